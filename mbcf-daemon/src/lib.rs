@@ -1,0 +1,1 @@
+//! The MBCF daemon: attaches tasks and serves their memory.

@@ -1,0 +1,1 @@
+//! One MBCF lane's logic, with no I/O and no clock.

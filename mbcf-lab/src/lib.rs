@@ -1,0 +1,1 @@
+//! A private MBCF cluster on one machine.

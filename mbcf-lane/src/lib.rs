@@ -1,0 +1,1 @@
+//! Drives an MBCF engine over real links.

@@ -1,0 +1,5 @@
+//! MBCF frames, command codes, statuses and shared layouts.
+
+#![forbid(unsafe_code)]
+
+pub mod link;

@@ -1,0 +1,75 @@
+//! Ownership of shared memory.
+
+use std::any::Any;
+use std::fmt;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use crate::Span;
+
+/// Shared memory that lives until its last clone is dropped.
+#[derive(Clone)]
+pub struct Block {
+    start: NonNull<u8>,
+    len: usize,
+    owner: Arc<dyn Any + Send + Sync>,
+}
+
+// SAFETY: the memory is reached only through `Span`, which expects concurrent writers, and the
+// owner is `Send + Sync`.
+unsafe impl Send for Block {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Block {}
+
+impl Block {
+    /// Wraps memory that `owner` keeps alive.
+    ///
+    /// # Safety
+    ///
+    /// `len` initialised bytes at `start` must stay readable and writable until `owner` is
+    /// dropped, and no Rust reference to them, other than to atomics, may be used meanwhile.
+    pub unsafe fn from_raw(start: NonNull<u8>, len: usize, owner: impl Any + Send + Sync) -> Self {
+        let owner = Arc::new(owner);
+        Self { start, len, owner }
+    }
+
+    /// Zeroed heap memory, aligned to 8 bytes.
+    pub fn zeroed(len: usize) -> Self {
+        let words: Vec<_> = (0..len.div_ceil(8)).map(|_| AtomicU64::new(0)).collect();
+        let start = NonNull::from(words.as_slice()).cast();
+        // SAFETY: moving a vector leaves its heap in place, and atomics may be written through
+        // a shared pointer.
+        unsafe { Self::from_raw(start, len, words) }
+    }
+
+    /// Shares a vector's bytes where they lie. [`Block::into_vec`] gives them back.
+    pub fn from_vec(mut bytes: Vec<u8>) -> Self {
+        let start = NonNull::new(bytes.as_mut_ptr()).unwrap_or(NonNull::dangling());
+        // SAFETY: moving a vector leaves its heap in place, and nothing reads the vector again
+        // until `into_vec` has proved that no other clone exists.
+        unsafe { Self::from_raw(start, bytes.len(), bytes) }
+    }
+
+    /// The bytes as a vector: the original one if this is the last clone of a block made by
+    /// [`Block::from_vec`], otherwise a copy.
+    pub fn into_vec(mut self) -> Vec<u8> {
+        match Arc::get_mut(&mut self.owner).and_then(|owner| owner.downcast_mut::<Vec<u8>>()) {
+            Some(bytes) => std::mem::take(bytes),
+            None => self.span().source().to_vec(),
+        }
+    }
+
+    /// A view of the whole block.
+    #[inline]
+    pub fn span(&self) -> Span<'_> {
+        // SAFETY: `from_raw`'s contract holds while `self` is borrowed.
+        unsafe { Span::from_raw(self.start, self.len) }
+    }
+}
+
+impl fmt::Debug for Block {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Block({} bytes)", self.len)
+    }
+}

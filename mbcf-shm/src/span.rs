@@ -1,0 +1,207 @@
+//! Checked views of shared memory.
+//!
+//! Bulk copies are plain `memcpy`s through raw pointers. One that races with a writer yields a
+//! mix of old and new bytes, as a racing DMA would. That is harmless because every byte pattern
+//! is valid for what we copy into, and callers check only their private copy.
+
+use std::marker::PhantomData;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// A range of shared memory that can be read and written.
+#[derive(Clone, Copy, Debug)]
+pub struct Span<'a> {
+    start: NonNull<u8>,
+    len: usize,
+    memory: PhantomData<&'a [AtomicU8]>,
+}
+
+/// Bytes to copy from: either shared memory or an ordinary slice.
+#[derive(Clone, Copy, Debug)]
+pub struct Source<'a> {
+    start: NonNull<u8>,
+    len: usize,
+    memory: PhantomData<&'a [u8]>,
+}
+
+// SAFETY: a span stands for `&[AtomicU8]`, which may cross threads.
+unsafe impl Send for Span<'_> {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Span<'_> {}
+// SAFETY: a source stands for a span or for `&[u8]`, and only reads.
+unsafe impl Send for Source<'_> {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Source<'_> {}
+
+macro_rules! atomic_at {
+    ($($name:ident: $atomic:ty),*) => {$(
+        /// The atomic at `offset`, or `None` if it is misaligned or out of range.
+        #[inline]
+        pub fn $name(self, offset: usize) -> Option<&'a $atomic> {
+            let word = self.get(offset, size_of::<$atomic>())?.start.cast::<$atomic>();
+            // SAFETY: the word is in range, aligned and alive for `'a`, and an atomic tolerates
+            // other writers.
+            word.is_aligned().then(|| unsafe { word.as_ref() })
+        }
+    )*};
+}
+
+impl<'a> Span<'a> {
+    /// # Safety
+    ///
+    /// As [`crate::Block::from_raw`], for the lifetime `'a`.
+    pub(crate) unsafe fn from_raw(start: NonNull<u8>, len: usize) -> Self {
+        let memory = PhantomData;
+        Self { start, len, memory }
+    }
+
+    /// The length in bytes.
+    #[inline]
+    pub fn len(self) -> usize {
+        self.len
+    }
+
+    /// Whether the length is zero.
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.len == 0
+    }
+
+    /// The address of the first byte.
+    #[inline]
+    pub fn as_ptr(self) -> *mut u8 {
+        self.start.as_ptr()
+    }
+
+    /// The `len` bytes at `offset`, or `None` if they are out of range.
+    #[inline]
+    pub fn get(self, offset: usize, len: usize) -> Option<Self> {
+        let Source { start, len, .. } = self.source().get(offset, len)?;
+        Some(Self { start, len, ..self })
+    }
+
+    /// A read-only view of the same bytes.
+    #[inline]
+    pub fn source(self) -> Source<'a> {
+        Source {
+            start: self.start,
+            len: self.len,
+            memory: PhantomData,
+        }
+    }
+
+    /// Copies as many bytes as both sides hold to the start of the span.
+    #[inline]
+    pub fn write<'s>(self, from: impl Into<Source<'s>>) {
+        let from = from.into();
+        // SAFETY: both ranges are valid for the shorter length, and `copy` allows overlap.
+        unsafe { ptr::copy(from.start.as_ptr(), self.as_ptr(), self.len.min(from.len)) }
+    }
+
+    /// Copies `value` to `offset`, or returns `None` if it does not fit.
+    #[inline]
+    pub fn put<T: IntoBytes + Immutable>(self, offset: usize, value: &T) -> Option<()> {
+        self.get(offset, size_of::<T>())?.write(value.as_bytes());
+        Some(())
+    }
+
+    atomic_at!(u8_at: AtomicU8, u16_at: AtomicU16, u32_at: AtomicU32, u64_at: AtomicU64);
+}
+
+impl Source<'_> {
+    /// The length in bytes.
+    #[inline]
+    pub fn len(self) -> usize {
+        self.len
+    }
+
+    /// Whether the length is zero.
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.len == 0
+    }
+
+    /// The `len` bytes at `offset`, or `None` if they are out of range.
+    #[inline]
+    pub fn get(self, offset: usize, len: usize) -> Option<Self> {
+        (len <= self.len.checked_sub(offset)?).then(|| Self {
+            // SAFETY: `offset` is at most `self.len`.
+            start: unsafe { self.start.add(offset) },
+            len,
+            ..self
+        })
+    }
+
+    /// The first `mid` bytes, or all if there are fewer, and the rest.
+    #[inline]
+    pub fn split(self, mid: usize) -> (Self, Self) {
+        let mid = mid.min(self.len);
+        let rest = Self {
+            // SAFETY: `mid` is at most `self.len`.
+            start: unsafe { self.start.add(mid) },
+            len: self.len - mid,
+            ..self
+        };
+        (Self { len: mid, ..self }, rest)
+    }
+
+    /// Copies as many bytes as both sides hold to the start of `into`.
+    #[inline]
+    pub fn read(self, into: &mut [u8]) {
+        let (from, to, len) = (self.start.as_ptr(), into.as_mut_ptr(), self.len.min(into.len()));
+        // SAFETY: both ranges are valid for `len`, and `into` is exclusive, so they are apart.
+        unsafe {
+            // A word is the commonest size, and a fixed length spares the call to `memcpy`.
+            if len == 8 {
+                ptr::copy_nonoverlapping(from, to, 8);
+            } else {
+                ptr::copy_nonoverlapping(from, to, len);
+            }
+        }
+    }
+
+    /// A private copy of the value at `offset`, or `None` if it is out of range.
+    #[inline]
+    pub fn value<T: FromBytes>(self, offset: usize) -> Option<T> {
+        let bytes = self.get(offset, size_of::<T>())?;
+        // SAFETY: the bytes are in range and initialised, and any bytes are a valid `T`.
+        let value = unsafe { bytes.start.cast::<T>().read_unaligned() };
+        // The compiler must not read the memory again in place of the copy: what the caller
+        // checks has to be what the caller uses.
+        std::sync::atomic::compiler_fence(std::sync::atomic::Ordering::SeqCst);
+        Some(value)
+    }
+
+    /// A private copy of all the bytes.
+    pub fn to_vec(self) -> Vec<u8> {
+        let mut bytes = vec![0; self.len];
+        self.read(&mut bytes);
+        bytes
+    }
+}
+
+impl<'a> From<&'a [u8]> for Source<'a> {
+    #[inline]
+    fn from(bytes: &'a [u8]) -> Self {
+        Self {
+            start: NonNull::from(bytes).cast(),
+            len: bytes.len(),
+            memory: PhantomData,
+        }
+    }
+}
+
+impl<'a> From<Span<'a>> for Source<'a> {
+    #[inline]
+    fn from(span: Span<'a>) -> Self {
+        span.source()
+    }
+}
+
+impl Default for Source<'_> {
+    fn default() -> Self {
+        Self::from(&[][..])
+    }
+}

@@ -1,0 +1,1 @@
+//! A seeded simulator that checks MBCF engines against a model.

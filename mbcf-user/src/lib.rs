@@ -1,0 +1,1 @@
+//! Remote memory operations over ordinary Ethernet.

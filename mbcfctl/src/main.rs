@@ -1,0 +1,3 @@
+//! The MBCF command line.
+
+fn main() {}
