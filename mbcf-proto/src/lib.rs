@@ -1,5 +1,27 @@
 //! MBCF frames, command codes, statuses and shared layouts.
+//!
+//! This crate does no I/O. `docs/protocol.md` describes the same formats in prose.
 
 #![forbid(unsafe_code)]
 
+pub mod attach;
+pub mod body;
+mod command;
+pub mod control;
+mod cursor;
+pub mod frame;
+mod ids;
+pub mod layout;
 pub mod link;
+mod op;
+mod reply;
+mod request;
+mod status;
+
+pub use command::{Command, Flags};
+pub use frame::Malformed;
+pub use ids::{ClusterId, Endpoint, Epoch, Key, Lane, NodeId, Serial, TaskId};
+pub use op::{Class, Logic, Op};
+pub use reply::Reply;
+pub use request::{MAX_RECORD, Request};
+pub use status::{Effect, Fault, Status};

@@ -4,7 +4,6 @@ use std::any::Any;
 use std::fmt;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use crate::Span;
 
@@ -36,11 +35,10 @@ impl Block {
 
     /// Zeroed heap memory, aligned to 8 bytes.
     pub fn zeroed(len: usize) -> Self {
-        let words: Vec<_> = (0..len.div_ceil(8)).map(|_| AtomicU64::new(0)).collect();
-        let start = NonNull::from(words.as_slice()).cast();
-        // SAFETY: moving a vector leaves its heap in place, and atomics may be written through
-        // a shared pointer.
-        unsafe { Self::from_raw(start, len, words) }
+        let mut words = vec![0_u64; len.div_ceil(8)];
+        let start = NonNull::new(words.as_mut_ptr()).unwrap_or(NonNull::dangling());
+        // SAFETY: moving a vector leaves its heap in place, and nothing reads the vector again.
+        unsafe { Self::from_raw(start.cast(), len, words) }
     }
 
     /// Shares a vector's bytes where they lie. [`Block::into_vec`] gives them back.

@@ -35,6 +35,22 @@ unsafe impl Send for Source<'_> {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Source<'_> {}
 
+/// # Safety
+///
+/// As [`ptr::copy`].
+#[inline]
+unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        // A word is the commonest size, and a fixed length spares the call to `memmove`.
+        if len == 8 {
+            ptr::copy(from, to, 8);
+        } else {
+            ptr::copy(from, to, len);
+        }
+    }
+}
+
 macro_rules! atomic_at {
     ($($name:ident: $atomic:ty),*) => {$(
         /// The atomic at `offset`, or `None` if it is misaligned or out of range.
@@ -82,6 +98,14 @@ impl<'a> Span<'a> {
         Some(Self { start, len, ..self })
     }
 
+    /// The first `mid` bytes, or all if there are fewer, and the rest.
+    #[inline]
+    pub fn split(self, mid: usize) -> (Self, Self) {
+        let writable = |Source { start, len, .. }| Self { start, len, ..self };
+        let (first, rest) = self.source().split(mid);
+        (writable(first), writable(rest))
+    }
+
     /// A read-only view of the same bytes.
     #[inline]
     pub fn source(self) -> Source<'a> {
@@ -96,8 +120,8 @@ impl<'a> Span<'a> {
     #[inline]
     pub fn write<'s>(self, from: impl Into<Source<'s>>) {
         let from = from.into();
-        // SAFETY: both ranges are valid for the shorter length, and `copy` allows overlap.
-        unsafe { ptr::copy(from.start.as_ptr(), self.as_ptr(), self.len.min(from.len)) }
+        // SAFETY: both ranges are valid for the shorter length.
+        unsafe { copy(from.start.as_ptr(), self.as_ptr(), self.len.min(from.len)) }
     }
 
     /// Copies `value` to `offset`, or returns `None` if it does not fit.
@@ -150,15 +174,13 @@ impl Source<'_> {
     /// Copies as many bytes as both sides hold to the start of `into`.
     #[inline]
     pub fn read(self, into: &mut [u8]) {
-        let (from, to, len) = (self.start.as_ptr(), into.as_mut_ptr(), self.len.min(into.len()));
-        // SAFETY: both ranges are valid for `len`, and `into` is exclusive, so they are apart.
+        // SAFETY: both ranges are valid for the shorter length.
         unsafe {
-            // A word is the commonest size, and a fixed length spares the call to `memcpy`.
-            if len == 8 {
-                ptr::copy_nonoverlapping(from, to, 8);
-            } else {
-                ptr::copy_nonoverlapping(from, to, len);
-            }
+            copy(
+                self.start.as_ptr(),
+                into.as_mut_ptr(),
+                self.len.min(into.len()),
+            )
         }
     }
 

@@ -1,0 +1,85 @@
+//! What a task and its daemon say over the Unix socket. Each message is one packet.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// Changes whenever these messages or the layout of a port do.
+pub const VERSION: u32 = 1;
+
+/// Where the daemon listens unless told otherwise.
+pub const DEFAULT_SOCKET: &str = "/run/mbcf/mbcfd.sock";
+
+/// The environment variable that names another socket.
+pub const SOCKET_VARIABLE: &str = "MBCF_SOCKET";
+
+/// A task's request.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Ask {
+    /// [`VERSION`].
+    pub version: u32,
+    /// One of the constants of this type.
+    pub what: u32,
+    /// A region's logical address.
+    pub addr: u64,
+    /// Its length.
+    pub len: u64,
+    /// Its rights.
+    pub rights: u64,
+}
+
+impl Ask {
+    /// Become a task of the daemon. The answer brings the port, the bell and the event socket.
+    pub const ATTACH: u32 = 1;
+    /// Become a task with a lane of its own. The answer brings the lane's socket, its doorbell
+    /// and the node's shared block.
+    pub const ATTACH_DIRECT: u32 = 2;
+    /// Map the memfd that comes with this message.
+    pub const EXPORT: u32 = 3;
+    /// Change a region's rights.
+    pub const PROTECT: u32 = 4;
+    /// Unmap a region.
+    pub const WITHDRAW: u32 = 5;
+    /// Describe the node, as JSON, in a memfd of [`Answer::len`] bytes.
+    pub const REPORT: u32 = 6;
+
+    /// A request with no arguments.
+    pub fn new(what: u32) -> Self {
+        Self {
+            version: VERSION,
+            what,
+            ..Self::default()
+        }
+    }
+}
+
+/// The daemon's answer. A refusal is followed, in the same packet, by its reason in UTF-8.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Answer {
+    /// 0, or one of the constants of this type.
+    pub refusal: u32,
+    /// The daemon's node.
+    pub node: u32,
+    /// The task's number.
+    pub task: u32,
+    /// The task's key.
+    pub key: u32,
+    /// The cluster's digest.
+    pub cluster: u32,
+    /// How long a silent peer is waited for, in milliseconds.
+    pub peer_timeout_ms: u32,
+    /// The length of a report.
+    pub len: u64,
+}
+
+impl Answer {
+    /// The request made no sense, or the versions differ.
+    pub const INVALID: u32 = 1;
+    /// The caller may not have what it asked for.
+    pub const FORBIDDEN: u32 = 2;
+    /// A limit has been reached.
+    pub const EXHAUSTED: u32 = 3;
+
+    /// The most bytes in an answer, reason included.
+    pub const MAX_LEN: usize = 1024;
+}

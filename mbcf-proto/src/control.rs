@@ -1,0 +1,229 @@
+//! Messages between engines. Each is alone in its frame and takes no sequence number.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use crate::cursor::{Reader, Writer};
+use crate::frame::BODY;
+use crate::{Endpoint, Malformed, NodeId, TaskId};
+
+const ACK: u32 = 0x101;
+const OPEN: u32 = 0x102;
+const ACCEPT: u32 = 0x103;
+const RESET: u32 = 0x104;
+const ANNOUNCE: u32 = 0x105;
+const SEEK: u32 = 0x106;
+const HERE: u32 = 0x107;
+const REFER: u32 = 0x108;
+
+/// What a daemon knows of one of its lanes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    /// The task does not hold the lane.
+    Absent = 0,
+    /// Its engine answers.
+    Running = 1,
+    /// Its process lives but does not run, as under SIGSTOP.
+    Stalled = 2,
+}
+
+/// What one end of a channel can receive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Capacity {
+    /// The largest frame, in bytes.
+    pub frame: u32,
+    /// How many frames may be unacknowledged.
+    pub window: u32,
+}
+
+/// A control message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Control<'a> {
+    /// Carries only its envelope.
+    Ack {
+        /// Continues the envelope's `sack` from bit 32, in whole words.
+        more_sack: &'a [u8],
+    },
+    /// Asks for a channel. Padded, it also tests whether a frame size passes.
+    Open {
+        /// The node that is meant.
+        node: NodeId,
+        /// What the sender can receive.
+        capacity: Capacity,
+        /// The size that this frame is padded to.
+        size: u32,
+    },
+    /// Answers `Open` with the epoch to use.
+    Accept {
+        /// What the sender can receive.
+        capacity: Capacity,
+        /// The size of the frame that is answered.
+        size: u32,
+    },
+    /// The channel with these epochs does not exist here.
+    Reset,
+    /// A daemon makes itself known.
+    Announce {
+        /// Random, and fixed for the daemon's life.
+        boot: u32,
+        /// The `boot` of the announcement that this answers, or 0.
+        answers: u32,
+        /// Milliseconds since it started, saturating.
+        uptime_ms: u32,
+        /// How many other nodes it knows.
+        known: u32,
+    },
+    /// Asks a node's daemon about one of its lanes.
+    Seek {
+        /// The lane in question.
+        about: Endpoint,
+    },
+    /// Answers `Seek`.
+    Here {
+        /// The task in question, or 0 for the daemon.
+        holder: TaskId,
+        /// Its state.
+        presence: Presence,
+        /// Its UDP port; 0 on Ethernet and for lane 0.
+        port: u16,
+    },
+    /// Says where another node's daemon was last heard, on links that have no broadcast.
+    Refer {
+        /// That node.
+        node: NodeId,
+        /// Its address.
+        address: SocketAddr,
+    },
+}
+
+impl<'a> Control<'a> {
+    #[inline]
+    pub(crate) fn is_code(word: u32) -> bool {
+        (ACK..=0x1ff).contains(&word)
+    }
+
+    pub(crate) fn parse(word: u32, mut input: Reader<'a>) -> Result<Self, Malformed> {
+        let input = &mut input;
+        Ok(match word {
+            ACK => Self::Ack {
+                more_sack: input.rest(),
+            },
+            OPEN => Self::Open {
+                node: node(input)?,
+                capacity: capacity(input)?,
+                size: (input.offset() + input.rest().len() + crate::frame::TRAILER) as u32,
+            },
+            ACCEPT => Self::Accept {
+                capacity: capacity(input)?,
+                size: input.u32()?,
+            },
+            RESET => Self::Reset,
+            ANNOUNCE => Self::Announce {
+                boot: input.u32()?,
+                answers: input.u32()?,
+                uptime_ms: input.u32()?,
+                known: input.u32()?,
+            },
+            SEEK => Self::Seek {
+                about: Endpoint::of(node(input)?, TaskId(input.u32()?)),
+            },
+            HERE => Self::Here {
+                holder: TaskId(input.u32()?),
+                presence: presence(input)?,
+                port: port(input)?,
+            },
+            REFER => Self::Refer {
+                node: node(input)?,
+                address: SocketAddr::new(
+                    Ipv6Addr::from(input.array::<16>()?).to_canonical(),
+                    port(input)?,
+                ),
+            },
+            _ => return Err(Malformed::UnknownCommand),
+        })
+    }
+
+    /// Writes the message as a frame's only command, and returns its end.
+    ///
+    /// # Panics
+    ///
+    /// If the frame is too small for it.
+    pub fn emit(&self, frame: &mut [u8]) -> usize {
+        let mut out = Writer::new(frame, BODY);
+        let mut words = |words: &[u32]| words.iter().for_each(|word| out.u32(*word));
+        match *self {
+            Self::Ack { more_sack } => {
+                words(&[ACK]);
+                out.bytes(more_sack);
+            }
+            Self::Open {
+                node,
+                capacity,
+                size,
+            } => {
+                words(&[OPEN, node.0, capacity.frame, capacity.window]);
+                let padding = (size as usize).saturating_sub(out.offset + crate::frame::TRAILER);
+                let (padding, end) = out.data(padding);
+                padding.fill(0);
+                return end;
+            }
+            Self::Accept { capacity, size } => {
+                words(&[ACCEPT, capacity.frame, capacity.window, size])
+            }
+            Self::Reset => words(&[RESET]),
+            Self::Announce {
+                boot,
+                answers,
+                uptime_ms,
+                known,
+            } => {
+                words(&[ANNOUNCE, boot, answers, uptime_ms, known]);
+            }
+            Self::Seek { about } => words(&[SEEK, about.node.0, about.holder.0]),
+            Self::Here {
+                holder,
+                presence,
+                port,
+            } => {
+                words(&[HERE, holder.0, presence as u32, port.into()]);
+            }
+            Self::Refer { node, address } => {
+                words(&[REFER, node.0]);
+                out.bytes(&match address.ip() {
+                    IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+                    IpAddr::V6(ip) => ip.octets(),
+                });
+                out.u32(address.port().into());
+            }
+        }
+        out.offset
+    }
+}
+
+fn at_most(limit: u32, input: &mut Reader<'_>) -> Result<u32, Malformed> {
+    Some(input.u32()?)
+        .filter(|value| *value <= limit)
+        .ok_or(Malformed::BadField)
+}
+
+fn node(input: &mut Reader<'_>) -> Result<NodeId, Malformed> {
+    at_most(NodeId::MAX.0, input).map(NodeId)
+}
+
+fn port(input: &mut Reader<'_>) -> Result<u16, Malformed> {
+    at_most(u16::MAX.into(), input).map(|port| port as u16)
+}
+
+fn presence(input: &mut Reader<'_>) -> Result<Presence, Malformed> {
+    let states = [Presence::Absent, Presence::Running, Presence::Stalled];
+    states
+        .get(input.u32()? as usize)
+        .copied()
+        .ok_or(Malformed::BadField)
+}
+
+fn capacity(input: &mut Reader<'_>) -> Result<Capacity, Malformed> {
+    Ok(Capacity {
+        frame: input.u32()?,
+        window: input.u32()?,
+    })
+}

@@ -1,0 +1,213 @@
+//! A frame: the guide's header, one or more commands, and our trailer.
+
+use crate::body::{Body, Tasks};
+use crate::control::Control;
+use crate::cursor::{Reader, Writer};
+use crate::link::{ETHER_TYPE, ETHERNET_HEADER};
+use crate::{ClusterId, Endpoint, Epoch, Flags, NodeId, Serial};
+
+/// Our version, in the header's `status` byte. The guide's own frames have 0 there.
+pub const VERSION: u8 = 1;
+
+/// The offset of the first command word.
+pub const BODY: usize = 40;
+
+/// The bytes after the last command.
+pub const TRAILER: usize = 32;
+
+/// The `length` field counts from here.
+const COUNTED: usize = 16;
+
+/// Why a frame could not be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+#[non_exhaustive]
+pub enum Malformed {
+    /// It is shorter than a header and a trailer.
+    #[error("the frame is too short")]
+    Short,
+    /// Its EtherType is not 0x6666.
+    #[error("the EtherType is not MBCF's")]
+    EtherType,
+    /// Its version is not [`VERSION`].
+    #[error("the version is unknown")]
+    Version,
+    /// Its `length` field does not fit the frame.
+    #[error("the length field does not fit the frame")]
+    Length,
+    /// Its CRC is wrong.
+    #[error("the CRC is wrong")]
+    Checksum,
+    /// A command runs past the end.
+    #[error("a command is cut short")]
+    Cut,
+    /// A command's code is unknown.
+    #[error("a command code is unknown")]
+    UnknownCommand,
+    /// A part lies outside its operation, or is too long.
+    #[error("a part lies outside its operation")]
+    BadPart,
+    /// A node, lane or state is outside its range.
+    #[error("a field is out of range")]
+    BadField,
+    /// A command claims to come from another lane than its frame.
+    #[error("a command is from another lane than its frame")]
+    WrongLane,
+}
+
+/// Everything in a frame but its commands and their tasks. It is written afresh each time the
+/// frame is sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Envelope {
+    /// The sender's cluster.
+    pub cluster: ClusterId,
+    /// The sender's node.
+    pub node: NodeId,
+    /// The sender's epoch on this channel.
+    pub source_epoch: Epoch,
+    /// The receiver's epoch on this channel.
+    pub target_epoch: Epoch,
+    /// This frame's sequence number, or the next one to be used if this frame takes none.
+    pub seq: Serial,
+    /// The next sequence number that the sender expects.
+    pub ack: Serial,
+    /// Bit `n` says that frame `ack + 1 + n` has arrived.
+    pub sack: u32,
+    /// Every request numbered below this has been carried out, and any reply to it is in this
+    /// frame or an earlier one.
+    pub done: Serial,
+    /// The guide's full flag: acknowledge now.
+    pub ack_now: bool,
+}
+
+/// How a frame is to be treated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind<'a> {
+    /// Requests and replies, to be taken once and in order.
+    Sequenced,
+    /// Requests sent with NO_FLOW_CONTROL.
+    Unsequenced,
+    /// A message between the two engines.
+    Control(Control<'a>),
+}
+
+/// A frame whose size, version and CRC have been checked.
+#[derive(Clone, Copy, Debug)]
+pub struct Frame<'a> {
+    /// The transport's fields.
+    pub envelope: Envelope,
+    /// The tasks of the first command.
+    pub tasks: Tasks,
+    /// The commands, from the first command word on.
+    pub body: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    /// Checks a frame. Bytes after the trailer are padding, and are ignored.
+    #[inline]
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let (header, _) = bytes.split_first_chunk::<BODY>().ok_or(Malformed::Short)?;
+        let mut header = Reader::new(&header[ETHERNET_HEADER - 2..], 0);
+        if header.array()? != ETHER_TYPE.to_be_bytes() {
+            return Err(Malformed::EtherType);
+        }
+        let end = COUNTED + usize::from(u16::from_le_bytes(header.array()?));
+        let node = NodeId(header.u32()?);
+        let [version, seq_low, full, ack_low] = header.array()?;
+        if version != VERSION {
+            return Err(Malformed::Version);
+        }
+        if end <= BODY || !end.is_multiple_of(4) {
+            return Err(Malformed::Length);
+        }
+        let trailer = bytes.get(end..end + TRAILER).ok_or(Malformed::Length)?;
+        let mut trailer = Reader::new(trailer, end);
+        let envelope = Envelope {
+            source_epoch: Epoch(trailer.u32()?),
+            target_epoch: Epoch(trailer.u32()?),
+            seq: Serial(trailer.u32()? << 8 | u32::from(seq_low)),
+            ack: Serial(trailer.u32()? << 8 | u32::from(ack_low)),
+            sack: trailer.u32()?,
+            done: Serial(trailer.u32()?),
+            cluster: ClusterId(trailer.u32()?),
+            node,
+            ack_now: full != 0,
+        };
+        if crc32c(&bytes[ETHERNET_HEADER..trailer.offset()]) != trailer.u32()? {
+            return Err(Malformed::Checksum);
+        }
+        if node > NodeId::MAX {
+            return Err(Malformed::BadField);
+        }
+        Ok(Self {
+            envelope,
+            tasks: Tasks::parse(&mut header)?,
+            body: &bytes[BODY..end],
+        })
+    }
+
+    /// The lane that sent it.
+    #[inline]
+    pub fn source(&self) -> Endpoint {
+        Endpoint::of(self.envelope.node, self.tasks.source)
+    }
+
+    /// What its first command makes it.
+    #[inline]
+    pub fn kind(&self) -> Result<Kind<'a>, Malformed> {
+        let mut input = Reader::new(self.body, BODY);
+        let word = input.u32()?;
+        Ok(if Control::is_code(word) {
+            Kind::Control(Control::parse(word, input)?)
+        } else if word & Flags::NO_FLOW_CONTROL.bits() != 0 {
+            Kind::Unsequenced
+        } else {
+            Kind::Sequenced
+        })
+    }
+
+    /// Its requests and replies.
+    #[inline]
+    pub fn commands(&self) -> Body<'a> {
+        Body::new(self.tasks, self.body)
+    }
+}
+
+/// Starts a frame whose first command is between `tasks`. That command goes at [`BODY`].
+#[inline]
+pub fn begin(frame: &mut [u8], tasks: &Tasks) {
+    tasks.emit(&mut Writer::new(frame, BODY - 16));
+}
+
+/// Finishes a frame whose commands end at `end`, and returns its size. The MAC addresses are
+/// left to the link.
+///
+/// # Panics
+///
+/// If the frame has no room for the trailer.
+#[inline]
+pub fn seal(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
+    let (seq, ack) = (envelope.seq.0, envelope.ack.0);
+    let mut header = Writer::new(frame, ETHERNET_HEADER - 2);
+    header.bytes(&ETHER_TYPE.to_be_bytes());
+    header.bytes(&((end - COUNTED) as u16).to_le_bytes());
+    header.u32(envelope.node.0);
+    header.bytes(&[VERSION, seq as u8, envelope.ack_now.into(), ack as u8]);
+
+    let mut trailer = Writer::new(frame, end);
+    trailer.u32(envelope.source_epoch.0);
+    trailer.u32(envelope.target_epoch.0);
+    trailer.u32(seq >> 8);
+    trailer.u32(ack >> 8);
+    trailer.u32(envelope.sack);
+    trailer.u32(envelope.done.0);
+    trailer.u32(envelope.cluster.0);
+    let covered = trailer.offset;
+    let crc = crc32c(&frame[ETHERNET_HEADER..covered]);
+    Writer::new(frame, covered).u32(crc);
+    end + TRAILER
+}
+
+#[inline]
+pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}

@@ -1,0 +1,139 @@
+//! How an operation ends.
+
+use crate::Op;
+
+/// A positive STAT value, or the reason for a failure.
+pub type Status = Result<u32, Fault>;
+
+/// What a failed operation did to the target's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Effect {
+    /// Nothing.
+    None,
+    /// Its first bytes may have landed. Its flag or counter was not touched.
+    Partial,
+    /// It may have taken effect wholly, partly or not at all.
+    Unknown,
+}
+
+macro_rules! faults {
+    ($($fault:ident = $code:literal, $effect:ident, $text:literal;)*) => {
+        /// Why an operation failed. The discriminant is its code on the wire.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
+        #[non_exhaustive]
+        pub enum Fault {
+            $(#[doc = $text] #[error($text)] $fault = $code,)*
+        }
+
+        impl Fault {
+            /// Every fault.
+            pub const ALL: &[Self] = &[$(Self::$fault),*];
+
+            /// What the operation did before it failed.
+            pub fn effect(self) -> Effect {
+                match self {
+                    $(Self::$fault => Effect::$effect,)*
+                }
+            }
+        }
+    };
+}
+
+faults! {
+    NoSuchTask = -32, None, "the target task does not exist; get a fresh handle from a live task";
+    WrongKey = -33, None, "the key is not the target task's; get a fresh handle from that task";
+    OutOfRange = -34, None, "the address range is not inside one exported region; check the offset and length, and that the region is not revoked";
+    NoRights = -35, None, "the region's rights forbid this operation; export it with the right that is needed";
+    Misaligned = -36, None, "the address is misaligned; align words to their size, queues to 16 bytes and signals to 32";
+    BadLength = -37, None, "the length does not suit this operation; atomics take 1, 2, 4 or 8 bytes, vectors and pixels whole words, and records at most 64 KiB";
+    BadOpcode = -38, None, "the logical opcode is unknown; use one from 0 to 7";
+    Full = -39, None, "the queue is full; try again when its reader has made room";
+    Cancelled = -40, None, "the queue is cancelled after an overflow; reopen it with the RETRY command";
+    Empty = -41, None, "the stream is empty; try again when it has been written to";
+    NotInitialised = -42, None, "no queue is initialised at that address; create it before sending to it";
+    CorruptQueue = -43, None, "the queue's header is corrupt; its owner must initialise it again";
+    TooLarge = -44, None, "the data could never fit in the target's buffer; send less or enlarge the buffer";
+    BadSignal = -45, None, "the signal is suspended, its type is invalid or the handler is not registered; check how the target set it up";
+    SignalBusy = -46, None, "the signal's handler is still running; try again when it has returned";
+    SignalQueueFull = -47, None, "the target has too many signals waiting; try again when it has handled some";
+    Stopped = -48, None, "delivery to the target task is stopped; resume it first";
+    Unsupported = -49, None, "the command is not supported; use one that the protocol page lists as served";
+    Privileged = -50, None, "only daemons and privileged tasks may send kernel commands; use the user form";
+    Overloaded = -51, None, "the sender asked for more replies than the protocol allows at once; wait for earlier ones";
+    Interrupted = -52, Partial, "the memory was withdrawn while the operation was under way, so only its first part landed; repeat it on a live region";
+    BadLocalAddress = -53, None, "the data, result or status address is not in this task's exported memory; check the offset and length";
+    Unreachable = -54, None, "the node does not answer, and nothing was sent; check that its daemon runs on the same network and cluster";
+    PeerLost = -55, Unknown, "the peer stopped answering, so the outcome is unknown; check its daemon and the link";
+    PeerReset = -56, Unknown, "the peer ended, restarted or dropped the connection, so the outcome is unknown; get a fresh handle and check its state";
+    DaemonGone = -57, Unknown, "this node's daemon has gone, so the outcome is unknown; start mbcfd and attach again";
+    BadReply = -58, Unknown, "the peer's reply did not match the request, so the outcome is unknown; check that both ends run the same version";
+    ResultLost = -59, Unknown, "the memory for the result was withdrawn before the reply came; keep it exported until the operation completes";
+}
+
+impl Fault {
+    /// A status as one number: positive for success, a fault's code otherwise.
+    #[inline]
+    pub fn encode(status: Status) -> i32 {
+        match status {
+            Ok(value) => value.clamp(1, i32::MAX as u32) as i32,
+            Err(fault) => fault as i32,
+        }
+    }
+
+    /// The inverse of [`Fault::encode`]. A code we do not know is a [`Fault::BadReply`].
+    #[inline]
+    pub fn decode(code: i32) -> Status {
+        if code > 0 {
+            return Ok(code as u32);
+        }
+        let known = Self::ALL.iter().find(|fault| **fault as i32 == code);
+        Err(*known.unwrap_or(&Self::BadReply))
+    }
+
+    /// What the sender's status word receives: the guide's value where it gives one for this
+    /// operation and cause, and the fault's own code where it does not.
+    pub fn status_word(self, op: Op) -> i32 {
+        use Fault::*;
+        let queues = op.is_record() || op == Op::StreamRead;
+        let compares = matches!(op, Op::CmpSwap | Op::KernelCmpSwap | Op::CmpSwapAny);
+        let controls = matches!(op, Op::UserStop | Op::UserResume);
+        match self {
+            OutOfRange | NoRights if op.is_write() => -1,
+            OutOfRange | NoRights if op == Op::Logical => -2,
+            BadLength if compares => -1,
+            BadLength if op == Op::StreamRead || op.is_stream() => -2,
+            BadOpcode | Full | Empty | SignalBusy | SignalQueueFull => -1,
+            Misaligned if queues => -2,
+            NoSuchTask if queues || compares || controls => -2,
+            NotInitialised | BadSignal => -2,
+            Cancelled => -3,
+            Privileged => -13,
+            _ => self as i32,
+        }
+    }
+}
+
+impl Op {
+    /// Whether it is one of the plain writes.
+    #[inline]
+    pub fn is_write(self) -> bool {
+        use Op::{BlkWrite, BlkWriteCtx, Write, WriteAdd, WriteCtx, WriteFlag};
+        matches!(
+            self,
+            Write | BlkWrite | WriteFlag | WriteAdd | WriteCtx | BlkWriteCtx
+        )
+    }
+
+    /// The STAT value of an ordinary success on `len` bytes. It is never 0, so that a sender
+    /// who spins on a zeroed status word sees it change.
+    #[inline]
+    pub fn success(self, len: u64) -> u32 {
+        let counts = self.is_write() || self.is_fifo() || self.is_stream() || self == Op::Logical;
+        if counts {
+            len.clamp(1, i32::MAX as u64) as u32
+        } else {
+            1
+        }
+    }
+}

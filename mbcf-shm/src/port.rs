@@ -1,0 +1,255 @@
+//! A port: the memory in which a task and its engine exchange requests and completions.
+//!
+//! A task owns [`SLOTS`] slots. It writes a descriptor into a free one and queues the slot's
+//! number; the engine queues the number back with a status. A slot is in at most one ring at a
+//! time, so neither ring can overflow and the engine never waits for the task.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use mbcf_proto::layout::{Descriptor, IN_PORT, Invocation};
+use mbcf_proto::{Fault, Status};
+
+use crate::ring::Cursor;
+use crate::wake::{Generation, Interest, Resting};
+use crate::{Block, Span};
+
+/// How many operations a task can have under way.
+pub const SLOTS: usize = 2048;
+
+/// The bytes of data that fit in a slot beside its descriptor.
+pub const INLINE: usize = SLOT_SIZE - size_of::<Descriptor>();
+
+/// How many handler calls can wait.
+pub const INVOCATIONS: u32 = 1024;
+
+/// The bytes set aside for data that is neither inline nor in a region.
+pub const STAGING: usize = 4 << 20;
+
+/// The local address of the staging area.
+pub const STAGING_ADDR: u64 = IN_PORT | STAGING_AT as u64;
+
+/// The size of a port. Only the pages that are used take memory.
+pub const SIZE: usize = STAGING_AT + STAGING;
+
+const SLOT_SIZE: usize = 128;
+const REQUESTS_AT: usize = 4096;
+const COMPLETIONS_AT: usize = REQUESTS_AT + SLOTS * 8;
+const INVOCATIONS_AT: usize = COMPLETIONS_AT + SLOTS * 8;
+const SLOTS_AT: usize = INVOCATIONS_AT + INVOCATIONS as usize * size_of::<Invocation>();
+const STAGING_AT: usize = SLOTS_AT + SLOTS * SLOT_SIZE;
+
+/// The header's words by offset. Those that different sides write lie on different cache lines.
+#[derive(Clone, Copy)]
+enum Word {
+    Sleepers = 0,
+    Generation = 4,
+    Armed = 8,
+    Resting = 64,
+    Hurry = 128,
+    Wakeups = 192,
+    InvocationsQueued = 196,
+    InvocationsTaken = 256,
+    SignalMask = 260,
+    Handlers = 264,
+}
+
+/// The number of a slot.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Slot(pub u16);
+
+impl Slot {
+    /// Its index in a table of [`SLOTS`] entries.
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0) % SLOTS
+    }
+
+    /// The local address of its [`INLINE`] bytes.
+    #[inline]
+    pub fn inline_addr(self) -> u64 {
+        IN_PORT | (self.offset() + size_of::<Descriptor>()) as u64
+    }
+
+    #[inline]
+    fn offset(self) -> usize {
+        SLOTS_AT + self.index() * SLOT_SIZE
+    }
+}
+
+/// What both sides can do with a port.
+#[derive(Clone, Debug)]
+pub struct Port(Block);
+
+impl Port {
+    /// Uses zeroed, 8-byte aligned memory of [`SIZE`] bytes as a port.
+    pub fn new(block: Block) -> Option<Self> {
+        let fits = block.span().len() == SIZE && block.span().u64_at(0).is_some();
+        fits.then_some(Self(block))
+    }
+
+    /// A port on the heap, for an engine in the task's own process.
+    pub fn private() -> Self {
+        Self(Block::zeroed(SIZE))
+    }
+
+    #[inline]
+    fn word(&self, word: Word) -> &AtomicU32 {
+        let word = self.0.span().u32_at(word as usize);
+        word.expect("the header lies inside the port")
+    }
+
+    /// The `len` bytes at a local address that has [`IN_PORT`] set.
+    #[inline]
+    pub fn data(&self, addr: u64, len: u64) -> Option<Span<'_>> {
+        let offset = usize::try_from(addr ^ IN_PORT)
+            .ok()
+            .filter(|at| *at >= SLOTS_AT)?;
+        self.0.span().get(offset, usize::try_from(len).ok()?)
+    }
+
+    /// A private copy of a slot's descriptor.
+    #[inline]
+    pub fn descriptor(&self, slot: Slot) -> Descriptor {
+        let descriptor = self.0.span().source().value(slot.offset());
+        descriptor.expect("every slot lies inside the port")
+    }
+
+    /// Fills in a slot's descriptor.
+    #[inline]
+    pub fn describe(&self, slot: Slot, descriptor: &Descriptor) {
+        self.0.span().put(slot.offset(), descriptor);
+    }
+
+    /// What the task's sleeping threads wait for.
+    #[inline]
+    pub fn sleepers(&self) -> Interest<'_> {
+        Interest(self.word(Word::Sleepers))
+    }
+
+    /// The futex that they sleep on.
+    pub fn generation(&self) -> Generation<'_> {
+        Generation(self.word(Word::Generation))
+    }
+
+    /// What makes the task's event descriptor readable.
+    #[inline]
+    pub fn armed(&self) -> Interest<'_> {
+        Interest(self.word(Word::Armed))
+    }
+
+    /// Whether the engine has stopped polling this port.
+    #[inline]
+    pub fn resting(&self) -> Resting<'_> {
+        Resting(self.word(Word::Resting))
+    }
+
+    /// Tells the engine that the task is waiting for operations that get no reply, so their
+    /// acknowledgements should not be delayed.
+    pub fn hurry(&self) {
+        self.word(Word::Hurry).store(1, Release);
+    }
+
+    /// Counts the commands with TASK_WAKEUP that have arrived.
+    pub fn wakeups(&self) -> &AtomicU32 {
+        self.word(Word::Wakeups)
+    }
+
+    /// Non-zero while the task blocks signals.
+    pub fn signal_mask(&self) -> &AtomicU32 {
+        self.word(Word::SignalMask)
+    }
+
+    /// How many handlers the task has registered for senders to name.
+    pub fn handlers(&self) -> &AtomicU32 {
+        self.word(Word::Handlers)
+    }
+
+    /// Takes the oldest handler call. Only one thread of the task may use this.
+    pub fn take_invocation(&self) -> Option<Invocation> {
+        let taken = self.word(Word::InvocationsTaken).load(Relaxed);
+        if self.word(Word::InvocationsQueued).load(Acquire) == taken {
+            return None;
+        }
+        let invocation = self.0.span().source().value(invocation_offset(taken));
+        self.word(Word::InvocationsTaken)
+            .store(taken.wrapping_add(1), Release);
+        invocation
+    }
+
+    /// Whether another handler call can be queued.
+    pub fn has_room_for_invocation(&self) -> bool {
+        let queued = self.word(Word::InvocationsQueued).load(Relaxed);
+        queued.wrapping_sub(self.word(Word::InvocationsTaken).load(Acquire)) < INVOCATIONS
+    }
+
+    /// Queues a handler call. A task that falsifies the counts garbles only its own calls.
+    pub fn queue_invocation(&self, invocation: &Invocation) {
+        let queued = self.word(Word::InvocationsQueued).load(Relaxed);
+        self.0.span().put(invocation_offset(queued), invocation);
+        self.word(Word::InvocationsQueued)
+            .store(queued.wrapping_add(1), Release);
+    }
+}
+
+fn invocation_offset(count: u32) -> usize {
+    INVOCATIONS_AT + (count % INVOCATIONS) as usize * size_of::<Invocation>()
+}
+
+/// The task's private place in the rings.
+#[derive(Debug, Default)]
+pub struct TaskSide {
+    requests: Cursor<REQUESTS_AT, SLOTS>,
+    completions: Cursor<COMPLETIONS_AT, SLOTS>,
+}
+
+impl TaskSide {
+    /// Hands described slots to the engine, all at once.
+    #[inline]
+    pub fn submit(&mut self, port: &Port, slots: &[Slot]) {
+        let values = slots.iter().map(|slot| slot.0.into());
+        self.requests.push(port.0.span(), values);
+    }
+
+    /// The next operation that has ended.
+    #[inline]
+    pub fn completion(&mut self, port: &Port) -> Option<(Slot, Status)> {
+        let value = self.completions.pop(port.0.span())?;
+        Some((Slot((value >> 32) as u16), Fault::decode(value as i32)))
+    }
+}
+
+/// The engine's private place in the rings.
+#[derive(Debug, Default)]
+pub struct EngineSide {
+    requests: Cursor<REQUESTS_AT, SLOTS>,
+    completions: Cursor<COMPLETIONS_AT, SLOTS>,
+}
+
+impl EngineSide {
+    /// The next slot that the task has handed over. It may be one that is already in use.
+    #[inline]
+    pub fn request(&mut self, port: &Port) -> Option<Slot> {
+        let value = self.requests.pop(port.0.span())?;
+        Some(Slot((value % SLOTS as u64) as u16))
+    }
+
+    /// Whether a request or a call to hurry is waiting.
+    pub fn has_work(&self, port: &Port) -> bool {
+        self.requests.peek(port.0.span()).is_some() || port.word(Word::Hurry).load(Relaxed) != 0
+    }
+
+    /// Whether the task has called [`Port::hurry`] since this was last asked.
+    #[inline]
+    pub fn take_hurry(&mut self, port: &Port) -> bool {
+        let hurry = port.word(Word::Hurry);
+        hurry.load(Relaxed) != 0 && hurry.swap(0, Acquire) != 0
+    }
+
+    /// Gives a slot back.
+    #[inline]
+    pub fn complete(&mut self, port: &Port, slot: Slot, status: Status) {
+        let value = u64::from(slot.0) << 32 | u64::from(Fault::encode(status).cast_unsigned());
+        self.completions.push(port.0.span(), [value].into_iter());
+    }
+}
