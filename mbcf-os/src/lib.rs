@@ -1,1 +1,22 @@
 //! Safe wrappers over the Linux calls that MBCF needs.
+//!
+//! | Module | For |
+//! |---|---|
+//! | [`link`] | Frames to and from other nodes, on raw Ethernet or UDP |
+//! | [`socket`] | Messages and descriptors between a task and its daemon |
+//! | [`memory`] | Memory shared between processes |
+//! | [`futex`], [`bell`], [`poll`] | Sleeping and waking |
+//! | [`process`] | Signals, forks, limits and scheduling |
+//!
+//! Every descriptor made or received here is closed on `exec`.
+
+pub mod bell;
+pub mod futex;
+pub mod link;
+pub mod memory;
+pub mod poll;
+pub mod process;
+pub mod socket;
+
+mod mapping;
+mod sys;

@@ -1,0 +1,70 @@
+//! The classic BPF programs that decide which socket gets a frame.
+
+use std::os::fd::AsFd;
+
+use libc::{BPF_A, BPF_ABS, BPF_B, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
+use libc::{c_int, sock_filter};
+use mbcf_proto::link::{ETHERNET_HEADER, LANE_OFFSET};
+
+use crate::sys::set_option;
+
+/// Lets a socket see only the frames that reach one interface and are meant for this host.
+///
+/// No interface has index 0, so that lets nothing through.
+pub(super) fn admit(socket: impl AsFd, ifindex: u32) -> nix::Result<()> {
+    let load = |field: c_int| step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + field) as u32);
+    let program = [
+        load(libc::SKF_AD_IFINDEX),
+        branch(BPF_JEQ, ifindex, 0, 3),
+        load(libc::SKF_AD_PKTTYPE),
+        // The only lower type is `PACKET_HOST`.
+        branch(BPF_JGT, libc::PACKET_BROADCAST.into(), 1, 0),
+        step(BPF_RET | BPF_K, u32::MAX),
+        step(BPF_RET | BPF_K, 0),
+    ];
+    install(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+}
+
+/// Sends the frames of each open lane to the fanout member of that number, and the rest to 0.
+///
+/// When this returns, the kernel has finished with the frames that the last program steered.
+pub(super) fn steer(member: impl AsFd, open: &[u8]) -> nix::Result<()> {
+    // A fanout program sees the frame without its Ethernet header. Reading past the end of a
+    // runt makes it return 0.
+    let mut program = vec![step(
+        BPF_LD | BPF_B | BPF_ABS,
+        (LANE_OFFSET - ETHERNET_HEADER) as u32,
+    )];
+    for (index, &lane) in open.iter().enumerate() {
+        program.push(branch(BPF_JEQ, lane.into(), (open.len() - index) as u8, 0));
+    }
+    program.extend([step(BPF_RET | BPF_K, 0), step(BPF_RET | BPF_A, 0)]);
+    install(member, libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, &program)
+}
+
+fn step(code: u32, k: u32) -> sock_filter {
+    sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf: 0,
+        k,
+    }
+}
+
+/// Compares the accumulator with `k`, then skips `jt` steps if the test holds and `jf` if not.
+fn branch(test: u32, k: u32, jt: u8, jf: u8) -> sock_filter {
+    sock_filter {
+        jt,
+        jf,
+        ..step(BPF_JMP | test | BPF_K, k)
+    }
+}
+
+fn install(socket: impl AsFd, level: c_int, name: c_int, steps: &[sock_filter]) -> nix::Result<()> {
+    let program = libc::sock_fprog {
+        len: steps.len() as u16,
+        filter: steps.as_ptr().cast_mut(),
+    };
+    // SAFETY: the kernel copies `len` steps from `filter` before it returns.
+    unsafe { set_option(socket, level, name, &program) }
+}

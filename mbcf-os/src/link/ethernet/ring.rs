@@ -1,0 +1,161 @@
+//! A `TPACKET_V2` receive ring. (V3 would hold frames back until a block fills.)
+//!
+//! The kernel fills slots in order and marks each as ours; we read it in place and hand it back.
+//! A frame too large for a slot waits in the socket's queue, and its slot keeps its place in line.
+
+use std::io;
+use std::mem::offset_of;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use libc::{SOL_PACKET, TP_STATUS_COPY, TP_STATUS_KERNEL, TP_STATUS_USER, tpacket2_hdr};
+use mbcf_proto::link::MAX_FRAME;
+use mbcf_shm::Block;
+use nix::sys::socket::{MsgFlags, recv};
+
+use super::Geometry;
+use crate::link::Settings;
+use crate::link::inbox::{self, Inbox};
+use crate::mapping::map_shared;
+use crate::sys::{set_int, set_option};
+
+/// Where the hub leaves the ordinal of the frame that a new owner starts at: in the first slot's
+/// padding, between the kernel's header and the frame.
+const START_MARK: usize = libc::TPACKET2_HDRLEN;
+
+/// Gives a socket its ring.
+pub(super) fn attach(socket: BorrowedFd<'_>, geometry: Geometry) -> nix::Result<()> {
+    set_int(
+        socket,
+        SOL_PACKET,
+        libc::PACKET_VERSION,
+        libc::tpacket_versions::TPACKET_V2 as _,
+    )?;
+    set_int(socket, SOL_PACKET, libc::PACKET_COPY_THRESH, 1)?;
+    // SAFETY: the request holds no pointer.
+    unsafe {
+        set_option(
+            socket,
+            SOL_PACKET,
+            libc::PACKET_RX_RING,
+            &geometry.request(),
+        )
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Ring {
+    memory: Block,
+    geometry: Geometry,
+    /// The ordinal of the next frame.
+    next: u32,
+    oversized: Inbox,
+}
+
+impl Ring {
+    pub(super) fn map(socket: BorrowedFd<'_>, geometry: Geometry) -> io::Result<Self> {
+        if !geometry.is_valid() {
+            return Err(Settings::invalid());
+        }
+        // Fails on all but packet sockets.
+        set_int(socket, SOL_PACKET, libc::PACKET_COPY_THRESH, 1)?;
+        // SAFETY: a packet socket maps its whole ring or nothing, and keeps it while it is mapped.
+        let memory = unsafe { map_shared(socket, geometry.bytes()) }?;
+        let next = memory.span().source().value(START_MARK).unwrap_or(0);
+        Ok(Self {
+            memory,
+            geometry,
+            next,
+            oversized: Inbox::new(MAX_FRAME),
+        })
+    }
+
+    /// Discards every frame, and tells the next owner that the next frame is number `start`.
+    pub(super) fn reset(self, socket: BorrowedFd<'_>, start: u32) {
+        for index in 0..self.geometry.slots() as u32 {
+            self.status(index)
+                .store(TP_STATUS_KERNEL, Ordering::Release);
+        }
+        while recv(socket.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT).is_ok() {}
+        self.memory.span().put(START_MARK, &start);
+    }
+
+    /// Shows `each` the frames of up to `limit` slots.
+    #[inline]
+    pub(super) fn receive(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        limit: usize,
+        mut each: impl FnMut(&[u8]),
+    ) {
+        let mut left = limit;
+        while left > 0 {
+            let status = self.status(self.next).load(Ordering::Acquire);
+            if status & TP_STATUS_USER == 0 {
+                break;
+            }
+            if status & TP_STATUS_COPY != 0 {
+                left -= self.receive_oversized(socket, left, &mut each);
+                continue;
+            }
+            if let Some(frame) = self.frame() {
+                each(frame);
+            }
+            self.release();
+            left -= 1;
+        }
+    }
+
+    /// Takes from the queue the frames that the next slots stand for, and returns how many slots.
+    fn receive_oversized(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        limit: usize,
+        each: &mut impl FnMut(&[u8]),
+    ) -> usize {
+        let mut count = 0;
+        while count < limit.min(inbox::DEPTH)
+            && self.status(self.next).load(Ordering::Acquire) & TP_STATUS_COPY != 0
+        {
+            self.release();
+            count += 1;
+        }
+        self.oversized
+            .receive(socket, count)
+            .for_each(|message| each(message.bytes));
+        count
+    }
+
+    /// The frame in the next slot, which must be ours. `None` if it was cut short, as happens to
+    /// an oversized frame when the queue is full.
+    #[inline]
+    fn frame(&self) -> Option<&[u8]> {
+        let slot = self.memory.span().get(
+            self.geometry.offset_of(self.next),
+            self.geometry.slot_size(),
+        )?;
+        let len: u32 = slot.source().value(offset_of!(tpacket2_hdr, tp_len))?;
+        let start: u16 = slot.source().value(offset_of!(tpacket2_hdr, tp_mac))?;
+        let frame = slot.get(start.into(), len as usize)?;
+        // SAFETY: the bytes lie in the slot, which the kernel leaves alone until `release`. That
+        // needs `&mut self`, and a lane's ring has one reader.
+        Some(unsafe { std::slice::from_raw_parts(frame.as_ptr(), frame.len()) })
+    }
+
+    #[inline]
+    fn release(&mut self) {
+        self.status(self.next)
+            .store(TP_STATUS_KERNEL, Ordering::Release);
+        self.next = self.next.wrapping_add(1);
+    }
+
+    #[inline]
+    fn status(&self, ordinal: u32) -> &AtomicU32 {
+        let slot = self.geometry.offset_of(ordinal);
+        let status = self
+            .memory
+            .span()
+            .u32_at(slot + offset_of!(tpacket2_hdr, tp_status));
+        status.expect("a valid geometry keeps slots aligned and inside the ring")
+    }
+}

@@ -1,0 +1,52 @@
+//! This process and its threads: signals, forks, limits and scheduling.
+
+mod fork;
+mod schedule;
+mod signal;
+
+use std::io;
+
+use nix::errno::Errno;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::Group;
+
+pub use fork::{forks, watch_forks};
+pub use schedule::{allowed_cpus, pin_to_cpu, set_time_slice, set_timer_slack};
+pub use signal::{Termination, block_signals_on_this_thread};
+
+/// A number that nobody can guess, fit for keys and epochs.
+///
+/// # Panics
+///
+/// If a sandbox forbids `getrandom`. A guessable key would be worse.
+pub fn random_u64() -> u64 {
+    let mut bytes = [0; 8];
+    loop {
+        // SAFETY: the kernel writes at most `bytes.len()` bytes.
+        let result = unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) };
+        match Errno::result(result) {
+            Ok(8) => return u64::from_ne_bytes(bytes),
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(errno) => panic!("getrandom failed ({errno}): allow it in the seccomp profile"),
+        }
+    }
+}
+
+/// Raises the limit on open descriptors as far as is allowed.
+pub fn raise_file_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}
+
+/// The id of a group given by name or by number.
+pub fn group_id(name_or_number: &str) -> io::Result<u32> {
+    if let Ok(number) = name_or_number.parse() {
+        return Ok(number);
+    }
+    let group = Group::from_name(name_or_number)?.ok_or_else(|| {
+        let reason = format!("no group is named '{name_or_number}': `getent group` lists them");
+        io::Error::new(io::ErrorKind::NotFound, reason)
+    })?;
+    Ok(group.gid.as_raw())
+}

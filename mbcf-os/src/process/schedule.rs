@@ -1,0 +1,59 @@
+//! Where and when the calling thread runs.
+
+use std::io;
+use std::time::Duration;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sys::prctl::set_timerslack;
+use nix::unistd::Pid;
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
+
+/// Keeps this thread, and those it starts later, on one CPU.
+pub fn pin_to_cpu(cpu: usize) -> io::Result<()> {
+    let mut set = CpuSet::new();
+    let pinned = set
+        .set(cpu)
+        .and_then(|()| sched_setaffinity(THIS_THREAD, &set));
+    pinned.map_err(|errno| {
+        let reason = format!(
+            "cannot run on CPU {cpu}: choose one of {:?}",
+            allowed_cpus()
+        );
+        io::Error::new(io::Error::from(errno).kind(), reason)
+    })
+}
+
+/// The CPUs that this thread may run on, in rising order. Empty if the kernel will not say.
+pub fn allowed_cpus() -> Vec<usize> {
+    let set = sched_getaffinity(THIS_THREAD).unwrap_or_default();
+    let allowed = |&cpu: &usize| set.is_set(cpu) == Ok(true);
+    (0..CpuSet::count()).filter(allowed).collect()
+}
+
+/// Asks for a time slice of this length for this thread, or for the default with `None`.
+///
+/// A thread with a short slice gets no more CPU time, but it preempts others when it wakes.
+/// Linux honours 0.1 to 100 ms from version 6.12, and ignores the request before that.
+pub fn set_time_slice(slice: Option<Duration>) {
+    let size = size_of::<libc::sched_attr>() as u32;
+    // SAFETY: the structure holds only integers.
+    let mut attributes: libc::sched_attr = unsafe { std::mem::zeroed() };
+    // SAFETY: the kernel writes at most `size` bytes.
+    let read = unsafe { libc::syscall(libc::SYS_sched_getattr, 0, &raw mut attributes, size, 0) };
+    // Under other policies the field means something else, or nothing.
+    let policy = attributes.sched_policy as libc::c_int;
+    if read != 0 || !matches!(policy, libc::SCHED_OTHER | libc::SCHED_BATCH) {
+        return;
+    }
+    attributes.size = size;
+    attributes.sched_runtime = slice.map_or(0, |slice| slice.as_nanos().try_into().unwrap_or(!0));
+    // SAFETY: the kernel reads `size` bytes.
+    unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &raw const attributes, 0) };
+}
+
+/// Lets this thread's timeouts run late by at most `slack`, in place of the default 50 µs.
+pub fn set_timer_slack(slack: Duration) {
+    // Zero would restore the default.
+    let _ = set_timerslack(slack.as_nanos().max(1).try_into().unwrap_or(!0));
+}

@@ -1,0 +1,44 @@
+//! Keeping signals away from threads that should not handle them.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+
+/// A descriptor that becomes readable, and stays so, once SIGTERM or SIGINT arrives.
+#[derive(Debug)]
+pub struct Termination(SignalFd);
+
+impl Termination {
+    /// Diverts both signals to the descriptor.
+    ///
+    /// Call it before starting threads: one that began earlier would still die of them.
+    pub fn new() -> io::Result<Self> {
+        let signals = Signal::SIGTERM | Signal::SIGINT;
+        let fd = SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+        signals.thread_block()?;
+        Ok(Self(fd))
+    }
+}
+
+impl AsFd for Termination {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Leaves the program's signals to its own threads. For threads that a library starts.
+pub fn block_signals_on_this_thread() {
+    let mut signals = SigSet::all();
+    // A fault while its signal is blocked kills the process without running its crash handler.
+    for fault in [
+        Signal::SIGSEGV,
+        Signal::SIGBUS,
+        Signal::SIGFPE,
+        Signal::SIGILL,
+    ] {
+        signals.remove(fault);
+    }
+    let _ = signals.thread_block();
+}

@@ -1,0 +1,92 @@
+//! Messages with descriptors attached.
+//!
+//! `nix` allocates for control data, and hides the descriptors of a truncated message, which
+//! would let a peer leak them into us.
+
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use libc::c_int;
+use nix::errno::Errno;
+
+use crate::sys::empty_message;
+
+/// The most descriptors in one message.
+pub const MAX_DESCRIPTORS: usize = 16;
+
+/// One `SCM_RIGHTS` control message.
+#[repr(C)]
+struct Rights {
+    header: libc::cmsghdr,
+    fds: [RawFd; MAX_DESCRIPTORS],
+}
+
+const HEADER: usize = std::mem::offset_of!(Rights, fds);
+// SAFETY: `CMSG_LEN` is plain arithmetic.
+const _: () = assert!(HEADER == unsafe { libc::CMSG_LEN(0) } as usize);
+
+impl Rights {
+    fn empty() -> Self {
+        // SAFETY: the structure holds only integers.
+        unsafe { std::mem::zeroed() }
+    }
+}
+
+pub(super) fn send(
+    socket: BorrowedFd<'_>,
+    bytes: &[u8],
+    fds: &[BorrowedFd<'_>],
+) -> nix::Result<()> {
+    let mut data = libc::iovec {
+        iov_base: bytes.as_ptr().cast_mut().cast(),
+        iov_len: bytes.len(),
+    };
+    let mut rights = Rights::empty();
+    let mut message = empty_message();
+    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
+    if !fds.is_empty() {
+        let slots = rights.fds.get_mut(..fds.len()).ok_or(Errno::ETOOMANYREFS)?;
+        slots
+            .iter_mut()
+            .zip(fds)
+            .for_each(|(slot, fd)| *slot = fd.as_raw_fd());
+        let len = HEADER + size_of_val(slots);
+        rights.header.cmsg_len = len as _;
+        rights.header.cmsg_level = libc::SOL_SOCKET;
+        rights.header.cmsg_type = libc::SCM_RIGHTS;
+        (message.msg_control, message.msg_controllen) = ((&raw mut rights).cast(), len as _);
+    }
+    let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+    // SAFETY: the header points to `bytes` and `rights`, which the kernel only reads.
+    Errno::result(unsafe { libc::sendmsg(socket.as_raw_fd(), &message, flags) }).map(drop)
+}
+
+/// Returns the length and flags of a message, having put all that came with it in `fds`.
+pub(super) fn receive(
+    socket: BorrowedFd<'_>,
+    buffer: &mut [u8],
+    fds: &mut Vec<OwnedFd>,
+) -> nix::Result<(usize, c_int)> {
+    let mut data = libc::iovec {
+        iov_base: buffer.as_mut_ptr().cast(),
+        iov_len: buffer.len(),
+    };
+    let mut rights = Rights::empty();
+    let mut message = empty_message();
+    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
+    message.msg_control = (&raw mut rights).cast();
+    message.msg_controllen = size_of::<Rights>() as _;
+    let flags = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
+    // SAFETY: the header points to `buffer` and `rights`, and gives their true sizes.
+    let len = Errno::result(unsafe { libc::recvmsg(socket.as_raw_fd(), &mut message, flags) })?;
+
+    // We enable no other kind of control message, and the kernel merges all rights into one.
+    let header = rights.header;
+    if (header.cmsg_level, header.cmsg_type) == (libc::SOL_SOCKET, libc::SCM_RIGHTS) {
+        let filled: usize = header.cmsg_len as _;
+        let count = filled.saturating_sub(HEADER) / size_of::<RawFd>();
+        // SAFETY: the kernel has just opened these descriptors for us.
+        let own = |&fd| unsafe { OwnedFd::from_raw_fd(fd) };
+        fds.extend(rights.fds.iter().take(count).map(own));
+    }
+    Ok((len as usize, message.msg_flags))
+}
