@@ -1,3 +1,53 @@
 //! The MBCF command line.
 
-fn main() {}
+#![forbid(unsafe_code)]
+
+mod lab;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Remote memory operations over ordinary Ethernet.
+#[derive(Parser)]
+#[command(name = "mbcfctl", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a shell or a command in a private cluster on this machine
+    Lab(lab::Args),
+    /// Inside a lab, run a command on another node
+    On(lab::on::Args),
+
+    #[command(name = mbcf_lab::hooks::KEEP, hide = true)]
+    LabKeep,
+    #[command(name = mbcf_lab::hooks::ENTER, hide = true)]
+    LabEnter(lab::hooks::EnterArgs),
+}
+
+/// Starts no thread before a subcommand runs: only a lone thread can enter a lab's namespaces.
+fn main() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Lab(args) => lab::run(args),
+        Command::On(args) => lab::on::run(args),
+        Command::LabKeep => lab::hooks::keep(),
+        Command::LabEnter(args) => lab::hooks::enter(args),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("mbcfctl: {error:#}");
+        failure_code(&error)
+    })
+}
+
+/// A program that cannot be run gets the status that a shell would give it.
+fn failure_code(error: &anyhow::Error) -> ExitCode {
+    match error.downcast_ref() {
+        Some(mbcf_lab::Error::ProgramNotFound(_)) => ExitCode::from(127),
+        Some(mbcf_lab::Error::ProgramNotExecutable { .. }) => ExitCode::from(126),
+        _ => ExitCode::FAILURE,
+    }
+}

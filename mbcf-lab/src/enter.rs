@@ -1,0 +1,103 @@
+//! Entering a node and becoming the program that was asked for.
+
+use std::convert::Infallible;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, setns, unshare};
+use nix::unistd::{Pid, sethostname};
+
+use crate::address;
+use crate::config::check_node;
+use crate::error::{Context, Error, Result};
+use crate::layout::{Layout, Namespaces};
+
+/// Replaces this process, which must have one thread, with `program` on a node of the lab
+/// in `directory`. Returns only on failure.
+pub fn enter(
+    directory: &Path,
+    node: u16,
+    program: &OsStr,
+    args: &[OsString],
+) -> Result<Infallible> {
+    let layout = Layout::open(directory)?;
+    check_node(node, layout.nodes())?;
+    let index = usize::from(node - 1);
+
+    if let Some(namespaces) = &layout.manifest.namespaces {
+        join(namespaces, index)?;
+        // Nothing needs to share these two between commands, so the keeper need not hold them.
+        unshare(CloneFlags::CLONE_NEWUTS | CloneFlags::CLONE_NEWNS)
+            .and_then(|()| sethostname(address::hostname(node)))
+            .trying_to("give the node its host name")?;
+        // A convenience for other tools, which containers often deny and MBCF does not need.
+        let _ = mount_node_views(&layout.hosts());
+    }
+    if let Some(&cpu) = layout.manifest.cpus.iter().cycle().nth(index) {
+        pin(cpu).trying_to(format_args!("move to CPU {cpu}"))?;
+    }
+
+    let error = Command::new(program).args(args).exec();
+    let program = program.to_string_lossy().escape_debug().to_string();
+    Err(match error.kind() {
+        ErrorKind::NotFound => Error::ProgramNotFound(program),
+        _ => Error::ProgramNotExecutable {
+            program,
+            cause: error.to_string(),
+        },
+    })
+}
+
+fn join(namespaces: &Namespaces, index: usize) -> Result<()> {
+    const ACTION: &str = "enter the lab's namespaces";
+    let keeper = namespaces.keeper;
+    let open = |path: &str| match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::NoLab),
+        other => other.trying_to(ACTION),
+    };
+    let user_path = format!("/proc/{keeper}/ns/user");
+    let descriptor = namespaces.networks.get(index).ok_or(Error::NoLab)?;
+    let user = open(&user_path)?;
+    let network = open(&format!("/proc/{keeper}/fd/{descriptor}"))?;
+
+    // Linux refuses to enter the user namespace that one is already in.
+    if fs::read_link(&user_path).ok() != fs::read_link("/proc/self/ns/user").ok() {
+        setns(user, CloneFlags::CLONE_NEWUSER).trying_to(ACTION)?;
+    }
+    setns(network, CloneFlags::CLONE_NEWNET).trying_to(ACTION)
+}
+
+/// Makes `/etc/hosts` name the nodes and `/sys/class/net` show this node's interfaces.
+fn mount_node_views(hosts: &Path) -> nix::Result<()> {
+    const NONE: Option<&str> = None;
+    const CGROUPS: &str = "/sys/fs/cgroup";
+    let bind = |source: &Path, target: &str| {
+        let flags = MsFlags::MS_BIND | MsFlags::MS_REC;
+        mount(Some(source), target, NONE, flags, NONE)
+    };
+
+    mount(NONE, "/", NONE, MsFlags::MS_SLAVE | MsFlags::MS_REC, NONE)?;
+    bind(hosts, "/etc/hosts")?;
+
+    // The new sysfs covers the cgroup mounts, from which programs learn their CPU quota.
+    let cgroups = File::open(CGROUPS);
+    let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
+    mount(Some("sysfs"), "/sys", Some("sysfs"), flags, NONE)?;
+    if let Ok(cgroups) = cgroups {
+        let covered = format!("/proc/self/fd/{}", cgroups.as_raw_fd());
+        bind(Path::new(&covered), CGROUPS)?;
+    }
+    Ok(())
+}
+
+fn pin(cpu: usize) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu)?;
+    sched_setaffinity(Pid::this(), &set)
+}

@@ -1,0 +1,112 @@
+//! The process that holds a lab together and clears it away.
+
+mod directory;
+mod sweep;
+
+use std::io;
+use std::os::fd::AsFd;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::SignalFd;
+use nix::unistd::{Pid, getppid};
+
+use self::directory::Directory;
+use crate::config::needs_namespaces;
+use crate::control::{Channel, Request};
+use crate::error::{Context, Result};
+use crate::identity;
+use crate::network::Network;
+
+/// Sent by the kernel when the owner dies, which end-of-file alone would not show while a fork of
+/// the owner holds the socket. It also comes when only the thread that started us ends.
+const PARENT_GONE: Signal = Signal::SIGUSR1;
+
+/// Serves the owner, whose socket is standard input, until it goes; then cleans up.
+/// The calling process must have one thread.
+pub fn keep() -> Result<()> {
+    let owner = getppid();
+    let signals = watch_signals().trying_to("watch for signals")?;
+    let socket = io::stdin().as_fd().try_clone_to_owned();
+    let mut channel = Channel::new(socket.trying_to("use standard input")?.into());
+
+    let mut keeper = Keeper::default();
+    while await_request(&channel, &signals, owner).trying_to("wait for the lab's owner")? {
+        // A broken channel means that the owner has died, and is no news to anyone.
+        let Ok(Some(request)) = channel.receive() else {
+            break;
+        };
+        if keeper.serve(request, &mut channel).is_err() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+#[derive(Default)]
+struct Keeper {
+    directory: Option<Directory>,
+    network: Option<Network>,
+}
+
+impl Keeper {
+    fn serve(&mut self, request: Request, channel: &mut Channel) -> io::Result<()> {
+        match request {
+            Request::MakeDirectory => {
+                let made = Directory::create();
+                channel.send(&made.map(|directory| self.directory.insert(directory).path()))
+            }
+            Request::Isolate => channel.send(&identity::isolate()),
+            Request::Build(plan) => {
+                let built = Network::build(plan);
+                channel.send(&built.map(|network| self.network.insert(network).namespaces()))
+            }
+            Request::Inject(fault) => {
+                let network = self.network.as_mut().ok_or_else(needs_namespaces);
+                channel.send(&network.and_then(|network| network.inject(fault)))
+            }
+        }
+    }
+}
+
+impl Drop for Keeper {
+    /// The directory goes after this, when nothing can write to it any more. The kernel removes
+    /// the network once its last process has gone.
+    fn drop(&mut self) {
+        if let Some(directory) = &self.directory {
+            // Only a lab with a network has a user namespace that is certainly its own.
+            sweep::end_processes(directory.path(), self.network.is_some());
+        }
+    }
+}
+
+fn watch_signals() -> nix::Result<SignalFd> {
+    let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM, PARENT_GONE]);
+    signals.thread_block()?;
+    set_pdeathsig(PARENT_GONE)?;
+    SignalFd::new(&signals)
+}
+
+/// Waits until the channel can be read. Returns false if the lab must end instead.
+fn await_request(channel: &Channel, signals: &SignalFd, owner: Pid) -> nix::Result<bool> {
+    while getppid() == owner {
+        let mut watched =
+            [signals.as_fd(), channel.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+        match poll(&mut watched, PollTimeout::NONE) {
+            Err(Errno::EINTR) => continue,
+            other => other?,
+        };
+        if watched[0].any() == Some(false) {
+            return Ok(true);
+        }
+        if signals
+            .read_signal()?
+            .is_some_and(|signal| signal.ssi_signo != PARENT_GONE as u32)
+        {
+            break;
+        }
+    }
+    Ok(false)
+}

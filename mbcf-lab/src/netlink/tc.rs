@@ -1,0 +1,183 @@
+//! Traffic control: random loss on the way in, and a token bucket on the way out.
+
+use std::io;
+
+use libc::{
+    BPF_ABS, BPF_JGT, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, RTM_DELQDISC, RTM_NEWQDISC,
+    RTM_NEWTFILTER, SKF_AD_OFF, SKF_AD_RANDOM, TCA_KIND, TCA_OPTIONS,
+};
+use zerocopy::{Immutable, IntoBytes};
+
+use super::{Attribute, CREATE_OR_REPLACE, Netlink, ignoring};
+use crate::Throttle;
+
+const TC_H_ROOT: u32 = 0xffff_ffff;
+const TC_H_INGRESS: u32 = 0xffff_fff1;
+const INGRESS_HANDLE: u32 = 0xffff_0000;
+
+const TCA_BPF_OPS_LEN: u16 = 4;
+const TCA_BPF_OPS: u16 = 5;
+const TCA_BPF_FLAGS: u16 = 8;
+const TCA_BPF_FLAG_ACT_DIRECT: u32 = 1;
+const TC_ACT_OK: u32 = 0;
+const TC_ACT_SHOT: u32 = 2;
+
+const TCA_TBF_PARMS: u16 = 1;
+const TCA_TBF_RATE64: u16 = 4;
+const TCA_TBF_BURST: u16 = 6;
+const TC_LINKLAYER_ETHERNET: u8 = 1;
+
+/// An Ethernet header with a VLAN tag, which a frame may have beyond the MTU.
+const FRAME_OVERHEAD: u32 = 18;
+
+/// `struct tcmsg`.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    family: u32,
+    index: u32,
+    handle: u32,
+    parent: u32,
+    info: u32,
+}
+
+impl Header {
+    fn new(index: u32, parent: u32, handle: u32) -> Self {
+        Self {
+            index,
+            parent,
+            handle,
+            ..Self::default()
+        }
+    }
+}
+
+/// `struct sock_filter`: one instruction of classic BPF.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct Instruction {
+    code: u16,
+    skip_if_true: u8,
+    skip_if_false: u8,
+    operand: u32,
+}
+
+/// `struct tc_ratespec`.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Rate {
+    cell_log: u8,
+    link_layer: u8,
+    unused: [u16; 3],
+    bytes_per_second: u32,
+}
+
+/// `struct tc_tbf_qopt`.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct TokenBucket {
+    rate: Rate,
+    peak_rate: Rate,
+    queue_bytes: u32,
+    unused: [u32; 2],
+}
+
+/// Drops `percent` of arriving frames. At zero, nothing is left on the receive path.
+///
+/// Classic BPF, unlike eBPF, may be loaded from a user namespace; and unlike netem on the
+/// sending side, a filter here also meets frames sent with `PACKET_QDISC_BYPASS`.
+pub(crate) fn set_loss(netlink: &Netlink, index: u32, percent: f64) -> io::Result<()> {
+    if percent == 0.0 {
+        return delete_qdisc(netlink, index, TC_H_INGRESS);
+    }
+    let qdisc = Header::new(index, TC_H_INGRESS, INGRESS_HANDLE);
+    let kind = Attribute::text(TCA_KIND, "ingress");
+    netlink.request(RTM_NEWQDISC, CREATE_OR_REPLACE, qdisc.as_bytes(), &[kind])?;
+
+    let (priority, every_protocol) = (1, (libc::ETH_P_ALL as u16).to_be());
+    let filter = Header {
+        info: priority << 16 | u32::from(every_protocol),
+        ..Header::new(index, INGRESS_HANDLE, 1)
+    };
+    let program = drop_at_random(percent);
+    let options = [
+        Attribute::bytes(TCA_BPF_OPS_LEN, (program.len() as u16).to_ne_bytes()),
+        Attribute::bytes(TCA_BPF_OPS, program.as_bytes()),
+        Attribute::u32(TCA_BPF_FLAGS, TCA_BPF_FLAG_ACT_DIRECT),
+    ];
+    let attributes = [
+        Attribute::text(TCA_KIND, "bpf"),
+        Attribute::nested(TCA_OPTIONS, options),
+    ];
+    netlink.request(
+        RTM_NEWTFILTER,
+        CREATE_OR_REPLACE,
+        filter.as_bytes(),
+        &attributes,
+    )?;
+    Ok(())
+}
+
+fn drop_at_random(percent: f64) -> [Instruction; 4] {
+    let instruction = |code: u32, skip_if_true, operand| Instruction {
+        code: code as u16,
+        skip_if_true,
+        skip_if_false: 0,
+        operand,
+    };
+    let random_word = (SKF_AD_OFF + SKF_AD_RANDOM).cast_unsigned();
+    let threshold = (percent / 100.0 * f64::from(u32::MAX)) as u32;
+    [
+        instruction(BPF_LD | BPF_W | BPF_ABS, 0, random_word),
+        instruction(BPF_JMP | BPF_JGT | BPF_K, 1, threshold),
+        instruction(BPF_RET | BPF_K, 0, TC_ACT_SHOT),
+        instruction(BPF_RET | BPF_K, 0, TC_ACT_OK),
+    ]
+}
+
+/// Limits what the interface sends, or with `None` lifts the limit.
+pub(crate) fn set_throttle(
+    netlink: &Netlink,
+    index: u32,
+    throttle: Option<Throttle>,
+    mtu: u32,
+) -> io::Result<()> {
+    let Some(throttle) = throttle else {
+        return delete_qdisc(netlink, index, TC_H_ROOT);
+    };
+    let bytes_per_second = throttle.bits_per_second / 8;
+    let bucket = TokenBucket {
+        rate: Rate {
+            link_layer: TC_LINKLAYER_ETHERNET,
+            bytes_per_second: bytes_per_second.try_into().unwrap_or(u32::MAX),
+            ..Rate::default()
+        },
+        queue_bytes: throttle.queue_bytes,
+        ..TokenBucket::default()
+    };
+    // The bucket must hold a whole frame, and enough to make up for a timer that fires late.
+    let one_millisecond = u32::try_from(bytes_per_second / 1000).unwrap_or(u32::MAX);
+    let options = [
+        Attribute::bytes(TCA_TBF_PARMS, bucket.as_bytes()),
+        Attribute::bytes(TCA_TBF_RATE64, bytes_per_second.to_ne_bytes()),
+        Attribute::u32(TCA_TBF_BURST, one_millisecond.max(mtu + FRAME_OVERHEAD)),
+    ];
+    let attributes = [
+        Attribute::text(TCA_KIND, "tbf"),
+        Attribute::nested(TCA_OPTIONS, options),
+    ];
+    let qdisc = Header::new(index, TC_H_ROOT, 0);
+    netlink.request(
+        RTM_NEWQDISC,
+        CREATE_OR_REPLACE,
+        qdisc.as_bytes(),
+        &attributes,
+    )?;
+    Ok(())
+}
+
+fn delete_qdisc(netlink: &Netlink, index: u32, parent: u32) -> io::Result<()> {
+    let header = Header::new(index, parent, 0);
+    let outcome = netlink.request(RTM_DELQDISC, 0, header.as_bytes(), &[]);
+    ignoring(&[libc::ENOENT], outcome)
+}

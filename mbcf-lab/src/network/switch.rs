@@ -1,0 +1,96 @@
+//! The switch: a bridge in a namespace of its own, with a port for each node.
+
+use std::os::fd::AsFd;
+
+use super::{Namespace, OrLacks};
+use crate::config::MTU_RANGE;
+use crate::error::{Context, Result};
+use crate::faults::Throttle;
+use crate::netlink::link::VethEnd;
+use crate::netlink::{link, tc};
+
+/// Above the indices of the tunnel devices that some kernels put in every namespace.
+const BRIDGE_INDEX: u32 = 99;
+
+pub(super) struct Switch {
+    pub namespace: Namespace,
+    pub ports: Vec<Port>,
+    pub mtu: u32,
+    pub hairpin: bool,
+}
+
+pub(super) struct Port {
+    name: String,
+    /// The index of its interface, once a cable is laid.
+    pub index: u32,
+    pub throttle: Option<Throttle>,
+}
+
+impl Switch {
+    pub fn create(nodes: u16) -> Result<Self> {
+        let namespace = Namespace::create()?;
+        let netlink = namespace.visit()?;
+        link::add_bridge(&netlink, "br0", BRIDGE_INDEX)
+            .or_lacks("bridge")
+            .and_then(|()| link::forgo_link_local(&netlink, BRIDGE_INDEX))
+            .and_then(|()| link::set_up(&netlink, BRIDGE_INDEX, true))
+            .trying_to("make a bridge")?;
+        let port = |node| Port {
+            name: format!("p{node}"),
+            index: 0,
+            throttle: None,
+        };
+        Ok(Self {
+            namespace,
+            ports: (1..=nodes).map(port).collect(),
+            mtu: *MTU_RANGE.end(),
+            hairpin: false,
+        })
+    }
+
+    pub fn veth_end(&self, position: usize) -> VethEnd<'_> {
+        let port = &self.ports[position];
+        VethEnd {
+            namespace: self.namespace.as_fd(),
+            name: &port.name,
+            index: port.index,
+            mac: None,
+        }
+    }
+
+    pub fn set_up_new_port(&self, position: usize, node_mtu: u32) -> Result<()> {
+        let port = &self.ports[position];
+        let netlink = self.namespace.visit()?;
+        link::join_bridge(&netlink, port.index, BRIDGE_INDEX).trying_to("add a switch port")?;
+        if port.throttle.is_some() {
+            self.set_throttle(position, port.throttle, node_mtu)?;
+        }
+        self.configure(port)
+    }
+
+    /// Applies `mtu` and `hairpin` to every port.
+    pub fn configure_ports(&self) -> Result<()> {
+        self.ports.iter().try_for_each(|port| self.configure(port))
+    }
+
+    pub fn set_throttle(
+        &self,
+        position: usize,
+        throttle: Option<Throttle>,
+        node_mtu: u32,
+    ) -> Result<()> {
+        let index = self.ports[position].index;
+        tc::set_throttle(&self.namespace.visit()?, index, throttle, node_mtu)
+            .or_lacks("sch_tbf")
+            .trying_to("throttle a switch port")
+    }
+
+    fn configure(&self, port: &Port) -> Result<()> {
+        let netlink = self.namespace.visit()?;
+        link::set_mtu(&netlink, port.index, self.mtu)
+            .and_then(|()| link::set_hairpin(&netlink, port.index, self.hairpin))
+            .and_then(|()| link::forgo_link_local(&netlink, port.index))
+            .and_then(|()| link::set_up(&netlink, port.index, true))
+            .trying_to(format_args!("configure switch port {}", port.name))
+    }
+}

@@ -1,0 +1,94 @@
+//! `mbcfctl lab`: a private cluster for a shell or a command.
+
+pub mod hooks;
+pub mod on;
+mod supervise;
+
+use std::env;
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use mbcf_lab::{Config, Lab};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The number of nodes, up to 250
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    nodes: u16,
+
+    /// The MTU of each node's interface
+    #[arg(long, value_name = "BYTES", default_value_t = 1500)]
+    mtu: u32,
+
+    /// The share of frames to drop at random, in each direction
+    #[arg(long, value_name = "PERCENT", default_value_t = 0.0)]
+    #[arg(allow_negative_numbers = true)]
+    loss: f64,
+
+    /// How the daemons reach one another
+    #[arg(long, value_enum, default_value_t = Link::Ethernet)]
+    link: Link,
+
+    /// Build the network only, to start daemons by hand
+    #[arg(long)]
+    no_daemons: bool,
+
+    /// What to run on node 1 [default: your shell]
+    #[arg(trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Link {
+    /// Raw Ethernet frames
+    Ethernet,
+    /// UDP over IPv4
+    Udp,
+    /// UDP over IPv6
+    Udp6,
+    /// UDP on 127.0.0.1, for machines that forbid namespaces
+    Loopback,
+}
+
+impl From<Link> for mbcf_lab::Link {
+    fn from(link: Link) -> Self {
+        match link {
+            Link::Ethernet => Self::Ethernet,
+            Link::Udp => Self::Udp,
+            Link::Udp6 => Self::Udp6,
+            Link::Loopback => Self::Loopback,
+        }
+    }
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let mbcfctl = env::current_exe().context("cannot find this program; is /proc mounted?")?;
+    let config = Config::new(mbcfctl)
+        .nodes(args.nodes)
+        .mtu(args.mtu)
+        .loss(args.loss)
+        .link(args.link.into())
+        .daemons(!args.no_daemons);
+    let lab = Lab::start(config)?;
+
+    let mut command = match args.command.first() {
+        Some(program) => lab.command(1, program),
+        None => {
+            print_banner(&lab);
+            let shell = env::var_os("SHELL").filter(|shell| !shell.is_empty());
+            lab.command(1, shell.unwrap_or_else(|| "/bin/sh".into()))
+        }
+    };
+    command.args(args.command.iter().skip(1));
+    supervise::run(command)
+}
+
+fn print_banner(lab: &Lab) {
+    eprintln!(
+        "This shell is on node 1 of {} in a private MBCF lab. Logs are in {}.\n\
+         `mbcfctl on NODE COMMAND` runs a command on another node; `exit` removes the lab.",
+        lab.nodes(),
+        lab.directory().display(),
+    );
+}
