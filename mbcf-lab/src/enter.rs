@@ -1,6 +1,7 @@
 //! Entering a node and becoming the program that was asked for.
 
 use std::convert::Infallible;
+use std::env;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::ErrorKind;
@@ -44,14 +45,21 @@ pub fn enter(
     }
 
     let error = Command::new(program).args(args).exec();
+    let missing = error.kind() == ErrorKind::NotFound || is_absent_from_path(program);
     let program = program.to_string_lossy().escape_debug().to_string();
-    Err(match error.kind() {
-        ErrorKind::NotFound => Error::ProgramNotFound(program),
-        _ => Error::ProgramNotExecutable {
-            program,
-            cause: error.to_string(),
-        },
-    })
+    if missing {
+        return Err(Error::ProgramNotFound(program));
+    }
+    let cause = error.to_string();
+    Err(Error::ProgramNotExecutable { program, cause })
+}
+
+/// A search of `PATH` ends in "permission denied" if any directory in it is closed to us, even
+/// when the program exists nowhere.
+fn is_absent_from_path(program: &OsStr) -> bool {
+    let path = env::var_os("PATH").unwrap_or_default();
+    !program.as_encoded_bytes().contains(&b'/')
+        && !env::split_paths(&path).any(|directory| directory.join(program).exists())
 }
 
 fn join(namespaces: &Namespaces, index: usize) -> Result<()> {

@@ -27,8 +27,13 @@ const TCA_TBF_RATE64: u16 = 4;
 const TCA_TBF_BURST: u16 = 6;
 const TC_LINKLAYER_ETHERNET: u8 = 1;
 
-/// An Ethernet header with a VLAN tag, which a frame may have beyond the MTU.
-const FRAME_OVERHEAD: u32 = 18;
+const ETHERNET_HEADER: u32 = 14;
+
+/// Faster than any veth.
+const UNLIMITED: Throttle = Throttle {
+    bits_per_second: 1_000_000_000_000,
+    queue_bytes: 1 << 24,
+};
 
 /// `struct tcmsg`.
 #[derive(Default, IntoBytes, Immutable)]
@@ -135,7 +140,7 @@ fn drop_at_random(percent: f64) -> [Instruction; 4] {
     ]
 }
 
-/// Limits what the interface sends, or with `None` lifts the limit.
+/// Slows what the interface sends, or with `None` lifts the limit. Frames of `mtu` will fit.
 pub(crate) fn set_throttle(
     netlink: &Netlink,
     index: u32,
@@ -145,6 +150,35 @@ pub(crate) fn set_throttle(
     let Some(throttle) = throttle else {
         return delete_qdisc(netlink, index, TC_H_ROOT);
     };
+    // The bucket must hold a whole frame, and enough to make up for a timer that fires late.
+    let one_millisecond = u32::try_from(throttle.bits_per_second / 8000).unwrap_or(u32::MAX);
+    set_bucket(
+        netlink,
+        index,
+        throttle,
+        one_millisecond.max(mtu + ETHERNET_HEADER),
+    )
+}
+
+/// Like [`set_throttle`], but frames beyond `mtu` are dropped.
+///
+/// A token bucket drops what it could never hold, judging an offloaded packet by its segments.
+/// Lowering a veth's own MTU would let those through, and report the others to their sender.
+pub(crate) fn set_size_limit(
+    netlink: &Netlink,
+    index: u32,
+    throttle: Option<Throttle>,
+    mtu: u32,
+) -> io::Result<()> {
+    set_bucket(
+        netlink,
+        index,
+        throttle.unwrap_or(UNLIMITED),
+        mtu + ETHERNET_HEADER,
+    )
+}
+
+fn set_bucket(netlink: &Netlink, index: u32, throttle: Throttle, size: u32) -> io::Result<()> {
     let bytes_per_second = throttle.bits_per_second / 8;
     let bucket = TokenBucket {
         rate: Rate {
@@ -155,12 +189,10 @@ pub(crate) fn set_throttle(
         queue_bytes: throttle.queue_bytes,
         ..TokenBucket::default()
     };
-    // The bucket must hold a whole frame, and enough to make up for a timer that fires late.
-    let one_millisecond = u32::try_from(bytes_per_second / 1000).unwrap_or(u32::MAX);
     let options = [
         Attribute::bytes(TCA_TBF_PARMS, bucket.as_bytes()),
         Attribute::bytes(TCA_TBF_RATE64, bytes_per_second.to_ne_bytes()),
-        Attribute::u32(TCA_TBF_BURST, one_millisecond.max(mtu + FRAME_OVERHEAD)),
+        Attribute::u32(TCA_TBF_BURST, size),
     ];
     let attributes = [
         Attribute::text(TCA_KIND, "tbf"),

@@ -23,13 +23,14 @@ impl Network {
             Fault::SwitchMtu(mtu) => {
                 self.plan.check_mtu(mtu)?;
                 let switch = self.switch.as_mut().ok_or_else(needs_switch)?;
-                switch.mtu = mtu;
-                switch.configure_ports()?;
+                switch.mtu = Some(mtu);
+                for (position, node) in self.nodes.iter().enumerate() {
+                    switch.shape(position, node.mtu)?;
+                }
             }
             Fault::Hairpin(on) => {
                 let switch = self.switch.as_mut().ok_or_else(needs_switch)?;
-                switch.hairpin = on;
-                switch.configure_ports()?;
+                switch.set_hairpin(on)?;
             }
             Fault::Node(number, fault) => {
                 check_node(number, self.plan.nodes)?;
@@ -70,8 +71,8 @@ impl Network {
             NodeFault::ThrottleTo(throttle) => {
                 check_throttle(throttle)?;
                 let switch = self.switch.as_mut().ok_or_else(needs_switch)?;
-                switch.set_throttle(position, throttle, node.mtu)?;
                 switch.ports[position].throttle = throttle;
+                switch.shape(position, node.mtu)?;
             }
         }
         Ok(())
@@ -81,9 +82,9 @@ impl Network {
     fn resize_throttles(&self, position: usize) -> Result<()> {
         let node = &self.nodes[position];
         node.set_throttle(node.throttle)?;
-        self.switch.as_ref().map_or(Ok(()), |switch| {
-            switch.set_throttle(position, switch.ports[position].throttle, node.mtu)
-        })
+        self.switch
+            .as_ref()
+            .map_or(Ok(()), |switch| switch.shape(position, node.mtu))
     }
 }
 

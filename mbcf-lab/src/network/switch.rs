@@ -15,8 +15,9 @@ const BRIDGE_INDEX: u32 = 99;
 pub(super) struct Switch {
     pub namespace: Namespace,
     pub ports: Vec<Port>,
-    pub mtu: u32,
-    pub hairpin: bool,
+    /// The largest payload that it forwards, if it has a limit.
+    pub mtu: Option<u32>,
+    hairpin: bool,
 }
 
 pub(super) struct Port {
@@ -43,7 +44,7 @@ impl Switch {
         Ok(Self {
             namespace,
             ports: (1..=nodes).map(port).collect(),
-            mtu: *MTU_RANGE.end(),
+            mtu: None,
             hairpin: false,
         })
     }
@@ -60,37 +61,35 @@ impl Switch {
 
     pub fn set_up_new_port(&self, position: usize, node_mtu: u32) -> Result<()> {
         let port = &self.ports[position];
+        self.shape(position, node_mtu)?;
         let netlink = self.namespace.visit()?;
-        link::join_bridge(&netlink, port.index, BRIDGE_INDEX).trying_to("add a switch port")?;
-        if port.throttle.is_some() {
-            self.set_throttle(position, port.throttle, node_mtu)?;
-        }
-        self.configure(port)
-    }
-
-    /// Applies `mtu` and `hairpin` to every port.
-    pub fn configure_ports(&self) -> Result<()> {
-        self.ports.iter().try_for_each(|port| self.configure(port))
-    }
-
-    pub fn set_throttle(
-        &self,
-        position: usize,
-        throttle: Option<Throttle>,
-        node_mtu: u32,
-    ) -> Result<()> {
-        let index = self.ports[position].index;
-        tc::set_throttle(&self.namespace.visit()?, index, throttle, node_mtu)
-            .or_lacks("sch_tbf")
-            .trying_to("throttle a switch port")
-    }
-
-    fn configure(&self, port: &Port) -> Result<()> {
-        let netlink = self.namespace.visit()?;
-        link::set_mtu(&netlink, port.index, self.mtu)
+        link::set_mtu(&netlink, port.index, *MTU_RANGE.end())
+            .and_then(|()| link::join_bridge(&netlink, port.index, BRIDGE_INDEX))
             .and_then(|()| link::set_hairpin(&netlink, port.index, self.hairpin))
             .and_then(|()| link::forgo_link_local(&netlink, port.index))
             .and_then(|()| link::set_up(&netlink, port.index, true))
             .trying_to(format_args!("configure switch port {}", port.name))
+    }
+
+    pub fn set_hairpin(&mut self, on: bool) -> Result<()> {
+        let netlink = self.namespace.visit()?;
+        for port in &self.ports {
+            link::set_hairpin(&netlink, port.index, on).trying_to("set hairpin mode")?;
+        }
+        self.hairpin = on;
+        Ok(())
+    }
+
+    /// Applies the switch's `mtu` and the port's `throttle` to what the port sends to its node.
+    pub fn shape(&self, position: usize, node_mtu: u32) -> Result<()> {
+        let port = &self.ports[position];
+        let netlink = self.namespace.visit()?;
+        let outcome = match self.mtu {
+            Some(mtu) => tc::set_size_limit(&netlink, port.index, port.throttle, mtu),
+            None => tc::set_throttle(&netlink, port.index, port.throttle, node_mtu),
+        };
+        outcome
+            .or_lacks("sch_tbf")
+            .trying_to(format_args!("limit switch port {}", port.name))
     }
 }
