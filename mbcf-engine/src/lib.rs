@@ -1,1 +1,41 @@
 //! One MBCF lane's logic, with no I/O and no clock.
+//!
+//! The daemon, a direct lane and the simulator all run this [`Engine`]. A FETCH_ADD passes
+//! through these modules:
+//!
+//! 1. `intake` copies its descriptor out of the task's port, and `operation` checks it.
+//! 2. `channel::issue` writes it into a frame, which `transport` delivers once and in order.
+//! 3. At the target, `dispatch` finds the channel, `responder` checks the task and key,
+//!    `ops::atomic` adds, and `channel::serve` writes the reply.
+//! 4. Back home, `channel::ledger` stores the old value and `task` completes the slot.
+
+#![forbid(unsafe_code)]
+
+mod channel;
+mod config;
+mod context;
+mod counters;
+mod directory;
+mod dispatch;
+mod engine;
+mod flows;
+mod intake;
+mod local;
+mod operation;
+mod ops;
+mod outbox;
+mod peer;
+mod responder;
+mod space;
+mod task;
+mod time;
+mod trace;
+mod transport;
+
+pub use config::{Config, NoLanes, Roster};
+pub use counters::Counters;
+pub use directory::Duplicate;
+pub use engine::Engine;
+pub use peer::PeerReport;
+pub use space::{AddressSpace, RegionError};
+pub use time::Nanos;

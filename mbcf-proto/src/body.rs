@@ -7,6 +7,10 @@ use crate::{Key, Malformed, Reply, Request, TaskId};
 /// The code that changes the tasks for the commands after it in the frame.
 const SWITCH: u32 = 0x100;
 
+/// A whole body that holds no command. It makes a frame that is sequenced, and so acknowledged,
+/// for the sake of its envelope alone.
+pub const EMPTY: [u8; 4] = 0x200_u32.to_le_bytes();
+
 /// Who sends a command, and to whom.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tasks {
@@ -81,7 +85,8 @@ impl<'a> Body<'a> {
     /// Reads the commands in `bytes`, which followed a header that named `tasks`.
     #[inline]
     pub fn new(tasks: Tasks, bytes: &'a [u8]) -> Self {
-        let input = Reader::new(bytes, crate::frame::BODY);
+        let commands = if bytes == EMPTY { &[] } else { bytes };
+        let input = Reader::new(commands, crate::frame::BODY);
         Self { input, tasks }
     }
 

@@ -35,6 +35,19 @@ pub struct Capacity {
     pub window: u32,
 }
 
+/// What a daemon says of itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Announcement {
+    /// Random, not zero, and fixed for the daemon's life.
+    pub boot: u32,
+    /// The `boot` of the announcement that this answers, or 0.
+    pub answers: u32,
+    /// Milliseconds since it started, saturating.
+    pub uptime_ms: u32,
+    /// How many other nodes it knows.
+    pub known: u32,
+}
+
 /// A control message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Control<'a> {
@@ -62,16 +75,7 @@ pub enum Control<'a> {
     /// The channel with these epochs does not exist here.
     Reset,
     /// A daemon makes itself known.
-    Announce {
-        /// Random, and fixed for the daemon's life.
-        boot: u32,
-        /// The `boot` of the announcement that this answers, or 0.
-        answers: u32,
-        /// Milliseconds since it started, saturating.
-        uptime_ms: u32,
-        /// How many other nodes it knows.
-        known: u32,
-    },
+    Announce(Announcement),
     /// Asks a node's daemon about one of its lanes.
     Seek {
         /// The lane in question.
@@ -117,12 +121,12 @@ impl<'a> Control<'a> {
                 size: input.u32()?,
             },
             RESET => Self::Reset,
-            ANNOUNCE => Self::Announce {
+            ANNOUNCE => Self::Announce(Announcement {
                 boot: input.u32()?,
                 answers: input.u32()?,
                 uptime_ms: input.u32()?,
                 known: input.u32()?,
-            },
+            }),
             SEEK => Self::Seek {
                 about: Endpoint::of(node(input)?, TaskId(input.u32()?)),
             },
@@ -170,14 +174,13 @@ impl<'a> Control<'a> {
                 words(&[ACCEPT, capacity.frame, capacity.window, size])
             }
             Self::Reset => words(&[RESET]),
-            Self::Announce {
-                boot,
-                answers,
-                uptime_ms,
-                known,
-            } => {
-                words(&[ANNOUNCE, boot, answers, uptime_ms, known]);
-            }
+            Self::Announce(said) => words(&[
+                ANNOUNCE,
+                said.boot,
+                said.answers,
+                said.uptime_ms,
+                said.known,
+            ]),
             Self::Seek { about } => words(&[SEEK, about.node.0, about.holder.0]),
             Self::Here {
                 holder,

@@ -174,6 +174,21 @@ pub mod signal {
     pub const EVERY_TIME_NONBLK: u32 = 2;
     /// While the handler runs, stores the data and only notes that more has come.
     pub const FIRST_ONLY_NONBLK: u32 = 3;
+
+    /// Whether the guide allows this type under this condition.
+    pub fn is_valid(kind: u32, condition: u32) -> bool {
+        let (invoke, data) = (kind & INVOKE_TYPE_MASK, kind & DATAOP_TYPE_MASK);
+        let known = kind & !(INVOKE_TYPE_MASK | DATAOP_TYPE_MASK | ENROLL_ON_DEMAND) == 0
+            && invoke <= MEMW_SSP
+            && data <= MEMW_OFFSET
+            && condition <= FIRST_ONLY_NONBLK;
+        // A polled signal that stored nothing could not be noticed, and a scheduler takes no offset.
+        known
+            && !matches!(
+                (invoke, data),
+                (POLLING, NONW) | (ULS_INVOKE | DSP_BY_ULS, MEMW_OFFSET)
+            )
+    }
 }
 
 /// A handler call that an engine queues for its task.

@@ -1,0 +1,116 @@
+//! The parts of an engine that all of its peers share.
+
+use mbcf_proto::body::Tasks;
+use mbcf_proto::control::Capacity;
+use mbcf_proto::link::{Address, MAX_FRAME, Wire};
+use mbcf_proto::{Epoch, Flags, MAX_RECORD, NodeId, Request, Status};
+use mbcf_shm::pipe;
+use mbcf_shm::wake::Events;
+
+use crate::outbox::Outbox;
+use crate::task::TaskTable;
+use crate::trace::Trace;
+use crate::transport::Pool;
+use crate::{Config, Counters, Nanos};
+
+pub(crate) struct Context {
+    pub config: Config,
+    /// The time of the call that is in progress.
+    pub now: Nanos,
+    pub tasks: TaskTable,
+    pub pool: Pool,
+    pub outbox: Outbox,
+    pub counters: Counters,
+    pub trace: Trace,
+    /// Room for the result of one command.
+    pub scratch: Box<[u8]>,
+    last_epoch: u32,
+}
+
+impl Context {
+    pub fn new(config: Config, now: Nanos) -> Self {
+        Self {
+            now,
+            tasks: TaskTable::new(config.boot),
+            pool: Pool::default(),
+            outbox: Outbox::new(&config),
+            counters: Counters::default(),
+            trace: Trace::default(),
+            scratch: vec![0; MAX_RECORD].into(),
+            last_epoch: config.boot,
+            config,
+        }
+    }
+
+    /// An epoch that this engine has not used.
+    pub fn fresh_epoch(&mut self) -> Epoch {
+        self.last_epoch = self.last_epoch.checked_add(1).unwrap_or(1);
+        Epoch(self.last_epoch)
+    }
+
+    /// What we can receive on the link that reaches `address`.
+    pub fn capacity(&self, address: Address) -> Capacity {
+        match address {
+            Address::Neighbour(_) => Capacity {
+                frame: MAX_FRAME as u32,
+                // The rest of the pipe is for acknowledgements and repeats.
+                window: (pipe::CAPACITY / MAX_FRAME * 3 / 4) as u32,
+            },
+            Address::Mac(_) | Address::Udp(_) => self.config.link,
+        }
+    }
+
+    /// Accounts for a command that this engine has carried out or refused.
+    #[inline]
+    pub fn served(
+        &mut self,
+        from: NodeId,
+        tasks: &Tasks,
+        request: &Request,
+        status: Status,
+        events: Events,
+    ) {
+        match status {
+            Ok(_) => {
+                self.counters.commands_served += 1;
+                if !events.is_empty() {
+                    self.tasks.touch(tasks.target.seat() as u16, events);
+                }
+            }
+            Err(fault) => self.counters.count_refusal(fault),
+        }
+        if request.command.flags.contains(Flags::DEBUG_DISP) {
+            let Request {
+                command,
+                addr,
+                len,
+                offset,
+                ..
+            } = request;
+            let line = format_args!(
+                "received {command} from node {from} task {} for task {}: addr {addr:#x} len {len} offset {offset}: {status:?}",
+                tasks.source, tasks.target
+            );
+            self.trace.line(self.now, line);
+        }
+    }
+}
+
+/// Hands frames to the wire and counts those that it takes.
+#[inline]
+pub(crate) fn send(
+    wire: &mut impl Wire,
+    to: Address,
+    frames: &mut [&mut [u8]],
+    counters: &mut Counters,
+) -> usize {
+    let taken = wire.send(to, frames).min(frames.len());
+    if !matches!(to, Address::Neighbour(_)) {
+        counters.frames_sent += taken as u64;
+        counters.bytes_sent += frames[..taken]
+            .iter()
+            .map(|frame| frame.len() as u64)
+            .sum::<u64>();
+    }
+    taken
+}

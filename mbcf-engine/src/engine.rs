@@ -1,0 +1,205 @@
+//! The engine's face: what a driver calls.
+
+use mbcf_proto::control::Capacity;
+use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::{Fault, Key, NodeId, TaskId};
+use mbcf_shm::port::Port;
+use mbcf_shm::wake::Events;
+
+use crate::context::Context;
+use crate::directory::Directory;
+use crate::intake::{Intake, Queues};
+use crate::local::Local;
+use crate::peer::{Peer, PeerTable};
+use crate::{AddressSpace, Config, Counters, Duplicate, Nanos, PeerReport, Roster};
+
+/// One lane's logic.
+///
+/// A driver loops: [`receive`](Self::receive) for each frame that has come,
+/// [`advance`](Self::advance), then [`drain_events`](Self::drain_events). It may sleep until the
+/// [`deadline`](Self::deadline) once [`rest`](Self::rest) has agreed, and calls
+/// [`watch`](Self::watch) when a task rings its bell.
+pub struct Engine {
+    pub(crate) cx: Context,
+    pub(crate) peers: PeerTable,
+    pub(crate) directory: Directory,
+    intake: Intake,
+    local: Local,
+    deadline: Nanos,
+}
+
+impl Engine {
+    /// Starts an engine at the time `now`.
+    pub fn new(config: Config, roster: Box<dyn Roster>, now: Nanos) -> Self {
+        let cx = Context::new(config, now);
+        Self {
+            directory: Directory::new(&cx, roster),
+            cx,
+            peers: PeerTable::default(),
+            intake: Intake::default(),
+            local: Local::default(),
+            deadline: now,
+        }
+    }
+
+    /// Serves a new task, or returns `None` if every seat is taken.
+    pub fn attach(&mut self, port: Port, key: Key) -> Option<TaskId> {
+        let id = self.cx.tasks.insert(self.cx.config.endpoint, port, key)?;
+        self.watch(id);
+        Some(id)
+    }
+
+    /// Stops serving a task's memory. What it had handed in is still delivered.
+    pub fn detach(&mut self, task: TaskId) {
+        if self.cx.tasks.get(task).is_some() {
+            let mut queues = Queues {
+                peers: &mut self.peers,
+                local: &mut self.local,
+            };
+            self.intake.drain(task, &mut queues, &mut self.cx);
+            self.cx.tasks.close(task);
+            self.deadline = Nanos(0);
+        }
+    }
+
+    /// An attached task's regions.
+    pub fn space(&mut self, task: TaskId) -> Option<&mut AddressSpace> {
+        Some(&mut self.cx.tasks.get_mut(task)?.memory.space)
+    }
+
+    /// Polls a task's port again, because it has rung its bell.
+    pub fn watch(&mut self, task: TaskId) {
+        self.intake.watch(task, &mut self.cx);
+    }
+
+    /// Has every task ring its bell for its next request. Returns false if one has work already.
+    pub fn rest(&mut self) -> bool {
+        !self.intake.rest(Nanos(0), &mut self.cx)
+    }
+
+    /// Takes in a frame. Nothing in it is trusted.
+    #[inline]
+    pub fn receive(&mut self, now: Nanos, from: Address, frame: &[u8]) {
+        self.cx.now = now;
+        self.deadline = Nanos(0);
+        if !matches!(from, Address::Neighbour(_)) {
+            self.cx.counters.frames_received += 1;
+            self.cx.counters.bytes_received += frame.len() as u64;
+        }
+        if let Err(reason) = self.dispatch(from, frame) {
+            self.cx.counters.count_malformed(reason);
+        }
+    }
+
+    /// Takes in the tasks' requests, runs the timers, and sends a batch of frames to each peer
+    /// that has any. Returns whether there were requests, or more can be done at once.
+    #[inline]
+    pub fn advance(&mut self, now: Nanos, wire: &mut impl Wire) -> bool {
+        let cx = &mut self.cx;
+        cx.now = now;
+        let mut queues = Queues {
+            peers: &mut self.peers,
+            local: &mut self.local,
+        };
+        let requests = self.intake.poll(&mut queues, cx);
+        if !requests && now < self.deadline {
+            return false;
+        }
+        self.local.run(cx);
+        // A channel's first frames must not overtake the ACCEPT that tells the peer of it.
+        cx.outbox.flush(wire, &mut cx.counters);
+        let peers_due = self.peers.advance(cx, &mut self.directory, wire);
+        self.deadline = peers_due.min(self.directory.advance(cx));
+        cx.outbox.flush(wire, &mut cx.counters);
+        if !self.local.flows.is_empty() {
+            self.deadline = now;
+        }
+        requests || self.deadline <= now
+    }
+
+    /// When [`Engine::advance`] must be called even if nothing arrives.
+    #[inline]
+    pub fn deadline(&self) -> Nanos {
+        self.deadline
+    }
+
+    /// Tells what has happened to each task since the last call, so that it can be woken.
+    #[inline]
+    pub fn drain_events(&mut self, mut each: impl FnMut(TaskId, &Port, Events)) {
+        self.cx
+            .tasks
+            .drain_events(|task, events| each(task.id, &task.memory.port, events));
+    }
+
+    /// A task that has been detached for misusing its port.
+    #[inline]
+    pub fn take_expelled(&mut self) -> Option<TaskId> {
+        self.intake.expelled.pop()
+    }
+
+    /// Another daemon that has been heard using our node number.
+    #[inline]
+    pub fn take_duplicate(&mut self) -> Option<Duplicate> {
+        self.directory.duplicate.take()
+    }
+
+    /// The link has changed: its address, perhaps, or what it can receive.
+    pub fn link_changed(&mut self, link: Capacity) {
+        let cx = &mut self.cx;
+        let shrunk = link.frame < std::mem::replace(&mut cx.config.link, link).frame;
+        self.peers.for_all(
+            |peer| match shrunk && peer.endpoint.node != cx.config.endpoint.node {
+                // Frames that have been made cannot be cut smaller.
+                true => peer.reset(Fault::PeerReset, cx),
+                false => peer.search_path(),
+            },
+        );
+        self.directory.reannounce(cx);
+        self.deadline = Nanos(0);
+    }
+
+    /// Starts to leave: makes sure that every peer learns which of its commands were carried out.
+    /// Keep driving the engine until it [`is_settled`](Self::is_settled), or for as long as you can.
+    pub fn wind_down(&mut self) {
+        let cx = &mut self.cx;
+        self.peers.for_all(|peer| {
+            peer.channel()
+                .into_iter()
+                .for_each(|channel| channel.confirm_done(cx))
+        });
+        self.deadline = Nanos(0);
+    }
+
+    /// Whether nothing is queued, and no peer owes us anything.
+    pub fn is_settled(&self) -> bool {
+        self.local.flows.is_empty() && !self.peers.iter().any(Peer::is_waiting)
+    }
+
+    /// Ends every channel, so that peers need not wait to find that we have gone. Operations that
+    /// had been sent fail with `fault`.
+    pub fn leave(&mut self, fault: Fault, wire: &mut impl Wire) {
+        let cx = &mut self.cx;
+        self.peers.for_all(|peer| {
+            peer.channel()
+                .into_iter()
+                .for_each(|channel| channel.send_ack(cx, wire));
+            peer.reset(fault, cx);
+            cx.outbox.flush(wire, &mut cx.counters);
+        });
+    }
+
+    /// The totals so far.
+    pub fn counters(&self) -> &Counters {
+        &self.cx.counters
+    }
+
+    /// The other nodes that have announced themselves.
+    pub fn nodes(&self) -> impl Iterator<Item = (NodeId, Address)> {
+        self.directory.nodes()
+    }
+
+    /// The open channels.
+    pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
+        self.peers.iter().filter_map(Peer::report)
+    }
+}

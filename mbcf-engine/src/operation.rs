@@ -1,0 +1,165 @@
+//! An operation that a task has handed in, from its descriptor to its completion.
+
+use mbcf_proto::body::Tasks;
+use mbcf_proto::layout::{Descriptor, IN_PORT};
+use mbcf_proto::{Class, Command, Fault, Flags, Key, MAX_RECORD, Op, Request, Status, TaskId};
+use mbcf_shm::Source;
+use mbcf_shm::port::Slot;
+
+use crate::task::Memory;
+
+/// The engine's private, checked copy of an operation.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Operation {
+    /// The command for the next part. Its `offset` is how far sending has got.
+    pub request: Request,
+    pub tasks: Tasks,
+    /// The range of the whole operation that this slot covers.
+    start: u64,
+    end: u64,
+    /// The local addresses that belong to `start`.
+    data: u64,
+    result: u64,
+    /// The outcome so far. The first failure stands.
+    pub status: Status,
+    /// Commands that have been sent and not yet accounted for.
+    pub unanswered: u32,
+    /// Whether it is still in its task's flow.
+    pub queued: bool,
+    /// The slot behind it in that flow.
+    pub next: Slot,
+}
+
+impl Operation {
+    /// Checks what can be checked without the target.
+    #[inline]
+    pub fn new(
+        descriptor: &Descriptor,
+        source: (TaskId, Key),
+        memory: &Memory,
+    ) -> Result<Self, Fault> {
+        let request = request(descriptor)?;
+        let (op, len) = (request.command.op, request.len);
+        if op.is_kernel() {
+            return Err(Fault::Privileged);
+        }
+        let (start, size) = match descriptor.track {
+            0 => (0, len),
+            _ => (descriptor.offset, descriptor.size.into()),
+        };
+        let end = start.checked_add(size).filter(|end| *end <= len);
+        let indivisible = op.is_record() || op == Op::StreamRead;
+        if indivisible && (len > MAX_RECORD as u64 || size != len) {
+            return Err(Fault::BadLength);
+        }
+        let end = end.ok_or(Fault::BadLength)?;
+        let is_local = |addr| size == 0 || memory.local(addr, size).is_some();
+        if (op.sends_data() && !is_local(descriptor.data))
+            || (request.returns_data() && !is_local(descriptor.result))
+            || (request.status_addr != 0 && memory.status_word(request.status_addr).is_none())
+        {
+            return Err(Fault::BadLocalAddress);
+        }
+        Ok(Self {
+            request: Request {
+                offset: start,
+                ..request
+            },
+            tasks: Tasks {
+                source: source.0,
+                source_key: source.1,
+                target: TaskId(descriptor.task),
+                target_key: Key(descriptor.key),
+            },
+            start,
+            end,
+            data: descriptor.data,
+            result: descriptor.result,
+            status: Ok(op.success(len)),
+            unanswered: 0,
+            queued: true,
+            next: Slot::default(),
+        })
+    }
+
+    /// The bytes that have not been sent or asked for yet.
+    #[inline]
+    pub fn remaining(&self) -> u64 {
+        self.end - self.request.offset
+    }
+
+    /// Whether any of it has left, in this slot or in an earlier piece.
+    pub fn has_begun(&self) -> bool {
+        self.request.offset > 0 || self.unanswered > 0
+    }
+
+    /// The data that is still to be sent.
+    #[inline]
+    pub fn unsent<'m>(&self, memory: &'m Memory) -> Result<Source<'m>, Fault> {
+        if !self.request.command.op.sends_data() || self.remaining() == 0 {
+            return Ok(Source::default());
+        }
+        let addr = self.data + (self.request.offset - self.start);
+        match memory.local(addr, self.remaining()) {
+            Some(span) => Ok(span.source()),
+            None if self.has_begun() => Err(Fault::Interrupted),
+            None => Err(Fault::BadLocalAddress),
+        }
+    }
+
+    /// Stores data that came back for `offset` in the operation, where the descriptor said.
+    #[inline]
+    pub fn store(&mut self, memory: &Memory, offset: u64, data: Source<'_>) {
+        if data.is_empty() {
+            return;
+        }
+        match memory.local(self.result + (offset - self.start), data.len() as u64) {
+            Some(span) => span.write(data),
+            None => self.merge(Err(Fault::ResultLost)),
+        }
+    }
+
+    /// Takes in the status of one command. Among successes the largest stands: a byte count, or
+    /// the 2 of a ZBUF part with a hidden pixel or of a blocked signal.
+    #[inline]
+    pub fn merge(&mut self, status: Status) {
+        self.status = self.status.and_then(|before| Ok(before.max(status?)));
+    }
+}
+
+/// The command that a descriptor asks for.
+#[inline]
+fn request(descriptor: &Descriptor) -> Result<Request, Fault> {
+    let command = Command::from_word(descriptor.command).ok_or(Fault::Unsupported)?;
+    let op = command.op;
+    let track = u8::try_from(descriptor.track)
+        .ok()
+        .filter(|track| *track < Request::TRACKS);
+    Ok(Request {
+        addr: descriptor.addr,
+        len: match op {
+            Op::StreamRead => descriptor.len.min(MAX_RECORD as u64),
+            _ if op.has_len() => descriptor.len,
+            _ => 0,
+        },
+        // The guide puts the result's address on the wire, though only the sender uses it.
+        addr2: match op.class() {
+            Class::Write => descriptor.addr2,
+            Class::Read | Class::Atomic => descriptor.result & !IN_PORT,
+        },
+        addr3: descriptor.addr3,
+        status_addr: status_addr(descriptor),
+        track: track.ok_or(Fault::BadLength)?,
+        ..Request::new(command)
+    })
+}
+
+/// Where a descriptor wants its status stored, or 0.
+#[inline]
+pub(crate) fn status_addr(descriptor: &Descriptor) -> u64 {
+    if descriptor.command & Flags::STAT.bits() == 0 {
+        0
+    } else {
+        descriptor.status
+    }
+}

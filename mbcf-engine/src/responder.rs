@@ -1,0 +1,139 @@
+//! The target's side of an operation: who may do it, and how its parts add up to one whole.
+
+use std::sync::atomic::Ordering::Release;
+
+use mbcf_proto::body::Tasks;
+use mbcf_proto::{Fault, Flags, MAX_RECORD, NodeId, Request};
+use mbcf_shm::Source;
+use mbcf_shm::wake::Events;
+use rustc_hash::FxHashMap;
+
+use crate::ops::{self, Call, Outcome};
+use crate::task::TaskTable;
+
+/// A request as it reaches the engine that holds its target.
+pub(crate) struct Arrival<'a> {
+    pub node: NodeId,
+    pub tasks: &'a Tasks,
+    pub request: &'a Request,
+    pub data: Source<'a>,
+}
+
+/// What a target remembers about one sender's unfinished operations.
+#[derive(Debug, Default)]
+pub(crate) struct Responder {
+    /// The next offset of each operation whose parts have all been accepted so far, by the
+    /// sender's seat and track. A part that is not expected here is refused, so a refused
+    /// operation stays refused even if the reason goes away, and its flag is never set.
+    accepted: FxHashMap<(u16, u8), u64>,
+    /// The record being put together. Its parts come one after another.
+    record: Vec<u8>,
+}
+
+impl Responder {
+    /// Carries out one command.
+    #[inline]
+    pub fn serve<'a>(
+        &'a mut self,
+        tasks: &'a TaskTable,
+        arrival: &Arrival<'a>,
+        scratch: &'a mut [u8],
+    ) -> Result<Outcome<'a>, Fault> {
+        let request = arrival.request;
+        if request.is_whole() {
+            deliver(tasks, arrival, scratch)
+        } else if request.command.op.is_record() {
+            self.serve_record(tasks, arrival, scratch)
+        } else {
+            self.serve_part(tasks, arrival, scratch)
+        }
+    }
+
+    /// Refuses a command without looking at it, and with it the rest of its operation.
+    pub fn refuse(&mut self, arrival: &Arrival<'_>, fault: Fault) -> Fault {
+        let request = arrival.request;
+        if !request.is_whole() {
+            self.accepted.remove(&transfer(arrival));
+        }
+        if request.offset == 0 {
+            fault
+        } else {
+            Fault::Interrupted
+        }
+    }
+
+    #[inline]
+    fn serve_part<'a>(
+        &mut self,
+        tasks: &'a TaskTable,
+        arrival: &Arrival<'a>,
+        scratch: &'a mut [u8],
+    ) -> Result<Outcome<'a>, Fault> {
+        let (request, transfer) = (arrival.request, transfer(arrival));
+        if request.offset > 0 && self.accepted.get(&transfer) != Some(&request.offset) {
+            return Err(self.refuse(arrival, Fault::Interrupted));
+        }
+        let outcome = deliver(tasks, arrival, scratch).map_err(|why| self.refuse(arrival, why))?;
+        if request.is_last() {
+            self.accepted.remove(&transfer);
+        } else {
+            self.accepted
+                .insert(transfer, request.offset + u64::from(request.size));
+        }
+        Ok(outcome)
+    }
+
+    fn serve_record<'a>(
+        &'a mut self,
+        tasks: &'a TaskTable,
+        arrival: &Arrival<'a>,
+        scratch: &'a mut [u8],
+    ) -> Result<Outcome<'a>, Fault> {
+        let request = arrival.request;
+        if request.offset == 0 {
+            self.record.clear();
+        }
+        let start = self.record.len();
+        if request.len > MAX_RECORD as u64 || request.offset != start as u64 {
+            return Err(Fault::BadLength);
+        }
+        self.record.resize(start + arrival.data.len(), 0);
+        arrival.data.read(&mut self.record[start..]);
+        if !request.is_last() {
+            return Ok(Outcome::new(1, Events::empty()));
+        }
+        let data = self.record.as_slice().into();
+        deliver(tasks, &Arrival { data, ..*arrival }, scratch)
+    }
+}
+
+#[inline]
+fn transfer(arrival: &Arrival<'_>) -> (u16, u8) {
+    (arrival.tasks.source.seat() as u16, arrival.request.track)
+}
+
+#[inline]
+fn deliver<'a>(
+    tasks: &'a TaskTable,
+    arrival: &Arrival<'a>,
+    scratch: &'a mut [u8],
+) -> Result<Outcome<'a>, Fault> {
+    let request = arrival.request;
+    let target = tasks.get(arrival.tasks.target).ok_or(Fault::NoSuchTask)?;
+    if target.key != arrival.tasks.target_key {
+        return Err(Fault::WrongKey);
+    }
+    let call = Call {
+        target: &target.memory,
+        node: arrival.node,
+        sender: arrival.tasks.source,
+        request,
+        data: arrival.data,
+    };
+    let mut outcome = ops::execute(&call, scratch)?;
+    if request.command.flags.contains(Flags::TASK_WAKEUP) && request.is_last() {
+        target.memory.port.wakeups().fetch_add(1, Release);
+        outcome.events |= Events::WAKEUP;
+    }
+    Ok(outcome)
+}

@@ -1,0 +1,246 @@
+//! The tasks that an engine serves.
+
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Release;
+
+use mbcf_proto::layout::IN_PORT;
+use mbcf_proto::{Command, Endpoint, Fault, Key, Lane, Status, TaskId};
+use mbcf_shm::Span;
+use mbcf_shm::port::{EngineSide, Port, Slot};
+use mbcf_shm::wake::Events;
+
+use crate::operation::Operation;
+use crate::space::AddressSpace;
+use crate::{Counters, Nanos};
+
+/// All the memory that a task shares with its engine.
+#[derive(Debug)]
+pub(crate) struct Memory {
+    pub port: Port,
+    pub space: AddressSpace,
+}
+
+impl Memory {
+    /// The bytes at an address that the task itself gave.
+    #[inline]
+    pub fn local(&self, addr: u64, len: u64) -> Option<Span<'_>> {
+        if addr & IN_PORT == 0 {
+            self.space.own(addr, len)
+        } else {
+            self.port.data(addr, len)
+        }
+    }
+
+    #[inline]
+    pub fn status_word(&self, addr: u64) -> Option<&AtomicU32> {
+        self.space.own(addr, 4)?.u32_at(0)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Task {
+    pub id: TaskId,
+    pub key: Key,
+    pub memory: Memory,
+    pub rings: EngineSide,
+    /// By slot. It grows as higher slots are used.
+    operations: Vec<Option<Operation>>,
+    under_way: usize,
+    /// It has detached, and stays only until its operations have ended.
+    pub closing: bool,
+    /// When it last handed in a request, while its port is being polled.
+    pub watched: Option<Nanos>,
+    /// What has happened to it since the driver was last told.
+    events: Events,
+}
+
+impl Task {
+    /// Takes in an operation. Its slot must be free.
+    #[inline]
+    pub fn admit(&mut self, slot: Slot, operation: Operation) {
+        if self.operations.len() <= slot.index() {
+            self.operations.resize(slot.index() + 1, None);
+        }
+        self.operations[slot.index()] = Some(operation);
+        self.under_way += 1;
+    }
+
+    #[inline]
+    pub fn is_busy(&self, slot: Slot) -> bool {
+        matches!(self.operations.get(slot.index()), Some(Some(_)))
+    }
+
+    /// An operation that is under way, and the memory it refers to.
+    #[inline]
+    pub fn operation(&mut self, slot: Slot) -> (&mut Operation, &Memory) {
+        let operation = self.operations[slot.index()].as_mut();
+        (
+            operation.expect("flows and channels hold only live slots"),
+            &self.memory,
+        )
+    }
+
+    /// Gives a slot back, storing the status word first if there is one.
+    #[inline]
+    pub fn complete(&mut self, slot: Slot, word: Option<(Command, u64)>, status: Status) {
+        if let Some((command, addr)) = word
+            && (status.is_err() || command.reports_success())
+            && let Some(word) = self.memory.status_word(addr)
+        {
+            let value = status.map_or_else(|fault| fault.status_word(command.op), u32::cast_signed);
+            word.store(value.cast_unsigned(), Release);
+        }
+        self.rings.complete(&self.memory.port, slot, status);
+    }
+}
+
+/// Names an operation among those of all tasks.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ticket {
+    pub seat: u16,
+    pub slot: Slot,
+}
+
+/// The table of tasks, by seat.
+#[derive(Debug)]
+pub(crate) struct TaskTable {
+    seats: Vec<Option<Box<Task>>>,
+    vacant: VecDeque<u16>,
+    generation: u32,
+    /// Seats with events that the driver has not been told of.
+    touched: Vec<u16>,
+}
+
+impl TaskTable {
+    pub fn new(generation: u32) -> Self {
+        Self {
+            seats: Vec::new(),
+            vacant: VecDeque::new(),
+            generation,
+            touched: Vec::new(),
+        }
+    }
+
+    /// Seats a task. The engine of a direct lane has one seat, for the lane's holder.
+    pub fn insert(&mut self, engine: Endpoint, port: Port, key: Key) -> Option<TaskId> {
+        let id = if engine.is_daemon() {
+            let seat = self
+                .vacant
+                .pop_front()
+                .map_or(self.seats.len(), usize::from);
+            // Generation 0 is skipped so that no task is number 0, which names the daemon.
+            self.generation = self.generation % 0xfff + 1;
+            (seat < TaskId::SEATS).then(|| TaskId::new(Lane::DAEMON, self.generation, seat))?
+        } else {
+            self.seats.is_empty().then_some(engine.holder)?
+        };
+        if self.seats.len() <= id.seat() {
+            self.seats.resize_with(id.seat() + 1, || None);
+        }
+        self.seats[id.seat()] = Some(Box::new(Task {
+            id,
+            key,
+            memory: Memory {
+                port,
+                space: AddressSpace::default(),
+            },
+            rings: EngineSide::default(),
+            operations: Vec::new(),
+            under_way: 0,
+            closing: false,
+            watched: None,
+            events: Events::empty(),
+        }));
+        Some(id)
+    }
+
+    /// A task that is attached.
+    #[inline]
+    pub fn get(&self, id: TaskId) -> Option<&Task> {
+        let task = self.seats.get(id.seat())?.as_deref();
+        task.filter(|task| task.id == id && !task.closing)
+    }
+
+    pub fn get_mut(&mut self, id: TaskId) -> Option<&mut Task> {
+        let task = self.seats.get_mut(id.seat())?.as_deref_mut();
+        task.filter(|task| task.id == id && !task.closing)
+    }
+
+    /// Stops serving a task's memory. Its seat is freed when its operations have ended.
+    pub fn close(&mut self, id: TaskId) {
+        if let Some(task) = self.get_mut(id) {
+            task.closing = true;
+            self.touch(id.seat() as u16, Events::COMPLETION);
+        }
+    }
+
+    /// The task in a seat that the engine knows to be taken.
+    #[inline]
+    pub fn seated(&self, seat: u16) -> &Task {
+        let task = self.seats[usize::from(seat)].as_deref();
+        task.expect("a task keeps its seat while anything refers to it")
+    }
+
+    #[inline]
+    pub fn seated_mut(&mut self, seat: u16) -> &mut Task {
+        let task = self.seats[usize::from(seat)].as_deref_mut();
+        task.expect("a task keeps its seat while anything refers to it")
+    }
+
+    #[inline]
+    pub fn operation(&mut self, ticket: Ticket) -> (&mut Operation, &Memory) {
+        self.seated_mut(ticket.seat).operation(ticket.slot)
+    }
+
+    /// Completes an operation if nothing of it is queued or unanswered.
+    #[inline]
+    pub fn settle(&mut self, ticket: Ticket, counters: &mut Counters) {
+        let task = self.seated_mut(ticket.seat);
+        let (operation, _) = task.operation(ticket.slot);
+        if operation.queued || operation.unanswered > 0 {
+            return;
+        }
+        let (request, status) = (&operation.request, operation.status);
+        let word = (request.status_addr != 0).then_some((request.command, request.status_addr));
+        task.operations[ticket.slot.index()] = None;
+        task.under_way -= 1;
+        task.complete(ticket.slot, word, status);
+        if let Err(fault) = status {
+            counters.count_failure(fault);
+        }
+        self.touch(ticket.seat, Events::COMPLETION);
+    }
+
+    /// Ends an operation that is queued, without sending the rest of it.
+    pub fn abandon(&mut self, ticket: Ticket, fault: Fault, counters: &mut Counters) {
+        let (operation, _) = self.operation(ticket);
+        operation.queued = false;
+        operation.merge(Err(fault));
+        self.settle(ticket, counters);
+    }
+
+    #[inline]
+    pub fn touch(&mut self, seat: u16, events: Events) {
+        let task = self.seated_mut(seat);
+        let first = task.events.is_empty() && !events.is_empty();
+        task.events |= events;
+        if first {
+            self.touched.push(seat);
+        }
+    }
+
+    /// Reports each task's events, and frees the seats of tasks that have finished closing.
+    #[inline]
+    pub fn drain_events(&mut self, mut each: impl FnMut(&Task, Events)) {
+        while let Some(seat) = self.touched.pop() {
+            let task = self.seated_mut(seat);
+            let events = std::mem::take(&mut task.events);
+            each(task, events);
+            if task.closing && task.under_way == 0 {
+                self.seats[usize::from(seat)] = None;
+                self.vacant.push_back(seat);
+            }
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! A frame that commands are being added to.
+
+use mbcf_proto::body::{EMPTY, Tasks};
+use mbcf_proto::frame::{self, BODY, Envelope, TRAILER};
+use mbcf_proto::{Reply, Request};
+use mbcf_shm::Source;
+
+use super::Pool;
+
+/// The data is copied in, so a repeat of the frame carries the same bytes whatever has happened
+/// to the memory since, and the CRC is never taken over bytes that are changing.
+#[derive(Debug)]
+pub(crate) struct Draft {
+    buffer: Box<[u8]>,
+    end: usize,
+    /// Where the commands must end to leave room for the trailer.
+    limit: usize,
+    size: usize,
+    /// The tasks of the last request.
+    tasks: Tasks,
+}
+
+impl Draft {
+    /// The bytes of commands that a frame of `size` bytes holds.
+    #[inline]
+    pub const fn capacity(size: usize) -> usize {
+        size - BODY - TRAILER
+    }
+
+    #[inline]
+    pub fn new(pool: &mut Pool, size: usize, tasks: &Tasks) -> Self {
+        let mut buffer = pool.take(size);
+        frame::begin(&mut buffer, tasks);
+        Self {
+            buffer,
+            end: BODY,
+            limit: size - TRAILER,
+            size,
+            tasks: *tasks,
+        }
+    }
+
+    /// The bytes left for a request between `tasks`, or for a reply if there are none.
+    #[inline]
+    pub fn room(&self, tasks: Option<&Tasks>) -> usize {
+        let switch = tasks.is_some_and(|tasks| *tasks != self.tasks);
+        (self.limit - self.end).saturating_sub(usize::from(switch) * Tasks::SWITCH_LEN)
+    }
+
+    #[inline]
+    pub fn add_request(&mut self, tasks: &Tasks, request: &Request, data: Source<'_>) {
+        if *tasks != self.tasks {
+            self.end = tasks.emit_switch(&mut self.buffer, self.end);
+            self.tasks = *tasks;
+        }
+        let (room, end) = request.emit(&mut self.buffer, self.end);
+        data.read(room);
+        self.end = end;
+    }
+
+    /// Makes a new frame one that holds no commands and takes none.
+    pub fn leave_empty(&mut self) {
+        self.end = BODY + EMPTY.len();
+        self.limit = self.end;
+        self.buffer[BODY..self.end].copy_from_slice(&EMPTY);
+    }
+
+    #[inline]
+    pub fn add_reply(&mut self, reply: &Reply, data: Source<'_>) {
+        let (room, end) = reply.emit(data.len(), &mut self.buffer, self.end);
+        data.read(room);
+        self.end = end;
+    }
+
+    /// The size that it may grow to.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// The frame, ready for the wire.
+    #[inline]
+    pub fn seal(&mut self, envelope: &Envelope) -> &mut [u8] {
+        let len = frame::seal(&mut self.buffer, self.end, envelope);
+        &mut self.buffer[..len]
+    }
+
+    #[inline]
+    pub fn discard(self, pool: &mut Pool) {
+        pool.give(self.buffer);
+    }
+}
