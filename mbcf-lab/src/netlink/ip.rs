@@ -1,10 +1,10 @@
-//! IP addresses and neighbours. Both requests can be repeated.
+//! IP addresses and neighbours. Every request here can be repeated.
 
 use std::io;
 use std::net::IpAddr;
 
 use libc::{IFA_LOCAL, NDA_DST, NDA_LLADDR, NUD_PERMANENT, RTM_NEWADDR, RTM_NEWNEIGH};
-use zerocopy::{Immutable, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Attribute, CREATE_OR_REPLACE, Netlink};
 use crate::address::Mac;
@@ -34,7 +34,17 @@ struct NeighbourHeader {
     kind: u8,
 }
 
-/// Adds an address that can be used at once, with no wait for duplicate detection.
+/// `struct rtmsg`.
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct RouteHeader {
+    family: u8,
+    unused: [u8; 6],
+    kind: u8,
+    flags: u32,
+}
+
+/// Adds an address without duplicate detection, which would take a second or two.
 pub(crate) fn add_address(netlink: &Netlink, index: u32, ip: IpAddr, prefix: u8) -> io::Result<()> {
     let (family, octets) = split(ip);
     let header = AddressHeader {
@@ -74,6 +84,21 @@ pub(crate) fn add_neighbour(netlink: &Netlink, index: u32, ip: IpAddr, mac: Mac)
         &attributes,
     )?;
     Ok(())
+}
+
+/// Whether `ip` is routed, but not yet to ourselves. Linux installs the local route of a new
+/// IPv6 address from a work queue, and until then drops what arrives for it.
+pub(crate) fn is_pending(netlink: &Netlink, ip: IpAddr) -> bool {
+    let (family, octets) = split(ip);
+    let header = RouteHeader {
+        family,
+        ..RouteHeader::default()
+    };
+    let destination = Attribute::bytes(libc::RTA_DST, octets);
+    // An error means that there is no such network here, and so nothing to wait for.
+    let reply = netlink.request(libc::RTM_GETROUTE, 0, header.as_bytes(), &[destination]);
+    RouteHeader::read_from_prefix(&reply.unwrap_or_default())
+        .is_ok_and(|(route, _)| route.kind == libc::RTN_UNICAST)
 }
 
 fn split(ip: IpAddr) -> (u8, Vec<u8>) {

@@ -7,12 +7,13 @@ use libc::{
     IFLA_ADDRESS, IFLA_AF_SPEC, IFLA_IFNAME, IFLA_INFO_DATA, IFLA_INFO_KIND, IFLA_INFO_SLAVE_DATA,
     IFLA_LINKINFO, IFLA_MASTER, IFLA_MTU, IFLA_NET_NS_FD, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK,
 };
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NlasIterator};
+use zerocopy::{Immutable, IntoBytes};
 
 use super::{Attribute, Netlink};
 use crate::address::Mac;
 
+const IF_OPER_UP: u8 = 6;
 const VETH_INFO_PEER: u16 = 1;
 const IFLA_BR_MCAST_SNOOPING: u16 = 23;
 const IFLA_BRPORT_MODE: u16 = 4;
@@ -20,7 +21,7 @@ const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
 const IN6_ADDR_GEN_MODE_NONE: u8 = 1;
 
 /// `struct ifinfomsg`.
-#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[derive(Default, IntoBytes, Immutable)]
 #[repr(C)]
 struct Header {
     family: u16,
@@ -94,8 +95,9 @@ pub(crate) fn delete(netlink: &Netlink, index: u32) -> io::Result<()> {
 /// Whether the interface is up, has a carrier, and the kernel has acted on that.
 pub(crate) fn is_running(netlink: &Netlink, index: u32) -> io::Result<bool> {
     let reply = netlink.request(RTM_GETLINK, 0, Header::of(index).as_bytes(), &[])?;
-    let (header, _) = Header::read_from_prefix(&reply).map_err(|_| io::ErrorKind::InvalidData)?;
-    Ok(header.flags & libc::IFF_RUNNING as u32 != 0)
+    let attributes = reply.get(size_of::<Header>()..).unwrap_or_default();
+    let mut attributes = NlasIterator::new(attributes).map_err(io::Error::other)?;
+    Ok(attributes.any(|it| it.kind() == libc::IFLA_OPERSTATE && it.value() == [IF_OPER_UP]))
 }
 
 pub(crate) fn set_up(netlink: &Netlink, index: u32, up: bool) -> io::Result<()> {

@@ -62,6 +62,7 @@ impl Network {
                 node.mtu = mtu;
                 self.nodes[position].configure(self.plan.link, &self.nodes)?;
                 self.resize_throttles(position)?;
+                self.await_carrier(position)?;
             }
             NodeFault::ThrottleFrom(throttle) => {
                 check_throttle(throttle)?;

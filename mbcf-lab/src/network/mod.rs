@@ -86,35 +86,27 @@ impl Network {
         }
     }
 
-    /// Waits until the node's cable carries frames, unless one of its ends is meant to be down.
+    /// Waits until the node's cable carries traffic, unless one of its ends is meant to be down.
     fn await_carrier(&self, position: usize) -> Result<()> {
+        const ACTION: &str = "bring a link up";
         let node = &self.nodes[position];
-        let (far_namespace, far_index, far_up) = match &self.switch {
-            Some(switch) => (&switch.namespace, switch.ports[position].index, true),
-            None => {
-                let other = &self.nodes[1 - position];
-                (&other.namespace, other.index, other.up)
-            }
+        let other = || &self.nodes[1 - position];
+        if !node.up || (self.switch.is_none() && !other().up) {
+            return Ok(());
+        }
+        let far_end_is_ready = || match &self.switch {
+            Some(switch) => switch.is_ready(position),
+            None => other().is_ready(),
         };
-        if node.up && far_up {
-            await_running(&node.namespace, node.index)?;
-            await_running(far_namespace, far_index)?;
+        let deadline = Instant::now() + Duration::from_secs(30);
+        while !(node.is_ready()? && far_end_is_ready()?) {
+            if Instant::now() > deadline {
+                return Err("the kernel did not activate it in time").trying_to(ACTION);
+            }
+            sleep(Duration::from_millis(1));
         }
         Ok(())
     }
-}
-
-fn await_running(namespace: &Namespace, index: u32) -> Result<()> {
-    const ACTION: &str = "bring a link up";
-    let netlink = namespace.visit()?;
-    let deadline = Instant::now() + Duration::from_secs(30);
-    while !link::is_running(&netlink, index).trying_to(ACTION)? {
-        if Instant::now() > deadline {
-            return Err("it never got a carrier").trying_to(ACTION);
-        }
-        sleep(Duration::from_millis(1));
-    }
-    Ok(())
 }
 
 fn needs_switch() -> Error {

@@ -94,6 +94,12 @@ impl Node {
         })
     }
 
+    pub fn is_ready(&self) -> Result<bool> {
+        let netlink = self.namespace.visit()?;
+        let running = link::is_running(&netlink, self.index).trying_to("query an interface")?;
+        Ok(running && !ip::is_pending(&netlink, address::ipv6(self.number).into()))
+    }
+
     pub fn set_loss(&self, percent: f64) -> Result<()> {
         self.change("drop frames at the interface", |netlink| {
             tc::set_loss(netlink, self.index, percent).or_lacks("sch_ingress cls_bpf")

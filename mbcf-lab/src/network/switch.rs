@@ -13,7 +13,7 @@ use crate::netlink::{link, tc};
 const BRIDGE_INDEX: u32 = 99;
 
 pub(super) struct Switch {
-    pub namespace: Namespace,
+    namespace: Namespace,
     pub ports: Vec<Port>,
     /// The largest payload that it forwards, if it has a limit.
     pub mtu: Option<u32>,
@@ -69,6 +69,11 @@ impl Switch {
             .and_then(|()| link::forgo_link_local(&netlink, port.index))
             .and_then(|()| link::set_up(&netlink, port.index, true))
             .trying_to(format_args!("configure switch port {}", port.name))
+    }
+
+    pub fn is_ready(&self, position: usize) -> Result<bool> {
+        link::is_running(&self.namespace.visit()?, self.ports[position].index)
+            .trying_to("query a switch port")
     }
 
     pub fn set_hairpin(&mut self, on: bool) -> Result<()> {

@@ -9,12 +9,12 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use mbcf_lab::{Config, Lab};
+use mbcf_lab::{Config, Lab, MAX_NODES};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The number of nodes, up to 250
-    #[arg(long, value_name = "N", default_value_t = 3)]
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = parse_count)]
     nodes: u16,
 
     /// The MTU of each node's interface
@@ -82,6 +82,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     command.args(args.command.iter().skip(1));
     supervise::run(command)
+}
+
+/// The lab checks the range. This only keeps clap from suggesting that any `u16` would do.
+fn parse_count(text: &str) -> Result<u16, String> {
+    text.parse()
+        .map_err(|_| format!("ask for 1 to {MAX_NODES} nodes"))
 }
 
 fn print_banner(lab: &Lab) {

@@ -61,7 +61,9 @@ pub fn receive(socket: &UdpSocket) -> usize {
     socket
         .set_read_timeout(Some(Duration::from_secs(30)))
         .unwrap();
-    socket.recv(&mut vec![0; 65536]).expect("nothing arrived")
+    socket
+        .recv(&mut vec![0; 65536])
+        .unwrap_or_else(|error| panic!("nothing arrived at {socket:?}: {error}"))
 }
 
 /// Sends `count` copies of `datagram`, each of which must seem to leave. Returns how many arrive.
