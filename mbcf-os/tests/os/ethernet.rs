@@ -10,6 +10,7 @@ isolated!(
     unsendable_frames_are_taken_and_counted,
     a_full_queue_holds_the_sender_back,
     a_larger_mtu_is_followed_without_reordering,
+    the_largest_frames_pass_through_a_jumbo_ring,
     errors_name_their_cure,
     nonsense_is_not_adopted,
 );
@@ -97,6 +98,20 @@ fn a_larger_mtu_is_followed_without_reordering() {
     let count = b.receive(usize::MAX, |_, got| assert!(unseen.any(|sent| sent == got)));
     assert!(count >= b.capacity() && !is_ready(&b));
     deliver(&mut a, &mut b, &mut [frame(0, 9014, 1), frame(0, 60, 2)]);
+}
+
+fn the_largest_frames_pass_through_a_jumbo_ring() {
+    let (mut a, _hub, mut b) = two_nodes(9000);
+    run("ip link set va mtu 20000");
+    run("ip link set vb mtu 20000");
+    for len in (36..300)
+        .chain(4090..4120)
+        .chain(MAX_FRAME - 100..=MAX_FRAME)
+    {
+        deliver(&mut a, &mut b, &mut [frame(0, len, len)]);
+    }
+    send(&mut a, B, &mut [frame(0, MAX_FRAME + 1, 0)]);
+    deliver(&mut a, &mut b, &mut [frame(0, 60, 0)]);
 }
 
 fn errors_name_their_cure() {

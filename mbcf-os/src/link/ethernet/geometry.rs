@@ -2,7 +2,9 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-/// The bytes of a slot that come before its frame.
+use super::preamble;
+
+/// The bytes of a slot that come before its frame, or before its preamble if it has one.
 const HEADROOM: usize = 66;
 
 /// What the kernel allocates at a time: a whole number of slots, and of pages on any machine.
@@ -21,11 +23,15 @@ pub struct Geometry {
 }
 
 impl Geometry {
+    /// A ring of at least 2 MiB whose slots hold frames of `len` bytes.
+    ///
+    /// A shorter ring is slower, as the kernel must refill slots that are still in the reader's
+    /// cache. So are small slots with jumbo frames passed through the socket's queue.
     pub(super) fn for_frames_of(len: usize) -> Self {
-        let slot_size = (HEADROOM + len).next_power_of_two() as u32;
+        let slot_size = (HEADROOM + preamble::LEN + len).next_power_of_two() as u32;
         Self {
             slot_size,
-            slots: ((1 << 20) / slot_size).max(256),
+            slots: ((2 << 20) / slot_size).max(256),
         }
     }
 
@@ -35,9 +41,19 @@ impl Geometry {
         sane(self.slot_size) && sane(self.slots)
     }
 
+    /// The length of the [`preamble`] on the ring's socket. Only jumbo frames gain from one.
+    #[inline]
+    pub(super) fn preamble(self) -> usize {
+        if self.slot_size > 8192 {
+            preamble::LEN
+        } else {
+            0
+        }
+    }
+
     /// Whether a frame of `len` bytes fits in a slot.
     pub(super) fn holds(self, len: usize) -> bool {
-        HEADROOM + len <= self.slot_size()
+        HEADROOM + self.preamble() + len <= self.slot_size()
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 mod fanout;
 mod filter;
 mod geometry;
+pub(super) mod preamble;
 mod ring;
 
 use std::io;
@@ -11,7 +12,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use mbcf_proto::link::{Address, ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME};
 use nix::sys::socket::{LinkAddr, SockaddrLike};
 
-use super::{Settings, buffers, outbox};
+use super::outbox::{self, Packing};
+use super::{Settings, buffers};
 pub(super) use fanout::Fanout;
 pub(super) use geometry::Geometry;
 use ring::Ring;
@@ -80,10 +82,15 @@ impl EthernetLink {
             addresses[..6].copy_from_slice(&to);
             addresses[6..].copy_from_slice(&self.settings.mac);
         }
+        let packing = match self.settings.ring.preamble() {
+            0 => Packing::Plain,
+            _ => Packing::Prefixed,
+        };
         outbox::send_each(
             self.socket.as_fd(),
             &self.interface,
             frames,
+            packing,
             &mut self.send_errors,
         )
     }

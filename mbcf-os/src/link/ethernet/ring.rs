@@ -1,7 +1,8 @@
 //! A `TPACKET_V2` receive ring. (V3 would hold frames back until a block fills.)
 //!
 //! The kernel fills slots in order and marks each as ours; we read it in place and hand it back.
-//! A frame too large for a slot waits in the socket's queue, and its slot keeps its place in line.
+//! A frame too large for a slot, because the MTU has grown, waits in the socket's queue while its
+//! slot keeps its place in line.
 
 use std::io;
 use std::mem::offset_of;
@@ -13,7 +14,7 @@ use mbcf_proto::link::MAX_FRAME;
 use mbcf_shm::Block;
 use nix::sys::socket::{MsgFlags, recv};
 
-use super::Geometry;
+use super::{Geometry, preamble};
 use crate::link::Settings;
 use crate::link::inbox::{self, Inbox};
 use crate::mapping::map_shared;
@@ -32,6 +33,9 @@ pub(super) fn attach(socket: BorrowedFd<'_>, geometry: Geometry) -> nix::Result<
         libc::tpacket_versions::TPACKET_V2 as _,
     )?;
     set_int(socket, SOL_PACKET, libc::PACKET_COPY_THRESH, 1)?;
+    if geometry.preamble() > 0 {
+        preamble::enable(socket)?;
+    }
     // SAFETY: the request holds no pointer.
     unsafe {
         set_option(
@@ -66,7 +70,7 @@ impl Ring {
             memory,
             geometry,
             next,
-            oversized: Inbox::new(MAX_FRAME),
+            oversized: Inbox::new(geometry.preamble() + MAX_FRAME),
         })
     }
 
@@ -120,9 +124,14 @@ impl Ring {
             self.release();
             count += 1;
         }
-        self.oversized
-            .receive(socket, count)
-            .for_each(|message| each(message.bytes));
+        for message in self.oversized.receive(socket, count) {
+            each(
+                message
+                    .bytes
+                    .get(self.geometry.preamble()..)
+                    .unwrap_or_default(),
+            );
+        }
         count
     }
 

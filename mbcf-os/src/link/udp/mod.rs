@@ -1,7 +1,7 @@
 //! Frames in UDP datagrams, for networks that do not carry our EtherType.
 
 mod ports;
-mod run;
+pub(super) mod run;
 
 use std::io;
 use std::net::UdpSocket;
@@ -12,7 +12,8 @@ use nix::errno::Errno;
 use nix::sys::socket::SockaddrStorage;
 
 use super::inbox::{self, Inbox};
-use super::{Settings, buffers, outbox};
+use super::outbox::{self, Packing};
+use super::{Settings, buffers};
 use crate::sys::set_int;
 pub(super) use ports::Ports;
 use run::run_length;
@@ -100,7 +101,7 @@ impl UdpLink {
         let mut taken = 0;
         while self.segmenting && taken < frames.len() {
             let rest = &frames[taken..];
-            let errno = match outbox::send_runs(socket, &to, rest, run_length) {
+            let errno = match outbox::send_some(socket, &to, rest, Packing::Runs) {
                 Ok(sent) => {
                     taken += sent;
                     continue;
@@ -110,7 +111,7 @@ impl UdpLink {
             };
             // If the same frames pass one by one, it was segmentation that the route refused.
             let (run, errors) = (&rest[..run_length(rest)], self.send_errors);
-            let sent = outbox::send_each(socket, &to, run, &mut self.send_errors);
+            let sent = outbox::send_each(socket, &to, run, Packing::Plain, &mut self.send_errors);
             taken += sent;
             if sent < run.len() {
                 return taken;
@@ -118,7 +119,14 @@ impl UdpLink {
             let refused = run.len() > 1 && matches!(errno, Errno::EIO | Errno::EINVAL);
             self.segmenting = !(refused && self.send_errors == errors);
         }
-        taken + outbox::send_each(socket, &to, &frames[taken..], &mut self.send_errors)
+        taken
+            + outbox::send_each(
+                socket,
+                &to,
+                &frames[taken..],
+                Packing::Plain,
+                &mut self.send_errors,
+            )
     }
 
     pub(super) fn port(&self) -> u16 {

@@ -6,11 +6,31 @@ const MAX_SEGMENTS: usize = 64;
 /// An IP packet's limit, less the IPv6 and UDP headers.
 const MAX_BYTES: usize = u16::MAX as usize - 48;
 
+/// A `UDP_SEGMENT` control message: the size of the datagrams to cut a message into.
+#[repr(C)]
+pub struct Segment {
+    header: libc::cmsghdr,
+    size: u16,
+}
+
+impl Segment {
+    pub fn new(size: usize) -> Self {
+        // SAFETY: the structure holds only integers.
+        let mut header: libc::cmsghdr = unsafe { std::mem::zeroed() };
+        header.cmsg_len = (std::mem::offset_of!(Self, size) + size_of::<u16>()) as _;
+        (header.cmsg_level, header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
+        Self {
+            header,
+            size: size as u16,
+        }
+    }
+}
+
 /// How many leading frames have one size, with a shorter one after them if there is one.
 ///
 /// A frame with no twin goes alone. It may be a size probe, and a virtual link passes a
 /// segmented packet whatever its MTU.
-pub(super) fn run_length(frames: &[&mut [u8]]) -> usize {
+pub fn run_length(frames: &[&mut [u8]]) -> usize {
     let size = frames.first().map_or(0, |first| first.len());
     let most = MAX_BYTES.checked_div(size).unwrap_or(0).min(MAX_SEGMENTS);
     let equal = frames
