@@ -94,6 +94,10 @@ impl Directory {
                 .for_each(|address| peer.seek_at(address, cx));
             (0..cx.config.beacons.len())
                 .for_each(|index| peer.seek_at(cx.config.beacons[index], cx));
+            // A lane hears no announcements, and its own node may be the only seed.
+            if !me.is_daemon() && !cx.config.beacons.contains(&Address::BROADCAST) {
+                peer.seek_at(Address::Neighbour(0), cx);
+            }
         } else if me.is_daemon() {
             let (presence, _) = self.roster.presence(endpoint.holder, cx.now);
             peer.found(Address::Neighbour(0), presence, peer.epoch(), cx);

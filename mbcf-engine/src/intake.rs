@@ -4,6 +4,7 @@
 //! ring a bell, and the driver passes that on.
 
 use mbcf_proto::layout::Descriptor;
+use mbcf_proto::link::LANES;
 use mbcf_proto::{Command, Endpoint, Fault, Flags, NodeId, Op, TaskId};
 use mbcf_shm::port::SLOTS;
 use mbcf_shm::wake::Events;
@@ -127,6 +128,9 @@ fn admit(ticket: Ticket, descriptor: &Descriptor, queues: &mut Queues<'_>, cx: &
     let (task, node) = (cx.tasks.seated_mut(ticket.seat), NodeId(descriptor.node));
     let operation = match Operation::new(descriptor, (task.id, task.key), &task.memory) {
         Ok(_) if node > NodeId::MAX => return refuse(ticket, descriptor, Fault::Unreachable, cx),
+        Ok(operation) if usize::from(operation.tasks.target.lane().0) >= LANES => {
+            return refuse(ticket, descriptor, Fault::NoSuchTask, cx);
+        }
         Ok(operation) => operation,
         Err(fault) => return refuse(ticket, descriptor, fault, cx),
     };

@@ -3,7 +3,7 @@
 use crate::body::{Body, Tasks};
 use crate::control::Control;
 use crate::cursor::{Reader, Writer};
-use crate::link::{ETHER_TYPE, ETHERNET_HEADER};
+use crate::link::{ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME};
 use crate::{ClusterId, Endpoint, Epoch, Flags, NodeId, Serial};
 
 /// Our version, in the header's `status` byte. The guide's own frames have 0 there.
@@ -31,7 +31,7 @@ pub enum Malformed {
     /// Its version is not [`VERSION`].
     #[error("the version is unknown")]
     Version,
-    /// Its `length` field does not fit the frame.
+    /// Its `length` field does not fit the frame, or makes it larger than [`MAX_FRAME`].
     #[error("the length field does not fit the frame")]
     Length,
     /// Its CRC is wrong.
@@ -116,7 +116,7 @@ impl<'a> Frame<'a> {
         if version != VERSION {
             return Err(Malformed::Version);
         }
-        if end <= BODY || !end.is_multiple_of(4) {
+        if end <= BODY || end + TRAILER > MAX_FRAME || !end.is_multiple_of(4) {
             return Err(Malformed::Length);
         }
         let trailer = bytes.get(end..end + TRAILER).ok_or(Malformed::Length)?;

@@ -76,12 +76,11 @@ impl Channel {
         data: Source<'_>,
         pool: &mut Pool,
     ) -> Step {
+        let remaining = operation.remaining();
         let request = &mut operation.request;
         let whole = request.overhead(false) + data.len().next_multiple_of(4);
         let fits = whole <= Draft::capacity(self.sender.frame_size());
-        let is_whole = request.offset == 0 && request.len <= MAX_RECORD as u64 && fits;
-        let is_whole = is_whole && operation.remaining() == operation.request.len;
-        let request = &mut operation.request;
+        let is_whole = fits && remaining == request.len && request.len <= MAX_RECORD as u64;
         if request.command.flags.contains(Flags::NO_FLOW_CONTROL) {
             // What needs an answer or several frames cannot do without sequence numbers.
             if is_whole && !request.returns_data() && !request.command.flags.contains(Flags::STAT) {

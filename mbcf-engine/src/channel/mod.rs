@@ -5,7 +5,7 @@ mod ledger;
 mod serve;
 
 use mbcf_proto::body::Tasks;
-use mbcf_proto::control::Control;
+use mbcf_proto::control::{Capacity, Control};
 use mbcf_proto::frame::{Envelope, Frame, Kind};
 use mbcf_proto::link::Wire;
 use mbcf_proto::{Endpoint, Fault, Serial};
@@ -58,14 +58,15 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    /// Each end's sequence and command numbers start at its epoch.
-    pub fn new(peer: Endpoint, route: Route, frame_size: usize, windows: Windows) -> Self {
+    /// Each end's sequence and command numbers start at its epoch. `link` is what we can receive,
+    /// and `allowed` what we may send.
+    pub fn new(peer: Endpoint, route: Route, link: Capacity, allowed: Capacity) -> Self {
         let (ours, theirs) = (Serial(route.source_epoch.0), Serial(route.target_epoch.0));
         Self {
             peer,
             route,
-            sender: Sender::new(ours, theirs, frame_size, windows.theirs),
-            receiver: Receiver::new(theirs, windows.ours),
+            sender: Sender::new(ours, theirs, allowed),
+            receiver: Receiver::new(theirs, link.window as usize),
             ledger: Ledger::new(ours),
             responder: Responder::default(),
             done: theirs,
@@ -275,11 +276,4 @@ impl Channel {
         draft.discard(&mut cx.pool);
         true
     }
-}
-
-/// How many frames each end can take unacknowledged.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Windows {
-    pub ours: usize,
-    pub theirs: usize,
 }

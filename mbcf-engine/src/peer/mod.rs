@@ -1,24 +1,21 @@
 //! Another engine that we talk to: opening a channel to it, and noticing when it has gone.
-//!
-//! A channel is named by two epochs, one chosen by each end and never used again. Each end always
-//! has one fresh epoch on offer. A frame that quotes the offer proves that its sender heard it, so
-//! only such a frame can open a channel or replace one; an old frame, replayed, cannot.
 
+mod handshake;
 mod path;
 mod patience;
 mod table;
 
-use mbcf_proto::control::{Capacity, Control, Presence};
+use mbcf_proto::control::{Control, Presence};
 use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::{Address, Wire};
 use mbcf_proto::{Endpoint, Epoch, Fault};
 
-use crate::channel::{Channel, Heard, Windows};
+use crate::Nanos;
+use crate::channel::{Channel, Heard};
 use crate::context::Context;
 use crate::directory::Directory;
 use crate::flows::Flows;
 use crate::outbox::Route;
-use crate::{Config, Nanos};
 use path::Path;
 use patience::Patience;
 pub(crate) use table::PeerTable;
@@ -52,8 +49,9 @@ pub(crate) struct Peer {
     channel: Option<Channel>,
     /// Our epoch for the next channel.
     offer: Epoch,
-    /// What it last said it can receive.
-    capacity: Option<Capacity>,
+    /// What the last OPEN from outside the channel said. It counts only for a channel with that
+    /// epoch, since it may be a replay from a life in which the peer had another link.
+    caller: Option<(Epoch, Path)>,
     path: Path,
     patience: Patience,
     /// It may have gone, and is to be asked although nothing is owed.
@@ -71,7 +69,7 @@ impl Peer {
             address: is_neighbour.then(|| Address::Neighbour(endpoint.holder.lane().0)),
             channel: None,
             offer: cx.fresh_epoch(),
-            capacity: None,
+            caller: None,
             path: Path::default(),
             patience: Patience::default(),
             doubted: false,
@@ -110,66 +108,6 @@ impl Peer {
     /// Our link now takes larger frames.
     pub fn search_path(&mut self) {
         self.path.restart();
-    }
-
-    /// Takes in a frame from the peer. Returns false if it belongs to no channel that we have.
-    #[inline]
-    pub fn receive(
-        &mut self,
-        from: Address,
-        frame: &Frame<'_>,
-        kind: &Kind<'_>,
-        cx: &mut Context,
-    ) -> bool {
-        let (theirs, ours) = (frame.envelope.source_epoch, frame.envelope.target_epoch);
-        let current = self.channel.as_ref().map(|channel| channel.route);
-        let current = current.filter(|route| route.target_epoch == theirs);
-        let is_current = current.is_some_and(|route| route.source_epoch == ours);
-        match *kind {
-            Kind::Control(Control::Reset) if is_current => {
-                self.close(Fault::PeerReset, Fault::Unreachable, cx)
-            }
-            Kind::Control(Control::Reset) => return false,
-            Kind::Control(Control::Open { capacity, size, .. }) => {
-                let route = Route {
-                    source_epoch: current.map_or(self.offer, |route| route.source_epoch),
-                    ..Route::back(from, frame)
-                };
-                cx.outbox.push(
-                    route,
-                    Control::Accept {
-                        capacity: cx.capacity(from),
-                        size,
-                    },
-                );
-                self.kept_until = cx.now + cx.config.peer_timeout;
-                // One Ethernet segment passes the same sizes both ways. Routes may not.
-                self.learn(
-                    capacity,
-                    if matches!(from, Address::Udp(_)) {
-                        0
-                    } else {
-                        size
-                    },
-                    cx,
-                );
-            }
-            _ if !is_current && (ours != self.offer || theirs == Epoch(0)) => return false,
-            Kind::Control(Control::Accept { capacity, size }) => {
-                self.capacity = Some(capacity);
-                if !is_current {
-                    self.open(from, theirs, cx);
-                }
-                self.learn(capacity, size, cx);
-            }
-            _ => {
-                if !is_current {
-                    self.open(from, theirs, cx);
-                }
-                self.receive_on_channel(from, frame, kind, cx);
-            }
-        }
-        true
     }
 
     #[inline]
@@ -335,47 +273,6 @@ impl Peer {
         (self.path, self.patience, self.doubted) = (Path::default(), Patience::default(), false);
     }
 
-    /// Starts a channel with our offer, in place of any that the peer has forgotten.
-    #[cold]
-    fn open(&mut self, address: Address, theirs: Epoch, cx: &mut Context) {
-        if self.channel.is_some() {
-            self.close(Fault::PeerReset, Fault::Unreachable, cx);
-        }
-        self.address = Some(address);
-        let route = Route {
-            address,
-            holder: self.endpoint.holder,
-            source_epoch: std::mem::replace(&mut self.offer, cx.fresh_epoch()),
-            target_epoch: theirs,
-        };
-        let windows = Windows {
-            ours: cx.capacity(address).window as usize,
-            theirs: self.capacity.map_or(1, |capacity| capacity.window as usize),
-        };
-        let size = self.path.size(self.frame_limit(address, cx)) as usize;
-        self.channel = Some(Channel::new(self.endpoint, route, size, windows));
-        self.patience = Patience::default();
-        cx.counters.channels_opened += 1;
-    }
-
-    /// Notes what the peer can receive, and that frames of `size` bytes reach it.
-    fn learn(&mut self, capacity: Capacity, size: u32, cx: &Context) {
-        if self
-            .capacity
-            .replace(capacity)
-            .is_some_and(|before| before.frame < capacity.frame)
-        {
-            self.path.restart();
-        }
-        self.path.prove(size);
-        if let Some(address) = self.channel.as_ref().map(|channel| channel.route.address) {
-            let size = self.path.size(self.frame_limit(address, cx)) as usize;
-            self.channel
-                .iter_mut()
-                .for_each(|channel| channel.sender.set_frame_size(size));
-        }
-    }
-
     fn relocate(&mut self, address: Address) {
         self.address = Some(address);
         if let Some(channel) = &mut self.channel {
@@ -383,62 +280,10 @@ impl Peer {
         }
     }
 
-    /// The largest frame that both ends take.
-    fn frame_limit(&self, address: Address, cx: &Context) -> u32 {
-        let theirs = self.capacity.map_or(u32::MAX, |capacity| capacity.frame);
-        cx.capacity(address)
-            .frame
-            .min(theirs)
-            .max(Config::MIN_FRAME)
-            / 4
-            * 4
-    }
-
     /// Our epoch: the channel's, or the one on offer if there is no channel.
     pub fn epoch(&self) -> Epoch {
         self.channel
             .as_ref()
             .map_or(self.offer, |channel| channel.route.source_epoch)
-    }
-
-    /// A full-sized OPEN, so that the usual path is proven at once, then one that surely passes.
-    fn send_open(&self, address: Address, cx: &mut Context) {
-        for size in [self.frame_limit(address, cx), 0] {
-            cx.outbox.push(
-                self.open_route(address),
-                self.open_message(address, size, cx),
-            );
-        }
-    }
-
-    fn probe_path(&mut self, cx: &mut Context) {
-        let Some(address) = self.address else { return };
-        let (mut path, limit) = (
-            std::mem::take(&mut self.path),
-            self.frame_limit(address, cx),
-        );
-        path.search(limit, cx.now, |size| {
-            cx.outbox.push(
-                self.open_route(address),
-                self.open_message(address, size, cx),
-            );
-        });
-        self.path = path;
-    }
-
-    fn open_route(&self, address: Address) -> Route {
-        Route {
-            holder: self.endpoint.holder,
-            source_epoch: self.epoch(),
-            ..Route::daemon(address)
-        }
-    }
-
-    fn open_message(&self, address: Address, size: u32, cx: &Context) -> Control<'static> {
-        Control::Open {
-            node: self.endpoint.node,
-            capacity: cx.capacity(address),
-            size,
-        }
     }
 }

@@ -3,7 +3,10 @@
 //! Both ends' limits are only an upper bound, since a switch between them may have a lower one.
 //! Frames start small and grow to the largest padded OPEN that the peer has answered.
 
-use crate::Nanos;
+use mbcf_proto::control::Capacity;
+use mbcf_proto::link::MAX_FRAME;
+
+use crate::{Config, Nanos};
 
 /// The size that is trusted before any probe has been answered.
 const UNPROVEN: u32 = 512;
@@ -16,18 +19,43 @@ const ROUNDS: u32 = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct Path {
+    /// What the peer has said it can receive.
+    theirs: Option<Capacity>,
     proven: u32,
     round: u32,
     next_round_at: Nanos,
 }
 
 impl Path {
-    /// The frame size to use, given the ends' `limit`.
-    pub fn size(&self, limit: u32) -> u32 {
-        self.proven.max(UNPROVEN).min(limit)
+    /// The largest frame that both ends take, as far as we know.
+    pub fn limit(&self, ours: Capacity) -> u32 {
+        let limit = ours.frame.min(self.theirs.unwrap_or(ours).frame);
+        limit.clamp(Config::MIN_FRAME, MAX_FRAME as u32) / 4 * 4
     }
 
-    pub fn prove(&mut self, size: u32) {
+    /// The frames that may be sent: how large, and how many at a time.
+    pub fn allowed(&self, ours: Capacity) -> Capacity {
+        match self.theirs {
+            Some(Capacity { window, .. }) => Capacity {
+                frame: self.proven.max(UNPROVEN).min(self.limit(ours)),
+                window,
+            },
+            None => Capacity {
+                frame: Config::MIN_FRAME,
+                window: 1,
+            },
+        }
+    }
+
+    /// Notes what the peer can receive, and that frames of `size` bytes reach it.
+    pub fn learn(&mut self, theirs: Capacity, size: u32) {
+        if self
+            .theirs
+            .replace(theirs)
+            .is_some_and(|before| before.frame < theirs.frame)
+        {
+            self.restart();
+        }
         self.proven = self.proven.max(size / 4 * 4);
     }
 
@@ -42,9 +70,9 @@ impl Path {
     }
 
     /// Starts a round, and calls `probe` with each size to try, largest first.
-    pub fn search(&mut self, limit: u32, now: Nanos, mut probe: impl FnMut(u32)) {
-        let size = self.size(limit);
-        if size == limit || self.round == ROUNDS {
+    pub fn search(&mut self, ours: Capacity, now: Nanos, mut probe: impl FnMut(u32)) {
+        let (size, limit) = (self.allowed(ours).frame, self.limit(ours));
+        if (size == limit && self.theirs.is_some()) || self.round == ROUNDS {
             self.next_round_at = Nanos::NEVER;
             return;
         }

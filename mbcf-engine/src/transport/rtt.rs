@@ -9,6 +9,9 @@ const FIRST_TIMEOUT: Nanos = Nanos::millis(2);
 /// Backing off stops here, so that a peer gets a hundred tries in ten seconds.
 const LONGEST_TIMEOUT: Nanos = Nanos::millis(100);
 
+/// No network that we run on takes longer for a round trip.
+const LONGEST_SAMPLE: Nanos = Nanos::millis(250);
+
 #[derive(Debug, Default)]
 pub(super) struct Rtt {
     smoothed: Option<Nanos>,
@@ -18,6 +21,9 @@ pub(super) struct Rtt {
 impl Rtt {
     #[inline]
     pub fn sample(&mut self, rtt: Nanos) {
+        // A sample also counts the time for which either end was stopped. Taken whole, one such
+        // would stretch the timeout until a single loss looked like a dead peer.
+        let rtt = rtt.min(self.timeout(0) * 2).min(LONGEST_SAMPLE);
         let Some(smoothed) = self.smoothed else {
             (self.smoothed, self.variation) = (Some(rtt), rtt / 2);
             return;

@@ -1,0 +1,155 @@
+//! Opens a channel, and tells its frames from those of any other.
+//!
+//! A channel is named by two epochs, one chosen by each end and never used again. Each end always
+//! has one fresh epoch on offer. A frame that quotes the offer proves that its sender heard it, so
+//! only such a frame can open a channel or replace one; an old frame, replayed, cannot.
+
+use mbcf_proto::control::{Capacity, Control};
+use mbcf_proto::frame::{Frame, Kind};
+use mbcf_proto::link::Address;
+use mbcf_proto::{Epoch, Fault};
+
+use super::{Path, Patience, Peer};
+use crate::channel::Channel;
+use crate::context::Context;
+use crate::outbox::Route;
+
+impl Peer {
+    /// Takes in a frame from the peer. Returns false if it belongs to no channel that we have.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        from: Address,
+        frame: &Frame<'_>,
+        kind: &Kind<'_>,
+        cx: &mut Context,
+    ) -> bool {
+        let (theirs, ours) = (frame.envelope.source_epoch, frame.envelope.target_epoch);
+        let is_current = self.epoch_with(theirs) == Some(ours);
+        match *kind {
+            Kind::Control(Control::Reset) if is_current => {
+                self.close(Fault::PeerReset, Fault::Unreachable, cx);
+            }
+            Kind::Control(Control::Reset) => return false,
+            Kind::Control(Control::Open { capacity, size, .. }) => {
+                self.answer_open(Route::back(from, frame), capacity, size, cx);
+            }
+            _ if !is_current && (ours != self.offer || theirs == Epoch(0)) => return false,
+            _ => {
+                if !is_current {
+                    self.open(from, theirs, cx);
+                }
+                match *kind {
+                    Kind::Control(Control::Accept { capacity, size }) => {
+                        self.learn(capacity, size, cx)
+                    }
+                    _ => self.receive_on_channel(from, frame, kind, cx),
+                }
+            }
+        }
+        true
+    }
+
+    /// Our epoch on the channel, if the peer's is `theirs`.
+    #[inline]
+    fn epoch_with(&self, theirs: Epoch) -> Option<Epoch> {
+        let route = &self.channel.as_ref()?.route;
+        (route.target_epoch == theirs).then_some(route.source_epoch)
+    }
+
+    fn answer_open(&mut self, back: Route, theirs: Capacity, size: u32, cx: &mut Context) {
+        let current = self.epoch_with(back.target_epoch);
+        let route = Route {
+            source_epoch: current.unwrap_or(self.offer),
+            ..back
+        };
+        let capacity = cx.capacity(back.address);
+        cx.outbox.push(route, Control::Accept { capacity, size });
+        self.kept_until = cx.now + cx.config.peer_timeout;
+
+        // One Ethernet segment passes the same sizes both ways. Routes may not.
+        let proven = if matches!(back.address, Address::Udp(_)) {
+            0
+        } else {
+            size
+        };
+        if current.is_some() {
+            self.learn(theirs, proven, cx);
+        } else {
+            let mut path = self.take_caller(back.target_epoch);
+            path.learn(theirs, proven);
+            self.caller = Some((back.target_epoch, path));
+        }
+    }
+
+    fn take_caller(&mut self, theirs: Epoch) -> Path {
+        let caller = self.caller.take().filter(|(epoch, _)| *epoch == theirs);
+        caller.map(|(_, path)| path).unwrap_or_default()
+    }
+
+    /// Starts a channel with our offer, in place of any that the peer has forgotten.
+    #[cold]
+    fn open(&mut self, address: Address, theirs: Epoch, cx: &mut Context) {
+        if self.channel.is_some() {
+            self.close(Fault::PeerReset, Fault::Unreachable, cx);
+        }
+        let route = Route {
+            address,
+            holder: self.endpoint.holder,
+            source_epoch: std::mem::replace(&mut self.offer, cx.fresh_epoch()),
+            target_epoch: theirs,
+        };
+        let ours = cx.capacity(address);
+        self.address = Some(address);
+        self.path = self.take_caller(theirs);
+        self.channel = Some(Channel::new(
+            self.endpoint,
+            route,
+            ours,
+            self.path.allowed(ours),
+        ));
+        self.patience = Patience::default();
+        cx.counters.channels_opened += 1;
+    }
+
+    fn learn(&mut self, theirs: Capacity, size: u32, cx: &Context) {
+        self.path.learn(theirs, size);
+        if let Some(channel) = &mut self.channel {
+            let ours = cx.capacity(channel.route.address);
+            channel.sender.allow(self.path.allowed(ours));
+        }
+    }
+
+    /// A full-sized OPEN, so that the usual path is proven at once, then one that surely passes.
+    pub(super) fn send_open(&self, address: Address, cx: &mut Context) {
+        for size in [self.path.limit(cx.capacity(address)), 0] {
+            self.send_padded_open(address, size, cx);
+        }
+    }
+
+    pub(super) fn probe_path(&mut self, cx: &mut Context) {
+        let Some(address) = self.address else { return };
+        let mut path = std::mem::take(&mut self.path);
+        path.search(cx.capacity(address), cx.now, |size| {
+            self.send_padded_open(address, size, cx)
+        });
+        self.path = path;
+    }
+
+    fn send_padded_open(&self, address: Address, size: u32, cx: &mut Context) {
+        let route = Route {
+            holder: self.endpoint.holder,
+            source_epoch: self.epoch(),
+            ..Route::daemon(address)
+        };
+        let (node, capacity) = (self.endpoint.node, cx.capacity(address));
+        cx.outbox.push(
+            route,
+            Control::Open {
+                node,
+                capacity,
+                size,
+            },
+        );
+    }
+}
