@@ -58,6 +58,20 @@ impl Block {
         }
     }
 
+    /// The same memory, which is handed to `release` when the last clone of the result goes.
+    pub fn on_release(self, release: impl FnOnce(Self) + Send + Sync + 'static) -> Self {
+        struct Deferred<F: FnOnce(Block)>(Option<(Block, F)>);
+        impl<F: FnOnce(Block)> Drop for Deferred<F> {
+            fn drop(&mut self) {
+                if let Some((block, release)) = self.0.take() {
+                    release(block);
+                }
+            }
+        }
+        // SAFETY: the owner holds `self`, which keeps the memory alive.
+        unsafe { Self::from_raw(self.start, self.len, Deferred(Some((self, release)))) }
+    }
+
     /// A view of the whole block.
     #[inline]
     pub fn span(&self) -> Span<'_> {
