@@ -10,9 +10,14 @@ use mbcf_proto::link::Address;
 use mbcf_proto::{Epoch, Fault};
 
 use super::{Path, Patience, Peer};
+use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
+use crate::directory::Directory;
 use crate::outbox::Route;
+
+/// How many times a lane's daemon is asked about it before an offer lapses.
+const INQUIRIES: u64 = 16;
 
 impl Peer {
     /// Takes in a frame from the peer. Returns false if it belongs to no channel that we have.
@@ -65,7 +70,7 @@ impl Peer {
         };
         let capacity = cx.capacity(back.address);
         cx.outbox.push(route, Control::Accept { capacity, size });
-        self.kept_until = cx.now + cx.config.peer_timeout;
+        self.keep_offer(cx);
 
         // One Ethernet segment passes the same sizes both ways. Routes may not.
         let proven = if matches!(back.address, Address::Udp(_)) {
@@ -80,6 +85,28 @@ impl Peer {
             path.learn(theirs, proven);
             self.caller = Some((back.target_epoch, path));
         }
+    }
+
+    /// The peer may have heard our offer, and is given time to take it.
+    pub(super) fn keep_offer(&mut self, cx: &Context) {
+        self.kept_until = cx.now + cx.config.peer_timeout;
+        if !self.endpoint.is_daemon() {
+            self.ask_at = cx.now + cx.config.peer_timeout / INQUIRIES;
+        }
+    }
+
+    /// Returns when to be called again, or `None` once the offer has lapsed. A lane that was
+    /// stopped before it could take the offer must still find it there when it runs again.
+    pub(super) fn hold_offer(
+        &mut self,
+        cx: &mut Context,
+        directory: &mut Directory,
+    ) -> Option<Nanos> {
+        if cx.now >= self.ask_at {
+            self.ask_at = cx.now + cx.config.peer_timeout / INQUIRIES;
+            directory.seek(self, cx);
+        }
+        (cx.now < self.kept_until).then_some(self.kept_until.min(self.ask_at))
     }
 
     fn take_caller(&mut self, theirs: Epoch) -> Path {

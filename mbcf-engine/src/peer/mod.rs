@@ -58,6 +58,8 @@ pub(crate) struct Peer {
     doubted: bool,
     /// With no channel and nothing to send, it is kept until then in case it takes our offer.
     kept_until: Nanos,
+    /// When to ask, meanwhile, whether it is a lane that has been stopped.
+    ask_at: Nanos,
 }
 
 impl Peer {
@@ -74,6 +76,7 @@ impl Peer {
             patience: Patience::default(),
             doubted: false,
             kept_until: Nanos(0),
+            ask_at: Nanos::NEVER,
         }
     }
 
@@ -141,12 +144,15 @@ impl Peer {
         }
         match presence {
             Presence::Absent => return self.close(Fault::PeerReset, Fault::NoSuchTask, cx),
-            Presence::Stalled => self.patience.excuse(),
+            Presence::Stalled => {
+                self.patience.excuse();
+                self.keep_offer(cx);
+            }
             Presence::Running => {}
         }
         if self.address != Some(address) && !matches!(address, Address::Neighbour(_)) {
             self.relocate(address);
-            if self.channel.is_none() {
+            if self.channel.is_none() && !self.flows.is_empty() {
                 self.send_open(address, cx);
             }
         }
@@ -217,7 +223,7 @@ impl Peer {
             }
         }
         if self.flows.is_empty() {
-            (cx.now < self.kept_until).then_some(self.kept_until)
+            self.hold_offer(cx, directory)
         } else {
             Some(self.patience.deadline())
         }
