@@ -1,1 +1,21 @@
 //! Drives an MBCF engine over real links.
+//!
+//! The daemon and a direct lane do the same work in the same way: move frames between an engine,
+//! the network and the node's other lanes, wake tasks, and spin or sleep in between.
+
+#![forbid(unsafe_code)]
+
+mod clock;
+mod doorbell;
+mod driver;
+mod neighbours;
+mod pacer;
+mod switchboard;
+pub mod wake;
+
+pub use clock::now;
+pub use doorbell::Doorbell;
+pub use driver::{Driver, Identity};
+pub use neighbours::Neighbours;
+pub use pacer::{Pace, Pacer, Role};
+pub use switchboard::Switchboard;

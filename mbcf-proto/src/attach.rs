@@ -41,6 +41,8 @@ impl Ask {
     pub const WITHDRAW: u32 = 5;
     /// Describe the node, as JSON, in a memfd of [`Answer::len`] bytes.
     pub const REPORT: u32 = 6;
+    /// End the task. Once this is answered, no peer can reach its memory.
+    pub const DETACH: u32 = 7;
 
     /// A request with no arguments.
     pub fn new(what: u32) -> Self {

@@ -1,0 +1,150 @@
+//! The processes that are connected to the daemon.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use mbcf_os::bell::Bell;
+use mbcf_os::poll::Poller;
+use mbcf_os::socket::{Connection, Credentials};
+use mbcf_proto::TaskId;
+use rustc_hash::FxHashMap;
+
+/// Never reused, so a late event cannot be taken for another client's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ClientId(u64);
+
+/// What a descriptor in the daemon's poller stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Token {
+    Termination,
+    Listener,
+    Chores,
+    Message(ClientId),
+    Bell(ClientId),
+    Exit(ClientId),
+}
+
+impl Token {
+    pub fn encode(self) -> u64 {
+        match self {
+            Self::Termination => 0,
+            Self::Listener => 1,
+            Self::Chores => 2,
+            Self::Message(ClientId(id)) => id << 3 | 3,
+            Self::Bell(ClientId(id)) => id << 3 | 4,
+            Self::Exit(ClientId(id)) => id << 3 | 5,
+        }
+    }
+
+    pub fn decode(token: u64) -> Self {
+        let id = ClientId(token >> 3);
+        match token & 7 {
+            0 => Self::Termination,
+            1 => Self::Listener,
+            2 => Self::Chores,
+            3 => Self::Message(id),
+            4 => Self::Bell(id),
+            _ => Self::Exit(id),
+        }
+    }
+}
+
+/// A task that the daemon's engine serves.
+#[derive(Debug)]
+pub(crate) struct Attachment {
+    pub task: TaskId,
+    /// Never read: the task shares its open file, and could make a read block.
+    pub bell: Bell,
+    /// Our end of the task's event descriptor.
+    pub events: Connection,
+    pub regions: usize,
+    pub bytes: u64,
+}
+
+#[derive(Debug)]
+pub(crate) enum Role {
+    /// It has not attached.
+    Visitor,
+    Task(Attachment),
+    AwaitingLane,
+    Lane(TaskId),
+}
+
+#[derive(Debug)]
+pub(crate) struct Client {
+    pub connection: Connection,
+    pub credentials: Credentials,
+    /// Tells of its death even if a forked child keeps the connection open.
+    process: Option<OwnedFd>,
+    pub role: Role,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Clients {
+    by_id: FxHashMap<ClientId, Client>,
+    by_task: FxHashMap<TaskId, ClientId>,
+    last: u64,
+}
+
+impl Clients {
+    pub fn add(&mut self, connection: Connection, poller: &Poller) -> io::Result<()> {
+        self.last += 1;
+        let id = ClientId(self.last);
+        let (credentials, process) = (connection.credentials()?, connection.process());
+        poller.add(&connection, Token::Message(id).encode())?;
+        let process =
+            process.filter(|process| poller.add(process, Token::Exit(id).encode()).is_ok());
+        self.by_id.insert(
+            id,
+            Client {
+                connection,
+                credentials,
+                process,
+                role: Role::Visitor,
+            },
+        );
+        Ok(())
+    }
+
+    pub fn get(&mut self, id: ClientId) -> Option<&mut Client> {
+        self.by_id.get_mut(&id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Client> {
+        self.by_id.values()
+    }
+
+    /// Makes a client a task of the daemon.
+    pub fn seat(&mut self, id: ClientId, attachment: Attachment) {
+        if let Some(client) = self.by_id.get_mut(&id) {
+            self.by_task.insert(attachment.task, id);
+            client.role = Role::Task(attachment);
+        }
+    }
+
+    pub fn owner(&self, task: TaskId) -> Option<ClientId> {
+        self.by_task.get(&task).copied()
+    }
+
+    pub fn event_socket(&self, task: TaskId) -> Option<&Connection> {
+        match &self.by_id.get(&self.owner(task)?)?.role {
+            Role::Task(attachment) => Some(&attachment.events),
+            _ => None,
+        }
+    }
+
+    /// Hangs up on a client, and returns what it was.
+    pub fn remove(&mut self, id: ClientId, poller: &Poller) -> Option<Role> {
+        let client = self.by_id.remove(&id)?;
+        poller.remove(&client.connection);
+        client
+            .process
+            .iter()
+            .for_each(|process| poller.remove(process.as_fd()));
+        if let Role::Task(attachment) = &client.role {
+            poller.remove(&attachment.bell);
+            self.by_task.remove(&attachment.task);
+        }
+        Some(client.role)
+    }
+}

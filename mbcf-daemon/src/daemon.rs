@@ -1,0 +1,216 @@
+//! The daemon's state and its main loop.
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use mbcf_engine::Nanos;
+use mbcf_lane::{Driver, Identity, Pace, Pacer, now, wake};
+use mbcf_os::poll::{self, Poller};
+use mbcf_os::process::{self, Termination};
+use mbcf_os::socket::Listener;
+use mbcf_proto::attach::Answer;
+use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId};
+
+use crate::chores::{Chores, News};
+use crate::client::{Clients, Role, Token};
+use crate::error::Error;
+use crate::lanes::Lanes;
+use crate::network::Network;
+use crate::options::Options;
+
+/// How often the descriptors are looked at while the loop spins. Each look is a system call.
+const GLANCE: Nanos = Nanos::micros(25);
+
+/// How long operations under way get to finish after SIGTERM.
+const GRACE: Nanos = Nanos::millis(300);
+
+pub(crate) struct Daemon {
+    pub driver: Driver,
+    pub clients: Clients,
+    pub lanes: Lanes,
+    pub chores: Chores,
+    pub poller: Poller,
+    /// What every answer says of this node.
+    pub welcome: Answer,
+    listener: Listener,
+    termination: Termination,
+    stopping: bool,
+}
+
+impl Daemon {
+    pub fn start(options: &Options) -> Result<Self, Error> {
+        let termination = Termination::new()?;
+        process::raise_file_limit();
+        process::set_timer_slack(Duration::from_micros(5));
+        let group = options
+            .direct_group
+            .as_deref()
+            .map(process::group_id)
+            .transpose();
+        let group = group.map_err(|error| Error::Usage(format!("--direct-group: {error}")))?;
+        let network = Network::open(options)?;
+        let listener = Listener::bind(&options.socket)?;
+
+        let identity = Identity {
+            cluster: ClusterId::named(&options.cluster),
+            endpoint: Endpoint::daemon(NodeId(options.node)),
+            beacons: network.beacons,
+            peer_timeout: options.peer_timeout.into(),
+        };
+        let welcome = Answer {
+            node: options.node,
+            cluster: identity.cluster.0,
+            peer_timeout_ms: options.peer_timeout.as_millis() as u32,
+            ..Answer::default()
+        };
+        let lanes = Lanes::new(group, network.hub.settings());
+        let (chores, poller) = (Chores::start(network.hub)?, Poller::new()?);
+        poller.add(&termination, Token::Termination.encode())?;
+        poller.add(&listener, Token::Listener.encode())?;
+        poller.add(&chores, Token::Chores.encode())?;
+        log::info!(
+            "node {} is up on {}; tasks attach at {:?}",
+            options.node,
+            network.name,
+            options.socket
+        );
+        Ok(Self {
+            driver: Driver::new(identity, network.link, lanes.roster()),
+            clients: Clients::default(),
+            lanes,
+            chores,
+            poller,
+            welcome,
+            listener,
+            termination,
+            stopping: false,
+        })
+    }
+
+    pub fn serve(mut self) -> Result<(), Error> {
+        let (mut pacer, mut glance_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
+        while !self.stopping {
+            let time = now();
+            if time >= glance_at {
+                glance_at = time + GLANCE;
+                self.glance(&mut tokens)?;
+            }
+            let worked = self.driver.turn(time);
+            self.wake_tasks();
+            if worked {
+                pacer.worked(time);
+            } else if pacer.pause(mbcf_lane::Role::Server, time) == Pace::Sleep {
+                self.check_engine()?;
+                glance_at = if self.sleep() {
+                    Nanos(0)
+                } else {
+                    now() + GLANCE
+                };
+            }
+        }
+        self.poller.remove(&self.termination);
+        self.driver.shut_down(GRACE, Fault::DaemonGone);
+        self.wake_tasks();
+        log::info!("node {} has stopped", self.welcome.node);
+        Ok(())
+    }
+
+    #[inline]
+    fn wake_tasks(&mut self) {
+        self.driver.engine.drain_events(|task, port, events| {
+            wake::threads(port, events);
+            wake::descriptor(port, events, || self.clients.event_socket(task));
+        });
+    }
+
+    /// Sleeps until there may be work. Returns whether the poller is to be looked at.
+    fn sleep(&mut self) -> bool {
+        let mut ready = None;
+        if let Some(timeout) = self.driver.rest().filter(|_| self.driver.engine.rest()) {
+            let [link, doorbell] = self.driver.descriptors();
+            ready = Some(poll::wait(
+                &[self.poller.as_fd(), doorbell, link],
+                Some(timeout),
+            ));
+        }
+        self.driver.resume();
+        if let Some(neighbours) = self
+            .driver
+            .neighbours()
+            .filter(|_| ready.is_some_and(|ready| ready & 0b10 != 0))
+        {
+            neighbours.clear_doorbell();
+        }
+        ready.is_none_or(|ready| ready & 0b1 != 0)
+    }
+
+    /// Attends to everything but frames and ports.
+    fn glance(&mut self, tokens: &mut Vec<u64>) -> Result<(), Error> {
+        self.poller.ready(tokens);
+        for token in tokens.drain(..).map(Token::decode) {
+            match token {
+                Token::Termination => self.stopping = true,
+                Token::Listener => self.accept(),
+                Token::Chores => self
+                    .chores
+                    .news()
+                    .into_iter()
+                    .for_each(|news| self.hear(news)),
+                Token::Message(id) => self.answer(id),
+                Token::Exit(id) => self.dismiss(id),
+                Token::Bell(id) => {
+                    if let Some(Role::Task(attachment)) =
+                        self.clients.get(id).map(|client| &client.role)
+                    {
+                        self.driver.engine.watch(attachment.task);
+                    }
+                }
+            }
+        }
+        self.check_engine()
+    }
+
+    fn accept(&mut self) {
+        let accepted = self.listener.accept();
+        let added =
+            accepted.and_then(|new| new.map_or(Ok(()), |new| self.clients.add(new, &self.poller)));
+        if let Err(error) = added {
+            log::warn!("a task was turned away: {error}; raise the daemon's limit on open files");
+        }
+    }
+
+    fn hear(&mut self, news: News) {
+        match news {
+            News::Lane(id, opened) => self.lane_opened(id, opened),
+            News::LinkChanged(settings) => {
+                log::info!(
+                    "the interface has changed; frames now take up to {} bytes",
+                    settings.max_frame()
+                );
+                self.driver.update(settings);
+                self.lanes.update(settings);
+            }
+        }
+    }
+
+    /// Acts on what the engine has found amiss.
+    fn check_engine(&mut self) -> Result<(), Error> {
+        while let Some(task) = self.driver.engine.take_expelled() {
+            log::warn!("task {task} corrupted its port and was detached");
+            self.clients
+                .owner(task)
+                .into_iter()
+                .for_each(|id| self.dismiss(id));
+        }
+        let node = NodeId(self.welcome.node);
+        match self.driver.engine.take_duplicate() {
+            Some(other) if other.is_senior => return Err(Error::Duplicate(node, other.address)),
+            Some(other) => log::warn!(
+                "duplicate node number: the daemon at {} also claims to be node {node}",
+                other.address
+            ),
+            None => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! One lane's traffic with the other lanes of its node, which never touches the network.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+
+use mbcf_proto::Lane;
+use mbcf_proto::link::{Address, LANES, MAX_FRAME};
+
+use crate::{Doorbell, Switchboard};
+
+/// The most frames taken from one pipe at a time.
+const BATCH: usize = 16;
+
+/// A lane's place at the switchboard.
+#[derive(Debug)]
+pub struct Neighbours {
+    lane: Lane,
+    board: Switchboard,
+    doorbell: Doorbell,
+    /// A frame is copied here before it is read, since its sender could change it in the pipe.
+    buffer: Box<[u8]>,
+}
+
+impl Neighbours {
+    /// Takes the place of `lane`, whose cell names `doorbell`.
+    pub fn new(lane: Lane, board: Switchboard, doorbell: Doorbell) -> Self {
+        let buffer = vec![0; MAX_FRAME].into();
+        Self {
+            lane,
+            board,
+            doorbell,
+            buffer,
+        }
+    }
+
+    /// The shared memory.
+    pub fn board(&self) -> &Switchboard {
+        &self.board
+    }
+
+    /// Rings a lane's doorbell whether or not it is resting.
+    pub fn ring(&self, lane: Lane) {
+        self.doorbell
+            .ring(self.board.cell(lane).doorbell.load(Relaxed));
+    }
+
+    /// Silences this lane's doorbell.
+    pub fn clear_doorbell(&self) {
+        self.doorbell.clear();
+    }
+
+    /// Asks a lane to show that it runs. Returns whether it has yet to answer the last time.
+    pub fn challenge(&self, lane: Lane) -> bool {
+        let unanswered = self.board.cell(lane).challenged.swap(1, AcqRel) != 0;
+        if !unanswered {
+            self.ring(lane);
+        }
+        unanswered
+    }
+
+    /// A frame that finds the pipe full is lost, as on any link.
+    #[inline]
+    pub(crate) fn send(&self, to: Lane, frames: &[&mut [u8]]) {
+        if usize::from(to.0) >= LANES {
+            return;
+        }
+        let (pipe, cell) = (self.board.pipe(self.lane, to), self.board.cell(to));
+        for frame in frames {
+            pipe.push(frame);
+            cell.pending.fetch_or(1 << self.lane.0, Release);
+        }
+        if cell.resting.must_ring() {
+            self.ring(to);
+        }
+    }
+
+    /// Gives waiting frames to `each`, and returns how many.
+    #[inline]
+    pub(crate) fn receive(&mut self, mut each: impl FnMut(Address, &[u8])) -> usize {
+        let cell = self.board.cell(self.lane);
+        if cell.challenged.load(Relaxed) != 0 {
+            cell.challenged.store(0, Relaxed);
+        }
+        if cell.pending.load(Relaxed) == 0 {
+            return 0;
+        }
+        let (mut pending, mut total) = (cell.pending.swap(0, AcqRel), 0);
+        while pending != 0 {
+            let from = pending.trailing_zeros() as u8;
+            pending &= pending - 1;
+            let (pipe, mut count) = (self.board.pipe(Lane(from), self.lane), 0);
+            while count < BATCH
+                && let Some(frame) = pipe.pop(&mut self.buffer)
+            {
+                each(Address::Neighbour(from), frame);
+                count += 1;
+            }
+            if count == BATCH {
+                cell.pending.fetch_or(1 << from, Relaxed);
+            }
+            total += count;
+        }
+        total
+    }
+
+    /// Has the neighbours ring for their next frame. Returns false if one waits already.
+    pub(crate) fn rest(&self) -> bool {
+        let cell = self.board.cell(self.lane);
+        cell.resting.begin();
+        cell.pending.load(Relaxed) == 0
+    }
+
+    pub(crate) fn resume(&self) {
+        self.board.cell(self.lane).resting.end();
+    }
+}
+
+impl AsFd for Neighbours {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.doorbell.as_fd()
+    }
+}
