@@ -1,1 +1,60 @@
 //! Remote memory operations over ordinary Ethernet.
+//!
+//! A [`Task`] attaches to its node's daemon and exports [`Region`]s of memory. Whoever has a
+//! region's [`Handle`] can then write, read and change it from any node, whether or not its owner
+//! is running.
+//!
+//! ```no_run
+//! use mbcf_user::{Handle, Task};
+//!
+//! # fn main() -> mbcf_user::Result<()> {
+//! // On one node:
+//! let owner = Task::attach()?;
+//! let region = owner.export(4096)?;
+//! let text = region.handle().to_string();
+//!
+//! // On another, given that text:
+//! let task = Task::attach()?;
+//! let remote: Handle = text.parse()?;
+//! task.write(remote.at(64), b"hello")?;
+//! let ticket = task.fetch_add(remote, 1)?;
+//! # Ok(()) }
+//! ```
+//!
+//! Those calls block until the operation has taken effect. To overlap operations or set their
+//! flags, build a [`PBox`] and [`post`](Task::post) or [`start`](Task::start) it. Messages go
+//! through a [`Fifo`] or a [`Stream`], and a [`Signal`] runs a handler in the target.
+
+#![forbid(unsafe_code)]
+
+#[doc(hidden)]
+pub mod admin;
+mod attach;
+mod backend;
+mod calls;
+mod control;
+mod error;
+mod events;
+mod fence;
+mod handle;
+mod pbox;
+mod pending;
+mod queue;
+mod region;
+mod session;
+mod signal;
+mod task;
+
+pub use attach::Options;
+pub use error::{Error, Failure, Result};
+pub use events::EventSource;
+pub use fence::{Counts, Fence};
+pub use handle::{Handle, Sender};
+pub use mbcf_proto::layout::Rights;
+pub use mbcf_proto::{Class, Effect, Fault, Key, Logic, MAX_RECORD, NodeId, Op, TaskId};
+pub use pbox::{Data, PBox, Word};
+pub use pending::{Pending, Reply};
+pub use queue::{Fifo, Record, Stream};
+pub use region::{Region, Slice};
+pub use signal::{Call, Condition, Signal, SignalSpec};
+pub use task::Task;

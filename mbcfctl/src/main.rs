@@ -23,6 +23,9 @@ enum Command {
     /// Inside a lab, run a command on another node
     On(lab::on::Args),
 
+    /// The same as mbcfd, so that a lab needs only this program
+    #[command(hide = true)]
+    Daemon(mbcf_daemon::Options),
     #[command(name = mbcf_lab::hooks::KEEP, hide = true)]
     LabKeep,
     #[command(name = mbcf_lab::hooks::ENTER, hide = true)]
@@ -34,6 +37,7 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Lab(args) => lab::run(args),
         Command::On(args) => lab::on::run(args),
+        Command::Daemon(options) => Ok(mbcf_daemon::run(&options)),
         Command::LabKeep => lab::hooks::keep(),
         Command::LabEnter(args) => lab::hooks::enter(args),
     };

@@ -1,0 +1,121 @@
+//! The thread that serves a direct lane while the program does not.
+//!
+//! A thread that sleeps on the link is woken by every frame, which would cost the polling path
+//! dearly. So while the program polls, this one sleeps on a timer and only checks that the polling
+//! goes on. When it stops, the thread takes over, and sleeps on the link for as long as it is idle.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use mbcf_engine::Nanos;
+use mbcf_lane::{Doorbell, Pace, Pacer, Role, now, wake};
+use mbcf_os::{poll, process};
+use mbcf_shm::port::Port;
+use mbcf_shm::wake::Events;
+
+use super::direct::Shared;
+use crate::session::lock;
+
+/// How often it checks. The lane goes unserved for twice this at most.
+const TICK: Duration = Duration::from_millis(1);
+
+/// The lane has ended.
+struct Ended;
+
+pub(super) struct Background {
+    pub link: OwnedFd,
+    pub doorbell: Doorbell,
+    /// Readable once the daemon has gone, or has answered the task's last word.
+    pub daemon: OwnedFd,
+    pub port: Port,
+}
+
+impl Background {
+    pub fn spawn(self, shared: Arc<Shared>) -> io::Result<()> {
+        let thread = std::thread::Builder::new().name("mbcf-lane".into());
+        thread.spawn(move || self.run(&shared)).map(drop)
+    }
+
+    fn run(self, shared: &Shared) {
+        process::block_signals_on_this_thread();
+        process::set_timer_slack(Duration::from_micros(5));
+        let mut pacer = Pacer::default();
+        while self
+            .serve(shared, &mut pacer)
+            .and_then(|()| self.stand_by(shared))
+            .is_ok()
+        {}
+        if let Some(running) = lock(&shared.running).take() {
+            running.shut_down(Nanos(0));
+        }
+        wake::threads(&self.port, Events::all());
+    }
+
+    /// Returns when the program has stopped polling.
+    fn stand_by(&self, shared: &Shared) -> Result<(), Ended> {
+        while !shared.serving.load(SeqCst) {
+            let polls = shared.polls.load(Relaxed);
+            let rung = self.sleep(shared, false, TICK)?;
+            if !rung && shared.polls.load(Relaxed) == polls {
+                shared.serving.store(true, SeqCst);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns when the program polls again.
+    fn serve(&self, shared: &Shared, pacer: &mut Pacer) -> Result<(), Ended> {
+        while shared.serving.load(SeqCst) {
+            let time = now();
+            if lock(&shared.running).as_mut().ok_or(Ended)?.turn(time) {
+                pacer.worked(time);
+            } else if pacer.pause(Role::Server, time) == Pace::Sleep {
+                self.rest(shared)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn rest(&self, shared: &Shared) -> Result<(), Ended> {
+        let timeout = {
+            let mut running = lock(&shared.running);
+            let driver = &mut running.as_mut().ok_or(Ended)?.driver;
+            let timeout = driver.rest().filter(|_| shared.serving.load(SeqCst));
+            shared
+                .asleep_until
+                .store(timeout.map_or(0, |_| driver.engine.deadline().0), Relaxed);
+            timeout
+        };
+        timeout
+            .map(|timeout| self.sleep(shared, true, timeout))
+            .transpose()?;
+        let mut running = lock(&shared.running);
+        shared.asleep_until.store(0, Relaxed);
+        running.as_mut().ok_or(Ended)?.driver.resume();
+        Ok(())
+    }
+
+    /// Returns whether it was woken before the timeout.
+    fn sleep(&self, shared: &Shared, on_link: bool, timeout: Duration) -> Result<bool, Ended> {
+        let all = [
+            self.daemon.as_fd(),
+            shared.bell.as_fd(),
+            self.doorbell.as_fd(),
+            self.link.as_fd(),
+        ];
+        let ready = poll::wait(&all[..if on_link { 4 } else { 2 }], Some(timeout));
+        if ready & 0b001 != 0 {
+            return Err(Ended);
+        }
+        if ready & 0b010 != 0 {
+            shared.bell.clear();
+        }
+        if ready & 0b100 != 0 {
+            self.doorbell.clear();
+        }
+        Ok(ready != 0)
+    }
+}

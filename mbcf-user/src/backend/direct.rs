@@ -1,0 +1,257 @@
+//! A direct lane: the task runs an engine inside its own calls.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+
+use mbcf_engine::{Nanos, NoLanes};
+use mbcf_lane::{Doorbell, Driver, Identity, Neighbours, Switchboard, now, wake};
+use mbcf_os::bell::Bell;
+use mbcf_os::link::{Kind, Link};
+use mbcf_os::socket::Connection;
+use mbcf_proto::attach::Answer;
+use mbcf_proto::link::Address;
+use mbcf_proto::{ClusterId, Endpoint, Fault, Key, NodeId, TaskId};
+use mbcf_shm::port::Port;
+
+use super::Change;
+use super::background::Background;
+use super::burst::Burst;
+use crate::session::lock;
+use crate::{Error, Result};
+
+/// How long a closing lane waits for its peers to confirm what it did for them.
+const GRACE: Nanos = Nanos::millis(2000);
+
+/// The most batches that one call sends before it returns to the program.
+const BATCHES: usize = 64;
+
+/// The engine, and what it needs to wake the task.
+pub(super) struct Running {
+    pub driver: Driver,
+    notifier: Connection,
+    /// The revision of the link's settings that is in use.
+    revision: u32,
+}
+
+impl Running {
+    /// Receives and sends. Returns whether there was work.
+    #[inline]
+    pub fn turn(&mut self, now: Nanos) -> bool {
+        let board = self.driver.neighbours().map(Neighbours::board);
+        if let Some((settings, revision)) =
+            board.and_then(|board| board.settings_since(self.revision))
+        {
+            self.revision = revision;
+            self.driver.update(settings);
+        }
+        let worked = self.driver.turn(now);
+        self.wake_task();
+        worked
+    }
+
+    #[inline]
+    fn send(&mut self, now: Nanos) {
+        for _ in 0..BATCHES {
+            self.driver.send(now);
+            if self.driver.engine.deadline() > now {
+                break;
+            }
+        }
+        self.wake_task();
+    }
+
+    #[inline]
+    fn wake_task(&mut self) {
+        self.driver.engine.drain_events(|_, port, events| {
+            wake::threads(port, events);
+            wake::descriptor(port, events, || Some(&self.notifier));
+        });
+    }
+
+    /// Ends the lane. Operations under way fail.
+    pub fn shut_down(mut self, grace: Nanos) {
+        self.driver.shut_down(grace, Fault::DaemonGone);
+        self.wake_task();
+    }
+}
+
+/// What the program's threads share with the background thread.
+pub(super) struct Shared {
+    /// `None` once the lane has ended.
+    pub running: Mutex<Option<Running>>,
+    /// Moves whenever the program polls. While it does, the background thread keeps out.
+    pub polls: AtomicU64,
+    /// The background thread is in charge, or is asked to be.
+    pub serving: AtomicBool,
+    /// When it will wake by itself, if it sleeps on the link; otherwise 0.
+    pub asleep_until: AtomicU64,
+    pub bell: Bell,
+}
+
+pub(crate) struct Direct {
+    task: TaskId,
+    shared: Arc<Shared>,
+    burst: Burst,
+}
+
+impl Direct {
+    /// Starts the engine on what the daemon granted. `daemon` is readable once that has gone.
+    pub fn start(
+        answer: &Answer,
+        [socket, doorbell, board]: [OwnedFd; 3],
+        port: Port,
+        notifier: Connection,
+        daemon: OwnedFd,
+    ) -> Result<Self> {
+        let board = Switchboard::map(board.as_fd()).map_err(Error::invalid)?;
+        // The daemon may be writing the settings at this very moment.
+        let published = (0..1_000_000).find_map(|_| {
+            std::thread::yield_now();
+            board.settings_since(0)
+        });
+        let (settings, revision) = published.ok_or(Error::DaemonGone)?;
+        let (task, doorbell) = (TaskId(answer.task), Doorbell::from(doorbell));
+        let identity = Identity {
+            cluster: ClusterId(answer.cluster),
+            endpoint: Endpoint::of(NodeId(answer.node), task),
+            // With no broadcast, our own daemon is the one to ask where a node is.
+            beacons: vec![if settings.kind() == Some(Kind::Udp) {
+                Address::Neighbour(0)
+            } else {
+                Address::BROADCAST
+            }],
+            peer_timeout: Nanos::millis(answer.peer_timeout_ms.into()),
+        };
+        let mut driver = Driver::new(identity, Link::adopt(socket, settings)?, Box::new(NoLanes));
+        let background = Background {
+            link: driver.link().as_fd().try_clone_to_owned()?,
+            doorbell: doorbell.try_clone()?,
+            daemon,
+            port: port.clone(),
+        };
+        driver.join(Neighbours::new(task.lane(), board, doorbell));
+        driver.engine.attach(port, Key(answer.key));
+        let shared = Arc::new(Shared {
+            running: Mutex::new(Some(Running {
+                driver,
+                notifier,
+                revision,
+            })),
+            polls: AtomicU64::new(0),
+            serving: AtomicBool::new(true),
+            asleep_until: AtomicU64::new(0),
+            bell: Bell::new()?,
+        });
+        background.spawn(shared.clone())?;
+        Ok(Self {
+            task,
+            shared,
+            burst: Burst::default(),
+        })
+    }
+
+    #[inline]
+    pub fn posted(&self, bytes: u64) {
+        if self.burst.is_on() && !self.shared.serving.load(Relaxed) {
+            if self.burst.add(bytes) {
+                self.turn(now(), true);
+            }
+            return;
+        }
+        let time = now();
+        self.burst.sending(time);
+        if self.burst.is_on() {
+            self.turn(time, true);
+        } else {
+            self.send(time);
+        }
+    }
+
+    #[inline]
+    pub fn flush(&self) {
+        self.burst.end();
+        self.send(now());
+    }
+
+    #[inline]
+    pub fn poll(&self, now: Nanos) -> bool {
+        self.burst.end();
+        self.turn(now, false)
+    }
+
+    #[inline]
+    fn send(&self, now: Nanos) {
+        let Some(running) = &mut *lock(&self.shared.running) else {
+            return;
+        };
+        running.send(now);
+        if running.driver.engine.deadline().0 < self.shared.asleep_until.load(Relaxed) {
+            self.rouse();
+        }
+    }
+
+    /// Takes the lane over from the background thread, which would otherwise be woken by every
+    /// frame. If another thread has the engine, that is as good as a turn unless we `must`.
+    #[inline]
+    fn turn(&self, now: Nanos, must: bool) -> bool {
+        let shared = &self.shared;
+        shared
+            .polls
+            .store(shared.polls.load(Relaxed).wrapping_add(1), Relaxed);
+        if shared.serving.load(Relaxed) {
+            shared.serving.store(false, SeqCst);
+        }
+        let mut guard = if must {
+            Some(lock(&shared.running))
+        } else {
+            shared.running.try_lock().ok()
+        };
+        let Some(Some(running)) = guard.as_deref_mut() else {
+            return false;
+        };
+        if shared.asleep_until.load(Relaxed) != 0 {
+            running.driver.resume();
+            self.rouse();
+        }
+        running.turn(now)
+    }
+
+    #[cold]
+    fn rouse(&self) {
+        self.shared.asleep_until.store(0, Relaxed);
+        self.shared.bell.ring();
+    }
+
+    pub fn hand_over(&self) {
+        if !self.shared.serving.swap(true, SeqCst) {
+            self.shared.bell.ring();
+        }
+    }
+
+    pub fn change_region(&self, addr: u64, change: Change) -> Result<()> {
+        let mut running = lock(&self.shared.running);
+        let space = running
+            .as_mut()
+            .and_then(|running| running.driver.engine.space(self.task));
+        let space = space.ok_or(Error::DaemonGone)?;
+        let changed = match change {
+            Change::Export(block, _, rights) => space.insert(addr, block, rights),
+            Change::Protect(rights) => space.protect(addr, rights),
+            Change::Withdraw => space.remove(addr).map(drop),
+        };
+        changed.map_err(Error::invalid)
+    }
+
+    /// The link is closed when this returns, so the daemon can give the lane to another task.
+    pub fn stop(&self) {
+        let mut running = lock(&self.shared.running);
+        if let Some(mut running) = running.take() {
+            running.driver.engine.detach(self.task);
+            self.shared.serving.store(false, SeqCst);
+            self.rouse();
+            running.shut_down(GRACE);
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Who runs a task's engine: the daemon, or the task itself on a direct lane.
+
+mod background;
+mod burst;
+mod direct;
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use mbcf_engine::Nanos;
+use mbcf_lane::Role;
+use mbcf_os::bell::Bell;
+use mbcf_os::memory;
+use mbcf_os::socket::Connection;
+use mbcf_proto::attach::{Answer, Ask};
+use mbcf_proto::layout::Rights;
+use mbcf_shm::Block;
+use mbcf_shm::port::{self, Port};
+
+use crate::control::Control;
+use crate::{Error, Result};
+use direct::Direct;
+
+/// What attaching gives.
+pub(crate) struct Attached {
+    pub answer: Answer,
+    pub port: Port,
+    /// Becomes readable when the port is armed and something happens.
+    pub events: Connection,
+    pub backend: Backend,
+}
+
+pub(crate) enum Backend {
+    Daemon(Bell),
+    Direct(Direct),
+}
+
+/// A change to the task's regions.
+pub(crate) enum Change {
+    /// The descriptor is needed only by the daemon.
+    Export(Block, Option<OwnedFd>, Rights),
+    Protect(Rights),
+    Withdraw,
+}
+
+impl Backend {
+    pub fn attach(control: &Control) -> Result<Attached> {
+        let (answer, [port, bell, events]) = control.ask(&Ask::new(Ask::ATTACH), &[])?;
+        let block = memory::map(port.as_fd(), port::SIZE).map_err(Error::invalid)?;
+        let port =
+            Port::new(block).ok_or_else(|| Error::invalid("the daemon's port is misaligned"))?;
+        Ok(Attached {
+            answer,
+            port,
+            events: events.into(),
+            backend: Self::Daemon(bell.into()),
+        })
+    }
+
+    pub fn attach_direct(control: &Control) -> Result<Attached> {
+        let (answer, fds) = control.ask(&Ask::new(Ask::ATTACH_DIRECT), &[])?;
+        let (port, (events, notifier)) = (Port::private(), Connection::pair()?);
+        let direct = Direct::start(
+            &answer,
+            fds,
+            port.clone(),
+            notifier,
+            control.as_fd().try_clone_to_owned()?,
+        )?;
+        Ok(Attached {
+            answer,
+            port,
+            events,
+            backend: Self::Direct(direct),
+        })
+    }
+
+    pub fn is_direct(&self) -> bool {
+        matches!(self, Self::Direct(_))
+    }
+
+    #[inline]
+    pub fn role(&self) -> Role {
+        if self.is_direct() {
+            Role::Lane
+        } else {
+            Role::Client
+        }
+    }
+
+    /// Requests with `bytes` of data have been put in the port, and nobody is about to wait.
+    #[inline]
+    pub fn posted(&self, port: &Port, bytes: u64) {
+        match self {
+            Self::Daemon(_) => self.flush(port),
+            Self::Direct(direct) => direct.posted(bytes),
+        }
+    }
+
+    /// Has the engine look at the port now.
+    #[inline]
+    pub fn flush(&self, port: &Port) {
+        match self {
+            Self::Daemon(bell) if port.resting().must_ring() => bell.ring(),
+            Self::Daemon(_) => {}
+            Self::Direct(direct) => direct.flush(),
+        }
+    }
+
+    /// Runs the engine for a moment, if that is ours to do. Returns whether it had work.
+    #[inline]
+    pub fn poll(&self, now: Nanos) -> bool {
+        match self {
+            Self::Daemon(_) => false,
+            Self::Direct(direct) => direct.poll(now),
+        }
+    }
+
+    /// The caller is about to sleep, and will not poll.
+    pub fn hand_over(&self) {
+        if let Self::Direct(direct) = self {
+            direct.hand_over();
+        }
+    }
+
+    pub fn change_region(&self, control: &Control, addr: u64, change: Change) -> Result<()> {
+        if let Self::Direct(direct) = self {
+            return direct.change_region(addr, change);
+        }
+        let (what, len, rights, fd) = match &change {
+            Change::Export(block, fd, rights) => {
+                (Ask::EXPORT, block.span().len(), *rights, fd.as_ref())
+            }
+            Change::Protect(rights) => (Ask::PROTECT, 0, *rights, None),
+            Change::Withdraw => (Ask::WITHDRAW, 0, Rights::empty(), None),
+        };
+        let ask = Ask {
+            addr,
+            len: len as u64,
+            rights: rights.bits().into(),
+            ..Ask::new(what)
+        };
+        control
+            .ask::<0>(&ask, fd.map(AsFd::as_fd).as_slice())
+            .map(drop)
+    }
+
+    /// Stops serving the task's memory, and waits until that is so.
+    pub fn stop(&self, control: &Control) {
+        if let Self::Direct(direct) = self {
+            direct.stop();
+        }
+        // The daemon's answer proves that it has let go. If it has gone, so much the better.
+        _ = control.ask::<0>(&Ask::new(Ask::DETACH), &[]);
+        control.hang_up();
+    }
+}

@@ -1,0 +1,99 @@
+//! The task's end of the daemon's socket.
+
+use std::io::ErrorKind;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use mbcf_os::poll;
+use mbcf_os::socket::Connection;
+use mbcf_proto::attach::{Answer, Ask};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::session::lock;
+use crate::{Error, Result};
+
+/// A daemon that takes longer than this to answer is given up.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Debug)]
+pub(crate) struct Control {
+    connection: Connection,
+    /// Held from a question to its answer.
+    asking: Mutex<()>,
+}
+
+impl Control {
+    pub fn connect(socket: &Path) -> Result<Self> {
+        let connection = Connection::connect(socket, PATIENCE);
+        let connection = connection.map_err(|cause| Error::NoDaemon {
+            socket: socket.into(),
+            cause,
+        })?;
+        Ok(Self {
+            connection,
+            asking: Mutex::new(()),
+        })
+    }
+
+    /// Asks, and returns the answer with its `N` descriptors.
+    pub fn ask<const N: usize>(
+        &self,
+        ask: &Ask,
+        fds: &[BorrowedFd<'_>],
+    ) -> Result<(Answer, [OwnedFd; N])> {
+        let (mut message, mut received) = ([0; Answer::MAX_LEN], Vec::new());
+        let len = {
+            let _asking = lock(&self.asking);
+            let sent = self
+                .connection
+                .send(ask.as_bytes(), fds)
+                .map_err(|_| Error::DaemonGone);
+            // A late answer would be taken for the next question's, so there must be none.
+            sent.and_then(|()| self.receive(&mut message, &mut received))
+                .inspect_err(|_| self.hang_up())?
+        };
+        let garbled = || {
+            Error::invalid("the daemon's answer makes no sense; use the library that came with it")
+        };
+        let (answer, reason) = Answer::read_from_prefix(&message[..len]).map_err(|_| garbled())?;
+        let reason = || String::from_utf8_lossy(reason).into_owned();
+        match answer.refusal {
+            0 => Ok((answer, received.try_into().map_err(|_| garbled())?)),
+            Answer::FORBIDDEN => Err(Error::Forbidden(reason())),
+            Answer::EXHAUSTED => Err(Error::Limit(reason())),
+            _ => Err(Error::Invalid(reason())),
+        }
+    }
+
+    fn receive(&self, message: &mut [u8], fds: &mut Vec<OwnedFd>) -> Result<usize> {
+        let start = Instant::now();
+        while let Some(left) = PATIENCE.checked_sub(start.elapsed()) {
+            poll::wait(&[self.connection.as_fd()], Some(left));
+            match self.connection.receive(message, fds) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() == ErrorKind::InvalidData => return Err(error.into()),
+                Ok(0) | Err(_) => break,
+                Ok(len) => return Ok(len),
+            }
+        }
+        Err(Error::DaemonGone)
+    }
+
+    /// The daemon speaks only when asked, so with no question open, readable means closed.
+    pub fn is_closed(&self) -> bool {
+        let quiet = self.asking.try_lock();
+        quiet.is_ok() && poll::wait(&[self.connection.as_fd()], Some(Duration::ZERO)) != 0
+    }
+
+    pub fn hang_up(&self) {
+        self.connection.shutdown();
+    }
+}
+
+impl AsFd for Control {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.connection.as_fd()
+    }
+}

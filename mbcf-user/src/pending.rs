@@ -1,0 +1,170 @@
+//! An operation under way, and what it brings back.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::session::{Ending, Fetched, Session, Ticket, lock};
+use crate::{Error, Result};
+
+/// What a successful operation brought back.
+#[derive(Clone, Debug)]
+pub struct Reply {
+    status: u32,
+    word: [u8; 8],
+    len: usize,
+    /// Used only for more than a word, so that atomics allocate nothing.
+    long: Vec<u8>,
+}
+
+impl Reply {
+    /// Runs `fill` on room for `len` bytes. It returns the status and how many it wrote.
+    #[inline]
+    pub(crate) fn filled(
+        len: usize,
+        fill: impl FnOnce(&mut [u8]) -> Result<(u32, usize)>,
+    ) -> Result<Self> {
+        let mut reply = Self {
+            status: 0,
+            word: [0; 8],
+            len,
+            long: Vec::new(),
+        };
+        if len > reply.word.len() {
+            let refused = |_| {
+                Error::Limit(format!(
+                    "there is no memory for a reply of {len} bytes; read less at a time"
+                ))
+            };
+            reply.long.try_reserve_exact(len).map_err(refused)?;
+            reply.long.resize(len, 0);
+        }
+        let room = if reply.long.is_empty() {
+            &mut reply.word[..len]
+        } else {
+            &mut reply.long
+        };
+        (reply.status, reply.len) = fill(room)?;
+        Ok(reply)
+    }
+
+    fn from_ending(ending: Ending) -> Result<Self> {
+        let (status, fetched) = ending.map_err(Error::Failed)?;
+        let (word, len, long) = match fetched {
+            Fetched::Word(word, len) => (word, len, Vec::new()),
+            Fetched::Bytes(bytes) => ([0; 8], bytes.len(), bytes),
+            Fetched::Nothing | Fetched::Staged(..) => ([0; 8], 0, Vec::new()),
+        };
+        Ok(Self {
+            status,
+            word,
+            len,
+            long,
+        })
+    }
+
+    /// The guide's STAT value, which is never 0: the bytes written, queued or taken from a stream,
+    /// and otherwise 1. The 2 of a ZBUF with hidden pixels or a blocked signal is known only for
+    /// an operation that was called, or sent in its STAT form.
+    pub fn status(&self) -> u32 {
+        self.status
+    }
+
+    /// The bytes that came back, unless they went into a region.
+    pub fn data(&self) -> &[u8] {
+        if self.long.is_empty() {
+            &self.word[..self.len]
+        } else {
+            &self.long[..self.len]
+        }
+    }
+
+    /// The first eight of those bytes or fewer, as a little-endian number: an atomic's old value.
+    pub fn value(&self) -> u64 {
+        let mut word = [0; 8];
+        mbcf_shm::Source::from(self.data()).read(&mut word);
+        u64::from_le_bytes(word)
+    }
+}
+
+enum State {
+    /// With whether the engine has been told that somebody waits.
+    UnderWay(Ticket, bool),
+    Ended(Result<Reply>),
+    Taken,
+}
+
+/// An operation that has been started.
+///
+/// Dropping it does not cancel the operation. A failure is then reported by the next fence.
+#[must_use = "use Task::post for an operation that is not waited for"]
+pub struct Pending {
+    session: Arc<Session>,
+    state: State,
+}
+
+impl Pending {
+    pub(crate) fn under_way(session: Arc<Session>, ticket: Ticket, answered: bool) -> Self {
+        Self {
+            session,
+            state: State::UnderWay(ticket, answered),
+        }
+    }
+
+    pub(crate) fn ended(session: Arc<Session>, outcome: Result<Reply>) -> Self {
+        Self {
+            session,
+            state: State::Ended(outcome),
+        }
+    }
+
+    /// Waits for it to end.
+    pub fn wait(mut self) -> Result<Reply> {
+        self.wait_timeout(Duration::MAX)
+    }
+
+    /// Waits at most `timeout`. After [`Error::TimedOut`] it is still under way, and can be
+    /// waited for again.
+    pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
+        if let State::UnderWay(ticket, answered) = &mut self.state {
+            self.session.check_process()?;
+            if !std::mem::replace(answered, true) {
+                self.session.hurry();
+            }
+            self.state = State::Ended(Reply::from_ending(self.session.redeem(*ticket, timeout)?));
+        }
+        match std::mem::replace(&mut self.state, State::Taken) {
+            State::Ended(outcome) => outcome,
+            _ => Err(Error::invalid(
+                "this operation's outcome has been taken already",
+            )),
+        }
+    }
+
+    /// Its reply if it has ended, without waiting.
+    pub fn poll(&mut self) -> Result<Option<Reply>> {
+        match self.wait_timeout(Duration::ZERO) {
+            Err(Error::TimedOut) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+}
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        match std::mem::replace(&mut self.state, State::Taken) {
+            _ if self.session.check_process().is_err() => {}
+            State::UnderWay(ticket, _) => lock(&self.session.book).abandon(ticket),
+            State::Ended(Err(Error::Failed(failure))) => {
+                lock(&self.session.book).remember(*failure)
+            }
+            State::Ended(_) | State::Taken => {}
+        }
+    }
+}
+
+impl fmt::Debug for Pending {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pending").finish_non_exhaustive()
+    }
+}

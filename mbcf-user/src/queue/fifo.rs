@@ -1,0 +1,135 @@
+//! A queue of records.
+
+use std::fmt;
+use std::ops::RangeBounds;
+use std::time::Duration;
+
+use mbcf_proto::layout::{RecordHeader, Rights};
+use mbcf_shm::queue::{Queue, Run, record_size};
+
+use super::Ring;
+use crate::{Error, Handle, Region, Result, Sender, Task};
+
+/// A queue of records in this task's memory, which any number of peers append to.
+///
+/// Each record lands whole, and each sender's records keep their order. A record takes 16 bytes
+/// and its data, rounded up to a multiple of 4.
+#[derive(Debug)]
+pub struct Fifo(Ring);
+
+impl Task {
+    /// Exports a FIFO with room for `capacity` bytes of records.
+    pub fn fifo(&self, capacity: usize) -> Result<Fifo> {
+        Ring::exported(self, capacity, Rights::WRITE).map(Fifo)
+    }
+}
+
+impl Region {
+    /// Makes part of the region a FIFO: 32 bytes of header, then its buffer.
+    #[track_caller]
+    pub fn fifo(&self, range: impl RangeBounds<usize>) -> Result<Fifo> {
+        Ring::within(self, range).map(Fifo)
+    }
+}
+
+impl Fifo {
+    /// What a peer needs to send to it.
+    pub fn handle(&self) -> Handle {
+        self.0.handle()
+    }
+
+    /// The region that it lies in.
+    pub fn region(&self) -> &Region {
+        &self.0.region
+    }
+
+    /// Waits for the next record.
+    #[inline]
+    pub fn recv(&mut self) -> Result<Record<'_>> {
+        self.recv_timeout(Duration::MAX)
+    }
+
+    /// Waits at most `timeout` for the next record.
+    #[inline]
+    pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Record<'_>> {
+        let queue = self.0.wait(timeout)?;
+        let (header, data) = queue.peek_record().map_err(Error::Queue)?;
+        Ok(Record {
+            queue,
+            header,
+            data,
+        })
+    }
+
+    /// The next record if there is one, without waiting.
+    #[inline]
+    pub fn try_recv(&mut self) -> Result<Option<Record<'_>>> {
+        match self.recv_timeout(Duration::ZERO) {
+            Err(Error::TimedOut) => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+}
+
+/// A record, still in its FIFO. Dropping it frees its room.
+pub struct Record<'a> {
+    queue: Queue<'a>,
+    header: RecordHeader,
+    data: Run<'a>,
+}
+
+impl Record<'_> {
+    /// Who sent it.
+    pub fn sender(&self) -> Sender {
+        Sender::new(self.header.node, self.header.task)
+    }
+
+    /// The length of its data.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.data.len()
+    }
+
+    /// Whether it has no data.
+    pub fn is_empty(&self) -> bool {
+        self.data.is_empty()
+    }
+
+    /// Copies its data from `offset` on, as far as `into` holds, and returns how many bytes.
+    #[inline]
+    pub fn read(&self, offset: usize, into: &mut [u8]) -> usize {
+        self.data.read(offset, into)
+    }
+
+    /// The `N` bytes at `offset`, if it has that many.
+    #[inline]
+    pub fn array<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        let mut bytes = [0; N];
+        (self.read(offset, &mut bytes) == N).then_some(bytes)
+    }
+
+    /// A copy of all its data.
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.len()];
+        self.read(0, &mut bytes);
+        bytes
+    }
+
+    /// Leaves it in the FIFO, to be received again.
+    pub fn keep(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Record<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.queue.consume(record_size(self.len()));
+    }
+}
+
+impl fmt::Debug for Record<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Record({} bytes from {:?})", self.len(), self.sender())
+    }
+}

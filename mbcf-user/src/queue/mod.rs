@@ -1,0 +1,83 @@
+//! FIFOs and streams in the task's own memory.
+
+mod fifo;
+mod send;
+mod stream;
+
+use std::ops::RangeBounds;
+
+use mbcf_proto::layout::{QueueHeader, Rights};
+use mbcf_shm::queue::{self, Queue};
+
+use crate::{Error, Handle, Region, Result, Task};
+pub use fifo::{Fifo, Record};
+pub use stream::Stream;
+
+const HEADER: usize = size_of::<QueueHeader>();
+
+/// A header and, after it, its ring buffer.
+#[derive(Clone, Debug)]
+struct Ring {
+    region: Region,
+    offset: usize,
+    len: usize,
+}
+
+impl Ring {
+    /// In a region of its own, with room for `capacity` bytes.
+    fn exported(task: &Task, capacity: usize, rights: Rights) -> Result<Self> {
+        // A ring keeps one byte free, and records take whole words.
+        let len = capacity.saturating_add(HEADER + 7) / 4 * 4;
+        Self::within(&task.export_with(len, rights)?, ..)
+    }
+
+    #[track_caller]
+    fn within(region: &Region, range: impl RangeBounds<usize>) -> Result<Self> {
+        let range = region.bounds(range);
+        let (offset, len) = (range.start, range.len() / 4 * 4);
+        if len <= HEADER || !(offset as u64).is_multiple_of(QueueHeader::ALIGN) {
+            return Err(Error::invalid(
+                "a queue starts at a multiple of 16, and needs more than its 32 bytes of header",
+            ));
+        }
+        let top = region.addr() + (offset + HEADER) as u64;
+        queue::initialise(region.span(offset, HEADER), top, (len - HEADER) as u64)
+            .map_err(Error::Queue)?;
+        Ok(Self {
+            region: region.clone(),
+            offset,
+            len,
+        })
+    }
+
+    fn handle(&self) -> Handle {
+        self.region
+            .task()
+            .session
+            .handle(self.region.addr() + self.offset as u64, self.len)
+    }
+
+    /// A peer with write rights could have pointed the header anywhere, so it is held to our buffer.
+    #[inline]
+    fn open(&self) -> Result<Queue<'_>> {
+        let (header, buffer) = self.region.span(self.offset, self.len).split(HEADER);
+        let ours = (
+            self.region.addr() + (self.offset + HEADER) as u64,
+            buffer.len() as u64,
+        );
+        Queue::open(header, |addr, len| ((addr, len) == ours).then_some(buffer))
+            .map_err(Error::Queue)
+    }
+
+    /// Waits until the ring is not empty.
+    #[inline]
+    fn wait(&self, timeout: std::time::Duration) -> Result<Queue<'_>> {
+        let ready = || {
+            Some(self.open()).filter(|queue| !queue.as_ref().is_ok_and(|queue| queue.used() == 0))
+        };
+        self.region
+            .task()
+            .session
+            .wait(mbcf_shm::wake::Events::QUEUE, timeout, ready)?
+    }
+}

@@ -1,0 +1,183 @@
+//! One attachment: the state behind a task and everything made from it.
+
+mod book;
+mod staging;
+mod submit;
+mod wait;
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use mbcf_lane::wake;
+use mbcf_os::process::forks;
+use mbcf_os::socket::Connection;
+use mbcf_proto::{Command, Fault, Key, NodeId, TaskId};
+use mbcf_shm::port::Port;
+use mbcf_shm::wake::Events;
+
+use crate::backend::{Attached, Backend};
+use crate::control::Control;
+use crate::region::{Owner, Regions};
+use crate::signal::Handlers;
+use crate::{Error, Fence, Handle, Result};
+use book::Book;
+pub(crate) use book::{Audience, Ending, Fetched, Piece, Ticket};
+
+const ATTACHED: u8 = 0;
+const DAEMON_GONE: u8 = 1;
+const CLOSED: u8 = 2;
+
+/// No lock of ours guards a state that a panic could leave half changed.
+#[inline]
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(crate) struct Session {
+    pub node: NodeId,
+    pub task: TaskId,
+    pub key: Key,
+    pub owner: Owner,
+    pub port: Port,
+    pub control: Control,
+    pub backend: Backend,
+    pub events: Connection,
+    pub book: Mutex<Book>,
+    pub regions: Mutex<Regions>,
+    pub handlers: Mutex<Handlers>,
+    /// The port's count of wake-ups when a sleep last ended.
+    pub wakeups_seen: AtomicU32,
+    /// The process's count of forks when it attached.
+    forks: u32,
+    state: AtomicU8,
+    /// When to look for the daemon next.
+    vigil_at: AtomicU64,
+    /// The tracks that long operations are using, a bit each.
+    tracks: AtomicU32,
+}
+
+impl Session {
+    pub fn new(
+        control: Control,
+        Attached {
+            answer,
+            port,
+            events,
+            backend,
+        }: Attached,
+    ) -> Self {
+        let owner = Owner::fresh();
+        Self {
+            node: NodeId(answer.node),
+            task: TaskId(answer.task),
+            key: Key(answer.key),
+            owner,
+            book: Mutex::new(Book::new(port.clone(), owner)),
+            port,
+            control,
+            backend,
+            events,
+            regions: Mutex::default(),
+            handlers: Mutex::default(),
+            wakeups_seen: AtomicU32::new(0),
+            forks: forks(),
+            state: AtomicU8::new(ATTACHED),
+            vigil_at: AtomicU64::new(0),
+            tracks: AtomicU32::new(0),
+        }
+    }
+
+    pub fn handle(&self, addr: u64, size: usize) -> Handle {
+        Handle::new(self.node, self.task, self.key, addr, size as u64)
+    }
+
+    /// Comes before any lock: in a forked child, a thread that no longer exists may hold it.
+    #[inline]
+    pub fn check_process(&self) -> Result<()> {
+        if forks() == self.forks {
+            Ok(())
+        } else {
+            Err(Error::Forked)
+        }
+    }
+
+    #[inline]
+    pub fn check_attached(&self) -> Result<()> {
+        match self.state.load(Acquire) {
+            ATTACHED => Ok(()),
+            state => Err(self.detached(state)),
+        }
+    }
+
+    /// Fails what is under way. Every caller that finds the task detached does this, so an
+    /// operation that slipped in at the last moment cannot be left waiting.
+    #[cold]
+    fn detached(&self, state: u8) -> Error {
+        lock(&self.book).fail_all(Fault::DaemonGone, |descriptor| {
+            if let Some(command) = Command::from_word(descriptor.command) {
+                self.store_status(descriptor.status, Fault::DaemonGone.status_word(command.op));
+            }
+        });
+        if state == CLOSED {
+            Error::Closed
+        } else {
+            Error::DaemonGone
+        }
+    }
+
+    pub fn look_for_daemon(&self) {
+        if self.control.is_closed() {
+            _ = self
+                .state
+                .compare_exchange(ATTACHED, DAEMON_GONE, AcqRel, Acquire);
+            wake::threads(&self.port, Events::all());
+        }
+    }
+
+    fn store_status(&self, addr: u64, status: i32) {
+        let regions = lock(&self.regions);
+        if let Some(word) = regions.space.own(addr, 4).and_then(|word| word.u32_at(0)) {
+            word.store(status.cast_unsigned(), Release);
+        }
+    }
+
+    /// Waits for the operations so far that `fence` covers, and reports those that were posted
+    /// and failed.
+    pub fn fence(&self, fence: Fence, timeout: Duration) -> Result<()> {
+        self.check_process()?;
+        let (before, mut hurried) = (lock(&self.book).issued(), false);
+        let passed = self.wait(Events::COMPLETION, timeout, || {
+            let mut book = lock(&self.book);
+            book.reap();
+            if !book.holds_up(fence, before) {
+                return Some(book.take_failures(fence));
+            }
+            drop(book);
+            if !std::mem::replace(&mut hurried, true) {
+                self.hurry();
+            }
+            None
+        });
+        passed?.map_or(Ok(()), |failure| Err(failure.into()))
+    }
+
+    /// Completes what is under way, then detaches.
+    pub fn close(&self) -> Result<()> {
+        self.check_process()?;
+        let outcome = self.fence(Fence::ALL, Duration::MAX);
+        if self.state.swap(CLOSED, AcqRel) != CLOSED {
+            self.backend.stop(&self.control);
+            self.events.shutdown();
+            wake::threads(&self.port, Events::all());
+        }
+        outcome
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        _ = self.close();
+    }
+}

@@ -1,0 +1,113 @@
+//! How a thread waits: it polls and spins while that pays, then sleeps on the port's futex.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use mbcf_engine::Nanos;
+use mbcf_lane::{Pace, Pacer, now};
+use mbcf_os::futex;
+use mbcf_shm::wake::Events;
+
+use super::Session;
+use crate::{Error, Result};
+
+/// How often a waiting task checks that its daemon lives.
+const VIGIL: Nanos = Nanos::millis(200);
+
+thread_local! {
+    static PACER: Cell<Pacer> = Cell::default();
+}
+
+impl Session {
+    /// Waits until `check` gives something. Only `events` can change what it gives.
+    #[inline]
+    pub fn wait<T>(
+        &self,
+        events: Events,
+        timeout: Duration,
+        mut check: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        self.check_process()?;
+        if let Some(found) = check() {
+            return Ok(found);
+        }
+        let mut pacer = PACER.get();
+        let found = self.wait_paced(&mut pacer, events, timeout.into(), &mut check);
+        PACER.set(pacer);
+        // When the task ends its operations fail, and the caller should hear of its own.
+        found.or_else(|error| check().ok_or(error))
+    }
+
+    #[inline]
+    fn wait_paced<T>(
+        &self,
+        pacer: &mut Pacer,
+        events: Events,
+        timeout: Nanos,
+        check: &mut impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        let (role, mut time) = (self.backend.role(), now());
+        let deadline = time + timeout;
+        pacer.worked(time);
+        loop {
+            if self.backend.poll(time) {
+                pacer.worked(time);
+            } else if time < deadline && pacer.pause(role, time) == Pace::Sleep {
+                if let Some(found) = self.sleep(events, deadline, check)? {
+                    return Ok(found);
+                }
+                pacer.worked(now());
+            }
+            if let Some(found) = check() {
+                return Ok(found);
+            }
+            self.keep_vigil(time)?;
+            if time >= deadline {
+                return Err(Error::TimedOut);
+            }
+            time = now();
+        }
+    }
+
+    /// Sleeps until woken or until `deadline`.
+    #[cold]
+    fn sleep<T>(
+        &self,
+        events: Events,
+        deadline: Nanos,
+        check: &mut impl FnMut() -> Option<T>,
+    ) -> Result<Option<T>> {
+        let generation = self.port.generation();
+        let asleep_in = generation.current();
+        self.port.sleepers().register(events);
+        self.backend.hand_over();
+        loop {
+            let (found, time) = (check(), now());
+            if found.is_some() || time >= deadline || generation.current() != asleep_in {
+                return Ok(found);
+            }
+            self.keep_vigil(time)?;
+            futex::wait(generation.0, asleep_in, (deadline - time).min(VIGIL).into());
+        }
+    }
+
+    /// Makes progress without waiting, for calls that poll.
+    #[inline]
+    pub fn poll(&self) -> Result<()> {
+        self.check_process()?;
+        let time = now();
+        self.backend.poll(time);
+        self.keep_vigil(time)
+    }
+
+    /// A daemon that was killed wakes nobody, so every wait looks for itself now and then.
+    #[inline]
+    fn keep_vigil(&self, time: Nanos) -> Result<()> {
+        if time.0 >= self.vigil_at.load(Relaxed) {
+            self.vigil_at.store((time + VIGIL / 2).0, Relaxed);
+            self.look_for_daemon();
+        }
+        self.check_attached()
+    }
+}
