@@ -1,1 +1,28 @@
 //! A seeded simulator that checks MBCF engines against a model.
+//!
+//! A [`Cluster`] runs real engines and ports on a network with virtual time and bad [`Weather`].
+//! Two workloads judge it. [`commands`] compares every command with a plain model of memory while
+//! channels survive. [`journal`] checks what must still hold when they do not.
+//!
+//! A failing test prints its seed. `MBCF_SIM_SEED=n` replays that one, and `MBCF_SIM_SEEDS=n` runs
+//! the first `n` in each test.
+
+#![forbid(unsafe_code)]
+
+mod cluster;
+pub mod commands;
+mod generate;
+pub mod journal;
+mod model;
+mod network;
+mod pair;
+mod seeds;
+mod station;
+mod task;
+mod weather;
+
+pub use cluster::Cluster;
+pub use network::{Link, Network, Packet};
+pub use seeds::for_seeds;
+pub use task::{Task, Ticket};
+pub use weather::Weather;

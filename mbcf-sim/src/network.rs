@@ -1,0 +1,258 @@
+//! Hosts on one switch, in virtual time.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+
+use fastrand::Rng;
+use mbcf_engine::Nanos;
+use mbcf_proto::link::{Address, ETHERNET_HEADER, LANE_OFFSET, MAX_FRAME, Wire};
+
+use crate::Weather;
+
+const LATENCY: Nanos = Nanos::micros(5);
+const ARCHIVE: usize = 512;
+
+/// The UDP port of lane 0. The other lanes follow it.
+pub(crate) const FIRST_PORT: u16 = 7000;
+
+/// The kind of network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    /// One address a host, and broadcast.
+    Ethernet,
+    /// One port a lane. Host 0 is the seed.
+    Udp,
+}
+
+impl Link {
+    /// The address of a host's lane.
+    pub fn address(self, host: usize, lane: u8) -> Address {
+        match self {
+            Self::Ethernet => Address::Mac([2, 0, 0, 0, 0, host as u8]),
+            Self::Udp => Address::Udp(SocketAddr::from((
+                [10, 0, 0, host as u8],
+                FIRST_PORT + u16::from(lane),
+            ))),
+        }
+    }
+
+    pub(crate) fn beacon(self) -> Address {
+        match self {
+            Self::Ethernet => Address::BROADCAST,
+            Self::Udp => self.address(0, 0),
+        }
+    }
+}
+
+/// A frame on its way.
+#[derive(Clone, Debug)]
+pub struct Packet {
+    /// The host that it is for.
+    pub host: usize,
+    /// The lane that it is for.
+    pub lane: u8,
+    /// Its sender.
+    pub from: Address,
+    /// The frame.
+    pub bytes: Vec<u8>,
+}
+
+/// The switch, and the frames in it.
+pub struct Network {
+    /// Its kind.
+    pub link: Link,
+    /// Its faults.
+    pub weather: Weather,
+    /// The largest frame that passes, whatever the hosts believe.
+    pub mtu: usize,
+    /// Pairs of hosts, from and to, between which nothing passes.
+    pub cuts: BTreeSet<(usize, usize)>,
+    /// A sample of all the frames that were ever sent.
+    pub archive: Vec<Packet>,
+    /// By time of arrival, then by order of sending.
+    in_flight: BTreeMap<(Nanos, u64), Packet>,
+    /// When each frame in a host's queue will have left it.
+    queues: Vec<VecDeque<Nanos>>,
+    scheduled: u64,
+    random: Rng,
+}
+
+impl Network {
+    pub(crate) fn new(link: Link, random: Rng) -> Self {
+        Self {
+            link,
+            weather: Weather::default(),
+            mtu: MAX_FRAME,
+            cuts: BTreeSet::new(),
+            archive: Vec::new(),
+            in_flight: BTreeMap::new(),
+            queues: Vec::new(),
+            scheduled: 0,
+            random,
+        }
+    }
+
+    /// Ends the bad weather and the partitions.
+    pub fn heal(&mut self) {
+        self.weather = Weather::default();
+        self.cuts.clear();
+    }
+
+    /// Has a packet arrive at the time `at`, whatever the weather.
+    pub fn schedule(&mut self, at: Nanos, packet: Packet) {
+        self.scheduled += 1;
+        self.in_flight.insert((at, self.scheduled), packet);
+    }
+
+    pub(crate) fn add_host(&mut self) -> usize {
+        self.queues.push(VecDeque::new());
+        self.queues.len() - 1
+    }
+
+    pub(crate) fn next_arrival(&self) -> Nanos {
+        self.in_flight
+            .keys()
+            .next()
+            .map_or(Nanos::NEVER, |key| key.0)
+    }
+
+    pub(crate) fn take_arrival(&mut self, now: Nanos) -> Option<Packet> {
+        let first = self.in_flight.first_entry()?;
+        (first.key().0 <= now).then(|| first.remove())
+    }
+
+    fn happens(&mut self, percent: u32) -> bool {
+        percent > 0 && self.random.u32(..100) < percent
+    }
+
+    fn carry(&mut self, now: Nanos, sender: usize, packet: Packet) {
+        let is_cut = self.cuts.contains(&(sender, packet.host));
+        if packet.host >= self.queues.len() || packet.bytes.len() > self.mtu || is_cut {
+            return;
+        }
+        self.remember(&packet);
+        if self.happens(self.weather.replay) {
+            let old = self.archive[self.random.usize(..self.archive.len())].clone();
+            self.schedule(now + LATENCY, old);
+        }
+        let Some(leaves_at) = self.enqueue(now, &packet) else {
+            return;
+        };
+        if self.happens(self.weather.duplication) {
+            self.deliver(leaves_at, packet.clone());
+        }
+        self.deliver(leaves_at, packet);
+    }
+
+    /// Old frames are replaced ever more rarely, so the handshakes stay in the sample.
+    fn remember(&mut self, packet: &Packet) {
+        if self.archive.len() < ARCHIVE {
+            self.archive.push(packet.clone());
+        } else if let Some(old) = self
+            .archive
+            .get_mut(self.random.u64(..=self.scheduled) as usize)
+        {
+            old.clone_from(packet);
+        }
+    }
+
+    /// A host's port passes a byte a nanosecond.
+    fn enqueue(&mut self, now: Nanos, packet: &Packet) -> Option<Nanos> {
+        let queue = &mut self.queues[packet.host];
+        queue.drain(..queue.partition_point(|leaves_at| *leaves_at <= now));
+        if self.weather.queue.is_some_and(|limit| queue.len() >= limit) {
+            return None;
+        }
+        let leaves_at = *queue.back().unwrap_or(&now) + Nanos(packet.bytes.len() as u64);
+        queue.push_back(leaves_at);
+        Some(leaves_at)
+    }
+
+    fn deliver(&mut self, leaves_at: Nanos, mut packet: Packet) {
+        let (weather, mut at) = (self.weather, leaves_at + LATENCY);
+        if self.happens(weather.loss) {
+            return;
+        }
+        if self.happens(weather.reordering) {
+            at += Nanos(self.random.u64(..200_000));
+        }
+        if self.happens(weather.delay) {
+            at += Nanos::micros(self.random.u64(..300_000));
+        }
+        if self.happens(weather.corruption) {
+            let byte = self.random.usize(ETHERNET_HEADER..packet.bytes.len());
+            packet.bytes[byte] ^= 1 << self.random.u8(..8);
+        }
+        if self.happens(weather.padding) {
+            let count = self.random.usize(1..64);
+            packet.bytes.extend((0..count).map(|_| self.random.u8(..)));
+        }
+        self.schedule(at, packet);
+    }
+}
+
+/// One engine's way into the network, at one instant.
+pub(crate) struct Tap<'a> {
+    pub network: &'a mut Network,
+    pub now: Nanos,
+    pub host: usize,
+    pub lane: u8,
+}
+
+impl Tap<'_> {
+    fn send_one(&mut self, to: Address, frame: &[u8]) {
+        let (network, now, sender) = (&mut *self.network, self.now, self.host);
+        let from = network.link.address(sender, self.lane);
+        let packet = |host, lane| Packet {
+            host,
+            lane,
+            from,
+            bytes: frame.to_vec(),
+        };
+        match to {
+            // Shared memory has no weather.
+            Address::Neighbour(lane) => {
+                let from = Address::Neighbour(self.lane);
+                return network.schedule(
+                    now + Nanos(500),
+                    Packet {
+                        from,
+                        ..packet(sender, lane)
+                    },
+                );
+            }
+            Address::BROADCAST => {
+                for host in (0..network.queues.len()).filter(|host| *host != sender) {
+                    network.carry(now, sender, packet(host, frame[LANE_OFFSET]));
+                }
+            }
+            Address::Mac([.., host]) => {
+                network.carry(now, sender, packet(host.into(), frame[LANE_OFFSET]))
+            }
+            Address::Udp(socket) => {
+                let lane = u8::try_from(socket.port().wrapping_sub(FIRST_PORT));
+                if let (IpAddr::V4(ip), Ok(lane)) = (socket.ip(), lane) {
+                    network.carry(now, sender, packet(ip.octets()[3].into(), lane));
+                }
+            }
+        }
+        if network.happens(network.weather.echo) {
+            let lane = [self.lane, frame[LANE_OFFSET]][network.random.usize(..2)];
+            network.schedule(now + LATENCY, packet(sender, lane));
+        }
+    }
+}
+
+impl Wire for Tap<'_> {
+    fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
+        assert!(frames.len() <= Self::BATCH, "the batch is too long");
+        let taken = match self.network.happens(self.network.weather.backpressure) {
+            true => self.network.random.usize(..=frames.len()),
+            false => frames.len(),
+        };
+        frames[..taken]
+            .iter()
+            .for_each(|frame| self.send_one(to, frame));
+        taken
+    }
+}
