@@ -153,7 +153,7 @@ fn a_bulk_transfer_does_not_hold_up_another_task() {
 
 #[test]
 fn eight_senders_share_a_shallow_queue() {
-    for_seeds(4, |seed| {
+    for_seeds(10, |seed| {
         let mut cluster = Cluster::plain(seed, 9);
         furnish(&mut cluster, MIB / 16);
         (1..9).for_each(|sender| _ = ping(&mut cluster, sender, 0));
@@ -211,7 +211,6 @@ fn a_stalled_lane_is_waited_for_and_holds_up_nobody() {
             .collect();
         assert!(ping(&mut cluster, 0, 1) < Nanos::millis(5));
         cluster.run_for(Config::PEER_TIMEOUT * 4 - Nanos::millis(10));
-        // The time spent stopped must not pass for a round trip.
         cluster.network.weather.loss = 20;
         cluster.settle(Nanos::millis(5000));
         assert_eq!(cluster.outcome(outgoing), Some(Ok(MIB as u32)));
@@ -222,6 +221,25 @@ fn a_stalled_lane_is_waited_for_and_holds_up_nobody() {
         );
         require_progress(&mut cluster, lane, 0);
     });
+}
+
+#[test]
+fn time_spent_stopped_does_not_pass_for_a_round_trip() {
+    let mut cluster = Cluster::plain(1, 2);
+    let lane = cluster.attach(1, Lane(1));
+    furnish(&mut cluster, 4096);
+    ping(&mut cluster, lane, 0);
+    submit(&mut cluster, lane, 0, Op::Read, 8);
+    cluster.run_for(Nanos::micros(3));
+    cluster.stall(lane, Config::PEER_TIMEOUT * 4);
+    cluster.settle(MINUTE);
+
+    cluster.network.weather.loss = 100;
+    let read = submit(&mut cluster, lane, 0, Op::Read, 8);
+    cluster.run_for(Nanos::micros(3));
+    cluster.network.heal();
+    cluster.settle(Nanos::millis(10));
+    assert_eq!(cluster.outcome(read), Some(Ok(1)));
 }
 
 #[test]
