@@ -1,14 +1,9 @@
-//! The one clock of a process.
-
-use std::sync::LazyLock;
-use std::time::Instant;
+//! The engine's time.
 
 use mbcf_engine::Nanos;
 
-static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-
-/// The monotonic time since this was first called.
+/// The monotonic clock.
 #[inline]
 pub fn now() -> Nanos {
-    START.elapsed().into()
+    Nanos(mbcf_os::process::monotonic_nanos())
 }

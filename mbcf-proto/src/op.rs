@@ -39,6 +39,17 @@ const TYPE_3N: Fields = TYPE_2N.union(Fields::XADDR);
 const TYPE_3: Fields = TYPE_3N.union(Fields::DATA);
 const TYPE_4: Fields = TYPE_3.union(Fields::XDATA);
 
+/// The fields that take 64 bits in a wide command.
+const ADDRESSES: Fields = TYPE_3N.union(Fields::XDATA);
+
+#[derive(Clone, Copy)]
+struct Facts {
+    op: Option<Op>,
+    class: Class,
+    fields: Fields,
+    addresses: u8,
+}
+
 macro_rules! operations {
     ($($(#[$doc:meta])* $op:ident = $code:literal, $name:literal, $class:ident, $fields:ident;)*) => {
         /// What a command does. The discriminant is the guide's code without the STAT bit.
@@ -52,36 +63,25 @@ macro_rules! operations {
             /// Every operation.
             pub const ALL: &[Self] = &[$(Self::$op),*];
 
-            #[inline]
-            pub(crate) fn from_code(code: u32) -> Option<Self> {
-                match code {
-                    $($code => Some(Self::$op),)*
-                    _ => None,
-                }
-            }
-
             /// The guide's name, without `MBCF_`.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$op => $name,)*
                 }
             }
-
-            /// The class that fences count it in.
-            #[inline]
-            pub fn class(self) -> Class {
-                match self {
-                    $(Self::$op => Class::$class,)*
-                }
-            }
-
-            #[inline]
-            pub(crate) fn fields(self) -> Fields {
-                match self {
-                    $(Self::$op => $fields,)*
-                }
-            }
         }
+
+        /// By code. A `match` here becomes a jump table, and these are asked many times an operation.
+        const FACTS: [Facts; 256] = {
+            let mut facts = [Facts { op: None, class: Class::Write, fields: TYPE_0, addresses: 0 }; 256];
+            $(facts[$code] = Facts {
+                op: Some(Op::$op),
+                class: Class::$class,
+                fields: $fields,
+                addresses: $fields.intersection(ADDRESSES).bits().count_ones() as u8,
+            };)*
+            facts
+        };
     };
 }
 
@@ -157,6 +157,28 @@ operations! {
 }
 
 impl Op {
+    #[inline]
+    pub(crate) fn from_code(code: u32) -> Option<Self> {
+        FACTS.get(code as usize)?.op
+    }
+
+    /// The class that fences count it in.
+    #[inline]
+    pub fn class(self) -> Class {
+        FACTS[self as usize].class
+    }
+
+    #[inline]
+    pub(crate) fn fields(self) -> Fields {
+        FACTS[self as usize].fields
+    }
+
+    /// How many of its fields widen with the addresses.
+    #[inline]
+    pub(crate) fn addresses(self) -> usize {
+        FACTS[self as usize].addresses.into()
+    }
+
     /// Whether the request carries `len` bytes of data.
     #[inline]
     pub fn sends_data(self) -> bool {

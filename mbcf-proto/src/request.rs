@@ -100,9 +100,8 @@ impl Request {
     #[inline]
     pub fn overhead(&self, split: bool) -> usize {
         let fields = self.command.op.fields();
-        let sized = fields & (Fields::ADDR | Fields::LEN | Fields::XADDR | Fields::XDATA);
         let stat = self.command.flags.contains(Flags::STAT);
-        let addresses = sized.bits().count_ones() as usize + usize::from(stat) + usize::from(split);
+        let addresses = self.command.op.addresses() + usize::from(stat) + usize::from(split);
         let words = 1 + usize::from(fields.contains(Fields::CTX)) + usize::from(split);
         let padding = usize::from(fields.contains(Fields::ALIGN)) * (BLOCK_ALIGN - 4);
         addresses * if self.is_wide() { 8 } else { 4 } + words * 4 + padding

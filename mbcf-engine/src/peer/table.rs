@@ -27,6 +27,8 @@ pub(crate) struct PeerTable {
     /// The holder that was met last on each direct lane.
     holders: FxHashMap<(NodeId, Lane), Endpoint>,
     busy: Vec<usize>,
+    /// The entry that was looked up last. Traffic comes in runs, so this mostly spares the hash.
+    recent: usize,
 }
 
 impl PeerTable {
@@ -41,16 +43,25 @@ impl PeerTable {
     /// A known peer, which will be advanced next time.
     #[inline]
     pub fn get(&mut self, endpoint: Endpoint) -> Option<&mut Peer> {
-        let index = *self.by_endpoint.get(&endpoint)?;
+        let index = self.find(endpoint)?;
         Some(self.activate(index))
     }
 
     /// As [`PeerTable::get`], adding the peer if it is new.
     #[inline]
     pub fn get_or_add(&mut self, endpoint: Endpoint, cx: &mut Context) -> &mut Peer {
-        let known = self.by_endpoint.get(&endpoint).copied();
+        let known = self.find(endpoint);
         let index = known.unwrap_or_else(|| self.add(endpoint, cx));
         self.activate(index)
+    }
+
+    #[inline]
+    fn find(&mut self, endpoint: Endpoint) -> Option<usize> {
+        let recent = self.entries.get(self.recent);
+        if recent.is_none_or(|entry| entry.peer.endpoint != endpoint) {
+            self.recent = *self.by_endpoint.get(&endpoint)?;
+        }
+        Some(self.recent)
     }
 
     #[cold]

@@ -32,6 +32,18 @@ pub fn random_u64() -> u64 {
     }
 }
 
+/// The monotonic clock. Spin loops read it, and `Instant`'s arithmetic would double the cost.
+#[inline]
+pub fn monotonic_nanos() -> u64 {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the pointer leads to a `timespec`. The call cannot fail for this clock.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &raw mut time) };
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
 /// Raises the limit on open descriptors as far as is allowed.
 pub fn raise_file_limit() {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {

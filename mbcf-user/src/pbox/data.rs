@@ -75,6 +75,14 @@ words!(u8, u16, u32, u64);
 
 impl Payload<'_> {
     #[inline]
+    pub fn slice(&self) -> Option<Slice> {
+        match self {
+            Self::Exported(slice) => Some(*slice),
+            Self::Bytes(_) | Self::Word(..) => None,
+        }
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         match self {
             Self::Bytes(bytes) => bytes.len(),

@@ -34,6 +34,19 @@ pub struct PBox<'a> {
 impl<'a> PBox<'a> {
     #[inline]
     fn bare(op: Op, target: Handle, len: usize) -> Self {
+        Self::new(op, target, len, Payload::Bytes(Cow::Borrowed(&[])))
+    }
+
+    #[inline]
+    fn carrying(op: Op, target: Handle, data: impl Into<Data<'a>>) -> Self {
+        let payload = data.into().0;
+        Self::new(op, target, payload.len(), payload)
+    }
+
+    /// Built in one expression, so that it is written once where the caller wants it.
+    #[inline(always)]
+    fn new(op: Op, target: Handle, len: usize, payload: Payload<'a>) -> Self {
+        let slice = payload.slice();
         Self {
             command: Command::new(op),
             descriptor: Descriptor {
@@ -42,18 +55,14 @@ impl<'a> PBox<'a> {
                 key: target.key().0,
                 addr: target.addr(),
                 len: len as u64,
+                data: slice.map_or(0, Slice::addr),
                 ..Descriptor::default()
             },
-            payload: Payload::Bytes(Cow::Borrowed(&[])),
+            payload,
             fetches: op.class() != Class::Write,
-            owner: None,
+            owner: slice.map(Slice::owner),
             flaw: None,
         }
-    }
-
-    #[inline]
-    fn carrying(op: Op, target: Handle, data: impl Into<Data<'a>>) -> Self {
-        Self::bare(op, target, 0).data(data)
     }
 
     /// For SIGNAL: where in the signal's buffer the data goes, if its type takes an offset.
@@ -68,7 +77,7 @@ impl<'a> PBox<'a> {
     pub fn data(mut self, data: impl Into<Data<'a>>) -> Self {
         self.payload = data.into().0;
         self.descriptor.len = self.payload.len() as u64;
-        if let Payload::Exported(slice) = self.payload {
+        if let Some(slice) = self.payload.slice() {
             self.descriptor.data = slice.addr();
             self = self.owned_by(slice);
         }
