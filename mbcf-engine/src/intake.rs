@@ -134,6 +134,12 @@ fn admit(ticket: Ticket, descriptor: &Descriptor, queues: &mut Queues<'_>, cx: &
         Ok(operation) => operation,
         Err(fault) => return refuse(ticket, descriptor, fault, cx),
     };
+    if task
+        .losses
+        .forbid((node, operation.tasks.target), task.rings.heard())
+    {
+        return refuse(ticket, descriptor, Fault::AfterLoss, cx);
+    }
     task.admit(ticket.slot, operation);
     if descriptor.command & Flags::DEBUG_DISP.bits() != 0 {
         let (request, tasks) = (operation.request, operation.tasks);

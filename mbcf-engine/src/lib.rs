@@ -21,6 +21,7 @@ mod engine;
 mod flows;
 mod intake;
 mod local;
+mod losses;
 mod operation;
 mod ops;
 mod outbox;

@@ -2,7 +2,9 @@
 
 use mbcf_proto::body::Tasks;
 use mbcf_proto::layout::{Descriptor, IN_PORT};
-use mbcf_proto::{Class, Command, Fault, Flags, Key, MAX_RECORD, Op, Request, Status, TaskId};
+use mbcf_proto::{
+    Class, Command, Fault, Flags, Key, MAX_RECORD, NodeId, Op, Request, Status, TaskId,
+};
 use mbcf_shm::Source;
 use mbcf_shm::port::Slot;
 
@@ -13,6 +15,8 @@ use crate::task::Memory;
 pub(crate) struct Operation {
     /// The command for the next part. Its `offset` is how far sending has got.
     pub request: Request,
+    /// The target's node.
+    pub node: NodeId,
     pub tasks: Tasks,
     /// The range of the whole operation that this slot covers.
     start: u64,
@@ -65,6 +69,7 @@ impl Operation {
                 offset: start,
                 ..request
             },
+            node: NodeId(descriptor.node),
             tasks: Tasks {
                 source: source.0,
                 source_key: source.1,

@@ -10,6 +10,7 @@ use mbcf_shm::Span;
 use mbcf_shm::port::{EngineSide, Port, Slot};
 use mbcf_shm::wake::Events;
 
+use crate::losses::Losses;
 use crate::operation::Operation;
 use crate::space::AddressSpace;
 use crate::{Counters, Nanos};
@@ -44,6 +45,7 @@ pub(crate) struct Task {
     pub key: Key,
     pub memory: Memory,
     pub rings: EngineSide,
+    pub losses: Losses,
     /// By slot. It grows as higher slots are used.
     operations: Vec<Option<Operation>>,
     under_way: usize,
@@ -146,6 +148,7 @@ impl TaskTable {
                 space: AddressSpace::default(),
             },
             rings: EngineSide::default(),
+            losses: Losses::default(),
             operations: Vec::new(),
             under_way: 0,
             closing: false,
@@ -203,11 +206,15 @@ impl TaskTable {
         }
         let (request, status) = (&operation.request, operation.status);
         let word = (request.status_addr != 0).then_some((request.command, request.status_addr));
+        let target = (operation.node, operation.tasks.target);
         task.operations[ticket.slot.index()] = None;
         task.under_way -= 1;
         task.complete(ticket.slot, word, status);
         if let Err(fault) = status {
             counters.count_failure(fault);
+            if fault.is_loss() {
+                task.losses.note(target, task.rings.completed());
+            }
         }
         self.touch(ticket.seat, Events::COMPLETION);
     }

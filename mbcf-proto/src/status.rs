@@ -69,9 +69,16 @@ faults! {
     DaemonGone = -57, Unknown, "this node's daemon has gone, so the outcome is unknown; start mbcfd and attach again";
     BadReply = -58, Unknown, "the peer's reply did not match the request, so the outcome is unknown; check that both ends run the same version";
     ResultLost = -59, Unknown, "the memory for the result was withdrawn before the reply came; keep it exported until the operation completes";
+    AfterLoss = -70, None, "an earlier operation to this task was lost, so this one was not sent; fence to learn which, then send both again";
 }
 
 impl Fault {
+    /// Whether the operation went down with its channel, rather than being refused.
+    pub fn is_loss(self) -> bool {
+        use Fault::{BadReply, PeerLost, PeerReset, Unreachable};
+        matches!(self, PeerLost | PeerReset | Unreachable | BadReply)
+    }
+
     /// A status as one number: positive for success, a fault's code otherwise.
     #[inline]
     pub fn encode(status: Status) -> i32 {

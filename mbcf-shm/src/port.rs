@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use mbcf_proto::layout::{Descriptor, IN_PORT, Invocation};
-use mbcf_proto::{Fault, Status};
+use mbcf_proto::{Fault, Serial, Status};
 
 use crate::ring::Cursor;
 use crate::wake::{Generation, Interest, Resting};
@@ -201,14 +201,28 @@ fn invocation_offset(count: u32) -> usize {
 pub struct TaskSide {
     requests: Cursor<REQUESTS_AT, SLOTS>,
     completions: Cursor<COMPLETIONS_AT, SLOTS>,
+    withheld: Option<Serial>,
 }
 
 impl TaskSide {
     /// Hands described slots to the engine, all at once.
     #[inline]
     pub fn submit(&mut self, port: &Port, slots: &[Slot]) {
-        let values = slots.iter().map(|slot| slot.0.into());
+        let heard = u64::from(self.withheld.unwrap_or(self.completions.count()).0);
+        let values = slots.iter().map(|slot| heard << 16 | u64::from(slot.0));
         self.requests.push(port.0.span(), values);
+    }
+
+    /// Says that the program has not been told of the last completion. Each request tells the
+    /// engine how many completions its author had heard of, and that count now stands still.
+    pub fn withhold(&mut self) {
+        self.withheld
+            .get_or_insert(self.completions.count() + u32::MAX);
+    }
+
+    /// Says that the program has been told.
+    pub fn disclose(&mut self) {
+        self.withheld = None;
     }
 
     /// The next operation that has ended.
@@ -224,6 +238,7 @@ impl TaskSide {
 pub struct EngineSide {
     requests: Cursor<REQUESTS_AT, SLOTS>,
     completions: Cursor<COMPLETIONS_AT, SLOTS>,
+    heard: Serial,
 }
 
 impl EngineSide {
@@ -231,7 +246,18 @@ impl EngineSide {
     #[inline]
     pub fn request(&mut self, port: &Port) -> Option<Slot> {
         let value = self.requests.pop(port.0.span())?;
+        self.heard = Serial((value >> 16) as u32);
         Some(Slot((value % SLOTS as u64) as u16))
+    }
+
+    /// How many completions there have been.
+    pub fn completed(&self) -> Serial {
+        self.completions.count()
+    }
+
+    /// How many of them the author of the last request had heard of.
+    pub fn heard(&self) -> Serial {
+        self.heard
     }
 
     /// Whether a request or a call to hurry is waiting.

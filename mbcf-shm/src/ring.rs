@@ -7,6 +7,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use mbcf_proto::Serial;
+
 use crate::Span;
 
 const VALUE_BITS: u32 = 48;
@@ -25,6 +27,12 @@ impl<const AT: usize, const N: usize> Cursor<AT, N> {
         let entry = memory.u64_at(AT + position % N * 8);
         let lap = (position / N + 1) as u16;
         (entry.expect("the ring lies inside its memory"), lap.into())
+    }
+
+    /// How many values have passed this side.
+    #[inline]
+    pub fn count(&self) -> Serial {
+        Serial(self.position as u32)
     }
 
     /// Appends `values`. The first is stored last, so the consumer finds all or none.

@@ -30,7 +30,8 @@ pub struct Task {
     pub is_alive: bool,
     pub(crate) regions: BTreeMap<u64, Block>,
     pub(crate) outcomes: Vec<Option<Status>>,
-    side: TaskSide,
+    /// Its place in the rings.
+    pub side: TaskSide,
     /// The operation in each slot that is in use.
     in_use: BTreeMap<u16, usize>,
     free: Vec<u16>,

@@ -339,6 +339,22 @@ fn silence_and_death_each_give_their_own_error_in_time() {
 }
 
 #[test]
+fn nothing_follows_a_loss_until_the_task_has_heard_of_it() {
+    let mut cluster = Cluster::plain(1, 2);
+    furnish(&mut cluster, 4096);
+    let nop = on(&cluster, 1, Op::Nop, 0);
+    assert_eq!(cluster.call(0, &nop), Ok(1));
+    cluster.network.cuts.insert((0, 1));
+    assert_eq!(cluster.call(0, &nop), Err(Fault::PeerLost));
+    cluster.network.cuts.clear();
+
+    cluster.tasks[0].side.withhold();
+    assert_eq!(cluster.call(0, &nop), Err(Fault::AfterLoss));
+    cluster.tasks[0].side.disclose();
+    assert_eq!(cluster.call(0, &nop), Ok(1));
+}
+
+#[test]
 fn a_task_that_dies_still_has_its_operations_delivered() {
     let mut cluster = Cluster::plain(1, 2);
     furnish(&mut cluster, MIB);

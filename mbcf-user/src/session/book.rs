@@ -174,6 +174,9 @@ impl Book {
             return;
         };
         self.counts_mut(entry.level, entry.class).replies += 1;
+        if status.is_err_and(Fault::is_loss) {
+            self.rings.withhold();
+        }
         match (status, entry.audience) {
             (Ok(_), Audience::Fence) => {}
             (Err(fault), Audience::Fence) => self.remember(self.failure(slot, fault)),
@@ -252,7 +255,7 @@ impl Book {
             return None;
         };
         match self.waiters.remove(ticket.0) {
-            Waiter::Ended(ending) => Some(ending),
+            Waiter::Ended(ending) => Some(ending.inspect_err(|failure| self.reporting(failure))),
             Waiter::Waiting(_) => None,
         }
     }
@@ -331,7 +334,20 @@ impl Book {
         let mut first = failures.next()?;
         first.others = failures.collect();
         first.unlisted = std::mem::take(&mut self.unlisted);
+        first
+            .others
+            .iter()
+            .chain([&first])
+            .for_each(|failure| self.reporting(failure));
         Some(first)
+    }
+
+    /// Once the program knows of a loss, it may send to that target again.
+    #[cold]
+    fn reporting(&mut self, failure: &Failure) {
+        if failure.fault.is_loss() || failure.fault == Fault::AfterLoss {
+            self.rings.disclose();
+        }
     }
 
     #[inline]
