@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bench;
 mod lab;
 
 use std::process::ExitCode;
@@ -18,6 +19,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Measure latency and throughput, alone or beside TCP
+    Bench(bench::Args),
     /// Run a shell or a command in a private cluster on this machine
     Lab(lab::Args),
     /// Inside a lab, run a command on another node
@@ -35,6 +38,7 @@ enum Command {
 /// Starts no thread before a subcommand runs: only a lone thread can enter a lab's namespaces.
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Bench(args) => bench::run(args),
         Command::Lab(args) => lab::run(args),
         Command::On(args) => lab::on::run(args),
         Command::Daemon(options) => Ok(mbcf_daemon::run(&options)),

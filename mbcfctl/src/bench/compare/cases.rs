@@ -1,0 +1,270 @@
+//! What is compared with what, and the targets.
+
+use super::verdict::Goal::{self, AtLeast, AtMost, Below};
+use crate::bench::figure::Metric::{self, CpuPercent, MbPerS, MedianUs, MemoryMib, OpsPerS, P99Us};
+use crate::bench::peers::{Traffic, Transport};
+use crate::bench::rig::Path::{self, Daemon, Direct};
+use crate::bench::rig::{BEST_TCP, Network, Probe, Run, SPINNING_TCP, Tool};
+use crate::bench::test::{Target, Test};
+
+/// One measurement of MBCF, with the rows that it gives.
+pub struct Case {
+    pub name: String,
+    pub probe: Probe,
+    pub rows: Vec<Row>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub metric: Metric,
+    pub peer: Option<(&'static str, Probe)>,
+    /// For the ratio to the peer, or for the figure itself if there is none.
+    pub goal: Option<Goal>,
+}
+
+impl Row {
+    fn against(label: &'static str, peer: Probe, metric: Metric) -> Self {
+        Self {
+            metric,
+            peer: Some((label, peer)),
+            goal: None,
+        }
+    }
+
+    fn goal(self, goal: Goal) -> Self {
+        let goal = Some(goal);
+        Self { goal, ..self }
+    }
+
+    fn p99(self) -> Self {
+        let metric = P99Us;
+        Self { metric, ..self }
+    }
+}
+
+/// Makes rows in which a peer does the same work as one run of MBCF.
+impl Run {
+    fn case(self, name: &str, rows: impl IntoIterator<Item = Row>) -> Case {
+        Case {
+            name: name.replace("{test}", &self.test.to_string()),
+            probe: Probe::Mbcf(self),
+            rows: rows.into_iter().collect(),
+        }
+    }
+
+    fn work(self) -> (Traffic, Metric) {
+        match self.test {
+            Test::WriteLat | Test::FifoLat => (Traffic::OneWay, MedianUs),
+            Test::ReadLat | Test::FaddLat => (Traffic::RoundTrip, MedianUs),
+            Test::WriteRate => (Traffic::Stream, OpsPerS),
+            _ => (Traffic::Stream, MbPerS),
+        }
+    }
+
+    fn peer(self, label: &'static str, transports: &'static [Transport]) -> Row {
+        let (traffic, metric) = self.work();
+        let probe = Probe::Peer(self.network, transports, traffic, self.size);
+        Row::against(label, probe, metric)
+    }
+
+    fn tcp(self) -> Row {
+        match self.work() {
+            (_, MedianUs) => self.peer("spinning TCP", SPINNING_TCP),
+            (_, OpsPerS) => self.peer("TCP sends", BEST_TCP),
+            _ => self.peer("TCP with offload", BEST_TCP),
+        }
+    }
+
+    fn tcp_without_offload(mut self) -> Row {
+        self.network.offload = false;
+        self.peer("TCP without offload", BEST_TCP)
+    }
+
+    fn bare(self) -> Row {
+        match self.network.link == Network::UDP.link {
+            true => self.peer("bare UDP", &[Transport::BareUdp]),
+            false => self.peer("bare link", &[Transport::BareEthernet]),
+        }
+    }
+
+    fn tool(self, label: &'static str, tool: Tool) -> Row {
+        let probe = Probe::Tool(self.network, tool, self.size);
+        Row::against(label, probe, self.work().1)
+    }
+
+    fn as_peer(self, label: &'static str) -> Row {
+        Row::against(label, Probe::Mbcf(self), self.work().1)
+    }
+}
+
+pub fn all() -> Vec<Case> {
+    let groups = [daemon(), direct(), mixed(), udp(), lossy(), one_node()];
+    groups.into_iter().flatten().chain([idle()]).collect()
+}
+
+fn daemon() -> Vec<Case> {
+    let run = |test| Run::new(Network::ETHERNET, Daemon, test);
+    let [write, fifo, fadd, read, rate] = SMALL_TESTS.map(run);
+    let computing = Run {
+        target: Target::Computing,
+        ..fadd
+    };
+    let blocking = fadd.peer("blocking TCP", &[Transport::BlockingTcp]);
+    let nagle = rate.peer("TCP sends, Nagle on", &[Transport::NagleTcp]);
+    let name = "daemon/{test}";
+    let mut cases = vec![
+        write.case(name, [write.tcp().goal(AtMost(1.15)), write.bare()]),
+        fifo.case(name, [fifo.tcp()]),
+        fadd.case(name, [fadd.tcp().goal(AtMost(0.85))]),
+        read.case(name, [read.tcp().goal(AtMost(0.85))]),
+        computing.case("daemon/{test}/computing", [blocking.goal(AtMost(3.0))]),
+        rate.case(name, [rate.tcp().goal(AtLeast(10.0)), nagle]),
+    ];
+    for test in [Test::WriteBw, Test::ReadBw] {
+        let (jumbo, plain) = (Run::new(Network::JUMBO, Daemon, test), run(test));
+        let rows = [jumbo.tcp().goal(AtLeast(1.3)), jumbo.bare()];
+        cases.push(jumbo.case("daemon/{test}/9000", rows));
+        let rows = [
+            plain.tcp_without_offload().goal(AtLeast(1.2)),
+            plain.tcp(),
+            plain.bare(),
+        ];
+        cases.push(plain.case("daemon/{test}/1500", rows));
+    }
+    cases
+}
+
+const SMALL_TESTS: [Test; 5] = [
+    Test::WriteLat,
+    Test::FifoLat,
+    Test::FaddLat,
+    Test::ReadLat,
+    Test::WriteRate,
+];
+
+fn direct() -> Vec<Case> {
+    let [write, fifo, fadd, read, rate] =
+        SMALL_TESTS.map(|test| Run::new(Network::ETHERNET, Direct, test));
+    let [write_bw, read_bw] =
+        [Test::WriteBw, Test::ReadBw].map(|test| Run::new(Network::JUMBO, Direct, test));
+    let (mut crowded, mut waiting) = (write, fadd);
+    crowded.network.other_lanes = 31;
+    waiting.target = Target::Waiting;
+
+    let write_rows = [
+        write.tcp().goal(AtMost(0.45)),
+        write.tcp().p99().goal(Below(1.0)),
+        write.bare(),
+        write.tool("UCX put", Tool::Ucx("ucp_put_lat")),
+    ];
+    let fadd_rows = [
+        fadd.tcp().goal(AtMost(0.45)),
+        fadd.tool("UCX fadd", Tool::Ucx("ucp_fadd"))
+            .goal(AtMost(0.3)),
+    ];
+    let bandwidth_rows = [
+        write_bw.tcp().goal(AtLeast(1.6)),
+        write_bw.bare(),
+        write_bw.tool("UCX tagged send", Tool::Ucx("tag_bw")),
+    ];
+    let name = "direct/{test}";
+    vec![
+        write.case(name, write_rows),
+        crowded.case("direct/{test}/32-lanes", [write.as_peer("one lane")]),
+        fifo.case(
+            name,
+            [
+                fifo.tcp(),
+                fifo.tool("libfabric tcp, mean", Tool::Libfabric),
+            ],
+        ),
+        fadd.case(name, fadd_rows),
+        waiting.case("direct/{test}/waiting", [fadd.tcp()]),
+        read.case(name, [read.tcp()]),
+        rate.case(name, [rate.tcp().goal(AtLeast(25.0))]),
+        write_bw.case("direct/{test}/9000", bandwidth_rows),
+        read_bw.case("direct/{test}/9000", [read_bw.tcp()]),
+    ]
+}
+
+/// A direct client and a server behind its daemon.
+fn mixed() -> Vec<Case> {
+    let case = |(network, test, name)| {
+        let mut run = Run::new(network, Direct, test);
+        run.server = Daemon;
+        run.case(name, [run.tcp()])
+    };
+    let cases = [
+        (Network::ETHERNET, Test::WriteLat, "mixed/{test}"),
+        (Network::ETHERNET, Test::FaddLat, "mixed/{test}"),
+        (Network::JUMBO, Test::WriteBw, "mixed/{test}/9000"),
+    ];
+    cases.map(case).into()
+}
+
+fn udp() -> Vec<Case> {
+    on_both_paths(|path, label| {
+        let [latency, bandwidth] =
+            [Test::WriteLat, Test::WriteBw].map(|test| Run::new(Network::UDP, path, test));
+        let name = format!("udp/{label}/{{test}}");
+        vec![
+            latency.case(&name, [latency.tcp(), latency.bare()]),
+            bandwidth.case(
+                &name,
+                [bandwidth.tcp().goal(AtLeast(1.3)), bandwidth.bare()],
+            ),
+        ]
+    })
+}
+
+fn lossy() -> Vec<Case> {
+    let case = |(network, path, name)| {
+        let clean = Run::new(network, path, Test::WriteBw);
+        let mut lossy = clean;
+        lossy.network.loss_percent = 1.0;
+        lossy.case(name, [clean.as_peer("no loss").goal(AtLeast(0.7))])
+    };
+    let cases = [
+        (Network::ETHERNET, Daemon, "loss/daemon/{test}/1500"),
+        (Network::JUMBO, Daemon, "loss/daemon/{test}/9000"),
+        (Network::JUMBO, Direct, "loss/direct/{test}/9000"),
+        (Network::UDP, Daemon, "loss/udp/{test}"),
+    ];
+    cases.map(case).into()
+}
+
+fn one_node() -> Vec<Case> {
+    on_both_paths(|path, label| {
+        let [write, kernels @ ..] =
+            [Test::WriteBw, Test::LogicalBw, Test::ZbufBw].map(|test| Run {
+                server_node: 1,
+                ..Run::new(Network::ETHERNET, path, test)
+            });
+        let name = format!("local/{label}/{{test}}");
+        let memcpy = write.peer("memcpy", &[Transport::Memcpy]);
+        let mut cases = vec![write.case(&name, [memcpy.goal(AtLeast(0.7))])];
+        // Both paths run the same kernels.
+        if path == Daemon {
+            cases.extend(kernels.map(|run| run.case(&name, [write.as_peer("write-bw")])));
+        }
+        cases
+    })
+}
+
+fn on_both_paths(cases: impl Fn(Path, &str) -> Vec<Case>) -> Vec<Case> {
+    let both = [cases(Daemon, "daemon"), cases(Direct, "direct")];
+    both.into_iter().flatten().collect()
+}
+
+fn idle() -> Case {
+    let row = |(metric, limit)| Row {
+        metric,
+        peer: None,
+        goal: Some(Below(limit)),
+    };
+    Case {
+        name: "idle".into(),
+        probe: Probe::Idle,
+        rows: [(CpuPercent, 1.0), (MemoryMib, 32.0)].map(row).into(),
+    }
+}

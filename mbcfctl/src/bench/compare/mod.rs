@@ -1,0 +1,175 @@
+//! `mbcfctl bench compare`: MBCF beside its peers.
+//!
+//! A machine's speed drifts, so a case and its peers take turns in short rounds, and a ratio is
+//! only ever taken within one round.
+
+mod cases;
+mod verdict;
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::value_parser;
+
+use super::figure::{Figures, Metric};
+use super::rig::{Probe, Rig};
+use super::timing;
+use cases::Case;
+use verdict::Verdict;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Run only the case of this name, or else those whose names contain it; may be repeated
+    #[arg(long, value_name = "FILTER", value_delimiter = ',')]
+    only: Vec<String>,
+
+    /// How often each case and its peers take turns
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..=99))]
+    rounds: u8,
+
+    /// How long each turn measures
+    #[arg(long, value_name = "S", default_value = "0.15", value_parser = timing::seconds)]
+    seconds: Duration,
+
+    /// Print the names of the cases, and run nothing
+    #[arg(long, conflicts_with = "json")]
+    list: bool,
+
+    /// Print the rows as a JSON array
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (cases, mut out) = (select(&args.only)?, io::stdout());
+    if args.list {
+        return Ok(cases
+            .iter()
+            .try_for_each(|case| writeln!(out, "{}", case.name))?);
+    }
+    let (mut rig, mut verdicts, mut failures) = (Rig::new(args.seconds), Vec::new(), 0);
+    for case in &cases {
+        let series = take_turns(&mut rig, case, args.rounds)?;
+        failures += series.iter().filter(|series| series.failed).count();
+        let rows = judge(case, &series);
+        if !args.json {
+            if verdicts.is_empty() {
+                writeln!(out, "{}", verdict::heading())?;
+            }
+            rows.iter().try_for_each(|row| writeln!(out, "{row}"))?;
+        }
+        verdicts.extend(rows);
+    }
+    if args.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&verdicts)?)?;
+    } else {
+        let judged = verdicts.iter().filter_map(|verdict| verdict.met);
+        let (met, all) = (judged.clone().filter(|met| *met).count(), judged.count());
+        writeln!(
+            out,
+            "\nTargets met: {met} of {all}. The link is a veth pair, whose offload never really cuts a packet up."
+        )?;
+    }
+    ensure!(
+        failures == 0,
+        "not everything could be measured; the rows say why"
+    );
+    Ok(())
+}
+
+fn select(filters: &[String]) -> Result<Vec<Case>> {
+    let mut cases = cases::all();
+    let names: Vec<_> = cases.iter().map(|case| case.name.clone()).collect();
+    let picks = |filter: &String, name: &String| match names.contains(filter) {
+        true => name == filter,
+        false => name.contains(filter),
+    };
+    for filter in filters {
+        ensure!(
+            names.iter().any(|name| picks(filter, name)),
+            "no case matches {filter:?}; `mbcfctl bench compare --list` names them"
+        );
+    }
+    cases.retain(|case| {
+        filters.is_empty() || filters.iter().any(|filter| picks(filter, &case.name))
+    });
+    Ok(cases)
+}
+
+/// One probe's results, round by round.
+struct Series {
+    probe: Probe,
+    metric: Metric,
+    /// Or why there are none.
+    rounds: Result<Vec<Figures>, String>,
+    /// A tool that is not installed has no results, but has not failed.
+    failed: bool,
+}
+
+impl Series {
+    fn new(probe: Probe, metric: Metric) -> Self {
+        let absence = match probe {
+            Probe::Tool(_, tool, _) => tool.absence(),
+            _ => None,
+        };
+        Self {
+            probe,
+            metric,
+            rounds: absence.map_or(Ok(Vec::new()), Err),
+            failed: false,
+        }
+    }
+
+    /// Only a lab that cannot be made stops the whole run.
+    fn measure(&mut self, rig: &mut Rig) -> Result<()> {
+        let Ok(rounds) = &mut self.rounds else {
+            return Ok(());
+        };
+        match rig.measure(self.probe, self.metric) {
+            Ok(figures) => rounds.push(figures),
+            Err(error) if error.is::<mbcf_lab::Error>() => return Err(error),
+            Err(error) => (self.rounds, self.failed) = (Err(format!("{error:#}")), true),
+        }
+        Ok(())
+    }
+
+    fn values(&self, metric: Metric) -> Result<Vec<f64>, String> {
+        let value = |figures: &Figures| figures.get(metric).map_err(|error| error.to_string());
+        self.rounds.clone()?.iter().map(value).collect()
+    }
+}
+
+/// The case's own series comes first.
+fn take_turns(rig: &mut Rig, case: &Case, rounds: u8) -> Result<Vec<Series>> {
+    let mut all = vec![Series::new(case.probe, case.rows[0].metric)];
+    for row in &case.rows {
+        if let Some((_, peer)) = row.peer
+            && all.iter().all(|series| series.probe != peer)
+        {
+            all.push(Series::new(peer, row.metric));
+        }
+    }
+    for round in 0..rounds {
+        // Alternating keeps a steady drift from favouring whoever goes first.
+        match round % 2 {
+            0 => all.iter_mut().try_for_each(|series| series.measure(rig)),
+            _ => all
+                .iter_mut()
+                .try_rfold((), |(), series| series.measure(rig)),
+        }?;
+    }
+    rig.clear();
+    Ok(all)
+}
+
+fn judge(case: &Case, all: &[Series]) -> Vec<Verdict> {
+    let verdict = |row: &cases::Row| {
+        let peer = row
+            .peer
+            .and_then(|(_, peer)| all.iter().find(|series| series.probe == peer));
+        let theirs = peer.map_or(Ok(Vec::new()), |series| series.values(row.metric));
+        Verdict::new(&case.name, *row, all[0].values(row.metric), theirs)
+    };
+    case.rows.iter().map(verdict).collect()
+}

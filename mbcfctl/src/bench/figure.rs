@@ -1,0 +1,77 @@
+//! What a measurement gives.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+/// A quantity, named as in JSON.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Metric {
+    MedianUs,
+    P99Us,
+    OpsPerS,
+    MbPerS,
+    CpuPercent,
+    MemoryMib,
+}
+
+impl Metric {
+    pub fn is_better_higher(self) -> bool {
+        matches!(self, Self::OpsPerS | Self::MbPerS)
+    }
+
+    /// The value with its unit.
+    pub fn show(self, value: f64) -> String {
+        match self {
+            Self::MedianUs => format!("{value:.2} µs"),
+            Self::P99Us => format!("p99 {value:.2} µs"),
+            Self::OpsPerS if value >= 1e5 => format!("{:.2} Mop/s", value / 1e6),
+            Self::OpsPerS => format!("{value:.0} op/s"),
+            Self::MbPerS if value >= 100.0 => format!("{value:.0} MB/s"),
+            Self::MbPerS => format!("{value:.2} MB/s"),
+            Self::CpuPercent => format!("{value:.3}% CPU"),
+            Self::MemoryMib => format!("{value:.1} MiB"),
+        }
+    }
+}
+
+/// The values from one run.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Figures(BTreeMap<Metric, f64>);
+
+impl Figures {
+    pub fn throughput(ops_per_s: f64, size: usize) -> Self {
+        let mb_per_s = ops_per_s * size as f64 / 1e6;
+        [(Metric::OpsPerS, ops_per_s), (Metric::MbPerS, mb_per_s)].into()
+    }
+
+    pub fn get(&self, metric: Metric) -> Result<f64> {
+        let value = self.0.get(&metric).copied();
+        value.with_context(|| format!("the measurement gave no {metric:?}"))
+    }
+}
+
+impl<const N: usize> From<[(Metric, f64); N]> for Figures {
+    fn from(values: [(Metric, f64); N]) -> Self {
+        Self(values.into())
+    }
+}
+
+impl fmt::Display for Figures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let shown = self.0.iter().map(|(metric, value)| metric.show(*value));
+        f.write_str(&shown.collect::<Vec<_>>().join(", "))
+    }
+}
+
+/// # Panics
+///
+/// If there are no values.
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}

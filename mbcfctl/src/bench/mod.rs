@@ -1,0 +1,71 @@
+//! `mbcfctl bench`: the benchmarks, and the peers that they are judged against.
+
+mod client;
+mod compare;
+mod figure;
+mod meeting;
+mod payload;
+mod peers;
+mod rendezvous;
+mod rig;
+mod server;
+mod test;
+mod timing;
+pub mod worker;
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use mbcf_user::{Options, Task};
+
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true, arg_required_else_help = true)]
+#[command(subcommand_negates_reqs = true)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    test: Option<client::Args>,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Be the other end of the tests, for one client after another
+    Serve {
+        /// Use a direct lane
+        #[arg(long)]
+        direct: bool,
+    },
+    /// Run the tests beside TCP and other peers in private labs, and print the ratios
+    Compare(compare::Args),
+
+    #[command(hide = true)]
+    Peer(peers::Args),
+    #[command(hide = true)]
+    HoldLanes { count: u8 },
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    match args.command {
+        None => client::run(&args.test.context("name a test; --help lists them")?),
+        Some(Command::Serve { direct }) => server::run(&attach(direct)?),
+        Some(Command::Compare(args)) => compare::run(&args),
+        Some(Command::Peer(args)) => peers::run(&args),
+        Some(Command::HoldLanes { count }) => rig::hold_lanes(count),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Without `--direct`, `MBCF_DIRECT` decides.
+fn attach(direct: bool) -> mbcf_user::Result<Task> {
+    match direct {
+        true => Options::new().direct(true).attach(),
+        false => Task::attach(),
+    }
+}
+
+/// How an option's value is written on the command line.
+fn spelling(value: &impl clap::ValueEnum) -> String {
+    let value = value.to_possible_value().expect("no value is skipped");
+    value.get_name().to_owned()
+}

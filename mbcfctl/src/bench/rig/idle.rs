@@ -1,0 +1,48 @@
+//! What a daemon with no tasks costs, as `/proc` sees it.
+
+use std::fs;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use mbcf_lab::Lab;
+
+use crate::bench::figure::{Figures, Metric};
+
+/// Lets the daemon finish with the task that has just gone.
+const SETTLE: Duration = Duration::from_millis(100);
+const WATCH: Duration = Duration::from_secs(1);
+
+/// Watches node 1's daemon, which has buffers from sending as well as receiving.
+pub fn measure(lab: &Lab) -> Result<Figures> {
+    let pid = lab.daemon_pid(1).context("the daemon has died")?;
+    sleep(SETTLE);
+    let (before, start) = (cpu_time(pid)?, Instant::now());
+    sleep(WATCH);
+    let used = cpu_time(pid)?.saturating_sub(before);
+    Ok(Figures::from([
+        (
+            Metric::CpuPercent,
+            100.0 * used.div_duration_f64(start.elapsed()),
+        ),
+        (Metric::MemoryMib, resident_kib(pid)? / 1024.0),
+    ]))
+}
+
+/// The scheduler's own count, as clock ticks would miss short wake-ups.
+fn cpu_time(pid: u32) -> Result<Duration> {
+    let mut total = Duration::ZERO;
+    for thread in fs::read_dir(format!("/proc/{pid}/task"))? {
+        let path = thread?.path().join("schedstat");
+        let text = fs::read_to_string(&path).with_context(|| format!("cannot read {path:?}"))?;
+        total += Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?);
+    }
+    Ok(total)
+}
+
+fn resident_kib(pid: u32) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+    let field = field.context("the daemon has died")?;
+    Ok(field.trim_end_matches("kB").trim().parse()?)
+}

@@ -1,0 +1,91 @@
+//! Descriptions of measurements.
+
+use mbcf_lab::Link;
+
+use super::tools::Tool;
+use crate::bench::peers::{Traffic, Transport};
+use crate::bench::test::{Target, Test};
+
+/// A lab of two nodes on one cable, with a core each.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Network {
+    /// What the daemons use. `None` runs none, and leaves the link to a peer.
+    pub link: Option<Link>,
+    pub mtu: u32,
+    pub offload: bool,
+    pub loss_percent: f64,
+    /// Direct lanes that stay open on each node, and idle.
+    pub other_lanes: u8,
+}
+
+impl Network {
+    pub const ETHERNET: Self = Self {
+        link: Some(Link::Ethernet),
+        mtu: 1500,
+        offload: true,
+        loss_percent: 0.0,
+        other_lanes: 0,
+    };
+    pub const JUMBO: Self = Self {
+        mtu: 9000,
+        ..Self::ETHERNET
+    };
+    pub const UDP: Self = Self {
+        link: Some(Link::Udp),
+        ..Self::ETHERNET
+    };
+
+    pub fn without_daemons(self) -> Self {
+        Self { link: None, ..self }
+    }
+}
+
+/// How a task reaches the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Path {
+    Daemon,
+    Direct,
+}
+
+/// A run of `mbcfctl bench TEST`, from node 1.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Run {
+    pub network: Network,
+    pub test: Test,
+    pub size: usize,
+    pub client: Path,
+    pub server: Path,
+    pub server_node: u16,
+    pub target: Target,
+}
+
+impl Run {
+    pub fn new(network: Network, path: Path, test: Test) -> Self {
+        Self {
+            network,
+            test,
+            size: test.default_size(),
+            client: path,
+            server: path,
+            server_node: 2,
+            target: Target::Asleep,
+        }
+    }
+}
+
+/// Something that can be measured.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Probe {
+    Mbcf(Run),
+    /// The best of these transports, each with messages of this size.
+    Peer(Network, &'static [Transport], Traffic, usize),
+    /// Another project's benchmark, with messages of this size.
+    Tool(Network, Tool, usize),
+    /// The cost of a daemon with nothing to do.
+    Idle,
+}
+
+pub const SPINNING_TCP: &[Transport] = &[Transport::SpinningTcp];
+
+/// Whether a stream gains from spinning depends on the machine, so both ways are tried.
+pub const BEST_TCP: &[Transport] = &[Transport::SpinningTcp, Transport::BlockingTcp];
