@@ -17,8 +17,9 @@ pub(super) fn admit(socket: impl AsFd, ifindex: u32) -> nix::Result<()> {
         load(libc::SKF_AD_IFINDEX),
         branch(BPF_JEQ, ifindex, 0, 3),
         load(libc::SKF_AD_PKTTYPE),
-        // The only lower type is `PACKET_HOST`.
-        branch(BPF_JGT, libc::PACKET_BROADCAST.into(), 1, 0),
+        // The lower types are host and broadcast. Loopback's own broadcast address is all zeros,
+        // so there a broadcast counts as a multicast.
+        branch(BPF_JGT, libc::PACKET_MULTICAST.into(), 1, 0),
         step(BPF_RET | BPF_K, u32::MAX),
         step(BPF_RET | BPF_K, 0),
     ];
