@@ -126,7 +126,7 @@ impl Hub {
         self.watcher.iter().for_each(Watcher::drain);
         let latest = match &self.medium {
             Medium::Ethernet(fanout) => fanout.refresh(self.settings),
-            Medium::Udp(ports) => ports.settings(),
+            Medium::Udp(ports) => ports.settings(Some(self.settings)),
         };
         self.settings = latest.ok().filter(|&latest| latest != self.settings)?;
         Some(self.settings)

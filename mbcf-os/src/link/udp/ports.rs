@@ -40,7 +40,7 @@ impl Ports {
             listen,
             first_lane_port,
         };
-        let settings = ports.settings()?;
+        let settings = ports.settings(None)?;
         Ok((ports, settings, socket))
     }
 
@@ -59,14 +59,17 @@ impl Ports {
         })
     }
 
-    /// The settings that the interfaces call for now.
-    pub fn settings(&self) -> Result<Settings, LinkError> {
+    /// The settings that the interfaces call for now. While ours is missing, the `old` ones stand.
+    pub fn settings(&self, old: Option<Settings>) -> Result<Settings, LinkError> {
         let headers = if self.listen.is_ipv4() {
             20 + 8
         } else {
             40 + 8
         };
-        let mtu = mtu_at(self.listen.ip(), &interface::list()?);
+        let mtu = match (mtu_at(self.listen.ip(), &interface::list()?), old) {
+            (None, Some(old)) => return Ok(old),
+            (mtu, _) => mtu.unwrap_or(1500),
+        };
         let max_frame = mtu.saturating_sub(headers).min(MAX_FRAME as u32);
         Ok(Settings {
             kind: Kind::Udp as u16,
@@ -77,7 +80,7 @@ impl Ports {
 }
 
 /// The MTU of the interface that holds `ip`, or the largest that a wildcard could use.
-fn mtu_at(ip: IpAddr, interfaces: &[Interface]) -> u32 {
+fn mtu_at(ip: IpAddr, interfaces: &[Interface]) -> Option<u32> {
     let largest = |wanted: &dyn Fn(&Interface) -> bool| {
         interfaces
             .iter()
@@ -85,11 +88,11 @@ fn mtu_at(ip: IpAddr, interfaces: &[Interface]) -> u32 {
             .map(|one| one.mtu)
             .max()
     };
-    largest(&|one| one.addresses.contains(&ip) || (one.loopback && ip.is_loopback()))
+    if ip.is_unspecified() {
         // Loopback's 64 KiB would say nothing about the path to another host.
-        .or_else(|| largest(&|one| one.up && !one.loopback))
-        .or_else(|| largest(&|_| true))
-        .unwrap_or(1500)
+        return largest(&|one| one.up && !one.loopback);
+    }
+    largest(&|one| one.addresses.contains(&ip) || (one.loopback && ip.is_loopback()))
 }
 
 fn open_socket(address: SocketAddr) -> nix::Result<OwnedFd> {
