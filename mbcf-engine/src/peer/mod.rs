@@ -132,6 +132,9 @@ impl Peer {
                     self.relocate(from);
                 }
             }
+            // If it has moved, our acknowledgements go astray and all that it sends is a repeat.
+            // A repeat could be a replay too, so its daemon is asked.
+            Heard::Nothing if channel.route.address != from => self.seek_at(from, cx),
             Heard::Nothing => {}
             Heard::Nonsense => self.reset(Fault::BadReply, cx),
         }
