@@ -257,7 +257,12 @@ impl Peer {
         if let Some(channel) = &self.channel {
             cx.outbox.push(channel.route, Control::Reset);
         }
-        self.close(fault, Fault::Unreachable, cx);
+        // When it is our own daemon that goes, the peer is not to blame for what was never sent.
+        let unsent = match fault {
+            Fault::DaemonGone => fault,
+            _ => Fault::Unreachable,
+        };
+        self.close(fault, unsent, cx);
     }
 
     /// Operations that have not left fail too: one may be the flag for data that was lost.
