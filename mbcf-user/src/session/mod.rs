@@ -171,6 +171,9 @@ impl Session {
             self.backend.stop(&self.control);
             self.events.shutdown();
             wake::threads(&self.port, Events::all());
+            // A handler that owns a region owns the task too, so only this can free them.
+            let handlers = std::mem::take(&mut *lock(&self.handlers));
+            drop(handlers);
         }
         outcome
     }
