@@ -14,6 +14,8 @@ use crate::session::lock;
 use crate::{Error, Result, Task};
 
 const FIRST_ADDR: u64 = 0x1_0000;
+/// A region placed above this is out of the way of the addresses that we choose.
+const HIGH_ADDR: u64 = 1 << 62;
 const MAX_LEN: usize = 1 << 40;
 
 /// The task's own view of its address space.
@@ -27,13 +29,16 @@ pub(crate) struct Regions {
 
 impl Regions {
     fn insert(&mut self, addr: Option<u64>, block: &Block) -> Result<u64> {
+        let is_high = addr.is_some_and(|addr| addr >= HIGH_ADDR);
         let addr = addr.unwrap_or(self.next.max(FIRST_ADDR));
         self.space
             .insert(addr, block.clone(), Rights::empty())
             .map_err(Error::invalid)?;
         // The gap makes an overrun an error, not a write to the next region.
         let end = (addr + block.span().len() as u64).next_multiple_of(AddressSpace::ALIGN);
-        self.next = self.next.max(end + AddressSpace::ALIGN);
+        if !is_high {
+            self.next = self.next.max(end + AddressSpace::ALIGN);
+        }
         Ok(addr)
     }
 }
