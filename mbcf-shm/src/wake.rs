@@ -35,6 +35,12 @@ impl Interest<'_> {
         fence(SeqCst);
     }
 
+    /// Whether anybody has registered since the last wake-up.
+    #[inline]
+    pub fn is_registered(self) -> bool {
+        self.0.load(Relaxed) != 0
+    }
+
     /// Whether the caller, having made `events` happen, must wake the sleepers. They all wake,
     /// and register again if they want to.
     #[inline]

@@ -49,6 +49,12 @@ impl Session {
     ) -> Result<T> {
         let (role, mut time) = (self.backend.role(), now());
         let deadline = time + timeout;
+        if timeout == Nanos(0) && self.port.armed().is_registered() {
+            // An event loop is about to sleep. Polling would take a lane from its background
+            // thread, and leave it unserved until that noticed.
+            self.backend.hand_over();
+            return self.keep_vigil(time).and(Err(Error::TimedOut));
+        }
         pacer.worked(time);
         loop {
             if self.backend.poll(time) {
