@@ -3,7 +3,20 @@
 //! Tests named `needs_root_*` are ignored unless asked for, which `scripts/test` does as root.
 //! The other ignored tests are roles for child processes.
 
-#[allow(dead_code, unused_imports)]
-mod support;
-
+mod allocation;
+mod atomics;
+mod completion;
+mod deaths;
+mod flags;
+mod lanes;
+mod load;
 mod model;
+mod network_faults;
+mod queues;
+mod refusals;
+mod signals;
+mod startup;
+mod strangers;
+mod support;
+mod transfers;
+mod wire;

@@ -12,7 +12,6 @@ use mbcf_lab::Signal;
 use mbcf_os::poll;
 use mbcf_os::socket::Connection;
 use mbcf_user::{Handle, Task};
-use nix::unistd::Pid;
 
 use super::{Cluster, HANG, Via, eventually};
 
@@ -86,7 +85,12 @@ impl Child {
     }
 
     pub fn signal(&self, signal: Signal) {
-        signal_process(self.pid(), signal);
+        super::process::signal(self.pid(), signal);
+    }
+
+    /// Returns once none of its threads runs.
+    pub fn stop(&self) {
+        super::process::stop(self.pid());
     }
 
     /// Waits for it to end.
@@ -105,10 +109,6 @@ impl Drop for Child {
         _ = self.process.kill();
         _ = self.process.wait();
     }
-}
-
-pub fn signal_process(pid: u32, signal: Signal) {
-    nix::sys::signal::kill(Pid::from_raw(pid.cast_signed()), signal).unwrap();
 }
 
 impl Cluster {

@@ -4,13 +4,14 @@ pub mod child;
 mod cluster;
 pub mod daemon;
 mod path;
+pub mod process;
 pub mod tap;
 
 use std::fmt::Debug;
-use std::thread::sleep;
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
-use mbcf_user::{Fault, Result};
+use mbcf_user::{Fault, Handle, PBox, Result, Task};
 
 pub use cluster::{Cluster, config};
 pub use path::{Pair, Path, Via, on_every_path, on_network_paths, on_paths};
@@ -54,4 +55,36 @@ pub fn assert_same(found: &[u8], expected: &[u8], what: impl Debug) {
         let lens = (found.len(), expected.len());
         panic!("{what:?}: buffers of {lens:?} bytes differ at {at:?}");
     }
+}
+
+/// The task is answered for as missing. The first try may still meet the channel that it left.
+#[track_caller]
+pub fn assert_gone(sender: &Task, remote: Handle) {
+    let attempt = || {
+        fault(
+            sender
+                .start(&PBox::read(remote, 8))
+                .unwrap()
+                .wait_timeout(HANG),
+        )
+    };
+    let first = attempt();
+    assert!(
+        matches!(first, Fault::NoSuchTask | Fault::PeerReset),
+        "{first}"
+    );
+    assert_eq!(attempt(), Fault::NoSuchTask);
+}
+
+/// Runs `work` on each item in a thread of its own.
+pub fn in_parallel<T: Send, R: Send>(
+    items: impl IntoIterator<Item = T>,
+    work: impl Fn(T) -> R + Sync,
+) -> Vec<R> {
+    thread::scope(|scope| {
+        let work = &work;
+        let spawn = |item| scope.spawn(move || work(item));
+        let threads: Vec<_> = items.into_iter().map(spawn).collect();
+        threads.into_iter().map(|one| one.join().unwrap()).collect()
+    })
 }

@@ -1,0 +1,203 @@
+//! Networks that misbehave.
+
+use std::sync::atomic::Ordering::Acquire;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use mbcf_lab::{Link, Throttle};
+use mbcf_user::{Fence, PBox};
+
+use crate::model::all_at_once;
+use crate::support::*;
+use crate::transfers::{around_fragments, sweep};
+
+const LINKS: [Link; 2] = [Link::Ethernet, Link::Udp];
+
+/// Every path works, and the daemons say that frames of nearly `mtu` bytes, and no more, are in use.
+fn check_frame_size(cluster: &Cluster, mtu: u64) {
+    in_parallel(Path::NETWORK, |path| {
+        sweep(
+            &cluster.pair(path),
+            around_fragments(mtu as usize).chain([300_000]),
+        );
+    });
+    let report = cluster.report(1);
+    let mut peers = report["peers"].as_array().unwrap().iter();
+    let daemon = peers.find(|peer| peer["node"] == 2 && peer["lane"] == 0);
+    let size = daemon.unwrap()["frame_size"].as_u64().unwrap();
+    assert!((mtu * 3 / 4..=mtu + 14).contains(&size), "{report}");
+}
+
+#[test]
+fn jumbo_frames_are_used_where_they_pass() {
+    for link in LINKS {
+        check_frame_size(&Cluster::start(config(link).mtu(9000).offload(false)), 9000);
+    }
+}
+
+#[test]
+fn nodes_with_different_mtus_agree_on_the_smaller() {
+    for (link, small_node) in LINKS.into_iter().flat_map(|link| [(link, 1), (link, 2)]) {
+        let cluster = Cluster::start(config(link).mtu(9000).offload(false).daemons(false));
+        cluster.set_mtu(small_node, 1500).unwrap();
+        (1..=2).for_each(|node| cluster.start_daemon(node).unwrap());
+        check_frame_size(&cluster, 1500);
+    }
+}
+
+#[test]
+fn a_switch_that_drops_jumbo_frames_is_found_out() {
+    in_parallel(LINKS, |link| {
+        let cluster = Cluster::start(config(link).mtu(9000).offload(false).switch(true));
+        cluster.set_switch_mtu(1500).unwrap();
+        check_frame_size(&cluster, 1500);
+    });
+}
+
+#[test]
+fn frames_that_come_back_take_effect_once() {
+    let cluster = Cluster::start(config(Link::Ethernet).switch(true).daemons(false));
+    cluster.set_hairpin(true).unwrap();
+    (1..=2).for_each(|node| cluster.start_daemon(node).unwrap());
+    Path::all().for_each(|path| all_at_once(&cluster.pair(path)));
+    assert!(cluster.counter(1, "dropped_own_frame") > 0);
+    assert!(!cluster.daemon_log(1).contains("duplicate"));
+}
+
+#[test]
+fn two_daemons_can_share_the_loopback_interface() {
+    let cluster = Cluster::start(config(Link::Ethernet).daemons(false));
+    let _daemons = [1, 2].map(|node| {
+        let socket = cluster.socket(node);
+        let args = format!("--interface lo --node {node} --socket {}", socket.display());
+        (cluster.mbcfd(1, &args), cluster.await_daemon(node))
+    });
+    for path in Path::NETWORK {
+        all_at_once(&cluster.pair(path));
+    }
+}
+
+/// Every path carries a checked stream of operations before, during and after `disturb`.
+fn survives(disturb: impl Fn(&Cluster) + Sync) {
+    const LEN: usize = 20_000;
+    in_parallel(LINKS, |link| {
+        let cluster = Cluster::start(config(link).switch(true).offload(false));
+        let pairs = Path::NETWORK.map(|path| cluster.pair(path));
+        let regions = pairs
+            .each_ref()
+            .map(|pair| pair.target.export(8 + LEN).unwrap());
+        let count = |n: usize| regions[n].atomic_u64(0).load(Acquire);
+        thread::scope(|scope| {
+            let disturber = scope.spawn(|| {
+                eventually("traffic flows", || (0..4).all(|n| count(n) > 0));
+                disturb(&cluster);
+            });
+            in_parallel(0..4, |n| {
+                let (sender, remote) = (&pairs[n].sender, regions[n].handle());
+                let (mut round, mut afterwards) = (0, 0);
+                while afterwards < 3 {
+                    let data = noise(round, LEN);
+                    let write = PBox::write_add(remote.at(8), &data, remote, 1);
+                    sender.post(&write).unwrap();
+                    let outcome = sender.fence_on(Fence::ALL, HANG);
+                    outcome.unwrap_or_else(|error| panic!("{link:?} {:?}: {error}", pairs[n].path));
+                    round += 1;
+                    assert_eq!(count(n), round);
+                    assert_same(&regions[n].to_vec(8..), &data, round);
+                    afterwards += usize::from(disturber.is_finished());
+                }
+            });
+        });
+    });
+}
+
+#[test]
+fn traffic_resumes_after_the_interface_was_down() {
+    survives(|cluster| {
+        for node in [1, 2] {
+            let pid = cluster.daemon_pid(node).unwrap();
+            cluster.set_link_up(node, false).unwrap();
+            let (start, before) = (Instant::now(), process::cpu_time(pid));
+            thread::sleep(Duration::from_millis(500));
+            let (spent, elapsed) = (process::cpu_time(pid) - before, start.elapsed());
+            cluster.set_link_up(node, true).unwrap();
+            assert!(spent < elapsed / 4, "the daemon spins: {spent:?}");
+        }
+    });
+}
+
+#[test]
+fn traffic_resumes_after_the_interface_was_made_again() {
+    survives(|cluster| {
+        for node in [1, 2] {
+            cluster.recreate_link(node).unwrap();
+            thread::sleep(10 * MOMENT);
+        }
+    });
+}
+
+/// Frames that were made for the old MTU cannot be sent, so the channels start afresh.
+#[test]
+fn traffic_resumes_after_the_mtu_has_shrunk() {
+    for link in LINKS {
+        let cluster = Cluster::start(config(link).offload(false));
+        let pairs = Path::NETWORK.map(|path| cluster.pair(path));
+        pairs.iter().for_each(|pair| sweep(pair, [100_000]));
+        (1..=2).for_each(|node| cluster.set_mtu(node, 1300).unwrap());
+        for pair in &pairs {
+            let (region, data) = (pair.target.export(100_000).unwrap(), noise(9, 100_000));
+            eventually("a write succeeds", || {
+                pair.sender.write(region.handle(), &data).is_ok()
+            });
+            assert_same(&region.to_vec(..), &data, pair.path);
+        }
+    }
+}
+
+#[test]
+fn closing_behind_a_full_send_queue_delivers_everything() {
+    in_parallel(LINKS, |link| {
+        let cluster = Cluster::start(config(link).offload(false));
+        let throttle = Throttle::new(40_000_000, 8000);
+        cluster.throttle_from(1, Some(throttle)).unwrap();
+        for path in Path::NETWORK {
+            let Pair { sender, target, .. } = cluster.pair(path);
+            let (region, data) = (target.export(8 + 300_000).unwrap(), noise(8, 300_000));
+            for (n, piece) in data.chunks(1000).enumerate() {
+                let to = region.handle().at(8 + 1000 * n);
+                sender
+                    .post(&PBox::write_add(to, piece, region.handle(), 1))
+                    .unwrap();
+            }
+            sender.close().unwrap();
+            assert_eq!(region.atomic_u64(0).load(Acquire), 300);
+            assert_same(&region.to_vec(8..), &data, path);
+        }
+    });
+}
+
+#[test]
+fn eight_senders_share_a_shallow_queue() {
+    const ROUNDS: u64 = 40;
+    let cases = LINKS.map(|link| Via::BOTH.map(|via| (link, via)));
+    in_parallel(cases.concat(), |(link, via)| {
+        let cluster = Cluster::start(config(link).nodes(9).offload(false));
+        let throttle = Throttle::new(40_000_000, 32_000);
+        cluster.throttle_to(9, Some(throttle)).unwrap();
+        let region = cluster.attach(9, via).export(1 << 16).unwrap();
+        let progress = |n: usize| region.atomic_u64(8 * n).load(Acquire);
+        let senders = (0..8).map(|n| (n, cluster.attach(n as u16 + 1, Via::BOTH[n % 2])));
+        let slowest = in_parallel(senders.collect::<Vec<_>>(), |(n, task)| {
+            let remote = region.handle();
+            let write = PBox::write_add(remote.at(64), &[0; 16_000], remote.at(8 * n), 1);
+            (0..ROUNDS).for_each(|_| task.post(&write).unwrap());
+            task.fence_on(Fence::ALL, HANG).unwrap();
+            (0..8).map(progress).min().unwrap()
+        });
+        assert!((0..8).all(|n| progress(n) == ROUNDS));
+        // By the time that half had finished, nobody had been shut out.
+        let starved = slowest.iter().filter(|least| **least == 0).count();
+        assert!(starved < 4, "{slowest:?}");
+        assert!((1..=9).all(|node| cluster.counter(node, "peers_lost") == 0));
+    });
+}

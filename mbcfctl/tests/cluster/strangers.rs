@@ -1,0 +1,146 @@
+//! Tasks that the daemon has no reason to trust.
+
+use std::fs::{self, File, Permissions};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use mbcf_lab::Link;
+use mbcf_os::socket::Connection;
+use mbcf_os::{memory, poll};
+use mbcf_proto::attach::{Answer, Ask};
+use mbcf_user::{Handle, Key, NodeId, Rights, TaskId};
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::unistd::ftruncate;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::model::all_at_once;
+use crate::support::child::{Child, exporter};
+use crate::support::*;
+
+/// Speaks to the daemon without the library. Returns the answer and the reason for a refusal.
+fn ask(daemon: &Connection, message: &[u8], fds: &[BorrowedFd<'_>]) -> (Answer, String) {
+    let mut answer = [0; Answer::MAX_LEN];
+    daemon.send(message, fds).unwrap();
+    poll::wait(&[daemon.as_fd()], Some(HANG));
+    let len = daemon.receive(&mut answer, &mut Vec::new()).unwrap();
+    let (answer, reason) = Answer::read_from_prefix(&answer[..len]).unwrap();
+    (answer, String::from_utf8_lossy(reason).into())
+}
+
+#[test]
+fn memory_that_could_vanish_under_the_daemon_is_refused() {
+    const LEN: i64 = 2 << 20;
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let daemon = Connection::connect(cluster.socket(2), HANG).unwrap();
+    let (task, _) = ask(&daemon, Ask::new(Ask::ATTACH).as_bytes(), &[]);
+    let export = Ask {
+        addr: 4096,
+        len: LEN as u64,
+        rights: Rights::all().bits().into(),
+        ..Ask::new(Ask::EXPORT)
+    };
+    let refusal = |fd: BorrowedFd<'_>| ask(&daemon, export.as_bytes(), &[fd]).1;
+    let memfd = |flags, len, seals| {
+        let fd = memfd_create(
+            "test",
+            flags | MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING,
+        )?;
+        ftruncate(&fd, len)?;
+        fcntl(&fd, FcntlArg::F_ADD_SEALS(seals)).map(|_| fd)
+    };
+    let (plain, sealed) = (MFdFlags::empty(), SealFlag::F_SEAL_SHRINK);
+    let unsealed = memfd(plain, LEN, SealFlag::empty()).unwrap();
+    assert!(refusal(unsealed.as_fd()).contains("could shrink"));
+    let file = File::create(cluster.directory().join("file")).unwrap();
+    assert!(refusal(file.as_fd()).contains("could shrink"));
+    assert!(refusal(memfd(plain, 4096, sealed).unwrap().as_fd()).contains("4096 bytes"));
+    // On a kernel without huge pages no task can hand one over.
+    if let Ok(huge) = memfd(MFdFlags::MFD_HUGETLB, LEN, sealed) {
+        assert!(refusal(huge.as_fd()).contains("huge pages"));
+    }
+    let (_, good) = memory::create("test", LEN as usize).unwrap();
+    assert_eq!(refusal(good.as_fd()), "");
+    assert!(ftruncate(&good, 0).is_err());
+    let last = Handle::new(
+        NodeId(2),
+        TaskId(task.task),
+        Key(task.key),
+        4088 + LEN as u64,
+        8,
+    );
+    assert_eq!(cluster.attach(1, Via::Daemon).swap(last, 1).unwrap(), 0);
+}
+
+#[test]
+fn nonsense_on_the_socket_is_refused_and_disturbs_nobody() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let pair = cluster.pair(Path::NETWORK[0]);
+    let [_silent, daemon] = [1, 1].map(|_| Connection::connect(cluster.socket(1), HANG).unwrap());
+    let newer = Ask {
+        version: u32::MAX,
+        ..Ask::new(Ask::ATTACH)
+    };
+    for message in [newer, Ask::new(99), Ask::new(Ask::WITHDRAW)] {
+        assert_eq!(
+            ask(&daemon, message.as_bytes(), &[]).0.refusal,
+            Answer::INVALID
+        );
+    }
+    assert_eq!(ask(&daemon, b"hello", &[]).0.refusal, Answer::INVALID);
+    all_at_once(&pair);
+}
+
+/// Runs an exporter as `nobody` with the given groups, in PID and network namespaces of its own.
+fn stranger(cluster: &Cluster, direct: &str, groups: [&str; 2]) -> Child {
+    assert!(nix::unistd::geteuid().is_root(), "this test needs root");
+    // Another user may be able to reach neither the build directory nor the lab's.
+    let copy = cluster.directory().join("tests");
+    if !copy.exists() {
+        let mut cp = Command::new("cp");
+        cp.arg(std::env::current_exe().unwrap()).arg(&copy);
+        assert!(cp.status().unwrap().success());
+        for path in [cluster.directory(), &copy] {
+            fs::set_permissions(path, Permissions::from_mode(0o755)).unwrap();
+        }
+    }
+    let mut command = Command::new("unshare");
+    command.args(["--pid", "--net", "--kill-child", "setpriv", "--reuid=65534"]);
+    command.args(groups).arg(copy).current_dir("/");
+    command.env("MBCF_SOCKET", cluster.socket(2));
+    command.env("MBCF_DIRECT", direct);
+    Child::spawn(command, exporter)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn needs_root_to_show_that_lanes_go_only_to_root_and_the_named_group() {
+    let outsider = ["--regid=65534", "--clear-groups"];
+    for link in [Link::Ethernet, Link::Udp] {
+        // The group `daemon` has the number 1 on every Debian-like system.
+        let cluster = Cluster::start(config(link).daemon_args(["--direct-group", "daemon"]));
+        for (direct, groups) in [
+            ("0", outsider),
+            ("1", ["--regid=1", "--clear-groups"]),
+            ("1", ["--regid=65534", "--groups=7,1"]),
+        ] {
+            let child = stranger(&cluster, direct, groups);
+            let remote = child.line.hear_handle();
+            assert_eq!(remote.task().lane().0 != 0, direct == "1");
+            for (count, path) in
+                (0..).zip([1, 2].map(|node| Via::BOTH.map(|via| (node, via))).concat())
+            {
+                let sender = cluster.attach(path.0, path.1);
+                assert_eq!(sender.fetch_add(remote, 1).unwrap(), count);
+            }
+        }
+        let refusal = stranger(&cluster, "1", outsider).line.hear();
+        assert!(refusal.contains("only for root") && refusal.contains("--direct-group"));
+    }
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let refusal = stranger(&cluster, "1", ["--regid=0", "--groups=1"])
+        .line
+        .hear();
+    assert!(refusal.contains("only for root"), "{refusal}");
+}

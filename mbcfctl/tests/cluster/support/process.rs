@@ -1,0 +1,44 @@
+//! Signals for the processes that a test started, and what `/proc` says of them.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use mbcf_lab::Signal;
+use nix::unistd::Pid;
+
+use super::eventually;
+
+pub fn signal(pid: u32, signal: Signal) {
+    nix::sys::signal::kill(Pid::from_raw(pid.cast_signed()), signal).unwrap();
+}
+
+/// Returns once none of its threads runs.
+pub fn stop(pid: u32) {
+    signal(pid, Signal::SIGSTOP);
+    let stopped = |status: String| status.contains("State:\tT");
+    eventually("the process stops", || {
+        of_threads(pid, "status").all(stopped)
+    });
+}
+
+/// The time that its threads have spent on a core.
+pub fn cpu_time(pid: u32) -> Duration {
+    let first_field = |text: String| text.split(' ').next().unwrap().parse::<u64>().unwrap();
+    Duration::from_nanos(of_threads(pid, "schedstat").map(first_field).sum())
+}
+
+/// How many descriptors it has open, and how many memfds mapped.
+pub fn holdings(pid: u32) -> (usize, usize) {
+    let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
+    (entries(pid, "fd").count(), maps.matches("/memfd:").count())
+}
+
+fn of_threads(pid: u32, file: &str) -> impl Iterator<Item = String> {
+    entries(pid, "task").map(move |thread| fs::read_to_string(thread.join(file)).unwrap())
+}
+
+fn entries(pid: u32, directory: &str) -> impl Iterator<Item = PathBuf> + use<> {
+    let entries = fs::read_dir(format!("/proc/{pid}/{directory}")).unwrap();
+    entries.map(|entry| entry.unwrap().path())
+}
