@@ -58,3 +58,8 @@ pub use queue::{Fifo, Record, Stream};
 pub use region::{Region, Slice};
 pub use signal::{Call, Condition, Signal, SignalSpec};
 pub use task::Task;
+
+/// Compiles the examples of the guide.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/library.md")]
+struct Guide;
