@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod bench;
+mod demo;
 mod lab;
 
 use std::process::ExitCode;
@@ -19,6 +20,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show each operation at work in a private cluster; needs no root
+    Demo(demo::Args),
     /// Measure latency and throughput, alone or beside TCP
     Bench(bench::Args),
     /// Run a shell or a command in a private cluster on this machine
@@ -38,6 +41,7 @@ enum Command {
 /// Starts no thread before a subcommand runs: only a lone thread can enter a lab's namespaces.
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Demo(args) => demo::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Lab(args) => lab::run(args),
         Command::On(args) => lab::on::run(args),

@@ -2,15 +2,16 @@
 
 mod client;
 mod compare;
-mod figure;
+pub mod figure;
 mod meeting;
-mod payload;
+pub mod payload;
 mod peers;
+mod plot;
 mod rendezvous;
 mod rig;
 mod server;
 mod test;
-mod timing;
+pub mod timing;
 pub mod worker;
 
 use std::process::ExitCode;
@@ -38,6 +39,8 @@ enum Command {
     },
     /// Run the tests beside TCP and other peers in private labs, and print the ratios
     Compare(compare::Args),
+    /// Draw latency and bandwidth against size, for both paths and TCP
+    Plot(plot::Args),
 
     #[command(hide = true)]
     Peer(peers::Args),
@@ -50,6 +53,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         None => client::run(&args.test.context("name a test; --help lists them")?),
         Some(Command::Serve { direct }) => server::run(&attach(direct)?),
         Some(Command::Compare(args)) => compare::run(&args),
+        Some(Command::Plot(args)) => plot::run(&args),
         Some(Command::Peer(args)) => peers::run(&args),
         Some(Command::HoldLanes { count }) => rig::hold_lanes(count),
     }?;
@@ -57,7 +61,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 /// Without `--direct`, `MBCF_DIRECT` decides.
-fn attach(direct: bool) -> mbcf_user::Result<Task> {
+pub fn attach(direct: bool) -> mbcf_user::Result<Task> {
     match direct {
         true => Options::new().direct(true).attach(),
         false => Task::attach(),

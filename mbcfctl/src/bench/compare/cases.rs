@@ -80,6 +80,14 @@ impl Run {
         self.peer("TCP without offload", BEST_TCP)
     }
 
+    /// What a program gets that does not choose its congestion control.
+    fn stock_tcp(mut self) -> Row {
+        self.network.reno = false;
+        let row = self.tcp();
+        let peer = row.peer.map(|(_, probe)| ("TCP, stock control", probe));
+        Row { peer, ..row }
+    }
+
     fn bare(self) -> Row {
         match self.network.link == Network::UDP.link {
             true => self.peer("bare UDP", &[Transport::BareUdp]),
@@ -113,7 +121,14 @@ fn daemon() -> Vec<Case> {
     let nagle = rate.peer("TCP sends, Nagle on", &[Transport::NagleTcp]);
     let name = "daemon/{test}";
     let mut cases = vec![
-        write.case(name, [write.tcp().goal(AtMost(1.15)), write.bare()]),
+        write.case(
+            name,
+            [
+                write.tcp().goal(AtMost(1.15)),
+                write.stock_tcp(),
+                write.bare(),
+            ],
+        ),
         fifo.case(name, [fifo.tcp()]),
         fadd.case(name, [fadd.tcp().goal(AtMost(0.85))]),
         read.case(name, [read.tcp().goal(AtMost(0.85))]),
@@ -122,7 +137,11 @@ fn daemon() -> Vec<Case> {
     ];
     for test in [Test::WriteBw, Test::ReadBw] {
         let (jumbo, plain) = (Run::new(Network::JUMBO, Daemon, test), run(test));
-        let rows = [jumbo.tcp().goal(AtLeast(1.3)), jumbo.bare()];
+        let rows = [
+            jumbo.tcp().goal(AtLeast(1.3)),
+            jumbo.stock_tcp(),
+            jumbo.bare(),
+        ];
         cases.push(jumbo.case("daemon/{test}/9000", rows));
         let rows = [
             plain.tcp_without_offload().goal(AtLeast(1.2)),
@@ -164,6 +183,7 @@ fn direct() -> Vec<Case> {
     ];
     let bandwidth_rows = [
         write_bw.tcp().goal(AtLeast(1.6)),
+        write_bw.stock_tcp(),
         write_bw.bare(),
         write_bw.tool("UCX tagged send", Tool::Ucx("tag_bw")),
     ];
@@ -211,7 +231,11 @@ fn udp() -> Vec<Case> {
             latency.case(&name, [latency.tcp(), latency.bare()]),
             bandwidth.case(
                 &name,
-                [bandwidth.tcp().goal(AtLeast(1.3)), bandwidth.bare()],
+                [
+                    bandwidth.tcp().goal(AtLeast(1.3)),
+                    bandwidth.stock_tcp(),
+                    bandwidth.bare(),
+                ],
             ),
         ]
     })

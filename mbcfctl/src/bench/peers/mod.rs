@@ -6,6 +6,7 @@ mod tcp;
 
 use std::env;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -42,9 +43,12 @@ pub struct Args {
     /// The server's address
     server: IpAddr,
     #[arg(long)]
-    size: std::num::NonZeroUsize,
+    size: NonZeroUsize,
     #[arg(long, value_parser = timing::seconds)]
     seconds: Duration,
+    /// Use Reno, whatever the system's congestion control
+    #[arg(long)]
+    reno: bool,
     /// Be the server
     #[arg(long)]
     listen: bool,

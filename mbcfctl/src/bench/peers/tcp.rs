@@ -4,6 +4,8 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use anyhow::{Result, ensure};
+use nix::sys::socket::setsockopt;
+use nix::sys::socket::sockopt::TcpCongestion;
 
 use super::{Args, Transport};
 use crate::bench::figure::Figures;
@@ -19,7 +21,7 @@ const TALLY: u8 = 0xff;
 pub fn serve(args: &Args) -> Result<()> {
     let listener = TcpListener::bind(args.address())?;
     println!("listening");
-    let mut socket = Socket::tuned(listener.accept()?.0, args.transport)?;
+    let mut socket = Socket::tuned(listener.accept()?.0, args)?;
     let size = args.size.get();
     if args.trip().is_some() {
         let mut message = vec![0; size];
@@ -47,7 +49,7 @@ pub fn serve(args: &Args) -> Result<()> {
 }
 
 pub fn measure(args: &Args) -> Result<Figures> {
-    let mut socket = Socket::tuned(TcpStream::connect(args.address())?, args.transport)?;
+    let mut socket = Socket::tuned(TcpStream::connect(args.address())?, args)?;
     let size = args.size.get();
     let mut message = pattern(0, size);
     let Some(trip) = args.trip() else {
@@ -93,10 +95,13 @@ impl Flow for Sends {
 struct Socket(TcpStream);
 
 impl Socket {
-    /// The buffers are left to the kernel's tuning, which setting a size would turn off.
-    fn tuned(stream: TcpStream, transport: Transport) -> io::Result<Self> {
-        stream.set_nodelay(transport != Transport::NagleTcp)?;
-        stream.set_nonblocking(transport == Transport::SpinningTcp)?;
+    /// The buffers are left to the kernel, whose tuning beats any fixed size.
+    fn tuned(stream: TcpStream, args: &Args) -> io::Result<Self> {
+        if args.reno {
+            setsockopt(&stream, TcpCongestion, &"reno".into())?;
+        }
+        stream.set_nodelay(args.transport != Transport::NagleTcp)?;
+        stream.set_nonblocking(args.transport == Transport::SpinningTcp)?;
         Ok(Self(stream))
     }
 }

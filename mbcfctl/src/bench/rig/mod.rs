@@ -77,20 +77,23 @@ impl Rig {
     }
 
     fn station(&mut self, network: Network) -> Result<Station<'_>> {
-        let known = self.labs.iter().position(|lab| lab.0 == network);
-        let index = known.unwrap_or(self.labs.len());
-        let duration = self.duration;
+        let (known, fresh) = (
+            self.labs.iter().position(|lab| lab.0 == network),
+            self.labs.len(),
+        );
         if known.is_none() {
-            let lab = start_lab(network)?;
-            let holders = Station {
-                lab: &lab,
-                duration,
-            }
-            .open_lanes(network.other_lanes)?;
-            self.labs.push((network, holders, lab));
+            self.labs.push((network, Vec::new(), start_lab(network)?));
         }
-        let lab = &self.labs[index].2;
-        Ok(Station { lab, duration })
+        let (_, holders, lab) = &mut self.labs[known.unwrap_or(fresh)];
+        let station = Station {
+            lab,
+            duration: self.duration,
+            reno: network.reno,
+        };
+        if holders.is_empty() {
+            *holders = station.open_lanes(network.other_lanes)?;
+        }
+        Ok(station)
     }
 }
 
@@ -106,11 +109,12 @@ fn start_lab(network: Network) -> Result<Lab> {
     Ok(Lab::start(config)?)
 }
 
-/// A lab, and how long to measure in it.
+/// A lab, and how to measure in it.
 #[derive(Clone, Copy)]
 struct Station<'a> {
     lab: &'a Lab,
     duration: Duration,
+    reno: bool,
 }
 
 impl Station<'_> {
@@ -131,6 +135,7 @@ impl Station<'_> {
             let mut command = self.timed(node, "peer", size);
             let server = self.lab.ip(2).to_string();
             command.args([spelling(&transport), spelling(&traffic), server]);
+            command.args(self.reno.then_some("--reno"));
             command
         });
         let _server = (transport != Transport::Memcpy)

@@ -14,6 +14,9 @@ pub struct Network {
     pub mtu: u32,
     pub offload: bool,
     pub loss_percent: f64,
+    /// Whether TCP uses Reno, not the system's choice. One that paces, as BBR does, can halve
+    /// TCP's rate on so short a link.
+    pub reno: bool,
     /// Direct lanes that stay open on each node, and idle.
     pub other_lanes: u8,
 }
@@ -24,6 +27,7 @@ impl Network {
         mtu: 1500,
         offload: true,
         loss_percent: 0.0,
+        reno: true,
         other_lanes: 0,
     };
     pub const JUMBO: Self = Self {

@@ -16,6 +16,9 @@ use crate::bench::worker::Worker;
 
 const STARTUP: Duration = Duration::from_secs(10);
 
+/// Neither tool has an option for this. The setting belongs to the node's own namespace.
+const USE_RENO: &str = "echo reno >/proc/sys/net/ipv4/tcp_congestion_control";
+
 /// A port is not used twice, as its last connection may linger.
 static NEXT_PORT: AtomicU16 = AtomicU16::new(10_000);
 
@@ -47,6 +50,16 @@ impl Tool {
     }
 
     pub(super) fn run(self, station: Station<'_>, size: usize) -> Result<Figures> {
+        if station.reno {
+            for node in [1, 2] {
+                // Where /proc/sys is read-only, the system's choice has to do.
+                station
+                    .lab
+                    .command(node, "sh")
+                    .args(["-c", USE_RENO])
+                    .output()?;
+            }
+        }
         let port = NEXT_PORT.fetch_add(1, Relaxed);
         let [mut client, mut server] = [1, 2].map(|node| self.command(station, node, size, port));
         let mut server = Worker::spawn(&mut server, station.patience())?;

@@ -1,0 +1,121 @@
+//! `mbcfctl bench plot`: latency and bandwidth against size.
+
+mod chart;
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::value_parser;
+
+use super::figure::{Metric, median};
+use super::peers::Traffic;
+use super::rig::{BEST_TCP, Network, Path, Probe, Rig, Run, SPINNING_TCP};
+use super::test::Test;
+use super::timing;
+use chart::{Chart, Scale};
+
+const LINES: [&str; 3] = ["MBCF, direct lane", "MBCF, daemon", "TCP"];
+const LATENCY_SIZES: [usize; 8] = [8, 32, 128, 512, 2 << 10, 8 << 10, 32 << 10, 128 << 10];
+const BANDWIDTH_SIZES: [usize; 8] = [
+    64,
+    256,
+    1 << 10,
+    4 << 10,
+    16 << 10,
+    64 << 10,
+    256 << 10,
+    1 << 20,
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to write the picture
+    #[arg(value_name = "FILE.svg")]
+    file: PathBuf,
+
+    /// The link's MTU
+    #[arg(long, value_name = "BYTES", default_value_t = 9000)]
+    mtu: u32,
+
+    /// How many turns each point is the median of
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..=99))]
+    rounds: u8,
+
+    /// How long each turn measures
+    #[arg(long, value_name = "S", default_value = "0.1", value_parser = timing::seconds)]
+    seconds: Duration,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let unwritable = || {
+        format!(
+            "cannot write {:?}; name a file in a writable directory",
+            args.file
+        )
+    };
+    // Finds out before the sweep, and keeps the old picture until there is a new one.
+    let trial = File::options().create(true).append(true).open(&args.file);
+    trial.with_context(unwritable)?;
+
+    let mut rig = Rig::new(args.seconds);
+    let charts = [
+        Chart {
+            title: "One-way latency, µs (lower is better)",
+            scale: Scale::Logarithmic,
+            sizes: &LATENCY_SIZES,
+            lines: sweep(&mut rig, args, Test::WriteLat, &LATENCY_SIZES)?,
+        },
+        Chart {
+            title: "Bandwidth, MB/s (higher is better)",
+            scale: Scale::Linear,
+            sizes: &BANDWIDTH_SIZES,
+            lines: sweep(&mut rig, args, Test::WriteBw, &BANDWIDTH_SIZES)?,
+        },
+    ];
+    let caption = format!(
+        "veth pair, MTU {}, one core a node, TCP with Reno and offload",
+        args.mtu
+    );
+    fs::write(&args.file, chart::draw(&charts, &LINES, &caption)?).with_context(unwritable)
+}
+
+/// For each of [`LINES`], its value at each size.
+fn sweep(rig: &mut Rig, args: &Args, test: Test, sizes: &[usize]) -> Result<Vec<Vec<f64>>> {
+    let network = Network {
+        mtu: args.mtu,
+        ..Network::ETHERNET
+    };
+    let (metric, tcp, traffic) = match test {
+        Test::WriteLat => (Metric::MedianUs, SPINNING_TCP, Traffic::OneWay),
+        _ => (Metric::MbPerS, BEST_TCP, Traffic::Stream),
+    };
+    let mut lines = vec![Vec::new(); LINES.len()];
+    for &size in sizes {
+        let mbcf = |path| {
+            Probe::Mbcf(Run {
+                size,
+                ..Run::new(network, path, test)
+            })
+        };
+        let probes = [
+            mbcf(Path::Direct),
+            mbcf(Path::Daemon),
+            Probe::Peer(network, tcp, traffic, size),
+        ];
+        let mut turns = probes.map(|_| Vec::new());
+        for _ in 0..args.rounds {
+            for (probe, values) in probes.into_iter().zip(&mut turns) {
+                values.push(rig.measure(probe, metric)?.get(metric)?);
+            }
+        }
+        let mut shown = Vec::new();
+        for ((line, name), value) in lines.iter_mut().zip(LINES).zip(turns.map(median)) {
+            line.push(value);
+            shown.push(format!("{name} {}", metric.show(value)));
+        }
+        eprintln!("{test}, {size} bytes: {}", shown.join("; "));
+    }
+    Ok(lines)
+}

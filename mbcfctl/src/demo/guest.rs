@@ -1,0 +1,83 @@
+//! The task that takes the demo's steps, and prints a line of JSON for each.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use mbcf_user::{Handle, PBox, Task};
+use serde::{Deserialize, Serialize};
+
+use super::host::Offer;
+use super::steps::STEPS;
+use crate::bench::figure::Metric;
+use crate::bench::timing::{Trip, latency};
+
+/// How long each step is repeated to time it.
+const TIMING: Duration = Duration::from_millis(20);
+
+/// Each step gets this much of the hosts' memory, and the last gets the rest.
+const PLOT: usize = 4096;
+
+/// What a step showed, or why it failed.
+pub type Outcome = Result<Shown, String>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Shown {
+    /// Made from the values that really came back.
+    pub result: String,
+    pub median_us: f64,
+}
+
+pub struct Guest<'a> {
+    pub task: &'a Task,
+    pub second: Offer,
+    pub third: Offer,
+    /// Zeroed memory on node 2 that no other step uses.
+    pub at: Handle,
+    /// The same on node 3.
+    pub at_third: Handle,
+}
+
+pub fn run(task: &Task, hosts: &str) -> Result<()> {
+    let [second, third]: [[&str; 5]; 2] = serde_json::from_str(hosts)?;
+    let (second, third) = (Offer::parse(second)?, Offer::parse(third)?);
+    for (index, (_, step)) in STEPS.iter().enumerate() {
+        let offset = (index + 1) * PLOT;
+        let guest = Guest {
+            task,
+            second,
+            third,
+            at: second.memory.at(offset),
+            at_third: third.memory.at(offset),
+        };
+        let shown = step(&guest).and_then(|shown| Ok(task.fence().map(|()| shown)?));
+        let outcome: Outcome = shown.map_err(|error| format!("{error:#}"));
+        println!("{}", serde_json::to_string(&outcome)?);
+    }
+    Ok(())
+}
+
+impl Guest<'_> {
+    /// Ends a step whose result has been checked, by timing `once`.
+    pub fn time(&self, result: String, mut once: impl FnMut() -> Result<()>) -> Result<Shown> {
+        let (figures, _) = latency(TIMING, Trip::Whole, |_| once())?;
+        let median_us = figures.get(Metric::MedianUs)?;
+        Ok(Shown { result, median_us })
+    }
+
+    /// The same, for one operation.
+    pub fn time_call(&self, result: String, pbox: &PBox<'_>) -> Result<Shown> {
+        self.time(result, || Ok(self.task.call(pbox).map(drop)?))
+    }
+
+    pub fn bytes(&self, at: Handle, len: usize) -> Result<Vec<u8>> {
+        Ok(self.task.call(&PBox::read(at, len))?.data().to_vec())
+    }
+
+    pub fn text(&self, at: Handle, len: usize) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.bytes(at, len)?).into_owned())
+    }
+
+    pub fn word(&self, at: Handle) -> Result<u64> {
+        Ok(self.task.call(&PBox::read(at, 8))?.value())
+    }
+}

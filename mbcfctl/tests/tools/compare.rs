@@ -1,0 +1,57 @@
+//! The commands that make their own labs.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::{ending_with, mbcfctl};
+
+#[test]
+fn a_ratio_is_the_median_of_its_rounds_and_is_judged() {
+    let arguments = "bench compare --only daemon/write-lat --rounds 3 --seconds 0.01 --json";
+    let (stdout, _) = ending_with(0, &mut mbcfctl(arguments));
+    let rows: Vec<Value> = serde_json::from_str(&stdout).unwrap();
+    let peers: Vec<_> = rows.iter().map(|row| &row["peer"]).collect();
+    assert_eq!(peers, ["spinning TCP", "TCP, stock control", "bare link"]);
+
+    let row = &rows[0];
+    let mut ratios: Vec<f64> = serde_json::from_value(row["ratios"].clone()).unwrap();
+    ratios.sort_by(f64::total_cmp);
+    assert_eq!((ratios.len(), row["ratio"].as_f64()), (3, Some(ratios[1])));
+    assert_eq!(row["target"]["at_most"], 1.15);
+    assert_eq!(row["met"], ratios[1] <= 1.15);
+}
+
+#[test]
+fn the_table_has_figures_for_its_peers_and_names_a_missing_tool() {
+    let cases = "direct/fadd-lat,udp/daemon/write-bw,local/daemon/write-bw,idle";
+    let mut command = mbcfctl("bench compare --rounds 1 --seconds 0.01 --only");
+    let empty = tempfile::tempdir().unwrap();
+    let (table, _) = ending_with(0, command.arg(cases).env("PATH", empty.path()));
+    for (peer, after) in [
+        ("UCX fadd", "ucx_perftest is not installed"),
+        ("TCP with offload", "MB/s"),
+        ("bare UDP", "MB/s"),
+        ("memcpy", "MB/s"),
+        ("idle", "% CPU"),
+    ] {
+        let rest = table.lines().find_map(|line| line.split_once(peer));
+        assert!(
+            rest.is_some_and(|(_, rest)| rest.contains(after)),
+            "{table}"
+        );
+    }
+}
+
+#[test]
+fn the_plot_has_a_point_for_each_size_of_each_line() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut command = mbcfctl("bench plot plot.svg --rounds 1 --seconds 0.01");
+    let (_, progress) = ending_with(0, command.current_dir(&directory));
+    let svg = fs::read_to_string(directory.path().join("plot.svg")).unwrap();
+    assert!(svg.starts_with("<svg") && svg.ends_with("</svg>\n") && !svg.contains("NaN"));
+    assert_eq!(
+        svg.matches("<circle").count(),
+        3 * progress.matches(" bytes: ").count()
+    );
+}
