@@ -21,6 +21,9 @@ use crate::options::Options;
 /// How often the descriptors are looked at while the loop spins. Each look is a system call.
 const GLANCE: Nanos = Nanos::micros(25);
 
+/// How much longer that can be put off while there is work.
+const BUSY_GLANCE: Nanos = Nanos::micros(75);
+
 /// How long operations under way get to finish after SIGTERM.
 const GRACE: Nanos = Nanos::millis(300);
 
@@ -91,15 +94,21 @@ impl Daemon {
         let (mut pacer, mut glance_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
         while !self.stopping {
             let time = now();
-            if time >= glance_at {
-                glance_at = time + GLANCE;
-                self.glance(&mut tokens)?;
-            }
-            let worked = self.driver.turn(time);
-            self.wake_tasks();
+            // After a yield a request is likelier than a frame, and on UDP cheaper to look for.
+            let worked = self.driver.send(time) | self.driver.turn(time);
+            self.wake_tasks(&mut pacer);
             if worked {
                 pacer.worked(time);
-            } else if pacer.pause(mbcf_lane::Role::Server, time) == Pace::Sleep {
+            }
+            if time >= glance_at + if worked { BUSY_GLANCE } else { Nanos(0) } {
+                glance_at = time + GLANCE;
+                self.glance(&mut tokens)?;
+                continue;
+            }
+            if worked && (!pacer.owes_turn() || self.driver.has_more(time)) {
+                continue;
+            }
+            if pacer.pause(mbcf_lane::Role::Server, time) == Pace::Sleep {
                 self.check_engine()?;
                 glance_at = if self.sleep() {
                     Nanos(0)
@@ -110,15 +119,15 @@ impl Daemon {
         }
         self.poller.remove(&self.termination);
         self.driver.shut_down(GRACE, Fault::DaemonGone);
-        self.wake_tasks();
+        self.wake_tasks(&mut pacer);
         log::info!("node {} has stopped", self.welcome.node);
         Ok(())
     }
 
     #[inline]
-    fn wake_tasks(&mut self) {
+    fn wake_tasks(&mut self, pacer: &mut Pacer) {
         self.driver.engine.drain_events(|task, port, events| {
-            wake::threads(port, events);
+            pacer.delivered(wake::threads(port, events));
             wake::descriptor(port, events, || self.clients.event_socket(task));
         });
     }

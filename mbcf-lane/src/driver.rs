@@ -50,6 +50,8 @@ pub struct Driver {
     /// The engine. Its events are the caller's to drain.
     pub engine: Engine,
     wires: Wires,
+    /// The last turn took as many frames as it may.
+    backlogged: bool,
 }
 
 impl Driver {
@@ -65,6 +67,7 @@ impl Driver {
         };
         Self {
             engine: Engine::new(config, roster, now()),
+            backlogged: false,
             wires: Wires {
                 link,
                 neighbours: None,
@@ -99,10 +102,17 @@ impl Driver {
     pub fn turn(&mut self, now: Nanos) -> bool {
         let mut receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
         let mut received = self.wires.link.receive(BATCH, &mut receive);
+        self.backlogged = received >= BATCH;
         if let Some(neighbours) = &mut self.wires.neighbours {
             received += neighbours.receive(receive);
         }
         self.send(now) || received > 0
+    }
+
+    /// Whether the last turn left work that is ready now.
+    #[inline]
+    pub fn has_more(&self, now: Nanos) -> bool {
+        self.backlogged || self.engine.deadline() <= now
     }
 
     /// The second half of [`Driver::turn`].

@@ -1,10 +1,17 @@
 //! Spin, yield or sleep: what to do while there is nothing to do.
 //!
-//! Sleeping costs ten times a frame's latency, so a thread spins while traffic flows. It may
-//! share its core, so it yields as it spins. That works between threads that all yield; but a
-//! yield to one that computes loses a whole time slice. After such a yield the thread stops
-//! yielding for a while, and sleeps so that it is woken.
+//! Sleeping costs ten times a frame's latency, so a thread spins while traffic flows. It may share
+//! its core, so it must also yield, and it learns from how long each yield takes:
+//!
+//! - A quick one found nobody else. The thread then yields only now and then.
+//! - A longer one ran a thread that yields too. A switch costs as much as a frame, so the thread
+//!   keeps the core while it expects a frame, and gives it up as soon as a task has something to
+//!   act on. If keeping it keeps failing, the frame's sender may be waiting for this very core,
+//!   so it is tried less and less often.
+//! - A very long one went to a thread that computes, and lost a time slice. The thread then stops
+//!   yielding for a while, and sleeps so that it is woken.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
@@ -15,16 +22,30 @@ use crate::now;
 /// How long to go on spinning after the last work.
 const SPIN: Nanos = Nanos::micros(250);
 
+/// How long a frame is waited for without yielding: about a round trip.
+const HOLD: Nanos = Nanos::micros(20);
+
+/// At most this many yields pass before keeping the core is tried again.
+const MOST_SKIPS: u32 = 255;
+
+/// A server that seems to be alone on its core checks this often, if it has tasks to wake.
+const DOUBT: Nanos = Nanos::micros(500);
+
 /// A yield that takes this long went to a thread that computes.
 const SLOW_YIELD: Nanos = Nanos::micros(700);
 
-/// A yield that takes this long ran some other thread.
-const SHARED_YIELD: Nanos = Nanos(1500);
+/// A yield that takes this long ran another thread. Alone it takes about three trivial system
+/// calls, and with two switches about fifteen.
+static SHARED_YIELD: LazyLock<Nanos> = LazyLock::new(|| {
+    let system_call = |_| {
+        let start = now();
+        std::hint::black_box(std::os::unix::process::parent_id());
+        now() - start
+    };
+    (0..16).map(system_call).min().unwrap_or_default() * 8
+});
 
-/// How often a lane yields although its core seems to be its own.
-const COURTESY: Nanos = Nanos::micros(8);
-
-/// How long to stop yielding. It doubles while slow yields keep coming.
+/// How long to stop yielding. It grows while slow yields keep coming.
 const ABSTINENCE: [Nanos; 2] = [Nanos::millis(1), Nanos::millis(256)];
 
 /// Asked for while abstaining, so that the scheduler lets a server in as soon as it wakes.
@@ -55,7 +76,15 @@ pub enum Pace {
 pub struct Pacer {
     worked_at: Nanos,
     yielded_at: Nanos,
-    shared: bool,
+    /// The last yield found the core free.
+    alone: bool,
+    /// A task has been given something since the last yield.
+    owes_turn: bool,
+    /// The thread is keeping a shared core in the hope of a frame.
+    holding: bool,
+    /// How many more yields come before it tries that, and how many came last time.
+    skips: u32,
+    last_skips: u32,
     abstaining: bool,
     abstains_until: Nanos,
     abstinence: Nanos,
@@ -66,6 +95,22 @@ impl Pacer {
     #[inline]
     pub fn worked(&mut self, now: Nanos) {
         self.worked_at = now;
+        if std::mem::take(&mut self.holding) {
+            self.last_skips /= 2;
+        }
+    }
+
+    /// A task has something to act on. If it was `woken` for it, it may now want this core.
+    #[inline]
+    pub fn delivered(&mut self, woken: bool) {
+        self.owes_turn = true;
+        self.alone &= !woken;
+    }
+
+    /// Whether the next [`Pacer::pause`] should come at once, with no further look for work.
+    #[inline]
+    pub fn owes_turn(&self) -> bool {
+        self.owes_turn && !self.alone && !self.abstaining
     }
 
     /// Lets a moment pass, unless it is time to sleep.
@@ -73,37 +118,41 @@ impl Pacer {
     pub fn pause(&mut self, role: Role, start: Nanos) -> Pace {
         let idle = start - self.worked_at;
         if self.abstaining && start < self.abstains_until {
-            // About a round trip: enough to catch a peer's next request, or our own reply.
-            let spin = if role == Role::Client {
-                Nanos(0)
-            } else {
-                COURTESY * 2
-            };
-            return if idle < spin {
-                Pace::Again
-            } else {
-                Pace::Sleep
-            };
+            let spins = role != Role::Client && idle < HOLD;
+            return if spins { Pace::Again } else { Pace::Sleep };
         }
         if idle >= SPIN {
             return Pace::Sleep;
         }
-        if role == Role::Lane
-            && !self.shared
-            && start - self.yielded_at.max(self.worked_at) < COURTESY
-        {
+        let keeps_core = match self.alone {
+            true => !self.owes_turn || start - self.yielded_at < DOUBT,
+            false => role != Role::Client && !self.owes_turn && self.skips == 0,
+        };
+        if keeps_core && start - self.yielded_at.max(self.worked_at) < HOLD {
+            self.holding = !self.alone;
             std::hint::spin_loop();
-            return Pace::Again;
+        } else {
+            self.give_way(role);
+        }
+        Pace::Again
+    }
+
+    fn give_way(&mut self, role: Role) {
+        if std::mem::take(&mut self.holding) {
+            self.last_skips = (self.last_skips * 2 + 1).min(MOST_SKIPS);
+            self.skips = self.last_skips;
+        } else {
+            self.skips = self.skips.saturating_sub(1);
         }
         self.set_abstaining(role, false);
+        let start = now();
         std::thread::yield_now();
         self.yielded_at = now();
         let away = self.yielded_at - start;
-        self.shared = away > SHARED_YIELD;
+        (self.alone, self.owes_turn) = (away < *SHARED_YIELD, false);
         if away > SLOW_YIELD {
             self.abstain(role, start);
         }
-        Pace::Again
     }
 
     #[cold]

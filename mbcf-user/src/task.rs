@@ -182,7 +182,7 @@ impl Task {
     /// Sends what has been posted, now.
     ///
     /// A direct lane holds back the operations of a rapid burst so that they share frames, until
-    /// the task next waits or polls, and for 2 ms at most. Call this after a burst if you are
+    /// the task next waits or polls, and for about 4 ms at most. Call this after a burst if you are
     /// going to compute. Through the daemon it is never needed.
     pub fn flush(&self) -> Result<()> {
         self.session.check_process()?;

@@ -19,8 +19,12 @@ use mbcf_shm::wake::Events;
 use super::direct::Shared;
 use crate::session::lock;
 
-/// How often it checks. The lane goes unserved for twice this at most.
-const TICK: Duration = Duration::from_millis(1);
+/// The first and the longest wait between checks, and so the longest that the lane goes unserved.
+/// Each check interrupts the program, so they grow rarer while it goes on polling.
+const TICKS: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(4)];
+
+/// A program that has not polled for this long has stopped.
+const SILENCE: Nanos = Nanos::micros(200);
 
 /// The lane has ended.
 struct Ended;
@@ -56,12 +60,17 @@ impl Background {
 
     /// Returns when the program has stopped polling.
     fn stand_by(&self, shared: &Shared) -> Result<(), Ended> {
+        let [mut tick, longest] = TICKS;
         while !shared.serving.load(SeqCst) {
-            let polls = shared.polls.load(Relaxed);
-            let rung = self.sleep(shared, false, TICK)?;
-            if !rung && shared.polls.load(Relaxed) == polls {
+            if self.sleep(shared, false, tick)? {
+                continue;
+            }
+            let silent = now() - Nanos(shared.polled_at.load(Relaxed)) > SILENCE;
+            // One long call holds the engine and does not poll.
+            if silent && shared.running.try_lock().is_ok() {
                 shared.serving.store(true, SeqCst);
             }
+            tick = (tick * 2).min(longest);
         }
         Ok(())
     }
@@ -70,7 +79,15 @@ impl Background {
     fn serve(&self, shared: &Shared, pacer: &mut Pacer) -> Result<(), Ended> {
         while shared.serving.load(SeqCst) {
             let time = now();
-            if lock(&shared.running).as_mut().ok_or(Ended)?.turn(time) {
+            let (worked, woke) = {
+                let mut running = lock(&shared.running);
+                let running = running.as_mut().ok_or(Ended)?;
+                (running.turn(time), std::mem::take(&mut running.woke))
+            };
+            if woke {
+                pacer.delivered(true);
+            }
+            if worked {
                 pacer.worked(time);
             } else if pacer.pause(Role::Server, time) == Pace::Sleep {
                 self.rest(shared)?;

@@ -10,9 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use mbcf_engine::Nanos;
 
-/// This many calls, each soon after the last, make a burst.
+/// This many calls, each soon after the last returned, make a burst.
 const RUN: u64 = 8;
-const SOON: Nanos = Nanos::micros(5);
+const SOON: Nanos = Nanos::micros(3);
 
 /// A burst is sent when it would take this many bytes on the wire.
 const ENOUGH: u64 = 8 * 1024;
@@ -51,6 +51,11 @@ impl Burst {
         let soon = now - Nanos(self.sent_at.load(Relaxed)) < SOON;
         self.run
             .store(if soon { self.run.load(Relaxed) + 1 } else { 0 }, Relaxed);
+    }
+
+    /// Notes when that call returns.
+    #[inline]
+    pub fn sent(&self, now: Nanos) {
         self.sent_at.store(now.0, Relaxed);
     }
 

@@ -33,6 +33,8 @@ pub(super) struct Running {
     notifier: Connection,
     /// The revision of the link's settings that is in use.
     revision: u32,
+    /// A sleeping thread has been woken since this was last cleared.
+    pub woke: bool,
 }
 
 impl Running {
@@ -65,7 +67,7 @@ impl Running {
     #[inline]
     fn wake_task(&mut self) {
         self.driver.engine.drain_events(|_, port, events| {
-            wake::threads(port, events);
+            self.woke |= wake::threads(port, events);
             wake::descriptor(port, events, || Some(&self.notifier));
         });
     }
@@ -81,8 +83,8 @@ impl Running {
 pub(super) struct Shared {
     /// `None` once the lane has ended.
     pub running: Mutex<Option<Running>>,
-    /// Moves whenever the program polls. While it does, the background thread keeps out.
-    pub polls: AtomicU64,
+    /// When the program last polled. While it goes on, the background thread keeps out.
+    pub polled_at: AtomicU64,
     /// The background thread is in charge, or is asked to be.
     pub serving: AtomicBool,
     /// When it will wake by itself, if it sleeps on the link; otherwise 0.
@@ -138,8 +140,9 @@ impl Direct {
                 driver,
                 notifier,
                 revision,
+                woke: false,
             })),
-            polls: AtomicU64::new(0),
+            polled_at: AtomicU64::new(0),
             serving: AtomicBool::new(true),
             asleep_until: AtomicU64::new(0),
             bell: Bell::new()?,
@@ -167,6 +170,7 @@ impl Direct {
         } else {
             self.send(time);
         }
+        self.burst.sent(now());
     }
 
     #[inline]
@@ -197,9 +201,7 @@ impl Direct {
     #[inline]
     fn turn(&self, now: Nanos, must: bool) -> bool {
         let shared = &self.shared;
-        shared
-            .polls
-            .store(shared.polls.load(Relaxed).wrapping_add(1), Relaxed);
+        shared.polled_at.store(now.0, Relaxed);
         if shared.serving.load(Relaxed) {
             shared.serving.store(false, SeqCst);
         }
