@@ -5,7 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use mbcf_lab::{Link, Signal};
-use mbcf_user::{Error, PBox};
+use mbcf_user::{Error, Fence, PBox};
 
 use crate::support::*;
 
@@ -115,4 +115,21 @@ fn a_lane_with_a_fixed_port_can_be_taken_again_at_once() {
         let region = cluster.attach(2, Via::Lane).export(8).unwrap();
         assert_eq!(sender.swap(region.handle(), 1).unwrap(), 0);
     }
+}
+
+/// Its last acknowledgement may be lost, and then nobody is left to repeat it.
+#[test]
+fn a_target_that_leaves_on_seeing_a_flag_does_not_fail_the_write() {
+    in_parallel([Link::Ethernet, Link::Udp], |link| {
+        let cluster = Cluster::start(config(link).loss(20.0).offload(false));
+        for path in Path::all().flat_map(|path| [path; 4]) {
+            let Pair { sender, target, .. } = cluster.pair(path);
+            let region = target.export(4).unwrap();
+            let write = PBox::write_flag(region.handle(), b"", region.handle(), 1);
+            sender.post(&write).unwrap();
+            region.wait_flag(0, 1, HANG).unwrap();
+            target.close().unwrap();
+            sender.fence_on(Fence::ALL, HANG).unwrap();
+        }
+    });
 }

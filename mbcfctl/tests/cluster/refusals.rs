@@ -220,3 +220,28 @@ fn a_region_at_the_top_of_the_address_space_leaves_room_for_others() {
         assert_eq!(task.swap(region.handle(), 1).unwrap(), 0);
     }
 }
+
+#[test]
+fn a_long_write_that_meets_a_revocation_is_partial_and_sets_no_flag() {
+    const LEN: usize = 64 << 20;
+    on_paths([Path::NETWORK[0], Path::NETWORK[1]], |pair| {
+        // Too slow for the write to end first.
+        let throttle = mbcf_lab::Throttle::new(8_000_000, 100_000);
+        pair.cluster.throttle_from(1, Some(throttle)).unwrap();
+        let (data, flag) = (vec![1; LEN], pair.target.export(4).unwrap());
+        let region = pair.target.export(LEN).unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                eventually("it begins", || region.to_vec(..1) == [1]);
+                region.revoke().unwrap();
+            });
+            let outcome = pair
+                .sender
+                .write_flag(region.handle(), &data, flag.handle(), 1);
+            assert_eq!(fault(outcome).effect(), mbcf_user::Effect::Partial);
+        });
+        region.set_rights(Rights::all()).unwrap();
+        pair.sender.write(region.handle(), &data[..70_000]).unwrap();
+        assert_eq!(flag.atomic_u32(0).load(Acquire), 0);
+    });
+}

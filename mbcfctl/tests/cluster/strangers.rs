@@ -6,9 +6,11 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use mbcf_lab::Link;
+use mbcf_os::bell::Bell;
 use mbcf_os::socket::Connection;
 use mbcf_os::{memory, poll};
 use mbcf_proto::attach::{Answer, Ask};
+use mbcf_shm::port;
 use mbcf_user::{Handle, Key, NodeId, Rights, TaskId};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -90,6 +92,29 @@ fn nonsense_on_the_socket_is_refused_and_disturbs_nobody() {
     }
     assert_eq!(ask(&daemon, b"hello", &[]).0.refusal, Answer::INVALID);
     all_at_once(&pair);
+}
+
+#[test]
+fn a_task_that_scribbles_on_its_port_harms_only_itself() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let pair = cluster.pair(Path::NETWORK[0]);
+    for seed in 0..10 {
+        let (daemon, mut fds) = (
+            Connection::connect(cluster.socket(1), HANG).unwrap(),
+            vec![],
+        );
+        daemon.send(Ask::new(Ask::ATTACH).as_bytes(), &[]).unwrap();
+        poll::wait(&[daemon.as_fd()], Some(HANG));
+        daemon.receive(&mut [0; Answer::MAX_LEN], &mut fds).unwrap();
+        let port = memory::map(fds[0].as_fd(), port::SIZE).unwrap();
+        // Small numbers pass more of the daemon's checks than large ones.
+        let mut bytes = noise(seed, port::SIZE - port::STAGING);
+        bytes.iter_mut().for_each(|byte| *byte >>= seed.min(7));
+        port.span().write(bytes.as_slice());
+        Bell::from(fds.remove(1)).ring();
+        all_at_once(&pair);
+    }
+    eventually("they are forgotten", || cluster.tasks(1) == 1);
 }
 
 /// Runs an exporter as `nobody` with the given groups, in PID and network namespaces of its own.
