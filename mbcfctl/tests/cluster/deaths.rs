@@ -180,9 +180,9 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
          }| {
             let region = target.export(1 << 20).unwrap();
             let pid = cluster.daemon_pid(1).unwrap();
-            // The switchboard stays once made, and so does each lane's packet socket.
-            drop([(); 4].map(|()| cluster.attach(1, Via::Lane)));
-            eventually("the lanes have gone", || cluster.tasks(1) == 1);
+            // The first lane makes the switchboard, which stays.
+            drop(cluster.attach(1, Via::Lane));
+            eventually("the lane has gone", || cluster.tasks(1) == 1);
             let before = process::holdings(pid);
             for round in 0..15 {
                 let child = cluster.child(1, path.sender, churner);
@@ -197,6 +197,10 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
             eventually("their descriptors and memory are released", || {
                 let (fds, maps) = process::holdings(pid);
                 fds <= before.0 && maps <= before.1
+            });
+            eventually("their lanes are free", || {
+                let lanes = [(); 2].map(|()| cluster.attach(1, Via::Lane));
+                lanes[1].id().lane().0 == 2 + u8::from(sender.is_direct())
             });
         },
     );

@@ -28,10 +28,13 @@ pub fn cpu_time(pid: u32) -> Duration {
     Duration::from_nanos(of_threads(pid, "schedstat").map(first_field).sum())
 }
 
-/// How many descriptors it has open, and how many memfds mapped.
+/// How many descriptors a daemon has open, and how many memfds mapped. Its packet sockets are
+/// left out: it keeps one for each lane that was ever used.
 pub fn holdings(pid: u32) -> (usize, usize) {
-    let maps = fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
-    (entries(pid, "fd").count(), maps.matches("/memfd:").count())
+    let read = |file| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
+    let packet_sockets = read("net/packet").lines().skip(1).count();
+    let descriptors = entries(pid, "fd").count() - packet_sockets;
+    (descriptors, read("maps").matches("/memfd:").count())
 }
 
 fn of_threads(pid: u32, file: &str) -> impl Iterator<Item = String> {
