@@ -248,7 +248,9 @@ fn overlapping_operations_take_effect_in_order_under_loss() {
 #[test]
 fn ipv6_and_loopback_match_the_model() {
     for link in [Link::Udp6, Link::Loopback] {
-        let cluster = Cluster::start(config(link));
+        // A loopback lab has no user namespace in which we would be root.
+        let own_group = nix::unistd::getegid().to_string();
+        let cluster = Cluster::start(config(link).daemon_args(["--direct-group", &own_group]));
         for path in Path::NETWORK {
             all_at_once(&cluster.pair(path));
         }
