@@ -1,0 +1,25 @@
+//! MDIR, the memory-based directory: its types and its protocol, with no I/O and no clock.
+//!
+//! Each daemon runs a [`Node`]. An entry lives on its owner's node, and there is no server:
+//!
+//! - `node::claim` wins a key by asking every other node.
+//! - `node::change` lets the owner change it, and `node::session` keeps the others' caches in step.
+//! - `node::lookup` finds entries. Their contents are read over MBCF, and never pass through here.
+//!
+//! `docs/directory.md` has the promises and the message formats.
+
+#![forbid(unsafe_code)]
+
+mod codec;
+mod entry;
+mod message;
+mod name;
+mod node;
+mod request;
+
+pub use codec::Codec;
+pub use entry::{Entry, Flags, MAX_CONTENTS, Place};
+pub use message::MAX_MESSAGE;
+pub use name::Name;
+pub use node::{Caller, Client, Config, MAX_ENTRIES, Node, Output};
+pub use request::{Change, Refusal, Request, Response};

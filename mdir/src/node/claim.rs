@@ -1,0 +1,165 @@
+//! Winning a key.
+//!
+//! This is Ricart and Agrawala's mutual exclusion, once for each key. A claim needs the vote of
+//! every node in reach. A node that has the key votes against it, and one with an earlier claim of
+//! its own answers when that is decided. A claim made after granting another is always the later,
+//! so two can never both win, and the earliest waits for nobody.
+
+use mbcf_proto::NodeId;
+
+use super::peer::Note;
+use super::wait::{Purpose, Wait};
+use super::{Attempt, Client, MAX_ENTRIES, Node};
+use crate::message::{Item, Ticket};
+use crate::{Entry, Flags, Name, Refusal, Response};
+
+/// How many IDs one attempt tries. More than this in a row are in use only if nearly all are.
+const TRIES: usize = 1 << 16;
+
+impl Node {
+    pub(super) fn set(&mut self, client: Client, mut entry: Entry) -> Attempt {
+        entry.flags -= Flags::CACHED;
+        if entry.name.id().is_none() && entry.flags.contains(Flags::PUBLIC) {
+            return Refusal::Unsuitable.into();
+        } else if self.table.get(&entry.name).is_some() {
+            return Refusal::Exists.into();
+        } else if self.table.len() + self.claims.len() >= MAX_ENTRIES {
+            return Refusal::TableFull.into();
+        } else if !self.is_informed() || self.claims.contains_key(&entry.name) {
+            return Attempt::Later;
+        }
+        let wall = (self.config.started + self.now).as_nanos() as u64;
+        self.clock = wall.max(self.clock.saturating_add(1));
+        entry.since = self.clock;
+        if entry.name.id() != Some(0) {
+            self.wait_for(
+                client,
+                Purpose::Claim {
+                    entry,
+                    rivals: Vec::new(),
+                },
+                |_| true,
+            );
+            return Attempt::UnderWay;
+        }
+        let Some(name) = self.generate(&entry.name) else {
+            return Refusal::TableFull.into();
+        };
+        self.register(client, Entry { name, ..entry });
+        Attempt::UnderWay
+    }
+
+    /// An unused ID of this node. No vote is needed: others tell us which of ours they have or want.
+    fn generate(&mut self, kind: &Name) -> Option<Name> {
+        let node = self.config.node.0;
+        (0..TRIES).find_map(|_| {
+            self.next_id = self.next_id.wrapping_add(1);
+            let name = match kind {
+                Name::U4(_) => Name::U4(node << 16 | u32::from(self.next_id as u16)),
+                _ => Name::U8(u64::from(node) << 48 | self.next_id << 16 >> 16),
+            };
+            // The guide's calls return zero for "none" and all ones for an error.
+            let is_taken = matches!(name, Name::U4(0 | u32::MAX) | Name::U8(0 | u64::MAX))
+                || self.table.get(&name).is_some()
+                || self.claims.contains_key(&name)
+                || self
+                    .peers
+                    .values()
+                    .any(|peer| peer.cache.contains_key(&name));
+            (!is_taken).then_some(name)
+        })
+    }
+
+    fn register(&mut self, client: Client, entry: Entry) {
+        // An owner that has gone may not have been swept away yet.
+        self.withdraw(&entry.name);
+        let entry = self.enter(client, entry);
+        self.wait_for(
+            client,
+            Purpose::Spread(Response::Entry(entry.clone())),
+            |node| entry.concerns(node),
+        );
+    }
+
+    /// The ticket and time of our claim to a key.
+    pub(super) fn claim(&self, name: &Name) -> Option<(Ticket, u64)> {
+        let ticket = self.claims.get(name)?;
+        match &self.waits.get(ticket)?.purpose {
+            Purpose::Claim { entry, .. } => Some((*ticket, entry.since)),
+            _ => None,
+        }
+    }
+
+    /// Ends our claim, which has won unless there is a `refusal`.
+    pub(super) fn decide(
+        &mut self,
+        client: Client,
+        entry: Entry,
+        rivals: &[(NodeId, Ticket)],
+        refusal: Option<Response>,
+    ) {
+        self.claims.remove(&entry.name);
+        for &(node, ticket) in rivals {
+            self.tell(
+                node,
+                Item::Vote {
+                    ticket,
+                    granted: refusal.is_some(),
+                },
+            );
+        }
+        match refusal {
+            None => self.register(client, entry),
+            Some(refusal) => {
+                self.announce(&entry);
+                self.reply(client, refusal);
+            }
+        }
+    }
+
+    /// Answers the claim of `node`, now or later.
+    pub(super) fn vote(&mut self, node: NodeId, ticket: Ticket, name: &Name, since: u64) {
+        self.clock = self.clock.max(since);
+        let ours = self
+            .claims
+            .get(name)
+            .and_then(|ours| self.waits.get_mut(ours));
+        match ours {
+            Some(Wait {
+                purpose: Purpose::Claim { entry, rivals },
+                ..
+            }) if entry.rank() < (since, node) => {
+                // A node has one claim to a key at a time.
+                rivals.retain(|(rival, _)| *rival != node);
+                rivals.push((node, ticket));
+            }
+            _ => self.tell(
+                node,
+                Item::Vote {
+                    ticket,
+                    granted: self.table.get(name).is_none(),
+                },
+            ),
+        }
+    }
+
+    /// Gives up our entry if `node` has an older one, as it may once a partition has healed.
+    pub(super) fn reconcile(&mut self, node: NodeId, name: &Name, since: u64) {
+        if let Some((client, ours)) = self.table.get(name)
+            && ours.rank() > (since, node)
+        {
+            log::warn!(
+                "task {} loses a key to an older owner on node {node}",
+                ours.task
+            );
+            self.withdraw(name);
+            self.table.note_lost(client, name.clone());
+        }
+    }
+
+    pub(super) fn tell(&mut self, node: NodeId, item: Item) {
+        if let Some(peer) = self.peers.get_mut(&node).filter(|peer| !peer.is_lost()) {
+            peer.notes.push_back(Note::Item(item.into()));
+        }
+    }
+}

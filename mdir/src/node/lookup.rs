@@ -1,0 +1,96 @@
+//! Finding entries.
+
+use std::collections::BTreeSet;
+
+use super::table::following;
+use super::wait::Purpose;
+use super::{Attempt, BATCH, Client, Node};
+use crate::message::{MAX_ITEM, MAX_MESSAGE};
+use crate::{Codec, Entry, Flags, Name, Refusal, Response};
+
+impl Node {
+    pub(super) fn query(&mut self, client: Client, name: &Name, fresh: bool) -> Attempt {
+        let holder = match self.known(name) {
+            Some(entry) if fresh && entry.node != self.config.node => Some(entry.node),
+            Some(entry) => return Attempt::Answered(Response::Entry(entry)),
+            None if !self.is_informed() => return Attempt::Later,
+            // Every string is cached, so only an ID can be somewhere that we do not know.
+            None if name.id().is_none() => return Refusal::NotFound.into(),
+            None => None,
+        };
+        self.wait_for(client, Purpose::Find(name.clone()), |node| {
+            holder.is_none_or(|holder| holder == node)
+        });
+        Attempt::UnderWay
+    }
+
+    pub(super) fn await_readable(&self, name: &Name, expired: bool) -> Attempt {
+        match self
+            .known(name)
+            .filter(|entry| entry.check_readable().is_ok())
+        {
+            Some(entry) => Attempt::Answered(Response::Entry(entry)),
+            None if expired => Refusal::NotFound.into(),
+            None => Attempt::Later,
+        }
+    }
+
+    /// Lists as many entries as an answer holds, and at least one if any is left.
+    pub(super) fn list(&self, after: Option<&Name>, uid: u32) -> Attempt {
+        if !self.is_informed() {
+            return Attempt::Later;
+        }
+        let (mut after, mut entries, mut size) = (after, Vec::new(), 0);
+        while entries.is_empty() {
+            let names = self.next_names(after);
+            let Some(&last) = names.last() else { break };
+            for entry in names
+                .into_iter()
+                .filter(|name| name.admits(uid))
+                .filter_map(|name| self.known(name))
+            {
+                size += entry.encode().len();
+                entries.push(entry);
+                if size + MAX_ITEM > MAX_MESSAGE {
+                    break;
+                }
+            }
+            after = Some(last);
+        }
+        Attempt::Answered(Response::Entries(entries))
+    }
+
+    /// The first batch of keys that follow `after`, in the table and the caches together.
+    fn next_names(&self, after: Option<&Name>) -> BTreeSet<&Name> {
+        let mut names: BTreeSet<_> = self.table.names_after(after).take(BATCH).collect();
+        for peer in self.peers.values() {
+            for (name, _) in peer.cache.range::<Name, _>(following(after)) {
+                names.insert(name);
+                if names.len() > BATCH && names.pop_last() == Some(name) {
+                    break;
+                }
+            }
+        }
+        names
+    }
+
+    /// The entry as this node can tell it without asking.
+    fn known(&self, name: &Name) -> Option<Entry> {
+        if let Some((_, entry)) = self.table.get(name) {
+            return Some(entry.clone());
+        }
+        let mut entry = self.cached(name).filter(|entry| entry.is_public())?.clone();
+        entry.flags.set(Flags::CACHED, name.id().is_some());
+        Some(entry)
+    }
+
+    /// For a moment two nodes may seem to have a key: news of its new owner can overtake news of
+    /// the old one's end.
+    pub(super) fn cached(&self, name: &Name) -> Option<&Entry> {
+        let entries = self
+            .peers
+            .values()
+            .filter_map(|peer| peer.cache.get(name)?.as_ref());
+        entries.max_by_key(|entry| entry.rank())
+    }
+}

@@ -1,0 +1,291 @@
+//! One node's share of the directory: what a driver calls.
+
+mod change;
+mod claim;
+mod lookup;
+mod peer;
+mod receive;
+mod session;
+mod table;
+mod wait;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque, btree_map};
+use std::time::Duration;
+
+use mbcf_proto::NodeId;
+
+use crate::message::Ticket;
+use crate::{Entry, Name, Refusal, Request, Response};
+use change::Sweep;
+use peer::Peer;
+use table::Table;
+use wait::Wait;
+
+/// The most entries that the tasks of one node may have.
+pub const MAX_ENTRIES: usize = 1 << 20;
+
+/// How many entries one call to [`Node::advance`] changes or frees for work that covers many.
+const BATCH: usize = 256;
+
+/// A node's identity and limits.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Its number.
+    pub node: NodeId,
+    /// Random, and different at every start.
+    pub boot: u64,
+    /// The time since 1970 at which it started. Every `now` counts from then.
+    pub started: Duration,
+    /// How long the transport tries to deliver a message.
+    pub peer_timeout: Duration,
+}
+
+/// Whoever makes requests and owns entries. A driver never uses a number twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Client(pub u64);
+
+/// A client, and its user.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    /// The client.
+    pub client: Client,
+    /// Its user.
+    pub uid: u32,
+}
+
+/// Something for the driver to do, in order.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Output {
+    /// Deliver a message, then call [`Node::sent`]. It must not arrive after the next one to
+    /// that node.
+    Send(NodeId, Vec<u8>),
+    /// Answer a client's request.
+    Reply(Client, Response),
+    /// Store a 64-bit word in a client's memory, before any more of that is read.
+    Seal {
+        /// The client.
+        client: Client,
+        /// The word's logical address.
+        addr: u64,
+        /// Its value.
+        word: u64,
+    },
+}
+
+/// A request that cannot be answered yet, and is tried again whenever anything happens.
+#[derive(Debug)]
+struct Parked {
+    caller: Caller,
+    request: Request,
+    since: Duration,
+}
+
+/// What became of an attempt at a request.
+enum Attempt {
+    Answered(Response),
+    /// A [`Wait`] or a [`Sweep`] will answer it.
+    UnderWay,
+    Later,
+}
+
+impl From<Refusal> for Attempt {
+    fn from(refusal: Refusal) -> Self {
+        Self::Answered(Response::Refused(refusal))
+    }
+}
+
+/// One node's share of the directory.
+///
+/// A driver tells it what has happened, calls [`advance`](Self::advance), and then does what
+/// [`output`](Self::output) says. No call does more than a bounded amount of work.
+#[derive(Debug)]
+pub struct Node {
+    config: Config,
+    now: Duration,
+    /// The latest time of registration that we have given or heard.
+    clock: u64,
+    /// The last epoch, ticket or seal.
+    serial: u64,
+    /// Where the search for an unused ID goes on.
+    next_id: u64,
+    /// Until its tasks use the directory, a node only answers others.
+    active: bool,
+    /// It has had time to hear of every other node.
+    settled: bool,
+    members: BTreeSet<NodeId>,
+    /// The nodes that others told us of while we were not active.
+    hearsay: BTreeSet<NodeId>,
+    peers: BTreeMap<NodeId, Peer>,
+    table: Table,
+    claims: BTreeMap<Name, Ticket>,
+    waits: BTreeMap<Ticket, Wait>,
+    parked: Vec<Parked>,
+    sweeps: VecDeque<Sweep>,
+    /// The clients that are owed an answer.
+    asking: BTreeSet<Client>,
+    /// The caches of sessions that have ended, to be freed a little at a time.
+    litter: Vec<btree_map::IntoIter<Name, Option<Entry>>>,
+    outputs: VecDeque<Output>,
+}
+
+impl Node {
+    /// A node with no entries that knows no other.
+    pub fn new(config: Config) -> Self {
+        Self {
+            now: Duration::ZERO,
+            clock: 0,
+            // Far from the wrap, so that no serial is zero.
+            serial: config.boot >> 2,
+            next_id: config.boot,
+            active: false,
+            settled: false,
+            members: BTreeSet::new(),
+            hearsay: BTreeSet::new(),
+            peers: BTreeMap::new(),
+            table: Table::default(),
+            claims: BTreeMap::new(),
+            waits: BTreeMap::new(),
+            parked: Vec::new(),
+            sweeps: VecDeque::new(),
+            asking: BTreeSet::new(),
+            litter: Vec::new(),
+            outputs: VecDeque::new(),
+            config,
+        }
+    }
+
+    /// Takes in a request. Returns false, and ignores it, if the client's last is unanswered.
+    pub fn request(&mut self, now: Duration, caller: Caller, request: Request) -> bool {
+        if !self.asking.insert(caller.client) {
+            return false;
+        }
+        self.now = now;
+        if !std::mem::replace(&mut self.active, true) {
+            self.meet_members();
+        }
+        self.attempt(Parked {
+            caller,
+            request,
+            since: now,
+        });
+        true
+    }
+
+    /// A client has gone, and its entries go with it. Returns whether that leaves work to do.
+    pub fn dismiss(&mut self, client: Client) -> bool {
+        let was_asking = self.asking.remove(&client);
+        if was_asking {
+            self.parked.retain(|parked| parked.caller.client != client);
+            self.sweeps.retain(|sweep| sweep.client != client);
+            self.abandon_waits(client);
+        }
+        let was_owner = self.table.end(client);
+        if was_owner {
+            self.sweeps.push_back(Sweep::after_death(client));
+        }
+        was_asking || was_owner
+    }
+
+    /// Does what is due, and returns when it must be called again even if nothing happens.
+    pub fn advance(&mut self, now: Duration) -> Option<Duration> {
+        self.now = now;
+        let settles_at = self.settle();
+        self.sweep();
+        for parked in std::mem::take(&mut self.parked) {
+            self.attempt(parked);
+        }
+        if let Some(cache) = self.litter.last_mut()
+            && cache.nth(BATCH).is_none()
+        {
+            self.litter.pop();
+        }
+        let sends_at = self.send_messages();
+        let busy = (!self.sweeps.is_empty() || !self.litter.is_empty()).then_some(now);
+        let expiries = self.parked.iter().filter_map(Parked::expiry);
+        expiries.chain(settles_at).chain(sends_at).chain(busy).min()
+    }
+
+    /// The next thing to do.
+    pub fn output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// Whether the directory is in use here, so that [`Node::set_members`] should be kept current.
+    pub fn is_in_use(&self) -> bool {
+        self.active || !self.peers.is_empty()
+    }
+
+    fn attempt(&mut self, parked: Parked) {
+        let Caller { client, uid } = parked.caller;
+        let expired = parked.expiry().is_some_and(|expiry| expiry <= self.now);
+        let attempt = match &parked.request {
+            Request::Set { name, .. }
+            | Request::Change {
+                name: Some(name), ..
+            }
+            | Request::Query { name, .. }
+            | Request::Await { name, .. }
+                if !name.admits(uid) =>
+            {
+                Refusal::Forbidden.into()
+            }
+            Request::Nop => Attempt::Answered(Response::Done),
+            &Request::Set {
+                ref name,
+                owner,
+                flags,
+                contents,
+            } => {
+                let entry = Entry {
+                    name: name.clone(),
+                    node: self.config.node,
+                    task: owner,
+                    flags,
+                    since: 0,
+                    contents,
+                };
+                self.set(client, entry)
+            }
+            Request::Change {
+                name: Some(name),
+                change,
+            } => self.change(client, name, *change),
+            Request::Change { name: None, change } => self.change_all(client, *change),
+            Request::Query { name, fresh } => self.query(client, name, *fresh),
+            Request::Await { name, .. } => self.await_readable(name, expired),
+            Request::List { after } => self.list(after.as_ref(), uid),
+            Request::TakeLost => Attempt::Answered(
+                self.table
+                    .take_lost(client)
+                    .map_or(Response::Done, Response::Lost),
+            ),
+        };
+        match attempt {
+            Attempt::Answered(response) => self.reply(client, response),
+            Attempt::UnderWay => {}
+            Attempt::Later => self.parked.push(parked),
+        }
+    }
+
+    fn reply(&mut self, client: Client, response: Response) {
+        if self.asking.remove(&client) {
+            self.outputs.push_back(Output::Reply(client, response));
+        }
+    }
+
+    fn fresh_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+}
+
+impl Parked {
+    fn expiry(&self) -> Option<Duration> {
+        match self.request {
+            Request::Await { millis, .. } => {
+                Some(self.since + Duration::from_millis(millis.into()))
+            }
+            _ => None,
+        }
+    }
+}

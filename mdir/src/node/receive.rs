@@ -1,0 +1,144 @@
+//! Takes in what other nodes say.
+
+use std::time::Duration;
+
+use mbcf_proto::NodeId;
+
+use super::peer::Stage;
+use super::session::YOUTH;
+use super::wait::Purpose;
+use super::{MAX_ENTRIES, Node};
+use crate::message::{Epoch, Item, Message, Ticket, VERSION};
+use crate::{Codec, Entry, Name, Refusal, Response};
+
+/// A peer that has this much waiting for it asks without listening.
+const MAX_NOTES: usize = 4 * MAX_ENTRIES;
+
+impl Node {
+    /// Takes in a message. Nothing in it is trusted, and one that cannot be read is dropped whole.
+    pub fn receive(&mut self, now: Duration, from: NodeId, bytes: &[u8]) {
+        self.now = now;
+        let is_sound =
+            |message: &Message| message.version == VERSION && message.source != Epoch::default();
+        let Some(message) = Message::decode(bytes).filter(is_sound) else {
+            return log::warn!(
+                "node {from} sent a directory message that makes no sense; run the same version there"
+            );
+        };
+        self.meet(from);
+        if self
+            .peers
+            .get(&from)
+            .is_some_and(|peer| peer.theirs != message.source)
+        {
+            self.begin_session(from, message.source);
+        }
+        let Some(peer) = self.peers.get_mut(&from) else {
+            return;
+        };
+        if message.target != peer.ours {
+            peer.owed_greeting = true;
+        } else if peer.notes.len() > MAX_NOTES {
+            self.lose(from);
+        } else {
+            for item in message.items {
+                if matches!(item, Item::Leave) {
+                    return self.lose(from);
+                }
+                self.take_item(from, item);
+            }
+        }
+    }
+
+    fn take_item(&mut self, from: NodeId, item: Item) {
+        match item {
+            Item::Entry(entry) => {
+                self.reconcile(from, &entry.name, entry.since);
+                self.remember(
+                    from,
+                    entry.name.clone(),
+                    Some(Entry {
+                        node: from,
+                        ..entry
+                    }),
+                );
+            }
+            Item::Holds { name, since } => {
+                self.reconcile(from, &name, since);
+                self.forget(from, &name);
+            }
+            Item::Gone(name) => self.forget(from, &name),
+            Item::Claim {
+                ticket,
+                name,
+                since,
+            } => {
+                self.vote(from, ticket, &name, since);
+                match name.home() == Some(self.config.node) {
+                    true => self.remember(from, name, None),
+                    false => self.forget(from, &name),
+                }
+            }
+            Item::Vote { ticket, granted } => {
+                self.answered(
+                    from,
+                    ticket,
+                    (!granted).then_some(Response::Refused(Refusal::Exists)),
+                );
+            }
+            Item::Find { ticket, name } => {
+                let entry = self.table.get(&name).map(|(_, entry)| entry.clone());
+                self.tell(from, Item::Found { ticket, entry });
+            }
+            Item::Found { ticket, entry } => {
+                self.answered(
+                    from,
+                    ticket,
+                    entry.map(|entry| {
+                        Response::Entry(Entry {
+                            node: from,
+                            ..entry
+                        })
+                    }),
+                );
+            }
+            Item::Member(node) if self.now < YOUTH && self.active => self.meet(node),
+            Item::Member(node) if self.now < YOUTH => self.hearsay.extend([node]),
+            Item::Synced { settled } => {
+                self.settled |= settled;
+                self.peers
+                    .entry(from)
+                    .and_modify(|peer| peer.stage = Stage::Synced);
+            }
+            Item::Member(_) | Item::Leave => {}
+        }
+    }
+
+    /// Takes in a node's answer to a claim or a search. One that is `decisive` ends the wait.
+    fn answered(&mut self, from: NodeId, ticket: Ticket, decisive: Option<Response>) {
+        let purpose = self.waits.get(&ticket).map(|wait| &wait.purpose);
+        match (purpose, &decisive) {
+            (Some(Purpose::Claim { .. } | Purpose::Find(_)), None) => self.excuse(ticket, from),
+            (Some(Purpose::Claim { .. }), Some(Response::Refused(_)))
+            | (Some(Purpose::Find(_)), Some(Response::Entry(_))) => self.conclude(ticket, decisive),
+            _ => {}
+        }
+    }
+
+    fn remember(&mut self, from: NodeId, name: Name, entry: Option<Entry>) {
+        // News of deletions may trail a little behind news of the entries that took their room.
+        if let Some(peer) = self
+            .peers
+            .get_mut(&from)
+            .filter(|peer| peer.cache.len() < 2 * MAX_ENTRIES)
+        {
+            peer.cache.insert(name, entry);
+        }
+    }
+
+    fn forget(&mut self, from: NodeId, name: &Name) {
+        if let Some(peer) = self.peers.get_mut(&from) {
+            peer.cache.remove(name);
+        }
+    }
+}

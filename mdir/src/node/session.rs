@@ -1,0 +1,247 @@
+//! Sessions with other nodes: who is in reach, and the messages that go to each.
+//!
+//! A session starts with each side reciting its keys, and goes on with the changes. One message
+//! is under way at a time, so whatever happens meanwhile shares the next. A node that gives
+//! another up takes a new epoch, which makes both start again when they next meet.
+
+use std::time::Duration;
+
+use mbcf_proto::NodeId;
+
+use super::peer::{Note, Parcel, Peer, Stage};
+use super::{Node, Output};
+use crate::message::{Epoch, Item, MAX_ITEM, MAX_MESSAGE, Message, VERSION};
+use crate::{Codec, Name};
+
+/// How long a node that has just started listens for others, once it has met one and while it
+/// has met none. The two cover four and five of the engine's first announcements.
+const SETTLING: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
+
+/// For this long after it starts, a node takes others' word for who the members are. Later it has
+/// heard them itself, and would only be told of the dead.
+pub(super) const YOUTH: Duration = Duration::from_secs(10);
+
+/// How often a node is checked on while we depend on it: in a small cluster, and for each node
+/// of a large one.
+const HEARTBEAT: [Duration; 2] = [Duration::from_secs(1), Duration::from_millis(20)];
+
+/// The pause before a message is sent again.
+const RETRY: Duration = Duration::from_millis(5);
+
+/// A node that takes this many greetings and answers none speaks another version.
+const MAX_SNUBS: u32 = 10;
+
+impl Node {
+    /// Says which other nodes have announced themselves lately.
+    pub fn set_members(&mut self, members: impl Iterator<Item = NodeId>) {
+        self.members = members.collect();
+        let members = &self.members;
+        self.peers
+            .retain(|node, peer| !peer.is_lost() || peer.in_flight || members.contains(node));
+        if self.active {
+            self.meet_members();
+        }
+    }
+
+    /// Says whether the last message to `node` is known to have been delivered.
+    pub fn sent(&mut self, now: Duration, node: NodeId, delivered: bool) {
+        self.now = now;
+        let Some(peer) = self.peers.get_mut(&node) else {
+            return;
+        };
+        (peer.in_flight, peer.sent_at) = (false, now);
+        // A quick failure is a full queue or a channel that was reset, and the node may be well.
+        let patience = self.config.peer_timeout / 2;
+        let Some(parcel) = peer
+            .parcel
+            .take_if(|parcel| delivered || now >= parcel.made_at + patience)
+        else {
+            return;
+        };
+        peer.snubs += u32::from(peer.stage == Stage::Meeting);
+        if delivered && peer.snubs < MAX_SNUBS {
+            parcel
+                .marks
+                .into_iter()
+                .for_each(|ticket| self.excuse(ticket, node));
+        } else {
+            self.lose(node);
+        }
+    }
+
+    /// Tells the other nodes that this one is stopping, so that they need not wait to find out.
+    pub fn leave(&mut self) {
+        for (&node, peer) in self.peers.iter().filter(|(_, peer)| peer.has_answered()) {
+            self.outputs
+                .push_back(Output::Send(node, message(peer, vec![Item::Leave])));
+        }
+    }
+
+    /// Whether we have heard all that the nodes in reach have to tell.
+    pub(super) fn is_informed(&self) -> bool {
+        self.settled
+            && self
+                .peers
+                .values()
+                .all(|peer| matches!(peer.stage, Stage::Lost | Stage::Synced))
+    }
+
+    /// Returns when the node will have settled, if it has not and anything waits for that.
+    pub(super) fn settle(&mut self) -> Option<Duration> {
+        let is_alone = !self.peers.values().any(Peer::has_answered);
+        let settles_at = SETTLING[usize::from(is_alone)];
+        self.settled |= self.now >= settles_at;
+        (self.active && !self.settled).then_some(settles_at)
+    }
+
+    pub(super) fn meet_members(&mut self) {
+        let mut nodes = std::mem::take(&mut self.hearsay);
+        nodes.retain(|_| self.now < YOUTH);
+        nodes.extend(&self.members);
+        nodes.into_iter().for_each(|node| self.meet(node));
+    }
+
+    pub(super) fn meet(&mut self, node: NodeId) {
+        if node != self.config.node && !self.peers.contains_key(&node) {
+            let ours = Epoch(self.fresh_serial());
+            self.peers
+                .insert(node, Peer::new(Stage::Meeting, ours, self.now));
+            self.ask_again(node);
+        }
+    }
+
+    /// `node` has a new epoch, so it remembers nothing that we have told it.
+    pub(super) fn begin_session(&mut self, node: NodeId, theirs: Epoch) {
+        let known = self.members.iter().chain(
+            self.peers
+                .keys()
+                .filter(|node| !self.members.contains(node)),
+        );
+        let in_reach = known.filter(|node| !self.peers.get(node).is_some_and(Peer::is_lost));
+        let notes = in_reach
+            .map(|node| Note::Item(Item::Member(*node).into()))
+            .collect();
+        if let Some(peer) = self.reset(node, Stage::Syncing) {
+            (peer.theirs, peer.notes, peer.recital) = (theirs, notes, Some(None));
+        }
+        self.ask_again(node);
+    }
+
+    /// Goes on without `node` until it is heard from.
+    pub(super) fn lose(&mut self, node: NodeId) {
+        let ours = Epoch(self.fresh_serial());
+        if let Some(peer) = self.reset(node, Stage::Lost) {
+            peer.ours = ours;
+        }
+        self.tickets(|_| true)
+            .into_iter()
+            .for_each(|ticket| self.excuse(ticket, node));
+    }
+
+    fn reset(&mut self, node: NodeId, stage: Stage) -> Option<&mut Peer> {
+        let peer = self.peers.get_mut(&node)?;
+        let fresh = Peer {
+            in_flight: peer.in_flight,
+            ..Peer::new(stage, peer.ours, self.now)
+        };
+        self.litter
+            .push(std::mem::replace(peer, fresh).cache.into_iter());
+        Some(peer)
+    }
+
+    /// Sends what is due, and returns when more will be.
+    pub(super) fn send_messages(&mut self) -> Option<Duration> {
+        let mut peers = std::mem::take(&mut self.peers);
+        let heartbeat = HEARTBEAT[0].max(HEARTBEAT[1] * peers.len() as u32);
+        let idle = peers.iter_mut().filter(|(_, peer)| !peer.in_flight);
+        let deadlines = idle.filter_map(|(&node, peer)| {
+            let due = match peer.parcel {
+                Some(_) => peer.sent_at + RETRY,
+                None if peer.has_news() => self.now,
+                None if self.depends_on(node, peer) => peer.sent_at + heartbeat,
+                None => return None,
+            };
+            if due > self.now {
+                return Some(due);
+            }
+            let parcel = peer.parcel.take().unwrap_or_else(|| self.pack(node, peer));
+            self.outputs
+                .push_back(Output::Send(node, parcel.bytes.clone()));
+            (peer.parcel, peer.in_flight) = (Some(parcel), true);
+            None
+        });
+        let deadline = deadlines.min();
+        self.peers = peers;
+        deadline
+    }
+
+    /// Whether we need to know if `node` dies, restarts or comes back.
+    fn depends_on(&self, node: NodeId, peer: &Peer) -> bool {
+        match peer.stage {
+            Stage::Lost => self.active && self.members.contains(&node),
+            Stage::Meeting | Stage::Syncing => true,
+            Stage::Synced => {
+                !peer.cache.is_empty()
+                    || !self.members.contains(&node)
+                    || self.waits.values().any(|wait| wait.awaited.contains(&node))
+            }
+        }
+    }
+
+    /// Makes the next message. Notes go first, so that a long recital holds nothing up.
+    fn pack(&self, node: NodeId, peer: &mut Peer) -> Parcel {
+        let (mut bytes, mut marks) = (message(peer, Vec::new()), Vec::new());
+        peer.owed_greeting = false;
+        while peer.has_news() && bytes.len() + MAX_ITEM <= MAX_MESSAGE {
+            match peer.notes.pop_front() {
+                Some(Note::State(name)) => self.state(node, name).put(&mut bytes),
+                Some(Note::Item(item)) => item.put(&mut bytes),
+                Some(Note::Mark(ticket)) => marks.push(ticket),
+                None => self.recite(node, peer).put(&mut bytes),
+            }
+        }
+        Parcel {
+            bytes,
+            marks,
+            made_at: self.now,
+        }
+    }
+
+    fn recite(&self, node: NodeId, peer: &mut Peer) -> Item {
+        let last = peer.recital.take().flatten();
+        let Some(name) = self.table.names_after(last.as_ref()).next() else {
+            return Item::Synced {
+                settled: self.settled,
+            };
+        };
+        peer.recital = Some(Some(name.clone()));
+        self.state(node, name.clone())
+    }
+
+    /// What `node` is to know of a key.
+    fn state(&self, node: NodeId, name: Name) -> Item {
+        match (self.table.get(&name), self.claim(&name)) {
+            (Some((_, entry)), _) if entry.concerns(node) => Item::Entry(entry.clone()),
+            (Some((_, entry)), _) => Item::Holds {
+                name,
+                since: entry.since,
+            },
+            (None, Some((ticket, since))) => Item::Claim {
+                ticket,
+                name,
+                since,
+            },
+            (None, None) => Item::Gone(name),
+        }
+    }
+}
+
+fn message(peer: &Peer, items: Vec<Item>) -> Vec<u8> {
+    Message {
+        version: VERSION,
+        source: peer.ours,
+        target: peer.theirs,
+        items,
+    }
+    .encode()
+}
