@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 /// Never reused, so a late event cannot be taken for another client's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct ClientId(u64);
+pub(crate) struct ClientId(pub u64);
 
 /// What a descriptor in the daemon's poller stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +66,8 @@ pub(crate) enum Role {
     /// It has not attached.
     Visitor,
     Task(Attachment),
-    AwaitingLane,
+    /// With whether it is to be privileged.
+    AwaitingLane(bool),
     Lane(TaskId),
 }
 
@@ -124,6 +125,22 @@ impl Clients {
 
     pub fn owner(&self, task: TaskId) -> Option<ClientId> {
         self.by_task.get(&task).copied()
+    }
+
+    /// Whether `task` belongs to the same process as the client.
+    pub fn is_beside(&self, id: ClientId, task: TaskId) -> bool {
+        let on_lane = || {
+            self.iter()
+                .find(|client| matches!(client.role, Role::Lane(holder) if holder == task))
+        };
+        let holder = self
+            .owner(task)
+            .and_then(|id| self.by_id.get(&id))
+            .or_else(on_lane);
+        let process = |client: &Client| (client.credentials.pid, client.credentials.uid);
+        holder
+            .zip(self.by_id.get(&id))
+            .is_some_and(|(one, other)| process(one) == process(other))
     }
 
     pub fn event_socket(&self, task: TaskId) -> Option<&Connection> {

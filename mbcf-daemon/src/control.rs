@@ -49,23 +49,30 @@ impl Daemon {
         let Some(client) = self.clients.get(id) else {
             return;
         };
-        let (mut message, mut fds) = ([0; 256], Vec::new());
+        let (mut message, mut fds) = ([0; 512], Vec::new());
         let len = match client.connection.receive(&mut message, &mut fds) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return,
             Ok(0) | Err(_) => return self.dismiss(id),
             Ok(len) => len,
         };
-        let Some(ask) = Ask::read_from_bytes(&message[..len])
+        let Some((ask, rest)) = Ask::read_from_prefix(&message[..len])
             .ok()
-            .filter(|ask| ask.version == VERSION)
+            .filter(|(ask, _)| ask.version == VERSION)
         else {
             let reason = "the library and the daemon are different versions; rebuild the program or upgrade mbcfd";
             return self.reply(id, Err(invalid(reason)));
         };
+        let uid = client.credentials.uid;
+        let privileged = uid == 0 && ask.rights & Ask::UNPRIVILEGED == 0;
         let outcome = match (ask.what, &client.role) {
-            (Ask::ATTACH, Role::Visitor) => self.attach(id),
+            (Ask::DIRECTORY, Role::Visitor | Role::Task(_)) => match self.ask_directory(id, rest) {
+                Ok(()) => return,
+                Err(reason) => Err(invalid(reason)),
+            },
+            _ if !rest.is_empty() => Err(invalid("the request is too long")),
+            (Ask::ATTACH, Role::Visitor) => self.attach(id, uid, privileged),
             (Ask::ATTACH_DIRECT, Role::Visitor) if self.lanes.allows(&client.credentials) => {
-                client.role = Role::AwaitingLane;
+                client.role = Role::AwaitingLane(privileged);
                 return self.chores.ask(Job::OpenLane(id));
             }
             (Ask::ATTACH_DIRECT, Role::Visitor) => Err(Refusal(
@@ -76,6 +83,10 @@ impl Daemon {
                 self.reply(id, Ok((self.welcome, Vec::new())));
                 return self.dismiss(id);
             }
+            (Ask::SET_KEY, Role::Task(attachment)) => {
+                self.driver.engine.set_key(attachment.task, Key(ask.addr as u32));
+                Ok((self.welcome, Vec::new()))
+            }
             (Ask::REPORT, Role::Visitor | Role::Task(_)) => self.send_report(),
             (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW, Role::Task(_)) => self.change_region(id, &ask, fds.pop()),
             _ => Err(invalid("the request is unknown, or out of turn")),
@@ -83,7 +94,6 @@ impl Daemon {
         self.reply(id, outcome);
     }
 
-    /// A client that does not take its answers is dropped, since we cannot wait for it.
     fn reply(&mut self, id: ClientId, outcome: Result<Grant, Refusal>) {
         let (message, fds) = match outcome {
             Ok((answer, fds)) => (answer.as_bytes().to_vec(), fds),
@@ -95,11 +105,21 @@ impl Daemon {
                 ([answer.as_bytes(), reason.as_bytes()].concat(), Vec::new())
             }
         };
+        self.send_packet(id, &message, &fds);
+    }
+
+    /// Grants a request, with `rest` after the answer.
+    pub(crate) fn send_answer(&mut self, id: ClientId, rest: &[u8]) {
+        self.send_packet(id, &[self.welcome.as_bytes(), rest].concat(), &[]);
+    }
+
+    /// A client that does not take its answers is dropped, since we cannot wait for it.
+    fn send_packet(&mut self, id: ClientId, message: &[u8], fds: &[OwnedFd]) {
         let fds: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
         if self
             .clients
             .get(id)
-            .is_some_and(|client| client.connection.send(&message, &fds).is_err())
+            .is_some_and(|client| client.connection.send(message, &fds).is_err())
         {
             self.dismiss(id);
         }
@@ -107,10 +127,11 @@ impl Daemon {
 
     /// Drops a client and whatever it held.
     pub(crate) fn dismiss(&mut self, id: ClientId) {
+        self.directory.dismiss(id);
         match self.clients.remove(id, &self.poller) {
             Some(Role::Task(attachment)) => self.driver.engine.detach(attachment.task),
             Some(Role::Lane(task)) => self.close_lane(task.lane()),
-            Some(Role::Visitor | Role::AwaitingLane) | None => {}
+            Some(Role::Visitor | Role::AwaitingLane(_)) | None => {}
         }
     }
 
@@ -119,7 +140,7 @@ impl Daemon {
         self.chores.ask(Job::CloseLane(lane));
     }
 
-    fn attach(&mut self, id: ClientId) -> Result<Grant, Refusal> {
+    fn attach(&mut self, id: ClientId, uid: u32, privileged: bool) -> Result<Grant, Refusal> {
         let (block, port_fd) = memory::create("mbcf-port", port::SIZE)?;
         let port =
             Port::new(self.chores.adopt(block)).ok_or_else(|| invalid("the port is misaligned"))?;
@@ -133,9 +154,12 @@ impl Daemon {
         let task = self.driver.engine.attach(port, key).ok_or_else(|| {
             exhausted(format_args!(
                 "the daemon has {} tasks, its limit; detach some",
-                TaskId::SEATS
+                TaskId::SEATS - 1
             ))
         })?;
+        if privileged {
+            self.driver.engine.grant_privilege(task);
+        }
         self.clients.seat(
             id,
             Attachment {
@@ -150,6 +174,8 @@ impl Daemon {
             Answer {
                 task: task.0,
                 key: key.0,
+                uid,
+                privileged: privileged.into(),
                 ..self.welcome
             },
             fds,
@@ -186,11 +212,14 @@ impl Daemon {
             doorbell.as_fd().try_clone_to_owned()?,
             board.try_clone_to_owned()?,
         ];
+        let privileged = matches!(client.role, Role::AwaitingLane(true));
         client.role = Role::Lane(task);
         Ok((
             Answer {
                 task: task.0,
                 key: fresh_key().0,
+                uid: client.credentials.uid,
+                privileged: privileged.into(),
                 ..self.welcome
             },
             fds,

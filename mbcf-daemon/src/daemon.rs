@@ -9,10 +9,11 @@ use mbcf_os::poll::{self, Poller};
 use mbcf_os::process::{self, Termination};
 use mbcf_os::socket::Listener;
 use mbcf_proto::attach::Answer;
-use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId};
+use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId, TaskId};
 
 use crate::chores::{Chores, News};
 use crate::client::{Clients, Role, Token};
+use crate::directory::Directory;
 use crate::error::Error;
 use crate::lanes::Lanes;
 use crate::network::Network;
@@ -32,6 +33,7 @@ pub(crate) struct Daemon {
     pub clients: Clients,
     pub lanes: Lanes,
     pub chores: Chores,
+    pub directory: Directory,
     pub poller: Poller,
     /// What every answer says of this node.
     pub welcome: Answer,
@@ -77,8 +79,14 @@ impl Daemon {
             network.name,
             options.socket
         );
+        let mut driver = Driver::new(identity, network.link, lanes.roster());
         Ok(Self {
-            driver: Driver::new(identity, network.link, lanes.roster()),
+            directory: Directory::new(
+                &mut driver.engine,
+                NodeId(options.node),
+                options.peer_timeout,
+            ),
+            driver,
             clients: Clients::default(),
             lanes,
             chores,
@@ -94,8 +102,12 @@ impl Daemon {
         let (mut pacer, mut glance_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
         while !self.stopping {
             let time = now();
+            let tends = time >= self.directory.due;
+            if tends {
+                self.tend_directory(time);
+            }
             // After a yield a request is likelier than a frame, and on UDP cheaper to look for.
-            let worked = self.driver.send(time) | self.driver.turn(time);
+            let worked = tends | self.driver.send(time) | self.driver.turn(time);
             self.wake_tasks(&mut pacer);
             if worked {
                 pacer.worked(time);
@@ -118,6 +130,7 @@ impl Daemon {
             }
         }
         self.poller.remove(&self.termination);
+        self.leave_directory();
         self.driver.shut_down(GRACE, Fault::DaemonGone);
         self.wake_tasks(&mut pacer);
         log::info!("node {} has stopped", self.welcome.node);
@@ -127,6 +140,9 @@ impl Daemon {
     #[inline]
     fn wake_tasks(&mut self, pacer: &mut Pacer) {
         self.driver.engine.drain_events(|task, port, events| {
+            if task == TaskId::SERVICE {
+                return self.directory.stir();
+            }
             pacer.delivered(wake::threads(port, events));
             wake::descriptor(port, events, || self.clients.event_socket(task));
         });
@@ -139,7 +155,7 @@ impl Daemon {
             let [link, doorbell] = self.driver.descriptors();
             ready = Some(poll::wait(
                 &[self.poller.as_fd(), doorbell, link],
-                Some(timeout),
+                Some(timeout.min((self.directory.due - now()).into())),
             ));
         }
         self.driver.resume();

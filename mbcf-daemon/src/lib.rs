@@ -9,6 +9,7 @@ mod chores;
 mod client;
 mod control;
 mod daemon;
+mod directory;
 mod error;
 mod lanes;
 mod logger;

@@ -35,7 +35,7 @@ impl Daemon {
             let task = match &client.role {
                 Role::Task(attachment) => attachment.task,
                 Role::Lane(task) => *task,
-                Role::Visitor | Role::AwaitingLane => return None,
+                Role::Visitor | Role::AwaitingLane(_) => return None,
             };
             let who = &client.credentials;
             Some(json!({ "task": task.0, "lane": task.lane().0, "pid": who.pid, "uid": who.uid }))

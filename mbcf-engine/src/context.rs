@@ -3,7 +3,7 @@
 use mbcf_proto::body::Tasks;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, MAX_FRAME, Wire};
-use mbcf_proto::{Epoch, Flags, MAX_RECORD, NodeId, Request, Status};
+use mbcf_proto::{Epoch, Flags, MAX_RECORD, NodeId, Request, Status, TaskId};
 use mbcf_shm::pipe;
 use mbcf_shm::wake::Events;
 
@@ -74,7 +74,11 @@ impl Context {
             Ok(_) => {
                 self.counters.commands_served += 1;
                 if !events.is_empty() {
-                    self.tasks.touch(tasks.target.seat() as u16, events);
+                    let changed = match request.context {
+                        0 => tasks.target,
+                        context => TaskId(context),
+                    };
+                    self.tasks.touch(changed.seat() as u16, events);
                 }
             }
             Err(fault) => self.counters.count_refusal(fault),

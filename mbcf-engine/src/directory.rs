@@ -78,7 +78,7 @@ impl Directory {
         self.nodes.get(&node).map(|node| node.address)
     }
 
-    pub fn nodes(&self) -> impl Iterator<Item = (NodeId, Address)> {
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, Address)> {
         self.nodes.iter().map(|(id, node)| (*id, node.address))
     }
 

@@ -49,6 +49,35 @@ impl Engine {
         Some(id)
     }
 
+    /// Serves the daemon's own task, [`TaskId::SERVICE`], which exchanges WTASKQ with its like on
+    /// other nodes. Call it before any other task attaches.
+    pub fn attach_service(&mut self, port: Port) {
+        let task = self.cx.tasks.seat(TaskId::SERVICE, port, Key::default());
+        task.privileged = true;
+        task.memory.gate.reserve();
+    }
+
+    /// Lets a task send kernel commands.
+    pub fn grant_privilege(&mut self, task: TaskId) {
+        if let Some(task) = self.cx.tasks.get_mut(task) {
+            task.privileged = true;
+        }
+    }
+
+    /// Has STOP refused for a task whose key is public.
+    pub fn forbid_stop(&mut self, task: TaskId) {
+        if let Some(task) = self.cx.tasks.get_mut(task) {
+            task.memory.gate.is_propped = true;
+        }
+    }
+
+    /// Changes the key that a task's peers must give.
+    pub fn set_key(&mut self, task: TaskId, key: Key) {
+        if let Some(task) = self.cx.tasks.get_mut(task) {
+            task.key = key;
+        }
+    }
+
     /// Stops serving a task's memory. What it had handed in is still delivered.
     pub fn detach(&mut self, task: TaskId) {
         if self.cx.tasks.get(task).is_some() {
@@ -194,7 +223,7 @@ impl Engine {
     }
 
     /// The other nodes that have announced themselves.
-    pub fn nodes(&self) -> impl Iterator<Item = (NodeId, Address)> {
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, Address)> {
         self.directory.nodes()
     }
 

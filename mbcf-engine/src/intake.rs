@@ -126,7 +126,7 @@ impl Intake {
 fn admit(ticket: Ticket, descriptor: &Descriptor, queues: &mut Queues<'_>, cx: &mut Context) {
     cx.counters.operations += 1;
     let (task, node) = (cx.tasks.seated_mut(ticket.seat), NodeId(descriptor.node));
-    let operation = match Operation::new(descriptor, (task.id, task.key), &task.memory) {
+    let operation = match Operation::new(descriptor, task) {
         Ok(_) if node > NodeId::MAX => return refuse(ticket, descriptor, Fault::Unreachable, cx),
         Ok(operation) if usize::from(operation.tasks.target.lane().0) >= LANES => {
             return refuse(ticket, descriptor, Fault::NoSuchTask, cx);

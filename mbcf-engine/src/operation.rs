@@ -8,7 +8,7 @@ use mbcf_proto::{
 use mbcf_shm::Source;
 use mbcf_shm::port::Slot;
 
-use crate::task::Memory;
+use crate::task::{Memory, Task};
 
 /// The engine's private, checked copy of an operation.
 #[derive(Clone, Copy, Debug)]
@@ -37,15 +37,15 @@ pub(crate) struct Operation {
 impl Operation {
     /// Checks what can be checked without the target.
     #[inline]
-    pub fn new(
-        descriptor: &Descriptor,
-        source: (TaskId, Key),
-        memory: &Memory,
-    ) -> Result<Self, Fault> {
-        let request = request(descriptor)?;
+    pub fn new(descriptor: &Descriptor, source: &Task) -> Result<Self, Fault> {
+        let (mut request, memory) = (request(descriptor)?, &source.memory);
         let (op, len) = (request.command.op, request.len);
         if op.is_kernel() {
-            return Err(Fault::Privileged);
+            if !source.privileged {
+                return Err(Fault::Privileged);
+            } else if op.has_context() {
+                request.context = descriptor.addr3 as u32;
+            }
         }
         let (start, size) = match descriptor.track {
             0 => (0, len),
@@ -71,8 +71,8 @@ impl Operation {
             },
             node: NodeId(descriptor.node),
             tasks: Tasks {
-                source: source.0,
-                source_key: source.1,
+                source: source.id,
+                source_key: source.key,
                 target: TaskId(descriptor.task),
                 target_key: Key(descriptor.key),
             },
@@ -144,6 +144,8 @@ fn request(descriptor: &Descriptor) -> Result<Request, Fault> {
         addr: descriptor.addr,
         len: match op {
             Op::StreamRead => descriptor.len.min(MAX_RECORD as u64),
+            // Their length is a dummy, and a huge one would be sent as parts without end.
+            Op::UserStop | Op::UserResume | Op::KernelStop | Op::KernelResume => 0,
             _ if op.has_len() => descriptor.len,
             _ => 0,
         },

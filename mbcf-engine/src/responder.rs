@@ -119,9 +119,12 @@ fn deliver<'a>(
     scratch: &'a mut [u8],
 ) -> Result<Outcome<'a>, Fault> {
     let request = arrival.request;
-    let target = tasks.get(arrival.tasks.target).ok_or(Fault::NoSuchTask)?;
+    let mut target = tasks.get(arrival.tasks.target).ok_or(Fault::NoSuchTask)?;
     if target.key != arrival.tasks.target_key {
         return Err(Fault::WrongKey);
+    }
+    if target.memory.gate.is_shut() || request.command.op.is_kernel() {
+        target = ops::screen(tasks, target, arrival)?;
     }
     let call = Call {
         target: &target.memory,

@@ -12,6 +12,7 @@ use mbcf_shm::wake::Events;
 
 use crate::losses::Losses;
 use crate::operation::Operation;
+use crate::ops::Gate;
 use crate::space::AddressSpace;
 use crate::{Counters, Nanos};
 
@@ -20,6 +21,7 @@ use crate::{Counters, Nanos};
 pub(crate) struct Memory {
     pub port: Port,
     pub space: AddressSpace,
+    pub gate: Gate,
 }
 
 impl Memory {
@@ -43,6 +45,8 @@ impl Memory {
 pub(crate) struct Task {
     pub id: TaskId,
     pub key: Key,
+    /// It may send kernel commands.
+    pub privileged: bool,
     pub memory: Memory,
     pub rings: EngineSide,
     pub losses: Losses,
@@ -137,15 +141,24 @@ impl TaskTable {
         } else {
             self.seats.is_empty().then_some(engine.holder)?
         };
+        self.seat(id, port, key);
+        Some(id)
+    }
+
+    /// Puts a task in its seat, which must be free.
+    pub fn seat(&mut self, id: TaskId, port: Port, key: Key) -> &mut Task {
+        port.reset_task_queue();
         if self.seats.len() <= id.seat() {
             self.seats.resize_with(id.seat() + 1, || None);
         }
-        self.seats[id.seat()] = Some(Box::new(Task {
+        self.seats[id.seat()].insert(Box::new(Task {
             id,
             key,
+            privileged: false,
             memory: Memory {
                 port,
                 space: AddressSpace::default(),
+                gate: Gate::default(),
             },
             rings: EngineSide::default(),
             losses: Losses::default(),
@@ -154,8 +167,7 @@ impl TaskTable {
             closing: false,
             watched: None,
             events: Events::empty(),
-        }));
-        Some(id)
+        }))
     }
 
     /// A task that is attached.

@@ -3,7 +3,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Changes whenever these messages or the layout of a port do.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// Where the daemon listens unless told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/mbcf/mbcfd.sock";
@@ -43,6 +43,13 @@ impl Ask {
     pub const REPORT: u32 = 6;
     /// End the task. Once this is answered, no peer can reach its memory.
     pub const DETACH: u32 = 7;
+    /// Take `addr` as the task's key.
+    pub const SET_KEY: u32 = 8;
+    /// Pass the rest of the packet to the directory. Its response follows the answer.
+    pub const DIRECTORY: u32 = 9;
+
+    /// In the `rights` of ATTACH and ATTACH_DIRECT: the task wants no privilege, even if it is root's.
+    pub const UNPRIVILEGED: u64 = 1;
 
     /// A request with no arguments.
     pub fn new(what: u32) -> Self {
@@ -70,6 +77,10 @@ pub struct Answer {
     pub cluster: u32,
     /// How long a silent peer is waited for, in milliseconds.
     pub peer_timeout_ms: u32,
+    /// The task's user, as the daemon sees it.
+    pub uid: u32,
+    /// Non-zero if the task may send kernel commands.
+    pub privileged: u32,
     /// The length of a report.
     pub len: u64,
 }
@@ -82,6 +93,6 @@ impl Answer {
     /// A limit has been reached.
     pub const EXHAUSTED: u32 = 3;
 
-    /// The most bytes in an answer, reason included.
-    pub const MAX_LEN: usize = 1024;
+    /// The most bytes in an answer, with whatever follows it.
+    pub const MAX_LEN: usize = 9 * 1024;
 }

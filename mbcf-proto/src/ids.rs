@@ -32,6 +32,9 @@ impl TaskId {
     /// How many tasks a lane can hold.
     pub const SEATS: usize = 1 << 12;
 
+    /// The daemon's own task, through which it talks to other daemons. No other has this number.
+    pub const SERVICE: Self = Self(0);
+
     /// Builds a task number from the low bits of `generation` and `seat`.
     pub fn new(lane: Lane, generation: u32, seat: usize) -> Self {
         Self(u32::from(lane.0) << 24 | (generation & 0xfff) << 12 | (seat % Self::SEATS) as u32)

@@ -37,7 +37,7 @@ pub struct Descriptor {
     pub len: u64,
     /// The guide's `addr2`, unless that is where the result goes.
     pub addr2: u64,
-    /// The guide's `addr3`.
+    /// The guide's `addr3`, or for a CTX write its `dst_ctx`.
     pub addr3: u64,
     /// The local address of the data to send.
     pub data: u64,
@@ -99,6 +99,10 @@ impl RecordHeader {
     pub const STRANGER: i32 = -1;
     /// The sender is to be entered in the logical task table.
     pub const ENROLL: i32 = -2;
+    /// In a task queue: the record is a CLOSE.
+    pub const CLOSED: i32 = -3;
+    /// In a task queue: the record is a TASK_END.
+    pub const ENDED: i32 = -4;
 }
 
 /// The guide's `MB_SIGNAL`, with two fields of ours at the end.
@@ -203,7 +207,7 @@ pub struct Invocation {
     pub handler: u64,
     /// The guide's `arg0`.
     pub arg: u32,
-    /// The signal's `kind` when it arrived.
+    /// The signal's `kind` when it arrived, with the enrol bit only if the sender asked.
     pub kind: u32,
     /// The signal's `condition` when it arrived.
     pub condition: u32,

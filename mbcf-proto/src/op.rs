@@ -191,6 +191,12 @@ impl Op {
         self.fields().contains(Fields::LEN)
     }
 
+    /// Whether the request has a `dst_ctx` field.
+    #[inline]
+    pub fn has_context(self) -> bool {
+        self.fields().contains(Fields::CTX)
+    }
+
     /// Whether only daemons and privileged tasks may send it.
     #[inline]
     pub fn is_kernel(self) -> bool {

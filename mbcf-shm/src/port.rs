@@ -10,6 +10,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use mbcf_proto::layout::{Descriptor, IN_PORT, Invocation};
 use mbcf_proto::{Fault, Serial, Status};
 
+use crate::queue::{self, Queue};
 use crate::ring::Cursor;
 use crate::wake::{Generation, Interest, Resting};
 use crate::{Block, Span};
@@ -29,15 +30,20 @@ pub const STAGING: usize = 4 << 20;
 /// The local address of the staging area.
 pub const STAGING_ADDR: u64 = IN_PORT | STAGING_AT as u64;
 
+/// The bytes of records that the task queue holds.
+pub const TASK_QUEUE: usize = 256 << 10;
+
 /// The size of a port. Only the pages that are used take memory.
 pub const SIZE: usize = STAGING_AT + STAGING;
 
 const SLOT_SIZE: usize = 128;
+const TASK_QUEUE_HEADER_AT: usize = 2048;
 const REQUESTS_AT: usize = 4096;
 const COMPLETIONS_AT: usize = REQUESTS_AT + SLOTS * 8;
 const INVOCATIONS_AT: usize = COMPLETIONS_AT + SLOTS * 8;
 const SLOTS_AT: usize = INVOCATIONS_AT + INVOCATIONS as usize * size_of::<Invocation>();
-const STAGING_AT: usize = SLOTS_AT + SLOTS * SLOT_SIZE;
+const TASK_QUEUE_AT: usize = SLOTS_AT + SLOTS * SLOT_SIZE;
+const STAGING_AT: usize = TASK_QUEUE_AT + TASK_QUEUE;
 
 /// The header's words by offset. Those that different sides write lie on different cache lines.
 #[derive(Clone, Copy)]
@@ -163,6 +169,19 @@ impl Port {
     /// How many handlers the task has registered for senders to name.
     pub fn handlers(&self) -> &AtomicU32 {
         self.word(Word::Handlers)
+    }
+
+    /// Empties the task queue. The engine does this when the task attaches.
+    pub fn reset_task_queue(&self) {
+        let header = self.0.span().split(TASK_QUEUE_HEADER_AT).1;
+        let reset = queue::initialise(header, IN_PORT | TASK_QUEUE_AT as u64, TASK_QUEUE as u64);
+        reset.expect("the header lies inside the port");
+    }
+
+    /// The FIFO that takes WTASKQ, CLOSE and TASK_END.
+    pub fn task_queue(&self) -> Result<Queue<'_>, Fault> {
+        let header = self.0.span().split(TASK_QUEUE_HEADER_AT).1;
+        Queue::open(header, |addr, len| self.data(addr, len))
     }
 
     /// Takes the oldest handler call. Only one thread of the task may use this.

@@ -116,8 +116,11 @@ fn assert_untouched(cluster: &Cluster, task: usize) {
 
 /// The first try may find the channel out of step. The second must succeed.
 fn require_progress(cluster: &mut Cluster, sender: usize, target: usize) {
-    let nop = cluster.tasks[target].target(Op::Nop, Flags::empty(), 0, 0);
-    assert!((0..2).any(|_| cluster.call(sender, &nop).is_ok()));
+    // The garbage may have held a sound USER_STOP.
+    for op in [Op::UserResume, Op::Nop] {
+        let operation = cluster.tasks[target].target(op, Flags::empty(), 0, 0);
+        assert!((0..2).any(|_| cluster.call(sender, &operation).is_ok()));
+    }
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! How a task attaches.
 
 use std::env;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 
-use mbcf_proto::attach::{DEFAULT_SOCKET, SOCKET_VARIABLE};
+use mbcf_proto::attach::{Ask, DEFAULT_SOCKET, SOCKET_VARIABLE};
 
 use crate::backend::Backend;
 use crate::control::Control;
@@ -17,6 +17,7 @@ const DIRECT_VARIABLE: &str = "MBCF_DIRECT";
 pub struct Options {
     socket: Option<PathBuf>,
     direct: Option<bool>,
+    unprivileged: bool,
 }
 
 impl Options {
@@ -40,6 +41,13 @@ impl Options {
         self
     }
 
+    /// Gives up kernel commands, which a task of root's may otherwise send.
+    #[must_use]
+    pub fn unprivileged(mut self) -> Self {
+        self.unprivileged = true;
+        self
+    }
+
     /// The socket that [`Options::attach`] would use.
     pub fn socket_path(&self) -> PathBuf {
         let from_environment = || env::var_os(SOCKET_VARIABLE).filter(|path| !path.is_empty());
@@ -54,13 +62,17 @@ impl Options {
     pub fn attach(&self) -> Result<Task> {
         mbcf_os::process::watch_forks();
         let direct = self.direct.map_or_else(direct_from_environment, Ok)?;
-        let control = Control::connect(&self.socket_path())?;
+        let socket = self.socket_path();
+        let control = Control::connect(&socket)?;
+        let rights = u64::from(self.unprivileged) * Ask::UNPRIVILEGED;
         let attached = if direct {
-            Backend::attach_direct(&control)
+            Backend::attach_direct(&control, rights)
         } else {
-            Backend::attach(&control)
+            Backend::attach(&control, rights)
         }?;
-        Ok(Task::new(Session::new(control, attached)))
+        // The directory connects again later, perhaps from another working directory.
+        let socket = path::absolute(&socket).unwrap_or(socket);
+        Ok(Task::new(Session::new(socket, control, attached)))
     }
 }
 

@@ -43,33 +43,56 @@ impl Control {
         ask: &Ask,
         fds: &[BorrowedFd<'_>],
     ) -> Result<(Answer, [OwnedFd; N])> {
-        let (mut message, mut received) = ([0; Answer::MAX_LEN], Vec::new());
+        let mut received = Vec::new();
+        let (answer, _) = self.exchange(ask.as_bytes(), fds, PATIENCE, &mut received)?;
+        Ok((answer, received.try_into().map_err(|_| garbled())?))
+    }
+
+    /// Asks with `rest` after the question, and returns what follows the answer. The daemon may
+    /// need `delay` longer than usual.
+    pub fn ask_with(&self, ask: &Ask, rest: &[u8], delay: Duration) -> Result<Vec<u8>> {
+        let question = [ask.as_bytes(), rest].concat();
+        Ok(self
+            .exchange(&question, &[], PATIENCE + delay, &mut Vec::new())?
+            .1)
+    }
+
+    fn exchange(
+        &self,
+        question: &[u8],
+        fds: &[BorrowedFd<'_>],
+        patience: Duration,
+        received: &mut Vec<OwnedFd>,
+    ) -> Result<(Answer, Vec<u8>)> {
+        let mut message = [0; Answer::MAX_LEN];
         let len = {
             let _asking = lock(&self.asking);
             let sent = self
                 .connection
-                .send(ask.as_bytes(), fds)
+                .send(question, fds)
                 .map_err(|_| Error::DaemonGone);
             // A late answer would be taken for the next question's, so there must be none.
-            sent.and_then(|()| self.receive(&mut message, &mut received))
+            sent.and_then(|()| self.receive(&mut message, received, patience))
                 .inspect_err(|_| self.hang_up())?
         };
-        let garbled = || {
-            Error::invalid("the daemon's answer makes no sense; use the library that came with it")
-        };
-        let (answer, reason) = Answer::read_from_prefix(&message[..len]).map_err(|_| garbled())?;
-        let reason = || String::from_utf8_lossy(reason).into_owned();
+        let (answer, rest) = Answer::read_from_prefix(&message[..len]).map_err(|_| garbled())?;
+        let reason = || String::from_utf8_lossy(rest).into_owned();
         match answer.refusal {
-            0 => Ok((answer, received.try_into().map_err(|_| garbled())?)),
+            0 => Ok((answer, rest.to_vec())),
             Answer::FORBIDDEN => Err(Error::Forbidden(reason())),
             Answer::EXHAUSTED => Err(Error::Limit(reason())),
             _ => Err(Error::Invalid(reason())),
         }
     }
 
-    fn receive(&self, message: &mut [u8], fds: &mut Vec<OwnedFd>) -> Result<usize> {
+    fn receive(
+        &self,
+        message: &mut [u8],
+        fds: &mut Vec<OwnedFd>,
+        patience: Duration,
+    ) -> Result<usize> {
         let start = Instant::now();
-        while let Some(left) = PATIENCE.checked_sub(start.elapsed()) {
+        while let Some(left) = patience.checked_sub(start.elapsed()) {
             poll::wait(&[self.connection.as_fd()], Some(left));
             match self.connection.receive(message, fds) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
@@ -90,6 +113,10 @@ impl Control {
     pub fn hang_up(&self) {
         self.connection.shutdown();
     }
+}
+
+pub(crate) fn garbled() -> Error {
+    Error::invalid("the daemon's answer makes no sense; use the library that came with it")
 }
 
 impl AsFd for Control {

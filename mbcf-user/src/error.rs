@@ -5,7 +5,8 @@ use std::{fmt, io};
 
 use mbcf_proto::Fault;
 
-use crate::PBox;
+use crate::dir::Refusal;
+use crate::{LogicalTask, PBox};
 
 /// The result of a call to this library.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -40,6 +41,22 @@ pub enum Error {
     /// A FIFO or stream of this task is not in a usable state.
     #[error(transparent)]
     Queue(Fault),
+    /// The directory refused.
+    #[error(transparent)]
+    Directory(#[from] Refusal),
+    /// No task has this number in the logical task table.
+    #[error("no task has the logical number {0}; enter it in the table first")]
+    NoLogicalTask(LogicalTask),
+    /// A job cannot go on without this rank.
+    #[error(
+        "rank {0} of the job has ended or cannot be reached; see its output, and start the job again"
+    )]
+    RankLost(usize),
+    /// A rank did not join its job in time.
+    #[error(
+        "rank {0} has not joined the job; check that it runs in this cluster, or raise MBCF_JOIN_TIMEOUT"
+    )]
+    RankMissing(usize),
     /// The time ran out. What was being waited for may still happen.
     #[error("the wait timed out; what it waited for may still happen")]
     TimedOut,

@@ -23,7 +23,8 @@
 //!
 //! Those calls block until the operation has taken effect. To overlap operations or set their
 //! flags, build a [`PBox`] and [`post`](Task::post) or [`start`](Task::start) it. Messages go
-//! through a [`Fifo`] or a [`Stream`], and a [`Signal`] runs a handler in the target.
+//! through a [`Fifo`] or a [`Stream`], and a [`Signal`] runs a handler in the target. Tasks find
+//! each other by name in the [`dir`]ectory, or start together as a [`Job`].
 
 #![forbid(unsafe_code)]
 
@@ -33,10 +34,13 @@ mod attach;
 mod backend;
 mod calls;
 mod control;
+pub mod dir;
 mod error;
 mod events;
 mod fence;
 mod handle;
+pub mod job;
+mod logical;
 mod pbox;
 mod pending;
 mod queue;
@@ -50,11 +54,13 @@ pub use error::{Error, Failure, Result};
 pub use events::EventSource;
 pub use fence::{Counts, Fence};
 pub use handle::{Handle, Sender};
-pub use mbcf_proto::layout::Rights;
+pub use job::Job;
+pub use logical::LogicalTask;
+pub use mbcf_proto::layout::{RecordHeader, Rights};
 pub use mbcf_proto::{Class, Effect, Fault, Key, Logic, MAX_RECORD, NodeId, Op, TaskId};
 pub use pbox::{Data, PBox, Word};
 pub use pending::{Pending, Reply};
-pub use queue::{Fifo, Record, Stream};
+pub use queue::{Fifo, Notice, Record, Stream};
 pub use region::{Region, Slice};
 pub use signal::{Call, Condition, Signal, SignalSpec};
 pub use task::Task;

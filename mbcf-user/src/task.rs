@@ -46,7 +46,30 @@ impl Task {
 
     /// The key that peers need to reach it.
     pub fn key(&self) -> Key {
-        self.session.key
+        Key(self.session.key.load(Relaxed))
+    }
+
+    /// Changes its key. From the moment this returns, every handle with the old one is refused.
+    pub fn set_key(&self, key: Key) -> Result<()> {
+        let session = &self.session;
+        session.check_process()?;
+        // The lock keeps two threads from leaving the engine and the session with different keys.
+        let _changing = lock(&session.rekeying);
+        session.check_attached()?;
+        session.backend.set_key(&session.control, key)?;
+        session.key.store(key.0, Relaxed);
+        Ok(())
+    }
+
+    /// Changes its key to a random one, and returns that.
+    pub fn renew_key(&self) -> Result<Key> {
+        let key = Key(mbcf_os::process::random_u64() as u32);
+        self.set_key(key).map(|()| key)
+    }
+
+    /// Whether it may send kernel commands, as root's tasks may.
+    pub fn is_privileged(&self) -> bool {
+        self.session.privileged
     }
 
     /// Whether it has a direct lane.
@@ -226,6 +249,7 @@ impl Task {
 
     /// Sleeps until an operation with [`PBox::wakeup`] arrives or `timeout` passes, and returns
     /// whether one did. One that came since the last sleep ends this one at once.
+    #[doc(alias = "conditional_sleep")]
     pub fn sleep(&self, timeout: Duration) -> Result<bool> {
         let session = &*self.session;
         let woken = session.wait(Events::WAKEUP, timeout, || {

@@ -4,7 +4,9 @@
 
 mod bench;
 mod demo;
+mod dir;
 mod lab;
+mod run;
 
 use std::process::ExitCode;
 
@@ -28,10 +30,16 @@ enum Command {
     Lab(lab::Args),
     /// Inside a lab, run a command on another node
     On(lab::on::Args),
+    /// Start a program as the ranks of a job
+    Run(run::Args),
+    /// Show the cluster's directory
+    Dir(dir::Args),
 
     /// The same as mbcfd, so that a lab needs only this program
     #[command(hide = true)]
     Daemon(mbcf_daemon::Options),
+    #[command(name = run::AGENT, hide = true)]
+    RunAgent,
     #[command(name = mbcf_lab::hooks::KEEP, hide = true)]
     LabKeep,
     #[command(name = mbcf_lab::hooks::ENTER, hide = true)]
@@ -45,6 +53,9 @@ fn main() -> ExitCode {
         Command::Bench(args) => bench::run(args),
         Command::Lab(args) => lab::run(args),
         Command::On(args) => lab::on::run(args),
+        Command::Run(args) => run::run(&args),
+        Command::RunAgent => run::agent::run(),
+        Command::Dir(args) => dir::run(&args),
         Command::Daemon(options) => Ok(mbcf_daemon::run(&options)),
         Command::LabKeep => lab::hooks::keep(),
         Command::LabEnter(args) => lab::hooks::enter(args),

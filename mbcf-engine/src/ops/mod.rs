@@ -7,8 +7,12 @@ mod atomic;
 mod logical;
 mod queue;
 mod signal;
+mod task;
 mod write;
 mod zbuf;
+
+use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::fence;
 
 use mbcf_proto::layout::{RecordHeader, Rights};
 use mbcf_proto::{Fault, Flags, NodeId, Op, Request, TaskId};
@@ -16,6 +20,7 @@ use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
 
 use crate::task::Memory;
+pub(crate) use task::{Gate, screen};
 
 /// One command, with all that is needed to carry it out.
 #[derive(Clone, Copy)]
@@ -61,12 +66,16 @@ impl<'a> Outcome<'a> {
 pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outcome<'a>, Fault> {
     match call.request.command.op {
         Op::Nop => Ok(Outcome::new(1, Events::empty())),
-        Op::Write | Op::BlkWrite => write::write(call),
+        Op::Write | Op::BlkWrite | Op::WriteCtx | Op::BlkWriteCtx => write::write(call),
         Op::WriteFlag => write::write_flag(call),
         Op::WriteAdd => write::write_add(call),
-        Op::Read => Ok(Outcome::new(1, Events::empty()).returning(call.part(Rights::READ)?)),
+        Op::Read => {
+            // READs see memory in the order they were issued. On x86 this is no instruction.
+            fence(Acquire);
+            Ok(Outcome::new(1, Events::empty()).returning(call.part(Rights::READ)?))
+        }
         Op::Swap => atomic::swap(call, scratch),
-        Op::CmpSwap => atomic::compare_swap(call, 0, scratch),
+        Op::CmpSwap | Op::KernelCmpSwap => atomic::compare_swap(call, 0, scratch),
         Op::CmpSwapAny => atomic::compare_swap(call, call.request.addr3, scratch),
         Op::FetchAdd => atomic::fetch_add(call, scratch),
         Op::Logical => logical::combine(call),
@@ -76,6 +85,8 @@ pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outc
         Op::Stream | Op::StreamEager | Op::StreamRetry => queue::stream(call),
         Op::StreamRead => queue::stream_read(call, scratch),
         Op::Signal => signal::raise(call),
+        Op::TaskQueue | Op::Close | Op::TaskEnd => task::enqueue(call),
+        Op::UserStop | Op::UserResume | Op::KernelStop | Op::KernelResume => task::switch(call),
         _ => Err(Fault::Unsupported),
     }
 }

@@ -3,9 +3,9 @@
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-use mbcf_proto::Fault;
 use mbcf_proto::layout::signal::*;
 use mbcf_proto::layout::{Invocation, Rights, SignalHeader};
+use mbcf_proto::{Fault, Flags};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
 use zerocopy::IntoBytes;
@@ -40,7 +40,10 @@ pub(super) fn raise<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
             data: stored_at,
             handler,
             arg,
-            kind: signal.kind,
+            kind: match call.request.command.flags.contains(Flags::ENROLL_ON_DEMAND) {
+                true => signal.kind,
+                false => signal.kind & !ENROLL_ON_DEMAND,
+            },
             condition: signal.condition,
             len: data.len() as u32,
             node: call.node.0,

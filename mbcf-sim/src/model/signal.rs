@@ -2,7 +2,7 @@
 
 use mbcf_proto::layout::signal::*;
 use mbcf_proto::layout::{Invocation, Rights, SignalHeader};
-use mbcf_proto::{Fault, Op};
+use mbcf_proto::{Fault, Flags, Op};
 
 use super::{Action, Model, record};
 
@@ -55,7 +55,10 @@ impl Model {
                 data: stored_at,
                 handler,
                 arg,
-                kind,
+                kind: match action.flags.contains(Flags::ENROLL_ON_DEMAND) {
+                    true => kind,
+                    false => kind & !ENROLL_ON_DEMAND,
+                },
                 condition,
                 len: data.len() as u32,
                 node: self.sender.0,

@@ -135,6 +135,9 @@ impl Direct {
         };
         driver.join(Neighbours::new(task.lane(), board, doorbell));
         driver.engine.attach(port, Key(answer.key));
+        if answer.privileged != 0 {
+            driver.engine.grant_privilege(task);
+        }
         let shared = Arc::new(Shared {
             running: Mutex::new(Some(Running {
                 driver,
@@ -244,6 +247,13 @@ impl Direct {
             Change::Withdraw => space.remove(addr).map(drop),
         };
         changed.map_err(Error::invalid)
+    }
+
+    pub fn set_key(&self, key: Key) -> Result<()> {
+        let mut running = lock(&self.shared.running);
+        let running = running.as_mut().ok_or(Error::DaemonGone)?;
+        running.driver.engine.set_key(self.task, key);
+        Ok(())
     }
 
     /// The link is closed when this returns, so the daemon can give the lane to another task.

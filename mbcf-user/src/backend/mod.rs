@@ -17,7 +17,7 @@ use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port};
 
 use crate::control::Control;
-use crate::{Error, Result};
+use crate::{Error, Key, Result};
 use direct::Direct;
 
 /// What attaching gives.
@@ -43,8 +43,14 @@ pub(crate) enum Change {
 }
 
 impl Backend {
-    pub fn attach(control: &Control) -> Result<Attached> {
-        let (answer, [port, bell, events]) = control.ask(&Ask::new(Ask::ATTACH), &[])?;
+    pub fn attach(control: &Control, rights: u64) -> Result<Attached> {
+        let (answer, [port, bell, events]) = control.ask(
+            &Ask {
+                rights,
+                ..Ask::new(Ask::ATTACH)
+            },
+            &[],
+        )?;
         let block = memory::map(port.as_fd(), port::SIZE).map_err(Error::invalid)?;
         let port =
             Port::new(block).ok_or_else(|| Error::invalid("the daemon's port is misaligned"))?;
@@ -56,8 +62,14 @@ impl Backend {
         })
     }
 
-    pub fn attach_direct(control: &Control) -> Result<Attached> {
-        let (answer, fds) = control.ask(&Ask::new(Ask::ATTACH_DIRECT), &[])?;
+    pub fn attach_direct(control: &Control, rights: u64) -> Result<Attached> {
+        let (answer, fds) = control.ask(
+            &Ask {
+                rights,
+                ..Ask::new(Ask::ATTACH_DIRECT)
+            },
+            &[],
+        )?;
         let (port, (events, notifier)) = (Port::private(), Connection::pair()?);
         let direct = Direct::start(
             &answer,
@@ -142,6 +154,21 @@ impl Backend {
         control
             .ask::<0>(&ask, fd.map(AsFd::as_fd).as_slice())
             .map(drop)
+    }
+
+    pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {
+        match self {
+            Self::Direct(direct) => direct.set_key(key),
+            Self::Daemon(_) => control
+                .ask::<0>(
+                    &Ask {
+                        addr: key.0.into(),
+                        ..Ask::new(Ask::SET_KEY)
+                    },
+                    &[],
+                )
+                .map(drop),
+        }
     }
 
     /// Stops serving the task's memory, and waits until that is so.

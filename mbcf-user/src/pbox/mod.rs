@@ -2,6 +2,7 @@
 
 mod commands;
 mod data;
+mod tasks;
 
 use std::borrow::Cow;
 use std::fmt;

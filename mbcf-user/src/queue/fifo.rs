@@ -1,14 +1,16 @@
 //! A queue of records.
 
 use std::fmt;
+use std::mem::offset_of;
 use std::ops::RangeBounds;
+use std::sync::atomic::Ordering::AcqRel;
 use std::time::Duration;
 
-use mbcf_proto::layout::{RecordHeader, Rights};
+use mbcf_proto::layout::{QueueHeader, RecordHeader, Rights};
 use mbcf_shm::queue::{Queue, Run, record_size};
 
 use super::Ring;
-use crate::{Error, Handle, Region, Result, Sender, Task};
+use crate::{Error, Handle, LogicalTask, Region, Result, Sender, Task};
 
 /// A queue of records in this task's memory, which any number of peers append to.
 ///
@@ -43,6 +45,19 @@ impl Fifo {
         &self.0.region
     }
 
+    /// Whether a sender that [asks](crate::PBox::enroll) is entered in the logical task table
+    /// when its record is received. At first none is.
+    pub fn set_enrolling(&self, enrolling: bool) {
+        let top = self
+            .0
+            .region
+            .atomic_u64(self.0.offset + offset_of!(QueueHeader, top));
+        match enrolling {
+            true => top.fetch_or(QueueHeader::ENROLL, AcqRel),
+            false => top.fetch_and(!QueueHeader::ENROLL, AcqRel),
+        };
+    }
+
     /// Waits for the next record.
     #[inline]
     pub fn recv(&mut self) -> Result<Record<'_>> {
@@ -54,7 +69,12 @@ impl Fifo {
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Record<'_>> {
         let queue = self.0.wait(timeout)?;
         let (header, data) = queue.peek_record().map_err(Error::Queue)?;
+        let task = self.0.region.task();
+        if header.ltask == RecordHeader::ENROLL {
+            task.resolve(&header);
+        }
         Ok(Record {
+            task,
             queue,
             header,
             data,
@@ -73,6 +93,7 @@ impl Fifo {
 
 /// A record, still in its FIFO. Dropping it frees its room.
 pub struct Record<'a> {
+    task: &'a Task,
     queue: Queue<'a>,
     header: RecordHeader,
     data: Run<'a>,
@@ -82,6 +103,12 @@ impl Record<'_> {
     /// Who sent it.
     pub fn sender(&self) -> Sender {
         Sender::new(self.header.node, self.header.task)
+    }
+
+    /// Its sender's number in the logical task table.
+    pub fn logical_sender(&self) -> Option<LogicalTask> {
+        let Sender { node, task } = self.sender();
+        self.task.logical_task(node, task)
     }
 
     /// The length of its data.

@@ -1,6 +1,7 @@
 //! FIFOs and streams in the task's own memory.
 
 mod fifo;
+mod notice;
 mod send;
 mod stream;
 
@@ -11,6 +12,7 @@ use mbcf_shm::queue::{self, Queue};
 
 use crate::{Error, Handle, Region, Result, Task};
 pub use fifo::{Fifo, Record};
+pub use notice::Notice;
 pub use stream::Stream;
 
 const HEADER: usize = size_of::<QueueHeader>();

@@ -5,6 +5,7 @@ mod staging;
 mod submit;
 mod wait;
 
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -21,7 +22,7 @@ use crate::backend::{Attached, Backend};
 use crate::control::Control;
 use crate::region::{Owner, Regions};
 use crate::signal::Handlers;
-use crate::{Error, Fence, Handle, Result};
+use crate::{Error, Fence, Handle, Result, dir, logical};
 use book::Book;
 pub(crate) use book::{Audience, Ending, Fetched, Piece, Ticket};
 
@@ -38,7 +39,12 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(crate) struct Session {
     pub node: NodeId,
     pub task: TaskId,
-    pub key: Key,
+    pub key: AtomicU32,
+    pub rekeying: Mutex<()>,
+    pub uid: u32,
+    pub privileged: bool,
+    pub peer_timeout: Duration,
+    pub socket: PathBuf,
     pub owner: Owner,
     pub port: Port,
     pub control: Control,
@@ -47,6 +53,10 @@ pub(crate) struct Session {
     pub book: Mutex<Book>,
     pub regions: Mutex<Regions>,
     pub handlers: Mutex<Handlers>,
+    pub logical: Mutex<logical::Table>,
+    /// Held while a record is taken from the task queue.
+    pub notices: Mutex<()>,
+    pub directory: dir::State,
     /// The port's count of wake-ups when a sleep last ended.
     pub wakeups_seen: AtomicU32,
     /// The process's count of forks when it attached.
@@ -60,6 +70,7 @@ pub(crate) struct Session {
 
 impl Session {
     pub fn new(
+        socket: PathBuf,
         control: Control,
         Attached {
             answer,
@@ -72,7 +83,12 @@ impl Session {
         Self {
             node: NodeId(answer.node),
             task: TaskId(answer.task),
-            key: Key(answer.key),
+            key: AtomicU32::new(answer.key),
+            rekeying: Mutex::default(),
+            uid: answer.uid,
+            privileged: answer.privileged != 0,
+            peer_timeout: Duration::from_millis(answer.peer_timeout_ms.into()),
+            socket,
             owner,
             book: Mutex::new(Book::new(port.clone(), owner)),
             port,
@@ -81,6 +97,9 @@ impl Session {
             events,
             regions: Mutex::default(),
             handlers: Mutex::default(),
+            logical: Mutex::default(),
+            notices: Mutex::default(),
+            directory: dir::State::default(),
             wakeups_seen: AtomicU32::new(0),
             forks: forks(),
             state: AtomicU8::new(ATTACHED),
@@ -90,7 +109,13 @@ impl Session {
     }
 
     pub fn handle(&self, addr: u64, size: usize) -> Handle {
-        Handle::new(self.node, self.task, self.key, addr, size as u64)
+        Handle::new(
+            self.node,
+            self.task,
+            Key(self.key.load(Acquire)),
+            addr,
+            size as u64,
+        )
     }
 
     /// Comes before any lock: in a forked child, a thread that no longer exists may hold it.
@@ -168,6 +193,7 @@ impl Session {
         self.check_process()?;
         let outcome = self.fence(Fence::ALL, Duration::MAX);
         if self.state.swap(CLOSED, AcqRel) != CLOSED {
+            self.directory.close();
             self.backend.stop(&self.control);
             self.events.shutdown();
             wake::threads(&self.port, Events::all());

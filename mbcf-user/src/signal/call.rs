@@ -11,7 +11,7 @@ use mbcf_proto::layout::signal::{
 use mbcf_proto::layout::{Invocation, RecordHeader, SignalHeader};
 
 use crate::session::lock;
-use crate::{Sender, Task};
+use crate::{LogicalTask, Sender, Task};
 
 /// What a handler is told of the signal that it runs for.
 pub struct Call<'a> {
@@ -30,6 +30,12 @@ impl Call<'_> {
     /// Who sent it.
     pub fn sender(&self) -> Sender {
         Sender::new(self.invocation.node, self.invocation.task)
+    }
+
+    /// The sender's number in the logical task table.
+    pub fn logical_sender(&self) -> Option<LogicalTask> {
+        let Sender { node, task } = self.sender();
+        self.task.logical_task(node, task)
     }
 
     /// The guide's `arg0`: the first word of the data, or 0 for a scheduler.

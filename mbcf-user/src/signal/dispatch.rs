@@ -10,13 +10,13 @@ use std::time::Duration;
 
 use mbcf_os::futex;
 use mbcf_proto::layout::Invocation;
-use mbcf_proto::layout::signal::{INVOKE_TYPE_MASK, MEMW_SSP, SSP_INVOKE};
+use mbcf_proto::layout::signal::{ENROLL_ON_DEMAND, INVOKE_TYPE_MASK, MEMW_SSP, SSP_INVOKE};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
 use super::{Call, Handler};
-use crate::Task;
 use crate::session::{Session, lock};
+use crate::{NodeId, Task, TaskId};
 
 /// A signal in shared memory names its handlers by number, so that nothing a peer writes there
 /// can run any code but these.
@@ -88,6 +88,10 @@ fn run(port: &Port, session: &Weak<Session>) {
 
 fn invoke(task: &Task, invocation: Invocation) {
     let handler = lock(&task.session.handlers).find(&invocation);
+    if invocation.kind & ENROLL_ON_DEMAND != 0 {
+        // With the table full, the sender stays a stranger.
+        _ = task.add_task(NodeId(invocation.node), TaskId(invocation.task));
+    }
     let call = Call {
         task,
         invocation,

@@ -112,6 +112,13 @@ impl SignalSpec {
         self.storing(signal::MEMW_OFFSET, buffer)
     }
 
+    /// ENROLL_ON_DEMAND: a sender that [asks](crate::PBox::enroll) is entered in the logical task
+    /// table before the handler runs, or when its record is received.
+    pub fn enrolling(mut self) -> Self {
+        self.kind |= signal::ENROLL_ON_DEMAND;
+        self
+    }
+
     /// Sets the condition.
     pub fn condition(self, condition: Condition) -> Self {
         Self { condition, ..self }

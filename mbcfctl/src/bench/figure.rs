@@ -14,6 +14,7 @@ pub enum Metric {
     P99Us,
     OpsPerS,
     MbPerS,
+    FramesPerOp,
     CpuPercent,
     MemoryMib,
 }
@@ -32,6 +33,7 @@ impl Metric {
             Self::OpsPerS => format!("{value:.0} op/s"),
             Self::MbPerS if value >= 100.0 => format!("{value:.0} MB/s"),
             Self::MbPerS => format!("{value:.2} MB/s"),
+            Self::FramesPerOp => format!("{value:.4} frames"),
             Self::CpuPercent => format!("{value:.3}% CPU"),
             Self::MemoryMib => format!("{value:.1} MiB"),
         }
@@ -46,6 +48,11 @@ impl Figures {
     pub fn throughput(ops_per_s: f64, size: usize) -> Self {
         let mb_per_s = ops_per_s * size as f64 / 1e6;
         [(Metric::OpsPerS, ops_per_s), (Metric::MbPerS, mb_per_s)].into()
+    }
+
+    pub fn with(mut self, metric: Metric, value: f64) -> Self {
+        self.0.insert(metric, value);
+        self
     }
 
     pub fn get(&self, metric: Metric) -> Result<f64> {

@@ -1,30 +1,28 @@
-//! How a client finds the server from a node number alone: a file beside the daemon's socket.
+//! How a client finds the server from a node number alone: by name, in the directory.
 
-use std::fs;
-use std::io::ErrorKind;
-use std::path::PathBuf;
-
-use anyhow::{Context, Result};
-use mbcf_user::{Handle, NodeId, Options, Task};
+use anyhow::{Result, bail};
+use mbcf_user::dir::Refusal;
+use mbcf_user::{Error, Handle, NodeId, Task};
 
 /// Announces the server of `task`'s node.
 pub fn publish(task: &Task, handle: Handle) -> Result<()> {
-    let path = path(task.node());
-    let draft = path.with_extension(task.id().to_string());
-    fs::write(&draft, handle.to_string())
-        .and_then(|()| fs::rename(&draft, &path))
-        .with_context(|| format!("cannot announce the server in {path:?}"))
-}
-
-/// What was last announced on `node`. Its server may have gone since.
-pub fn find(_task: &Task, node: NodeId) -> Result<Option<Handle>> {
-    match fs::read_to_string(path(node)) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        text => Ok(Some(text?.parse()?)),
+    match task.directory().publish(name(task.node()), handle) {
+        Err(Error::Directory(Refusal::Exists)) => bail!(
+            "a server already runs on node {}; use that one, or end it",
+            task.node()
+        ),
+        outcome => Ok(outcome.map(drop)?),
     }
 }
 
-fn path(node: NodeId) -> PathBuf {
-    let socket = Options::new().socket_path();
-    socket.with_file_name(format!("bench-{node}.handle"))
+/// The server of `node`, if it has one.
+pub fn find(task: &Task, node: NodeId) -> Result<Option<Handle>> {
+    match task.directory().lookup(name(node)) {
+        Err(Error::Directory(_)) => Ok(None),
+        outcome => Ok(Some(outcome?)),
+    }
+}
+
+fn name(node: NodeId) -> String {
+    format!("bench/{node}")
 }

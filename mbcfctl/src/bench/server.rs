@@ -10,7 +10,7 @@ use mbcf_user::{Error, PBox, Task};
 
 use super::meeting::{Answer, Card, DONE, End, FLAG, INBOX, Request, SMALL};
 use super::test::{Plan, Target, Test};
-use super::{payload, rendezvous};
+use super::{attach, payload, rendezvous};
 
 /// Room for the requests of some two hundred waiting clients.
 const WAITING_ROOM: usize = 64 * 1024;
@@ -43,7 +43,13 @@ pub fn run(task: &Task) -> Result<()> {
 fn serve(task: &Task, request: &[u8]) -> Result<()> {
     let Request { plan, client } = serde_json::from_slice(request)
         .context("its request makes no sense; run the same version at both ends")?;
-    let end = prepare(task, &plan);
+    // The entries go with this task, when the test is over.
+    let registrar = plan
+        .test
+        .uses_directory()
+        .then(|| attach(false))
+        .transpose()?;
+    let end = prepare(task, registrar.as_ref(), &plan);
     let answer: Answer = end.as_ref().map(End::card).map_err(ToString::to_string);
     task.call(&PBox::fifo(client.fifo(), serde_json::to_vec(&answer)?))?;
 
@@ -61,11 +67,15 @@ fn serve(task: &Task, request: &[u8]) -> Result<()> {
     visit.stand_by(plan.target)
 }
 
-fn prepare(task: &Task, plan: &Plan) -> Result<End> {
+fn prepare(task: &Task, registrar: Option<&Task>, plan: &Plan) -> Result<End> {
     plan.check()?;
     let end = End::export(task, plan.size)?;
     let readable = payload::pattern(plan.seed, plan.size);
     end.memory.write(end.outbox.start, &readable);
+    if let Some(directory) = registrar.map(Task::directory) {
+        (0..plan.entries)
+            .try_for_each(|index| directory.insert(plan.entry(index), &readable).map(drop))?;
+    }
     Ok(end)
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use mbcf_user::MAX_RECORD;
+use mbcf_user::dir::{MAX_CONTENTS, Name};
 use serde::{Deserialize, Serialize};
 
 use super::timing::LONGEST;
@@ -13,6 +14,7 @@ use super::timing::LONGEST;
 pub const WORD: usize = 8;
 pub const MIB: usize = 1 << 20;
 const LARGEST: usize = 256 * MIB;
+const MOST_ENTRIES: u32 = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -25,6 +27,10 @@ pub enum Test {
     FaddLat,
     /// FIFO ping-pong, halved
     FifoLat,
+    /// MDIR_QUERY of entries in this node's cache
+    QueryLat,
+    /// MDIR_GET of entries whose owner is known
+    GetLat,
     /// Small WRITEs, posted one by one
     WriteRate,
     /// Large WRITEs, a few in flight
@@ -43,6 +49,10 @@ impl Test {
             Self::WriteBw | Self::ReadBw | Self::LogicalBw | Self::ZbufBw => MIB,
             _ => WORD,
         }
+    }
+
+    pub fn uses_directory(self) -> bool {
+        matches!(self, Self::QueryLat | Self::GetLat)
     }
 
     /// Whether the server's task must answer each operation itself.
@@ -73,6 +83,7 @@ pub enum Target {
 pub struct Plan {
     pub test: Test,
     pub size: usize,
+    pub entries: u32,
     pub target: Target,
     pub duration: Duration,
     /// Makes the data of this run unlike that of any other.
@@ -80,12 +91,24 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The key of one of the run's entries.
+    pub fn entry(&self, index: u32) -> Name {
+        [
+            &b"bench/"[..],
+            &self.seed.to_le_bytes(),
+            &index.to_le_bytes(),
+        ]
+        .concat()[..]
+            .into()
+    }
+
     /// Both ends check it, as the server allocates what a stranger asks for.
     pub fn check(&self) -> Result<()> {
         let Self { test, size, .. } = *self;
         let (step, most) = match test {
             Test::FaddLat => (WORD, WORD),
             Test::FifoLat => (1, MAX_RECORD),
+            Test::QueryLat | Test::GetLat => (1, MAX_CONTENTS),
             Test::ZbufBw => (WORD, LARGEST),
             _ => (1, LARGEST),
         };
@@ -101,6 +124,16 @@ impl Plan {
         ensure!(
             self.target == Target::Asleep || !test.is_ping_pong(),
             "in {test} the server must answer each message; leave out --target"
+        );
+        let most = if test.uses_directory() {
+            MOST_ENTRIES.min((LARGEST / size) as u32)
+        } else {
+            1
+        };
+        ensure!(
+            (1..=most).contains(&self.entries),
+            "{test} cannot use {} entries; give --entries 1 to {most}",
+            self.entries
         );
         ensure!(self.duration <= LONGEST, "a test lasts {LONGEST:?} at most");
         Ok(())

@@ -10,6 +10,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use mbcf_lab::{Config, Lab, MAX_NODES};
+pub use supervise::exit_code;
 
 #[derive(clap::Args)]
 pub struct Args {

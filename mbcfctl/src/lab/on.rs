@@ -25,7 +25,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Err(command.args(arguments).exec()).context("cannot run the lab's mbcfctl")
 }
 
-fn parse_node(text: &str) -> Result<u16, &'static str> {
+pub fn parse_node(text: &str) -> Result<u16, &'static str> {
     let number = text.strip_prefix("node").unwrap_or(text);
     number.parse().or(Err("name a node as in `2` or `node2`"))
 }

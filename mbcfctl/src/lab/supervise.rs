@@ -58,7 +58,8 @@ fn next(signals: &SignalFd, deadline: Option<Instant>) -> Result<Option<siginfo>
     Ok(signals.read_signal()?)
 }
 
-fn exit_code(status: ExitStatus) -> ExitCode {
+/// A status as a shell would report it.
+pub fn exit_code(status: ExitStatus) -> ExitCode {
     match (status.code(), status.signal()) {
         (Some(code), _) => ExitCode::from(code as u8),
         (None, Some(signal)) => killed_by(signal),

@@ -8,7 +8,14 @@ use serde_json::Value;
 
 use crate::{MBCFCTL, assert_refused, ending_with, eventually, mbcfctl};
 
-const LATENCIES: [&str; 4] = ["write-lat", "read-lat", "fadd-lat", "fifo-lat"];
+const LATENCIES: [&str; 6] = [
+    "write-lat",
+    "read-lat",
+    "fadd-lat",
+    "fifo-lat",
+    "query-lat",
+    "get-lat",
+];
 const BANDWIDTHS: [&str; 4] = ["write-bw", "read-bw", "logical-bw", "zbuf-bw"];
 
 fn lab() -> Lab {
@@ -116,14 +123,14 @@ fn a_dead_client_does_not_wedge_the_server() {
         .into_iter()
         .enumerate()
     {
-        // Between clients it has only the FIFO for requests.
-        eventually(|| regions() == 1);
+        // Between clients it has only the FIFO for requests, and its entry in the directory.
+        eventually(|| regions() == 2);
         let client = Background::spawn(&mut bench(
             &lab,
             1,
             &format!("{test} --peer 2 --seconds 600"),
         ));
-        eventually(|| regions() == 3);
+        eventually(|| regions() == 4);
         drop(client);
         report(&lab, 1, test, "");
         let said = fs::read_to_string(&log).unwrap();

@@ -28,7 +28,7 @@ impl Node {
         } else if !self.is_informed() || self.claims.contains_key(&entry.name) {
             return Attempt::Later;
         }
-        let wall = (self.config.started + self.now).as_nanos() as u64;
+        let wall = (self.config.started_on + self.age()).as_nanos() as u64;
         self.clock = wall.max(self.clock.saturating_add(1));
         entry.since = self.clock;
         if entry.name.id() != Some(0) {

@@ -34,8 +34,10 @@ pub struct Config {
     pub node: NodeId,
     /// Random, and different at every start.
     pub boot: u64,
-    /// The time since 1970 at which it started. Every `now` counts from then.
+    /// When it started, by the clock of every `now`.
     pub started: Duration,
+    /// The same moment, as the time since 1970.
+    pub started_on: Duration,
     /// How long the transport tries to deliver a message.
     pub peer_timeout: Duration,
 }
@@ -132,7 +134,7 @@ impl Node {
     /// A node with no entries that knows no other.
     pub fn new(config: Config) -> Self {
         Self {
-            now: Duration::ZERO,
+            now: config.started,
             clock: 0,
             // Far from the wrap, so that no serial is zero.
             serial: config.boot >> 2,
@@ -271,6 +273,10 @@ impl Node {
         if self.asking.remove(&client) {
             self.outputs.push_back(Output::Reply(client, response));
         }
+    }
+
+    fn age(&self) -> Duration {
+        self.now.saturating_sub(self.config.started)
     }
 
     fn fresh_serial(&mut self) -> u64 {

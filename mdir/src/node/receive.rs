@@ -102,8 +102,8 @@ impl Node {
                     }),
                 );
             }
-            Item::Member(node) if self.now < YOUTH && self.active => self.meet(node),
-            Item::Member(node) if self.now < YOUTH => self.hearsay.extend([node]),
+            Item::Member(node) if self.age() < YOUTH && self.active => self.meet(node),
+            Item::Member(node) if self.age() < YOUTH => self.hearsay.extend([node]),
             Item::Synced { settled } => {
                 self.settled |= settled;
                 self.peers

@@ -89,14 +89,14 @@ impl Node {
     /// Returns when the node will have settled, if it has not and anything waits for that.
     pub(super) fn settle(&mut self) -> Option<Duration> {
         let is_alone = !self.peers.values().any(Peer::has_answered);
-        let settles_at = SETTLING[usize::from(is_alone)];
+        let settles_at = self.config.started + SETTLING[usize::from(is_alone)];
         self.settled |= self.now >= settles_at;
         (self.active && !self.settled).then_some(settles_at)
     }
 
     pub(super) fn meet_members(&mut self) {
         let mut nodes = std::mem::take(&mut self.hearsay);
-        nodes.retain(|_| self.now < YOUTH);
+        nodes.retain(|_| self.age() < YOUTH);
         nodes.extend(&self.members);
         nodes.into_iter().for_each(|node| self.meet(node));
     }

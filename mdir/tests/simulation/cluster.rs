@@ -32,7 +32,6 @@ enum Event {
 struct Host {
     node: Node,
     life: u64,
-    started: Duration,
     due: Option<Duration>,
     heard: BTreeMap<usize, Duration>,
 }
@@ -88,14 +87,14 @@ impl Cluster {
         let node = Node::new(Config {
             node: NodeId(host as u32),
             boot: self.random.u64(..),
-            started: self.now + Duration::from_secs(self.random.u64(..3600)),
+            started: self.now,
+            started_on: self.now + Duration::from_secs(self.random.u64(..3600)),
             peer_timeout: PEER_TIMEOUT,
         });
         let life = self.client().0;
         self.hosts[host] = Some(Host {
             node,
             life,
-            started: self.now,
             due: None,
             heard: BTreeMap::new(),
         });
@@ -115,9 +114,9 @@ impl Cluster {
         let Some(host) = &mut self.hosts[index] else {
             return;
         };
-        let (now, life) = (self.now - host.started, host.life);
+        let (now, life) = (self.now, host.life);
         call(&mut host.node, now);
-        host.due = host.node.advance(now).map(|due| due + host.started);
+        host.due = host.node.advance(now);
         let outputs: Vec<_> = std::iter::from_fn(|| host.node.output()).collect();
         self.most_outputs = self.most_outputs.max(outputs.len());
         for output in outputs {

@@ -1,5 +1,6 @@
 //! `mbcfctl bench TEST`: runs one test against a server.
 
+mod directory;
 mod latency;
 mod throughput;
 
@@ -39,6 +40,10 @@ pub struct Args {
     #[arg(long, value_name = "BYTES")]
     size: Option<usize>,
 
+    /// How many entries the directory tests choose among
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    entries: u32,
+
     /// How long to measure, after a warm-up a quarter as long
     #[arg(long, value_name = "S", default_value = "2", value_parser = timing::seconds)]
     seconds: Duration,
@@ -73,6 +78,7 @@ pub fn run(args: &Args) -> Result<()> {
     let plan = Plan {
         test,
         size,
+        entries: args.entries,
         target: args.target,
         duration: args.seconds,
         seed: fastrand::u64(..),
@@ -137,6 +143,8 @@ impl<'a> Client<'a> {
             Test::ReadLat => self.read_latency(),
             Test::FaddLat => self.fetch_add_latency(),
             Test::FifoLat => self.fifo_latency(),
+            Test::QueryLat => self.query_latency(),
+            Test::GetLat => self.get_latency(),
             Test::WriteRate => self.write_rate(),
             Test::WriteBw | Test::ReadBw | Test::LogicalBw | Test::ZbufBw => self.bandwidth(),
         };
@@ -158,7 +166,7 @@ impl<'a> Client<'a> {
     }
 }
 
-/// Leaves the request with the server. A handle that fails may be that of an earlier server.
+/// Leaves the request with the server. A handle that fails is that of one that has just ended.
 fn deliver(task: &Task, node: NodeId, request: &[u8]) -> Result<()> {
     let deadline = Instant::now() + SEARCH;
     while Instant::now() < deadline {

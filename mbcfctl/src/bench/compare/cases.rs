@@ -1,7 +1,9 @@
 //! What is compared with what, and the targets.
 
 use super::verdict::Goal::{self, AtLeast, AtMost, Below};
-use crate::bench::figure::Metric::{self, CpuPercent, MbPerS, MedianUs, MemoryMib, OpsPerS, P99Us};
+use crate::bench::figure::Metric::{
+    self, CpuPercent, FramesPerOp, MbPerS, MedianUs, MemoryMib, OpsPerS, P99Us,
+};
 use crate::bench::peers::{Traffic, Transport};
 use crate::bench::rig::Path::{self, Daemon, Direct};
 use crate::bench::rig::{BEST_TCP, Network, Probe, Run, SPINNING_TCP, Tool};
@@ -55,7 +57,9 @@ impl Run {
     fn work(self) -> (Traffic, Metric) {
         match self.test {
             Test::WriteLat | Test::FifoLat => (Traffic::OneWay, MedianUs),
-            Test::ReadLat | Test::FaddLat => (Traffic::RoundTrip, MedianUs),
+            Test::ReadLat | Test::FaddLat | Test::QueryLat | Test::GetLat => {
+                (Traffic::RoundTrip, MedianUs)
+            }
             Test::WriteRate => (Traffic::Stream, OpsPerS),
             _ => (Traffic::Stream, MbPerS),
         }
@@ -106,7 +110,15 @@ impl Run {
 }
 
 pub fn all() -> Vec<Case> {
-    let groups = [daemon(), direct(), mixed(), udp(), lossy(), one_node()];
+    let groups = [
+        daemon(),
+        direct(),
+        mixed(),
+        udp(),
+        lossy(),
+        one_node(),
+        directory(),
+    ];
     groups.into_iter().flatten().chain([idle()]).collect()
 }
 
@@ -273,6 +285,33 @@ fn one_node() -> Vec<Case> {
         }
         cases
     })
+}
+
+fn directory() -> Vec<Case> {
+    let [query, get, read] = [Test::QueryLat, Test::GetLat, Test::ReadLat]
+        .map(|test| Run::new(Network::ETHERNET, Daemon, test));
+    // A query that sent anything would count 1 or more. The rest is the daemons' heartbeats.
+    let silence = Row {
+        metric: FramesPerOp,
+        peer: None,
+        goal: Some(Below(0.001)),
+    };
+    let crowded = |run: Run| {
+        let many = Run {
+            entries: 100_000,
+            ..run
+        };
+        many.case(
+            "dir/{test}/100000",
+            [run.as_peer("one entry").goal(AtMost(2.0))],
+        )
+    };
+    vec![
+        query.case("dir/{test}", [silence]),
+        get.case("dir/{test}", [read.as_peer("read-lat").goal(AtMost(3.0))]),
+        crowded(query),
+        crowded(get),
+    ]
 }
 
 fn on_both_paths(cases: impl Fn(Path, &str) -> Vec<Case>) -> Vec<Case> {

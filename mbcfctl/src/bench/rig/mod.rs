@@ -125,6 +125,7 @@ impl Station<'_> {
 
         let mut client = self.timed(1, &run.test.to_string(), run.size);
         client.args(["--json", "--peer", &run.server_node.to_string()]);
+        client.args(["--entries", &run.entries.to_string()]);
         client.args(["--target", &spelling(&run.target)]);
         let printed = self.finish(client.args(flag(run.client)))?;
         Ok(serde_json::from_str::<Report>(&printed)?.figures)

@@ -1,0 +1,93 @@
+//! Commands that act on a task, not on its regions: its queue, STOP and RESUME, and CTX.
+
+use std::cell::Cell;
+
+use mbcf_proto::layout::RecordHeader;
+use mbcf_proto::{Fault, Op, TaskId};
+use mbcf_shm::wake::Events;
+
+use super::{Call, Outcome};
+use crate::responder::Arrival;
+use crate::task::{Task, TaskTable};
+
+const BY_USER: u8 = 1;
+const BY_KERNEL: u8 = 2;
+const FOR_GOOD: u8 = 4;
+
+/// Who has stopped delivery to a task. Each must resume it.
+#[derive(Debug, Default)]
+pub(crate) struct Gate {
+    shut: Cell<u8>,
+    /// Nobody may stop the task.
+    pub is_propped: bool,
+}
+
+impl Gate {
+    #[inline]
+    pub fn is_shut(&self) -> bool {
+        self.shut.get() != 0
+    }
+
+    /// Makes this the gate of the service task, which hears only from its like.
+    pub fn reserve(&self) {
+        self.shut.set(FOR_GOOD);
+    }
+}
+
+/// For a kernel command or a stopped target: the task that the command may act on.
+#[cold]
+pub(crate) fn screen<'a>(
+    tasks: &'a TaskTable,
+    target: &'a Task,
+    arrival: &Arrival<'_>,
+) -> Result<&'a Task, Fault> {
+    let (op, context) = (arrival.request.command.op, TaskId(arrival.request.context));
+    match op {
+        Op::TaskQueue if arrival.tasks.source == TaskId::SERVICE => Ok(target),
+        _ if target.id == TaskId::SERVICE => Err(Fault::NoSuchTask),
+        // A frame cannot prove who sent it, so only a privileged task's key opens other tasks.
+        _ if op.has_context() && context != target.id && !target.privileged => {
+            Err(Fault::Privileged)
+        }
+        _ if op.has_context() => tasks
+            .get(context)
+            .filter(|task| task.id != TaskId::SERVICE)
+            .ok_or(Fault::NoSuchTask),
+        Op::UserStop | Op::UserResume => Ok(target),
+        _ if op.is_kernel() => Ok(target),
+        _ => Err(Fault::Stopped),
+    }
+}
+
+/// The four STOP and RESUME commands.
+#[cold]
+pub(super) fn switch<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
+    let (op, gate) = (call.request.command.op, &call.target.gate);
+    if gate.is_propped {
+        return Err(Fault::NoRights);
+    }
+    let by = if op.is_kernel() { BY_KERNEL } else { BY_USER };
+    gate.shut.set(match op {
+        Op::UserStop | Op::KernelStop => gate.shut.get() | by,
+        _ => gate.shut.get() & !by,
+    });
+    Ok(call.success(Events::empty()))
+}
+
+/// WTASKQ, CLOSE and TASK_END each leave a record in the task's queue.
+#[cold]
+pub(super) fn enqueue<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
+    let header = RecordHeader {
+        ltask: match call.request.command.op {
+            Op::Close => RecordHeader::CLOSED,
+            Op::TaskEnd => RecordHeader::ENDED,
+            _ => RecordHeader::ENROLL,
+        },
+        ..call.record_header(call.data.len(), false)
+    };
+    call.target
+        .port
+        .task_queue()?
+        .push_record(&header, call.data)?;
+    Ok(call.success(Events::QUEUE))
+}

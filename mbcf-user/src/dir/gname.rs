@@ -1,0 +1,94 @@
+//! A task's global name: a cluster ID that leads to it for as long as it lives.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use mbcf_os::process::forks;
+use mdir::{Flags, Name};
+
+use super::{Contents, Directory};
+use crate::{Error, Result};
+
+/// The first global name that a process's tasks took. It needs no lock, so it survives a fork.
+struct Memento {
+    /// One more than the process's count of forks, or 0 while this is not in use.
+    generation: AtomicU32,
+    /// The ID: the first if it has 4 bytes, the second if it has 8.
+    ids: [AtomicU64; 2],
+}
+
+/// This process's and its parent's, by the parity of their count of forks.
+static MEMENTOS: [Memento; 2] = [const {
+    Memento {
+        generation: AtomicU32::new(0),
+        ids: [const { AtomicU64::new(0) }; 2],
+    }
+}; 2];
+
+fn leave_memento(name: &Name) {
+    let memento = &MEMENTOS[forks() as usize % 2];
+    if memento.generation.load(Acquire) != forks() + 1 {
+        let ids = match *name {
+            Name::U4(id) => [id.into(), 0],
+            _ => [0, name.id().unwrap_or(0)],
+        };
+        memento
+            .ids
+            .iter()
+            .zip(ids)
+            .for_each(|(word, id)| word.store(id, Relaxed));
+        memento.generation.store(forks() + 1, Release);
+    }
+}
+
+/// The guide's `get_gpnameU4` and `get_gpnameU8`: the first global name that the parent process
+/// had taken when it forked this one. It does not survive `exec`.
+pub fn parent_gname() -> Option<Name> {
+    let memento = &MEMENTOS[forks().checked_sub(1)? as usize % 2];
+    (memento.generation.load(Acquire) == forks()).then(|| {
+        match memento.ids.each_ref().map(|id| id.load(Relaxed)) {
+            [0, id] => Name::U8(id),
+            [id, _] => Name::U4(id as u32),
+        }
+    })
+}
+
+impl Directory {
+    /// The guide's `get_gnameU4`: the task's global name, which is generated if it has none.
+    pub fn gname_u4(&self) -> Result<u32> {
+        self.gname(Name::NEW_U4, true).map(|id| id as u32)
+    }
+
+    /// The guide's `get_gnameU8`. A task has a name of only one of the two sizes.
+    pub fn gname_u8(&self) -> Result<u64> {
+        self.gname(Name::NEW_U8, true)
+    }
+
+    /// The guide's `set_gnameU4`: names a task that has no global name yet. Zero generates one.
+    pub fn set_gname_u4(&self, id: u32) -> Result<u32> {
+        self.gname(Name::U4(id), false).map(|id| id as u32)
+    }
+
+    fn gname(&self, wanted: Name, may_have_one: bool) -> Result<u64> {
+        self.with_keeper(|keeper| {
+            let name = match keeper.gname.clone() {
+                Some(name)
+                    if may_have_one
+                        && std::mem::discriminant(&name) == std::mem::discriminant(&wanted) =>
+                {
+                    name
+                }
+                Some(name) => {
+                    return Err(Error::invalid(format_args!(
+                        "the task already has the global name {name}; use that"
+                    )));
+                }
+                None => {
+                    self.register(keeper, wanted, Contents::NONE, Flags::OPEN | Flags::GNAME)?
+                }
+            };
+            leave_memento(&name);
+            Ok(keeper.gname.insert(name).id().unwrap_or(0))
+        })
+    }
+}

@@ -1,0 +1,120 @@
+//! What a launcher has said in the environment.
+
+use std::env;
+use std::ffi::OsString;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+/// The environment variable that holds a process's rank.
+pub const RANK_VARIABLE: &str = "MBCF_RANK";
+
+/// The one that holds the number of ranks.
+pub const SIZE_VARIABLE: &str = "MBCF_SIZE";
+
+/// The one that holds the text from which the job's key is made.
+pub const SECRET_VARIABLE: &str = "MBCF_JOB_SECRET";
+
+/// The most ranks in a job.
+pub const MAX_RANKS: usize = 1 << 16;
+
+const TIMEOUT_VARIABLE: &str = "MBCF_JOIN_TIMEOUT";
+const DEFAULT_TIMEOUT_SECONDS: usize = 120;
+
+struct Launcher {
+    rank: &'static str,
+    size: &'static str,
+    /// Variables that are the same in all ranks, and together differ from those of other jobs.
+    marks: &'static [&'static str],
+}
+
+/// The first that has set its rank and size counts. Slurm's comes last, since the others may run
+/// inside one of its allocations, and its size is one that only `srun` sets.
+const LAUNCHERS: [Launcher; 4] = [
+    Launcher {
+        rank: RANK_VARIABLE,
+        size: SIZE_VARIABLE,
+        marks: &[],
+    },
+    Launcher {
+        rank: "OMPI_COMM_WORLD_RANK",
+        size: "OMPI_COMM_WORLD_SIZE",
+        marks: &["PMIX_NAMESPACE", "OMPI_MCA_orte_precondition_transports"],
+    },
+    Launcher {
+        rank: "PMI_RANK",
+        size: "PMI_SIZE",
+        marks: SLURM_MARKS,
+    },
+    Launcher {
+        rank: "SLURM_PROCID",
+        size: "SLURM_STEP_NUM_TASKS",
+        marks: SLURM_MARKS,
+    },
+];
+const SLURM_MARKS: &[&str] = &["SLURM_CLUSTER_NAME", "SLURM_JOB_ID", "SLURM_STEP_ID"];
+
+pub(super) struct Launch {
+    pub rank: usize,
+    pub size: usize,
+    pub secret: Option<OsString>,
+    /// What tells this job from the user's others. Outsiders may be able to guess it.
+    pub marks: OsString,
+    pub patience: Duration,
+}
+
+impl Launch {
+    pub fn from_environment() -> Result<Self> {
+        let seconds =
+            number(TIMEOUT_VARIABLE, 1..=u32::MAX as usize)?.unwrap_or(DEFAULT_TIMEOUT_SECONDS);
+        let mut launch = Self {
+            rank: 0,
+            size: 1,
+            secret: None,
+            marks: OsString::new(),
+            patience: Duration::from_secs(seconds as u64),
+        };
+        for launcher in &LAUNCHERS {
+            let Some(size) = number(launcher.size, 1..=MAX_RANKS)? else {
+                continue;
+            };
+            let unset = || {
+                Error::invalid(format_args!(
+                    "{} is set and {} is not; set both",
+                    launcher.size, launcher.rank
+                ))
+            };
+            launch.rank = number(launcher.rank, 0..=size - 1)?.ok_or_else(unset)?;
+            (launch.size, launch.secret) = (size, text(SECRET_VARIABLE));
+            let marks: Vec<_> = launcher
+                .marks
+                .iter()
+                .filter_map(|name| text(name))
+                .collect();
+            launch.marks = marks.join(" ".as_ref());
+            break;
+        }
+        Ok(launch)
+    }
+}
+
+fn text(variable: &str) -> Option<OsString> {
+    env::var_os(variable).filter(|value| !value.is_empty())
+}
+
+fn number(variable: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
+    let parse = |value: OsString| {
+        let number = value.to_str().and_then(|value| value.parse().ok());
+        let (least, most) = (range.start(), range.end());
+        let cure = || {
+            Error::invalid(format_args!(
+                "{variable} is {value:?}; set it to a number from {least} to {most}"
+            ))
+        };
+        number
+            .filter(|number| range.contains(number))
+            .ok_or_else(cure)
+    };
+    text(variable).map(parse).transpose()
+}

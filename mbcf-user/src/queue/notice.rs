@@ -1,0 +1,63 @@
+//! The task queue, which every task has without exporting anything.
+
+use std::time::Duration;
+
+use mbcf_proto::Fault;
+use mbcf_proto::layout::RecordHeader;
+use mbcf_shm::queue::record_size;
+use mbcf_shm::wake::Events;
+
+use crate::{Error, LogicalTask, Op, Result, Sender, Task};
+
+/// A record from the task queue.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Notice {
+    /// [`Op::TaskQueue`], [`Op::Close`] or [`Op::TaskEnd`].
+    pub op: Op,
+    /// Who sent it.
+    pub sender: Sender,
+    /// The number that WTASKQ has given the sender, or that the others have freed.
+    pub logical: Option<LogicalTask>,
+    /// The data of WTASKQ.
+    pub data: Vec<u8>,
+}
+
+impl Task {
+    /// Waits at most `timeout` for the next record in the task queue.
+    ///
+    /// Taking a WTASKQ enters its sender in the logical task table, and taking a CLOSE or a
+    /// TASK_END removes it.
+    pub fn recv_notice(&self, timeout: Duration) -> Result<Notice> {
+        let taken = self.session.wait(Events::QUEUE, timeout, || {
+            Some(self.take_notice()).filter(|taken| !matches!(taken, Err(Fault::Empty)))
+        });
+        let (header, data) = taken?.map_err(Error::Queue)?;
+        let op = match header.ltask {
+            RecordHeader::CLOSED => Op::Close,
+            RecordHeader::ENDED => Op::TaskEnd,
+            _ => Op::TaskQueue,
+        };
+        let logical = self.resolve(&header);
+        if let Some(number) = logical.filter(|_| op != Op::TaskQueue) {
+            // Another thread may have removed it first.
+            _ = self.remove_task(number);
+        }
+        Ok(Notice {
+            op,
+            sender: Sender::new(header.node, header.task),
+            logical,
+            data,
+        })
+    }
+
+    fn take_notice(&self) -> Result<(RecordHeader, Vec<u8>), Fault> {
+        let _reading = crate::session::lock(&self.session.notices);
+        let queue = self.session.port.task_queue()?;
+        let (header, run) = queue.peek_record()?;
+        let mut data = vec![0; run.len()];
+        run.read(0, &mut data);
+        queue.consume(record_size(data.len()));
+        Ok((header, data))
+    }
+}

@@ -1,0 +1,91 @@
+//! Where each rank runs, and the command that starts an agent there.
+
+use std::env;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail};
+use mbcf_lab::Layout;
+
+use super::{AGENT, Args};
+
+/// The status by which ssh reports a failure of its own.
+pub const SSH_FAILED: i32 = 255;
+
+/// An agent to be started.
+pub struct Post {
+    pub command: Command,
+    pub ranks: Vec<u32>,
+    pub ssh_host: Option<String>,
+}
+
+/// Deals the ranks out. Each has an agent to itself, except that a host gets one connection,
+/// because sshd turns away more than ten that come at once.
+pub fn assign(args: &Args) -> Result<Vec<Post>> {
+    let alone = |rank, mut command: Command| {
+        command.arg(AGENT);
+        Post {
+            command,
+            ranks: vec![rank],
+            ssh_host: None,
+        }
+    };
+    let this = || env::current_exe().context("cannot find this program; is /proc mounted?");
+    match Layout::current() {
+        Ok(lab) => {
+            let nodes = lab_nodes(&lab, &args.hosts)?;
+            let places = (0..args.ranks).zip(nodes.into_iter().cycle());
+            places
+                .map(|(rank, node)| Ok(alone(rank, lab.command(node, this()?)?)))
+                .collect()
+        }
+        Err(mbcf_lab::Error::NoLab) if args.hosts.is_empty() => (0..args.ranks)
+            .map(|rank| Ok(alone(rank, Command::new(this()?))))
+            .collect(),
+        Err(mbcf_lab::Error::NoLab) => over_ssh(args),
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn lab_nodes(lab: &Layout, hosts: &[String]) -> Result<Vec<u16>> {
+    if hosts.is_empty() {
+        return Ok((1..=lab.nodes()).collect());
+    }
+    let parse = |host: &String| {
+        crate::lab::on::parse_node(host)
+            .or_else(|cure| bail!("the lab has no host {host:?}; {cure}"))
+    };
+    hosts.iter().map(parse).collect()
+}
+
+fn over_ssh(args: &Args) -> Result<Vec<Post>> {
+    if let Some(host) = args
+        .hosts
+        .iter()
+        .find(|host| host.is_empty() || host.starts_with('-'))
+    {
+        bail!("{host:?} is not a host; give --hosts names with commas between them");
+    }
+    let mut posts: Vec<Post> = Vec::new();
+    for (rank, host) in (0..args.ranks).zip(args.hosts.iter().cycle()) {
+        match posts
+            .iter_mut()
+            .find(|post| post.ssh_host.as_ref() == Some(host))
+        {
+            Some(post) => post.ranks.push(rank),
+            None => {
+                let remote = format!(
+                    "exec '{}' {AGENT}",
+                    args.remote_mbcfctl.replace('\'', r"'\''")
+                );
+                let mut command = Command::new(&args.ssh);
+                command.args(["-T", "-o", "BatchMode=yes", "--", host, &remote]);
+                posts.push(Post {
+                    command,
+                    ranks: vec![rank],
+                    ssh_host: Some(host.clone()),
+                });
+            }
+        }
+    }
+    Ok(posts)
+}

@@ -1,0 +1,9 @@
+//! The directory, the task features and jobs, on real daemons in a lab.
+
+mod commands;
+mod faults;
+mod jobs;
+mod launcher;
+mod rank;
+mod support;
+mod tasks;
