@@ -130,6 +130,14 @@ fn contents_live_in_the_owners_memory_up_to_the_limit() {
         .unwrap();
     assert_eq!(reader.get("big").unwrap(), [0, 1, 2]);
 
+    let hoard: Vec<_> = std::iter::from_fn(|| reader.alloc(MAX_CONTENTS).ok()).collect();
+    assert_eq!(
+        (hoard.len(), refusal(reader.alloc(MAX_CONTENTS)).code()),
+        (4096, -1)
+    );
+    // Freeing would zero them, and so touch half a gigabyte.
+    std::mem::forget(hoard);
+
     let address = memory.as_ptr();
     drop(memory);
     assert_eq!(owner.memory("big").unwrap().as_ptr(), address);

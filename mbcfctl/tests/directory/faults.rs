@@ -1,5 +1,6 @@
 //! The directory under races, loss, deaths, restarts and partitions.
 
+use std::process::Stdio;
 use std::sync::Barrier;
 use std::thread;
 
@@ -8,6 +9,7 @@ use mbcf_user::dir::{Directory, Flags, Name, Refusal};
 use mbcf_user::{Error, NodeId};
 use nix::sys::signal::Signal;
 
+use crate::rank::playing;
 use crate::support::*;
 
 #[test]
@@ -65,6 +67,25 @@ fn entries_go_with_their_task_and_with_their_node() {
     for name in ["closed", "stopped", "killed"] {
         reader.insert(name, "mine").unwrap();
     }
+}
+
+#[test]
+fn a_stopped_process_keeps_its_entries_readable_and_a_killed_one_frees_them() {
+    let lab = lab(2);
+    let reader = attach(&lab, 1).directory();
+    let mut owner = lab
+        .command(2, "env")
+        .args(playing("owner"))
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
+    reader.wait_entry("owned", HANG).unwrap();
+    signal(&owner, Signal::SIGSTOP);
+    assert_eq!(reader.get("owned").unwrap(), b"still here");
+    owner.kill().unwrap();
+    owner.wait().unwrap();
+    eventually(|| reader.insert("owned", "mine now").is_ok());
+    assert_eq!(reader.get("owned").unwrap(), b"mine now");
 }
 
 #[test]

@@ -8,8 +8,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::{Child, Command, Stdio};
 
 use mbcf_lab::Lab;
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::signal::Signal;
 
 use crate::rank::{lines, playing};
 use crate::support::*;
@@ -72,10 +71,6 @@ fn start(launcher: &mut Command, script: &str) -> (Child, impl Read + use<>) {
 fn finish((mut child, output): (Child, impl Read)) -> (Option<i32>, String) {
     let rest = std::io::read_to_string(output).unwrap();
     (child.wait().unwrap().code(), rest)
-}
-
-fn signal(child: &Child, signal: Signal) {
-    kill(Pid::from_raw(child.id().cast_signed()), signal).unwrap();
 }
 
 #[test]

@@ -1,11 +1,11 @@
-//! The program that the job tests start: this test binary again, playing one of these parts.
+//! The program that the tests start: this test binary again, playing one of these parts.
 
 use std::env;
 use std::ffi::OsString;
 use std::sync::atomic::Ordering::Acquire;
 
 use mbcf_user::dir::parent_gname;
-use mbcf_user::{Error, Job, LogicalTask, PBox, Task};
+use mbcf_user::{Error, Job, LogicalTask, Options, PBox, Task};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 
@@ -42,7 +42,7 @@ pub fn lines(output: &str) -> Vec<&str> {
 }
 
 #[test]
-#[ignore = "the job tests run it"]
+#[ignore = "a role"]
 fn play() {
     let said = match env::var(PART).unwrap().as_str() {
         "exchange" => exchange(&Job::join().unwrap()),
@@ -50,6 +50,7 @@ fn play() {
         "desertion" => desertion(&Job::join().unwrap()),
         "join" => Job::join().map_or_else(|error| error.to_string(), |job| job.size().to_string()),
         "parent" => parent(),
+        "owner" => owner(),
         other => panic!("there is no part {other:?}"),
     };
     println!("said: {said}");
@@ -85,6 +86,15 @@ fn desertion(job: &Job) -> String {
     match [job.barrier(), job.barrier()] {
         [Err(Error::RankLost(_)), Err(Error::RankLost(_))] => "lost".into(),
         other => format!("{other:?}"),
+    }
+}
+
+/// Registers a name from a direct lane, and stays until it is killed.
+fn owner() -> ! {
+    let task = Options::new().direct(true).attach().unwrap();
+    task.directory().insert("owned", "still here").unwrap();
+    loop {
+        std::thread::park();
     }
 }
 

@@ -1,13 +1,15 @@
 //! What the tests share.
 
 use std::fmt::Debug;
-use std::process::Output;
+use std::process::{Child, Output};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use mbcf_lab::{Config, Lab};
 use mbcf_user::dir::Refusal;
 use mbcf_user::{Error, Fault, Options, Result, Task};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 pub const MBCFCTL: &str = env!("CARGO_BIN_EXE_mbcfctl");
 
@@ -66,6 +68,10 @@ pub fn stdout(output: Output) -> String {
         String::from_utf8_lossy(&output.stderr)
     );
     String::from_utf8(output.stdout).unwrap()
+}
+
+pub fn signal(child: &Child, signal: Signal) {
+    kill(Pid::from_raw(child.id().cast_signed()), signal).unwrap();
 }
 
 /// Runs `body` on a thread that is not root's, and gives it the options to attach with.

@@ -9,15 +9,15 @@ use mbcf_proto::NodeId;
 
 use super::peer::Note;
 use super::wait::{Purpose, Wait};
-use super::{Attempt, Client, MAX_ENTRIES, Node};
+use super::{Attempt, BATCH, Client, MAX_ENTRIES, Node};
 use crate::message::{Item, Ticket};
 use crate::{Entry, Flags, Name, Refusal, Response};
 
-/// How many IDs one attempt tries. More than this in a row are in use only if nearly all are.
+/// How many IDs a request tries: as many as a node has of 4 bytes.
 const TRIES: usize = 1 << 16;
 
 impl Node {
-    pub(super) fn set(&mut self, client: Client, mut entry: Entry) -> Attempt {
+    pub(super) fn set(&mut self, client: Client, mut entry: Entry, tries: &mut usize) -> Attempt {
         entry.flags -= Flags::CACHED;
         if entry.name.id().is_none() && entry.flags.contains(Flags::PUBLIC) {
             return Refusal::Unsuitable.into();
@@ -43,7 +43,12 @@ impl Node {
             return Attempt::UnderWay;
         }
         let Some(name) = self.generate(&entry.name) else {
-            return Refusal::TableFull.into();
+            *tries += BATCH;
+            return if *tries < TRIES {
+                Attempt::Unfinished
+            } else {
+                Refusal::TableFull.into()
+            };
         };
         self.register(client, Entry { name, ..entry });
         Attempt::UnderWay
@@ -52,11 +57,14 @@ impl Node {
     /// An unused ID of this node. No vote is needed: others tell us which of ours they have or want.
     fn generate(&mut self, kind: &Name) -> Option<Name> {
         let node = self.config.node.0;
-        (0..TRIES).find_map(|_| {
-            self.next_id = self.next_id.wrapping_add(1);
-            let name = match kind {
-                Name::U4(_) => Name::U4(node << 16 | u32::from(self.next_id as u16)),
-                _ => Name::U8(u64::from(node) << 48 | self.next_id << 16 >> 16),
+        (0..BATCH).find_map(|_| {
+            let (short, long) = &mut self.next_ids;
+            let name = if matches!(kind, Name::U4(_)) {
+                *short = short.wrapping_add(1);
+                Name::U4(node << 16 | u32::from(*short))
+            } else {
+                *long = long.wrapping_add(1) % (1 << 48);
+                Name::U8(u64::from(node) << 48 | *long)
             };
             // The guide's calls return zero for "none" and all ones for an error.
             let is_taken = matches!(name, Name::U4(0 | u32::MAX) | Name::U8(0 | u64::MAX))

@@ -35,29 +35,29 @@ impl Node {
         }
     }
 
-    /// Lists as many entries as an answer holds, and at least one if any is left.
-    pub(super) fn list(&self, after: Option<&Name>, uid: u32) -> Attempt {
+    /// Lists as many entries as an answer holds. A batch with none for this user moves `after` on.
+    pub(super) fn list(&self, after: &mut Option<Name>, uid: u32) -> Attempt {
         if !self.is_informed() {
             return Attempt::Later;
         }
-        let (mut after, mut entries, mut size) = (after, Vec::new(), 0);
-        while entries.is_empty() {
-            let names = self.next_names(after);
-            let Some(&last) = names.last() else { break };
-            for entry in names
-                .into_iter()
-                .filter(|name| name.admits(uid))
-                .filter_map(|name| self.known(name))
-            {
-                size += entry.encode().len();
-                entries.push(entry);
-                if size + MAX_ITEM > MAX_MESSAGE {
-                    break;
-                }
+        let (names, mut room) = (self.next_names(after.as_ref()), MAX_MESSAGE - MAX_ITEM);
+        let visible = names
+            .iter()
+            .filter(|name| name.admits(uid))
+            .filter_map(|name| self.known(name));
+        let fits = |entry: &Entry| {
+            room.checked_sub(entry.encode().len())
+                .map(|left| room = left)
+                .is_some()
+        };
+        let entries: Vec<_> = visible.take_while(fits).collect();
+        match names.last() {
+            Some(&last) if entries.is_empty() => {
+                *after = Some(last.clone());
+                Attempt::Unfinished
             }
-            after = Some(last);
+            _ => Attempt::Answered(Response::Entries(entries)),
         }
-        Attempt::Answered(Response::Entries(entries))
     }
 
     /// The first batch of keys that follow `after`, in the table and the caches together.

@@ -80,6 +80,9 @@ struct Parked {
     caller: Caller,
     request: Request,
     since: Duration,
+    /// How many IDs it has found in use.
+    tries: usize,
+    is_unfinished: bool,
 }
 
 /// What became of an attempt at a request.
@@ -88,6 +91,8 @@ enum Attempt {
     /// A [`Wait`] or a [`Sweep`] will answer it.
     UnderWay,
     Later,
+    /// It has had its batch of work, and goes on at the next turn.
+    Unfinished,
 }
 
 impl From<Refusal> for Attempt {
@@ -108,8 +113,8 @@ pub struct Node {
     clock: u64,
     /// The last epoch, ticket or seal.
     serial: u64,
-    /// Where the search for an unused ID goes on.
-    next_id: u64,
+    /// Where the search for an unused ID of each size goes on.
+    next_ids: (u16, u64),
     /// Until its tasks use the directory, a node only answers others.
     active: bool,
     /// It has had time to hear of every other node.
@@ -138,7 +143,7 @@ impl Node {
             clock: 0,
             // Far from the wrap, so that no serial is zero.
             serial: config.boot >> 2,
-            next_id: config.boot,
+            next_ids: (config.boot as u16, config.boot),
             active: false,
             settled: false,
             members: BTreeSet::new(),
@@ -169,6 +174,8 @@ impl Node {
             caller,
             request,
             since: now,
+            tries: 0,
+            is_unfinished: false,
         });
         true
     }
@@ -202,7 +209,9 @@ impl Node {
             self.litter.pop();
         }
         let sends_at = self.send_messages();
-        let busy = (!self.sweeps.is_empty() || !self.litter.is_empty()).then_some(now);
+        let unfinished = self.parked.iter().any(|parked| parked.is_unfinished);
+        let busy =
+            (unfinished || !self.sweeps.is_empty() || !self.litter.is_empty()).then_some(now);
         let expiries = self.parked.iter().filter_map(Parked::expiry);
         expiries.chain(settles_at).chain(sends_at).chain(busy).min()
     }
@@ -217,10 +226,10 @@ impl Node {
         self.active || !self.peers.is_empty()
     }
 
-    fn attempt(&mut self, parked: Parked) {
+    fn attempt(&mut self, mut parked: Parked) {
         let Caller { client, uid } = parked.caller;
         let expired = parked.expiry().is_some_and(|expiry| expiry <= self.now);
-        let attempt = match &parked.request {
+        let attempt = match &mut parked.request {
             Request::Set { name, .. }
             | Request::Change {
                 name: Some(name), ..
@@ -232,7 +241,7 @@ impl Node {
                 Refusal::Forbidden.into()
             }
             Request::Nop => Attempt::Answered(Response::Done),
-            &Request::Set {
+            &mut Request::Set {
                 ref name,
                 owner,
                 flags,
@@ -246,7 +255,7 @@ impl Node {
                     since: 0,
                     contents,
                 };
-                self.set(client, entry)
+                self.set(client, entry, &mut parked.tries)
             }
             Request::Change {
                 name: Some(name),
@@ -255,7 +264,7 @@ impl Node {
             Request::Change { name: None, change } => self.change_all(client, *change),
             Request::Query { name, fresh } => self.query(client, name, *fresh),
             Request::Await { name, .. } => self.await_readable(name, expired),
-            Request::List { after } => self.list(after.as_ref(), uid),
+            Request::List { after } => self.list(after, uid),
             Request::TakeLost => Attempt::Answered(
                 self.table
                     .take_lost(client)
@@ -265,7 +274,10 @@ impl Node {
         match attempt {
             Attempt::Answered(response) => self.reply(client, response),
             Attempt::UnderWay => {}
-            Attempt::Later => self.parked.push(parked),
+            Attempt::Later | Attempt::Unfinished => {
+                parked.is_unfinished = matches!(attempt, Attempt::Unfinished);
+                self.parked.push(parked);
+            }
         }
     }
 
