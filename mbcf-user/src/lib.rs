@@ -44,6 +44,8 @@ mod logical;
 mod pbox;
 mod pending;
 mod queue;
+#[doc(hidden)]
+pub mod raw;
 mod region;
 mod session;
 mod signal;

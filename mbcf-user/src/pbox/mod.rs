@@ -2,6 +2,7 @@
 
 mod commands;
 mod data;
+pub(crate) mod raw;
 mod tasks;
 
 use std::borrow::Cow;

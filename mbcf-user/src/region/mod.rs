@@ -11,7 +11,6 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use mbcf_proto::layout::Rights;
-use mbcf_shm::wake::Events;
 use mbcf_shm::{Block, Span};
 
 use crate::backend::Change;
@@ -200,11 +199,7 @@ impl Drop for Exported {
             return;
         }
         // If either step fails the task is detached, and the region with it.
-        _ = session.wait(Events::COMPLETION, Duration::MAX, || {
-            let mut book = lock(&session.book);
-            book.reap();
-            (!book.uses(&range)).then_some(())
-        });
+        _ = crate::raw::wait_until_unused(&self.task, &range);
         _ = self.change(Change::Withdraw);
         _ = lock(&session.regions).space.remove(self.addr);
     }

@@ -324,6 +324,11 @@ impl Book {
         })
     }
 
+    #[inline]
+    pub fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
+    }
+
     /// The remembered failures that `fence` covers, as one.
     #[inline]
     pub fn take_failures(&mut self, fence: Fence) -> Option<Failure> {

@@ -161,7 +161,7 @@ impl Session {
         }
     }
 
-    fn store_status(&self, addr: u64, status: i32) {
+    pub fn store_status(&self, addr: u64, status: i32) {
         let regions = lock(&self.regions);
         if let Some(word) = regions.space.own(addr, 4).and_then(|word| word.u32_at(0)) {
             word.store(status.cast_unsigned(), Release);

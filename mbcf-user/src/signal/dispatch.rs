@@ -36,6 +36,10 @@ impl Handlers {
         self.last
     }
 
+    pub(super) fn name(&mut self, name: u64, handler: Handler) {
+        self.programs.entry(name).or_insert(handler);
+    }
+
     pub(super) fn remove(&mut self, number: u64) -> Option<Handler> {
         self.programs.remove(&number)
     }

@@ -2,6 +2,7 @@
 
 mod call;
 mod dispatch;
+pub(crate) mod raw;
 mod spec;
 
 use std::mem::offset_of;

@@ -1,0 +1,95 @@
+//! What becomes of operations that fail after `mbcf_send` has returned.
+//!
+//! One with a status word has told the program, and is forgotten. Of the others, the first is kept
+//! for the next fence. If one was lost, the next send to its target may be the flag for its data,
+//! so that send is refused. The program then knows, and later ones go ahead.
+
+use std::collections::HashSet;
+use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
+
+use mbcf_user::{Failure, Fault, NodeId, PBox, Task, TaskId, raw};
+
+use crate::boundary::{Error, Result, lock};
+
+pub(crate) struct Failures {
+    task: Task,
+    /// The engine refuses what follows a loss only until the failure is taken from the task. So
+    /// that is never done between a sender's look at `Untold::lost` and its send.
+    sending: RwLock<()>,
+    untold: Mutex<Untold>,
+}
+
+#[derive(Default)]
+struct Untold {
+    first: Option<String>,
+    count: u64,
+    lost: HashSet<(NodeId, TaskId)>,
+}
+
+impl Failures {
+    pub fn new(task: Task) -> Self {
+        Self {
+            task,
+            sending: RwLock::default(),
+            untold: Mutex::default(),
+        }
+    }
+
+    /// Leave to send `chain`, which holds until it is dropped.
+    #[inline]
+    pub fn admit(&self, chain: &[PBox<'_>]) -> Result<RwLockReadGuard<'_, ()>> {
+        if raw::has_failures(&self.task)
+            && let Ok(_alone) = self.sending.try_write()
+            && let Some(failure) = raw::take_failures(&self.task)
+        {
+            self.note(&failure);
+        }
+        let leave = self.sending.read().unwrap_or_else(PoisonError::into_inner);
+        let lost = &mut lock(&self.untold).lost;
+        let before = lost.len();
+        if before > 0 {
+            chain.iter().for_each(|pbox| _ = lost.remove(&target(pbox)));
+        }
+        match lost.len() == before {
+            true => Ok(leave),
+            false => Err(Error::new(Fault::AfterLoss)),
+        }
+    }
+
+    /// Takes in a failure, and those listed with it.
+    pub fn note(&self, failure: &Failure) {
+        let mut untold = lock(&self.untold);
+        untold.count += failure.unlisted;
+        for Failure { fault, request, .. } in [failure].into_iter().chain(&failure.others) {
+            let is_told = request.status_addr().is_some();
+            if !is_told {
+                untold.count += 1;
+                let describe = || format!("{request} failed: {fault}");
+                untold.first.get_or_insert_with(describe);
+            }
+            match (fault.is_loss() || *fault == Fault::AfterLoss, is_told) {
+                (true, true) => _ = untold.lost.remove(&target(request)),
+                (true, false) => _ = untold.lost.insert(target(request)),
+                (false, _) => {}
+            }
+        }
+    }
+
+    /// What to tell the program after a fence that ended as `fenced`.
+    pub fn report(&self, fenced: mbcf_user::Result<()>) -> Result<()> {
+        match fenced {
+            Err(mbcf_user::Error::Failed(failure)) => self.note(&failure),
+            other => other?,
+        }
+        let Untold { first, count, .. } = std::mem::take(&mut *lock(&self.untold));
+        match (first, count) {
+            (None, _) => Ok(()),
+            (Some(first), 1) => Err(Error::new(first)),
+            (Some(first), _) => Err(Error::new(format!("{first} ({} more failed)", count - 1))),
+        }
+    }
+}
+
+fn target(pbox: &PBox<'_>) -> (NodeId, TaskId) {
+    (pbox.target().node(), pbox.target().task())
+}

@@ -1,0 +1,18 @@
+//! The C interface: `libmbcf.so` and `libmbcf.a`.
+//!
+//! `include/mbcf.h` and `include/sssdir.h` document every call, and are the contract that each
+//! `unsafe` function here relies on: a pointer is null or points to what the header says.
+
+mod boundary;
+mod directory;
+mod failures;
+mod fifo;
+mod heap;
+mod instance;
+mod job;
+mod memory;
+mod pbox;
+mod send;
+mod signal;
+mod task;
+mod wait;

@@ -1,0 +1,120 @@
+//! `mbcf_send`.
+
+use std::ffi::c_int;
+use std::ptr;
+
+use mbcf_user::{Fault, MAX_RECORD, PBox, raw};
+
+use crate::boundary::{Error, Result, call};
+use crate::instance::Instance;
+use crate::pbox::{MbcfPbox, code};
+
+/// Where the guide's payload starts in a frame.
+const HEADER: u64 = 44;
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mbcf_send(pbox: *const MbcfPbox, flagp: *mut c_int) -> c_int {
+    call(code::DEVICE, |instance| {
+        // SAFETY: the header's contract, for the PBoxes and their data.
+        unsafe {
+            let first = required(pbox)?;
+            match first.next().is_null() {
+                true => send(instance, &[first.convert(instance, flagp)?]),
+                false => send(instance, &chain(instance, first, flagp)?),
+            }
+        }
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn sss_mbsend_pbox(pbox: *const MbcfPbox, flagp: *mut c_int) -> c_int {
+    // SAFETY: the same contract.
+    unsafe { mbcf_send(pbox, flagp) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn write_taskdata(pbox: *const MbcfPbox, flagp: *mut c_int) -> c_int {
+    call(code::DEVICE, |instance| {
+        // SAFETY: the header's contract.
+        let write = unsafe {
+            let write = required(pbox)?.as_write(!flagp.is_null());
+            write.convert(instance, flagp)?
+        };
+        send(instance, &[write])
+    })
+}
+
+/// # Safety
+///
+/// `pbox` is null or lasts for `'a`.
+#[inline]
+unsafe fn required<'a>(pbox: *const MbcfPbox) -> Result<&'a MbcfPbox> {
+    // SAFETY: the caller's promise.
+    unsafe { pbox.as_ref() }.ok_or_else(|| Error::null("the PBox").or_code(code::COMMAND))
+}
+
+/// Converts a whole chain, so that nothing is sent if any of it is wrong.
+///
+/// # Safety
+///
+/// Each PBox of the chain, and its data, lasts for `'a`.
+unsafe fn chain<'a>(
+    instance: &Instance,
+    first: &'a MbcfPbox,
+    mut flagp: *mut c_int,
+) -> Result<Vec<PBox<'a>>> {
+    let (mut chain, mut landmark, mut next) = (Vec::new(), ptr::null(), Some(first));
+    while let Some(pbox) = next {
+        if ptr::eq(pbox, landmark) {
+            let cure = "the chain of PBoxes loops; clear the link flags of its last";
+            return Err(Error::coded(code::CHAIN, cure));
+        }
+        // SAFETY: the caller's promise.
+        unsafe {
+            chain.push(pbox.convert(instance, std::mem::take(&mut flagp))?);
+            next = pbox.next().as_ref();
+        }
+        // Brent's method: sooner or later the landmark stays in a loop for a whole turn.
+        if chain.len().is_power_of_two() {
+            landmark = pbox;
+        }
+    }
+    Ok(chain)
+}
+
+/// Everything leaves at once, since the program may now spin on a word and never call again.
+#[inline]
+fn send(instance: &Instance, chain: &[PBox<'_>]) -> Result<c_int> {
+    let (task, lost) = (&instance.task, |unsent: &[PBox<'_>], error: Error| {
+        let refuse = |pbox| raw::refuse(&instance.task, pbox, Fault::AfterLoss);
+        unsent.iter().for_each(refuse);
+        error.or_code(code::LOST)
+    });
+    let admitted = instance.failures.admit(chain);
+    let _leave = admitted.map_err(|error| lost(chain, error))?;
+
+    let mut rest = chain;
+    while let Some(at) = rest.iter().position(|pbox| sent(pbox) > MAX_RECORD as u64) {
+        task.post_chain(&rest[..at])?;
+        let outcome = task.call(&rest[at]);
+        rest = &rest[at + 1..];
+        match outcome {
+            Err(mbcf_user::Error::Failed(failure)) => {
+                instance.failures.note(&failure);
+                if failure.fault.is_loss() && !rest.is_empty() {
+                    return Err(lost(rest, Error::new(failure)));
+                }
+            }
+            other => _ = other?,
+        }
+    }
+    task.post_chain(rest)?;
+    let length: u64 = chain.iter().map(|pbox| HEADER + sent(pbox)).sum();
+    Ok(length.try_into().unwrap_or(c_int::MAX))
+}
+
+/// The bytes of data that an operation carries to its target.
+#[inline]
+fn sent(pbox: &PBox<'_>) -> u64 {
+    u64::from(pbox.op().sends_data()) * pbox.target().size()
+}

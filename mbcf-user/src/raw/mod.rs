@@ -1,0 +1,91 @@
+//! What the C interface needs. Not part of the library's stable interface.
+//!
+//! A C program lays its own structures out in exported memory, names them by logical address, and
+//! may wait for a word of that memory without ever calling the library.
+
+mod queue;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mbcf_shm::Span;
+use mbcf_shm::wake::Events;
+
+pub use crate::pbox::raw::Fields;
+use crate::session::lock;
+pub use crate::signal::raw::{change_signal_mask, init_signal, invocation, name_handler};
+use crate::{Failure, Fault, Fence, PBox, Result, Slice, Task};
+pub use queue::{init_queue, is_queue_empty, take_record};
+
+/// How often [`watch_daemon`] looks.
+const VIGIL: Duration = Duration::from_millis(200);
+
+/// Runs `act` on the task's `len` bytes at `addr`, if one region holds them.
+#[inline]
+pub fn with_memory<T>(
+    task: &Task,
+    addr: u64,
+    len: usize,
+    act: impl FnOnce(Span<'_>) -> T,
+) -> Option<T> {
+    task.session.check_process().ok()?;
+    let regions = lock(&task.session.regions);
+    regions.space.own(addr, len as u64).map(act)
+}
+
+/// The task's `len` bytes at `addr`, to be sent from where they lie.
+pub fn slice(task: &Task, addr: u64, len: usize) -> Slice {
+    Slice::new(task.session.owner, addr, len)
+}
+
+/// Waits until no operation of the task's uses its own memory in `range`.
+pub fn wait_until_unused(task: &Task, range: &Range<u64>) -> Result<()> {
+    task.session.wait(Events::COMPLETION, Duration::MAX, || {
+        let mut book = lock(&task.session.book);
+        book.reap();
+        (!book.uses(range)).then_some(())
+    })
+}
+
+/// Whether a fence would report a failure.
+#[inline]
+pub fn has_failures(task: &Task) -> bool {
+    task.session.check_process().is_ok() && {
+        let mut book = lock(&task.session.book);
+        book.reap();
+        book.has_failures()
+    }
+}
+
+/// The failures that a fence would report, without waiting for what is under way.
+pub fn take_failures(task: &Task) -> Option<Failure> {
+    task.session.check_process().ok()?;
+    lock(&task.session.book).take_failures(Fence::ALL)
+}
+
+/// Stores a fault in the status word of an operation that will not be sent.
+pub fn refuse(task: &Task, pbox: &PBox<'_>, fault: Fault) {
+    if let Some(addr) = pbox.status_addr() {
+        let status = fault.status_word(pbox.op());
+        task.session.store_status(addr, status);
+    }
+}
+
+/// Starts a thread that fails the task's operations, and so sets their status words, if the daemon
+/// is killed. Otherwise only a call to the library finds that out. It ends with the task.
+pub fn watch_daemon(task: &Task) -> Result<()> {
+    let session = Arc::downgrade(&task.session);
+    let thread = std::thread::Builder::new().name("mbcf-vigil".into());
+    thread.spawn(move || {
+        mbcf_os::process::block_signals_on_this_thread();
+        // It goes on after the daemon has gone: an operation may have slipped in meanwhile.
+        while let Some(session) = session.upgrade() {
+            session.look_for_daemon();
+            _ = session.check_attached();
+            drop(session);
+            std::thread::sleep(VIGIL);
+        }
+    })?;
+    Ok(())
+}

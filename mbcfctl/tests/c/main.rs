@@ -1,0 +1,5 @@
+//! The C interface: real C programs on real daemons, and the map from the guide to its tests.
+
+mod compile;
+mod headers;
+mod scenarios;
