@@ -40,6 +40,7 @@ pub struct Config {
     pub(crate) pin: bool,
     pub(crate) daemons: bool,
     pub(crate) daemon_args: Vec<OsString>,
+    pub(crate) capture: Option<PathBuf>,
 }
 
 /// The settings that shape the network.
@@ -69,6 +70,7 @@ impl Config {
             pin: false,
             daemons: true,
             daemon_args: Vec::new(),
+            capture: None,
         }
     }
 
@@ -125,6 +127,22 @@ impl Config {
     pub fn daemon_args(mut self, args: impl IntoIterator<Item: Into<OsString>>) -> Self {
         self.daemon_args.extend(args.into_iter().map(Into::into));
         self
+    }
+
+    /// Writes every frame that a node sends to a pcapng file, which is complete once the lab has
+    /// ended. [`Lab::end`](crate::Lab::end) says whether that went well.
+    pub fn capture(mut self, file: impl Into<PathBuf>) -> Self {
+        self.capture = Some(file.into());
+        self
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        if self.capture.is_some() && self.plan.link == Link::Loopback {
+            return Err(Error::Invalid(
+                "a loopback lab has no network of its own to capture; use another link".into(),
+            ));
+        }
+        self.plan.check()
     }
 }
 

@@ -1,5 +1,6 @@
 //! The owner's line to the keeper: one JSON request a line, and one reply to each.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -25,6 +26,10 @@ pub(crate) enum Request {
     /// Build the network. The reply is a [`Namespaces`](crate::layout::Namespaces).
     Build(Plan),
     Inject(Fault),
+    /// Start writing the network's frames to this file.
+    Capture(OsString),
+    /// End every process. The reply is an optional [`Captured`](crate::Captured).
+    End,
 }
 
 /// Either end of the line.

@@ -11,6 +11,7 @@ use std::{fs, io};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Link, check_node};
 use crate::control::{Control, Request};
@@ -38,11 +39,21 @@ pub struct Lab {
     daemons: Mutex<BTreeMap<u16, Daemon>>,
 }
 
+/// How a capture went.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Captured {
+    /// The frames in the file.
+    pub frames: u64,
+    /// The frames that came faster than the file could take them.
+    pub missed: u64,
+}
+
 impl Lab {
     /// Builds the network and returns once every daemon accepts tasks.
     pub fn start(config: Config) -> Result<Self> {
         let plan = config.plan;
-        plan.check()?;
+        config.check()?;
         let mbcfctl = path::absolute(&config.mbcfctl).trying_to("find mbcfctl")?;
 
         let mut control = Control::spawn(&mbcfctl)?;
@@ -60,6 +71,9 @@ impl Lab {
             identity::map_ids(control.pid())?;
             manifest.namespaces = Some(control.ask(&Request::Build(plan))?);
         }
+        if let Some(file) = &config.capture {
+            control.ask::<()>(&Request::Capture(file.into()))?;
+        }
 
         let lab = Self {
             layout: Layout::create(directory, manifest, &mbcfctl)?,
@@ -72,6 +86,11 @@ impl Lab {
             lab.start_daemons(1..=plan.nodes)?;
         }
         Ok(lab)
+    }
+
+    /// Ends the lab as dropping it would, and reports on its capture if it has one.
+    pub fn end(self) -> Result<Option<Captured>> {
+        self.control().ask(&Request::End)
     }
 
     /// The number of nodes.

@@ -36,7 +36,7 @@ pub use address::INTERFACE;
 pub use config::{Config, Link, MAX_NODES};
 pub use error::{Error, Result};
 pub use faults::Throttle;
-pub use lab::Lab;
+pub use lab::{Captured, Lab};
 pub use layout::Layout;
 pub use nix::sys::signal::Signal;
 

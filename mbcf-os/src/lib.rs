@@ -7,6 +7,7 @@
 //! | [`memory`] | Memory shared between processes |
 //! | [`futex`], [`bell`], [`poll`] | Sleeping and waking |
 //! | [`process`] | Signals, forks, limits and scheduling |
+//! | [`tap`] | Copies of frames, for a capture |
 //!
 //! Every descriptor made or received here is closed on `exec`.
 
@@ -17,6 +18,7 @@ pub mod memory;
 pub mod poll;
 pub mod process;
 pub mod socket;
+pub mod tap;
 
 mod mapping;
 mod sys;

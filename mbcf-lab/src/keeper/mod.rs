@@ -1,10 +1,12 @@
 //! The process that holds a lab together and clears it away.
 
+mod capture;
 mod directory;
 mod sweep;
 
 use std::io;
 use std::os::fd::AsFd;
+use std::path::Path;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -13,12 +15,13 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::SignalFd;
 use nix::unistd::{Pid, getppid};
 
+use self::capture::Capture;
 use self::directory::Directory;
 use crate::config::needs_namespaces;
 use crate::control::{Channel, Request};
 use crate::error::{Context, Result};
-use crate::identity;
 use crate::network::Network;
+use crate::{Captured, identity};
 
 /// Sent by the kernel when the owner dies, which end-of-file alone would not show while a fork of
 /// the owner holds the socket. It also comes when only the thread that started us ends.
@@ -49,6 +52,7 @@ pub fn keep() -> Result<()> {
 struct Keeper {
     directory: Option<Directory>,
     network: Option<Network>,
+    capture: Option<Capture>,
 }
 
 impl Keeper {
@@ -67,7 +71,24 @@ impl Keeper {
                 let network = self.network.as_mut().ok_or_else(needs_namespaces);
                 channel.send(&network.and_then(|network| network.inject(fault)))
             }
+            Request::Capture(file) => channel.send(&self.start_capture(file.as_ref())),
+            Request::End => channel.send(&self.end()),
         }
+    }
+
+    fn start_capture(&mut self, file: &Path) -> Result<()> {
+        let network = self.network.as_ref().ok_or_else(needs_namespaces)?;
+        self.capture = Some(Capture::start(network.wiretap()?, file)?);
+        Ok(())
+    }
+
+    /// The capture outlasts the processes, so that it holds their last frames.
+    fn end(&mut self) -> Result<Option<Captured>> {
+        if let Some(directory) = &self.directory {
+            // Only a lab with a network has a user namespace that is certainly its own.
+            sweep::end_processes(directory.path(), self.network.is_some());
+        }
+        self.capture.take().map(Capture::finish).transpose()
     }
 }
 
@@ -75,10 +96,8 @@ impl Drop for Keeper {
     /// The directory goes after this, when nothing can write to it any more. The kernel removes
     /// the network once its last process has gone.
     fn drop(&mut self) {
-        if let Some(directory) = &self.directory {
-            // Only a lab with a network has a user namespace that is certainly its own.
-            sweep::end_processes(directory.path(), self.network.is_some());
-        }
+        // An owner that wanted to hear how the capture went has asked already.
+        let _ = self.end();
     }
 }
 

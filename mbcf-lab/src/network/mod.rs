@@ -6,6 +6,7 @@ mod inject;
 mod namespace;
 mod node;
 mod switch;
+mod wiretap;
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::thread::sleep;
@@ -15,6 +16,7 @@ use std::{io, process};
 use self::namespace::Namespace;
 use self::node::Node;
 use self::switch::Switch;
+pub(crate) use self::wiretap::Wiretap;
 use crate::config::Plan;
 use crate::error::{Context, Error, Result};
 use crate::layout::Namespaces;

@@ -10,10 +10,10 @@ use crate::netlink::link::VethEnd;
 use crate::netlink::{link, tc};
 
 /// Above the indices of the tunnel devices that some kernels put in every namespace.
-const BRIDGE_INDEX: u32 = 99;
+pub(super) const BRIDGE_INDEX: u32 = 99;
 
 pub(super) struct Switch {
-    namespace: Namespace,
+    pub namespace: Namespace,
     pub ports: Vec<Port>,
     /// The largest payload that it forwards, if it has a limit.
     pub mtu: Option<u32>,

@@ -6,6 +6,7 @@ mod supervise;
 
 use std::env;
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -30,6 +31,10 @@ pub struct Args {
     /// How the daemons reach one another
     #[arg(long, value_enum, default_value_t = Link::Ethernet)]
     link: Link,
+
+    /// Write every frame to a pcapng file, for Wireshark. Frames hold access keys
+    #[arg(long, value_name = "FILE")]
+    capture: Option<PathBuf>,
 
     /// Build the network only, to start daemons by hand
     #[arg(long)]
@@ -65,12 +70,15 @@ impl From<Link> for mbcf_lab::Link {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let mbcfctl = env::current_exe().context("cannot find this program; is /proc mounted?")?;
-    let config = Config::new(mbcfctl)
+    let mut config = Config::new(mbcfctl)
         .nodes(args.nodes)
         .mtu(args.mtu)
         .loss(args.loss)
         .link(args.link.into())
         .daemons(!args.no_daemons);
+    if let Some(file) = args.capture {
+        config = config.capture(file);
+    }
     let lab = Lab::start(config)?;
 
     let mut command = match args.command.first() {
@@ -82,7 +90,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     };
     command.args(args.command.iter().skip(1));
-    supervise::run(command)
+    let status = supervise::run(command)?;
+    if let Some(captured) = lab.end()?.filter(|captured| captured.missed > 0) {
+        eprintln!(
+            "mbcfctl: the capture has {} frames and missed {} that came too fast; \
+             send less, or write it to a faster disk",
+            captured.frames, captured.missed
+        );
+    }
+    Ok(status)
 }
 
 /// The lab checks the range. This only keeps clap from suggesting that any `u16` would do.
