@@ -649,9 +649,9 @@ end
 ---@param tree TreeItem
 ---@param name string
 ---@param tag string
----@param why? string
-local function mark(frame, tree, name, tag, why)
-    tree:add_proto_expert_info(experts[name], why)
+---@param ... string A text in place of the expert item's own
+local function mark(frame, tree, name, tag, ...)
+    tree:add_proto_expert_info(experts[name], ...)
     table.insert(frame.marks, "[" .. tag .. "] ")
 end
 
@@ -686,7 +686,7 @@ local function mdir_name(input, tree)
     end
     local range = input:take(len)
     tree:add_packet_field(fields["mdir.name"], range, ENC_UTF_8)
-    local escaped = range:raw():gsub("[^ !#-[%]-~]", function(byte)
+    local escaped = range:raw():gsub('[%c"\\\128-\255]', function(byte)
         return ("\\x%02x"):format(byte:byte())
     end)
     return '"' .. escaped .. '"'
@@ -1091,7 +1091,7 @@ local CONTROLS = {
     REFER = function(input, tree)
         local detail, range = about_node(input, tree), input:take(16)
         local address
-        if range:raw(0, #IPV4_MAPPED) == IPV4_MAPPED then
+        if range:range(0, #IPV4_MAPPED):raw() == IPV4_MAPPED then
             tree:add(fields.ipv4, range:range(#IPV4_MAPPED, 4))
             address = tostring(range:range(#IPV4_MAPPED, 4):ipv4())
         else
@@ -1198,7 +1198,9 @@ local function trailer(input, frame)
         local rel_seq, rel_ack = (seq - src_epoch) % WRAP, (ack - dst_epoch) % WRAP
         derived(tree, "rel_seq", rel_seq)
         derived(tree, "rel_ack", rel_ack)
-        frame.numbers = ("seq=%d ack=%d"):format(rel_seq, rel_ack) .. (sack ~= 0 and (" sack=0x%x"):format(sack) or "")
+        frame.numbers = (frame.kind == "unsequenced" and "unsequenced" or ("seq=%d"):format(rel_seq))
+            .. (" ack=%d"):format(rel_ack)
+            .. (sack ~= 0 and (" sack=0x%x"):format(sack) or "")
         tree:append_text(", " .. frame.numbers)
     end
     if mbcf.prefs.check_crc and crc32c(covered:raw()) ~= crc:le_uint() then

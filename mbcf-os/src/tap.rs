@@ -126,7 +126,12 @@ impl Tap {
     pub fn has_backlog(&mut self) -> io::Result<bool> {
         // The first two words of a `tpacket_stats_v3`. Reading them sets them to zero.
         let mut counts = [0_u32; 2];
-        get_option(&self.socket, SOL_PACKET, libc::PACKET_STATISTICS, &mut counts)?;
+        get_option(
+            &self.socket,
+            SOL_PACKET,
+            libc::PACKET_STATISTICS,
+            &mut counts,
+        )?;
         let [seen, missed] = counts;
         self.stored += u64::from(seen.wrapping_sub(missed));
         self.missed += u64::from(missed);
