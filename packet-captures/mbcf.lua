@@ -215,7 +215,8 @@ field("bytes", "data", "Data")
 field("uint64", "value", "As an integer", DEC)
 field("uint32", "number", "Request number", DEC)
 field("int32", "status", "Status", DEC)
-field("int32", "fault", "Fault", DEC, FAULTS)
+-- A string, because a filter cannot name a negative value.
+field("string", "fault", "Fault")
 
 field("uint32", "more_sack", "Further selective acknowledgement", HEX)
 field("uint32", "about_node", "Node", DEC)
@@ -956,8 +957,9 @@ local function reply(input, frame, shown, word)
     local range, branch = input:show(tree, "status", 4)
     local status = range:le_int()
     if status < 0 then
-        summary.detail, summary.failed = " failed: " .. (FAULTS[status] or ("%d"):format(status)), true
-        branch:add_le(fields.fault, range)
+        local fault = FAULTS[status] or ("fault %d"):format(status)
+        summary.detail, summary.failed = " failed: " .. fault, true
+        branch:add(fields.fault, range, fault)
         branch:add_proto_expert_info(experts.failed, "The request" .. summary.detail)
     elseif status == 0 then
         branch:append_text(" (more data follows)")

@@ -192,7 +192,8 @@ fn reply(reply: &Reply, bytes: &[u8], row: &mut Row) {
     );
     row.push("status", reply.status.map_or(0, Fault::encode));
     if let Some(Err(fault)) = reply.status {
-        push_all(row, [("fault", fault as i32), ("failed", 1)]);
+        row.push("fault", format!("{fault:?}"));
+        row.push("failed", 1);
     }
     data(bytes, class == Class::Atomic, row);
 }

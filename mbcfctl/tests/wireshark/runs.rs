@@ -157,3 +157,22 @@ fn the_kept_captures_are_of_this_protocol() {
     let read: Vec<_> = captures.map(|file| checked(&file)).collect();
     assert!(read.len() >= 4);
 }
+
+#[test]
+fn each_filter_in_the_manual_finds_something() {
+    let manual = include_str!("../../../docs/wireshark.md");
+    let table = manual.split_once("| To see | Filter |").unwrap().1;
+    let rows = table.lines().skip(2).take_while(|line| !line.is_empty());
+    let filters: Vec<_> = rows.map(|row| row.split('`').nth(1).unwrap()).collect();
+    assert!(!filters.is_empty());
+    for filter in filters {
+        let tshark = Tshark::new("").with(&["-Y", filter]);
+        let finds = |file| !tshark.read(&in_packet_captures(file)).is_empty();
+        assert!(
+            ["operations.pcapng", "mdir.pcapng", "loss.pcapng"]
+                .into_iter()
+                .any(finds),
+            "{filter}"
+        );
+    }
+}
