@@ -40,6 +40,7 @@ mod events;
 mod fence;
 mod handle;
 pub mod job;
+mod layer;
 mod logical;
 mod pbox;
 mod pending;

@@ -141,6 +141,18 @@ impl Pending {
         }
     }
 
+    /// As [`Pending::poll`], but it neither polls the link nor asks for an acknowledgement.
+    #[doc(hidden)]
+    #[inline]
+    pub fn take_if_ended(&mut self) -> Option<Result<Reply>> {
+        let State::UnderWay(ticket, _) = self.state else {
+            return Some(self.wait_timeout(Duration::ZERO));
+        };
+        let ending = lock(&self.session.book).redeem(ticket)?;
+        self.state = State::Taken;
+        Some(Reply::from_ending(ending))
+    }
+
     /// Its reply if it has ended, without waiting.
     pub fn poll(&mut self) -> Result<Option<Reply>> {
         match self.wait_timeout(Duration::ZERO) {

@@ -197,7 +197,7 @@ impl Task {
         Ok(())
     }
 
-    fn pending(&self, ticket: Ticket, pbox: &PBox<'_>) -> Pending {
+    pub(crate) fn pending(&self, ticket: Ticket, pbox: &PBox<'_>) -> Pending {
         let answered = pbox.command.reports_success() || pbox.fetches;
         Pending::under_way(self.session.clone(), ticket, answered)
     }
@@ -268,7 +268,7 @@ impl Task {
     }
 }
 
-const TOO_LONG: &str = "more than 64 KiB of unexported memory cannot be sent in a chain or without waiting; use a slice of a region";
+pub(crate) const TOO_LONG: &str = "more than 64 KiB of unexported memory cannot be sent in a chain or without waiting; use a slice of a region";
 
 impl fmt::Debug for Task {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -229,6 +229,11 @@ impl Direct {
         self.shared.bell.ring();
     }
 
+    pub fn frames_sent(&self) -> Option<u64> {
+        let running = lock(&self.shared.running);
+        Some(running.as_ref()?.driver.engine.counters().frames_sent)
+    }
+
     pub fn hand_over(&self) {
         if !self.shared.serving.swap(true, SeqCst) {
             self.shared.bell.ring();

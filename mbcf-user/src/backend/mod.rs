@@ -90,6 +90,13 @@ impl Backend {
         matches!(self, Self::Direct(_))
     }
 
+    pub fn frames_sent(&self) -> Option<u64> {
+        match self {
+            Self::Daemon(_) => None,
+            Self::Direct(direct) => direct.frames_sent(),
+        }
+    }
+
     #[inline]
     pub fn role(&self) -> Role {
         if self.is_direct() {

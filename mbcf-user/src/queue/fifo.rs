@@ -67,18 +67,18 @@ impl Fifo {
     /// Waits at most `timeout` for the next record.
     #[inline]
     pub fn recv_timeout(&mut self, timeout: Duration) -> Result<Record<'_>> {
-        let queue = self.0.wait(timeout)?;
-        let (header, data) = queue.peek_record().map_err(Error::Queue)?;
-        let task = self.0.region.task();
-        if header.ltask == RecordHeader::ENROLL {
-            task.resolve(&header);
+        Record::first_of(self.0.region.task(), self.0.wait(timeout)?)
+    }
+
+    /// As [`Fifo::try_recv`], but it does not poll the link.
+    #[doc(hidden)]
+    #[inline]
+    pub fn arrived(&mut self) -> Result<Option<Record<'_>>> {
+        let queue = self.0.open()?;
+        if queue.used() == 0 {
+            return Ok(None);
         }
-        Ok(Record {
-            task,
-            queue,
-            header,
-            data,
-        })
+        Record::first_of(self.0.region.task(), queue).map(Some)
     }
 
     /// The next record if there is one, without waiting.
@@ -99,7 +99,28 @@ pub struct Record<'a> {
     data: Run<'a>,
 }
 
-impl Record<'_> {
+impl<'a> Record<'a> {
+    #[inline]
+    fn first_of(task: &'a Task, queue: Queue<'a>) -> Result<Self> {
+        let (header, data) = queue.peek_record().map_err(Error::Queue)?;
+        if header.ltask == RecordHeader::ENROLL {
+            task.resolve(&header);
+        }
+        Ok(Self {
+            task,
+            queue,
+            header,
+            data,
+        })
+    }
+
+    /// Its data where it lies: before the end of the ring, and after.
+    #[doc(hidden)]
+    #[inline]
+    pub fn pieces(&self) -> [mbcf_shm::Span<'_>; 2] {
+        self.data.pieces()
+    }
+
     /// Who sent it.
     pub fn sender(&self) -> Sender {
         Sender::new(self.header.node, self.header.task)

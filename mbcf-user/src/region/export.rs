@@ -28,6 +28,13 @@ pub(crate) struct Regions {
 }
 
 impl Regions {
+    /// Sets `len` addresses aside, and returns the first.
+    pub fn reserve(&mut self, len: u64) -> u64 {
+        let addr = self.next.max(FIRST_ADDR);
+        self.next = addr.saturating_add(len.next_multiple_of(AddressSpace::ALIGN));
+        addr
+    }
+
     fn insert(&mut self, addr: Option<u64>, block: &Block) -> Result<u64> {
         let is_high = addr.is_some_and(|addr| addr >= HIGH_ADDR);
         let addr = addr.unwrap_or(self.next.max(FIRST_ADDR));

@@ -147,9 +147,10 @@ impl Region {
         self.block.into_vec()
     }
 
+    #[doc(hidden)]
     #[inline]
     #[track_caller]
-    pub(crate) fn span(&self, offset: usize, len: usize) -> Span<'_> {
+    pub fn span(&self, offset: usize, len: usize) -> Span<'_> {
         match self.block.span().get(offset, len) {
             Some(span) => span,
             None => panic!(

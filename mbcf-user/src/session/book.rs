@@ -302,6 +302,12 @@ impl Book {
         self.issued
     }
 
+    /// How many of those have ended.
+    #[inline]
+    pub fn ended(&self) -> u64 {
+        self.issued - (SLOTS - self.free.len()) as u64
+    }
+
     /// Whether an operation numbered below `before` that `fence` covers is under way.
     #[inline]
     pub fn holds_up(&self, fence: Fence, before: u64) -> bool {

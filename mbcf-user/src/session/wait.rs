@@ -101,8 +101,12 @@ impl Session {
     /// Makes progress without waiting, for calls that poll.
     #[inline]
     pub fn poll(&self) -> Result<()> {
+        self.poll_at(now())
+    }
+
+    #[inline]
+    pub fn poll_at(&self, time: Nanos) -> Result<()> {
         self.check_process()?;
-        let time = now();
         self.backend.poll(time);
         self.keep_vigil(time)
     }

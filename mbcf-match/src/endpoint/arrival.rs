@@ -1,0 +1,147 @@
+//! Acting on the records that arrive.
+
+use mbcf_user::{Handle, Key, Record};
+use zerocopy::IntoBytes;
+
+use super::matching::Body;
+use super::{Core, PeerIndex};
+use crate::peer::PIECE;
+use crate::record::{Access, Action, Answer, Grant, Header, Id, Kind, Label, Reader, Serial};
+use crate::{Address, Error, Message, Notice, Refusal, WindowKey};
+
+impl<T: Clone> Core<T> {
+    /// A record with no header of ours names no peer that could be told, and is dropped.
+    #[inline]
+    pub(super) fn take_record(&mut self, record: &Record<'_>) {
+        let whole = Reader(record.pieces().map(|piece| piece.source()));
+        let (mut body, sender) = (whole, record.sender());
+        let Ok(header) = body.take::<Header>() else {
+            return;
+        };
+        let fifo = Handle::new(sender.node, sender.task, Key(header.key), header.fifo, 0);
+        let index = self.peer(Address::of(fifo));
+        let peer = &mut self.peers[index.0];
+        if peer.fate.is_some() {
+            return;
+        }
+        peer.spoke = true;
+        let outcome = if header.serial == peer.link.heard {
+            self.act(index, &header, body)
+                .and_then(|()| self.act_on_held(index))
+        } else {
+            peer.link.hold(header.serial, whole)
+        };
+        self.check(index, outcome);
+        self.list(index);
+    }
+
+    #[inline]
+    fn act_on_held(&mut self, index: PeerIndex) -> Result<(), Error> {
+        while let Some(record) = self.peers[index.0].link.release() {
+            let mut body = Reader::from(&record[..]);
+            self.act(index, &body.take()?, body)?;
+        }
+        Ok(())
+    }
+
+    fn act(
+        &mut self,
+        index: PeerIndex,
+        header: &Header,
+        mut body: Reader<'_>,
+    ) -> Result<(), Error> {
+        let (peer, cx) = (&mut self.peers[index.0], &mut self.cx);
+        let source = peer.link.address;
+        peer.link.hear(header, body.len());
+        match header.kind {
+            Kind::Credit => {}
+            Kind::Eager | Kind::Offer => {
+                let label: Label = body.take()?;
+                let (envelope, id) = (label.envelope(), label.id);
+                let (len, body) = match header.kind {
+                    Kind::Eager => (body.len(), Body::Here(body)),
+                    _ => (label.len as usize, Body::Offered(id)),
+                };
+                if envelope.confirmed && header.kind == Kind::Eager {
+                    peer.link.reply(cx, Kind::Confirm, id.as_bytes())?;
+                }
+                self.arrive(
+                    index,
+                    header.heard,
+                    Message {
+                        source,
+                        envelope,
+                        len,
+                    },
+                    body,
+                );
+            }
+            Kind::Request => peer
+                .outbound
+                .take_request(header.serial, header.heard, body.take()?),
+            Kind::Recall => {
+                let serial: Serial = body.take()?;
+                peer.outbound.forget_request(serial);
+                peer.link.reply(cx, Kind::Recalled, serial.as_bytes())?;
+            }
+            Kind::Recalled => self.recalled(source, body.take()?),
+            Kind::Grant => {
+                let grant: Grant = body.take()?;
+                peer.outbound.take_grant(grant.id, grant.room)?;
+            }
+            Kind::Wrote => self.piece_landed(index, body.take()?)?,
+            Kind::Confirm => peer.outbound.let_go(cx, body.take()?)?,
+            Kind::Access => self.serve(index, body.take()?, body)?,
+            Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,
+        }
+        Ok(())
+    }
+
+    fn piece_landed(&mut self, index: PeerIndex, id: Id) -> Result<(), Error> {
+        let Some(receipt) = self.peers[index.0].inbound.landed(id)? else {
+            return Ok(());
+        };
+        let confirmed = receipt.message.envelope.confirmed;
+        self.finish(receipt, Ok(()));
+        if confirmed {
+            self.peers[index.0]
+                .link
+                .reply(&mut self.cx, Kind::Confirm, id.as_bytes())?;
+        }
+        Ok(())
+    }
+
+    /// Carries out one piece of a peer's access to a window, and answers it.
+    fn serve(&mut self, index: PeerIndex, access: Access, data: Reader<'_>) -> Result<(), Error> {
+        if access.len > PIECE as u64 {
+            return Err(Error::Protocol);
+        }
+        let link = &mut self.peers[index.0].link;
+        let mut record = Vec::with_capacity(size_of::<Answer>() + access.len as usize);
+        record.resize(size_of::<Answer>(), 0);
+        let window = self.windows.get(&WindowKey(access.key));
+        let served = window
+            .ok_or(Error::Refused(Refusal::OutOfRange))
+            .and_then(|window| window.serve(&access, data, &mut record));
+        let refusal = match served {
+            Ok(()) => 0,
+            Err(Error::Refused(refusal)) => refusal as u32,
+            Err(_) => return Err(Error::Protocol),
+        };
+        if access.has_notice && refusal == 0 {
+            self.notices.push_back(Notice {
+                source: link.address,
+                data: access.notice,
+                len: access.total as usize,
+                atomic: access.action != Action::Write,
+            });
+        }
+        let answer = Answer {
+            len: access.len,
+            id: access.id,
+            refusal,
+        };
+        record[..size_of::<Answer>()].copy_from_slice(answer.as_bytes());
+        link.reply(&mut self.cx, Kind::Answer, &record)
+    }
+}

@@ -1,0 +1,212 @@
+//! Moving operations on, waiting for them, and noticing that a peer has gone.
+
+use std::time::{Duration, Instant};
+
+use mbcf_engine::Nanos;
+
+use super::{Core, Endpoint, PeerIndex};
+use crate::{Completion, Error};
+
+/// How often a silent peer that is waited for is probed.
+const PROBE_PERIOD: Nanos = Nanos::millis(500);
+
+/// The most records that one progress acts on, so that a flood cannot keep it from returning.
+const BATCH: usize = 256;
+
+/// How long a closing endpoint goes on when nothing lands. Only a peer that is alive and reads
+/// nothing takes so long.
+const LINGER: Duration = Duration::from_secs(10);
+
+impl<T: Clone> Endpoint<T> {
+    /// Acts on what has arrived and sends what can be sent, without waiting. Returns whether
+    /// anything happened.
+    #[inline]
+    pub fn progress(&mut self) -> bool {
+        let polled = self.core.cx.outlet.task.poll();
+        self.advance(polled.map_err(Error::from))
+    }
+
+    /// The rest of [`Endpoint::progress`], given what polling the task gave.
+    #[doc(hidden)]
+    #[inline]
+    pub fn advance(&mut self, polled: Result<Nanos, Error>) -> bool {
+        let core = &mut self.core;
+        let (completions, doomed) = (core.cx.completions.len(), core.doomed.len());
+        let (mut records, mut failure) = (0, polled.map(|now| core.cx.outlet.now = now).err());
+        while records < BATCH {
+            match self.fifo.arrived() {
+                Ok(Some(record)) => core.take_record(&record),
+                Ok(None) => break,
+                Err(error) => {
+                    failure = Some(error.into());
+                    break;
+                }
+            }
+            records += 1;
+        }
+        // What a peer sent before it went must be read before it is given up.
+        if records < BATCH && (doomed > 0 || failure.is_some()) {
+            core.bury(doomed, failure);
+        }
+        if core.cx.outlet.now >= core.probe_at {
+            core.probe();
+        }
+        let reaped = !core.busy.is_empty() && core.attend(core.cx.completions.len() > completions);
+        reaped || records > 0 || core.cx.completions.len() > completions
+    }
+
+    /// The oldest completion that has not been taken. It makes no progress.
+    #[inline]
+    pub fn take_completion(&mut self) -> Option<Completion<T>> {
+        self.core.cx.completions.pop_front()
+    }
+
+    /// Waits at most `timeout` for any operation to complete. [`Duration::MAX`] is for ever.
+    pub fn wait(&mut self, timeout: Duration) -> Option<Completion<T>> {
+        self.wait_for(timeout, |_| true)
+    }
+
+    /// As [`wait`](Self::wait), for an operation whose token is `chosen`.
+    pub fn wait_for(
+        &mut self,
+        timeout: Duration,
+        mut chosen: impl FnMut(&T) -> bool,
+    ) -> Option<Completion<T>> {
+        let mut seen = 0;
+        self.wait_until(timeout, |endpoint| {
+            let completions = &mut endpoint.core.cx.completions;
+            let unseen = std::mem::replace(&mut seen, completions.len())..completions.len();
+            let position = unseen
+                .into_iter()
+                .find(|at| chosen(&completions[*at].token))?;
+            completions.remove(position)
+        })
+    }
+
+    /// Makes progress until `check` gives something, for at most `timeout`. With
+    /// [`probe`](Self::probe) as the check, this is a blocking probe. It returns early if the task
+    /// has lost its daemon.
+    pub fn wait_until<R>(
+        &mut self,
+        timeout: Duration,
+        mut check: impl FnMut(&mut Self) -> Option<R>,
+    ) -> Option<R> {
+        if let Some(found) = check(self) {
+            return Some(found);
+        }
+        let start = Instant::now();
+        loop {
+            let worked = self.progress();
+            let (found, left) = (check(self), timeout.saturating_sub(start.elapsed()));
+            if found.is_some() || left.is_zero() || self.core.fate.is_some() {
+                return found;
+            }
+            if !worked && self.core.doomed.is_empty() {
+                self.rest(left);
+            }
+        }
+    }
+
+    /// Waits for a record, the end of an operation or a timer.
+    fn rest(&mut self, timeout: Duration) {
+        let (core, fifo) = (&self.core, &mut self.fifo);
+        let timers = core
+            .busy
+            .iter()
+            .filter_map(|index| core.peers[index.0].link.deadline());
+        let timer = timers.fold(core.probe_at, Nanos::min) - core.cx.outlet.now;
+        let task = &core.cx.outlet.task;
+        // The next progress finds whatever ended the wait.
+        _ = task.wait_until(timeout.min(timer.into()), || {
+            fifo.arrived()
+                .map_or(true, |record| record.map(|record| record.keep()).is_some())
+                || (!core.busy.is_empty() && task.ended() != core.reaped)
+        });
+    }
+}
+
+impl<T: Clone> Core<T> {
+    /// Reaps and pumps the busy peers. Returns whether any operation of the task has ended.
+    ///
+    /// When the program has something `urgent` to see, reaping waits for the next call.
+    #[inline]
+    fn attend(&mut self, urgent: bool) -> bool {
+        self.put_off = urgent && !self.put_off;
+        let ended = if self.put_off {
+            self.reaped
+        } else {
+            self.cx.outlet.task.ended()
+        };
+        let reap = std::mem::replace(&mut self.reaped, ended) != ended;
+        let (peers, cx, doomed) = (&mut self.peers, &mut self.cx, &mut self.doomed);
+        self.busy.retain(|index| {
+            let peer = &mut peers[index.0];
+            if peer.fate.is_none() {
+                let reaped = if reap { peer.reap(cx) } else { Ok(()) };
+                if let Err(error) = reaped.and_then(|()| peer.pump(cx)) {
+                    doomed.push((*index, error));
+                }
+            }
+            peer.listed = peer.fate.is_none() && peer.is_busy();
+            peer.listed
+        });
+        self.cx.outlet.send(true);
+        reap
+    }
+
+    /// An operation on a dead peer fails by itself, but waiting for one sends nothing.
+    #[cold]
+    fn probe(&mut self) {
+        self.probe_at = self.cx.outlet.now + PROBE_PERIOD;
+        for source in self.board.sources() {
+            if let Some(index) = self.index.get(&source) {
+                self.peers[index.0].tried = true;
+            }
+        }
+        for index in (0..self.peers.len()).map(PeerIndex) {
+            let peer = &mut self.peers[index.0];
+            let awaited = std::mem::take(&mut peer.tried) || peer.is_awaited();
+            if !std::mem::take(&mut peer.spoke) && awaited && peer.fate.is_none() {
+                let outcome = peer.probe(&mut self.cx);
+                self.check(index, outcome);
+                self.list(index);
+            }
+        }
+    }
+
+    /// Gives up the first `count` doomed peers, and with a `failure` of the task all others.
+    #[cold]
+    fn bury(&mut self, count: usize, failure: Option<Error>) {
+        let mut dead: Vec<_> = self.doomed.drain(..count).collect();
+        if let Some(error) = failure.filter(|_| self.fate.is_none()) {
+            dead.extend((0..self.peers.len()).map(|index| (PeerIndex(index), error.clone())));
+            self.fail_receives(None, &error);
+            self.fate = Some(error);
+        }
+        for (index, error) in dead {
+            let peer = &mut self.peers[index.0];
+            if peer.fate.is_some() {
+                continue;
+            }
+            peer.fate = Some(error.clone());
+            peer.fail(&mut self.cx, &error);
+            let source = peer.link.address;
+            self.fail_receives(Some(source), &error);
+            for receipt in self.peers[index.0].inbound.abandon() {
+                self.finish(receipt, Err(error.clone()));
+            }
+        }
+    }
+}
+
+/// A send has completed once its record has left, but that may yet be refused and need repeating.
+impl<T: Clone> Drop for Endpoint<T> {
+    fn drop(&mut self) {
+        if !self.core.busy.is_empty() && self.core.cx.outlet.task.poll().is_ok() {
+            self.core.cx.outlet.task.hurry();
+            self.wait_until(LINGER, |endpoint| {
+                endpoint.core.busy.is_empty().then_some(())
+            });
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! What a message is labelled with, and what a receive accepts.
+
+use crate::Address;
+
+/// The label of a message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Envelope {
+    /// Its tag. Messages without one match only [`Pattern::untagged`].
+    pub tag: Option<u64>,
+    /// A word that reaches the receiver outside the buffer.
+    pub data: Option<u64>,
+    /// Whether the send completes only once the receiving endpoint has the message.
+    pub confirmed: bool,
+}
+
+impl Envelope {
+    /// With a tag.
+    #[inline]
+    pub fn tag(tag: u64) -> Self {
+        Self {
+            tag: Some(tag),
+            ..Self::default()
+        }
+    }
+
+    /// With no tag.
+    #[inline]
+    pub fn untagged() -> Self {
+        Self::default()
+    }
+
+    /// Sets [`Envelope::data`].
+    #[must_use]
+    pub fn with_data(mut self, data: u64) -> Self {
+        self.data = Some(data);
+        self
+    }
+
+    /// Sets [`Envelope::confirmed`].
+    #[must_use]
+    pub fn confirmed(mut self) -> Self {
+        self.confirmed = true;
+        self
+    }
+}
+
+/// The messages that a receive or a probe accepts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pattern {
+    pub(crate) source: Option<Address>,
+    pub(crate) tag: Option<u64>,
+    pub(crate) ignore: u64,
+}
+
+impl Pattern {
+    /// Those with this tag, from any source.
+    #[inline]
+    pub fn tag(tag: u64) -> Self {
+        Self {
+            tag: Some(tag),
+            ..Self::untagged()
+        }
+    }
+
+    /// Those with no tag, from any source.
+    #[inline]
+    pub fn untagged() -> Self {
+        Self {
+            source: None,
+            tag: None,
+            ignore: 0,
+        }
+    }
+
+    /// Leaves the bits of `mask` out when tags are compared.
+    #[inline]
+    #[must_use]
+    pub fn ignoring(mut self, mask: u64) -> Self {
+        self.ignore = mask;
+        self
+    }
+
+    /// Only from this endpoint.
+    #[inline]
+    #[must_use]
+    pub fn from(mut self, source: Address) -> Self {
+        self.source = Some(source);
+        self
+    }
+
+    #[inline]
+    pub(crate) fn accepts_tag(&self, tag: Option<u64>) -> bool {
+        self.tag.map(|own| own | self.ignore) == tag.map(|tag| tag | self.ignore)
+    }
+
+    #[inline]
+    pub(crate) fn accepts(&self, source: Address, tag: Option<u64>) -> bool {
+        self.accepts_tag(tag) && self.source.is_none_or(|own| own == source)
+    }
+
+    /// Whether one message could match both.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        let sources = self.source.zip(other.source);
+        self.ignoring(self.ignore | other.ignore)
+            .accepts_tag(other.tag)
+            && sources.is_none_or(|(own, other)| own == other)
+    }
+}
