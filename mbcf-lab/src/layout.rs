@@ -83,6 +83,11 @@ impl Layout {
         self.manifest.nodes
     }
 
+    /// Whether its nodes have host names and networks of their own, as in all but a loopback lab.
+    pub fn has_namespaces(&self) -> bool {
+        self.manifest.namespaces.is_some()
+    }
+
     /// Prepares to run `program` on `node`, as [`Lab::command`](crate::Lab::command) does.
     pub fn command(&self, node: u16, program: impl AsRef<OsStr>) -> Result<Command> {
         check_node(node, self.nodes())?;

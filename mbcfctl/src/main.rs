@@ -6,6 +6,7 @@ mod bench;
 mod demo;
 mod dir;
 mod lab;
+mod mpirun;
 mod run;
 
 use std::process::ExitCode;
@@ -34,6 +35,8 @@ enum Command {
     Run(run::Args),
     /// Show the cluster's directory
     Dir(dir::Args),
+    /// Run an MPI program on MBCF
+    Mpirun(mpirun::Args),
 
     /// The same as mbcfd, so that a lab needs only this program
     #[command(hide = true)]
@@ -44,6 +47,8 @@ enum Command {
     LabKeep,
     #[command(name = mbcf_lab::hooks::ENTER, hide = true)]
     LabEnter(lab::hooks::EnterArgs),
+    #[command(name = mpirun::lab::SSH, hide = true)]
+    LabSsh(mpirun::lab::SshArgs),
 }
 
 /// Starts no thread before a subcommand runs: only a lone thread can enter a lab's namespaces.
@@ -57,6 +62,8 @@ fn main() -> ExitCode {
         Command::RunAgent => run::agent::run(),
         Command::Dir(args) => dir::run(&args),
         Command::Daemon(options) => Ok(mbcf_daemon::run(&options)),
+        Command::Mpirun(args) => mpirun::run(args),
+        Command::LabSsh(args) => mpirun::lab::ssh(args),
         Command::LabKeep => lab::hooks::keep(),
         Command::LabEnter(args) => lab::hooks::enter(args),
     };

@@ -4,6 +4,7 @@ mod client;
 mod compare;
 pub mod figure;
 mod meeting;
+mod mpi;
 pub mod payload;
 mod peers;
 mod plot;
@@ -39,6 +40,8 @@ enum Command {
     },
     /// Run the tests beside TCP and other peers in private labs, and print the ratios
     Compare(compare::Args),
+    /// Run stock MPIs on MBCF and on TCP in a private lab, and print the ratios
+    Mpi(mpi::Args),
     /// Draw latency and bandwidth against size, for both paths and TCP
     Plot(plot::Args),
 
@@ -54,6 +57,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Some(Command::Serve { direct }) => server::run(&attach(direct)?),
         Some(Command::Compare(args)) => compare::run(&args),
         Some(Command::Plot(args)) => plot::run(&args),
+        Some(Command::Mpi(args)) => mpi::run(&args),
         Some(Command::Peer(args)) => peers::run(&args),
         Some(Command::HoldLanes { count }) => rig::hold_lanes(count),
     }?;

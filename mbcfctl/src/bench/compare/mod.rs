@@ -4,7 +4,7 @@
 //! only ever taken within one round.
 
 mod cases;
-mod verdict;
+pub(super) mod verdict;
 
 use std::io::{self, Write};
 use std::time::Duration;

@@ -54,9 +54,20 @@ pub struct Verdict {
 
 impl Verdict {
     /// Takes the values of each round, or the reason why there are none.
-    pub fn new(
+    pub(super) fn new(
         name: &str,
         row: Row,
+        ours: Result<Vec<f64>, String>,
+        theirs: Result<Vec<f64>, String>,
+    ) -> Self {
+        let peer = row.peer.map(|(label, _)| label);
+        Self::of(name, (row.metric, peer, row.goal), ours, theirs)
+    }
+
+    /// The same, for a row that is known by its metric, its peer's label and its goal.
+    pub fn of(
+        name: &str,
+        (metric, peer, goal): (Metric, Option<&'static str>, Option<Goal>),
         ours: Result<Vec<f64>, String>,
         theirs: Result<Vec<f64>, String>,
     ) -> Self {
@@ -65,20 +76,17 @@ impl Verdict {
         let ratios: Vec<_> = ours.iter().zip(&theirs).map(|(a, b)| a / b).collect();
         let middle = |values: &[f64]| (!values.is_empty()).then(|| median(values.to_vec()));
         let (value, ratio) = (middle(&ours), middle(&ratios));
-        let judged = if row.peer.is_some() { ratio } else { value };
+        let judged = if peer.is_some() { ratio } else { value };
         Self {
             name: name.to_owned(),
-            metric: row.metric,
+            metric,
             value,
-            peer: row.peer.map(|(label, _)| label),
+            peer,
             peer_value: middle(&theirs),
             ratio,
             ratios,
-            target: row.goal,
-            met: row
-                .goal
-                .zip(judged)
-                .map(|(goal, value)| goal.is_met_by(value)),
+            target: goal,
+            met: goal.zip(judged).map(|(goal, value)| goal.is_met_by(value)),
             note,
         }
     }

@@ -19,7 +19,7 @@ use super::test::Test;
 use super::worker::Worker;
 use super::{attach, spelling};
 pub use probe::{BEST_TCP, Network, Path, Probe, Run, SPINNING_TCP};
-pub use tools::Tool;
+pub use tools::{Tool, use_reno};
 
 /// What a process is allowed beyond twice the time that it measures for.
 const GRACE: Duration = Duration::from_secs(40);

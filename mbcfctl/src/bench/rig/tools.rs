@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs};
 
 use anyhow::{Context, Result};
-use mbcf_lab::INTERFACE;
+use mbcf_lab::{INTERFACE, Lab};
 
 use super::Station;
 use crate::bench::figure::{Figures, Metric};
@@ -51,14 +51,7 @@ impl Tool {
 
     pub(super) fn run(self, station: Station<'_>, size: usize) -> Result<Figures> {
         if station.reno {
-            for node in [1, 2] {
-                // Where /proc/sys is read-only, the system's choice has to do.
-                station
-                    .lab
-                    .command(node, "sh")
-                    .args(["-c", USE_RENO])
-                    .output()?;
-            }
+            use_reno(station.lab)?;
         }
         let port = NEXT_PORT.fetch_add(1, Relaxed);
         let [mut client, mut server] = [1, 2].map(|node| self.command(station, node, size, port));
@@ -110,6 +103,14 @@ impl Tool {
             _ => None,
         }
     }
+}
+
+/// Where /proc/sys is read-only, the system's choice has to do.
+pub fn use_reno(lab: &Lab) -> Result<()> {
+    for node in 1..=lab.nodes() {
+        lab.command(node, "sh").args(["-c", USE_RENO]).output()?;
+    }
+    Ok(())
 }
 
 /// Neither tool says when it listens, and a trial connection would be taken for the client.

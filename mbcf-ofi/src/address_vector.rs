@@ -1,0 +1,170 @@
+//! Address vectors. A map is a table too.
+
+use std::collections::BTreeSet;
+use std::ffi::c_int;
+
+use mbcf_match::Address;
+use rustc_hash::FxHashMap;
+
+use crate::abi::*;
+use crate::object::{Class, hand_out, index};
+use crate::state::lock;
+
+#[derive(Default)]
+pub(crate) struct AddressVector {
+    table: Vec<Option<Address>>,
+    vacant: BTreeSet<usize>,
+    places: FxHashMap<Address, FiAddr>,
+}
+
+impl AddressVector {
+    #[inline]
+    pub fn get(&self, place: FiAddr) -> Outcome<Address> {
+        let address = self.table.get(place as usize).copied().flatten();
+        address.ok_or(Errno(FI_EINVAL))
+    }
+
+    pub fn place_of(&self, address: Address) -> Option<FiAddr> {
+        self.places.get(&address).copied()
+    }
+
+    /// A table gives out its lowest vacant place.
+    fn insert(&mut self, address: Address) -> FiAddr {
+        let place = self.vacant.pop_first().unwrap_or(self.table.len());
+        self.table.resize(self.table.len().max(place + 1), None);
+        self.table[place] = Some(address);
+        self.places.insert(address, place as FiAddr);
+        place as FiAddr
+    }
+
+    fn remove(&mut self, place: FiAddr) -> Outcome {
+        let address = self.get(place)?;
+        if self.place_of(address) == Some(place) {
+            self.places.remove(&address);
+        }
+        self.table[place as usize] = None;
+        self.vacant.insert(place as usize);
+        Ok(())
+    }
+}
+
+const OPS: AvOps = AvOps {
+    size: size_of::<AvOps>(),
+    insert,
+    insertsvc: absent,
+    insertsym: absent,
+    remove,
+    lookup,
+    straddr,
+    av_set: absent,
+};
+
+pub(crate) unsafe extern "C" fn open(
+    _: *mut FidDomain,
+    attr: *mut AvAttr,
+    out: Out<FidAv>,
+    context: Opaque,
+) -> c_int {
+    // SAFETY: the contract.
+    status(|| unsafe {
+        let attr = attr.as_mut().ok_or(Errno(FI_EINVAL))?;
+        require(
+            attr.name.is_null() && attr.flags & !FI_SYMMETRIC == 0,
+            FI_ENOSYS,
+        )?;
+        if attr.r#type == 0 {
+            attr.r#type = FI_AV_TABLE;
+        }
+        let index = lock().vectors.insert(AddressVector::default());
+        hand_out(
+            out,
+            FidAv {
+                fid: FidAv::fid(context),
+                ops: &OPS,
+            },
+            index,
+        );
+        Ok(())
+    })
+}
+
+impl Class for FidAv {
+    const CLASS: usize = FI_CLASS_AV;
+
+    fn release(index: usize) -> Outcome {
+        let mut state = lock();
+        let in_use = state
+            .endpoints
+            .iter()
+            .any(|(_, endpoint)| endpoint.vector == Some(index));
+        require(!in_use, FI_EBUSY)?;
+        state.vectors.remove(index);
+        Ok(())
+    }
+}
+
+unsafe extern "C" fn insert(
+    av: *mut FidAv,
+    names: *const u8,
+    count: usize,
+    places: *mut FiAddr,
+    flags: u64,
+    errors: Opaque,
+) -> c_int {
+    if flags & !(FI_MORE | FI_SYNC_ERR) != 0 {
+        return -FI_EBADFLAGS;
+    }
+    // SAFETY: the contract. With FI_SYNC_ERR, the context is an `int` for each address.
+    unsafe {
+        let vector = &mut lock().vectors[index(av)];
+        for (at, name) in items(names.cast(), count).iter().enumerate() {
+            let place = vector.insert(Address::from_bytes(*name));
+            if !places.is_null() {
+                places.add(at).write(place);
+            }
+            if flags & FI_SYNC_ERR != 0 {
+                errors.cast::<c_int>().add(at).write(0);
+            }
+        }
+    }
+    count as c_int
+}
+
+unsafe extern "C" fn remove(av: *mut FidAv, places: *const FiAddr, count: usize, _: u64) -> c_int {
+    // SAFETY: the contract.
+    let (index, places) = unsafe { (index(av), items(places, count)) };
+    status(|| {
+        places
+            .iter()
+            .try_for_each(|place| lock().vectors[index].remove(*place))
+    })
+}
+
+unsafe extern "C" fn lookup(
+    av: *mut FidAv,
+    place: FiAddr,
+    name: *mut u8,
+    len: *mut usize,
+) -> c_int {
+    // SAFETY: the contract, by which a name that does not fit is cut short without an error.
+    status(|| unsafe {
+        _ = give_bytes(&lock().vectors[index(av)].get(place)?.to_bytes(), name, len);
+        Ok(())
+    })
+}
+
+/// The text goes into logs, so it leaves the key out.
+unsafe extern "C" fn straddr(
+    _: *mut FidAv,
+    name: *const u8,
+    text: *mut u8,
+    len: *mut usize,
+) -> *const u8 {
+    // SAFETY: the contract.
+    unsafe {
+        let fifo = mbcf_user::Handle::from_bytes(name.cast::<[u8; Address::BYTES]>().read());
+        let whole = format!("mbcf://{}/{}/{:x}", fifo.node(), fifo.task(), fifo.addr());
+        give_text(whole.as_bytes(), text, len.replace(whole.len() + 1));
+    }
+    text
+}

@@ -1,0 +1,120 @@
+//! Counters of completions.
+
+use std::ffi::c_int;
+
+use crate::abi::*;
+use crate::object::{Class, hand_out, index};
+use crate::progress::{poll, wait};
+use crate::state::lock;
+
+#[derive(Default)]
+pub(crate) struct Counter {
+    pub successes: u64,
+    pub failures: u64,
+    /// The successes that the program last read.
+    seen: u64,
+}
+
+const OPS: CntrOps = CntrOps {
+    size: size_of::<CntrOps>(),
+    read,
+    readerr,
+    add: change::<false, true>,
+    set: change::<false, false>,
+    wait: wait_for,
+    adderr: change::<true, true>,
+    seterr: change::<true, false>,
+};
+
+pub(crate) unsafe extern "C" fn open(
+    _: *mut FidDomain,
+    attr: *mut CntrAttr,
+    out: Out<FidCntr>,
+    context: Opaque,
+) -> c_int {
+    // SAFETY: the contract.
+    status(|| unsafe {
+        if let Some(attr) = attr.as_ref() {
+            crate::domain::check_wait_object(attr.wait_obj)?;
+            require(
+                attr.events == FI_CNTR_EVENTS_COMP && attr.flags == 0,
+                FI_ENOSYS,
+            )?;
+        }
+        let index = lock().sinks.counters.insert(Counter::default());
+        hand_out(
+            out,
+            FidCntr {
+                fid: FidCntr::fid(context),
+                ops: &OPS,
+            },
+            index,
+        );
+        Ok(())
+    })
+}
+
+impl Class for FidCntr {
+    const CLASS: usize = FI_CLASS_CNTR;
+
+    fn release(index: usize) -> Outcome {
+        let mut state = lock();
+        let in_use = state
+            .endpoints
+            .iter()
+            .any(|(_, endpoint)| endpoint.uses_counter(index));
+        require(!in_use, FI_EBUSY)?;
+        state.sinks.counters.remove(index);
+        Ok(())
+    }
+}
+
+unsafe extern "C" fn read(cntr: *mut FidCntr) -> u64 {
+    // SAFETY: the contract.
+    let index = unsafe { index(cntr) };
+    let mut state = poll(|state| {
+        let counter = &state.sinks.counters[index];
+        counter.successes != counter.seen
+    });
+    let counter = &mut state.sinks.counters[index];
+    counter.seen = counter.successes;
+    counter.successes
+}
+
+unsafe extern "C" fn readerr(cntr: *mut FidCntr) -> u64 {
+    // SAFETY: the contract.
+    poll(|_| false).sinks.counters[unsafe { index(cntr) }].failures
+}
+
+unsafe extern "C" fn change<const FAILURES: bool, const ADD: bool>(
+    cntr: *mut FidCntr,
+    value: u64,
+) -> c_int {
+    // SAFETY: the contract.
+    let counter = &mut lock().sinks.counters[unsafe { index(cntr) }];
+    let count = if FAILURES {
+        &mut counter.failures
+    } else {
+        &mut counter.successes
+    };
+    *count = if ADD {
+        count.wrapping_add(value)
+    } else {
+        value
+    };
+    0
+}
+
+unsafe extern "C" fn wait_for(cntr: *mut FidCntr, threshold: u64, timeout: c_int) -> c_int {
+    // SAFETY: the contract.
+    let index = unsafe { index(cntr) };
+    let failures = lock().sinks.counters[index].failures;
+    let verdict = |counter: &Counter| match counter {
+        _ if counter.successes >= threshold => Some(0),
+        _ => (counter.failures != failures).then_some(-FI_EAVAIL),
+    };
+    let state = wait(timeout, |state| {
+        verdict(&state.sinks.counters[index]).is_some()
+    });
+    verdict(&state.sinks.counters[index]).unwrap_or(-FI_ETIMEDOUT)
+}

@@ -1,0 +1,94 @@
+//! Domains. The first attaches the process's task, and the last detaches it.
+
+use std::ffi::c_int;
+
+use mbcf_match::WindowKey;
+use mbcf_user::Task;
+use rustc_hash::FxHashSet;
+
+use crate::abi::*;
+use crate::object::{Class, hand_out};
+use crate::state::{lock, tell};
+use crate::{address_vector, completion_queue, counter, endpoint, memory, transfer};
+
+pub(crate) struct Domain {
+    /// The keys in use, if the program chooses them.
+    pub chosen_keys: Option<FxHashSet<WindowKey>>,
+}
+
+const OPS: DomainOps = DomainOps {
+    size: size_of::<DomainOps>(),
+    av_open: address_vector::open,
+    cq_open: completion_queue::open,
+    endpoint: endpoint::open,
+    scalable_ep: absent,
+    cntr_open: counter::open,
+    poll_open: absent,
+    stx_ctx: absent,
+    srx_ctx: absent,
+    query_atomic: transfer::query_atomic,
+    query_collective: absent,
+};
+
+pub(crate) unsafe extern "C" fn open(
+    _: *mut FidFabric,
+    info: *mut Info,
+    out: Out<FidDomain>,
+    context: Opaque,
+) -> c_int {
+    status(|| {
+        let mut state = lock();
+        if state.task.is_none() {
+            state.task = Some(Task::attach().map_err(tell).or(Err(Errno(FI_EIO)))?);
+        }
+        // SAFETY: the contract.
+        let mode = unsafe { (*info).domain_attr.as_ref() }.map_or(0, |attr| attr.mr_mode);
+        let index = state.domains.insert(Domain {
+            chosen_keys: (mode & FI_MR_PROV_KEY == 0).then(FxHashSet::default),
+        });
+        let fid = FidDomain::fid(context);
+        // SAFETY: the contract.
+        unsafe {
+            hand_out(
+                out,
+                FidDomain {
+                    fid,
+                    ops: &OPS,
+                    mr: &memory::OPS,
+                },
+                index,
+            )
+        };
+        Ok(())
+    })
+}
+
+impl Class for FidDomain {
+    const CLASS: usize = FI_CLASS_DOMAIN;
+
+    fn release(index: usize) -> Outcome {
+        let mut state = lock();
+        let in_use = state
+            .endpoints
+            .iter()
+            .any(|(_, endpoint)| endpoint.domain == index)
+            || state
+                .registrations
+                .iter()
+                .any(|(_, registration)| registration.domain == index);
+        require(!in_use, FI_EBUSY)?;
+        state.domains.remove(index);
+        if state.domains.is_empty() {
+            state.task = None;
+        }
+        Ok(())
+    }
+}
+
+/// Blocking calls wait by making progress, so there is no descriptor to hand out.
+pub(crate) fn check_wait_object(kind: c_int) -> Outcome {
+    require(
+        [FI_WAIT_NONE, FI_WAIT_UNSPEC, FI_WAIT_YIELD].contains(&kind),
+        FI_ENOSYS,
+    )
+}

@@ -1,0 +1,158 @@
+//! From completions to the entries of queues and the counts of counters.
+
+use mbcf_match::{Completion, Error, Message, Notice};
+
+use super::{COUNTED, Endpoint};
+use crate::abi::*;
+use crate::completion_queue::{Entry, Failure};
+use crate::state::{Sinks, tell};
+
+/// What is needed to report an operation.
+#[derive(Clone, Copy)]
+pub(crate) struct Token {
+    pub context: usize,
+    /// The flags of its entry. FI_MULTI_RECV stays only on the last of a buffer's.
+    pub kind: u64,
+    /// Where a receive's buffer starts.
+    pub start: usize,
+    /// Whether success makes an entry. Failure always does.
+    pub reports: bool,
+    /// Whether it holds a copy of injected data.
+    pub copied: bool,
+}
+
+impl Token {
+    #[inline]
+    pub fn entry(&self, len: usize, message: Option<&Message>) -> CqEntry {
+        let envelope = message.map(|message| message.envelope).unwrap_or_default();
+        CqEntry {
+            op_context: self.context,
+            flags: self.kind | envelope.data.map_or(0, |_| FI_REMOTE_CQ_DATA),
+            len,
+            buf: self.start,
+            data: envelope.data.unwrap_or(0),
+            tag: envelope.tag.unwrap_or(0),
+        }
+    }
+}
+
+pub(crate) fn errno(error: &Error) -> Errno {
+    Errno(match error {
+        Error::Truncated => FI_ETRUNC,
+        Error::Cancelled => FI_ECANCELED,
+        Error::PeerGone(_) => FI_EHOSTUNREACH,
+        Error::Refused(_) => FI_EACCES,
+        Error::WouldBlock => FI_EAGAIN,
+        Error::Invalid(_) => FI_EINVAL,
+        _ => FI_EIO,
+    })
+}
+
+impl Endpoint {
+    /// Passes on everything that has completed, and returns whether there was anything.
+    #[inline]
+    pub fn report(&mut self, sinks: &mut Sinks) -> bool {
+        let mut any = false;
+        while let Some(completion) = self.inner.take_completion() {
+            any = true;
+            self.complete(sinks, completion);
+        }
+        while let Some(notice) = self.inner.take_notice() {
+            any = true;
+            self.notify(sinks, notice);
+        }
+        any
+    }
+
+    #[inline]
+    fn complete(&mut self, sinks: &mut Sinks, done: Completion<Token>) {
+        let mut token = done.token;
+        token.start += done.offset;
+        if !done.last {
+            token.kind &= !FI_MULTI_RECV;
+        }
+        self.copies -= usize::from(token.copied);
+        let overflow = done.message.map_or(0, |message| message.len - done.len);
+        let failure = done
+            .outcome
+            .err()
+            .map(|error| self.failure(error, overflow));
+        self.count(sinks, token.kind, failure.is_none());
+        if token.reports || failure.is_some() || token.kind & FI_MULTI_RECV != 0 {
+            self.enter(
+                sinks,
+                token.entry(done.len, done.message.as_ref()),
+                done.message,
+                failure,
+            );
+        }
+    }
+
+    #[cold]
+    pub fn failure(&mut self, error: Error, overflow: usize) -> Box<Failure> {
+        let errno = errno(&error);
+        if [FI_EHOSTUNREACH, FI_EIO].contains(&errno.0) && !std::mem::replace(&mut self.told, true)
+        {
+            tell(&error);
+        }
+        Box::new(Failure {
+            errno,
+            overflow,
+            cause: Some(error),
+        })
+    }
+
+    #[inline]
+    pub fn count(&self, sinks: &mut Sinks, kind: u64, succeeded: bool) {
+        let position = COUNTED.iter().position(|counted| kind & counted != 0);
+        if let Some(index) = position.and_then(|position| self.counters[position]) {
+            let counter = &mut sinks.counters[index];
+            let count = if succeeded {
+                &mut counter.successes
+            } else {
+                &mut counter.failures
+            };
+            *count = count.wrapping_add(1);
+        }
+    }
+
+    #[inline]
+    pub fn enter(
+        &self,
+        sinks: &mut Sinks,
+        public: CqEntry,
+        message: Option<Message>,
+        failure: Option<Box<Failure>>,
+    ) {
+        let side = if public.flags & FI_RECV == 0 {
+            &self.tx
+        } else {
+            &self.rx
+        };
+        if let Some(index) = side.queue {
+            let source = self.vector.zip(message.map(|message| message.source));
+            sinks.queues[index].entries.push_back(Entry {
+                public,
+                source,
+                failure,
+            });
+        }
+    }
+
+    fn notify(&self, sinks: &mut Sinks, notice: Notice) {
+        let Some(index) = self.rx.queue else { return };
+        let kind = if notice.atomic { FI_ATOMIC } else { FI_RMA };
+        sinks.queues[index].entries.push_back(Entry {
+            public: CqEntry {
+                op_context: 0,
+                flags: kind | FI_REMOTE_WRITE | FI_REMOTE_CQ_DATA,
+                len: notice.len,
+                buf: 0,
+                data: notice.data,
+                tag: 0,
+            },
+            source: self.vector.map(|vector| (vector, notice.source)),
+            failure: None,
+        });
+    }
+}

@@ -1,0 +1,97 @@
+//! The fabric, and its event queues.
+
+use std::ffi::{c_char, c_int};
+use std::time::Duration;
+
+use crate::abi::*;
+use crate::object::{Class, hand_out};
+
+impl Class for FidFabric {
+    const CLASS: usize = FI_CLASS_FABRIC;
+
+    fn release(_: usize) -> Outcome {
+        Ok(())
+    }
+}
+
+pub(crate) unsafe extern "C" fn open(
+    attr: *mut FabricAttr,
+    out: Out<FidFabric>,
+    context: Opaque,
+) -> c_int {
+    const OPS: FabricOps = FabricOps {
+        size: size_of::<FabricOps>(),
+        domain: crate::domain::open,
+        passive_ep: absent,
+        eq_open: open_event_queue,
+        wait_open: absent,
+        trywait: absent,
+    };
+    // SAFETY: the contract.
+    unsafe {
+        let (fid, api_version) = (FidFabric::fid(context), (*attr).api_version);
+        hand_out(
+            out,
+            FidFabric {
+                fid,
+                ops: &OPS,
+                api_version,
+            },
+            0,
+        );
+    }
+    0
+}
+
+impl Class for FidEq {
+    const CLASS: usize = FI_CLASS_EQ;
+
+    fn release(_: usize) -> Outcome {
+        Ok(())
+    }
+}
+
+/// Programs open one as a matter of course. With no connections and no control operation that
+/// ends later, it stays empty.
+unsafe extern "C" fn open_event_queue(
+    _: *mut FidFabric,
+    attr: *mut EqAttr,
+    out: Out<FidEq>,
+    context: Opaque,
+) -> c_int {
+    const OPS: EqOps = EqOps {
+        size: size_of::<EqOps>(),
+        read: nothing,
+        readerr: nothing,
+        write: absent,
+        sread: wait_for_nothing,
+        strerror: no_error,
+    };
+    // SAFETY: the contract.
+    status(|| unsafe {
+        crate::domain::check_wait_object((*attr).wait_obj)?;
+        require((*attr).flags & FI_WRITE == 0, FI_ENOSYS)?;
+        hand_out(
+            out,
+            FidEq {
+                fid: FidEq::fid(context),
+                ops: &OPS,
+            },
+            0,
+        );
+        Ok(())
+    })
+}
+
+extern "C" fn nothing() -> isize {
+    -FI_EAGAIN as isize
+}
+
+extern "C" fn wait_for_nothing(_: Opaque, _: Opaque, _: Opaque, _: usize, timeout: c_int) -> isize {
+    std::thread::sleep(u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis));
+    nothing()
+}
+
+extern "C" fn no_error() -> *const c_char {
+    c"no error".as_ptr()
+}

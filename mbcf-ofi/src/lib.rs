@@ -1,0 +1,43 @@
+//! MPI/MBCF: the libfabric provider named `mbcf`, a thin shell around `mbcf-match`.
+//!
+//! It uses no symbol of libfabric's, so it loads however the program loaded that, and one binary
+//! serves every version whose structures begin as those of 1.17 do.
+//!
+//! # Safety
+//!
+//! Every `extern "C"` function is called through libfabric's tables, and relies on libfabric's
+//! contract: objects are open ones of this provider, pointers are valid for what the manual says,
+//! and a buffer is left alone until its operation completes. Comments call this *the contract*.
+
+mod abi;
+mod address_vector;
+mod completion_queue;
+mod counter;
+mod domain;
+mod endpoint;
+mod fabric;
+mod info;
+mod memory;
+mod object;
+mod progress;
+mod state;
+mod transfer;
+
+use abi::{Provider, version};
+
+/// What libfabric looks for in a provider's library. It writes to the structure.
+#[unsafe(no_mangle)]
+extern "C" fn fi_prov_ini() -> *mut Provider {
+    static mut PROVIDER: Provider = Provider {
+        version: version(0, 1),
+        // libfabric skips a provider that is older than the version that the program asks for.
+        fi_version: version(2, 0xffff),
+        context: [0; 4],
+        name: info::NAME.as_ptr(),
+        getinfo: info::getinfo,
+        fabric: fabric::open,
+        cleanup,
+    };
+    extern "C" fn cleanup() {}
+    &raw mut PROVIDER
+}

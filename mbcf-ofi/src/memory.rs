@@ -1,0 +1,252 @@
+//! The program's memory: as the buffer of an operation, and registered as a window.
+
+use std::ffi::{c_int, c_void};
+use std::ptr::NonNull;
+
+use libc::iovec;
+use mbcf_match::{Buffer, Error, Window, WindowKey};
+use mbcf_shm::Block;
+use mbcf_user::Rights;
+
+use crate::abi::*;
+use crate::endpoint::Endpoint;
+use crate::object::{Class, hand_out, index};
+use crate::state::lock;
+
+/// Segments of the program's memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Segments<'a>(&'a [iovec]);
+
+impl<'a> Segments<'a> {
+    /// # Safety
+    ///
+    /// The memory must stay valid, and be left alone by the program, for as long as anything made
+    /// from this lives. It need not be writable if it is only sent.
+    #[inline]
+    pub unsafe fn new(segments: &'a [iovec]) -> Self {
+        Self(segments)
+    }
+
+    #[inline]
+    pub fn len(self) -> usize {
+        self.0.iter().map(|segment| segment.iov_len).sum()
+    }
+
+    #[inline]
+    pub fn start(self) -> usize {
+        self.0.first().map_or(0, |segment| segment.iov_base.addr())
+    }
+
+    /// The bytes, if they are in one piece.
+    #[inline]
+    pub fn as_slice(self) -> Option<&'a [u8]> {
+        match self.0 {
+            [] => Some(&[]),
+            // SAFETY: the promise made to `new`.
+            [only] => Some(unsafe { items(only.iov_base.cast(), only.iov_len) }),
+            _ => None,
+        }
+    }
+
+    pub fn to_vec(self) -> Vec<u8> {
+        let pieces = self.0.chunks(1).filter_map(|one| Self(one).as_slice());
+        pieces.collect::<Vec<_>>().concat()
+    }
+
+    fn blocks(self) -> impl Iterator<Item = Block> {
+        self.0
+            .iter()
+            .filter(|segment| segment.iov_len > 0)
+            .filter_map(|segment| {
+                let start = NonNull::new(segment.iov_base.cast())?;
+                // SAFETY: the promise made to `new`.
+                Some(unsafe { Block::from_raw(start, segment.iov_len, ()) })
+            })
+    }
+
+    /// The memory itself, or with FI_INJECT among the `flags` a copy.
+    #[inline]
+    pub fn buffer(self, flags: u64) -> Buffer {
+        if flags & FI_INJECT != 0 {
+            return self.to_vec().into();
+        }
+        let mut buffer = Buffer::default();
+        self.blocks().for_each(|block| buffer.push(block));
+        buffer
+    }
+}
+
+#[inline]
+pub(crate) fn segment(start: Opaque, len: usize) -> [iovec; 1] {
+    [iovec {
+        iov_base: start,
+        iov_len: len,
+    }]
+}
+
+pub(crate) struct Registration {
+    pub domain: usize,
+    window: Window,
+    /// Whether peers may access it at all.
+    is_open: bool,
+}
+
+impl Registration {
+    /// Every endpoint of the domain serves it.
+    pub fn open_on(&self, endpoint: &mut Endpoint) {
+        if self.is_open && endpoint.domain == self.domain {
+            endpoint.inner.open_window(&self.window);
+        }
+    }
+}
+
+pub(crate) const OPS: MrOps = MrOps {
+    size: size_of::<MrOps>(),
+    reg,
+    regv,
+    regattr,
+};
+
+unsafe extern "C" fn reg(
+    domain: *mut Fid,
+    start: *const c_void,
+    len: usize,
+    access: u64,
+    offset: u64,
+    key: u64,
+    flags: u64,
+    out: Out<FidMr>,
+    context: Opaque,
+) -> c_int {
+    let memory = segment(start.cast_mut(), len);
+    // SAFETY: the contract.
+    unsafe {
+        regv(
+            domain,
+            memory.as_ptr(),
+            1,
+            access,
+            offset,
+            key,
+            flags,
+            out,
+            context,
+        )
+    }
+}
+
+unsafe extern "C" fn regv(
+    domain: *mut Fid,
+    mr_iov: Iov,
+    iov_count: usize,
+    access: u64,
+    offset: u64,
+    requested_key: u64,
+    flags: u64,
+    out: Out<FidMr>,
+    context: Opaque,
+) -> c_int {
+    let attr = MrAttr {
+        mr_iov,
+        iov_count,
+        access,
+        offset,
+        requested_key,
+        context,
+        auth_key_size: 0,
+    };
+    // SAFETY: the contract.
+    unsafe { regattr(domain, &attr, flags, out) }
+}
+
+unsafe extern "C" fn regattr(
+    domain: *mut Fid,
+    attr: *const MrAttr,
+    flags: u64,
+    out: Out<FidMr>,
+) -> c_int {
+    // SAFETY: the contract, by which registered memory stays valid while peers access it.
+    status(|| unsafe {
+        let attr = &*attr;
+        require(flags == 0, FI_EBADFLAGS)?;
+        require(attr.iov_count <= 1 && attr.offset == 0, FI_EINVAL)?;
+        let memory = Segments::new(items(attr.mr_iov, attr.iov_count));
+        let (index, key) = register(index(domain.cast::<FidDomain>()), memory, attr)?;
+        let fid = FidMr::fid(attr.context);
+        hand_out(
+            out,
+            FidMr {
+                fid,
+                mem_desc: std::ptr::null_mut(),
+                key: key.0,
+            },
+            index,
+        );
+        Ok(())
+    })
+}
+
+fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usize, WindowKey)> {
+    let block = memory.blocks().next().unwrap_or_else(|| Block::zeroed(0));
+    require(
+        block.span().len() == memory.len() && isize::try_from(memory.len()).is_ok(),
+        FI_EINVAL,
+    )?;
+    let mut rights = Rights::empty();
+    rights.set(Rights::READ, attr.access & FI_REMOTE_READ != 0);
+    rights.set(
+        Rights::WRITE | Rights::ATOMIC,
+        attr.access & FI_REMOTE_WRITE != 0,
+    );
+
+    let state = &mut *lock();
+    // Memory that no peer may access needs no key of the program's.
+    let chosen = state.domains[domain]
+        .chosen_keys
+        .as_mut()
+        .filter(|_| !rights.is_empty());
+    let key = chosen.is_some().then_some(WindowKey(attr.requested_key));
+    let task = state.task.as_ref().ok_or(Errno(FI_EOPBADSTATE))?;
+    let window = Window::on(task, block, rights, key).map_err(|error| match error {
+        Error::Invalid(_) => Errno(FI_EKEYREJECTED),
+        _ => Errno(FI_ENOMEM),
+    })?;
+    let key = window.key();
+    require(chosen.is_none_or(|keys| keys.insert(key)), FI_ENOKEY)?;
+    let registration = Registration {
+        domain,
+        window,
+        is_open: !rights.is_empty(),
+    };
+    for (_, endpoint) in &mut state.endpoints {
+        registration.open_on(endpoint);
+    }
+    Ok((state.registrations.insert(registration), key))
+}
+
+impl Class for FidMr {
+    const CLASS: usize = FI_CLASS_MR;
+
+    fn release(index: usize) -> Outcome {
+        let state = &mut *lock();
+        let Registration {
+            domain,
+            window,
+            is_open,
+        } = state.registrations.remove(index);
+        if !is_open {
+            return Ok(());
+        }
+        if let Some(keys) = &mut state.domains[domain].chosen_keys {
+            keys.remove(&window.key());
+        }
+        for (_, endpoint) in state
+            .endpoints
+            .iter_mut()
+            .filter(|(_, endpoint)| endpoint.domain == domain)
+        {
+            endpoint.inner.close_window(window.key());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,257 @@
+//! Atomic operations: which exist, and how one is started.
+
+use std::ffi::c_int;
+
+use libc::iovec;
+use mbcf_match::{Atomic, Datatype, Operator, Place, WindowKey};
+
+use super::{Call, Form};
+use crate::abi::*;
+use crate::endpoint::errno;
+use crate::memory::Segments;
+
+/// In the order of `enum fi_datatype`.
+const DATATYPES: [Datatype; (FI_DOUBLE - FI_INT8) as usize + 1] = {
+    use Datatype::*;
+    [I8, U8, I16, U16, I32, U32, I64, U64, F32, F64]
+};
+
+/// In the order of `enum fi_op`.
+#[rustfmt::skip]
+const OPERATORS: [Operator; (FI_MSWAP - FI_MIN) as usize + 1] = {
+    use Operator::*;
+    [
+        Min, Max, Sum, Product, LogicalOr, LogicalAnd, BitOr, BitAnd, LogicalXor, BitXor, Read, Write,
+        SwapIfEqual, SwapIfUnequal, SwapIfAtMost, SwapIfLess, SwapIfAtLeast, SwapIfGreater, MaskedSwap,
+    ]
+};
+
+/// `family` is 0, FI_FETCH_ATOMIC or FI_COMPARE_ATOMIC.
+fn lookup(datatype: c_int, op: c_int, family: u64) -> Outcome<(Datatype, Operator)> {
+    let found = DATATYPES
+        .get(datatype as usize)
+        .zip(OPERATORS.get(op as usize));
+    let (&datatype, &operator) = found.ok_or(Errno(FI_EOPNOTSUPP))?;
+    let suits = datatype.supports(operator)
+        && operator.compares() == (family == FI_COMPARE_ATOMIC)
+        && (operator != Operator::Read || family == FI_FETCH_ATOMIC);
+    require(suits, FI_EOPNOTSUPP).map(|()| (datatype, operator))
+}
+
+pub(crate) unsafe extern "C" fn query_atomic(
+    _: *mut FidDomain,
+    datatype: c_int,
+    op: c_int,
+    attr: *mut AtomicAttr,
+    flags: u64,
+) -> c_int {
+    status(|| {
+        require(flags & FI_TAGGED == 0, FI_ENOSYS)?;
+        require(
+            [0, FI_FETCH_ATOMIC, FI_COMPARE_ATOMIC].contains(&flags),
+            FI_EBADFLAGS,
+        )?;
+        let size = lookup(datatype, op, flags)?.0.size();
+        // SAFETY: the contract.
+        if let Some(attr) = unsafe { attr.as_mut() } {
+            *attr = AtomicAttr {
+                count: Atomic::MAX_BYTES / size,
+                size,
+            };
+        }
+        Ok(())
+    })
+}
+
+pub(super) unsafe extern "C" fn valid<const FAMILY: u64>(
+    _: Ep,
+    datatype: c_int,
+    op: c_int,
+    count: *mut usize,
+) -> c_int {
+    status(|| {
+        let size = lookup(datatype, op, FAMILY)?.0.size();
+        // SAFETY: the contract.
+        unsafe { count.write(Atomic::MAX_BYTES / size) };
+        Ok(())
+    })
+}
+
+/// One atomic operation, in whichever form it came.
+pub(super) struct Request<'a> {
+    ep: Ep,
+    peer: FiAddr,
+    /// `None` if the form gave other than one remote range.
+    at: Option<Place>,
+    datatype: c_int,
+    op: c_int,
+    context: Opaque,
+    form: Form,
+    data: Option<u64>,
+    operands: &'a [Ioc],
+    comparands: Option<&'a [Ioc]>,
+    results: Option<&'a [Ioc]>,
+}
+
+impl<'a> Request<'a> {
+    pub(super) fn new(
+        ep: Ep,
+        operands: &'a [Ioc],
+        (peer, offset, key): (FiAddr, u64, u64),
+        (datatype, op): (c_int, c_int),
+        context: Opaque,
+    ) -> Self {
+        Self {
+            ep,
+            peer,
+            at: Some(WindowKey(key).at(offset)),
+            datatype,
+            op,
+            context,
+            form: Form::Plain,
+            data: None,
+            operands,
+            comparands: None,
+            results: None,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The contract, for `msg`.
+    pub(super) unsafe fn described(ep: Ep, msg: *const MsgAtomic, flags: u64) -> Self {
+        // SAFETY: the caller's promise.
+        let (msg, operands, remote) = unsafe {
+            let msg = &*msg;
+            let operands = if msg.msg_iov.is_null() {
+                &[]
+            } else {
+                items(msg.msg_iov, msg.iov_count)
+            };
+            (msg, operands, items(msg.rma_iov, msg.rma_iov_count))
+        };
+        Self {
+            at: remote
+                .first()
+                .filter(|_| remote.len() == 1)
+                .map(|remote| WindowKey(remote.key).at(remote.addr)),
+            form: Form::Flagged(flags),
+            data: (flags & FI_REMOTE_CQ_DATA != 0).then_some(msg.data),
+            ..Self::new(
+                ep,
+                operands,
+                (msg.addr, 0, 0),
+                (msg.datatype, msg.op),
+                msg.context,
+            )
+        }
+    }
+
+    pub(super) fn injected(self) -> Self {
+        Self {
+            form: Form::Inject,
+            ..self
+        }
+    }
+
+    pub(super) fn fetching(self, results: &'a [Ioc]) -> Self {
+        Self {
+            results: Some(results),
+            ..self
+        }
+    }
+
+    pub(super) fn comparing(self, comparands: &'a [Ioc]) -> Self {
+        Self {
+            comparands: Some(comparands),
+            ..self
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The contract, for the endpoint and all the memory.
+    pub(super) unsafe fn start(self) -> isize {
+        let (family, way) = match (self.comparands, self.results) {
+            (Some(_), _) => (FI_COMPARE_ATOMIC, FI_READ),
+            (None, Some(_)) => (FI_FETCH_ATOMIC, FI_READ),
+            (None, None) => (0, FI_WRITE),
+        };
+        // SAFETY: the caller's promise.
+        let call = unsafe { Call::new(self.ep, &[], self.peer, self.context) };
+        Call {
+            form: self.form,
+            ..call
+        }
+        .transmit(FI_ATOMIC | way, |call| {
+            let (datatype, operator) = lookup(self.datatype, self.op, family)?;
+            let at = self.at.ok_or(Errno(FI_EINVAL))?;
+            // SAFETY: the caller's promise.
+            let elements =
+                |list: Option<_>| unsafe { Elements::new(list.unwrap_or_default(), datatype) };
+            let [operands, comparands, results] =
+                [Some(self.operands), self.comparands, self.results].map(elements);
+            let len = if operator == Operator::Read {
+                &results
+            } else {
+                &operands
+            }
+            .memory()
+            .len();
+            require(len <= Atomic::MAX_BYTES, FI_EMSGSIZE)?;
+            let operands = if operator == Operator::Read {
+                vec![0; len].into()
+            } else {
+                operands.bytes()
+            };
+            let atomic = Atomic::new(datatype, operator, &operands, &comparands.bytes())
+                .map_err(|error| errno(&error))?;
+            let (result, token) = (
+                self.results.map(|_| results.memory().buffer(0)),
+                call.token_for(len)?,
+            );
+            call.endpoint
+                .inner
+                .atomic(call.peer, at, atomic, result, self.data, token);
+            Ok(())
+        })
+    }
+}
+
+/// Runs of elements, as runs of bytes. The usual single run needs no list.
+enum Elements {
+    One([iovec; 1]),
+    Any(Vec<iovec>),
+}
+
+impl Elements {
+    /// # Safety
+    ///
+    /// As [`Segments::new`], for any list whose memory is then looked at.
+    unsafe fn new(list: &[Ioc], datatype: Datatype) -> Self {
+        let bytes = |run: &Ioc| iovec {
+            iov_base: run.addr,
+            iov_len: run.count.saturating_mul(datatype.size()),
+        };
+        match list {
+            [only] => Self::One([bytes(only)]),
+            _ => Self::Any(list.iter().map(bytes).collect()),
+        }
+    }
+
+    fn memory(&self) -> Segments<'_> {
+        let list: &[iovec] = match self {
+            Self::One(list) => list,
+            Self::Any(list) => list,
+        };
+        // SAFETY: the promise made to `new`.
+        unsafe { Segments::new(list) }
+    }
+
+    fn bytes(&self) -> std::borrow::Cow<'_, [u8]> {
+        let memory = self.memory();
+        memory
+            .as_slice()
+            .map_or_else(|| memory.to_vec().into(), Into::into)
+    }
+}

@@ -1,0 +1,189 @@
+//! The calls that move data. libfabric has many forms of each; all become one [`Call`].
+
+mod atomic;
+mod atomic_forms;
+mod message;
+mod rma;
+mod tagged;
+mod untagged;
+
+use libc::iovec;
+use mbcf_match::Address;
+
+use crate::abi::*;
+use crate::endpoint::{Endpoint, Side, Token};
+use crate::info::{INJECT_SIZE, IOV_LIMIT, TX_FLAGS};
+use crate::memory::Segments;
+use crate::object::index;
+use crate::state::{Sinks, State, lock};
+pub(crate) use atomic::query_atomic;
+pub(crate) use atomic_forms::ATOMIC_OPS;
+pub(crate) use rma::RMA_OPS;
+pub(crate) use tagged::TAGGED_OPS;
+pub(crate) use untagged::MSG_OPS;
+
+/// How many copies of injected data may wait at one endpoint.
+const MAX_COPIES: usize = 1024;
+
+/// Where a call's flags come from.
+#[derive(Clone, Copy)]
+enum Form {
+    /// The endpoint's.
+    Plain,
+    /// FI_INJECT, and no entry for success.
+    Inject,
+    Flagged(u64),
+}
+
+/// What all transfers have.
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    endpoint: usize,
+    memory: Segments<'a>,
+    segments: usize,
+    peer: FiAddr,
+    context: usize,
+    form: Form,
+    /// The word for the peer's completion queue.
+    data: Option<u64>,
+}
+
+/// A call to transmit that has been checked.
+struct Transmit<'s> {
+    endpoint: &'s mut Endpoint,
+    sinks: &'s mut Sinks,
+    peer: Address,
+    flags: u64,
+    token: Token,
+}
+
+impl<'a> Call<'a> {
+    /// # Safety
+    ///
+    /// The contract, for `ep` and the memory.
+    #[inline]
+    unsafe fn new(ep: Ep, memory: &'a [iovec], peer: FiAddr, context: Opaque) -> Self {
+        Self {
+            // SAFETY: the caller's promise.
+            endpoint: unsafe { index(ep) },
+            // SAFETY: the caller's promise.
+            memory: unsafe { Segments::new(memory) },
+            segments: memory.len(),
+            peer,
+            context: context.addr(),
+            form: Form::Plain,
+            data: None,
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As [`Call::new`].
+    #[inline]
+    unsafe fn inject(ep: Ep, memory: &'a [iovec], peer: FiAddr) -> Self {
+        Self {
+            form: Form::Inject,
+            // SAFETY: the caller's promise.
+            ..unsafe { Self::new(ep, memory, peer, std::ptr::null_mut()) }
+        }
+    }
+
+    #[inline]
+    fn with_data(self, data: u64) -> Self {
+        Self {
+            data: Some(data),
+            ..self
+        }
+    }
+
+    /// For the forms that take flags, which say whether `data` counts.
+    #[inline]
+    fn flagged(self, flags: u64, data: u64) -> Self {
+        Self {
+            form: Form::Flagged(flags),
+            data: (flags & FI_REMOTE_CQ_DATA != 0).then_some(data),
+            ..self
+        }
+    }
+
+    /// Gives the call's flags, and its token for an entry of `kind`.
+    #[inline]
+    fn check(
+        &self,
+        endpoint: &Endpoint,
+        side: Side,
+        allowed: u64,
+        kind: u64,
+    ) -> Outcome<(u64, Token)> {
+        require(endpoint.enabled, FI_EOPBADSTATE)?;
+        require(self.segments <= IOV_LIMIT, FI_EINVAL)?;
+        let (flags, reports) = match self.form {
+            Form::Plain => (side.flags, !side.selective),
+            Form::Inject => (FI_INJECT, false),
+            Form::Flagged(flags) => (flags, !side.selective),
+        };
+        require(
+            flags & !(allowed | FI_MORE | FI_REMOTE_CQ_DATA) == 0,
+            FI_EBADFLAGS,
+        )?;
+        let token = Token {
+            context: self.context,
+            kind,
+            start: 0,
+            reports: reports || flags & FI_COMPLETION != 0,
+            copied: false,
+        };
+        Ok((flags, token))
+    }
+
+    /// Checks the call, has `start` start it, and reports what has completed.
+    #[inline]
+    fn transmit(&self, kind: u64, start: impl FnOnce(&mut Transmit<'_>) -> Outcome) -> isize {
+        let outcome = self.try_transmit(&mut lock(), kind, start);
+        // Not every program makes progress before it tries again.
+        if outcome == Err(Errno(FI_EAGAIN)) {
+            drop(crate::progress::poll(|_| false));
+        }
+        long_status(|| outcome)
+    }
+
+    #[inline]
+    fn try_transmit(
+        &self,
+        state: &mut State,
+        kind: u64,
+        start: impl FnOnce(&mut Transmit<'_>) -> Outcome,
+    ) -> Outcome {
+        state.grace = None;
+        let endpoint = &mut state.endpoints[self.endpoint];
+        let (flags, token) = self.check(endpoint, endpoint.tx, TX_FLAGS, kind)?;
+        let vector = endpoint.vector.ok_or(Errno(FI_ENOAV))?;
+        let mut transmit = Transmit {
+            peer: state.vectors[vector].get(self.peer)?,
+            endpoint,
+            sinks: &mut state.sinks,
+            flags,
+            token,
+        };
+        start(&mut transmit)?;
+        transmit.endpoint.report(transmit.sinks);
+        Ok(())
+    }
+}
+
+impl Transmit<'_> {
+    /// The token for an operation that sends `len` bytes later, from a copy if they are injected.
+    #[inline]
+    fn token_for(&mut self, len: usize) -> Outcome<Token> {
+        let copied = self.flags & FI_INJECT != 0;
+        if copied {
+            require(len <= INJECT_SIZE, FI_EMSGSIZE)?;
+            require(self.endpoint.copies < MAX_COPIES, FI_EAGAIN)?;
+            self.endpoint.copies += 1;
+        }
+        Ok(Token {
+            copied,
+            ..self.token
+        })
+    }
+}

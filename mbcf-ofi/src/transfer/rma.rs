@@ -1,0 +1,186 @@
+//! `fi_rma`: reading and writing registered memory, which is addressed by offset.
+
+use mbcf_match::{Place, WindowKey};
+
+use super::Call;
+use crate::abi::*;
+use crate::memory::segment;
+
+pub(crate) const RMA_OPS: RmaOps = RmaOps {
+    size: size_of::<RmaOps>(),
+    read,
+    readv,
+    readmsg,
+    write,
+    writev,
+    writemsg,
+    inject,
+    writedata,
+    injectdata,
+};
+
+unsafe extern "C" fn read(
+    ep: Ep,
+    start: Opaque,
+    len: usize,
+    _: Opaque,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+    context: Opaque,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe { Call::new(ep, &segment(start, len), peer, context).read(WindowKey(key).at(offset)) }
+}
+
+unsafe extern "C" fn readv(
+    ep: Ep,
+    iov: Iov,
+    _: Opaque,
+    count: usize,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+    context: Opaque,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe { Call::new(ep, items(iov, count), peer, context).read(WindowKey(key).at(offset)) }
+}
+
+unsafe extern "C" fn readmsg(ep: Ep, msg: *const MsgRma, flags: u64) -> isize {
+    // SAFETY: the contract.
+    unsafe { described(ep, &*msg, flags, Call::read) }
+}
+
+unsafe extern "C" fn write(
+    ep: Ep,
+    start: Opaque,
+    len: usize,
+    _: Opaque,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+    context: Opaque,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe { Call::new(ep, &segment(start, len), peer, context).write(WindowKey(key).at(offset)) }
+}
+
+unsafe extern "C" fn writev(
+    ep: Ep,
+    iov: Iov,
+    _: Opaque,
+    count: usize,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+    context: Opaque,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe { Call::new(ep, items(iov, count), peer, context).write(WindowKey(key).at(offset)) }
+}
+
+unsafe extern "C" fn writemsg(ep: Ep, msg: *const MsgRma, flags: u64) -> isize {
+    // SAFETY: the contract.
+    unsafe { described(ep, &*msg, flags, Call::write) }
+}
+
+unsafe extern "C" fn inject(
+    ep: Ep,
+    start: Opaque,
+    len: usize,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe { Call::inject(ep, &segment(start, len), peer).write(WindowKey(key).at(offset)) }
+}
+
+unsafe extern "C" fn writedata(
+    ep: Ep,
+    start: Opaque,
+    len: usize,
+    _: Opaque,
+    data: u64,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+    context: Opaque,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe {
+        Call::new(ep, &segment(start, len), peer, context)
+            .with_data(data)
+            .write(WindowKey(key).at(offset))
+    }
+}
+
+unsafe extern "C" fn injectdata(
+    ep: Ep,
+    start: Opaque,
+    len: usize,
+    data: u64,
+    peer: FiAddr,
+    offset: u64,
+    key: u64,
+) -> isize {
+    // SAFETY: the contract.
+    unsafe {
+        Call::inject(ep, &segment(start, len), peer)
+            .with_data(data)
+            .write(WindowKey(key).at(offset))
+    }
+}
+
+/// # Safety
+///
+/// The contract, for `ep` and what `msg` points to.
+unsafe fn described<'a>(
+    ep: Ep,
+    msg: &'a MsgRma,
+    flags: u64,
+    start: fn(&Call<'a>, Place) -> isize,
+) -> isize {
+    // SAFETY: the caller's promise.
+    let (call, remote) = unsafe {
+        let call = Call::new(ep, items(msg.msg_iov, msg.iov_count), msg.addr, msg.context);
+        (
+            call.flagged(flags, msg.data),
+            items(msg.rma_iov, msg.rma_iov_count),
+        )
+    };
+    match remote {
+        [remote] if remote.len >= call.memory.len() => {
+            start(&call, WindowKey(remote.key).at(remote.addr))
+        }
+        _ => -FI_EINVAL as isize,
+    }
+}
+
+impl Call<'_> {
+    #[inline]
+    fn read(&self, from: Place) -> isize {
+        self.transmit(FI_RMA | FI_READ, |call| {
+            call.endpoint
+                .inner
+                .read(call.peer, from, self.memory.buffer(0), call.token);
+            Ok(())
+        })
+    }
+
+    #[inline]
+    fn write(&self, to: Place) -> isize {
+        self.transmit(FI_RMA | FI_WRITE, |call| {
+            let token = call.token_for(self.memory.len())?;
+            call.endpoint.inner.write(
+                call.peer,
+                to,
+                self.memory.buffer(call.flags),
+                self.data,
+                token,
+            );
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! Which MPI a launcher belongs to, and what that MPI must be told.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub(super) type Settings = &'static [(&'static str, &'static str)];
+
+/// Each names the only choice, so a rank that cannot use MBCF stops with an error. Both MPIs get
+/// all of them, in case the program was built for the other.
+pub(super) const MBCF_SETTINGS: Settings = &[
+    ("FI_PROVIDER", "mbcf"),
+    ("MPIR_CVAR_CH4_NETMOD", "ofi"),
+    // A direct lane's engine serves only the windows whose keys the provider chose.
+    ("MPIR_CVAR_CH4_OFI_ENABLE_MR_PROV_KEY", "1"),
+    ("MPIR_CVAR_CH4_OFI_ENABLE_MR_ALLOCATED", "1"),
+    ("OMPI_MCA_pml", "cm"),
+    ("OMPI_MCA_mtl", "ofi"),
+    ("OMPI_MCA_mtl_ofi_provider_include", "mbcf"),
+    ("OMPI_MCA_btl", "self,ofi"),
+    ("OMPI_MCA_osc", "^ucx"),
+    ("OMPI_MCA_osc_rdma_btls", "ofi"),
+    // Below shared memory's: 4.1's compare-and-swap crashes on a window allocated within one node.
+    ("OMPI_MCA_osc_rdma_priority", "90"),
+    // The provider yields by itself, and only when that helps.
+    ("OMPI_MCA_mpi_yield_when_idle", "0"),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Family {
+    OpenMpi,
+    Mpich,
+}
+
+#[derive(Debug)]
+pub struct Launcher {
+    pub path: PathBuf,
+    pub(super) family: Family,
+    version: String,
+    /// MPICH's `--with-device`, if it was built with one.
+    device: Option<String>,
+}
+
+impl Launcher {
+    pub fn identify(path: &Path) -> Result<Self> {
+        let cure =
+            "install Open MPI (Debian: openmpi-bin) or MPICH, or name its mpirun with --launcher";
+        let output = Command::new(path)
+            .arg("--version")
+            .stdin(Stdio::null())
+            .output();
+        let output = output.with_context(|| format!("cannot run {path:?}; {cure}"))?;
+        let text = String::from_utf8_lossy(&output.stdout);
+        match Self::from_version(path, &text) {
+            Some(launcher) => Ok(launcher),
+            None => bail!("{path:?} is not the launcher of Open MPI or MPICH; {cure}"),
+        }
+    }
+
+    fn from_version(path: &Path, text: &str) -> Option<Self> {
+        let after = |mark| {
+            text.split_once(mark)?
+                .1
+                .split([' ', '\n', '\''])
+                .find(|word| !word.is_empty())
+        };
+        let (family, version) = match after("(Open MPI)").or(after("(OpenRTE)")) {
+            Some(version) => (Family::OpenMpi, version),
+            None => (
+                Family::Mpich,
+                after("Version:").filter(|_| text.contains("HYDRA"))?,
+            ),
+        };
+        Some(Self {
+            path: path.into(),
+            family,
+            version: version.into(),
+            device: after("--with-device=").map(Into::into),
+        })
+    }
+
+    /// Such as "Open MPI 4.1.4".
+    pub fn name(&self) -> String {
+        match self.family {
+            Family::OpenMpi => format!("Open MPI {}", self.version),
+            Family::Mpich => format!("MPICH {}", self.version),
+        }
+    }
+
+    /// An MPICH on another device would ignore the settings, and use TCP.
+    pub(super) fn check_libfabric(&self) -> Result<()> {
+        let device = self.device.as_deref().unwrap_or("ch4");
+        ensure!(
+            device == "ch4" || device.contains("ofi"),
+            "{} at {:?} is built on {device:?} and cannot use libfabric; use Open MPI, or an MPICH with ch4:ofi such as PyPI's",
+            self.name(),
+            self.path
+        );
+        Ok(())
+    }
+
+    /// The fastest way that each has over TCP.
+    pub(super) fn tcp_settings(&self) -> Settings {
+        match self.family {
+            Family::Mpich => &[("MPIR_CVAR_CH4_NETMOD", "ofi"), ("FI_PROVIDER", "tcp")],
+            Family::OpenMpi => &[
+                ("OMPI_MCA_pml", "ob1"),
+                ("OMPI_MCA_btl", "self,vader,tcp"),
+                ("OMPI_MCA_osc", "^ucx"),
+            ],
+        }
+    }
+
+    /// Sets a variable for every rank.
+    pub(super) fn export(&self, command: &mut Command, name: &str, value: &OsStr) {
+        command.env(name, value);
+        match self.family {
+            Family::OpenMpi if name.starts_with("OMPI_") => command,
+            Family::OpenMpi => command.args(["-x", name]),
+            Family::Mpich => command.args(["-genv", name]).arg(value),
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hydra(options: &str) -> Launcher {
+        let text =
+            format!("HYDRA build details:\n  Version:   4.0.2\n  Configure options:  {options}\n");
+        Launcher::from_version(Path::new("mpirun"), &text).unwrap()
+    }
+
+    #[test]
+    fn an_mpich_without_libfabric_is_refused() {
+        assert_eq!(hydra("").name(), "MPICH 4.0.2");
+        for options in [
+            "",
+            "--with-device=ch4:ucx,ofi --with-pm=hydra",
+            "'--with-device=ch4:ofi'",
+        ] {
+            hydra(options).check_libfabric().unwrap();
+        }
+        for options in [
+            "'--with-device=ch4:ucx' '--with-libfabric=/ofi'",
+            "--with-device=ch3",
+        ] {
+            hydra(options).check_libfabric().unwrap_err();
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Matched messages, and stock MPIs on the libfabric provider, in labs.
+
+#[allow(dead_code, unused_imports)]
+#[path = "../cluster/support/mod.rs"]
+mod support;
+
+mod ends;
+mod flow;
+mod job;
+mod messages;
+mod stock;
+mod windows;
