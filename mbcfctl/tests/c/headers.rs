@@ -16,6 +16,15 @@ pub fn headers() -> String {
     ["mbcf.h", "sssdir.h"].map(read).concat()
 }
 
+pub fn functions(headers: &str) -> BTreeSet<&str> {
+    headers
+        .lines()
+        .filter(|line| line.starts_with(char::is_alphabetic))
+        .filter(|line| !line.starts_with("typedef"))
+        .filter_map(|line| line.split_once('(')?.0.rsplit([' ', '*']).next())
+        .collect()
+}
+
 /// Has the compiler check that each C expression has its value.
 fn assert_values(values: impl IntoIterator<Item = (impl AsRef<str>, usize)>) {
     let mut command = compiler(Language::Cpp);
@@ -102,15 +111,9 @@ fn structures_lie_as_the_engine_reads_them() {
 #[test]
 fn the_library_exports_what_the_headers_declare_and_nothing_else() {
     let headers = headers();
-    let declared: BTreeSet<_> = headers
-        .lines()
-        .filter(|line| line.starts_with(char::is_alphabetic))
-        .filter(|line| !line.starts_with("typedef"))
-        .filter_map(|line| line.split_once('(')?.0.rsplit([' ', '*']).next())
-        .collect();
     let mut nm = Command::new("nm");
     nm.args(["--dynamic", "--defined-only"]);
     let symbols = stdout(nm.arg(libraries().join("libmbcf.so")).output().unwrap());
     let exported = symbols.lines().filter_map(|line| line.rsplit(' ').next());
-    assert_eq!(exported.collect::<BTreeSet<_>>(), declared);
+    assert_eq!(exported.collect::<BTreeSet<_>>(), functions(&headers));
 }

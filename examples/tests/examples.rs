@@ -1,0 +1,157 @@
+//! Runs each example in a lab, through the daemons and on direct lanes. `ring.c` is tested with
+//! the C interface.
+
+use std::collections::HashSet;
+use std::fs;
+use std::io::Cursor;
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use mbcf_lab::{Config, Lab};
+
+const RAYTRACE: &str = env!("CARGO_BIN_EXE_raytrace");
+
+/// The values of `MBCF_DIRECT`.
+const PATHS: [&str; 2] = ["0", "1"];
+
+/// Cargo builds only this package's programs for its tests, but puts all in one directory.
+fn lab() -> Lab {
+    let mbcfctl = Path::new(RAYTRACE).with_file_name("mbcfctl");
+    assert!(
+        mbcfctl.exists(),
+        "run `cargo test --workspace`, which builds mbcfctl"
+    );
+    Lab::start(Config::new(mbcfctl).nodes(3)).unwrap()
+}
+
+/// Prepares a program on a node, to be ended if it hangs.
+fn on(lab: &Lab, node: u16, direct: &str, program: &str) -> Command {
+    let mut command = lab.command(node, "timeout");
+    command.args(["60", program]).env("MBCF_DIRECT", direct);
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    command
+}
+
+fn job(lab: &Lab, ranks: &str, direct: &str, program: &str) -> Command {
+    let mut command = on(lab, 1, direct, "mbcfctl");
+    command.args(["run", "-n", ranks]);
+    command
+        .args((direct == "1").then_some("--direct"))
+        .arg(program);
+    command
+}
+
+/// What it printed, sorted.
+#[track_caller]
+fn lines(child: Child) -> Vec<String> {
+    let output = child.wait_with_output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    let text = String::from_utf8(output.stdout).unwrap();
+    let mut lines: Vec<_> = text.lines().map(String::from).collect();
+    lines.sort();
+    lines
+}
+
+#[track_caller]
+fn assert_three_ranks_print(program: &str, expected: &[&str]) {
+    let lab = lab();
+    for direct in PATHS {
+        assert_eq!(
+            lines(job(&lab, "3", direct, program).spawn().unwrap()),
+            expected
+        );
+    }
+}
+
+#[test]
+fn hello_greets_each_rank() {
+    let expected = [
+        "rank 0 has greeted 2 others",
+        "rank 1 on node 2: hello from node 1",
+        "rank 2 on node 3: hello from node 1",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_hello"), &expected);
+}
+
+#[test]
+fn the_counter_loses_no_count() {
+    let expected = ["300 by FETCH_ADD, 300 under the lock"];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_counter"), &expected);
+}
+
+#[test]
+fn the_handler_answers_each_caller() {
+    let expected = [
+        "rank 0: 10 squared is 100",
+        "rank 1: 11 squared is 121",
+        "rank 2: 12 squared is 144",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_signal"), &expected);
+}
+
+#[test]
+fn workers_find_the_queue_before_or_after_its_boss_starts() {
+    for direct in PATHS {
+        let lab = lab();
+        let start = |node, role: &[&str]| {
+            let mut command = on(&lab, node, direct, env!("CARGO_BIN_EXE_work-queue"));
+            command.args(role).spawn().unwrap()
+        };
+        let all = [
+            start(2, &["worker"]),
+            start(1, &["boss", "2"]),
+            start(3, &["worker"]),
+        ];
+        assert_eq!(all.map(lines).concat(), ["78498 primes below 1000000"]);
+    }
+}
+
+#[test]
+fn the_ray_tracers_ranks_draw_the_picture_of_one_process() {
+    let lab = lab();
+    let draw = |command: &mut Command| {
+        let path = lab.directory().join("picture.png");
+        lines(command.arg(&path).args(["--width", "96"]).spawn().unwrap());
+        let picture = fs::read(&path).unwrap();
+        fs::remove_file(path).unwrap();
+        picture
+    };
+    let alone = draw(Command::new(RAYTRACE).arg("--alone"));
+    let mut reader = png::Decoder::new(Cursor::new(&alone)).read_info().unwrap();
+    let mut pixels = vec![0; 96 * 48 * 3];
+    let frame = reader.next_frame(&mut pixels).unwrap();
+    assert_eq!((frame.width, frame.height), (96, 48));
+    assert!(pixels.chunks(3).collect::<HashSet<_>>().len() > 1000);
+
+    lab.set_loss(2.0).unwrap();
+    for (ranks, direct) in [("1", "0"), ("2", "1"), ("4", "0"), ("5", "1")] {
+        let together = draw(&mut job(&lab, ranks, direct, RAYTRACE));
+        assert!(together == alone, "{ranks} ranks, MBCF_DIRECT={direct}");
+    }
+}
+
+#[test]
+fn the_ray_tracer_shows_its_progress_on_a_terminal() {
+    let lab = lab();
+    let line = r#"mbcfctl run -n 3 "$RAYTRACE" /dev/null --width 16"#;
+    let mut script = on(&lab, 1, "0", "script");
+    script
+        .args(["-qec", line, "/dev/null"])
+        .stdin(Stdio::null());
+    script.envs([
+        ("RAYTRACE", RAYTRACE),
+        ("TERM", "xterm"),
+        ("SHELL", "/bin/sh"),
+    ]);
+    let shown = lines(script.env_remove("NO_COLOR").spawn().unwrap()).concat();
+    assert!(shown.contains("█ 100%"), "{shown:?}");
+}
+
+#[test]
+fn a_picture_that_cannot_be_saved_ends_the_job() {
+    let lab = lab();
+    let mut command = job(&lab, "3", "0", RAYTRACE);
+    let output = command.arg("/dev/null/picture.png").output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cannot write"));
+}
