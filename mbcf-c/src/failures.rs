@@ -23,6 +23,8 @@ pub(crate) struct Failures {
 struct Untold {
     first: Option<String>,
     count: u64,
+    /// Something has been sent that no status word would tell of.
+    possible: bool,
     lost: HashSet<(NodeId, TaskId)>,
 }
 
@@ -45,7 +47,8 @@ impl Failures {
             self.note(&failure);
         }
         let leave = self.sending.read().unwrap_or_else(PoisonError::into_inner);
-        let lost = &mut lock(&self.untold).lost;
+        let Untold { lost, possible, .. } = &mut *lock(&self.untold);
+        *possible |= chain.iter().any(|pbox| pbox.status_addr().is_none());
         let before = lost.len();
         if before > 0 {
             chain.iter().for_each(|pbox| _ = lost.remove(&target(pbox)));
@@ -59,7 +62,8 @@ impl Failures {
     /// Takes in a failure, and those listed with it.
     pub fn note(&self, failure: &Failure) {
         let mut untold = lock(&self.untold);
-        untold.count += failure.unlisted;
+        // Of those that the task had no room to list, nothing is known but their number.
+        untold.count += u64::from(untold.possible) * failure.unlisted;
         for Failure { fault, request, .. } in [failure].into_iter().chain(&failure.others) {
             let is_told = request.status_addr().is_some();
             if !is_told {
@@ -83,7 +87,10 @@ impl Failures {
         }
         let Untold { first, count, .. } = std::mem::take(&mut *lock(&self.untold));
         match (first, count) {
-            (None, _) => Ok(()),
+            (_, 0) => Ok(()),
+            (None, _) => Err(Error::new(format_args!(
+                "{count} operations failed, too many to keep; give each a status word to learn why"
+            ))),
             (Some(first), 1) => Err(Error::new(first)),
             (Some(first), _) => Err(Error::new(format!("{first} ({} more failed)", count - 1))),
         }

@@ -131,6 +131,18 @@ void failures(void)
     EQUAL(mbcf_barrier(), -1);
     CHECK(strstr(mbcf_error(), "WRITE of 1 bytes") && strstr(mbcf_error(), "(4999 more failed)"));
     EQUAL(mbcf_fence(), 0);
+
+    /* The last of these fails behind more than the task can list. */
+    static MBCF_PBOX chain[MANY];
+    for (int i = 0; i < MANY; i++) {
+        chain[i] = bad;
+        chain[i].next = chain + i + 1;
+        chain[i].status_addr = mbcf_addr(status);
+        if (i + 1 < MANY)
+            chain[i].comm |= MBCF_STAT | MBCF_STADDR_IN_PBOX | MBCF_PBOX_LINK_FLAG;
+    }
+    CHECK(mbcf_send(chain, NULL) > 0);
+    EQUAL(mbcf_fence(), -1);
 }
 
 /* Has the test do something to the lab. */
