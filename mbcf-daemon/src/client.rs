@@ -71,6 +71,16 @@ pub(crate) enum Role {
     Lane(TaskId),
 }
 
+impl Role {
+    pub fn task(&self) -> Option<TaskId> {
+        match self {
+            Self::Task(attachment) => Some(attachment.task),
+            Self::Lane(task) => Some(*task),
+            Self::Visitor | Self::AwaitingLane(_) => None,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Client {
     pub connection: Connection,
@@ -127,16 +137,22 @@ impl Clients {
         self.by_task.get(&task).copied()
     }
 
+    /// The client that is `task`, on the daemon or on a lane.
+    pub fn holder(&self, task: TaskId) -> Option<(ClientId, &Client)> {
+        let on_lane = || {
+            self.by_id
+                .iter()
+                .find(|(_, client)| client.role.task() == Some(task))
+        };
+        let seated = self
+            .owner(task)
+            .and_then(|id| self.by_id.get_key_value(&id));
+        seated.or_else(on_lane).map(|(id, client)| (*id, client))
+    }
+
     /// Whether `task` belongs to the same process as the client.
     pub fn is_beside(&self, id: ClientId, task: TaskId) -> bool {
-        let on_lane = || {
-            self.iter()
-                .find(|client| matches!(client.role, Role::Lane(holder) if holder == task))
-        };
-        let holder = self
-            .owner(task)
-            .and_then(|id| self.by_id.get(&id))
-            .or_else(on_lane);
+        let holder = self.holder(task).map(|(_, client)| client);
         let process = |client: &Client| (client.credentials.pid, client.credentials.uid);
         holder
             .zip(self.by_id.get(&id))

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 
+use mbcf_lane::Bulletin;
 use mbcf_os::bell::Bell;
 use mbcf_os::link::LaneLink;
 use mbcf_os::memory;
@@ -23,11 +24,11 @@ const MAX_REGIONS: usize = 16 * 1024;
 const MAX_BYTES: u64 = 1 << 40;
 
 /// An answer that grants a request, and the descriptors that go with it.
-type Grant = (Answer, Vec<OwnedFd>);
+pub(crate) type Grant = (Answer, Vec<OwnedFd>);
 
-struct Refusal(u32, String);
+pub(crate) struct Refusal(pub u32, pub String);
 
-fn invalid(reason: impl Display) -> Refusal {
+pub(crate) fn invalid(reason: impl Display) -> Refusal {
     Refusal(Answer::INVALID, reason.to_string())
 }
 
@@ -87,7 +88,7 @@ impl Daemon {
                 self.driver.engine.set_key(attachment.task, Key(ask.addr as u32));
                 Ok((self.welcome, Vec::new()))
             }
-            (Ask::REPORT, Role::Visitor | Role::Task(_)) => self.send_report(),
+            (Ask::REPORT | Ask::SURVEY..=Ask::EVICT, Role::Visitor | Role::Task(_)) => self.serve_operator(id, &ask),
             (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW, Role::Task(_)) => self.change_region(id, &ask, fds.pop()),
             _ => Err(invalid("the request is unknown, or out of turn")),
         };
@@ -206,11 +207,13 @@ impl Daemon {
             .clients
             .get(id)
             .ok_or_else(|| invalid("the task has gone"))?;
-        let (task, doorbell, board) = self.lanes.grant(&link, &mut self.driver)?;
+        let (bulletin, bulletin_fd) = Bulletin::create()?;
+        let (task, doorbell, board) = self.lanes.grant(&link, bulletin, &mut self.driver)?;
         let fds = vec![
             link.socket,
             doorbell.as_fd().try_clone_to_owned()?,
             board.try_clone_to_owned()?,
+            bulletin_fd,
         ];
         let privileged = matches!(client.role, Role::AwaitingLane(true));
         client.role = Role::Lane(task);
@@ -266,19 +269,6 @@ impl Daemon {
             }
         }
         Ok((self.welcome, Vec::new()))
-    }
-
-    fn send_report(&self) -> Result<Grant, Refusal> {
-        let text = self.report().to_string();
-        let (block, fd) = memory::create("mbcf-report", text.len())?;
-        block.span().write(text.as_bytes());
-        Ok((
-            Answer {
-                len: text.len() as u64,
-                ..self.welcome
-            },
-            vec![fd],
-        ))
     }
 }
 

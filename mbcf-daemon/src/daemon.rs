@@ -13,11 +13,12 @@ use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId, TaskId};
 
 use crate::chores::{Chores, News};
 use crate::client::{Clients, Role, Token};
+use crate::describe::Origin;
 use crate::directory::Directory;
 use crate::error::Error;
 use crate::lanes::Lanes;
 use crate::network::Network;
-use crate::options::Options;
+use crate::settings::Settings;
 
 /// How often the descriptors are looked at while the loop spins. Each look is a system call.
 const GLANCE: Nanos = Nanos::micros(25);
@@ -37,35 +38,31 @@ pub(crate) struct Daemon {
     pub poller: Poller,
     /// What every answer says of this node.
     pub welcome: Answer,
+    pub origin: Origin,
     listener: Listener,
     termination: Termination,
     stopping: bool,
 }
 
 impl Daemon {
-    pub fn start(options: &Options) -> Result<Self, Error> {
+    pub fn start(settings: &Settings) -> Result<Self, Error> {
         let termination = Termination::new()?;
         process::raise_file_limit();
         process::set_timer_slack(Duration::from_micros(5));
-        let group = options
-            .direct_group
-            .as_deref()
-            .map(process::group_id)
-            .transpose();
-        let group = group.map_err(|error| Error::Usage(format!("--direct-group: {error}")))?;
-        let network = Network::open(options)?;
-        let listener = Listener::bind(&options.socket)?;
+        let group = settings.direct_group_id()?;
+        let network = Network::open(settings)?;
+        let listener = Listener::bind(&settings.socket)?;
 
         let identity = Identity {
-            cluster: ClusterId::named(&options.cluster),
-            endpoint: Endpoint::daemon(NodeId(options.node)),
+            cluster: ClusterId::named(&settings.cluster),
+            endpoint: Endpoint::daemon(settings.node),
             beacons: network.beacons,
-            peer_timeout: options.peer_timeout.into(),
+            peer_timeout: settings.peer_timeout.into(),
         };
         let welcome = Answer {
-            node: options.node,
+            node: settings.node.0,
             cluster: identity.cluster.0,
-            peer_timeout_ms: options.peer_timeout.as_millis() as u32,
+            peer_timeout_ms: settings.peer_timeout.as_millis() as u32,
             ..Answer::default()
         };
         let lanes = Lanes::new(group, network.hub.settings());
@@ -75,23 +72,24 @@ impl Daemon {
         poller.add(&chores, Token::Chores.encode())?;
         log::info!(
             "node {} is up on {}; tasks attach at {:?}",
-            options.node,
+            settings.node,
             network.name,
-            options.socket
+            settings.socket
         );
         let mut driver = Driver::new(identity, network.link, lanes.roster());
         Ok(Self {
-            directory: Directory::new(
-                &mut driver.engine,
-                NodeId(options.node),
-                options.peer_timeout,
-            ),
+            directory: Directory::new(&mut driver.engine, settings.node, settings.peer_timeout),
             driver,
             clients: Clients::default(),
             lanes,
             chores,
             poller,
             welcome,
+            origin: Origin {
+                settings: settings.clone(),
+                listening: network.listening,
+                started_at: now(),
+            },
             listener,
             termination,
             stopping: false,
@@ -115,6 +113,7 @@ impl Daemon {
             if time >= glance_at + if worked { BUSY_GLANCE } else { Nanos(0) } {
                 glance_at = time + GLANCE;
                 self.glance(&mut tokens)?;
+                self.lanes.survey_if_due(time);
                 continue;
             }
             if worked && (!pacer.owes_turn() || self.driver.has_more(time)) {
@@ -122,6 +121,7 @@ impl Daemon {
             }
             if pacer.pause(mbcf_lane::Role::Server, time) == Pace::Sleep {
                 self.check_engine()?;
+                self.lanes.survey_if_due(time);
                 glance_at = if self.sleep() {
                     Nanos(0)
                 } else {

@@ -12,6 +12,8 @@ pub(crate) enum Error {
     #[error("{0}")]
     Usage(String),
     #[error(transparent)]
+    Config(#[from] crate::text::FileError),
+    #[error(transparent)]
     Link(#[from] LinkError),
     #[error(transparent)]
     Socket(#[from] BindError),

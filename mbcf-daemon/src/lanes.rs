@@ -1,25 +1,34 @@
 //! The node's direct lanes: who may have one, who holds each, and whether it still runs.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use mbcf_engine::{Nanos, Roster};
-use mbcf_lane::{Doorbell, Driver, Neighbours, Switchboard};
+use mbcf_engine::{Authority, Nanos, Roster};
+use mbcf_lane::{Bulletin, Doorbell, Driver, Neighbours, Reading, Switchboard, Totals, now};
 use mbcf_os::link::{LaneLink, Settings};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::control::Presence;
 use mbcf_proto::{Lane, TaskId};
 use rustc_hash::FxHashMap;
 
+use crate::holder::Holder;
+
 /// A lane that leaves a challenge unanswered for this long is not running.
 const STALL: Nanos = Nanos::millis(50);
 
-#[derive(Debug)]
-struct Holder {
-    task: TaskId,
-    port: u16,
-    challenged_at: Nanos,
+/// How long a survey waits for a lane. A busy machine may keep one from running for a while.
+const PATIENCE: Nanos = Nanos::millis(400);
+
+/// The lanes are surveyed at most this often unasked, so that little is lost if one is killed.
+const SURVEY_INTERVAL: Nanos = Nanos::millis(1000);
+
+/// The state of a lane that is held.
+pub(crate) struct Holding {
+    pub reading: Reading,
+    pub is_stalled: bool,
+    pub is_evicted: bool,
 }
 
 #[derive(Debug, Default)]
@@ -47,14 +56,11 @@ impl Roster for SharedTable {
         } = &mut *self.lock();
         let holder = holders
             .get_mut(&task.lane())
-            .filter(|holder| holder.task == task);
+            .filter(|holder| holder.task == task && !holder.is_evicted);
         let (Some(holder), Some(neighbours)) = (holder, neighbours) else {
             return (Presence::Absent, 0);
         };
-        if !neighbours.challenge(task.lane()) {
-            holder.challenged_at = now;
-        }
-        let stalled = now - holder.challenged_at >= STALL;
+        let stalled = holder.challenge(neighbours, now) >= STALL;
         (
             if stalled {
                 Presence::Stalled
@@ -73,6 +79,9 @@ pub(crate) struct Lanes {
     board: Option<(Switchboard, OwnedFd)>,
     settings: Settings,
     generation: u32,
+    /// The counters of the lanes that have gone.
+    departed: Totals,
+    survey_at: Nanos,
 }
 
 impl Lanes {
@@ -84,6 +93,8 @@ impl Lanes {
             board: None,
             settings,
             generation,
+            departed: Totals::default(),
+            survey_at: Nanos(0),
         }
     }
 
@@ -102,6 +113,7 @@ impl Lanes {
     pub fn grant(
         &mut self,
         link: &LaneLink,
+        bulletin: Bulletin,
         driver: &mut Driver,
     ) -> io::Result<(TaskId, Doorbell, BorrowedFd<'_>)> {
         let board = match self.board.take() {
@@ -113,11 +125,7 @@ impl Lanes {
         board.install(lane, number);
         self.generation = self.generation.wrapping_add(1);
         let task = TaskId::new(lane, self.generation, 0);
-        let holder = Holder {
-            task,
-            port: link.port,
-            challenged_at: Nanos(0),
-        };
+        let holder = Holder::new(task, link.port, bulletin);
         self.table.lock().holders.insert(lane, holder);
         Ok((task, doorbell, fd.as_fd()))
     }
@@ -133,7 +141,82 @@ impl Lanes {
     }
 
     pub fn release(&mut self, lane: Lane) {
-        self.table.lock().holders.remove(&lane);
+        if let Some(mut holder) = self.table.lock().holders.remove(&lane) {
+            self.departed.add(&holder.read().totals);
+        }
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    /// Asks every lane for its figures.
+    pub fn survey(&mut self, now: Nanos) {
+        self.survey_at = now + SURVEY_INTERVAL;
+        let Table {
+            holders,
+            neighbours,
+        } = &mut *self.table.lock();
+        if let Some(neighbours) = neighbours {
+            holders
+                .values_mut()
+                .for_each(|holder| holder.ask(neighbours, now));
+        }
+    }
+
+    #[inline]
+    pub fn survey_if_due(&mut self, now: Nanos) {
+        if now >= self.survey_at {
+            self.survey(now);
+        }
+    }
+
+    /// How many lanes may yet answer the survey that began at `since`.
+    pub fn awaited(&self, since: Nanos, now: Nanos) -> usize {
+        let table = self.table.lock();
+        let asked = table.holders.values().filter_map(Holder::unanswered_since);
+        asked
+            .filter(|at| *at <= since && now - *at < PATIENCE)
+            .count()
+    }
+
+    /// The counters of all lanes, past and present, and the state of each present one.
+    pub fn holdings(&self, now: Nanos) -> (Totals, BTreeMap<Lane, Holding>) {
+        let (mut totals, mut holdings) = (self.departed, BTreeMap::new());
+        for (lane, holder) in &mut self.table.lock().holders {
+            let holding = Holding {
+                reading: holder.read().clone(),
+                is_stalled: holder
+                    .unanswered_since()
+                    .is_some_and(|at| now - at >= PATIENCE),
+                is_evicted: holder.is_evicted,
+            };
+            totals.add(&holding.reading.totals);
+            holdings.insert(*lane, holding);
+        }
+        (totals, holdings)
+    }
+
+    pub fn reading(&self, lane: Lane) -> Option<Reading> {
+        let holders = &mut self.table.lock().holders;
+        holders.get_mut(&lane).map(|holder| holder.read().clone())
+    }
+
+    /// Has a lane stop or resume delivery to its task.
+    pub fn order(&mut self, lane: Lane, by: Authority, stopped: bool) {
+        if let Some(holder) = self.table.lock().holders.get(&lane) {
+            holder.bulletin.order(by, stopped);
+        }
+        self.survey(now());
+    }
+
+    /// Has peers told that a lane's task has gone. Returns false if they are told so already.
+    pub fn evict(&mut self, lane: Lane) -> bool {
+        // The program may go on polling for a moment before its lane ends.
+        self.order(lane, Authority::Kernel, true);
+        let holders = &mut self.table.lock().holders;
+        let holder = holders.get_mut(&lane);
+        holder.is_some_and(|holder| !std::mem::replace(&mut holder.is_evicted, true))
     }
 
     /// Tells every lane of a change to the interface.

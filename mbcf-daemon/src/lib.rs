@@ -7,28 +7,51 @@
 
 mod chores;
 mod client;
+mod config;
 mod control;
 mod daemon;
+mod describe;
 mod directory;
 mod error;
+mod holder;
 mod lanes;
 mod logger;
 mod network;
+mod operator;
 mod options;
-mod report;
+pub mod report;
+mod settings;
+mod systemd;
+pub mod text;
 
+use std::io::Write;
 use std::process::ExitCode;
 
-pub use options::Options;
+pub use options::{LinkKind, Options};
+pub use settings::{DEFAULT_CONFIG, Settings};
 
 /// Runs a daemon until SIGTERM or SIGINT. Call it before the process has other threads.
 pub fn run(options: &Options) -> ExitCode {
     logger::install();
-    match daemon::Daemon::start(options).and_then(daemon::Daemon::serve) {
+    match check_or_serve(options) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             log::error!("{error}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn check_or_serve(options: &Options) -> Result<(), error::Error> {
+    let settings = Settings::gather(options)?;
+    if options.check {
+        settings.check()?;
+        // The verdict is in the exit status, whether or not anyone reads this.
+        _ = write!(std::io::stdout(), "{settings}");
+        return Ok(());
+    }
+    logger::set_level(settings.log_level);
+    let daemon = daemon::Daemon::start(&settings)?;
+    systemd::notify_ready();
+    daemon.serve()
 }

@@ -1,29 +1,82 @@
 //! Log lines on standard error, rationed so that nothing outside can flood them.
+//!
+//! Each place in the code that logs has its own ration, so a flood of one kind hides no other.
 
 use std::io::Write;
-use std::sync::Mutex;
+use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use rustc_hash::FxHashMap;
 
-const PERIOD: Duration = Duration::from_secs(10);
-const LINES_PER_PERIOD: u32 = 300;
+use crate::options::LogLevel;
+use crate::systemd;
+
+/// Enough to name every node of a large cluster as it starts.
+const BURST: u32 = 256;
+
+/// Once a ration is spent, one line is earned in this time.
+const REFILL: Duration = Duration::from_secs(10);
 
 struct Ration {
-    started: Instant,
     lines: u32,
+    refilled: Instant,
+    left_out: u64,
 }
 
-struct Logger(Mutex<Ration>);
+impl Ration {
+    fn new(now: Instant) -> Self {
+        Self {
+            lines: BURST,
+            refilled: now,
+            left_out: 0,
+        }
+    }
+
+    /// Returns what to add to a line, or `None` if it is to be left out.
+    fn spend(&mut self, now: Instant) -> Option<String> {
+        let earned = (now - self.refilled).as_secs() / REFILL.as_secs();
+        if earned > 0 {
+            self.lines = (u64::from(self.lines) + earned).min(BURST.into()) as u32;
+            self.refilled = now;
+        }
+        if self.lines == 0 {
+            self.left_out += 1;
+            return None;
+        }
+        self.lines -= 1;
+        Some(match (std::mem::take(&mut self.left_out), self.lines) {
+            (0, 0) => " (more lines like this will be left out for a while)".into(),
+            (0, _) => String::new(),
+            (count, _) => format!(" ({count} lines like this were left out)"),
+        })
+    }
+}
+
+/// A file and a line of the source.
+type Place = (Option<&'static str>, Option<u32>);
+
+struct Logger {
+    rations: Mutex<FxHashMap<Place, Ration>>,
+    to_journal: bool,
+}
 
 pub(crate) fn install() {
-    let ration = Ration {
-        started: Instant::now(),
-        lines: 0,
+    let logger = Logger {
+        rations: Mutex::default(),
+        to_journal: systemd::stderr_is_journal(),
     };
-    if log::set_boxed_logger(Box::new(Logger(Mutex::new(ration)))).is_ok() {
-        log::set_max_level(LevelFilter::Info);
+    if log::set_boxed_logger(Box::new(logger)).is_ok() {
+        set_level(LogLevel::Info);
     }
+}
+
+pub(crate) fn set_level(level: LogLevel) {
+    log::set_max_level(match level {
+        LogLevel::Error => LevelFilter::Error,
+        LogLevel::Warning => LevelFilter::Warn,
+        LogLevel::Info => LevelFilter::Info,
+    });
 }
 
 impl Log for Logger {
@@ -32,31 +85,47 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
-        let Ok(mut ration) = self.0.lock() else {
+        let (now, place) = (Instant::now(), (record.file_static(), record.line()));
+        let mut rations = self.rations.lock().unwrap_or_else(PoisonError::into_inner);
+        let ration = rations.entry(place).or_insert_with(|| Ration::new(now));
+        let Some(note) = ration.spend(now) else {
             return;
         };
-        let mut text = String::new();
-        if ration.started.elapsed() >= PERIOD {
-            if let Some(dropped @ 1..) = ration.lines.checked_sub(LINES_PER_PERIOD) {
-                text = format!("mbcfd: {dropped} lines were left out\n");
+        // The journal adds the name and the time itself, and takes the priority from a prefix.
+        let mut line = String::from(match (self.to_journal, record.level()) {
+            (true, Level::Error) => "<3>",
+            (true, Level::Warn) => "<4>",
+            (true, _) => "<6>",
+            (false, Level::Warn) => "mbcfd: warning: ",
+            (false, _) => "mbcfd: ",
+        });
+        // No name from outside can start a line of its own, or command a terminal.
+        for letter in format!("{}{note}", record.args()).chars() {
+            match letter.is_control() {
+                true => line.extend(letter.escape_default()),
+                false => line.push(letter),
             }
-            *ration = Ration {
-                started: Instant::now(),
-                lines: 0,
-            };
         }
-        ration.lines = ration.lines.saturating_add(1);
-        if ration.lines <= LINES_PER_PERIOD || record.level() == Level::Error {
-            let label = if record.level() == Level::Warn {
-                "warning: "
-            } else {
-                ""
-            };
-            text += &format!("mbcfd: {label}{}\n", record.args());
-        }
+        line.push('\n');
         // A closed standard error is no reason to stop serving.
-        _ = std::io::stderr().write_all(text.as_bytes());
+        _ = std::io::stderr().write_all(line.as_bytes());
     }
 
     fn flush(&self) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_hour_of_flood_is_a_few_hundred_lines_that_count_the_rest() {
+        let start = Instant::now();
+        let mut ration = Ration::new(start);
+        let times = (0..360_000).map(|tick| start + Duration::from_millis(10) * tick);
+        let notes: Vec<_> = times.filter_map(|now| ration.spend(now)).collect();
+        assert_eq!(notes.len(), 256 + 359);
+        assert!(notes[255].contains("will be left out"));
+        assert_eq!(notes[300], " (999 lines like this were left out)");
+    }
 }

@@ -1,13 +1,13 @@
-//! Opens the link that the options ask for.
+//! Opens the link that the settings ask for.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 
 use mbcf_engine::Config;
-use mbcf_os::link::{Hub, Link};
+use mbcf_os::link::{Hub, Link, LinkError, interface};
 use mbcf_proto::link::Address;
 
 use crate::error::Error;
-use crate::options::{LinkKind, Options};
+use crate::{LinkKind, Settings};
 
 const DEFAULT_PORT: u16 = 6666;
 
@@ -15,15 +15,17 @@ pub(crate) struct Network {
     pub hub: Hub,
     pub link: Link,
     pub beacons: Vec<Address>,
+    /// The UDP address.
+    pub listening: Option<Address>,
     /// The interface or address, for people.
     pub name: String,
 }
 
 impl Network {
-    pub fn open(options: &Options) -> Result<Self, Error> {
-        let network = match options.link {
-            LinkKind::Ethernet => ethernet(options)?,
-            LinkKind::Udp => udp(options)?,
+    pub fn open(settings: &Settings) -> Result<Self, Error> {
+        let network = match settings.link {
+            LinkKind::Ethernet => ethernet(settings)?,
+            LinkKind::Udp => udp(settings)?,
         };
         if network.link.max_frame() < Config::MIN_FRAME as usize {
             let name = network.name;
@@ -35,35 +37,60 @@ impl Network {
     }
 }
 
-fn ethernet(options: &Options) -> Result<Network, Error> {
-    if options.listen.is_some() || !options.seed.is_empty() || options.lane_ports.is_some() {
+/// Checks that this host has the interface or the address, without opening either.
+pub(crate) fn check(settings: &Settings) -> Result<(), Error> {
+    let interfaces = interface::list().map_err(LinkError::from)?;
+    if settings.link == LinkKind::Udp {
+        let (listen, _) = udp_addresses(settings)?;
+        let ip = listen.ip().to_canonical();
+        let is_local = interfaces.iter().any(|it| it.addresses.contains(&ip));
+        return match is_local || ip.is_unspecified() || ip.is_loopback() {
+            true => Ok(()),
+            false => Err(LinkError::NotLocal(listen).into()),
+        };
+    }
+    let name = interface_name(settings)?.to_owned();
+    match interfaces.iter().find(|interface| interface.name == name) {
+        Some(interface) if interface.mac.is_some() => Ok(()),
+        Some(_) => Err(LinkError::NotEthernet(name).into()),
+        None => {
+            let existing = interfaces.into_iter().map(|it| it.name).collect();
+            Err(LinkError::NoSuchInterface { name, existing }.into())
+        }
+    }
+}
+
+fn interface_name(settings: &Settings) -> Result<&str, Error> {
+    if settings.listen.is_some() || !settings.seed.is_empty() || settings.lane_ports.is_some() {
         return Err(usage(
-            "--listen, --seed and --lane-ports are for UDP; add --link udp",
+            "--listen, --seed and --lane-ports are for UDP; add --link udp, or link = \"udp\" to the config file",
         ));
     }
-    let interface = options.interface.as_deref();
-    let interface = interface
-        .ok_or_else(|| usage("no interface is named; give --interface NAME, or --link udp"))?;
-    let (hub, link) = Hub::ethernet(interface)?;
-    let (beacons, name) = (
-        vec![Address::BROADCAST],
-        interface.escape_debug().to_string(),
-    );
-    Ok(Network {
-        hub,
-        link,
-        beacons,
-        name,
+    settings.interface.as_deref().ok_or_else(|| {
+        usage("no interface is named; give --interface NAME or --link udp, or set either in the config file")
     })
 }
 
-fn udp(options: &Options) -> Result<Network, Error> {
-    if options.interface.is_some() {
+fn ethernet(settings: &Settings) -> Result<Network, Error> {
+    let interface = interface_name(settings)?;
+    let (hub, link) = Hub::ethernet(interface)?;
+    Ok(Network {
+        hub,
+        link,
+        beacons: vec![Address::BROADCAST],
+        listening: None,
+        name: interface.escape_debug().to_string(),
+    })
+}
+
+/// What to listen on, and the seeds.
+fn udp_addresses(settings: &Settings) -> Result<(SocketAddr, Vec<Address>), Error> {
+    if settings.interface.is_some() {
         return Err(usage(
             "--interface is for Ethernet; with --link udp, give --listen ADDRESS",
         ));
     }
-    let listen = match &options.listen {
+    let listen = match &settings.listen {
         Some(text) => resolve("--listen", text, |_| true)?,
         None => SocketAddr::new(Ipv4Addr::LOCALHOST.into(), DEFAULT_PORT),
     };
@@ -72,18 +99,23 @@ fn udp(options: &Options) -> Result<Network, Error> {
         (dual_stack || seed.is_ipv4() == listen.is_ipv4())
             && (seed.ip().is_loopback() || !listen.ip().is_loopback())
     };
-    let seeds = options
+    let seeds = settings
         .seed
         .iter()
         .map(|text| resolve("--seed", text, reachable).map(Address::Udp));
-    let beacons = seeds.collect::<Result<_, _>>()?;
-    let (hub, link) = Hub::udp(listen, options.lane_ports)?;
-    let name = format!("UDP {}", SocketAddr::new(listen.ip(), link.port()));
+    Ok((listen, seeds.collect::<Result<_, _>>()?))
+}
+
+fn udp(settings: &Settings) -> Result<Network, Error> {
+    let (listen, beacons) = udp_addresses(settings)?;
+    let (hub, link) = Hub::udp(listen, settings.lane_ports)?;
+    let listening = SocketAddr::new(listen.ip(), link.port());
     Ok(Network {
         hub,
         link,
         beacons,
-        name,
+        listening: Some(Address::Udp(listening)),
+        name: format!("UDP {listening}"),
     })
 }
 

@@ -1,68 +1,167 @@
-//! The daemon's command line.
+//! The daemon's command line. Each setting is also a key of the config file.
 
+use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Parser, ValueEnum, value_parser};
+use clap::{Parser, ValueEnum, ValueHint, value_parser};
 use mbcf_proto::NodeId;
-use mbcf_proto::attach::{DEFAULT_SOCKET, SOCKET_VARIABLE};
+use mbcf_proto::attach::SOCKET_VARIABLE;
+use serde::{Deserialize, Serialize};
 
 /// What carries the frames.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub(crate) enum LinkKind {
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LinkKind {
     /// Raw frames on one interface; needs CAP_NET_RAW
+    #[default]
     Ethernet,
     /// The same frames in UDP datagrams; needs no privilege
     Udp,
 }
 
-/// Serves remote memory operations for the tasks of this node.
-#[derive(Clone, Debug, Parser)]
-#[command(name = "mbcfd", version)]
-#[command(after_help = "Examples:
-  mbcfd --interface e0 --node 1
-  mbcfd --link udp --listen 10.0.0.2 --seed 10.0.0.1 --node 2")]
-pub struct Options {
-    /// This node's number, unique in the cluster
-    #[arg(long, value_parser = value_parser!(u32).range(..=i64::from(NodeId::MAX.0)))]
-    pub(crate) node: u32,
+impl fmt::Display for LinkKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Ethernet => "ethernet",
+            Self::Udp => "udp",
+        })
+    }
+}
 
-    /// What carries the frames
-    #[arg(long, value_enum, default_value = "ethernet")]
-    pub(crate) link: LinkKind,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub(crate) enum LogLevel {
+    Error,
+    Warning,
+    Info,
+}
+
+/// Serves remote memory operations for the tasks of this node.
+#[derive(Clone, Debug, Default, Parser)]
+#[command(name = "mbcfd", version)]
+#[command(
+    after_help = "Each setting is also a key of the config file, as in: node = 1. A flag overrides the file.
+
+Examples:
+  mbcfd --interface eth1 --node 1
+  mbcfd --link udp --listen 10.0.0.2 --seed 10.0.0.1 --node 2
+  mbcfd --config ./mbcfd.toml --check"
+)]
+pub struct Options {
+    /// The config file [default: /etc/mbcf/mbcfd.toml, if it exists]
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub(crate) config: Option<PathBuf>,
+
+    /// Read no config file
+    #[arg(long, conflicts_with = "config")]
+    pub(crate) no_config: bool,
+
+    /// Check the settings and print them, without starting
+    #[arg(long)]
+    pub(crate) check: bool,
+
+    #[command(flatten)]
+    pub(crate) choices: Choices,
+}
+
+impl Options {
+    /// Reads no config file unless one is named. A lab's daemons must not take this machine's.
+    #[must_use]
+    pub fn without_default_config(mut self) -> Self {
+        self.no_config = self.config.is_none();
+        self
+    }
+}
+
+// What one source says, be it the command line or the file.
+#[derive(Clone, Debug, Default, Parser)]
+#[command(next_help_heading = "Settings")]
+pub(crate) struct Choices {
+    /// This node's number, from 0 to 65535 and unique in the cluster
+    #[arg(long, value_parser = value_parser!(u32).range(..=i64::from(NodeId::MAX.0)))]
+    pub node: Option<u32>,
+
+    /// What carries the frames [default: ethernet]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub link: Option<LinkKind>,
 
     /// The Ethernet interface
-    #[arg(long)]
-    pub(crate) interface: Option<String>,
+    #[arg(long, value_parser = name)]
+    pub interface: Option<String>,
 
     /// The UDP address to listen on [default: 127.0.0.1:6666]
-    #[arg(long, value_name = "HOST[:PORT]")]
-    pub(crate) listen: Option<String>,
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = name)]
+    pub listen: Option<String>,
 
     /// The UDP address of a node to join through; may be repeated
-    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',')]
-    pub(crate) seed: Vec<String>,
+    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', value_parser = name)]
+    pub seed: Vec<String>,
 
     /// The first of 63 UDP ports for direct lanes [default: any free ports]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..=65473))]
-    pub(crate) lane_ports: Option<u16>,
+    pub lane_ports: Option<u16>,
 
-    /// Where tasks attach
-    #[arg(long, env = SOCKET_VARIABLE, default_value = DEFAULT_SOCKET)]
-    pub(crate) socket: PathBuf,
+    /// Where tasks attach [default: /run/mbcf/mbcfd.sock]
+    #[arg(long, value_name = "PATH", env = SOCKET_VARIABLE)]
+    pub socket: Option<PathBuf>,
 
-    /// The cluster's name; nodes of other clusters are ignored
-    #[arg(long, default_value = "mbcf")]
-    pub(crate) cluster: String,
+    /// The cluster's name; nodes of other clusters are ignored [default: mbcf]
+    #[arg(long, value_name = "NAME", value_parser = name)]
+    pub cluster: Option<String>,
 
     /// A group whose members may have direct lanes, as root may. On Ethernet they can then
     /// forge and read frames, as with CAP_NET_RAW
-    #[arg(long, value_name = "GROUP")]
-    pub(crate) direct_group: Option<String>,
+    #[arg(long, value_name = "GROUP", value_parser = name)]
+    pub direct_group: Option<String>,
 
-    /// How long a silent peer is waited for before its operations fail
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = timeout)]
-    pub(crate) peer_timeout: Duration,
+    /// How long a silent peer is waited for before its operations fail [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = timeout)]
+    pub peer_timeout: Option<Duration>,
+
+    /// The least severe lines that are logged [default: info]
+    #[arg(long, value_name = "LEVEL", value_enum, ignore_case = true)]
+    pub log_level: Option<LogLevel>,
+}
+
+impl Choices {
+    /// Fills in what is not chosen here from `under`.
+    pub fn over(self, mut under: Self) -> Self {
+        // Choosing another link sets aside what was said of the first.
+        let their_link = under.link.unwrap_or(match under.interface {
+            Some(_) => LinkKind::Ethernet,
+            None => self.link.unwrap_or_default(),
+        });
+        if self.link.is_some_and(|link| link != their_link) {
+            (under.interface, under.listen, under.lane_ports) = (None, None, None);
+            under.seed.clear();
+        }
+        Self {
+            node: self.node.or(under.node),
+            link: self.link.or(under.link),
+            interface: self.interface.or(under.interface),
+            listen: self.listen.or(under.listen),
+            seed: if self.seed.is_empty() {
+                under.seed
+            } else {
+                self.seed
+            },
+            lane_ports: self.lane_ports.or(under.lane_ports),
+            socket: self.socket.or(under.socket),
+            cluster: self.cluster.or(under.cluster),
+            direct_group: self.direct_group.or(under.direct_group),
+            peer_timeout: self.peer_timeout.or(under.peer_timeout),
+            log_level: self.log_level.or(under.log_level),
+        }
+    }
+}
+
+/// A space that nobody can see would put a node in a cluster of its own.
+fn name(text: &str) -> Result<String, &'static str> {
+    match text.trim() {
+        "" => Err("give a name that is not empty"),
+        name if name.chars().any(char::is_control) => Err("give a name with no control character"),
+        name => Ok(name.into()),
+    }
 }
 
 fn timeout(text: &str) -> Result<Duration, String> {

@@ -1,51 +1,151 @@
-//! The daemon's description of its node.
+//! The daemon's description of its node. `mbcfctl --json` prints these as they are, so a field may
+//! be added but not renamed; `docs/operating.md` says what each means.
 
-use serde_json::{Map, Value, json};
+#![allow(missing_docs)]
 
-use crate::client::Role;
-use crate::daemon::Daemon;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 
-impl Daemon {
-    pub(crate) fn report(&self) -> Value {
-        let engine = &self.driver.engine;
-        let mut counters: Map<_, _> = engine
-            .counters()
-            .named()
-            .into_iter()
-            .map(|(name, count)| (name, count.into()))
-            .collect();
-        counters.insert(
-            "send_errors".into(),
-            self.driver.link().send_errors().into(),
-        );
-        let nodes = engine
-            .nodes()
-            .map(|(node, address)| json!({ "node": node.0, "address": address.to_string() }));
-        let peers = engine.peers().map(|peer| {
-            json!({
-                "node": peer.endpoint.node.0,
-                "lane": peer.endpoint.holder.lane().0,
-                "address": peer.address.to_string(),
-                "frame_size": peer.frame_size,
-                "window": peer.window,
-                "round_trip_us": peer.round_trip.map(|time| time.0 as f64 / 1e3),
-            })
-        });
-        let tasks = self.clients.iter().filter_map(|client| {
-            let task = match &client.role {
-                Role::Task(attachment) => attachment.task,
-                Role::Lane(task) => *task,
-                Role::Visitor | Role::AwaitingLane(_) => return None,
-            };
-            let who = &client.credentials;
-            Some(json!({ "task": task.0, "lane": task.lane().0, "pid": who.pid, "uid": who.uid }))
-        });
-        json!({
-            "node": self.welcome.node,
-            "counters": counters,
-            "nodes": nodes.collect::<Value>(),
-            "peers": peers.collect::<Value>(),
-            "tasks": tasks.collect::<Value>(),
-        })
+use serde::{Deserialize, Serialize};
+
+use crate::LinkKind;
+
+/// Counts by name.
+pub type Counts = BTreeMap<String, u64>;
+
+/// The name and the meaning of every counter, in the order to show them in.
+pub fn counter_catalogue() -> impl Iterator<Item = (String, String)> {
+    mbcf_lane::Totals::catalogue()
+}
+
+/// Everything that any user may know. It holds no key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub node: Node,
+    pub peers: Vec<Peer>,
+    pub tasks: Vec<Task>,
+    pub strangers: Vec<Stranger>,
+    /// Of the daemon and of every lane that there is or has been.
+    pub counters: Counts,
+    /// Those of each present lane that are not zero, by lane.
+    pub lane_counters: BTreeMap<u8, Counts>,
+}
+
+/// The daemon and its link.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Node {
+    pub node: u32,
+    pub cluster: String,
+    pub version: String,
+    pub protocol_version: u8,
+    pub pid: u32,
+    pub uptime_seconds: f64,
+    pub link: LinkKind,
+    pub interface: Option<String>,
+    /// A MAC address, or an IP address and port.
+    pub address: String,
+    pub max_frame_size: u32,
+    pub peer_timeout_seconds: f64,
+    pub direct_group: Option<String>,
+    /// Whether the one who asked may have a direct lane.
+    pub direct_allowed: bool,
+}
+
+impl Node {
+    /// What a daemon on UDP listens on.
+    pub fn ip(&self) -> Option<IpAddr> {
+        let address: std::net::SocketAddr = self.address.parse().ok()?;
+        Some(address.ip())
     }
+}
+
+/// A channel, or another node with which this one has none.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Peer {
+    pub node: u32,
+    pub lane: u8,
+    pub local_lane: u8,
+    /// That of its node's daemon.
+    pub address: Option<String>,
+    pub state: PeerState,
+    pub round_trip_us: Option<f64>,
+    pub frame_size: Option<u32>,
+    /// The largest frame that the peer says it takes.
+    pub max_frame_size: Option<u32>,
+    /// The frame size may yet grow.
+    pub probing: bool,
+    pub window: Option<u32>,
+    pub retransmits: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PeerState {
+    #[default]
+    Up,
+    /// It has let several timeouts pass in a row.
+    Retrying,
+    /// Its node has missed its announcements.
+    Silent,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Task {
+    /// In hexadecimal, as in a handle.
+    pub task: String,
+    pub lane: u8,
+    pub pid: u32,
+    pub uid: u32,
+    pub state: TaskState,
+    pub stopped_by: Option<Stopper>,
+    /// It holds another task's directory entries.
+    pub keeper: bool,
+    pub regions: u64,
+    pub exported_bytes: u64,
+    pub pending_operations: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TaskState {
+    Running,
+    /// Operations on it are refused.
+    Stopped,
+    /// It has a direct lane and its process does not run, so its figures are old.
+    Suspended,
+    /// It has been evicted, and its process has yet to give the lane back.
+    Evicted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Stopper {
+    User,
+    Root,
+}
+
+/// What only a task's owner and root may know.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Private {
+    pub key: u32,
+    pub regions: Vec<Region>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Region {
+    pub address: u64,
+    pub bytes: u64,
+    /// Some of "read", "write" and "atomic".
+    pub rights: Vec<String>,
+}
+
+/// A recent sender of frames of another version or cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Stranger {
+    pub address: String,
+    pub protocol_version: u8,
+    /// Its number in its own cluster, if its frames could be read.
+    pub node: Option<u32>,
+    pub last_heard_seconds: f64,
 }

@@ -4,12 +4,12 @@ use mbcf_proto::{Fault, Malformed};
 use rustc_hash::FxHashMap;
 
 macro_rules! counters {
-    ($($(#[$doc:meta])* $name:ident,)*) => {
+    ($(#[doc = $doc:literal] $name:ident,)*) => {
         /// Totals since the engine started.
         #[derive(Clone, Debug, Default)]
         #[non_exhaustive]
         pub struct Counters {
-            $($(#[$doc])* pub $name: u64,)*
+            $(#[doc = $doc] pub $name: u64,)*
             /// Frames dropped because they could not be read, by reason.
             pub malformed: FxHashMap<Malformed, u64>,
             /// Commands that this engine refused, by cause.
@@ -19,8 +19,10 @@ macro_rules! counters {
         }
 
         impl Counters {
-            fn plain(&self) -> impl Iterator<Item = (&'static str, u64)> {
-                [$((stringify!($name), self.$name)),*].into_iter()
+            const PLAIN: &[(&str, &str)] = &[$((stringify!($name), $doc)),*];
+
+            fn plain(&self) -> impl Iterator<Item = u64> {
+                [$(self.$name),*].into_iter()
             }
         }
     };
@@ -29,11 +31,11 @@ macro_rules! counters {
 counters! {
     /// Frames handed to the network link.
     frames_sent,
-    /// Their bytes.
+    /// Bytes handed to the network link.
     bytes_sent,
     /// Frames that came from the network link.
     frames_received,
-    /// Their bytes.
+    /// Bytes that came from the network link.
     bytes_received,
     /// Frames sent again.
     retransmits,
@@ -43,7 +45,7 @@ counters! {
     out_of_order,
     /// Operations that tasks handed in.
     operations,
-    /// Those that were for a task of the same engine.
+    /// Operations that were for a task of the same engine.
     local_operations,
     /// Commands carried out for peers.
     commands_served,
@@ -76,18 +78,33 @@ counters! {
 }
 
 impl Counters {
-    /// Every counter by its snake-case name. Those kept by reason appear once they have moved.
+    /// How many counters there are.
+    pub const LEN: usize = Self::PLAIN.len() + Malformed::ALL.len() + 2 * Fault::ALL.len();
+
+    /// The snake-case name and the meaning of each counter.
+    pub fn catalogue() -> impl Iterator<Item = (String, String)> {
+        let plain = Self::PLAIN.iter();
+        plain
+            .map(|(name, meaning)| ((*name).into(), meaning.trim().into()))
+            .chain(by_reason("malformed", "Frames dropped", Malformed::ALL))
+            .chain(by_reason("refused", "Commands refused here", Fault::ALL))
+            .chain(by_reason("failed", "Operations that failed", Fault::ALL))
+    }
+
+    /// Every count, in the order of [`Counters::catalogue`].
+    pub fn values(&self) -> impl Iterator<Item = u64> {
+        let malformed = Malformed::ALL.iter().map(|why| self.malformed.get(why));
+        let faults = [&self.refused, &self.failed]
+            .map(|counts| Fault::ALL.iter().map(|why| counts.get(why)));
+        let by_reason = malformed.chain(faults.into_iter().flatten());
+        self.plain()
+            .chain(by_reason.map(|count| count.copied().unwrap_or(0)))
+    }
+
+    /// Every counter by its name.
     pub fn named(&self) -> Vec<(String, u64)> {
-        let mut all: Vec<_> = self
-            .plain()
-            .map(|(name, count)| (name.into(), count))
-            .collect();
-        let plain = all.len();
-        all.extend(by_reason("malformed", &self.malformed));
-        all.extend(by_reason("refused", &self.refused));
-        all.extend(by_reason("failed", &self.failed));
-        all[plain..].sort();
-        all
+        let names = Self::catalogue().map(|(name, _)| name);
+        names.zip(self.values()).collect()
     }
 
     #[cold]
@@ -106,11 +123,12 @@ impl Counters {
     }
 }
 
-fn by_reason<R: std::fmt::Debug>(
+fn by_reason<R: std::fmt::Debug + std::fmt::Display>(
     prefix: &str,
-    counts: &FxHashMap<R, u64>,
-) -> impl Iterator<Item = (String, u64)> {
-    counts.iter().map(move |(reason, count)| {
+    what: &str,
+    reasons: &[R],
+) -> impl Iterator<Item = (String, String)> {
+    reasons.iter().map(move |reason| {
         let mut name = prefix.to_owned();
         for letter in format!("{reason:?}").chars() {
             if letter.is_ascii_uppercase() {
@@ -118,6 +136,6 @@ fn by_reason<R: std::fmt::Debug>(
             }
             name.push(letter.to_ascii_lowercase());
         }
-        (name, *count)
+        (name, format!("{what}: {reason}."))
     })
 }

@@ -24,6 +24,9 @@ const INTERVAL_PER_NODE: Nanos = Nanos::millis(50);
 /// A node that misses this many announcements is forgotten.
 const LIFETIME: u64 = 10;
 
+/// One that misses this many is shown as silent.
+const SILENCE: u64 = 3;
+
 /// The most referrals that one announcement is answered with.
 const REFERRALS: usize = 32;
 
@@ -80,6 +83,15 @@ impl Directory {
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, Address)> {
         self.nodes.iter().map(|(id, node)| (*id, node.address))
+    }
+
+    pub fn is_silent(&self, node: NodeId, now: Nanos) -> bool {
+        let node = self.nodes.get(&node);
+        node.is_none_or(|node| now - node.heard_at >= self.interval() * SILENCE)
+    }
+
+    fn interval(&self) -> Nanos {
+        INTERVAL.max(INTERVAL_PER_NODE * self.nodes.len() as u64)
     }
 
     /// Asks a peer's daemon where the peer is and how it does.
@@ -244,7 +256,7 @@ impl Directory {
 
     #[cold]
     fn announce(&mut self, cx: &mut Context) {
-        let interval = INTERVAL.max(INTERVAL_PER_NODE * self.nodes.len() as u64);
+        let interval = self.interval();
         self.nodes
             .retain(|_, node| cx.now - node.heard_at < interval * LIFETIME);
         let unicast = self.nodes.values().map(|node| node.address);

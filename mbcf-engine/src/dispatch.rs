@@ -1,12 +1,12 @@
 //! Decides what an arriving frame is, and whose.
 
 use mbcf_proto::control::{Control, Presence};
-use mbcf_proto::frame::{Frame, Kind};
+use mbcf_proto::frame::{Frame, Kind, VERSION_OFFSET};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Endpoint, Malformed};
 
-use crate::Engine;
 use crate::outbox::Route;
+use crate::{Engine, Mismatch};
 
 impl Engine {
     #[inline]
@@ -16,6 +16,8 @@ impl Engine {
         let target = Endpoint::of(me.node, frame.tasks.target);
         if frame.envelope.cluster != cx.config.cluster {
             cx.counters.dropped_foreign_cluster += 1;
+            self.strangers
+                .note(from, Mismatch::Cluster(source.node), cx.now);
         } else if let (Kind::Control(Control::Announce(said)), true) = (kind, me.is_daemon()) {
             self.directory
                 .heard(from, source.node, said, &mut self.peers, cx);
@@ -30,6 +32,15 @@ impl Engine {
             self.for_channel(from, &frame, &kind);
         }
         Ok(())
+    }
+
+    #[cold]
+    pub(crate) fn malformed(&mut self, from: Address, bytes: &[u8], reason: Malformed) {
+        self.cx.counters.count_malformed(reason);
+        if let (Malformed::Version, Some(version)) = (reason, bytes.get(VERSION_OFFSET)) {
+            self.strangers
+                .note(from, Mismatch::Version(*version), self.cx.now);
+        }
     }
 
     #[inline]

@@ -10,6 +10,7 @@ use crate::context::Context;
 use crate::directory::Directory;
 use crate::intake::{Intake, Queues};
 use crate::local::Local;
+use crate::oversight::Strangers;
 use crate::peer::{Peer, PeerTable};
 use crate::{AddressSpace, Config, Counters, Duplicate, Nanos, PeerReport, Roster};
 
@@ -23,6 +24,7 @@ pub struct Engine {
     pub(crate) cx: Context,
     pub(crate) peers: PeerTable,
     pub(crate) directory: Directory,
+    pub(crate) strangers: Strangers,
     intake: Intake,
     local: Local,
     deadline: Nanos,
@@ -36,6 +38,7 @@ impl Engine {
             directory: Directory::new(&cx, roster),
             cx,
             peers: PeerTable::default(),
+            strangers: Strangers::default(),
             intake: Intake::default(),
             local: Local::default(),
             deadline: now,
@@ -116,7 +119,7 @@ impl Engine {
             self.cx.counters.bytes_received += frame.len() as u64;
         }
         if let Err(reason) = self.dispatch(from, frame) {
-            self.cx.counters.count_malformed(reason);
+            self.malformed(from, frame, reason);
         }
     }
 

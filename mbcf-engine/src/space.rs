@@ -70,6 +70,13 @@ impl AddressSpace {
         Ok(self.regions.remove(self.index(start)?).memory)
     }
 
+    pub(crate) fn list(&self) -> impl Iterator<Item = (u64, u64, Rights)> {
+        let len = |region: &Region| region.memory.span().len() as u64;
+        self.regions
+            .iter()
+            .map(move |region| (region.start, len(region), region.rights))
+    }
+
     fn index(&self, start: u64) -> Result<usize, RegionError> {
         let found = self
             .regions

@@ -52,7 +52,7 @@ pub(crate) struct Task {
     pub losses: Losses,
     /// By slot. It grows as higher slots are used.
     operations: Vec<Option<Operation>>,
-    under_way: usize,
+    pub under_way: usize,
     /// It has detached, and stays only until its operations have ended.
     pub closing: bool,
     /// When it last handed in a request, while its port is being polled.

@@ -7,9 +7,9 @@ use mbcf_engine::{Config, Engine, Nanos, Roster};
 use mbcf_os::link::{Link, Settings};
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, Wire};
-use mbcf_proto::{ClusterId, Endpoint, Fault, Lane};
+use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
 
-use crate::{Neighbours, now};
+use crate::{Bulletin, Neighbours, now};
 
 /// The most frames taken from the network before replies and acknowledgements get their turn.
 const BATCH: usize = 32;
@@ -52,6 +52,8 @@ pub struct Driver {
     wires: Wires,
     /// The last turn took as many frames as it may.
     backlogged: bool,
+    /// A direct lane's, with its holder.
+    bulletin: Option<(Bulletin, TaskId)>,
 }
 
 impl Driver {
@@ -68,6 +70,7 @@ impl Driver {
         Self {
             engine: Engine::new(config, roster, now()),
             backlogged: false,
+            bulletin: None,
             wires: Wires {
                 link,
                 neighbours: None,
@@ -78,6 +81,12 @@ impl Driver {
     /// Starts to exchange frames with the node's other lanes.
     pub fn join(&mut self, neighbours: Neighbours) {
         self.wires.neighbours = Some(neighbours);
+    }
+
+    /// Starts to keep the daemon informed of a direct lane and its holder, who must be attached.
+    pub fn report_to(&mut self, bulletin: Bulletin, holder: TaskId) {
+        bulletin.write(self, holder);
+        self.bulletin = Some((bulletin, holder));
     }
 
     /// What [`Driver::join`] was given.
@@ -104,9 +113,28 @@ impl Driver {
         let mut received = self.wires.link.receive(BATCH, &mut receive);
         self.backlogged = received >= BATCH;
         if let Some(neighbours) = &mut self.wires.neighbours {
-            received += neighbours.receive(receive);
+            received += neighbours
+                .receive(receive)
+                .unwrap_or_else(|| self.meet_challenge(now));
         }
         self.send(now) || received > 0
+    }
+
+    /// Does what the daemon has asked, then receives the frames that this put off.
+    #[cold]
+    fn meet_challenge(&mut self, now: Nanos) -> usize {
+        self.neighbours()
+            .into_iter()
+            .for_each(Neighbours::accept_challenge);
+        if let Some((bulletin, task)) = &self.bulletin
+            && bulletin.obey(&mut self.engine, *task)
+        {
+            bulletin.write(self, *task);
+        }
+        let receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
+        let neighbours = self.wires.neighbours.as_mut();
+        // Another challenge counts as work, so that the next turn comes at once.
+        neighbours.and_then(|it| it.receive(receive)).unwrap_or(1)
     }
 
     /// Whether the last turn left work that is ready now.
@@ -161,6 +189,9 @@ impl Driver {
             self.resume();
         }
         self.engine.leave(fault, &mut self.wires);
+        if let Some((bulletin, task)) = &self.bulletin {
+            bulletin.write(self, *task);
+        }
     }
 }
 

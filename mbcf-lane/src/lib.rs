@@ -5,17 +5,21 @@
 
 #![forbid(unsafe_code)]
 
+mod bulletin;
 mod clock;
 mod doorbell;
 mod driver;
+mod figures;
 mod neighbours;
 mod pacer;
 mod switchboard;
 pub mod wake;
 
+pub use bulletin::{Bulletin, MAX_LISTED_REGIONS, Reading};
 pub use clock::now;
 pub use doorbell::Doorbell;
 pub use driver::{Driver, Identity};
+pub use figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
 pub use neighbours::Neighbours;
 pub use pacer::{Pace, Pacer, Role};
 pub use switchboard::Switchboard;

@@ -58,6 +58,10 @@ impl Neighbours {
         unanswered
     }
 
+    pub(crate) fn accept_challenge(&self) {
+        self.board.cell(self.lane).challenged.swap(0, AcqRel);
+    }
+
     /// A frame that finds the pipe full is lost, as on any link.
     #[inline]
     pub(crate) fn send(&self, to: Lane, frames: &[&mut [u8]]) {
@@ -74,15 +78,16 @@ impl Neighbours {
         }
     }
 
-    /// Gives waiting frames to `each`, and returns how many.
+    /// Gives waiting frames to `each`, and returns how many. Returns `None` instead if the lane
+    /// has a challenge to accept.
     #[inline]
-    pub(crate) fn receive(&mut self, mut each: impl FnMut(Address, &[u8])) -> usize {
+    pub(crate) fn receive(&mut self, mut each: impl FnMut(Address, &[u8])) -> Option<usize> {
         let cell = self.board.cell(self.lane);
         if cell.challenged.load(Relaxed) != 0 {
-            cell.challenged.store(0, Relaxed);
+            return None;
         }
         if cell.pending.load(Relaxed) == 0 {
-            return 0;
+            return Some(0);
         }
         let (mut pending, mut total) = (cell.pending.swap(0, AcqRel), 0);
         while pending != 0 {
@@ -100,7 +105,7 @@ impl Neighbours {
             }
             total += count;
         }
-        total
+        Some(total)
     }
 
     /// Has the neighbours ring for their next frame. Returns false if one waits already.

@@ -3,7 +3,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Changes whenever these messages or the layout of a port do.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
 /// Where the daemon listens unless told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/mbcf/mbcfd.sock";
@@ -30,8 +30,8 @@ pub struct Ask {
 impl Ask {
     /// Become a task of the daemon. The answer brings the port, the bell and the event socket.
     pub const ATTACH: u32 = 1;
-    /// Become a task with a lane of its own. The answer brings the lane's socket, its doorbell
-    /// and the node's shared block.
+    /// Become a task with a lane of its own. The answer brings the lane's socket, its doorbell,
+    /// the node's switchboard and the lane's bulletin.
     pub const ATTACH_DIRECT: u32 = 2;
     /// Map the memfd that comes with this message.
     pub const EXPORT: u32 = 3;
@@ -47,6 +47,18 @@ impl Ask {
     pub const SET_KEY: u32 = 8;
     /// Pass the rest of the packet to the directory. Its response follows the answer.
     pub const DIRECTORY: u32 = 9;
+    /// With an `addr` of 0, ask the direct lanes for their figures. The answer's `task` is how many
+    /// are yet to give them, and its `len` is the `addr` with which to learn that again.
+    pub const SURVEY: u32 = 10;
+    /// As REPORT, for the key and regions of the task `addr`. This and the next three are for that
+    /// task's user and root.
+    pub const INSPECT: u32 = 11;
+    /// Stop delivery to the task `addr`.
+    pub const STOP: u32 = 12;
+    /// Resume it.
+    pub const RESUME: u32 = 13;
+    /// Detach the task `addr`.
+    pub const EVICT: u32 = 14;
 
     /// In the `rights` of ATTACH and ATTACH_DIRECT: the task wants no privilege, even if it is root's.
     pub const UNPRIVILEGED: u64 = 1;

@@ -9,6 +9,9 @@ use crate::{ClusterId, Endpoint, Epoch, Flags, NodeId, Serial};
 /// Our version, in the header's `status` byte. The guide's own frames have 0 there.
 pub const VERSION: u8 = 1;
 
+/// The offset of that byte.
+pub const VERSION_OFFSET: usize = 20;
+
 /// The offset of the first command word.
 pub const BODY: usize = 40;
 
@@ -52,6 +55,22 @@ pub enum Malformed {
     /// A command claims to come from another lane than its frame.
     #[error("a command is from another lane than its frame")]
     WrongLane,
+}
+
+impl Malformed {
+    /// Every reason.
+    pub const ALL: &[Self] = &[
+        Self::Short,
+        Self::EtherType,
+        Self::Version,
+        Self::Length,
+        Self::Checksum,
+        Self::Cut,
+        Self::UnknownCommand,
+        Self::BadPart,
+        Self::BadField,
+        Self::WrongLane,
+    ];
 }
 
 /// Everything in a frame but its commands and their tasks. It is written afresh each time the

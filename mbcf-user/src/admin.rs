@@ -2,15 +2,49 @@
 
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::time::Duration;
 
+use mbcf_proto::TaskId;
 use mbcf_proto::attach::Ask;
 
 use crate::control::Control;
 use crate::{Error, Result};
 
-/// The daemon's description of its node, as JSON.
+/// The daemon's description of its node, as JSON, once its direct lanes have had their say.
 pub fn report(socket: &Path) -> Result<String> {
-    let (answer, [fd]) = Control::connect(socket)?.ask(&Ask::new(Ask::REPORT), &[])?;
+    let control = Control::connect(socket)?;
+    let (mut survey, mut pause) = (Ask::new(Ask::SURVEY), Duration::from_micros(250));
+    // The daemon stops counting a lane that does not answer in time.
+    while let (answer, []) = control.ask(&survey, &[])?
+        && answer.task != 0
+    {
+        survey.addr = answer.len;
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(16));
+    }
+    fetch(&control, &Ask::new(Ask::REPORT))
+}
+
+/// A task's key and regions, as JSON. Those of a direct lane are as of the last [`report`].
+pub fn inspect(socket: &Path, task: TaskId) -> Result<String> {
+    fetch(&Control::connect(socket)?, &about(task, Ask::INSPECT))
+}
+
+/// Asks for [`Ask::STOP`], [`Ask::RESUME`] or [`Ask::EVICT`].
+pub fn act_on(socket: &Path, task: TaskId, what: u32) -> Result<()> {
+    let control = Control::connect(socket)?;
+    control.ask::<0>(&about(task, what), &[]).map(drop)
+}
+
+fn about(task: TaskId, what: u32) -> Ask {
+    Ask {
+        addr: task.0.into(),
+        ..Ask::new(what)
+    }
+}
+
+fn fetch(control: &Control, ask: &Ask) -> Result<String> {
+    let (answer, [fd]) = control.ask(ask, &[])?;
     let text = mbcf_os::memory::map(fd.as_fd(), answer.len as usize).map_err(Error::invalid)?;
     String::from_utf8(text.into_vec()).map_err(Error::invalid)
 }

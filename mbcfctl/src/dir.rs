@@ -1,7 +1,7 @@
 //! `mbcfctl dir`: shows the directory.
 
 use std::ffi::OsString;
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -85,7 +85,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .direct(false)
         .attach()?
         .directory();
-    let output = match args.command.as_ref().unwrap_or(&Command::List) {
+    let output: Vec<u8> = match args.command.as_ref().unwrap_or(&Command::List) {
         Command::List if args.json => format!(
             "{:#}\n",
             directory.list()?.iter().map(describe).collect::<Value>()
@@ -104,13 +104,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             }
         }
     };
-    let mut stdout = io::stdout();
-    match stdout.write_all(&output).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(error).context("cannot write the output")
-        }
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    crate::operator::print(output).map(|_| ExitCode::SUCCESS)
 }
 
 /// The bytes as they are, unless they are going to a terminal, which could take them as commands.
@@ -155,7 +149,7 @@ fn describe(entry: &Entry) -> Value {
         "kind": kind(&entry.name),
         "key": key,
         "node": entry.node.0,
-        "task": entry.task.0,
+        "task": entry.task.to_string(),
         "flags": flags(entry),
         "bytes": size(entry),
     })

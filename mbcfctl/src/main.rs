@@ -6,7 +6,9 @@ mod bench;
 mod demo;
 mod dir;
 mod lab;
+mod manual;
 mod mpirun;
+mod operator;
 mod run;
 
 use std::process::ExitCode;
@@ -16,13 +18,27 @@ use clap::{Parser, Subcommand};
 /// Remote memory operations over ordinary Ethernet.
 #[derive(Parser)]
 #[command(name = "mbcfctl", version)]
+#[command(
+    after_help = "Exit status: 0 done, 1 failed, 2 bad command line, 3 no daemon, 4 not allowed.
+
+Examples:
+  mbcfctl demo            # every operation, in a private cluster
+  mbcfctl                 # this node at a glance
+  mbcfctl doctor          # what is wrong with this host
+  mbcfctl help ping       # one command, with examples"
+)]
 struct Cli {
+    #[command(flatten)]
+    node: operator::Node,
+
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Operator(operator::Command),
     /// Show each operation at work in a private cluster; needs no root
     Demo(demo::Args),
     /// Measure latency and throughput, alone or beside TCP
@@ -37,6 +53,10 @@ enum Command {
     Dir(dir::Args),
     /// Run an MPI program on MBCF
     Mpirun(mpirun::Args),
+    /// Print a shell's completions
+    Completions(manual::CompletionArgs),
+    /// Write the man pages
+    Man(manual::ManArgs),
 
     /// The same as mbcfd, so that a lab needs only this program
     #[command(hide = true)]
@@ -53,19 +73,10 @@ enum Command {
 
 /// Starts no thread before a subcommand runs: only a lone thread can enter a lab's namespaces.
 fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
-        Command::Demo(args) => demo::run(args),
-        Command::Bench(args) => bench::run(args),
-        Command::Lab(args) => lab::run(args),
-        Command::On(args) => lab::on::run(args),
-        Command::Run(args) => run::run(&args),
-        Command::RunAgent => run::agent::run(),
-        Command::Dir(args) => dir::run(&args),
-        Command::Daemon(options) => Ok(mbcf_daemon::run(&options)),
-        Command::Mpirun(args) => mpirun::run(args),
-        Command::LabSsh(args) => mpirun::lab::ssh(args),
-        Command::LabKeep => lab::hooks::keep(),
-        Command::LabEnter(args) => lab::hooks::enter(args),
+    let Cli { node, command } = Cli::parse();
+    let outcome = match command {
+        None => operator::run(None, node),
+        Some(command) => dispatch(command, node),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("mbcfctl: {error:#}");
@@ -73,11 +84,36 @@ fn main() -> ExitCode {
     })
 }
 
+fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Operator(command) => operator::run(Some(command), node),
+        _ if node != operator::Node::default() => {
+            let cure =
+                "this command takes no option before its name; give --json or --socket after it";
+            Err(operator::Usage(cure.into()).into())
+        }
+        Command::Completions(args) => manual::completions(&args),
+        Command::Man(args) => manual::man(&args),
+        Command::Demo(args) => demo::run(args),
+        Command::Bench(args) => bench::run(args),
+        Command::Lab(args) => lab::run(args),
+        Command::On(args) => lab::on::run(args),
+        Command::Run(args) => run::run(&args),
+        Command::RunAgent => run::agent::run(),
+        Command::Dir(args) => dir::run(&args),
+        Command::Daemon(options) => Ok(mbcf_daemon::run(&options.without_default_config())),
+        Command::Mpirun(args) => mpirun::run(args),
+        Command::LabSsh(args) => mpirun::lab::ssh(args),
+        Command::LabKeep => lab::hooks::keep(),
+        Command::LabEnter(args) => lab::hooks::enter(args),
+    }
+}
+
 /// A program that cannot be run gets the status that a shell would give it.
 fn failure_code(error: &anyhow::Error) -> ExitCode {
     match error.downcast_ref() {
         Some(mbcf_lab::Error::ProgramNotFound(_)) => ExitCode::from(127),
         Some(mbcf_lab::Error::ProgramNotExecutable { .. }) => ExitCode::from(126),
-        _ => ExitCode::FAILURE,
+        _ => operator::failure_code(error),
     }
 }

@@ -57,6 +57,12 @@ impl Directory {
         self.due = Nanos(0);
     }
 
+    /// The clients that hold a task's entries.
+    pub fn keepers(&self, task: TaskId) -> Vec<ClientId> {
+        let owners = self.owners.iter().filter(|(_, owner)| **owner == task);
+        owners.map(|(id, _)| *id).collect()
+    }
+
     /// A client has gone.
     pub fn dismiss(&mut self, id: ClientId) {
         self.owners.remove(&id);

@@ -7,11 +7,11 @@ use mbcf_proto::{Fault, Op, TaskId};
 use mbcf_shm::wake::Events;
 
 use super::{Call, Outcome};
+use crate::Authority;
 use crate::responder::Arrival;
 use crate::task::{Task, TaskTable};
 
-const BY_USER: u8 = 1;
-const BY_KERNEL: u8 = 2;
+/// Beside the bits of the two authorities.
 const FOR_GOOD: u8 = 4;
 
 /// Who has stopped delivery to a task. Each must resume it.
@@ -26,6 +26,17 @@ impl Gate {
     #[inline]
     pub fn is_shut(&self) -> bool {
         self.shut.get() != 0
+    }
+
+    pub fn set(&self, by: Authority, shut: bool) {
+        let others = self.shut.get() & !(by as u8);
+        self.shut.set(if shut { others | by as u8 } else { others });
+    }
+
+    /// The highest authority that has shut it.
+    pub fn shut_by(&self) -> Option<Authority> {
+        let mut all = [Authority::Kernel, Authority::User].into_iter();
+        all.find(|by| self.shut.get() & *by as u8 != 0)
     }
 
     /// Makes this the gate of the service task, which hears only from its like.
@@ -44,6 +55,8 @@ pub(crate) fn screen<'a>(
     let (op, context) = (arrival.request.command.op, TaskId(arrival.request.context));
     match op {
         Op::TaskQueue if arrival.tasks.source == TaskId::SERVICE => Ok(target),
+        // This is how `mbcfctl ping` reaches a node.
+        Op::Nop if target.id == TaskId::SERVICE => Ok(target),
         _ if target.id == TaskId::SERVICE => Err(Fault::NoSuchTask),
         // A frame cannot prove who sent it, so only a privileged task's key opens other tasks.
         _ if op.has_context() && context != target.id && !target.privileged => {
@@ -66,11 +79,12 @@ pub(super) fn switch<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
     if gate.is_propped {
         return Err(Fault::NoRights);
     }
-    let by = if op.is_kernel() { BY_KERNEL } else { BY_USER };
-    gate.shut.set(match op {
-        Op::UserStop | Op::KernelStop => gate.shut.get() | by,
-        _ => gate.shut.get() & !by,
-    });
+    let by = if op.is_kernel() {
+        Authority::Kernel
+    } else {
+        Authority::User
+    };
+    gate.set(by, matches!(op, Op::UserStop | Op::KernelStop));
     Ok(call.success(Events::empty()))
 }
 

@@ -8,7 +8,7 @@ mod table;
 use mbcf_proto::control::{Control, Presence};
 use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::{Address, Wire};
-use mbcf_proto::{Endpoint, Epoch, Fault};
+use mbcf_proto::{Endpoint, Epoch, Fault, Serial};
 
 use crate::Nanos;
 use crate::channel::{Channel, Heard};
@@ -39,6 +39,12 @@ pub struct PeerReport {
     pub round_trip: Option<Nanos>,
     /// Timeouts since it last answered.
     pub misses: u32,
+    /// Frames sent to it again, wrapping.
+    pub retransmits: u32,
+    /// The largest frame that it says it takes.
+    pub their_frame_size: Option<u32>,
+    /// Larger frames are still being tried.
+    pub is_probing: bool,
 }
 
 #[derive(Debug)]
@@ -88,6 +94,9 @@ impl Peer {
             window: channel.sender.window(),
             round_trip: channel.sender.round_trip(),
             misses: self.patience.misses(),
+            retransmits: channel.sender.repeats(Serial(channel.route.source_epoch.0)),
+            their_frame_size: self.path.their_frame_size(),
+            is_probing: self.path.deadline() != Nanos::NEVER,
         })
     }
 

@@ -33,6 +33,10 @@ impl Path {
         limit.clamp(Config::MIN_FRAME, MAX_FRAME as u32) / 4 * 4
     }
 
+    pub fn their_frame_size(&self) -> Option<u32> {
+        self.theirs.map(|theirs| theirs.frame)
+    }
+
     /// The frames that may be sent: how large, and how many at a time.
     pub fn allowed(&self, ours: Capacity) -> Capacity {
         match self.theirs {

@@ -6,10 +6,10 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 
 /// The kernel doubles this, to about 900 ordinary frames: just short of a default qdisc's 1000,
 /// so that a slow link holds the sender back before it drops anything.
-const SEND: usize = 1 << 20;
+pub const SEND: usize = 1 << 20;
 
 /// Only a limit: memory is used while frames wait.
-const RECEIVE: usize = 4 << 20;
+pub const RECEIVE: usize = 4 << 20;
 
 /// Enlarges both queues: fully with `CAP_NET_ADMIN`, else up to `net.core.{r,w}mem_max`.
 pub(super) fn enlarge(socket: &impl AsFd) {

@@ -3,12 +3,12 @@
 //! The daemon makes a [`Hub`], which comes with the [`Link`] of lane 0. For each direct lane the
 //! hub opens a socket, and the task that is handed it makes its own link with [`Link::adopt`].
 
-mod buffers;
+pub mod buffers;
 mod error;
 mod ethernet;
 mod hub;
 mod inbox;
-mod interface;
+pub mod interface;
 mod outbox;
 mod settings;
 mod udp;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 use mbcf_engine::{Nanos, NoLanes};
-use mbcf_lane::{Doorbell, Driver, Identity, Neighbours, Switchboard, now, wake};
+use mbcf_lane::{Bulletin, Doorbell, Driver, Identity, Neighbours, Switchboard, now, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
 use mbcf_os::socket::Connection;
@@ -102,7 +102,7 @@ impl Direct {
     /// Starts the engine on what the daemon granted. `daemon` is readable once that has gone.
     pub fn start(
         answer: &Answer,
-        [socket, doorbell, board]: [OwnedFd; 3],
+        [socket, doorbell, board, bulletin]: [OwnedFd; 4],
         port: Port,
         notifier: Connection,
         daemon: OwnedFd,
@@ -138,6 +138,10 @@ impl Direct {
         if answer.privileged != 0 {
             driver.engine.grant_privilege(task);
         }
+        driver.report_to(
+            Bulletin::map(bulletin.as_fd()).map_err(Error::invalid)?,
+            task,
+        );
         let shared = Arc::new(Shared {
             running: Mutex::new(Some(Running {
                 driver,

@@ -81,6 +81,10 @@ impl Launcher {
         })
     }
 
+    pub fn is_open_mpi(&self) -> bool {
+        self.family == Family::OpenMpi
+    }
+
     /// Such as "Open MPI 4.1.4".
     pub fn name(&self) -> String {
         match self.family {
@@ -90,7 +94,7 @@ impl Launcher {
     }
 
     /// An MPICH on another device would ignore the settings, and use TCP.
-    pub(super) fn check_libfabric(&self) -> Result<()> {
+    pub fn check_libfabric(&self) -> Result<()> {
         let device = self.device.as_deref().unwrap_or("ch4");
         ensure!(
             device == "ch4" || device.contains("ofi"),

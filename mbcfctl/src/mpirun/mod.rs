@@ -2,7 +2,7 @@
 
 pub mod lab;
 mod launcher;
-mod provider;
+pub mod provider;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;

@@ -10,7 +10,7 @@ const LIBRARY: &str = "libmbcf_fi.so";
 const PLACES: [&str; 3] = [".", "../lib/libfabric", "../lib"];
 
 /// The directory that holds it, as an absolute path.
-pub(super) fn directory(named: Option<&Path>) -> Result<PathBuf> {
+pub fn directory(named: Option<&Path>) -> Result<PathBuf> {
     let holding = |directory: &Path| {
         directory
             .canonicalize()

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail};
 use mbcf_lab::Layout;
 
-use super::{AGENT, Args};
+use super::{AGENT, Args, hostfile};
 
 /// The status by which ssh reports a failure of its own.
 pub const SSH_FAILED: i32 = 255;
@@ -30,18 +30,27 @@ pub fn assign(args: &Args) -> Result<Vec<Post>> {
         }
     };
     let this = || env::current_exe().context("cannot find this program; is /proc mounted?");
+    let hosts = match &args.hostfile {
+        Some(path) => hostfile::read(path)?,
+        None => {
+            let hosts = args.hosts.iter().map(|host| hostfile::host(host));
+            hosts
+                .collect::<Result<_, _>>()
+                .map_err(anyhow::Error::msg)?
+        }
+    };
     match Layout::current() {
         Ok(lab) => {
-            let nodes = lab_nodes(&lab, &args.hosts)?;
+            let nodes = lab_nodes(&lab, &hosts)?;
             let places = (0..args.ranks).zip(nodes.into_iter().cycle());
             places
                 .map(|(rank, node)| Ok(alone(rank, lab.command(node, this()?)?)))
                 .collect()
         }
-        Err(mbcf_lab::Error::NoLab) if args.hosts.is_empty() => (0..args.ranks)
+        Err(mbcf_lab::Error::NoLab) if hosts.is_empty() => (0..args.ranks)
             .map(|rank| Ok(alone(rank, Command::new(this()?))))
             .collect(),
-        Err(mbcf_lab::Error::NoLab) => over_ssh(args),
+        Err(mbcf_lab::Error::NoLab) => Ok(over_ssh(args, &hosts)),
         Err(error) => Err(error.into()),
     }
 }
@@ -57,16 +66,9 @@ fn lab_nodes(lab: &Layout, hosts: &[String]) -> Result<Vec<u16>> {
     hosts.iter().map(parse).collect()
 }
 
-fn over_ssh(args: &Args) -> Result<Vec<Post>> {
-    if let Some(host) = args
-        .hosts
-        .iter()
-        .find(|host| host.is_empty() || host.starts_with('-'))
-    {
-        bail!("{host:?} is not a host; give --hosts names with commas between them");
-    }
+fn over_ssh(args: &Args, hosts: &[String]) -> Vec<Post> {
     let mut posts: Vec<Post> = Vec::new();
-    for (rank, host) in (0..args.ranks).zip(args.hosts.iter().cycle()) {
+    for (rank, host) in (0..args.ranks).zip(hosts.iter().cycle()) {
         match posts
             .iter_mut()
             .find(|post| post.ssh_host.as_ref() == Some(host))
@@ -87,5 +89,5 @@ fn over_ssh(args: &Args) -> Result<Vec<Post>> {
             }
         }
     }
-    Ok(posts)
+    posts
 }

@@ -6,11 +6,13 @@
 
 pub mod agent;
 mod crew;
+mod hostfile;
 mod hosts;
 mod order;
 
 use std::ffi::OsString;
 use std::io::{self, Read};
+use std::path::PathBuf;
 use std::process::{ChildStdin, ExitCode, Stdio};
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex};
@@ -30,7 +32,8 @@ pub const AGENT: &str = "run-agent";
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   mbcfctl lab --nodes 4 -- mbcfctl run -n 8 ./program --its-option
-  mbcfctl run -n 8 --hosts alpha,beta ./program")]
+  mbcfctl run -n 8 --hosts alpha,beta ./program
+  mbcfctl run -n 8 --hostfile hosts.txt ./program")]
 pub struct Args {
     /// The number of ranks
     #[arg(short = 'n', long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_RANKS as i64))]
@@ -39,6 +42,10 @@ pub struct Args {
     /// The hosts that take the ranks in turn, over ssh [default: a lab's nodes, or else this node]
     #[arg(long, value_name = "HOST", value_delimiter = ',')]
     hosts: Vec<String>,
+
+    /// A file of them: one a line, perhaps with slots=N to take N ranks at each turn
+    #[arg(long, value_name = "FILE", conflicts_with = "hosts")]
+    hostfile: Option<PathBuf>,
 
     /// Give each rank a direct lane
     #[arg(long)]

@@ -101,6 +101,11 @@ impl Sender {
         self.frame_size
     }
 
+    /// How many transmissions were not a frame's first, given the number of the first frame of all.
+    pub fn repeats(&self, origin: Serial) -> u32 {
+        (self.transmissions as u32).wrapping_sub(self.first + self.sent as u32 - origin)
+    }
+
     /// Sets the size of new frames, and how many the peer takes at a time.
     pub fn allow(&mut self, allowed: Capacity) {
         self.frame_size = allowed.frame as usize;

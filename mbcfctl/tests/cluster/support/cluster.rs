@@ -50,10 +50,12 @@ impl Cluster {
         serde_json::from_str(&mbcf_user::admin::report(&self.socket(node)).unwrap()).unwrap()
     }
 
-    /// One of the daemon's counters. Those kept by reason are absent until they move.
+    /// One of the daemon's own counters, without its lanes'. Each is absent until it moves.
     #[track_caller]
     pub fn counter(&self, node: u16, name: &str) -> u64 {
-        self.report(node)["counters"][name].as_u64().unwrap_or(0)
+        self.report(node)["lane_counters"]["0"][name]
+            .as_u64()
+            .unwrap_or(0)
     }
 
     /// How many tasks the daemon knows, lanes included.

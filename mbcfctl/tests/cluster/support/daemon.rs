@@ -27,7 +27,13 @@ impl Cluster {
 
 impl Daemon {
     pub fn spawn(command: &mut Command) -> Self {
-        Self(command.stderr(Stdio::piped()).spawn().unwrap())
+        Self(
+            command
+                .arg("--no-config")
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        )
     }
 
     pub fn pid(&self) -> u32 {

@@ -1,0 +1,204 @@
+//! Gathers the node's report from the daemon's engine and from the lanes' bulletins.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use mbcf_engine::{Authority, Mismatch, Nanos};
+use mbcf_lane::{ChannelFigures, MAX_LISTED_REGIONS, RegionFigures, TaskFigures, Totals, now};
+use mbcf_os::socket::Credentials;
+use mbcf_proto::frame::VERSION;
+use mbcf_proto::layout::Rights;
+use mbcf_proto::link::Address;
+use mbcf_proto::{Lane, NodeId, TaskId};
+
+use crate::Settings;
+use crate::client::Client;
+use crate::daemon::Daemon;
+use crate::lanes::Holding;
+use crate::report::{self, Counts, Peer, PeerState, Private, Region, Report, Stopper, TaskState};
+
+/// A stranger that has been quiet for this long has gone, or has been mended.
+const STRANGERS_KEPT: Nanos = Nanos::millis(20_000);
+
+/// One timeout is ordinary loss.
+const RETRYING_MISSES: u32 = 3;
+
+/// What the daemon knows of itself from its start.
+pub(crate) struct Origin {
+    pub settings: Settings,
+    /// What it listens on, if its link is UDP.
+    pub listening: Option<Address>,
+    pub started_at: Nanos,
+}
+
+fn seconds(time: Nanos) -> f64 {
+    Duration::from(time).as_millis() as f64 / 1e3
+}
+
+/// Frames are whole words, so a link's last few bytes may go unused.
+fn usable(frame_size: u32) -> u32 {
+    frame_size / 4 * 4
+}
+
+impl Daemon {
+    pub(crate) fn report(&self, asker: &Credentials) -> Report {
+        let (time, own) = (now(), Totals::of(&self.driver));
+        let (mut totals, lanes) = self.lanes.holdings(time);
+        totals.add(&own);
+        let moved = |totals: &Totals| Counts::from_iter(totals.named().filter(|(_, n)| *n != 0));
+        let of_lanes = lanes
+            .iter()
+            .map(|(lane, holding)| (lane.0, moved(&holding.reading.totals)));
+        let mut clients: Vec<_> = self.clients.iter().collect();
+        clients.sort_by_key(|client| (client.credentials.pid, client.role.task()));
+        Report {
+            node: self.describe_node(asker, time),
+            peers: self.describe_peers(&lanes, time),
+            tasks: clients
+                .into_iter()
+                .filter_map(|client| self.describe_task(client, &lanes))
+                .collect(),
+            strangers: self.describe_strangers(time),
+            counters: totals.named().collect(),
+            lane_counters: of_lanes.chain([(0, moved(&own))]).collect(),
+        }
+    }
+
+    fn describe_node(&self, asker: &Credentials, time: Nanos) -> report::Node {
+        let (settings, link) = (&self.origin.settings, self.lanes.settings());
+        let address = self.origin.listening.unwrap_or(Address::Mac(link.mac()));
+        report::Node {
+            node: settings.node.0,
+            cluster: settings.cluster.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            protocol_version: VERSION,
+            pid: std::process::id(),
+            uptime_seconds: seconds(time - self.origin.started_at),
+            link: settings.link,
+            interface: settings.interface.clone(),
+            address: address.to_string(),
+            max_frame_size: usable(link.max_frame() as u32),
+            peer_timeout_seconds: settings.peer_timeout.as_secs_f64(),
+            direct_group: settings.direct_group.clone(),
+            direct_allowed: self.lanes.allows(asker),
+        }
+    }
+
+    fn describe_peers(&self, lanes: &BTreeMap<Lane, Holding>, time: Nanos) -> Vec<Peer> {
+        let engine = &self.driver.engine;
+        let nodes: BTreeMap<_, _> = engine.nodes().collect();
+        let unconnected = |node: NodeId| Peer {
+            node: node.0,
+            address: nodes.get(&node).map(Address::to_string),
+            state: match node != self.origin.settings.node && engine.is_silent(node, time) {
+                true => PeerState::Silent,
+                false => PeerState::Up,
+            },
+            ..Peer::default()
+        };
+        let connected = |(local, channel): (Lane, ChannelFigures)| {
+            let mut peer = unconnected(NodeId(channel.node));
+            if channel.misses >= RETRYING_MISSES && peer.state == PeerState::Up {
+                peer.state = PeerState::Retrying;
+            }
+            let round_trip = Some(channel.round_trip_ns).filter(|time| *time != 0);
+            Peer {
+                lane: TaskId(channel.holder).lane().0,
+                local_lane: local.0,
+                round_trip_us: round_trip.map(|time| time as f64 / 1e3),
+                frame_size: Some(channel.frame_size),
+                max_frame_size: Some(usable(channel.their_frame_size)).filter(|size| *size != 0),
+                probing: channel.is_probing != 0,
+                window: Some(channel.window),
+                retransmits: channel.retransmits.into(),
+                ..peer
+            }
+        };
+        let own = ChannelFigures::all(engine).map(|channel| (Lane::DAEMON, channel));
+        let of_lanes = lanes.iter().flat_map(|(lane, holding)| {
+            let channels = holding.reading.channels.iter();
+            channels.map(|channel| (*lane, *channel))
+        });
+        let mut peers: Vec<_> = own.chain(of_lanes).map(connected).collect();
+        let daemons = peers.iter().filter(|peer| peer.lane | peer.local_lane == 0);
+        let listed: BTreeSet<_> = daemons.map(|peer| NodeId(peer.node)).collect();
+        let others = nodes.keys().filter(|node| !listed.contains(node));
+        peers.extend(others.copied().map(unconnected));
+        peers.sort_by_key(|peer| (peer.node, peer.lane, peer.local_lane));
+        peers
+    }
+
+    fn describe_task(
+        &self,
+        client: &Client,
+        lanes: &BTreeMap<Lane, Holding>,
+    ) -> Option<report::Task> {
+        let (engine, task) = (&self.driver.engine, client.role.task()?);
+        let holding = lanes.get(&task.lane());
+        let figures = holding.map_or_else(|| TaskFigures::of(engine, task), |it| it.reading.task);
+        let state = match holding {
+            Some(holding) if holding.is_evicted => TaskState::Evicted,
+            Some(holding) if holding.is_stalled => TaskState::Suspended,
+            _ if figures.stopped_by().is_some() => TaskState::Stopped,
+            _ => TaskState::Running,
+        };
+        Some(report::Task {
+            task: task.to_string(),
+            lane: task.lane().0,
+            pid: client.credentials.pid,
+            uid: client.credentials.uid,
+            state,
+            stopped_by: figures.stopped_by().map(|by| match by {
+                Authority::User => Stopper::User,
+                Authority::Kernel => Stopper::Root,
+            }),
+            keeper: engine.task(task).is_some_and(|task| task.is_public),
+            regions: figures.regions,
+            exported_bytes: figures.bytes,
+            pending_operations: figures.under_way,
+        })
+    }
+
+    fn describe_strangers(&self, time: Nanos) -> Vec<report::Stranger> {
+        let strangers = self.driver.engine.strangers().iter();
+        let recent = strangers.filter(|stranger| time - stranger.heard_at < STRANGERS_KEPT);
+        recent
+            .map(|stranger| {
+                let (protocol_version, node) = match stranger.mismatch {
+                    Mismatch::Version(version) => (version, None),
+                    Mismatch::Cluster(node) => (VERSION, Some(node.0)),
+                };
+                report::Stranger {
+                    address: stranger.address.to_string(),
+                    protocol_version,
+                    node,
+                    last_heard_seconds: seconds(time - stranger.heard_at),
+                }
+            })
+            .collect()
+    }
+
+    /// The caller has checked who is asking.
+    pub(crate) fn describe_privately(&self, task: TaskId) -> Private {
+        let engine = &self.driver.engine;
+        let (figures, regions) = match self.lanes.reading(task.lane()) {
+            Some(reading) => (reading.task, reading.regions),
+            None => {
+                let regions = RegionFigures::all(engine, task).take(MAX_LISTED_REGIONS);
+                (TaskFigures::of(engine, task), regions.collect())
+            }
+        };
+        let describe = |region: RegionFigures| Region {
+            address: region.addr,
+            bytes: region.len,
+            rights: Rights::from_bits_truncate(region.rights as u32)
+                .iter_names()
+                .map(|(name, _)| name.to_lowercase())
+                .collect(),
+        };
+        Private {
+            key: figures.key,
+            regions: regions.into_iter().map(describe).collect(),
+        }
+    }
+}

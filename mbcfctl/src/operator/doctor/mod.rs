@@ -1,0 +1,158 @@
+//! `mbcfctl doctor`: checks a host, and says how to mend it. It changes nothing.
+
+mod cluster;
+mod daemon;
+mod interface;
+mod mpi;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use mbcf_daemon::{LinkKind, Settings};
+use serde::Serialize;
+
+use super::Node;
+use super::output::{harmless, word};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "The exit status is 1 if a check fails. A warning is about something that works, but could
+be faster or safer.
+
+Examples:
+  mbcfctl doctor
+  mbcfctl doctor --json"
+)]
+pub struct Args {
+    /// The daemon's config file [default: /etc/mbcf/mbcfd.toml]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// The launcher of Open MPI or MPICH [default: mpirun, if there is one]
+    #[arg(long, value_name = "PATH")]
+    launcher: Option<PathBuf>,
+
+    /// The directory that holds libmbcf_fi.so [default: found beside mbcfctl]
+    #[arg(long, value_name = "DIR", env = "MBCF_PROVIDER_DIR")]
+    provider_dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Verdict {
+    Ok,
+    Skip,
+    Warn,
+    Fail,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    check: &'static str,
+    verdict: Verdict,
+    detail: String,
+    cure: Option<String>,
+}
+
+impl Finding {
+    fn into_warning(mut self) -> Self {
+        self.verdict = Verdict::Warn;
+        self
+    }
+}
+
+/// The name of a check, from which its findings are made.
+#[derive(Clone, Copy)]
+struct Check(&'static str);
+
+impl Check {
+    fn finds(self, verdict: Verdict, detail: String, cure: Option<String>) -> Finding {
+        let check = self.0;
+        Finding {
+            check,
+            verdict,
+            detail,
+            cure,
+        }
+    }
+
+    fn ok(self, detail: impl Into<String>) -> Finding {
+        self.finds(Verdict::Ok, detail.into(), None)
+    }
+
+    fn skip(self, detail: impl Into<String>) -> Finding {
+        self.finds(Verdict::Skip, detail.into(), None)
+    }
+
+    fn warn(self, detail: impl Into<String>, cure: impl Into<String>) -> Finding {
+        self.finds(Verdict::Warn, detail.into(), Some(cure.into()))
+    }
+
+    fn fail(self, detail: impl Into<String>, cure: impl Into<String>) -> Finding {
+        self.finds(Verdict::Fail, detail.into(), Some(cure.into()))
+    }
+
+    /// A failure from an error, whose text has the cause and then the cure.
+    fn error(self, error: &str) -> Finding {
+        match error.rsplit_once("; ").or(error.rsplit_once(": ")) {
+            Some((cause, cure)) => self.fail(cause, cure),
+            None => self.fail(error, "see the daemon's log"),
+        }
+    }
+}
+
+pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
+    let mut findings = Vec::new();
+    let report = node.report();
+    findings.push(daemon::running(&report));
+    // A daemon that runs may have been given flags, so the file matters only if it was named.
+    let is_wanted = args.config.is_some() || report.is_err();
+    let settings = is_wanted.then(|| Settings::checked(args.config));
+    findings.extend(
+        settings
+            .as_ref()
+            .map(|settings| daemon::config(settings, node)),
+    );
+    match (&report, settings) {
+        (Ok(report), _) => {
+            findings.push(daemon::privilege(&report.node));
+            findings.push(daemon::direct_lanes(&report.node));
+            findings.extend(interface::of_daemon(&report.node));
+            findings.push(daemon::buffers(&report.node));
+            findings.extend(cluster::examine(report, node));
+        }
+        (Err(_), Some(Ok(settings))) if settings.link == LinkKind::Ethernet => {
+            findings.push(daemon::privilege_to_start());
+            findings.extend(
+                settings
+                    .interface
+                    .iter()
+                    .flat_map(|name| interface::named(name)),
+            );
+        }
+        (Err(_), _) => {}
+    }
+    findings.push(mpi::examine(
+        args.launcher.as_deref(),
+        args.provider_dir.as_deref(),
+    ));
+    node.show(&findings, || findings.iter().map(describe).collect())?;
+    Ok(u8::from(findings.iter().any(|it| it.verdict == Verdict::Fail)).into())
+}
+
+fn describe(finding: &Finding) -> String {
+    let (verdict, detail) = (word(finding.verdict), harmless(&finding.detail));
+    let cure = finding.cure.as_deref().map(harmless);
+    let cure = cure.map_or_else(String::new, |cure| format!("{:20}-> {cure}\n", ""));
+    format!("{verdict:6}{:14}{detail}\n{cure}", finding.check)
+}
+
+/// A word as a shell must be given it, for the commands that a cure suggests.
+fn quoted(word: &str) -> String {
+    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "_./:@+-".contains(letter);
+    match word.chars().all(is_plain) {
+        true => word.into(),
+        false => format!("'{}'", word.replace('\'', r"'\''")),
+    }
+}

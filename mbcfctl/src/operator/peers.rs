@@ -1,0 +1,46 @@
+//! `mbcfctl peers`.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use mbcf_daemon::report::Peer;
+
+use super::output::word;
+use super::table::{cell, table};
+use super::{Node, units};
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "There is a row for each channel: LANE is the peer's lane and FROM is this node's, with 0 for
+the daemon. A node with which nothing has been exchanged has no figures yet.
+
+Examples:
+  mbcfctl peers
+  mbcfctl peers --json"
+)]
+pub struct Args {}
+
+pub fn run(Args {}: Args, node: &Node) -> Result<ExitCode> {
+    let peers = node.report()?.peers;
+    node.show(&peers, || describe(&peers))
+}
+
+pub fn describe(peers: &[Peer]) -> String {
+    let headings = [
+        ">NODE", ">LANE", ">FROM", "STATE", ">RTT", ">FRAME", ">WINDOW", ">RETRANS", "ADDRESS",
+    ];
+    let row = |peer: &Peer| {
+        [
+            peer.node.to_string(),
+            peer.lane.to_string(),
+            peer.local_lane.to_string(),
+            word(peer.state),
+            cell(peer.round_trip_us.map(units::micros)),
+            cell(peer.frame_size),
+            cell(peer.window),
+            peer.retransmits.to_string(),
+            cell(peer.address.as_ref()),
+        ]
+    };
+    table(headings, peers.iter().map(row))
+}

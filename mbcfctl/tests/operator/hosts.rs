@@ -1,0 +1,56 @@
+//! Host lists.
+
+use std::fs;
+use std::process::Command;
+
+use mbcf_lab::Lab;
+
+use crate::support::*;
+
+/// Four ranks that each print their number and their host.
+fn run(lab: &Lab, contents: impl AsRef<[u8]>) -> Command {
+    let file = lab.directory().join("hosts");
+    fs::write(&file, contents).unwrap();
+    let mut command = ctl(lab, 1, "run -n 4 --hostfile");
+    command
+        .arg(file)
+        .args(["sh", "-c", "echo $MBCF_RANK $(uname -n)"]);
+    command
+}
+
+#[test]
+fn a_host_file_places_ranks_the_same_however_it_was_saved() {
+    let lab = Lab::start(config(2).daemons(false)).unwrap();
+    let mpich = b"node2:2\n\tnode1 \n".to_vec();
+    for contents in as_saved("node2 slots=2  # größer\n\nnode1\n")
+        .into_iter()
+        .chain([mpich])
+    {
+        let output = succeeds(&mut run(&lab, contents));
+        let mut lines: Vec<_> = output.lines().collect();
+        lines.sort();
+        assert_eq!(lines, ["0 node2", "1 node2", "2 node1", "3 node2"]);
+    }
+}
+
+#[test]
+fn a_mistake_in_a_host_file_is_named_and_nothing_starts() {
+    let lab = Lab::start(config(2).daemons(false)).unwrap();
+    let mistakes: [(&[u8], &str); 7] = [
+        (b"node2 slot=2", "did you mean \"slots\"?"),
+        (b"node2 slots=0", "from 1 to"),
+        (b"node2 node1", "one host a line"),
+        (b"node2,node1", "comma"),
+        (b"-v", "is not a host"),
+        ("node\u{200b}2".as_bytes(), "U+200B"),
+        (b"n\xf6de2", "UTF-8"),
+    ];
+    for (line, cure) in mistakes {
+        fails(
+            &mut run(&lab, [b"node1\n", line].concat()),
+            1,
+            &["line 2", cure],
+        );
+    }
+    fails(&mut run(&lab, "# none\n"), 1, &["no host"]);
+}
