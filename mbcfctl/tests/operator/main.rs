@@ -6,6 +6,7 @@ mod hosts;
 mod manual;
 mod memory;
 mod metrics;
+mod packaging;
 mod seeing;
 #[allow(dead_code)]
 #[path = "../directory/support.rs"]
