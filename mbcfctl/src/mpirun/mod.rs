@@ -1,5 +1,6 @@
 //! `mbcfctl mpirun`: start a stock MPI's launcher with the settings that put it on MBCF.
 
+mod hostfile;
 pub mod lab;
 mod launcher;
 pub mod provider;
@@ -45,7 +46,8 @@ pub struct Args {
 }
 
 /// Becomes the launcher, so that its status, signals and terminal need no passing on.
-pub fn run(args: Args) -> Result<ExitCode> {
+pub fn run(mut args: Args) -> Result<ExitCode> {
+    hostfile::make_plain(&mut args.arguments)?;
     let launcher = Launcher::identify(&args.launcher)?;
     let mut command = Command::new(&launcher.path);
     let in_lab = lab::prepare(&launcher, &mut command)?;

@@ -54,3 +54,18 @@ fn a_mistake_in_a_host_file_is_named_and_nothing_starts() {
     }
     fails(&mut run(&lab, "# none\n"), 1, &["no host"]);
 }
+
+#[test]
+fn mpirun_gets_its_host_file_as_plain_text_and_the_program_gets_its_own() {
+    let lab = Lab::start(config(2).daemons(false)).unwrap();
+    let file = lab.directory().join("hosts");
+    let mut mpirun = ctl(&lab, 1, "mpirun --tcp -n 1 --hostfile");
+    mpirun
+        .arg(&file)
+        .args(["sh", "-c", "echo $(uname -n) $1", "-f"])
+        .arg(&file);
+    fs::write(&file, "\u{feff}node2\r\n").unwrap();
+    assert_eq!(succeeds(&mut mpirun), format!("node2 {}\n", file.display()));
+    fs::write(&file, b"node2\n# Z\xfcrich\n").unwrap();
+    fails(&mut mpirun, 1, &["line 2", "UTF-8"]);
+}
