@@ -1,7 +1,7 @@
 -- A Wireshark dissector for MBCF, over Ethernet and UDP. It is one file so that installing it is
 -- one copy. docs/wireshark.md lists the fields, and docs/protocol.md describes the frames.
 --
--- It runs on Lua 5.2 to 5.4, so it uses Wireshark's `bit` library and no bitwise operators.
+-- Wireshark has Lua 5.2 or 5.4, by its version, so this uses its `bit` library and no bitwise operators.
 
 local mbcf = Proto("mbcf", "Memory-Based Communication Facility")
 local mbcf_udp = Proto("mbcf_udp", "MBCF over UDP")
@@ -327,13 +327,13 @@ end
 ---@class Reader
 ---@field tvb Tvb
 ---@field at integer The next offset in `tvb`
----@field limit number Where the bytes should end. The capture may end sooner
+---@field limit integer Where the bytes should end. The capture may end sooner
 local Reader = {}
 Reader.__index = Reader
 
 ---@param tvb Tvb
 ---@param at integer
----@param limit number
+---@param limit integer
 ---@return Reader
 local function reader(tvb, at, limit)
     return setmetatable({ tvb = tvb, at = at, limit = limit }, Reader)
@@ -455,8 +455,7 @@ end
 ---@field number? integer
 ---@field exact? boolean Whether `number` was counted from the channel's start
 ---@field seen? Sighting
----@field offset? number For a part of an MDIR message, where it starts
----@field piece? ByteArray Its bytes
+---@field piece? { offset: integer, bytes: ByteArray } If it is a part of an MDIR message
 
 ---A sequenced frame, as it was first seen.
 ---@class Sent: Sighting
@@ -470,7 +469,7 @@ end
 ---@field frames table<integer, Sent> By sequence number
 ---@field starts table<integer, { number: integer, exact: boolean }> The first request of each frame
 ---@field requests table<integer, Request> By number
----@field replies table<integer, Sighting> The last piece of the reply to each
+---@field replies table<integer, Sighting?> The last piece of the reply to each
 ---@field next_seq? integer The one after the highest seen
 local Flow = {}
 Flow.__index = Flow
@@ -591,11 +590,11 @@ function Flow:reassemble(seq, place)
             seq = (seq - 1) % WRAP
             sent = self.frames[seq]
             place = sent and #sent.requests or 0
-        elseif not part.piece or (wanted and part.offset + part.piece:len() ~= wanted) then
+        elseif not part.piece or (wanted and part.piece.offset + part.piece.bytes:len() ~= wanted) then
             return nil
         else
-            message:prepend(part.piece)
-            wanted, place = part.offset, place - 1
+            message:prepend(part.piece.bytes)
+            wanted, place = part.piece.offset, place - 1
             if wanted == 0 then
                 return message
             end
@@ -639,7 +638,7 @@ end
 ---@field ack_low integer
 ---@field src_task integer Of the command being read
 ---@field dst_task integer
----@field stop? integer The offset after the frame
+---@field stop? integer The offset after the frame, once its header has been read
 ---@field kind? "sequenced"|"unsequenced"|"ack"|"control"
 ---@field shown Shown[]
 ---@field summaries Summary[]
@@ -935,7 +934,7 @@ local function request(input, frame, shown, word)
         if size == len then
             guarded(frame, mdir_message, reader(input.tvb, start, input.at), tree, summary)
         else
-            shown.request.offset, shown.request.piece = offset:tonumber(), range:bytes()
+            shown.request.piece = { offset = offset:tonumber(), bytes = range:bytes() }
             shown.ends_message = offset + size == len
         end
     end
@@ -1314,22 +1313,24 @@ end
 ---@return Frame
 local function dissect_frame(tvb, pinfo, root, origin)
     local start = math.max(origin, 0)
-    local input = reader(tvb, start, math.huge)
+    local input = reader(tvb, start, origin + BODY)
     ---@type Frame
     local frame = {
         origin = origin, tree = root:add(mbcf, tvb(start, tvb:len() - start)),
         seq_low = 0, ack_low = 0, src_task = 0, dst_task = 0, shown = {}, summaries = {}, marks = {},
     }
-    if not guarded(frame, header, input, frame) then
+    guarded(frame, header, input, frame)
+    local stop = frame.stop
+    if not stop then
         return frame
     end
-    frame.tree:set_len(math.min(frame.stop, tvb:len()) - start)
+    frame.tree:set_len(math.min(stop, tvb:len()) - start)
     local readable = guarded(frame, body, input, frame)
     if frame.version == GUIDE_VERSION then
         frame.numbers = ("version 0, seq=%d ack=%d"):format(frame.seq_low, frame.ack_low)
-    elseif readable or frame.stop <= tvb:len() then
+    elseif readable or stop <= tvb:len() then
         guarded(frame, function()
-            local envelope = trailer(reader(tvb, input.limit, frame.stop), frame)
+            local envelope = trailer(reader(tvb, input.limit, stop), frame)
             -- An ICMP error quotes a frame, which is not another sending of it.
             if envelope and frame.kind ~= "control" and not pinfo.in_error_pkt then
                 follow(frame, envelope, readable, pinfo)
@@ -1369,10 +1370,13 @@ end
 ---@param frames Frame[] Those of one packet
 ---@return string
 local function info(frames)
-    local marks, marked, summaries, first = {}, {}, {}, frames[1]
+    local marks, marked, summaries, first = {}, {}, {}, assert(frames[1])
     for _, frame in ipairs(frames) do
         for _, text in ipairs(frame.marks) do
-            marks[#marks + 1], marked[text] = not marked[text] and text or nil, true
+            if not marked[text] then
+                table.insert(marks, text)
+                marked[text] = true
+            end
         end
         for _, summary in ipairs(frame.summaries) do
             table.insert(summaries, summary)

@@ -74,10 +74,11 @@ impl Tshark {
     }
 
     pub fn read(&self, file: &Path) -> Vec<Row> {
-        // An empty home keeps the user's own plugins and preferences out.
+        // An empty home keeps out the user's preferences, and any installed copy of the dissector.
         let home = tempfile::tempdir().unwrap();
         let mut command = Command::new("tshark");
         command.env("HOME", home.path());
+        command.env("WIRESHARK_PLUGIN_DIR", home.path());
         command.env_remove("XDG_CONFIG_HOME");
         let script = format!("lua_script:{}", in_packet_captures("mbcf.lua").display());
         command.args(["-n", "-X", &script, "-r"]).arg(file);
