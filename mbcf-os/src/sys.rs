@@ -51,6 +51,19 @@ pub(crate) fn get_option<T: FromBytes + IntoBytes + ?Sized>(
     Errno::result(result).map(|_| len as usize)
 }
 
+/// How many frames a packet socket has stored, and how many it has dropped, since the last call.
+pub(crate) fn take_packet_counts(socket: impl AsFd) -> nix::Result<(u32, u32)> {
+    let mut counts = [0u32; 2];
+    get_option(
+        socket,
+        libc::SOL_PACKET,
+        libc::PACKET_STATISTICS,
+        &mut counts,
+    )?;
+    let [offered, dropped] = counts;
+    Ok((offered.wrapping_sub(dropped), dropped))
+}
+
 /// A message header that names no address, data or control data.
 pub(crate) const fn empty_message() -> libc::msghdr {
     // SAFETY: the structure holds only integers and raw pointers, for which zero is valid.

@@ -15,7 +15,7 @@ use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
 use crate::mapping::map_shared;
-use crate::sys::{get_option, set_int, set_option};
+use crate::sys::{set_int, set_option, take_packet_counts};
 
 const BLOCKS: usize = 256;
 
@@ -124,16 +124,8 @@ impl Tap {
 
     /// Whether frames wait in the ring, though the kernel may not have handed them over yet.
     pub fn has_backlog(&mut self) -> io::Result<bool> {
-        // The first two words of a `tpacket_stats_v3`. Reading them sets them to zero.
-        let mut counts = [0_u32; 2];
-        get_option(
-            &self.socket,
-            SOL_PACKET,
-            libc::PACKET_STATISTICS,
-            &mut counts,
-        )?;
-        let [seen, missed] = counts;
-        self.stored += u64::from(seen.wrapping_sub(missed));
+        let (stored, missed) = take_packet_counts(&self.socket)?;
+        self.stored += u64::from(stored);
         self.missed += u64::from(missed);
         Ok(self.stored > self.taken)
     }

@@ -198,15 +198,13 @@ fn reply(reply: &Reply, bytes: &[u8], row: &mut Row) {
     data(bytes, class == Class::Atomic, row);
 }
 
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 fn data(bytes: &[u8], atomic: bool, row: &mut Row) {
     if !bytes.is_empty() {
-        row.push(
-            "data",
-            bytes
-                .iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect::<String>(),
-        );
+        row.push("data", hex(bytes));
     }
     if atomic && matches!(bytes.len(), 1 | 2 | 4 | 8) {
         row.push(

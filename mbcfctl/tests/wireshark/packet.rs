@@ -9,7 +9,10 @@ use mbcf_proto::frame::{BODY, Frame, TRAILER};
 use mbcf_proto::link::ETHERNET_HEADER;
 use pcap_file::DataLink;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
-use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
+use pcap_file::pcapng::blocks::interface_description::{
+    InterfaceDescriptionBlock, InterfaceDescriptionOption, InterfaceTsResolution,
+};
+use pcap_file::pcapng::blocks::interface_statistics::InterfaceStatisticsBlock;
 use pcap_file::pcapng::{Block, PcapNgReader, PcapNgWriter};
 
 pub const DAEMON_PORT: u16 = 6666;
@@ -92,7 +95,10 @@ pub fn cooked(link: DataLink, packet: &[u8]) -> Vec<u8> {
 
 pub fn write(file: &File, link: DataLink, packets: &[Packet]) {
     let mut writer = PcapNgWriter::new(BufWriter::new(file)).unwrap();
-    let interface = InterfaceDescriptionBlock::new(link, 0);
+    let mut interface = InterfaceDescriptionBlock::new(link, 0);
+    interface.options = vec![InterfaceDescriptionOption::IfTsResol(
+        InterfaceTsResolution::NANO,
+    )];
     writer.write_pcapng_block(interface).unwrap();
     for packet in packets {
         let block = EnhancedPacketBlock {
@@ -103,9 +109,15 @@ pub fn write(file: &File, link: DataLink, packets: &[Packet]) {
         };
         writer.write_pcapng_block(block).unwrap();
     }
+    let end = InterfaceStatisticsBlock {
+        interface_id: 0,
+        timestamp: packets.last().map_or(Duration::ZERO, |last| last.time),
+        options: Vec::new(),
+    };
+    writer.write_pcapng_block(end).unwrap();
 }
 
-/// The packets of a lab's capture, or `None` until the statistics that close it have been written.
+/// The packets of a capture, or `None` until the statistics that close it have been written.
 pub fn read(file: &Path) -> Option<Vec<Packet>> {
     let mut reader = PcapNgReader::new(File::open(file).ok()?).ok()?;
     let mut packets = Vec::new();

@@ -8,7 +8,7 @@ use mbcf_lab::{Lab, Link};
 use mbcf_proto::Op;
 use mbcf_user::dir::Name;
 
-use crate::model::{FIELDS, LINKS, compare};
+use crate::model::{FIELDS, LINKS, compare, hex};
 use crate::tshark::{Row, Tshark};
 use crate::{in_packet_captures, packet, scenes};
 
@@ -146,6 +146,17 @@ fn mdir_messages_hold_what_the_directory_reports() {
 }
 
 #[test]
+fn an_mpi_job_s_messages_are_in_the_data() {
+    let (rows, ()) = play(Link::Ethernet, scenes::mpi);
+    let text = hex(b"a short message");
+    assert!(
+        values(&rows, "data")
+            .iter()
+            .any(|data| data.contains(&text))
+    );
+}
+
+#[test]
 fn the_kept_captures_are_of_this_protocol() {
     let files = fs::read_dir(in_packet_captures(""))
         .unwrap()
@@ -155,7 +166,7 @@ fn the_kept_captures_are_of_this_protocol() {
             .is_some_and(|extension| extension == "pcapng")
     });
     let read: Vec<_> = captures.map(|file| checked(&file)).collect();
-    assert!(read.len() >= 4);
+    assert!(read.len() >= 5);
 }
 
 #[test]

@@ -1,13 +1,17 @@
 //! Real runs in a lab. The tests read fresh captures of them, and `packet-captures/` keeps one of each.
 
+use std::env;
+use std::fs::File;
 use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
 use mbcf_lab::{Config, Lab, Link, Signal};
 use mbcf_user::dir::{Entry, Flags, Name};
 use mbcf_user::{Fault, Handle, Key, Logic, Options, PBox, Rights, SignalSpec, Task};
+use pcap_file::DataLink;
 
-use crate::{MBCFCTL, in_packet_captures};
+use crate::{MBCFCTL, in_packet_captures, packet};
 
 /// Only a hang takes this long.
 pub const HANG: Duration = Duration::from_secs(40);
@@ -164,16 +168,44 @@ pub fn directory(lab: &Lab) -> Vec<Entry> {
     remote.list().unwrap()
 }
 
+/// `exchange.c` under Open MPI, with a rank on each node.
+pub fn mpi(lab: &Lab) {
+    let succeed = |command: &mut Command| {
+        let output = command.output().expect("Open MPI should be installed");
+        assert!(output.status.success(), "{output:?}");
+    };
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/wireshark/exchange.c");
+    let program = lab.directory().join("exchange");
+    succeed(Command::new("mpicc").arg("-o").args([&program, &source]));
+    let mut job = lab.command(1, "timeout");
+    job.arg(HANG.as_secs().to_string())
+        .args(["mbcfctl", "mpirun", "-n", "2"])
+        .arg(program);
+    // Cargo builds the provider into the tests' own directory.
+    succeed(job.env(
+        "MBCF_PROVIDER_DIR",
+        env::current_exe().unwrap().parent().unwrap(),
+    ));
+}
+
+/// Keeps only MBCF, as an MPI launcher's own traffic names paths of the machine that it ran on.
+fn keep<T>(name: &str, link: Link, scene: impl FnOnce(&Lab) -> T) {
+    let whole = tempfile::NamedTempFile::new().unwrap();
+    record(config(link), whole.path(), scene);
+    let mut packets = packet::read(whole.path()).unwrap();
+    packets.retain(|packet| !packet.frames().is_empty());
+    let kept = File::create(in_packet_captures(&format!("{name}.pcapng"))).unwrap();
+    packet::write(&kept, DataLink::ETHERNET, &packets);
+}
+
 #[test]
 #[ignore = "rewrites packet-captures/, and is run by its script"]
 fn remake() {
-    let file = |name: &str| in_packet_captures(&format!("{name}.pcapng"));
-    record(config(Link::Ethernet), &file("operations"), |lab| {
-        operations(lab, false)
-    });
-    record(config(Link::Udp), &file("operations-udp-lanes"), |lab| {
+    keep("operations", Link::Ethernet, |lab| operations(lab, false));
+    keep("operations-udp-lanes", Link::Udp, |lab| {
         operations(lab, true)
     });
-    record(config(Link::Ethernet), &file("loss"), loss);
-    record(config(Link::Ethernet), &file("mdir"), directory);
+    keep("loss", Link::Ethernet, loss);
+    keep("mdir", Link::Ethernet, directory);
+    keep("mpi", Link::Ethernet, mpi);
 }

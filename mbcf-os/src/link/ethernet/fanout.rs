@@ -17,7 +17,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, bind, socket};
 use super::ring::{self, Ring};
 use super::{Geometry, filter, link_address};
 use crate::link::{Kind, LaneLink, LinkError, Settings, buffers, interface};
-use crate::sys::{get_option, set_int};
+use crate::sys::{get_option, set_int, take_packet_counts};
 
 /// The sockets of all the lanes that have ever been open.
 #[derive(Debug)]
@@ -112,16 +112,8 @@ impl Member {
     /// The kernel does not tell its position in the ring, but it counts the frames it has stored.
     /// Nothing is steered here now, so the count holds still.
     fn reset(&mut self, geometry: Geometry) -> io::Result<()> {
-        let mut counts = [0u32; 2];
-        get_option(
-            &self.socket,
-            SOL_PACKET,
-            libc::PACKET_STATISTICS,
-            &mut counts,
-        )?;
-        // Reading the counts clears them.
-        let [offered, dropped] = counts;
-        self.stored = self.stored.wrapping_add(offered.wrapping_sub(dropped));
+        let (stored, _) = take_packet_counts(&self.socket)?;
+        self.stored = self.stored.wrapping_add(stored);
         Ring::map(self.socket.as_fd(), geometry)?.reset(self.socket.as_fd(), self.stored);
         Ok(())
     }
