@@ -68,6 +68,8 @@ pub(crate) struct Context<T> {
     pub completions: VecDeque<Completion<T>>,
     /// Where a record is put together.
     pub scratch: Vec<u8>,
+    /// Records from the endpoint to itself, which have not needed its FIFO.
+    pub looped: VecDeque<Vec<u8>>,
 }
 
 impl<T> Context<T> {

@@ -1,6 +1,6 @@
 //! Acting on the records that arrive.
 
-use mbcf_user::{Handle, Key, Record};
+use mbcf_user::{Handle, Key, NodeId, TaskId};
 use zerocopy::IntoBytes;
 
 use super::matching::Body;
@@ -12,13 +12,12 @@ use crate::{Address, Error, Message, Notice, Refusal, WindowKey};
 impl<T: Clone> Core<T> {
     /// A record with no header of ours names no peer that could be told, and is dropped.
     #[inline]
-    pub(super) fn take_record(&mut self, record: &Record<'_>) {
-        let whole = Reader(record.pieces().map(|piece| piece.source()));
-        let (mut body, sender) = (whole, record.sender());
+    pub(super) fn take_record(&mut self, node: NodeId, task: TaskId, whole: Reader<'_>) {
+        let mut body = whole;
         let Ok(header) = body.take::<Header>() else {
             return;
         };
-        let fifo = Handle::new(sender.node, sender.task, Key(header.key), header.fifo, 0);
+        let fifo = Handle::new(node, task, Key(header.key), header.fifo, 0);
         let index = self.peer(Address::of(fifo));
         let peer = &mut self.peers[index.0];
         if peer.fate.is_some() {

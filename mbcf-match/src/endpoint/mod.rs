@@ -71,6 +71,7 @@ impl<T: Clone> Endpoint<T> {
             counters: Counters::default(),
             completions: VecDeque::new(),
             scratch: Vec::new(),
+            looped: VecDeque::new(),
         };
         let core = Core {
             cx,

@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use mbcf_engine::Nanos;
+use mbcf_shm::Span;
 
 use super::{Core, Endpoint, PeerIndex};
+use crate::record::Reader;
 use crate::{Completion, Error};
 
 /// How often a silent peer that is waited for is probed.
@@ -35,8 +37,17 @@ impl<T: Clone> Endpoint<T> {
         let (mut records, mut failure) = (0, polled.map(|now| core.cx.outlet.now = now).err());
         while records < BATCH {
             match self.fifo.arrived() {
-                Ok(Some(record)) => core.take_record(&record),
-                Ok(None) => break,
+                Ok(Some(record)) => {
+                    let (sender, pieces) = (record.sender(), record.pieces());
+                    core.take_record(sender.node, sender.task, Reader(pieces.map(Span::source)));
+                }
+                Ok(None) => {
+                    let Some(record) = core.cx.looped.pop_front() else {
+                        break;
+                    };
+                    let own = core.cx.outlet.address.fifo();
+                    core.take_record(own.node(), own.task(), record[..].into());
+                }
                 Err(error) => {
                     failure = Some(error.into());
                     break;
@@ -52,7 +63,10 @@ impl<T: Clone> Endpoint<T> {
             core.probe();
         }
         let reaped = !core.busy.is_empty() && core.attend(core.cx.completions.len() > completions);
-        reaped || records > 0 || core.cx.completions.len() > completions
+        reaped
+            || records > 0
+            || !core.cx.looped.is_empty()
+            || core.cx.completions.len() > completions
     }
 
     /// The oldest completion that has not been taken. It makes no progress.

@@ -198,11 +198,17 @@ impl Link {
         cx.scratch.clear();
         cx.scratch.extend_from_slice(header.as_bytes());
         fill(&mut cx.scratch);
-        let pbox = PBox::fifo(self.address.fifo(), &cx.scratch);
-        let Some(pending) = cx.outlet.queue(&pbox)? else {
-            return Ok(false);
-        };
-        self.flights.push_back((pending, Purpose::Record));
+        // Programs expect a message to themselves to arrive at once. Only a record that must follow
+        // a write still has to go through the engine.
+        if self.address == cx.outlet.address && self.flights.is_empty() {
+            cx.looped.push_back(cx.scratch.clone());
+        } else {
+            let pbox = PBox::fifo(self.address.fifo(), &cx.scratch);
+            let Some(pending) = cx.outlet.queue(&pbox)? else {
+                return Ok(false);
+            };
+            self.flights.push_back((pending, Purpose::Record));
+        }
         self.next.0 += 1;
         self.fifo.spent = self.fifo.spent.wrapping_add(cost as u32);
         (self.fifo.reported, self.heap.reported) = (self.fifo.released, self.heap.released);

@@ -6,7 +6,7 @@ use mbcf_shm::Block;
 
 use crate::ends::{Endpoint, Ends};
 use crate::support::{
-    Cluster, MOMENT, Via, assert_same, config, noise, on_every_path, on_network_paths,
+    Cluster, HANG, MOMENT, Via, assert_same, config, noise, on_every_path, on_network_paths,
 };
 
 const LONG: usize = 300_000;
@@ -278,6 +278,30 @@ fn a_confirmed_send_waits_for_the_peers_endpoint() {
             envelope
         );
     });
+}
+
+#[test]
+fn an_endpoint_receives_its_own_messages_in_order() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    for via in Via::BOTH {
+        let mut endpoint = Endpoint::open(&cluster.attach(1, via)).unwrap();
+        let (own, sizes) = (endpoint.address(), [8, LONG, 9, LONG + 1, 10]);
+        endpoint.try_send(own, Envelope::untagged(), &[]).unwrap();
+        endpoint.progress();
+        assert!(
+            endpoint.probe(Pattern::untagged()).is_some(),
+            "it did not arrive at once"
+        );
+        for len in sizes {
+            endpoint.receive(Pattern::tag(0).from(own), vec![0; 2 * LONG], len);
+            endpoint.send(own, Envelope::tag(0), noise(5, len), 0);
+            endpoint.progress();
+        }
+        for len in sizes {
+            let done = endpoint.wait_for(HANG, |token| *token == len).unwrap();
+            assert_same(&done.buffer.into_vec()[..done.len], &noise(5, len), len);
+        }
+    }
 }
 
 /// The first 4 GiB are untouched pages at the sender and one block many times over at the target.
