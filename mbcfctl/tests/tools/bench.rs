@@ -148,7 +148,7 @@ fn a_missing_server_or_daemon_is_explained() {
     let mut client = bench(&lab, 1, "read-lat --peer 2");
     assert_refused(1, &mut client, "run `mbcfctl bench serve` there");
     client.env("MBCF_SOCKET", lab.directory().join("nothing.sock"));
-    assert_refused(1, &mut client, "start mbcfd");
+    assert_refused(3, &mut client, "start mbcfd");
 }
 
 #[test]
