@@ -90,6 +90,17 @@ fn the_handler_answers_each_caller() {
 }
 
 #[test]
+fn one_tokio_thread_asks_and_answers() {
+    // 100 × 101 × 201 / 6
+    let expected = [
+        "rank 0: rank 1's squares add up to 338350",
+        "rank 1: rank 2's squares add up to 338350",
+        "rank 2: rank 0's squares add up to 338350",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_tokio-squares"), &expected);
+}
+
+#[test]
 fn workers_find_the_queue_before_or_after_its_boss_starts() {
     for direct in PATHS {
         let lab = lab();

@@ -25,6 +25,9 @@
 //! flags, build a [`PBox`] and [`post`](Task::post) or [`start`](Task::start) it. Messages go
 //! through a [`Fifo`] or a [`Stream`], and a [`Signal`] runs a handler in the target. Tasks find
 //! each other by name in the [`dir`]ectory, or start together as a [`Job`].
+//!
+//! The calls that end in `_async`, such as [`Task::call_async`] and [`Fifo::recv_async`], work on
+//! any executor.
 
 #![forbid(unsafe_code)]
 
@@ -38,6 +41,7 @@ pub mod dir;
 mod error;
 mod events;
 mod fence;
+mod futures;
 mod handle;
 pub mod job;
 mod layer;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::session::{Ending, Fetched, Session, Ticket, lock};
+use crate::session::{Cue, Ending, Fetched, Session, Ticket, lock};
 use crate::{Error, Result};
 
 /// What a successful operation brought back.
@@ -139,6 +139,21 @@ impl Pending {
                 "this operation's outcome has been taken already",
             )),
         }
+    }
+
+    /// Waits for it to end, as a future. If that is dropped, it can be waited for again.
+    pub async fn wait_async(&mut self) -> Result<Reply> {
+        if let State::UnderWay(ticket, answered) = &mut self.state {
+            let (session, ticket) = (&self.session, *ticket);
+            session.check_process()?;
+            if !std::mem::replace(answered, true) {
+                session.hurry();
+            }
+            let ending =
+                session.wait_async(Cue::Ending(ticket), || lock(&session.book).redeem(ticket));
+            self.state = State::Ended(Reply::from_ending(ending.await?));
+        }
+        self.wait_timeout(Duration::ZERO)
     }
 
     /// As [`Pending::poll`], but it neither polls the link nor asks for an acknowledgement.

@@ -70,6 +70,11 @@ impl Fifo {
         Record::first_of(self.0.region.task(), self.0.wait(timeout)?)
     }
 
+    /// [`Fifo::recv`] as a future. Dropping that loses no record.
+    pub async fn recv_async(&mut self) -> Result<Record<'_>> {
+        Record::first_of(self.0.region.task(), self.0.wait_async().await?)
+    }
+
     /// As [`Fifo::try_recv`], but it does not poll the link.
     #[doc(hidden)]
     #[inline]

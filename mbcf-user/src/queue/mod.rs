@@ -9,7 +9,9 @@ use std::ops::RangeBounds;
 
 use mbcf_proto::layout::{QueueHeader, Rights};
 use mbcf_shm::queue::{self, Queue};
+use mbcf_shm::wake::Events;
 
+use crate::session::Cue;
 use crate::{Error, Handle, Region, Result, Task};
 pub use fifo::{Fifo, Record};
 pub use notice::Notice;
@@ -71,15 +73,21 @@ impl Ring {
             .map_err(Error::Queue)
     }
 
+    /// The ring, unless it is empty.
+    #[inline]
+    fn filled(&self) -> Option<Result<Queue<'_>>> {
+        Some(self.open()).filter(|queue| !queue.as_ref().is_ok_and(|queue| queue.used() == 0))
+    }
+
     /// Waits until the ring is not empty.
     #[inline]
     fn wait(&self, timeout: std::time::Duration) -> Result<Queue<'_>> {
-        let ready = || {
-            Some(self.open()).filter(|queue| !queue.as_ref().is_ok_and(|queue| queue.used() == 0))
-        };
-        self.region
-            .task()
-            .session
-            .wait(mbcf_shm::wake::Events::QUEUE, timeout, ready)?
+        let session = &self.region.task().session;
+        session.wait(Events::QUEUE, timeout, || self.filled())?
+    }
+
+    async fn wait_async(&self) -> Result<Queue<'_>> {
+        let (session, cue) = (&self.region.task().session, Cue::Events(Events::QUEUE));
+        session.wait_async(cue, || self.filled()).await?
     }
 }

@@ -33,6 +33,20 @@ impl Task {
             .map(drop)
     }
 
+    /// [`Task::send`] as a future. If that is dropped, the record lands once or not at all, and
+    /// the next fence may report its last attempt as [`Fault::Full`].
+    pub async fn send_async<'a>(&self, fifo: Handle, record: impl Into<Data<'a>>) -> Result<()> {
+        let (pbox, mut pause) = (PBox::fifo(fifo, record), FIRST_PAUSE);
+        loop {
+            match self.call_async(&pbox).await {
+                Err(error) if error.fault() == Some(Fault::Full) => {}
+                outcome => return outcome.map(drop),
+            }
+            self.session.pause_async(pause).await?;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+
     /// Appends bytes of any length to a stream, waiting for room as long as it takes. They go in
     /// pieces if the stream cannot hold them all, and other senders' bytes may then come between.
     pub fn write_stream(&self, stream: Handle, mut bytes: &[u8]) -> Result<()> {

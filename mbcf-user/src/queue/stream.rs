@@ -5,6 +5,7 @@ use std::ops::RangeBounds;
 use std::time::Duration;
 
 use mbcf_proto::layout::Rights;
+use mbcf_shm::queue::Queue;
 
 use super::Ring;
 use crate::{Handle, Region, Result, Task};
@@ -43,15 +44,28 @@ impl Stream {
     /// Waits at most `timeout` for some bytes, takes as many as fit, and returns how many.
     pub fn read_timeout(&mut self, into: &mut [u8], timeout: Duration) -> Result<usize> {
         while !into.is_empty() {
-            let queue = self.0.wait(timeout)?;
-            let len = queue.peek_bytes(into.len()).read(0, into);
-            // A peer's STREAM_READ may have taken the same bytes first.
-            if queue.consume(len) {
+            if let Some(len) = take(&self.0.wait(timeout)?, into) {
                 return Ok(len);
             }
         }
         Ok(0)
     }
+
+    /// [`Stream::read_timeout`] as a future. Dropping that loses no bytes.
+    pub async fn read_async(&mut self, into: &mut [u8]) -> Result<usize> {
+        while !into.is_empty() {
+            if let Some(len) = take(&self.0.wait_async().await?, into) {
+                return Ok(len);
+            }
+        }
+        Ok(0)
+    }
+}
+
+/// `None` if a peer's STREAM_READ has taken the same bytes first.
+fn take(queue: &Queue<'_>, into: &mut [u8]) -> Option<usize> {
+    let len = queue.peek_bytes(into.len()).read(0, into);
+    queue.consume(len).then_some(len)
 }
 
 /// Blocks until there are bytes. A stream has no end.

@@ -260,6 +260,11 @@ impl Book {
         }
     }
 
+    /// Whether a ticket, which may have been used up, waits for its operation.
+    pub fn is_under_way(&self, ticket: Ticket) -> bool {
+        matches!(self.waiters.get(ticket.0), Some(Waiter::Waiting(_)))
+    }
+
     /// Nobody will ask for this ticket, so a failure goes to the next fence.
     pub fn abandon(&mut self, ticket: Ticket) {
         match self.waiters.remove(ticket.0) {

@@ -4,11 +4,12 @@ mod book;
 mod staging;
 mod submit;
 mod wait;
+mod waker;
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use mbcf_lane::wake;
@@ -25,6 +26,7 @@ use crate::signal::Handlers;
 use crate::{Error, Fence, Handle, Result, dir, logical};
 use book::Book;
 pub(crate) use book::{Audience, Ending, Fetched, Piece, Ticket};
+pub(crate) use waker::Cue;
 
 const ATTACHED: u8 = 0;
 const DAEMON_GONE: u8 = 1;
@@ -59,6 +61,7 @@ pub(crate) struct Session {
     pub directory: dir::State,
     /// The port's count of wake-ups when a sleep last ended.
     pub wakeups_seen: AtomicU32,
+    wakers: Arc<Mutex<waker::Wakers>>,
     /// The process's count of forks when it attached.
     forks: u32,
     state: AtomicU8,
@@ -101,6 +104,7 @@ impl Session {
             notices: Mutex::default(),
             directory: dir::State::default(),
             wakeups_seen: AtomicU32::new(0),
+            wakers: Arc::default(),
             forks: forks(),
             state: AtomicU8::new(ATTACHED),
             vigil_at: AtomicU64::new(0),

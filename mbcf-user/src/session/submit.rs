@@ -41,7 +41,7 @@ impl<'a> Piece<'a> {
 
     /// Asks for an answer at once, as a caller who waits wants.
     #[inline]
-    fn answered(mut self) -> Self {
+    pub fn answered(mut self) -> Self {
         if !self.command.flags.contains(Flags::NO_FLOW_CONTROL) {
             self.command.flags |= Flags::STAT;
         }

@@ -13,7 +13,7 @@ use super::Session;
 use crate::{Error, Result};
 
 /// How often a waiting task checks that its daemon lives.
-const VIGIL: Nanos = Nanos::millis(200);
+pub(super) const VIGIL: Nanos = Nanos::millis(200);
 
 thread_local! {
     static PACER: Cell<Pacer> = Cell::default();
@@ -113,7 +113,7 @@ impl Session {
 
     /// A daemon that was killed wakes nobody, so every wait looks for itself now and then.
     #[inline]
-    fn keep_vigil(&self, time: Nanos) -> Result<()> {
+    pub(super) fn keep_vigil(&self, time: Nanos) -> Result<()> {
         if time.0 >= self.vigil_at.load(Relaxed) {
             self.vigil_at.store((time + VIGIL / 2).0, Relaxed);
             self.look_for_daemon();

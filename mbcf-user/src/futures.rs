@@ -1,0 +1,80 @@
+//! The waits of a task as futures, for any executor.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use mbcf_shm::wake::Events;
+
+use crate::session::{Audience, Cue, Piece, Ticket, lock};
+use crate::{Error, Fence, PBox, Pending, Region, Reply, Result, Task};
+
+impl Task {
+    /// [`Task::call`] as a future. It takes at most 64 KiB of unexported memory.
+    ///
+    /// Dropping the future does not call back an operation that has left. Its reply is then lost,
+    /// and a failure goes to the next fence. To keep both, use [`Task::start_async`].
+    pub async fn call_async(&self, pbox: &PBox<'_>) -> Result<Reply> {
+        let ticket = self
+            .submit_async(Piece::whole(pbox).answered(), pbox)
+            .await?;
+        let mut pending = Pending::under_way(self.session.clone(), ticket, true);
+        pending.wait_async().await
+    }
+
+    /// [`Task::start`] as a future, which waits only for room. It takes at most 64 KiB of
+    /// unexported memory. If it is dropped, nothing has been sent.
+    pub async fn start_async(&self, pbox: &PBox<'_>) -> Result<Pending> {
+        let ticket = self.submit_async(Piece::whole(pbox), pbox).await?;
+        Ok(self.pending(ticket, pbox))
+    }
+
+    async fn submit_async(&self, piece: Piece<'_>, pbox: &PBox<'_>) -> Result<Ticket> {
+        let session = &self.session;
+        session.admit(pbox)?;
+        if piece.is_long() {
+            return Err(Error::invalid(crate::task::TOO_LONG));
+        }
+        let attempt = || {
+            session.check_attached().ok()?;
+            let ticket = session.try_submit(&piece, Audience::Later);
+            if ticket.is_none() {
+                session.hurry();
+            }
+            ticket
+        };
+        let ticket = session.wait_async(Cue::Events(Events::COMPLETION), attempt);
+        ticket
+            .await
+            .inspect(|_| session.backend.flush(&session.port))
+    }
+
+    /// [`Task::fence`] as a future, for the operations sent before it is first polled. If it is
+    /// dropped, the failures are kept for the next fence.
+    pub async fn fence_async(&self) -> Result<()> {
+        let session = &self.session;
+        session.check_process()?;
+        let before = lock(&session.book).issued();
+        session.hurry();
+        let passed = session.wait_async(Cue::Events(Events::COMPLETION), || {
+            let mut book = lock(&session.book);
+            book.reap();
+            (!book.holds_up(Fence::ALL, before)).then(|| book.take_failures(Fence::ALL))
+        });
+        passed.await?.map_or(Ok(()), |failure| Err(failure.into()))
+    }
+
+    /// [`Task::wait_until`] as a future. Take the timeout from your executor.
+    pub async fn wait_until_async(&self, mut condition: impl FnMut() -> bool) -> Result<()> {
+        let cue = Cue::Events(Events::WRITE | Events::QUEUE | Events::COMPLETION);
+        let holds = || condition().then_some(());
+        self.session.wait_async(cue, holds).await
+    }
+}
+
+impl Region {
+    /// [`Region::wait_flag`] as a future.
+    pub async fn wait_flag_async(&self, offset: usize, value: u32) -> Result<()> {
+        let flag = self.atomic_u32(offset);
+        let is_set = || flag.load(Acquire) == value;
+        self.task().wait_until_async(is_set).await
+    }
+}

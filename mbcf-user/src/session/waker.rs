@@ -1,0 +1,203 @@
+//! How a future waits: a thread sleeps on the port's futex for it, and calls its waker.
+//!
+//! That needs nothing of the executor. The thread exists only while futures wait, and to the
+//! engine it is one more sleeper, so a program without futures pays nothing.
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use mbcf_engine::Nanos;
+use mbcf_lane::now;
+use mbcf_os::futex;
+use mbcf_shm::port::Port;
+use mbcf_shm::wake::Events;
+use slab::Slab;
+
+use super::wait::VIGIL;
+use super::{Session, Ticket, lock};
+use crate::Result;
+
+/// What is worth waking a future for. The end of the task always is.
+#[derive(Clone, Copy)]
+pub(crate) enum Cue {
+    /// Any of these. The port does not say which event came, so others may wake it too.
+    Events(Events),
+    /// The end of one operation, so that a thousand futures do not all wake for each.
+    Ending(Ticket),
+    Time(Nanos),
+}
+
+impl Cue {
+    fn events(self) -> Events {
+        match self {
+            Self::Events(events) => events,
+            Self::Ending(_) => Events::COMPLETION,
+            Self::Time(_) => Events::empty(),
+        }
+    }
+}
+
+/// The futures that wait for one task.
+#[derive(Default)]
+pub(crate) struct Wakers {
+    /// A waker is taken when it is called.
+    waiting: Slab<(Cue, Option<Waker>)>,
+    has_thread: bool,
+}
+
+/// The future of [`Session::wait_async`].
+pub(crate) struct Wait<'a, F> {
+    session: &'a Arc<Session>,
+    cue: Cue,
+    check: F,
+    /// Its place among the session's wakers.
+    place: Option<usize>,
+}
+
+impl Session {
+    /// Ends when `check` gives something. That is called only from `poll`, and what it gives is
+    /// returned by the same `poll`, so dropping the future loses nothing.
+    pub fn wait_async<T, F>(self: &Arc<Self>, cue: Cue, check: F) -> Wait<'_, F>
+    where
+        F: FnMut() -> Option<T>,
+    {
+        Wait {
+            session: self,
+            cue,
+            check,
+            place: None,
+        }
+    }
+
+    pub async fn pause_async(self: &Arc<Self>, pause: Duration) -> Result<()> {
+        let end = now() + Nanos::from(pause);
+        let is_over = || (now() >= end).then_some(());
+        self.wait_async(Cue::Time(end), is_over).await
+    }
+}
+
+/// Nothing in it is ever pinned.
+impl<F> Unpin for Wait<'_, F> {}
+
+impl<T, F: FnMut() -> Option<T>> Future for Wait<'_, F> {
+    type Output = Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
+        self.session.check_process()?;
+        if let Some(found) = (self.check)() {
+            return Poll::Ready(Ok(found));
+        }
+        self.leave_waker(cx.waker().clone())?;
+        // The waker is in place before the engine can answer the interest, and whatever
+        // happened before it could see the interest is found by looking once more.
+        self.session.port.sleepers().register(self.cue.events());
+        self.session.backend.hand_over();
+        let attached = self.session.check_attached();
+        match (self.check)() {
+            Some(found) => Poll::Ready(Ok(found)),
+            None => attached.map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
+        }
+    }
+}
+
+impl<F> Wait<'_, F> {
+    /// Dropping a waker can drop other futures, so none is dropped while the lock is held.
+    fn leave_waker(&mut self, waker: Waker) -> Result<()> {
+        let (session, cue) = (self.session, self.cue);
+        let mut wakers = lock(&session.wakers);
+        if !wakers.has_thread {
+            let watcher = Watcher {
+                session: Arc::downgrade(session),
+                wakers: session.wakers.clone(),
+                port: session.port.clone(),
+                seen: session.port.generation().current(),
+            };
+            let thread = std::thread::Builder::new().name("mbcf-wakers".into());
+            thread.spawn(move || watcher.run())?;
+            wakers.has_thread = true;
+        }
+        let is_new = self.place.is_none();
+        let place = *self
+            .place
+            .get_or_insert_with(|| wakers.waiting.insert((cue, None)));
+        let old = wakers.waiting[place].1.replace(waker);
+        drop(wakers);
+        drop(old);
+        if is_new && matches!(cue, Cue::Time(_)) {
+            // The thread may have chosen a longer sleep.
+            session.port.generation().advance();
+            futex::wake_all(session.port.generation().0);
+        }
+        Ok(())
+    }
+}
+
+impl<F> Drop for Wait<'_, F> {
+    fn drop(&mut self) {
+        if let (Some(place), Ok(())) = (self.place, self.session.check_process()) {
+            let removed = lock(&self.session.wakers).waiting.remove(place);
+            drop(removed);
+        }
+    }
+}
+
+/// The thread.
+struct Watcher {
+    session: Weak<Session>,
+    wakers: Arc<Mutex<Wakers>>,
+    port: Port,
+    /// The generation for which the wakers have been called.
+    seen: u32,
+}
+
+impl Watcher {
+    fn run(mut self) {
+        mbcf_os::process::block_signals_on_this_thread();
+        let mut due = Vec::new();
+        while let Some(next) = self.gather(&mut due) {
+            due.drain(..).for_each(Waker::wake);
+            futex::wait(self.port.generation().0, self.seen, (next - now()).into());
+        }
+    }
+
+    /// Takes the wakers that are due, and returns when to look again. `None` ends the thread.
+    fn gather(&mut self, due: &mut Vec<Waker>) -> Option<Nanos> {
+        let (generation, time) = (self.port.generation().current(), now());
+        let is_stirred = std::mem::replace(&mut self.seen, generation) != generation;
+        let mut wakers = lock(&self.wakers);
+        if wakers.waiting.is_empty() {
+            // It stays for one quiet vigil, so that a busy program does not start one for each wait.
+            wakers.has_thread = is_stirred;
+            return is_stirred.then_some(time + VIGIL);
+        }
+        // A future that waits keeps the session, and cannot go while we hold the lock. So the
+        // task is never detached from here, later than its owner expects.
+        let session = self.session.upgrade()?;
+        let is_detached = session.keep_vigil(time).is_err();
+        let mut next = time + VIGIL;
+        // The wake-up has used the interest up, and not all who wait for an operation are woken.
+        let has_ticket = |(_, (cue, waker)): (_, &(Cue, Option<Waker>))| {
+            matches!(cue, Cue::Ending(_)) && waker.is_some()
+        };
+        if wakers.waiting.iter().any(has_ticket) {
+            self.port.sleepers().register(Events::COMPLETION);
+        }
+        let mut book = lock(&session.book);
+        book.reap();
+        for (_, (cue, waker)) in &mut wakers.waiting {
+            let is_due = match *cue {
+                Cue::Events(_) => is_stirred,
+                Cue::Ending(ticket) => !book.is_under_way(ticket),
+                Cue::Time(end) if end > time => {
+                    next = next.min(end);
+                    false
+                }
+                Cue::Time(_) => true,
+            };
+            due.extend(waker.take_if(|_| is_due || is_detached));
+        }
+        Some(next)
+    }
+}
