@@ -101,7 +101,7 @@ local FAULTS = {
     [-48] = "Stopped", [-49] = "Unsupported", [-50] = "Privileged", [-51] = "Overloaded",
     [-52] = "Interrupted", [-53] = "BadLocalAddress", [-54] = "Unreachable", [-55] = "PeerLost",
     [-56] = "PeerReset", [-57] = "DaemonGone", [-58] = "BadReply", [-59] = "ResultLost",
-    [-70] = "AfterLoss",
+    [-70] = "AfterLoss", [-71] = "TooManyPeers", [-31] = "Throttled",
 }
 
 ---@type table<integer, string>

@@ -11,10 +11,11 @@ use crate::outbox::Outbox;
 use crate::task::TaskTable;
 use crate::trace::Trace;
 use crate::transport::Pool;
-use crate::{Config, Counters, Nanos};
+use crate::{Config, Counters, Limits, Nanos};
 
 pub(crate) struct Context {
     pub config: Config,
+    pub limits: Limits,
     /// The time of the call that is in progress.
     pub now: Nanos,
     pub tasks: TaskTable,
@@ -24,6 +25,10 @@ pub(crate) struct Context {
     pub trace: Trace,
     /// Room for the result of one command.
     pub scratch: Box<[u8]>,
+    /// The bytes that all channels hold against [`Limits::reassembly`].
+    pub reassembly: usize,
+    /// Until then, some task's key is being guessed.
+    pub alarms_end: Nanos,
     last_epoch: u32,
 }
 
@@ -37,6 +42,9 @@ impl Context {
             counters: Counters::default(),
             trace: Trace::default(),
             scratch: vec![0; MAX_RECORD].into(),
+            limits: Limits::default(),
+            reassembly: 0,
+            alarms_end: Nanos(0),
             last_epoch: config.boot,
             config,
         }

@@ -73,6 +73,8 @@ counters! {
     dropped_backlog,
     /// Frames from a new peer when the peer table was full.
     dropped_too_many_peers,
+    /// Frames that came early when the memory for reassembly was short.
+    dropped_no_room,
     /// Replies that matched no request.
     dropped_stray_reply,
 }

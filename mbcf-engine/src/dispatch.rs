@@ -60,7 +60,9 @@ impl Engine {
             Control::Open { node, .. } if node != cx.config.endpoint.node => {
                 cx.counters.dropped_misdirected += 1;
             }
-            Control::Open { .. } if self.peers.is_full() && self.peers.get(source).is_none() => {
+            Control::Open { .. }
+                if self.peers.is_full(&cx.limits) && self.peers.get(source).is_none() =>
+            {
                 cx.counters.dropped_too_many_peers += 1;
             }
             Control::Open { .. } => {

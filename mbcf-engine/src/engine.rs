@@ -12,7 +12,7 @@ use crate::intake::{Intake, Queues};
 use crate::local::Local;
 use crate::oversight::Strangers;
 use crate::peer::{Peer, PeerTable};
-use crate::{AddressSpace, Config, Counters, Duplicate, Nanos, PeerReport, Roster};
+use crate::{AddressSpace, Config, Counters, Duplicate, Limits, Nanos, PeerReport, Roster, User};
 
 /// One lane's logic.
 ///
@@ -45,6 +45,11 @@ impl Engine {
         }
     }
 
+    /// Replaces the default limits.
+    pub fn set_limits(&mut self, limits: Limits) {
+        self.cx.limits = limits;
+    }
+
     /// Serves a new task, or returns `None` if every seat is taken.
     pub fn attach(&mut self, port: Port, key: Key) -> Option<TaskId> {
         let id = self.cx.tasks.insert(self.cx.config.endpoint, port, key)?;
@@ -56,8 +61,16 @@ impl Engine {
     /// other nodes. Call it before any other task attaches.
     pub fn attach_service(&mut self, port: Port) {
         let task = self.cx.tasks.seat(TaskId::SERVICE, port, Key::default());
-        task.privileged = true;
+        (task.privileged, task.user) = (true, User::SERVICE);
         task.memory.gate.reserve();
+    }
+
+    /// Says whose a task is. Until then it is user 0's.
+    pub fn set_user(&mut self, task: TaskId, user: User) {
+        self.intake.tries.sweep(self.cx.now);
+        if let Some(task) = self.cx.tasks.get_mut(task) {
+            task.user = user;
+        }
     }
 
     /// Lets a task send kernel commands.
@@ -81,7 +94,8 @@ impl Engine {
         }
     }
 
-    /// Stops serving a task's memory. What it had handed in is still delivered.
+    /// Stops serving a task's memory. What it had handed in is still delivered, for as long as
+    /// [`Config::peer_timeout`].
     pub fn detach(&mut self, task: TaskId) {
         if self.cx.tasks.get(task).is_some() {
             let mut queues = Queues {
@@ -89,7 +103,7 @@ impl Engine {
                 local: &mut self.local,
             };
             self.intake.drain(task, &mut queues, &mut self.cx);
-            self.cx.tasks.close(task);
+            self.intake.departures.close(task, &mut self.cx);
             self.deadline = Nanos(0);
         }
     }
@@ -137,11 +151,14 @@ impl Engine {
         if !requests && now < self.deadline {
             return false;
         }
+        let departures_due = self.intake.departures.advance(&mut queues, cx);
         self.local.run(cx);
         // A channel's first frames must not overtake the ACCEPT that tells the peer of it.
         cx.outbox.flush(wire, &mut cx.counters);
         let peers_due = self.peers.advance(cx, &mut self.directory, wire);
-        self.deadline = peers_due.min(self.directory.advance(cx));
+        self.deadline = peers_due
+            .min(departures_due)
+            .min(self.directory.advance(cx));
         cx.outbox.flush(wire, &mut cx.counters);
         if !self.local.flows.is_empty() {
             self.deadline = now;

@@ -85,6 +85,11 @@ impl Flows {
         }
     }
 
+    /// Takes out all of one task's operations.
+    pub fn remove(&mut self, seat: u16) {
+        self.turns.retain(|flow| flow.seat != seat);
+    }
+
     /// Gives the turn to the next task.
     #[inline]
     pub fn rotate(&mut self) {

@@ -11,6 +11,8 @@ use mbcf_shm::wake::Events;
 
 use crate::Nanos;
 use crate::context::Context;
+use crate::departure::Departures;
+use crate::guessing::Tries;
 use crate::local::Local;
 use crate::operation::{Operation, status_addr};
 use crate::peer::PeerTable;
@@ -30,6 +32,8 @@ pub(crate) struct Intake {
     watched: Vec<TaskId>,
     /// Tasks that handed in a slot that was in use.
     pub expelled: Vec<TaskId>,
+    pub departures: Departures,
+    pub tries: Tries,
 }
 
 impl Intake {
@@ -107,10 +111,13 @@ impl Intake {
             if task.is_busy(slot) {
                 cx.counters.tasks_expelled += 1;
                 self.expelled.push(id);
-                return cx.tasks.close(id);
+                return self.departures.close(id, cx);
             }
             let descriptor = task.memory.port.descriptor(slot);
-            admit(Ticket { seat, slot }, &descriptor, queues, cx);
+            let ticket = Ticket { seat, slot };
+            if let Err(fault) = admit(ticket, &descriptor, queues, &mut self.tries, cx) {
+                refuse(ticket, &descriptor, fault, cx);
+            }
         }
         if hurry {
             queues.peers.for_busy(|peer| {
@@ -123,53 +130,60 @@ impl Intake {
 }
 
 #[inline]
-fn admit(ticket: Ticket, descriptor: &Descriptor, queues: &mut Queues<'_>, cx: &mut Context) {
+fn admit(
+    ticket: Ticket,
+    descriptor: &Descriptor,
+    queues: &mut Queues<'_>,
+    tries: &mut Tries,
+    cx: &mut Context,
+) -> Result<(), Fault> {
     cx.counters.operations += 1;
-    let (task, node) = (cx.tasks.seated_mut(ticket.seat), NodeId(descriptor.node));
-    let operation = match Operation::new(descriptor, task) {
-        Ok(_) if node > NodeId::MAX => return refuse(ticket, descriptor, Fault::Unreachable, cx),
-        Ok(operation) if usize::from(operation.tasks.target.lane().0) >= LANES => {
-            return refuse(ticket, descriptor, Fault::NoSuchTask, cx);
-        }
-        Ok(operation) => operation,
-        Err(fault) => return refuse(ticket, descriptor, fault, cx),
-    };
-    if task
-        .losses
-        .forbid((node, operation.tasks.target), task.rings.heard())
-    {
-        return refuse(ticket, descriptor, Fault::AfterLoss, cx);
+    let task = cx.tasks.seated_mut(ticket.seat);
+    let operation = Operation::new(descriptor, task)?;
+    let (node, tasks, user) = (operation.node, operation.tasks, task.user);
+    if node > NodeId::MAX {
+        return Err(Fault::Unreachable);
+    } else if usize::from(tasks.target.lane().0) >= LANES {
+        return Err(Fault::NoSuchTask);
+    } else if task.losses.forbid((node, tasks.target), task.rings.heard()) {
+        return Err(Fault::AfterLoss);
+    } else if !tries.allow(user, (node, tasks.target), tasks.target_key, cx.now) {
+        return Err(Fault::Throttled);
     }
-    task.admit(ticket.slot, operation);
+    let endpoint = Endpoint::of(node, tasks.target);
+    let flows = if endpoint == cx.config.endpoint {
+        cx.counters.local_operations += 1;
+        &mut queues.local.flows
+    } else {
+        let peer = queues.peers.call(endpoint, user, cx);
+        &mut peer.ok_or(Fault::TooManyPeers)?.flows
+    };
+    cx.tasks
+        .seated_mut(ticket.seat)
+        .admit(ticket.slot, operation);
+    flows.push(&mut cx.tasks, ticket);
     if descriptor.command & Flags::DEBUG_DISP.bits() != 0 {
-        let (request, tasks) = (operation.request, operation.tasks);
+        let request = operation.request;
         let line = format_args!(
             "sending {} from task {} to node {node} task {}: addr {:#x} len {}",
             request.command, tasks.source, tasks.target, request.addr, request.len
         );
         cx.trace.line(cx.now, line);
     }
-    let endpoint = Endpoint::of(node, TaskId(descriptor.task));
-    if endpoint == cx.config.endpoint {
-        cx.counters.local_operations += 1;
-        queues.local.flows.push(&mut cx.tasks, ticket);
-    } else {
-        queues
-            .peers
-            .get_or_add(endpoint, cx)
-            .flows
-            .push(&mut cx.tasks, ticket);
-    }
+    Ok(())
 }
 
 #[cold]
 fn refuse(ticket: Ticket, descriptor: &Descriptor, fault: Fault, cx: &mut Context) {
     let command = Command::from_word(descriptor.command).unwrap_or(Command::new(Op::Nop));
-    cx.tasks.seated_mut(ticket.seat).complete(
-        ticket.slot,
-        Some((command, status_addr(descriptor))),
-        Err(fault),
-    );
+    let task = cx.tasks.seated_mut(ticket.seat);
+    let word = (command, status_addr(descriptor));
+    task.complete(ticket.slot, Some(word), Err(fault));
+    // There may be room for the next operation, and that may be the flag for this one.
+    if fault == Fault::TooManyPeers {
+        let target = (NodeId(descriptor.node), TaskId(descriptor.task));
+        task.losses.note(target, task.rings.completed());
+    }
     cx.tasks.touch(ticket.seat, Events::COMPLETION);
     cx.counters.count_failure(fault);
 }

@@ -11,6 +11,9 @@ use rustc_hash::FxHashMap;
 use crate::ops::{self, Call, Outcome};
 use crate::task::TaskTable;
 
+/// The operations in parts that a channel may have under way however short memory is.
+const ALWAYS_ACCEPTED: usize = 16;
+
 /// A request as it reaches the engine that holds its target.
 pub(crate) struct Arrival<'a> {
     pub node: NodeId,
@@ -28,6 +31,8 @@ pub(crate) struct Responder {
     accepted: FxHashMap<(u16, u8), u64>,
     /// The record being put together. Its parts come one after another.
     record: Vec<u8>,
+    /// More parts of it are to come.
+    is_assembling: bool,
 }
 
 impl Responder {
@@ -54,11 +59,37 @@ impl Responder {
         let request = arrival.request;
         if !request.is_whole() {
             self.accepted.remove(&transfer(arrival));
+            self.is_assembling = false;
         }
         if request.offset == 0 {
             fault
         } else {
             Fault::Interrupted
+        }
+    }
+
+    /// The memory that it holds.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        self.record.capacity() + self.accepted.capacity() * size_of::<((u16, u8), u64)>()
+    }
+
+    /// Whether a command starts an operation that would take more memory.
+    pub fn needs_room(&self, arrival: &Arrival<'_>) -> bool {
+        let request = arrival.request;
+        let grows = match request.command.op.is_record() {
+            true => request.len > self.record.capacity() as u64,
+            false => self.accepted.len() >= ALWAYS_ACCEPTED,
+        };
+        grows && request.offset == 0 && !request.is_whole()
+    }
+
+    /// Frees the memory that is not in use.
+    #[cold]
+    pub fn trim(&mut self) {
+        self.accepted.shrink_to(ALWAYS_ACCEPTED);
+        if !self.is_assembling {
+            self.record = Vec::new();
         }
     }
 
@@ -90,13 +121,19 @@ impl Responder {
         scratch: &'a mut [u8],
     ) -> Result<Outcome<'a>, Fault> {
         let request = arrival.request;
-        if request.offset == 0 {
+        if request.len > MAX_RECORD as u64 {
+            return Err(Fault::BadLength);
+        } else if request.offset == 0 {
             self.record.clear();
+            self.record.reserve_exact(request.len as usize);
+            self.is_assembling = true;
         }
         let start = self.record.len();
-        if request.len > MAX_RECORD as u64 || request.offset != start as u64 {
+        let fits = request.len <= self.record.capacity() as u64;
+        if !self.is_assembling || !fits || request.offset != start as u64 {
             return Err(Fault::BadLength);
         }
+        self.is_assembling = !request.is_last();
         self.record.resize(start + arrival.data.len(), 0);
         arrival.data.read(&mut self.record[start..]);
         if !request.is_last() {

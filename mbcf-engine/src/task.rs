@@ -10,11 +10,12 @@ use mbcf_shm::Span;
 use mbcf_shm::port::{EngineSide, Port, Slot};
 use mbcf_shm::wake::Events;
 
+use crate::guessing::Watch;
 use crate::losses::Losses;
 use crate::operation::Operation;
 use crate::ops::Gate;
 use crate::space::AddressSpace;
-use crate::{Counters, Nanos};
+use crate::{Counters, Nanos, User};
 
 /// All the memory that a task shares with its engine.
 #[derive(Debug)]
@@ -45,6 +46,9 @@ impl Memory {
 pub(crate) struct Task {
     pub id: TaskId,
     pub key: Key,
+    pub user: User,
+    /// There is none until a peer sends a wrong key.
+    pub watch: Option<Box<Watch>>,
     /// It may send kernel commands.
     pub privileged: bool,
     pub memory: Memory,
@@ -154,6 +158,8 @@ impl TaskTable {
         self.seats[id.seat()].insert(Box::new(Task {
             id,
             key,
+            user: User::default(),
+            watch: None,
             privileged: false,
             memory: Memory {
                 port,
@@ -188,6 +194,19 @@ impl TaskTable {
             task.closing = true;
             self.touch(id.seat() as u16, Events::COMPLETION);
         }
+    }
+
+    /// Forgets the operations of a task that has closed, if it still has its seat. The caller must
+    /// then drop every ticket for them.
+    pub fn forsake(&mut self, id: TaskId) -> bool {
+        let task = self.seats.get_mut(id.seat()).and_then(Option::as_deref_mut);
+        let Some(task) = task.filter(|task| task.id == id && task.closing) else {
+            return false;
+        };
+        task.operations.clear();
+        task.under_way = 0;
+        self.touch(id.seat() as u16, Events::COMPLETION);
+        true
     }
 
     /// The task in a seat that the engine knows to be taken.

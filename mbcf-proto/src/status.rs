@@ -41,6 +41,7 @@ macro_rules! faults {
 }
 
 faults! {
+    Throttled = -31, None, "too many wrong keys have been tried on the target task, so this one was not looked at; get a fresh handle, and try again in a few seconds";
     NoSuchTask = -32, None, "the target task does not exist; get a fresh handle from a live task";
     WrongKey = -33, None, "the key is not the target task's; get a fresh handle from that task";
     OutOfRange = -34, None, "the address range is not inside one exported region; check the offset and length, and that the region is not revoked";
@@ -52,7 +53,7 @@ faults! {
     Cancelled = -40, None, "the queue is cancelled after an overflow; reopen it with the RETRY command";
     Empty = -41, None, "the stream is empty; try again when it has been written to";
     NotInitialised = -42, None, "no queue is initialised at that address; create it before sending to it";
-    CorruptQueue = -43, None, "the queue's header is corrupt; its owner must initialise it again";
+    CorruptQueue = -43, None, "the queue's header is corrupt, or names a buffer that peers may not use; its owner must initialise it again";
     TooLarge = -44, None, "the data could never fit in the target's buffer; send less or enlarge the buffer";
     BadSignal = -45, None, "the signal is suspended, its type is invalid or the handler is not registered; check how the target set it up";
     SignalBusy = -46, None, "the signal's handler is still running; try again when it has returned";
@@ -60,7 +61,7 @@ faults! {
     Stopped = -48, None, "delivery to the target task is stopped; resume it first";
     Unsupported = -49, None, "the command is not supported; use one that the protocol page lists as served";
     Privileged = -50, None, "only daemons and privileged tasks may send kernel commands; use the user form";
-    Overloaded = -51, None, "the sender asked for more replies than the protocol allows at once; wait for earlier ones";
+    Overloaded = -51, None, "the target has no room for more replies to this sender, or for reassembly; try again later, or raise its daemon's max-reassembly";
     Interrupted = -52, Partial, "the memory was withdrawn while the operation was under way, so only its first part landed; repeat it on a live region";
     BadLocalAddress = -53, None, "the data, result or status address is not in this task's exported memory; check the offset and length";
     Unreachable = -54, None, "the node does not answer, and nothing was sent; check that its daemon runs on the same network and cluster";
@@ -70,13 +71,17 @@ faults! {
     BadReply = -58, Unknown, "the peer's reply did not match the request, so the outcome is unknown; check that both ends run the same version";
     ResultLost = -59, Unknown, "the memory for the result was withdrawn before the reply came; keep it exported until the operation completes";
     AfterLoss = -70, None, "an earlier operation to this task was lost, so this one was not sent; fence to learn which, then send both again";
+    TooManyPeers = -71, None, "this node has too many peers, or this user has called too many that have not answered; check the addresses, or raise the daemon's max-peers";
 }
 
 impl Fault {
-    /// Whether the operation went down with its channel, rather than being refused.
+    /// Whether the operation went down with its channel or got none, rather than being refused.
     pub fn is_loss(self) -> bool {
-        use Fault::{BadReply, PeerLost, PeerReset, Unreachable};
-        matches!(self, PeerLost | PeerReset | Unreachable | BadReply)
+        use Fault::{BadReply, PeerLost, PeerReset, TooManyPeers, Unreachable};
+        matches!(
+            self,
+            PeerLost | PeerReset | Unreachable | BadReply | TooManyPeers
+        )
     }
 
     /// A status as one number: positive for success, a fault's code otherwise.

@@ -23,7 +23,8 @@ const MAX_COMMANDS: usize = 16 * 1024;
 
 #[derive(Clone, Copy, Debug)]
 struct Entry {
-    ticket: Ticket,
+    /// `None` once its task has been given up.
+    ticket: Option<Ticket>,
     offset: u64,
     /// The bytes that its reply may carry, if it is owed one.
     returns: Option<u32>,
@@ -65,7 +66,7 @@ impl Ledger {
         let returns = request.returns_data().then_some(request.size);
         self.owed += returns.map_or(0, |size| size as usize + REPLY_COST);
         self.entries.push_back(Entry {
-            ticket,
+            ticket: Some(ticket),
             offset: request.offset,
             returns,
         });
@@ -93,7 +94,13 @@ impl Ledger {
             return;
         };
         self.advance(reply.number, cx);
-        let (operation, memory) = cx.tasks.operation(entry.ticket);
+        let Some(ticket) = entry.ticket else {
+            if reply.status.is_some() {
+                self.close_first(None, cx);
+            }
+            return;
+        };
+        let (operation, memory) = cx.tasks.operation(ticket);
         let (op, room) = (operation.request.command.op, entry.returns.unwrap_or(0));
         if reply.command.op != op || data.len() > (room - self.received) as usize {
             return self.close_first(Some(Fault::BadReply), cx);
@@ -114,6 +121,13 @@ impl Ledger {
         self.close_first(None, cx);
     }
 
+    /// Keeps the numbers of a task's commands, and nothing else of them.
+    pub fn disown(&mut self, seat: u16) {
+        for entry in &mut self.entries {
+            entry.ticket.take_if(|ticket| ticket.seat == seat);
+        }
+    }
+
     /// Fails every command.
     pub fn fail(&mut self, fault: Fault, cx: &mut Context) {
         while !self.is_empty() {
@@ -129,11 +143,12 @@ impl Ledger {
         self.first += 1;
         self.received = 0;
         self.owed -= entry.returns.map_or(0, |size| size as usize + REPLY_COST);
-        let (operation, _) = cx.tasks.operation(entry.ticket);
+        let Some(ticket) = entry.ticket else { return };
+        let (operation, _) = cx.tasks.operation(ticket);
         operation.unanswered -= 1;
         if let Some(fault) = fault {
             operation.merge(Err(fault));
         }
-        cx.tasks.settle(entry.ticket, &mut cx.counters);
+        cx.tasks.settle(ticket, &mut cx.counters);
     }
 }

@@ -1,5 +1,6 @@
 //! One life of the connection to a peer: commands and replies over the transport.
 
+mod guard;
 mod issue;
 mod ledger;
 mod serve;
@@ -55,12 +56,22 @@ pub(crate) struct Channel {
     hurry: bool,
     /// When there will be more to send, apart from acknowledgements.
     resume_at: Nanos,
+    /// When it opened, or when the peer last guessed at a key.
+    suspected_at: Nanos,
+    /// Its share of [`Context::reassembly`].
+    reassembly: usize,
 }
 
 impl Channel {
     /// Each end's sequence and command numbers start at its epoch. `link` is what we can receive,
     /// and `allowed` what we may send.
-    pub fn new(peer: Endpoint, route: Route, link: Capacity, allowed: Capacity) -> Self {
+    pub fn new(
+        peer: Endpoint,
+        route: Route,
+        link: Capacity,
+        allowed: Capacity,
+        now: Nanos,
+    ) -> Self {
         let (ours, theirs) = (Serial(route.source_epoch.0), Serial(route.target_epoch.0));
         Self {
             peer,
@@ -75,6 +86,8 @@ impl Channel {
             ping: false,
             hurry: false,
             resume_at: Nanos::NEVER,
+            suspected_at: now,
+            reassembly: 0,
         }
     }
 
@@ -113,7 +126,13 @@ impl Channel {
 
     /// Fails every command that has been sent.
     pub fn end(mut self, fault: Fault, cx: &mut Context) {
+        cx.reassembly -= self.reassembly;
         self.ledger.fail(fault, cx);
+    }
+
+    /// Lets go of a task's commands, whose answers will be ignored.
+    pub fn disown(&mut self, seat: u16) {
+        self.ledger.disown(seat);
     }
 
     /// Takes in a frame that carries this channel's epochs.
@@ -157,15 +176,20 @@ impl Channel {
             cx.counters.dropped_backlog += 1;
             return Heard::Nothing;
         }
-        let counters = &mut cx.counters;
-        let counter = match self.receiver.accept(frame, cx.now, &mut cx.pool) {
-            Verdict::Next => return self.take_in_order(frame, cx),
-            Verdict::Held => &mut counters.out_of_order,
-            Verdict::Duplicate => &mut counters.dropped_duplicate,
-            Verdict::BeyondWindow => &mut counters.dropped_beyond_window,
-        };
-        *counter += 1;
-        Heard::Nothing
+        if !self.has_room_for(frame.envelope.seq, cx) {
+            cx.counters.dropped_no_room += 1;
+            self.receiver.ack_by(cx.now);
+            return Heard::Nothing;
+        }
+        let mut heard = Heard::Nothing;
+        match self.receiver.accept(frame, cx.now, &mut cx.pool) {
+            Verdict::Next => heard = self.take_in_order(frame, cx),
+            Verdict::Held => cx.counters.out_of_order += 1,
+            Verdict::Duplicate => cx.counters.dropped_duplicate += 1,
+            Verdict::BeyondWindow => cx.counters.dropped_beyond_window += 1,
+        }
+        self.count_reassembly(cx);
+        heard
     }
 
     #[inline]

@@ -49,11 +49,17 @@ impl Channel {
                         data: data.into(),
                     };
                     let mut responder = Responder::default();
-                    let served = responder.serve(&cx.tasks, &arrival, &mut cx.scratch);
+                    let served = match self.objection(&arrival, cx) {
+                        Some(fault) => Err(fault),
+                        None => responder.serve(&cx.tasks, &arrival, &mut cx.scratch),
+                    };
                     let events = served
                         .as_ref()
                         .map_or(Events::empty(), |outcome| outcome.events);
                     let status = served.map(|outcome| outcome.status);
+                    if status == Err(Fault::WrongKey) {
+                        self.look_for_guess(tasks, cx);
+                    }
                     cx.served(node, tasks, &request, status, events);
                 }
                 Ok(_) => cx.counters.count_malformed(mbcf_proto::Malformed::BadPart),
@@ -71,10 +77,12 @@ impl Channel {
             data: data.into(),
         };
         let returns_data = request.returns_data();
-        let served = if returns_data && self.sender.backlog() > MAX_BACKLOG {
-            Err(self.responder.refuse(&arrival, Fault::Overloaded))
-        } else {
-            self.responder.serve(&cx.tasks, &arrival, &mut cx.scratch)
+        let is_overloaded = returns_data && self.sender.backlog() > MAX_BACKLOG;
+        let objection = self.objection(&arrival, cx);
+        let objection = objection.or(is_overloaded.then_some(Fault::Overloaded));
+        let served = match objection {
+            Some(fault) => Err(self.responder.refuse(&arrival, fault)),
+            None => self.responder.serve(&cx.tasks, &arrival, &mut cx.scratch),
         };
         let (status, data, events) = match served {
             Ok(outcome) if returns_data => (Ok(outcome.status), outcome.data, outcome.events),
@@ -100,6 +108,9 @@ impl Channel {
                 status: Some(status),
             };
             send_reply(&mut self.sender, &mut cx.pool, &back, &reply, data);
+        }
+        if status.is_err() && objection.is_none() {
+            self.look_for_guess(tasks, cx);
         }
         self.done += 1;
         cx.served(self.peer.node, tasks, request, status, events);

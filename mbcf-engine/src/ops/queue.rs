@@ -40,11 +40,14 @@ pub(super) fn stream_read<'a>(
     Ok(Outcome::new(len as u32, Events::QUEUE).returning(&scratch[..len]))
 }
 
-/// The queue whose header is at `addr`. The owner chose the buffer, so that needs no rights.
+/// The queue whose header is at `addr`. Its buffer needs the same rights, since whoever may use a
+/// queue may also rewrite its header to name any memory.
 #[inline]
 pub(super) fn open<'a>(call: &Call<'a>, addr: u64, rights: Rights) -> Result<Queue<'a>, Fault> {
     let header = call.aligned::<QueueHeader>(addr, QueueHeader::ALIGN, rights)?;
-    Queue::open(header, |addr, len| call.target.space.own(addr, len))
+    Queue::open(header, |addr, len| {
+        call.target.space.exported(addr, len, rights).ok()
+    })
 }
 
 /// Pushes under the rules of the eager forms: one that finds the queue full cancels it, NORMAL

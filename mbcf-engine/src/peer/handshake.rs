@@ -134,6 +134,7 @@ impl Peer {
             route,
             ours,
             self.path.allowed(ours),
+            cx.now,
         ));
         self.patience = Patience::default();
         cx.counters.channels_opened += 1;

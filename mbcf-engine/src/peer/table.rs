@@ -6,18 +6,17 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 
 use super::Peer;
-use crate::Nanos;
 use crate::context::Context;
 use crate::directory::Directory;
-
-/// Frames from further peers are dropped. Our own tasks are bounded by their slots instead.
-const MAX_PEERS: usize = 64 * 1024;
+use crate::{Limits, Nanos, User};
 
 #[derive(Debug)]
 struct Entry {
     peer: Peer,
     /// When it is to be advanced. [`Nanos::NEVER`] exactly when it is not in `busy`.
     due: Nanos,
+    /// Whose task called it, until it answers.
+    caller: Option<User>,
 }
 
 #[derive(Debug, Default)]
@@ -27,13 +26,15 @@ pub(crate) struct PeerTable {
     /// The holder that was met last on each direct lane.
     holders: FxHashMap<(NodeId, Lane), Endpoint>,
     busy: Vec<usize>,
+    /// How many entries have each user as their `caller`.
+    unanswered: FxHashMap<User, usize>,
     /// The entry that was looked up last. Traffic comes in runs, so this mostly spares the hash.
     recent: usize,
 }
 
 impl PeerTable {
-    pub fn is_full(&self) -> bool {
-        self.entries.len() >= MAX_PEERS
+    pub fn is_full(&self, limits: &Limits) -> bool {
+        self.entries.len() >= limits.peers
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Peer> {
@@ -53,6 +54,26 @@ impl PeerTable {
         let known = self.find(endpoint);
         let index = known.unwrap_or_else(|| self.add(endpoint, cx));
         self.activate(index)
+    }
+
+    /// As [`PeerTable::get_or_add`] for a task of `user`, unless that would pass a limit.
+    #[inline]
+    pub fn call(&mut self, endpoint: Endpoint, user: User, cx: &mut Context) -> Option<&mut Peer> {
+        let known = self.find(endpoint);
+        let index = known.or_else(|| self.add_for(user, endpoint, cx))?;
+        Some(self.activate(index))
+    }
+
+    #[cold]
+    fn add_for(&mut self, user: User, endpoint: Endpoint, cx: &mut Context) -> Option<usize> {
+        let unanswered = self.unanswered.get(&user).copied().unwrap_or(0);
+        if self.is_full(&cx.limits) || unanswered >= cx.limits.unanswered() {
+            return None;
+        }
+        self.unanswered.insert(user, unanswered + 1);
+        let index = self.add(endpoint, cx);
+        self.entries[index].caller = Some(user);
+        Some(index)
     }
 
     #[inline]
@@ -79,6 +100,7 @@ impl PeerTable {
         let index = self.entries.insert(Entry {
             peer,
             due: Nanos::NEVER,
+            caller: None,
         });
         self.by_endpoint.insert(endpoint, index);
         index
@@ -122,7 +144,14 @@ impl PeerTable {
         self.busy.retain(|&index| {
             let entry = &mut self.entries[index];
             if entry.due <= cx.now {
-                let Some(due) = entry.peer.advance(cx, directory, wire) else {
+                let due = entry.peer.advance(cx, directory, wire);
+                if let Some(user) = entry
+                    .caller
+                    .take_if(|_| due.is_none() || entry.peer.channel().is_some())
+                {
+                    self.unanswered.entry(user).and_modify(|count| *count -= 1);
+                }
+                let Some(due) = due else {
                     let endpoint = self.entries.remove(index).peer.endpoint;
                     self.by_endpoint.remove(&endpoint);
                     let lane = (endpoint.node, endpoint.holder.lane());

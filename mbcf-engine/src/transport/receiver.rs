@@ -45,6 +45,7 @@ pub(crate) struct Receiver {
     window: usize,
     /// Entry `n` is frame `next + n`.
     early: VecDeque<Option<Held>>,
+    held_bytes: usize,
     ack_at: Nanos,
 }
 
@@ -54,6 +55,7 @@ impl Receiver {
             next: first,
             window: window.min(MAX_WINDOW),
             early: VecDeque::new(),
+            held_bytes: 0,
             ack_at: Nanos::NEVER,
         }
     }
@@ -97,6 +99,7 @@ impl Receiver {
         let len = frame.body.len();
         let mut buffer = pool.take(len);
         buffer[..len].copy_from_slice(frame.body);
+        self.held_bytes += buffer.len();
         let (tasks, done) = (frame.tasks, frame.envelope.done);
         self.early[ahead] = Some(Held {
             buffer,
@@ -113,7 +116,14 @@ impl Receiver {
         let held = self.early.front_mut()?.take()?;
         self.early.pop_front();
         self.next += 1;
+        self.held_bytes -= held.buffer.len();
         Some(held)
+    }
+
+    /// The memory that early frames take.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
     }
 
     /// Word `index` of the selective acknowledgement, whose bit `n` is frame `next + 1 + n`.

@@ -13,6 +13,10 @@ use crate::transport::{MAX_WINDOW, Pool};
 
 const REORDERING: u64 = 3;
 
+/// From this timeout on, the oldest frame is repeated instead. A peer that is short of memory
+/// takes no other.
+const OLDEST_FROM: u32 = 8;
+
 /// The most bytes that may be unacknowledged. More would only sit in queues, ahead of others.
 const MAX_WINDOW_BYTES: usize = 2 << 20;
 
@@ -118,14 +122,16 @@ impl Sender {
         if misses >= 3 {
             self.window.stalled();
         }
-        let in_flight = self
+        let mut in_flight = self
             .frames
             .iter_mut()
             .filter(|frame| frame.state == State::InFlight);
-        if self.lost == 0
-            && let Some(newest) = in_flight.max_by_key(|frame| frame.transmission)
-        {
-            newest.state = State::Lost;
+        let chosen = match misses < OLDEST_FROM {
+            true => in_flight.max_by_key(|frame| frame.transmission),
+            false => in_flight.next(),
+        };
+        if let Some(frame) = chosen.filter(|_| self.lost == 0) {
+            frame.state = State::Lost;
             self.in_flight -= 1;
             self.lost += 1;
         }

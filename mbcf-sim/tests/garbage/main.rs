@@ -1,6 +1,8 @@
 //! Engines are fed nonsense that passes the first checks. They must not panic, must not write
 //! where no right allows it, and must work again afterwards.
 
+mod guards;
+
 use fastrand::Rng;
 use mbcf_engine::Nanos;
 use mbcf_proto::frame::{self, BODY, Frame};
