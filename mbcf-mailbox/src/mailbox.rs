@@ -1,0 +1,289 @@
+//! A FIFO and its links.
+
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use mbcf_user::{Error, Fifo, Handle, Key, Record, Result, Sender, Task};
+use rustc_hash::FxHashMap;
+use zerocopy::TryFromBytes;
+
+use crate::header::{Header, Kind};
+use crate::link::{Link, Outlet, WINDOW};
+use crate::{Buffer, Event, LinkId, MAX_BODY, Serial};
+
+/// Four links can use all their credit at once. With more, the FIFO may refuse records.
+const CAPACITY: usize = 4 * (WINDOW + 2 * MAX_BODY);
+
+/// How often quiet links are looked at.
+const TICK: Duration = Duration::from_millis(250);
+
+/// How long a mailbox that is dropped waits for its peers to make room for its last records.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// A FIFO in which records from any number of links arrive.
+///
+/// Its owner calls [`tend`](Self::tend), waits until [`has_news`](Self::has_news) or the time that
+/// `tend` gave, calls [`receive`](Self::receive) until that has nothing, and starts again.
+pub struct Mailbox {
+    fifo: Fifo,
+    outlet: Outlet,
+    links: FxHashMap<LinkId, Link>,
+    /// The links that need tending.
+    busy: Vec<LinkId>,
+    /// Links that are over, each with the value of `taken` at which the FIFO cannot still hold a
+    /// record that came before its end.
+    over: VecDeque<(LinkId, u64)>,
+    /// The bytes taken from the FIFO so far.
+    taken: u64,
+    /// How many of the task's operations had ended when the links were last tended. `None` if they
+    /// need it whatever has ended since.
+    tended: Option<u64>,
+    next_tick: Instant,
+}
+
+impl Mailbox {
+    /// Exports a FIFO of about 1 MiB.
+    pub fn open(task: &Task) -> Result<Self> {
+        let fifo = task.fifo(CAPACITY)?;
+        // The size is left out, so that it equals what a peer puts together from a record.
+        let address = Handle::new(task.node(), task.id(), task.key(), fifo.handle().addr(), 0);
+        let outlet = Outlet {
+            task: task.clone(),
+            address,
+            spare: Vec::new(),
+        };
+        Ok(Self {
+            fifo,
+            outlet,
+            links: FxHashMap::default(),
+            busy: Vec::new(),
+            over: VecDeque::new(),
+            taken: 0,
+            tended: None,
+            next_tick: Instant::now() + TICK,
+        })
+    }
+
+    /// Its task.
+    #[inline]
+    pub fn task(&self) -> &Task {
+        &self.outlet.task
+    }
+
+    /// What a peer connects to. Like any handle, it holds the task's key.
+    pub fn address(&self) -> Handle {
+        self.outlet.address
+    }
+
+    /// Makes a link, which the peer learns of with its first record.
+    pub fn connect(&mut self, peer: Handle) -> LinkId {
+        let id = LinkId(mbcf_os::process::random_u64() << 1);
+        self.links.insert(id, Link::new(id, peer));
+        id
+    }
+
+    /// The address of a link's other side, until the link's end has been received.
+    #[inline]
+    pub fn peer(&self, id: LinkId) -> Option<Handle> {
+        Some(self.links.get(&id)?.peer)
+    }
+
+    /// Sends a record of `head` and then `rest`, now or when there is credit. There is no limit to
+    /// what may wait, so the caller must have one. On a link that has gone it does nothing.
+    ///
+    /// # Panics
+    ///
+    /// If the two are longer than [`MAX_BODY`].
+    #[inline]
+    pub fn send(&mut self, id: LinkId, head: &[u8], rest: &[u8]) -> Serial {
+        assert!(head.len() + rest.len() <= MAX_BODY);
+        let Some(link) = self.links.get_mut(&id) else {
+            return Serial(u64::MAX);
+        };
+        let serial = link.push(&mut self.outlet, head, rest);
+        link.launch(&self.outlet);
+        list(&mut self.busy, id, link);
+        serial
+    }
+
+    /// The bytes that have been sent on a link and that the peer is not known to have received.
+    #[inline]
+    pub fn backlog(&self, id: LinkId) -> usize {
+        self.links.get(&id).map_or(0, Link::backlog)
+    }
+
+    /// Whether a link has credit for another record. If not, news will come when it has.
+    #[inline]
+    pub fn has_room(&self, id: LinkId) -> bool {
+        self.backlog(id) < WINDOW
+    }
+
+    /// Gives a link up. The peer learns of that, and nothing more is received from it.
+    pub fn reset(&mut self, id: LinkId) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.reset();
+            list(&mut self.busy, id, link);
+            self.tended = None;
+        }
+    }
+
+    /// Whether there is something to receive or to tend. It suits [`Task::wait_until`].
+    #[inline]
+    pub fn has_news(&mut self) -> bool {
+        let first = self.fifo.arrived().map(|first| first.map(Record::keep));
+        !matches!(first, Ok(None))
+            || !self.over.is_empty()
+            || (!self.busy.is_empty() && self.tended != Some(self.task().ended()))
+    }
+
+    /// Sends what has waited, notes what has failed, and probes quiet peers. Returns the time by
+    /// which it must be called again.
+    #[inline]
+    pub fn tend(&mut self, now: Instant) -> Result<Instant> {
+        if now >= self.next_tick {
+            self.tick(now);
+        }
+        if !self.busy.is_empty() {
+            self.tended = Some(self.task().ended());
+        }
+        let (mut deadline, mut index) = (self.next_tick, 0);
+        while let Some(&id) = self.busy.get(index) {
+            if let Some(link) = self.links.get_mut(&id) {
+                link.settle(now)?;
+                link.launch(&self.outlet);
+                if link.is_over() {
+                    self.over.push_back((id, self.taken + CAPACITY as u64));
+                } else if link.is_busy() {
+                    deadline = link.paused_until().map_or(deadline, |at| at.min(deadline));
+                    index += 1;
+                    continue;
+                } else {
+                    link.listed = false;
+                }
+            }
+            self.busy.swap_remove(index);
+        }
+        Ok(deadline)
+    }
+
+    #[cold]
+    fn tick(&mut self, now: Instant) {
+        self.next_tick = now + TICK;
+        for (id, link) in &mut self.links {
+            link.tick();
+            list(&mut self.busy, *id, link);
+        }
+    }
+
+    /// The next record or end of a link, if there is one. It does not poll the network.
+    #[inline]
+    pub fn receive<'b>(&mut self, buffer: &'b mut Buffer) -> Result<Option<Event<'b>>> {
+        loop {
+            let is_overdue = self.over.front().is_some_and(|(_, by)| self.taken >= *by);
+            let record = if is_overdue {
+                None
+            } else {
+                self.fifo.arrived()?
+            };
+            let read = record.map(|record| (record.sender(), record.read(0, &mut *buffer.0)));
+            if let Some((sender, len)) = read {
+                self.taken += len as u64;
+                if let Some(id) = self.accept(sender, &buffer.0[..len]) {
+                    let body = &buffer.0[size_of::<Header>()..len];
+                    return Ok(Some(Event::Record(id, body)));
+                }
+            } else if let Some((id, _)) = self.over.pop_front() {
+                if let Some(end) = self.links.remove(&id).and_then(|link| link.end()) {
+                    return Ok(Some(Event::Ended(id, end)));
+                }
+            } else {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Gives a record to its link, and names that if the record's body is to be received.
+    #[inline]
+    fn accept(&mut self, sender: Sender, record: &[u8]) -> Option<LinkId> {
+        let (header, _) = Header::try_ref_from_prefix(record).ok()?;
+        let id = LinkId(header.link.get());
+        let link = match self.links.entry(id) {
+            Entry::Occupied(link) => link.into_mut(),
+            Entry::Vacant(place) => place.insert(newcomer(id, sender, header)?),
+        };
+        if (link.peer.node(), link.peer.task()) != (sender.node, sender.task) {
+            return None;
+        }
+        let is_next = link.hear(&mut self.outlet, header, record);
+        // A link that has just ended may have no operation under way whose end would be news.
+        if !is_next {
+            self.tended = None;
+        }
+        link.launch(&self.outlet);
+        list(&mut self.busy, id, link);
+        is_next.then_some(id)
+    }
+
+    /// Runs until no link is left. What arrives meanwhile is dropped.
+    fn close(&mut self) -> Result<()> {
+        let (task, mut buffer) = (self.task().clone(), Buffer::default());
+        let limit = Instant::now() + LINGER;
+        while !self.links.is_empty() {
+            let now = Instant::now();
+            for (id, link) in &mut self.links {
+                link.close(now < limit);
+                list(&mut self.busy, *id, link);
+            }
+            let deadline = self.tend(now)?;
+            task.hurry();
+            match task.wait_until(deadline - now, || self.has_news()) {
+                Ok(()) | Err(Error::TimedOut) => self.receive(&mut buffer)?,
+                Err(error) => return Err(error),
+            };
+        }
+        Ok(())
+    }
+}
+
+/// Waits for its own operations, as dropping a task does, so that no fence hears of them.
+impl Drop for Mailbox {
+    fn drop(&mut self) {
+        // It fails only if the task has ended, and then peers find that out for themselves.
+        _ = self.close();
+    }
+}
+
+impl fmt::Debug for Mailbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "Mailbox({} links of {:?})",
+            self.links.len(),
+            self.task()
+        )
+    }
+}
+
+#[inline]
+fn list(busy: &mut Vec<LinkId>, id: LinkId, link: &mut Link) {
+    if !link.listed && link.is_busy() {
+        link.listed = true;
+        busy.push(id);
+    }
+}
+
+/// The link for a record that names none of ours: a new one, or one that only says that it has gone.
+#[cold]
+fn newcomer(id: LinkId, sender: Sender, header: &Header) -> Option<Link> {
+    let (key, fifo) = (Key(header.key.get()), header.fifo.get());
+    let peer = Handle::new(sender.node, sender.task, key, fifo, 0);
+    let mut link = Link::new(id, peer);
+    match (header.kind, header.opening) {
+        (Kind::Data, true) if header.serial == 0 && !id.is_ours() => {}
+        (Kind::Data | Kind::Report, false) => link.reset(),
+        _ => return None,
+    }
+    Some(link)
+}
