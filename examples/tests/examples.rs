@@ -101,6 +101,12 @@ fn one_tokio_thread_asks_and_answers() {
 }
 
 #[test]
+fn the_calls_are_answered() {
+    let expected = ["rank 1 sent 1000000 LINES", "rank 2 sent 2000000 LINES"];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_calls"), &expected);
+}
+
+#[test]
 fn workers_find_the_queue_before_or_after_its_boss_starts() {
     for direct in PATHS {
         let lab = lab();

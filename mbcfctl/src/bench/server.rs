@@ -6,6 +6,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use mbcf_active::Endpoint;
 use mbcf_user::{Error, PBox, Task};
 
 use super::meeting::{Answer, Card, DONE, End, FLAG, INBOX, Request, SMALL};
@@ -62,6 +63,7 @@ fn serve(task: &Task, request: &[u8]) -> Result<()> {
     match plan.test {
         Test::WriteLat => visit.echo_writes()?,
         Test::FifoLat => visit.echo_records()?,
+        Test::CallLat => visit.echo_calls(&plan)?,
         _ => {}
     }
     visit.stand_by(plan.target)
@@ -116,6 +118,20 @@ impl Visit<'_> {
                 Ok(0) => return Ok(()),
                 Ok(len) => self.task.post(&PBox::fifo(client, &message[..len]))?,
                 Err(error) => self.outlast(error)?,
+            }
+        }
+    }
+
+    fn echo_calls(&self, plan: &Plan) -> Result<()> {
+        let endpoint = Endpoint::open(self.task)?;
+        endpoint.register(plan.entry(0), |request, reply| {
+            reply.extend_from_slice(&request);
+            Ok(())
+        })?;
+        loop {
+            match endpoint.serve_until(VIGIL, || self.is_done()) {
+                Err(mbcf_active::Error::TimedOut) => self.check_client()?,
+                outcome => return Ok(outcome?),
             }
         }
     }

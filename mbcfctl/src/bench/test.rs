@@ -27,6 +27,8 @@ pub enum Test {
     FaddLat,
     /// FIFO ping-pong, halved
     FifoLat,
+    /// Active messages to a handler that echoes them, halved
+    CallLat,
     /// MDIR_QUERY of entries in this node's cache
     QueryLat,
     /// MDIR_GET of entries whose owner is known
@@ -57,7 +59,7 @@ impl Test {
 
     /// Whether the server's task must answer each operation itself.
     pub fn is_ping_pong(self) -> bool {
-        matches!(self, Self::WriteLat | Self::FifoLat)
+        matches!(self, Self::WriteLat | Self::FifoLat | Self::CallLat)
     }
 }
 
@@ -91,7 +93,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// The key of one of the run's entries.
+    /// The key of one of the run's entries, or the name of its handler.
     pub fn entry(&self, index: u32) -> Name {
         [
             &b"bench/"[..],
@@ -108,6 +110,7 @@ impl Plan {
         let (step, most) = match test {
             Test::FaddLat => (WORD, WORD),
             Test::FifoLat => (1, MAX_RECORD),
+            Test::CallLat => (1, mbcf_active::MAX_WHOLE),
             Test::QueryLat | Test::GetLat => (1, MAX_CONTENTS),
             Test::ZbufBw => (WORD, LARGEST),
             _ => (1, LARGEST),

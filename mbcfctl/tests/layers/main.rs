@@ -2,6 +2,7 @@
 //!
 //! The ignored tests are roles for child processes.
 
+mod active;
 mod futures;
 #[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
 #[path = "../cluster/support/mod.rs"]

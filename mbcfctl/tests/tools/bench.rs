@@ -8,11 +8,12 @@ use serde_json::Value;
 
 use crate::{MBCFCTL, assert_refused, ending_with, eventually, mbcfctl};
 
-const LATENCIES: [&str; 6] = [
+const LATENCIES: [&str; 7] = [
     "write-lat",
     "read-lat",
     "fadd-lat",
     "fifo-lat",
+    "call-lat",
     "query-lat",
     "get-lat",
 ];

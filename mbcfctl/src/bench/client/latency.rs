@@ -1,6 +1,7 @@
 //! The tests with one operation at a time. Each checks a word of every message, and all the last.
 
 use anyhow::{Context, Result, ensure};
+use mbcf_active::Endpoint;
 use mbcf_user::PBox;
 
 use super::{Client, PATIENCE};
@@ -44,6 +45,21 @@ impl Client<'_> {
             check_stamp(&echo, serial)
         })?;
         self.task.send(server, b"")?;
+        check(&echo, &message)?;
+        Ok(figures)
+    }
+
+    pub(super) fn call_latency(&self) -> Result<Figures> {
+        let (plan, endpoint) = (self.plan, Endpoint::open(self.task)?);
+        let handler = endpoint.find(plan.entry(0), PATIENCE)?;
+        endpoint.set_timeout(PATIENCE);
+        let (mut message, mut echo) = (pattern(plan.seed, plan.size), Vec::new());
+        let (figures, _) = latency(plan.duration, Trip::Half, |serial| {
+            stamp(&mut message, serial);
+            echo = endpoint.call(handler, &message)?;
+            ensure!(echo.len() == plan.size, "wrong data: a reply was cut");
+            check_stamp(&echo, serial)
+        })?;
         check(&echo, &message)?;
         Ok(figures)
     }

@@ -143,6 +143,7 @@ impl<'a> Client<'a> {
             Test::ReadLat => self.read_latency(),
             Test::FaddLat => self.fetch_add_latency(),
             Test::FifoLat => self.fifo_latency(),
+            Test::CallLat => self.call_latency(),
             Test::QueryLat => self.query_latency(),
             Test::GetLat => self.get_latency(),
             Test::WriteRate => self.write_rate(),

@@ -56,7 +56,7 @@ impl Run {
 
     fn work(self) -> (Traffic, Metric) {
         match self.test {
-            Test::WriteLat | Test::FifoLat => (Traffic::OneWay, MedianUs),
+            Test::WriteLat | Test::FifoLat | Test::CallLat => (Traffic::OneWay, MedianUs),
             Test::ReadLat | Test::FaddLat | Test::QueryLat | Test::GetLat => {
                 (Traffic::RoundTrip, MedianUs)
             }
@@ -118,6 +118,7 @@ pub fn all() -> Vec<Case> {
         lossy(),
         one_node(),
         directory(),
+        active_messages(),
     ];
     groups.into_iter().flatten().chain([idle()]).collect()
 }
@@ -312,6 +313,15 @@ fn directory() -> Vec<Case> {
         crowded(query),
         crowded(get),
     ]
+}
+
+fn active_messages() -> Vec<Case> {
+    on_both_paths(|path, label| {
+        let [call, fifo] =
+            [Test::CallLat, Test::FifoLat].map(|test| Run::new(Network::ETHERNET, path, test));
+        let row = fifo.as_peer("fifo-lat").goal(AtMost(1.3));
+        vec![call.case(&format!("{label}/{{test}}"), [row])]
+    })
 }
 
 fn on_both_paths(cases: impl Fn(Path, &str) -> Vec<Case>) -> Vec<Case> {

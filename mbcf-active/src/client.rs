@@ -1,0 +1,260 @@
+//! The side of an endpoint that makes calls.
+
+use std::collections::VecDeque;
+use std::io::Read;
+
+use mbcf_mailbox::{End, LinkId, Mailbox, Serial};
+use mbcf_user::Handle;
+use rustc_hash::FxHashMap;
+use slab::Slab;
+use zerocopy::IntoBytes;
+
+use crate::wire::{Head, Kind, REPLY_WINDOW, Slot, Violation};
+use crate::{Error, MAX_CALLS, Reason, Result, Target};
+
+/// A call, until its owner lets go of it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct CallId(usize);
+
+/// What becomes of a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    /// It is taken as fast as it comes, so its slot frees itself.
+    Whole,
+    /// It is taken as fast as the program reads it.
+    Stream,
+    Unwanted,
+}
+
+enum State {
+    Open,
+    Answered,
+    Failed { reason: Reason, may_have_run: bool },
+}
+
+struct Call {
+    link: LinkId,
+    slot: Slot,
+    mode: Mode,
+    state: State,
+    first: Serial,
+    reply: VecDeque<u8>,
+    /// The bytes of the reply that have been taken and not yet given back as credit.
+    taken: usize,
+}
+
+/// The open calls to one endpoint.
+struct Line {
+    address: Handle,
+    calls: [Option<CallId>; MAX_CALLS],
+    /// A bit for each slot that is in use.
+    used: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Client {
+    links: FxHashMap<Handle, LinkId>,
+    lines: FxHashMap<LinkId, Line>,
+    calls: Slab<Call>,
+}
+
+impl Client {
+    /// Sends the first piece of a request. `None` if it must wait for a slot or for credit.
+    #[inline]
+    pub fn begin(
+        &mut self,
+        mailbox: &mut Mailbox,
+        target: Target,
+        mode: Mode,
+        piece: &[u8],
+        last: bool,
+    ) -> Option<CallId> {
+        let address = target.address;
+        let connect = || mailbox.connect(address);
+        let link = *self.links.entry(address).or_insert_with(connect);
+        let line = self.lines.entry(link).or_insert_with(|| Line {
+            address,
+            calls: [None; MAX_CALLS],
+            used: 0,
+        });
+        let slot = Slot(line.used.trailing_ones() as u8);
+        if slot.index() == MAX_CALLS || !mailbox.has_room(link) {
+            return None;
+        }
+        let head = Head::new(Kind::Request, slot, last, target.handler.0);
+        let id = CallId(self.calls.insert(Call {
+            link,
+            slot,
+            mode,
+            state: State::Open,
+            first: mailbox.send(link, head.as_bytes(), piece),
+            reply: VecDeque::new(),
+            taken: 0,
+        }));
+        line.used |= 1 << slot.0;
+        line.calls[slot.index()] = Some(id);
+        Some(id)
+    }
+
+    /// Whether streams hold every slot, so that only the program can free one.
+    pub fn is_held_by_streams(&self, target: Target) -> bool {
+        let is_stream = |id: CallId| self.calls[id.0].mode == Mode::Stream;
+        let line = self
+            .links
+            .get(&target.address)
+            .map(|link| &self.lines[link]);
+        line.is_some_and(|line| line.calls.iter().all(|call| call.is_some_and(is_stream)))
+    }
+
+    /// Sends a later piece of a request. `None` if it must wait for credit.
+    pub fn add(
+        &self,
+        mailbox: &mut Mailbox,
+        id: CallId,
+        piece: &[u8],
+        last: bool,
+    ) -> Option<Result<()>> {
+        let call = &self.calls[id.0];
+        if let Some(outcome) = call.outcome() {
+            return Some(outcome);
+        }
+        mailbox.has_room(call.link).then(|| {
+            let head = Head::new(Kind::Piece, call.slot, last, 0);
+            mailbox.send(call.link, head.as_bytes(), piece);
+            Ok(())
+        })
+    }
+
+    #[inline]
+    pub fn has_ended(&self, id: CallId) -> bool {
+        !matches!(self.calls[id.0].state, State::Open)
+    }
+
+    /// The whole reply. `None` if it has not ended.
+    #[inline]
+    pub fn take(&mut self, id: CallId) -> Option<Result<Vec<u8>>> {
+        let call = &mut self.calls[id.0];
+        let outcome = call.outcome()?;
+        Some(outcome.map(|()| std::mem::take(&mut call.reply).into()))
+    }
+
+    /// Some of the reply. `None` if it must be waited for.
+    pub fn read(
+        &mut self,
+        mailbox: &mut Mailbox,
+        id: CallId,
+        into: &mut [u8],
+    ) -> Option<Result<usize>> {
+        let call = &mut self.calls[id.0];
+        if call.reply.is_empty() && !into.is_empty() {
+            return Some(call.outcome()?.map(|()| 0));
+        }
+        let len = call.reply.read(into).unwrap_or(0);
+        call.give_credit(mailbox, len);
+        Some(Ok(len))
+    }
+
+    /// The owner has let go. An open call keeps its slot until the server's last word.
+    #[inline]
+    pub fn release(&mut self, mailbox: &mut Mailbox, id: CallId) {
+        let call = &mut self.calls[id.0];
+        if let State::Open = call.state {
+            (call.mode, call.reply) = (Mode::Unwanted, VecDeque::new());
+            let head = Head::new(Kind::Cancel, call.slot, true, 0);
+            mailbox.send(call.link, head.as_bytes(), &[]);
+        } else {
+            self.calls.remove(id.0);
+        }
+    }
+
+    /// Acts on a server's record.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        mailbox: &mut Mailbox,
+        link: LinkId,
+        head: Head,
+        bytes: &[u8],
+    ) -> Result<(), Violation> {
+        let (line, slot) = (self.lines.get_mut(&link).ok_or(Violation)?, head.slot());
+        let id = line.calls[slot.index()].ok_or(Violation)?;
+        let call = &mut self.calls[id.0];
+        let state = if head.kind == Kind::Piece {
+            call.add_to_reply(bytes)?;
+            if !head.last {
+                if call.mode == Mode::Whole {
+                    call.give_credit(mailbox, bytes.len());
+                }
+                return Ok(());
+            }
+            State::Answered
+        } else {
+            let reason = head.kind.reason(bytes).ok_or(Violation)?;
+            let may_have_run = head.kind == Kind::Refused;
+            State::Failed {
+                reason,
+                may_have_run,
+            }
+        };
+        line.used &= !(1 << slot.0);
+        line.calls[slot.index()] = None;
+        self.end(id, state);
+        Ok(())
+    }
+
+    /// Returns the open calls of a link that has ended. The next call makes a new one.
+    pub fn forget(&mut self, link: LinkId, end: Option<End>) {
+        let Some(line) = self.lines.remove(&link) else {
+            return;
+        };
+        self.links.remove(&line.address);
+        for id in line.calls.into_iter().flatten() {
+            let state = State::Failed {
+                reason: end.map_or(Reason::Reset, |end| Reason::of(end.cause)),
+                may_have_run: end.is_none_or(|end| self.calls[id.0].first < end.unseen),
+            };
+            self.end(id, state);
+        }
+    }
+
+    #[inline]
+    fn end(&mut self, id: CallId, state: State) {
+        match &mut self.calls[id.0] {
+            call if call.mode == Mode::Unwanted => _ = self.calls.remove(id.0),
+            call => call.state = state,
+        }
+    }
+}
+
+impl Call {
+    #[inline]
+    fn outcome(&self) -> Option<Result<(), Error>> {
+        match &self.state {
+            State::Open => None,
+            State::Answered => Some(Ok(())),
+            State::Failed {
+                reason,
+                may_have_run,
+            } => Some(Err(reason.clone().returned(*may_have_run))),
+        }
+    }
+
+    #[inline]
+    fn add_to_reply(&mut self, bytes: &[u8]) -> Result<(), Violation> {
+        match self.mode {
+            Mode::Stream if self.reply.len() + bytes.len() > REPLY_WINDOW => return Err(Violation),
+            Mode::Stream | Mode::Whole => self.reply.extend(bytes),
+            Mode::Unwanted => {}
+        }
+        Ok(())
+    }
+
+    fn give_credit(&mut self, mailbox: &mut Mailbox, taken: usize) {
+        self.taken += taken;
+        if self.taken >= REPLY_WINDOW / 4 && matches!(self.state, State::Open) {
+            let credit = std::mem::take(&mut self.taken) as u32;
+            let head = Head::new(Kind::Credit, self.slot, false, credit);
+            mailbox.send(self.link, head.as_bytes(), &[]);
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Endpoints, and the names of their handlers.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::fmt;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use mbcf_user::dir::{self, Name};
+use mbcf_user::{Handle, Task};
+
+use crate::bundle::Bundle;
+use crate::handler::Handler;
+use crate::station::Station;
+use crate::wire::HandlerId;
+use crate::{Error, Receiver, Refusal, Request, Result};
+
+/// What a handler's entry in the directory starts with. The digit is the protocol's version.
+const TAG: &str = "mbcf-active/1";
+
+/// How long `find` serves between looks at the directory. It doubles.
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(32);
+
+/// A handler in some endpoint, from [`Endpoint::find`]. Any endpoint can call it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Target {
+    pub(crate) address: Handle,
+    pub(crate) handler: HandlerId,
+}
+
+impl Target {
+    fn to_entry(self) -> String {
+        format!("{TAG} {} {}", self.address, self.handler.0)
+    }
+
+    fn from_entry(contents: &[u8]) -> Option<Self> {
+        let fields: Vec<_> = str::from_utf8(contents).ok()?.split(' ').collect();
+        let [TAG, address, handler] = fields[..] else {
+            return None;
+        };
+        Some(Self {
+            address: address.parse().ok()?,
+            handler: HandlerId(handler.parse().ok()?),
+        })
+    }
+}
+
+/// Makes calls, and runs handlers for those of others.
+///
+/// It belongs to the thread that opened it, so handlers need not be `Send`. Dropping it removes its
+/// names, sends its last replies, and returns the requests that it has not read.
+pub struct Endpoint {
+    task: Task,
+    pub(crate) bundle: Rc<Bundle>,
+    pub(crate) station: Rc<RefCell<Station>>,
+    names: RefCell<HashMap<Name, HandlerId>>,
+    next_handler: Cell<HandlerId>,
+    timeout: Cell<Duration>,
+}
+
+impl Endpoint {
+    /// Opens an endpoint in a task, which may have any number and be used for other things too.
+    pub fn open(task: &Task) -> Result<Self> {
+        Self::open_in(Rc::default(), task)
+    }
+
+    /// Opens another, in this task or any other, that shares this one's wait: whichever of such a
+    /// *bundle* waits runs the handlers of all.
+    pub fn open_beside(&self, task: &Task) -> Result<Self> {
+        Self::open_in(self.bundle.clone(), task)
+    }
+
+    fn open_in(bundle: Rc<Bundle>, task: &Task) -> Result<Self> {
+        Ok(Self {
+            task: task.clone(),
+            station: bundle.open(task)?,
+            bundle,
+            names: RefCell::default(),
+            next_handler: Cell::new(HandlerId(0)),
+            timeout: Cell::new(Duration::MAX),
+        })
+    }
+
+    /// Names a handler in the directory. It gets each request whole, and appends the reply to an
+    /// empty vector.
+    ///
+    /// Whoever finds the name has the task's key, which opens all its regions.
+    pub fn register(
+        &self,
+        name: impl Into<Name>,
+        handler: impl FnMut(Request<'_>, &mut Vec<u8>) -> Result<(), Refusal> + 'static,
+    ) -> Result<Target> {
+        self.add(name.into(), Handler::Whole(Box::new(handler)))
+    }
+
+    /// As [`Endpoint::register`], for requests and replies of any length. Each request goes, as it
+    /// arrives, to a receiver that `make` has made for it.
+    pub fn register_streaming<R: Receiver>(
+        &self,
+        name: impl Into<Name>,
+        mut make: impl FnMut() -> R + 'static,
+    ) -> Result<Target> {
+        let handler = Handler::Streaming(Box::new(move || Box::new(make())));
+        self.add(name.into(), handler)
+    }
+
+    fn add(&self, name: Name, handler: Handler) -> Result<Target> {
+        self.bundle.check_outside()?;
+        let (mut station, id) = (self.station.borrow_mut(), self.next_handler.get());
+        let target = Target {
+            address: station.mailbox.address(),
+            handler: id,
+        };
+        let name = self.task.directory().insert(name, &target.to_entry())?;
+        self.next_handler.set(HandlerId(id.0.wrapping_add(1)));
+        self.names.borrow_mut().insert(name, id);
+        station.server.handlers.insert(id, handler);
+        Ok(target)
+    }
+
+    /// Removes a handler and its name. Later requests for it come back.
+    pub fn unregister(&self, name: impl Into<Name>) -> Result<()> {
+        self.bundle.check_outside()?;
+        let name = name.into();
+        let Some(id) = self.names.borrow_mut().remove(&name) else {
+            return Err(Error::NotFound(name));
+        };
+        let handler = self.station.borrow_mut().server.handlers.remove(&id);
+        drop(handler);
+        Ok(self.task.directory().remove(name)?)
+    }
+
+    /// Waits at most `timeout` for a handler to be registered under a name.
+    pub fn find(&self, name: impl Into<Name>, timeout: Duration) -> Result<Target> {
+        use dir::Refusal::{NotFound, OwnerGone};
+        let (name, start, mut pause) = (name.into(), Instant::now(), FIRST_PAUSE);
+        loop {
+            match self.task.directory().get(&name) {
+                Ok(entry) => return Target::from_entry(&entry).ok_or(Error::NotAHandler(name)),
+                Err(mbcf_user::Error::Directory(NotFound | OwnerGone)) => {}
+                Err(error) => return Err(error.into()),
+            }
+            match timeout.checked_sub(start.elapsed()) {
+                Some(left) => self.serve(pause.min(left))?,
+                None => return Err(Error::NotFound(name)),
+            }
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+
+    /// Runs the bundle's handlers for so long. [`Duration::ZERO`] takes one turn without waiting,
+    /// and [`Duration::MAX`] goes on for ever.
+    pub fn serve(&self, duration: Duration) -> Result<()> {
+        self.bundle.run(&self.task, duration, || None::<()>)?;
+        self.bundle.flush()
+    }
+
+    /// Runs the bundle's handlers until `condition` holds. It may look at what handlers change, at
+    /// [`Pending`](crate::Pending) calls and at the task's exported memory. Any other change is
+    /// seen within a quarter of a second.
+    pub fn serve_until(
+        &self,
+        timeout: Duration,
+        mut condition: impl FnMut() -> bool,
+    ) -> Result<()> {
+        let held = (self.bundle).run(&self.task, timeout, || condition().then_some(()))?;
+        self.bundle.flush()?;
+        held.ok_or(Error::TimedOut)
+    }
+
+    /// Limits each wait of this endpoint's calls: for room, for a reply, or for the next bytes of
+    /// one. At first there is no limit, and a server that lives is waited for until it serves.
+    pub fn set_timeout(&self, timeout: Duration) {
+        self.timeout.set(timeout);
+    }
+
+    /// Serves until a step of a call can be taken. `None` after the timeout.
+    #[inline]
+    pub(crate) fn step<T>(
+        &self,
+        mut attempt: impl FnMut(&mut Station) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let attempt = || attempt(&mut self.station.borrow_mut());
+        self.bundle.run(&self.task, self.timeout.get(), attempt)
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        for name in self.names.get_mut().keys() {
+            // It fails only if the name has gone already.
+            _ = self.task.directory().remove(name);
+        }
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Endpoint").field(&self.task).finish()
+    }
+}
