@@ -142,7 +142,7 @@ impl FromStr for Handle {
     }
 }
 
-/// The task that a record or a signal came from.
+/// A task, without its key: the one that a record or a signal came from, or that a handle names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Sender {
@@ -158,6 +158,12 @@ impl Sender {
             node: NodeId(node),
             task: TaskId(task),
         }
+    }
+}
+
+impl From<Handle> for Sender {
+    fn from(Handle { node, task, .. }: Handle) -> Self {
+        Self { node, task }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use mbcf_proto::layout::{Descriptor, IN_PORT};
 use mbcf_proto::{Class, Command, Fault, Op, Status};
-use mbcf_shm::port::{INLINE, Port, SLOTS, Slot, TaskSide};
+use mbcf_shm::port::{Port, SLOTS, Slot, TaskSide};
 use slab::Slab;
 
 use super::staging::{Buffer, Staging};
@@ -114,9 +114,7 @@ impl Book {
     #[inline]
     pub fn prepare(&mut self, piece: &Piece<'_>, audience: Audience) -> Option<(Slot, Ticket)> {
         let slot = *self.free.last()?;
-        let staged =
-            (piece.bytes.is_some() && piece.len > INLINE) || (piece.fetches && piece.len > 8);
-        let buffer = if staged {
+        let buffer = if piece.is_staged() {
             Some(self.staging.take(piece.len)?)
         } else {
             None
@@ -245,6 +243,11 @@ impl Book {
         } else {
             self.unlisted += 1;
         }
+    }
+
+    /// Counts failures that somebody else had no room to keep.
+    pub fn count_unlisted(&mut self, count: u64) {
+        self.unlisted += count;
     }
 
     /// How a ticket's operation ended, if it has. That uses the ticket up.

@@ -1,0 +1,219 @@
+//! Flow control for one peer.
+
+mod valve;
+
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use mbcf_lane::wake;
+use mbcf_shm::wake::Events;
+
+use crate::session::{Piece, lock};
+use crate::task::TOO_LONG;
+use crate::{Error, PBox, Result, Sender, Task};
+use valve::Valve;
+
+/// An amount of traffic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// How many operations.
+    pub operations: usize,
+    /// Their lengths, added up.
+    pub bytes: u64,
+}
+
+/// The operations of a [`Flow`] that have not ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Backlog {
+    /// Those that have been sent. The window bounds them.
+    pub under_way: Load,
+    /// Those that were posted while the flow was suspended, and have not been sent yet.
+    pub held: Load,
+}
+
+/// A task's operations on one peer, behind a window that the program controls.
+///
+/// They take effect once each and in the order posted. Whatever the window, a flow uses no more
+/// than a quarter of its task's slots and staging buffers, and what it holds while suspended uses
+/// none. Operations sent through the [`Task`] itself, or through another flow, pass it by.
+///
+/// Any thread may use it. Dropping it resumes it and sends what it holds; failures that it has not
+/// reported then go to the task's next fence.
+pub struct Flow(Arc<Shared>);
+
+struct Shared {
+    task: Task,
+    peer: Sender,
+    valve: Mutex<Valve>,
+}
+
+impl Task {
+    /// Starts a flow to a peer, which any of its handles names. The window is 256 operations and
+    /// 1 MiB.
+    pub fn flow(&self, peer: impl Into<Sender>) -> Flow {
+        Flow(Arc::new(Shared {
+            task: self.clone(),
+            peer: peer.into(),
+            valve: Mutex::default(),
+        }))
+    }
+}
+
+impl Flow {
+    /// Sends an operation once the window has room for it, or holds it if the flow is suspended.
+    /// If it fails, [`Flow::fence`] says so.
+    ///
+    /// A suspended flow holds up to 65,536 operations with 16 MiB of copied data, and then this
+    /// waits. After operations have gone down with their channel, it sends nothing and reports
+    /// them instead.
+    pub fn post(&self, pbox: &PBox<'_>) -> Result<()> {
+        self.post_within(pbox, Duration::MAX)
+    }
+
+    /// As [`Flow::post`], but [`Error::WouldBlock`] where that would wait.
+    pub fn try_post(&self, pbox: &PBox<'_>) -> Result<()> {
+        match self.post_within(pbox, Duration::ZERO) {
+            Err(Error::TimedOut) => Err(Error::WouldBlock),
+            outcome => outcome,
+        }
+    }
+
+    fn post_within(&self, pbox: &PBox<'_>, timeout: Duration) -> Result<()> {
+        let Shared { task, peer, .. } = &*self.0;
+        if Sender::from(pbox.target()) != *peer {
+            return Err(Error::invalid(
+                "the operation is not for this flow's peer; send it through the task, or through a flow to its target",
+            ));
+        } else if Piece::whole(pbox).is_long() {
+            return Err(Error::invalid(TOO_LONG));
+        }
+        task.session.admit(pbox)?;
+        self.0.wait(timeout, |valve| valve.offer(task, pbox))
+    }
+
+    /// Waits until the flow would take an operation with `len` bytes of data without waiting.
+    pub fn wait_for_room(&self, len: usize, timeout: Duration) -> Result<()> {
+        self.0
+            .wait(timeout, |valve| Ok(valve.has_room(len).then_some(())))
+    }
+
+    /// Waits until the backlog is empty, which it cannot become while operations are held. If any
+    /// has failed since the last fence, the error lists them.
+    pub fn fence(&self, timeout: Duration) -> Result<()> {
+        self.0.wait(timeout, |valve| match valve.is_idle() {
+            true => valve.report().map(Some),
+            false => Ok(None),
+        })
+    }
+
+    /// What has been posted and has not ended.
+    pub fn backlog(&self) -> Result<Backlog> {
+        self.0.task.session.poll()?;
+        let mut valve = self.0.valve()?;
+        valve.pump(&self.0.task)?;
+        Ok(valve.backlog())
+    }
+
+    /// Sets how much may be under way. An operation that is longer than the window goes alone.
+    pub fn set_window(&self, window: Load) -> Result<()> {
+        if window.operations == 0 || window.bytes == 0 {
+            return Err(Error::invalid(
+                "a window takes at least one operation and one byte; suspend the flow to send nothing",
+            ));
+        }
+        self.0.valve()?.window = window;
+        self.0.changed();
+        Ok(())
+    }
+
+    /// Sends nothing more until [`Flow::resume`]. What is under way goes on.
+    pub fn suspend(&self) -> Result<()> {
+        self.0.valve()?.is_suspended = true;
+        self.0.changed();
+        Ok(())
+    }
+
+    /// Sends what has been held, and returns at once. If the window does not take it all, a thread
+    /// of the library's sends the rest as room comes.
+    pub fn resume(&self) -> Result<()> {
+        let mut valve = self.0.valve()?;
+        valve.is_suspended = false;
+        valve.pump(&self.0.task)?;
+        if valve.must_drain() && !valve.has_drainer {
+            let (shared, thread) = (self.0.clone(), std::thread::Builder::new());
+            thread.name("mbcf-flow".into()).spawn(move || {
+                mbcf_os::process::block_signals_on_this_thread();
+                shared.drain();
+            })?;
+            valve.has_drainer = true;
+        }
+        drop(valve);
+        self.0.changed();
+        Ok(())
+    }
+
+    /// Whether it is suspended.
+    pub fn is_suspended(&self) -> Result<bool> {
+        Ok(self.0.valve()?.is_suspended)
+    }
+}
+
+impl Shared {
+    fn valve(&self) -> Result<MutexGuard<'_, Valve>> {
+        self.task.session.check_process()?;
+        Ok(lock(&self.valve))
+    }
+
+    /// Has the threads that wait on the flow look again.
+    fn changed(&self) {
+        wake::threads(&self.task.session.port, Events::COMPLETION);
+    }
+
+    /// Keeps the flow moving until `check` gives something.
+    fn wait<T>(
+        &self,
+        timeout: Duration,
+        mut check: impl FnMut(&mut Valve) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let session = &self.task.session;
+        session.wait(Events::COMPLETION, timeout, || {
+            let mut valve = lock(&self.valve);
+            let found = valve.pump(&self.task).and_then(|()| check(&mut valve));
+            if matches!(found, Ok(None)) && !std::mem::replace(&mut valve.is_hurried, true) {
+                session.hurry();
+            }
+            found.transpose()
+        })?
+    }
+
+    /// Returns once nothing is held, or the flow is suspended again.
+    fn drain(&self) {
+        // This fails only when the task has ended, which the flow's own calls report.
+        _ = self.wait(Duration::MAX, |valve| {
+            valve.has_drainer = valve.must_drain();
+            Ok((!valve.has_drainer).then_some(()))
+        });
+        _ = self.task.flush();
+    }
+}
+
+impl Drop for Flow {
+    fn drop(&mut self) {
+        let Ok(mut valve) = self.0.valve() else {
+            return;
+        };
+        valve.is_suspended = false;
+        drop(valve);
+        self.0.drain();
+        lock(&self.0.valve).hand_over(&self.0.task);
+    }
+}
+
+impl fmt::Debug for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Sender { node, task } = self.0.peer;
+        write!(f, "Flow(to task {task} on node {node})")
+    }
+}
