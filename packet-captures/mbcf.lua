@@ -117,7 +117,7 @@ local U4, U8, STR = 1, 2, 4
 local MDIR_KINDS = { [U4] = "U4", [U8] = "U8", [STR] = "Str" }
 ---@type table<integer, string>
 local MDIR_ITEMS = {
-    [0] = "Entry", "Holds", "Gone", "Claim", "Vote", "Find", "Found", "Member", "Synced", "Leave",
+    [0] = "Entry", "Holds", "Gone", "Claim", "Vote", "Find", "Found", "Members", "Synced", "Leave",
 }
 
 ----------------------------------------------------------------------------------------------------
@@ -248,6 +248,7 @@ field("uint8", "mdir.kind", "Kind of key", DEC, MDIR_KINDS)
 field("uint64", "mdir.id", "Cluster ID", HEX)
 field("string", "mdir.name", "Name")
 field("uint16", "mdir.node", "Node", DEC)
+field("uint8", "mdir.more", "Nodes that follow", DEC)
 field("uint32", "mdir.task", "Task", HEX)
 field("uint16", "mdir.flags", "Flags", HEX)
 field("absolute_time", "mdir.since", "Since", base.UTC)
@@ -751,8 +752,10 @@ local function mdir_item(input, tree, item)
         return mdir_bool(input, tree, "mdir.granted") and "granted" or "refused"
     elseif item == "Found" then
         return mdir_bool(input, tree, "mdir.present") and mdir_entry(input, tree) or "nothing"
-    elseif item == "Member" then
-        return ("%d"):format(input:uint(tree, "mdir.node", 2))
+    elseif item == "Members" then
+        local first = input:uint(tree, "mdir.node", 2)
+        local more = input:uint(tree, "mdir.more", 1)
+        return more == 0 and ("%d"):format(first) or ("%d to %d"):format(first, first + more)
     elseif item == "Synced" then
         return mdir_bool(input, tree, "mdir.settled") and "settled" or nil
     end

@@ -76,9 +76,9 @@ impl Daemon {
             network.name,
             settings.socket
         );
-        let mut driver = Driver::new(identity, network.link, lanes.roster());
+        let mut driver = Driver::new(identity.clone(), network.link, lanes.roster());
         Ok(Self {
-            directory: Directory::new(&mut driver.engine, settings.node, settings.peer_timeout),
+            directory: Directory::new(&mut driver.engine, &identity),
             driver,
             clients: Clients::default(),
             lanes,
@@ -100,7 +100,7 @@ impl Daemon {
         let (mut pacer, mut glance_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
         while !self.stopping {
             let time = now();
-            let tends = time >= self.directory.due;
+            let tends = time >= self.directory.service.due();
             if tends {
                 self.tend_directory(time);
             }
@@ -141,7 +141,7 @@ impl Daemon {
     fn wake_tasks(&mut self, pacer: &mut Pacer) {
         self.driver.engine.drain_events(|task, port, events| {
             if task == TaskId::SERVICE {
-                return self.directory.stir();
+                return self.directory.service.stir();
             }
             pacer.delivered(wake::threads(port, events));
             wake::descriptor(port, events, || self.clients.event_socket(task));
@@ -155,7 +155,7 @@ impl Daemon {
             let [link, doorbell] = self.driver.descriptors();
             ready = Some(poll::wait(
                 &[self.poller.as_fd(), doorbell, link],
-                Some(timeout.min((self.directory.due - now()).into())),
+                Some(timeout.min((self.directory.service.due() - now()).into())),
             ));
         }
         self.driver.resume();

@@ -1,6 +1,7 @@
 //! MDIR, the memory-based directory: its types and its protocol, with no I/O and no clock.
 //!
-//! Each daemon runs a [`Node`]. An entry lives on its owner's node, and there is no server:
+//! Each daemon runs a [`Node`], which a [`Service`] joins to its engine. An entry lives on its
+//! owner's node, and there is no server:
 //!
 //! - `node::claim` wins a key by asking every other node.
 //! - `node::change` lets the owner change it, and `node::session` keeps the others' caches in step.
@@ -16,10 +17,12 @@ mod message;
 mod name;
 mod node;
 mod request;
+mod service;
 
 pub use codec::Codec;
 pub use entry::{Entry, Flags, MAX_CONTENTS, Place};
 pub use message::MAX_MESSAGE;
 pub use name::Name;
-pub use node::{Caller, Client, Config, MAX_ENTRIES, Node, Output};
+pub use node::{Caller, Client, Config, Duty, MAX_ENTRIES, Node, Output};
 pub use request::{Change, Refusal, Request, Response};
+pub use service::Service;

@@ -21,6 +21,36 @@ pub(crate) struct Epoch(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Ticket(pub u64);
 
+/// Nodes with consecutive numbers, as those of a cluster mostly are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Run {
+    pub first: NodeId,
+    /// How many follow the first.
+    pub more: u8,
+}
+
+impl Run {
+    /// The fewest runs that hold `nodes`, which come in order.
+    pub fn cover(nodes: impl IntoIterator<Item = NodeId>) -> Vec<Self> {
+        let mut runs = Vec::<Self>::new();
+        for first in nodes {
+            match runs.last_mut() {
+                Some(run) if run.more < u8::MAX && run.last() + 1 == first.0 => run.more += 1,
+                _ => runs.push(Self { first, more: 0 }),
+            }
+        }
+        runs
+    }
+
+    pub fn nodes(self) -> impl Iterator<Item = NodeId> {
+        (self.first.0..=self.last().min(NodeId::MAX.0)).map(NodeId)
+    }
+
+    fn last(self) -> u32 {
+        self.first.0 + u32::from(self.more)
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Message {
     pub version: u8,
@@ -54,8 +84,8 @@ pub(crate) enum Item {
         ticket: Ticket,
         entry: Option<Entry>,
     },
-    /// The sender knows of this node.
-    Member(NodeId),
+    /// The sender knows of these nodes.
+    Members(Run),
     /// The sender has told of all its members and keys. If it is `settled`, those are all the
     /// members there are.
     Synced { settled: bool },
@@ -65,6 +95,7 @@ pub(crate) enum Item {
 
 structure!(Epoch: 0);
 structure!(Ticket: 0);
+structure!(Run: first, more);
 structure!(Message: version, source, target, items);
 
 variants! { Item:
@@ -75,7 +106,24 @@ variants! { Item:
     4 => Vote { ticket, granted },
     5 => Find { ticket, name },
     6 => Found { ticket, entry },
-    7 => Member(node),
+    7 => Members(run),
     8 => Synced { settled },
     9 => Leave,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_hold_their_nodes_and_no_others() {
+        let numbers = (1..=600).chain([602, 604, 605, 65_535]);
+        let nodes: Vec<_> = numbers.map(NodeId).collect();
+        let runs = Run::cover(nodes.clone());
+        assert_eq!(runs.len(), 6);
+        assert!(runs.into_iter().flat_map(Run::nodes).eq(nodes));
+
+        let (first, more) = (NodeId::MAX, u8::MAX);
+        assert!(Run { first, more }.nodes().eq([NodeId::MAX]));
+    }
 }

@@ -131,7 +131,7 @@ fn mdir_message() -> (Vec<u8>, Vec<usize>) {
         &[&[5], ticket, name],
         &[&[6], ticket, &[1], &entry],
         &[&[6], ticket, &[0]],
-        &[&[7, 2, 0]],
+        &[&[7, 2, 0, 5]],
         &[&[8, 1]],
         &[&[9]],
     ];

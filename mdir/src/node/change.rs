@@ -2,7 +2,7 @@
 
 use super::peer::Note;
 use super::wait::Purpose;
-use super::{Attempt, BATCH, Client, Node, Output};
+use super::{Attempt, BATCH, Client, Duty, Node, Output};
 use crate::{Change, Entry, Flags, Name, Refusal, Response};
 
 /// The flags that an owner can set, and those that it can clear.
@@ -125,14 +125,12 @@ impl Node {
     fn seal(&mut self, client: Client, entry: &Entry, word: u64) {
         let addr = entry.contents.map(|place| place.seal_addr());
         self.outputs
-            .extend(addr.map(|addr| Output::Seal { client, addr, word }));
+            .extend(addr.map(|addr| Output::Duty(Duty::Seal { client, addr, word })));
     }
 
     pub(super) fn announce(&mut self, entry: &Entry) {
-        for (&node, peer) in &mut self.peers {
-            if !peer.is_lost() && entry.concerns(node) {
-                peer.notes.push_back(Note::State(entry.name.clone()));
-            }
+        for (_, peer) in self.peers.choose(|node| entry.concerns(node)) {
+            peer.notes.push_back(Note::State(entry.name.clone()));
         }
     }
 }

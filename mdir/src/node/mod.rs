@@ -3,7 +3,9 @@
 mod change;
 mod claim;
 mod lookup;
+mod members;
 mod peer;
+mod peers;
 mod receive;
 mod session;
 mod table;
@@ -14,10 +16,10 @@ use std::time::Duration;
 
 use mbcf_proto::NodeId;
 
-use crate::message::Ticket;
+use crate::message::{Run, Ticket};
 use crate::{Entry, Name, Refusal, Request, Response};
 use change::Sweep;
-use peer::Peer;
+use peers::Peers;
 use table::Table;
 use wait::Wait;
 
@@ -40,6 +42,8 @@ pub struct Config {
     pub started_on: Duration,
     /// How long the transport tries to deliver a message.
     pub peer_timeout: Duration,
+    /// Whether its announcements reach nodes that it does not know.
+    pub has_broadcast: bool,
 }
 
 /// Whoever makes requests and owns entries. A driver never uses a number twice.
@@ -61,6 +65,13 @@ pub enum Output {
     /// Deliver a message, then call [`Node::sent`]. It must not arrive after the next one to
     /// that node.
     Send(NodeId, Vec<u8>),
+    /// Do something for a client.
+    Duty(Duty),
+}
+
+/// Something for the driver to do for a client.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Duty {
     /// Answer a client's request.
     Reply(Client, Response),
     /// Store a 64-bit word in a client's memory, before any more of that is read.
@@ -120,9 +131,11 @@ pub struct Node {
     /// It has had time to hear of every other node.
     settled: bool,
     members: BTreeSet<NodeId>,
-    /// The nodes that others told us of while we were not active.
-    hearsay: BTreeSet<NodeId>,
-    peers: BTreeMap<NodeId, Peer>,
+    /// The nodes that others have told us of, by the first of each run.
+    hearsay: BTreeMap<NodeId, Run>,
+    /// What [`Node::in_reach`] last gave, unless that has changed.
+    in_reach: Option<Vec<Run>>,
+    peers: Peers,
     table: Table,
     claims: BTreeMap<Name, Ticket>,
     waits: BTreeMap<Ticket, Wait>,
@@ -147,8 +160,9 @@ impl Node {
             active: false,
             settled: false,
             members: BTreeSet::new(),
-            hearsay: BTreeSet::new(),
-            peers: BTreeMap::new(),
+            hearsay: BTreeMap::new(),
+            in_reach: None,
+            peers: Peers::default(),
             table: Table::default(),
             claims: BTreeMap::new(),
             waits: BTreeMap::new(),
@@ -168,6 +182,7 @@ impl Node {
         }
         self.now = now;
         if !std::mem::replace(&mut self.active, true) {
+            self.peers.stir_all();
             self.meet_members();
         }
         self.attempt(Parked {
@@ -283,7 +298,8 @@ impl Node {
 
     fn reply(&mut self, client: Client, response: Response) {
         if self.asking.remove(&client) {
-            self.outputs.push_back(Output::Reply(client, response));
+            self.outputs
+                .push_back(Output::Duty(Duty::Reply(client, response)));
         }
     }
 

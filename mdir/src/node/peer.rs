@@ -79,6 +79,11 @@ impl Peer {
         self.stage == Stage::Lost
     }
 
+    /// Whether it has yet to tell us all that it has.
+    pub fn is_syncing(&self) -> bool {
+        matches!(self.stage, Stage::Meeting | Stage::Syncing)
+    }
+
     /// Whether each of us knows the other's epoch, or will from the next message.
     pub fn has_answered(&self) -> bool {
         matches!(self.stage, Stage::Syncing | Stage::Synced)

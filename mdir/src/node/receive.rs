@@ -5,7 +5,6 @@ use std::time::Duration;
 use mbcf_proto::NodeId;
 
 use super::peer::Stage;
-use super::session::YOUTH;
 use super::wait::Purpose;
 use super::{MAX_ENTRIES, Node};
 use crate::message::{Epoch, Item, Message, Ticket, VERSION};
@@ -102,15 +101,14 @@ impl Node {
                     }),
                 );
             }
-            Item::Member(node) if self.age() < YOUTH && self.active => self.meet(node),
-            Item::Member(node) if self.age() < YOUTH => self.hearsay.extend([node]),
+            Item::Members(run) => self.hear_of(run),
             Item::Synced { settled } => {
                 self.settled |= settled;
-                self.peers
-                    .entry(from)
-                    .and_modify(|peer| peer.stage = Stage::Synced);
+                if let Some(peer) = self.peers.get_mut(&from) {
+                    peer.stage = Stage::Synced;
+                }
             }
-            Item::Member(_) | Item::Leave => {}
+            Item::Leave => {}
         }
     }
 

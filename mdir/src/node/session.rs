@@ -4,6 +4,7 @@
 //! is under way at a time, so whatever happens meanwhile shares the next. A node that gives
 //! another up takes a new epoch, which makes both start again when they next meet.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use mbcf_proto::NodeId;
@@ -17,9 +18,9 @@ use crate::{Codec, Name};
 /// has met none. The two cover four and five of the engine's first announcements.
 const SETTLING: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
 
-/// For this long after it starts, a node takes others' word for who the members are. Later it has
-/// heard them itself, and would only be told of the dead.
-pub(super) const YOUTH: Duration = Duration::from_secs(10);
+/// Without broadcast, a seed that restarts has nobody to ask. It listens until every other node's
+/// next announcement has come.
+const SETTLING_UNHEARD: Duration = Duration::from_millis(2500);
 
 /// How often a node is checked on while we depend on it: in a small cluster, and for each node
 /// of a large one.
@@ -32,17 +33,6 @@ const RETRY: Duration = Duration::from_millis(5);
 const MAX_SNUBS: u32 = 10;
 
 impl Node {
-    /// Says which other nodes have announced themselves lately.
-    pub fn set_members(&mut self, members: impl Iterator<Item = NodeId>) {
-        self.members = members.collect();
-        let members = &self.members;
-        self.peers
-            .retain(|node, peer| !peer.is_lost() || peer.in_flight || members.contains(node));
-        if self.active {
-            self.meet_members();
-        }
-    }
-
     /// Says whether the last message to `node` is known to have been delivered.
     pub fn sent(&mut self, now: Duration, node: NodeId, delivered: bool) {
         self.now = now;
@@ -79,47 +69,29 @@ impl Node {
 
     /// Whether we have heard all that the nodes in reach have to tell.
     pub(super) fn is_informed(&self) -> bool {
-        self.settled
-            && self
-                .peers
-                .values()
-                .all(|peer| matches!(peer.stage, Stage::Lost | Stage::Synced))
+        self.settled && !self.peers.any_syncing()
     }
 
     /// Returns when the node will have settled, if it has not and anything waits for that.
     pub(super) fn settle(&mut self) -> Option<Duration> {
-        let is_alone = !self.peers.values().any(Peer::has_answered);
-        let settles_at = self.config.started + SETTLING[usize::from(is_alone)];
-        self.settled |= self.now >= settles_at;
-        (self.active && !self.settled).then_some(settles_at)
-    }
-
-    pub(super) fn meet_members(&mut self) {
-        let mut nodes = std::mem::take(&mut self.hearsay);
-        nodes.retain(|_| self.age() < YOUTH);
-        nodes.extend(&self.members);
-        nodes.into_iter().for_each(|node| self.meet(node));
-    }
-
-    pub(super) fn meet(&mut self, node: NodeId) {
-        if node != self.config.node && !self.peers.contains_key(&node) {
-            let ours = Epoch(self.fresh_serial());
-            self.peers
-                .insert(node, Peer::new(Stage::Meeting, ours, self.now));
-            self.ask_again(node);
+        if self.settled {
+            return None;
         }
+        let listens_for = match self.peers.values().any(Peer::has_answered) {
+            true => SETTLING[0],
+            false if self.config.has_broadcast => SETTLING[1],
+            false => SETTLING_UNHEARD,
+        };
+        let settles_at = self.config.started + listens_for;
+        self.settled = self.now >= settles_at;
+        (self.active && !self.settled).then_some(settles_at)
     }
 
     /// `node` has a new epoch, so it remembers nothing that we have told it.
     pub(super) fn begin_session(&mut self, node: NodeId, theirs: Epoch) {
-        let known = self.members.iter().chain(
-            self.peers
-                .keys()
-                .filter(|node| !self.members.contains(node)),
-        );
-        let in_reach = known.filter(|node| !self.peers.get(node).is_some_and(Peer::is_lost));
-        let notes = in_reach
-            .map(|node| Note::Item(Item::Member(*node).into()))
+        let runs = self.in_reach().iter();
+        let notes = runs
+            .map(|run| Note::Item(Item::Members(*run).into()))
             .collect();
         if let Some(peer) = self.reset(node, Stage::Syncing) {
             (peer.theirs, peer.notes, peer.recital) = (theirs, notes, Some(None));
@@ -140,6 +112,9 @@ impl Node {
 
     fn reset(&mut self, node: NodeId, stage: Stage) -> Option<&mut Peer> {
         let peer = self.peers.get_mut(&node)?;
+        if peer.is_lost() != (stage == Stage::Lost) {
+            self.in_reach = None;
+        }
         let fresh = Peer {
             in_flight: peer.in_flight,
             ..Peer::new(stage, peer.ours, self.now)
@@ -152,10 +127,12 @@ impl Node {
     /// Sends what is due, and returns when more will be.
     pub(super) fn send_messages(&mut self) -> Option<Duration> {
         let mut peers = std::mem::take(&mut self.peers);
-        let heartbeat = HEARTBEAT[0].max(HEARTBEAT[1] * peers.len() as u32);
-        let idle = peers.iter_mut().filter(|(_, peer)| !peer.in_flight);
-        let deadlines = idle.filter_map(|(&node, peer)| {
+        // A node with one peer may share that peer with all the others.
+        let nodes = peers.len().max(self.members.len());
+        let heartbeat = HEARTBEAT[0].max(HEARTBEAT[1] * nodes as u32);
+        let deadline = peers.tend(self.now, |node, peer| {
             let due = match peer.parcel {
+                _ if peer.in_flight => return None,
                 Some(_) => peer.sent_at + RETRY,
                 None if peer.has_news() => self.now,
                 None if self.depends_on(node, peer) => peer.sent_at + heartbeat,
@@ -170,7 +147,6 @@ impl Node {
             (peer.parcel, peer.in_flight) = (Some(parcel), true);
             None
         });
-        let deadline = deadlines.min();
         self.peers = peers;
         deadline
     }
@@ -199,6 +175,10 @@ impl Node {
                 Some(Note::Mark(ticket)) => marks.push(ticket),
                 None => self.recite(node, peer).put(&mut bytes),
             }
+        }
+        // A burst of changes must not leave room for another behind in every peer.
+        if peer.notes.is_empty() {
+            peer.notes = VecDeque::new();
         }
         Parcel {
             bytes,

@@ -55,11 +55,9 @@ impl Node {
         chosen: impl Fn(NodeId) -> bool,
     ) {
         let (ticket, mut awaited) = (Ticket(self.fresh_serial()), BTreeSet::new());
-        for (&node, peer) in &mut self.peers {
-            if !peer.is_lost() && chosen(node) {
-                peer.notes.push_back(purpose.note(ticket));
-                awaited.insert(node);
-            }
+        for (node, peer) in self.peers.choose(chosen) {
+            peer.notes.push_back(purpose.note(ticket));
+            awaited.insert(node);
         }
         if let Purpose::Claim { entry, .. } = &purpose {
             self.claims.insert(entry.name.clone(), ticket);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mbcf_proto::{NodeId, TaskId};
-use mdir::{Caller, Client, Config, Entry, Flags, Name, Node, Output, Request, Response};
+use mdir::{Caller, Client, Config, Duty, Entry, Flags, Name, Node, Output, Request, Response};
 
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 const CENSUS: Duration = Duration::from_millis(250);
@@ -90,6 +90,7 @@ impl Cluster {
             started: self.now,
             started_on: self.now + Duration::from_secs(self.random.u64(..3600)),
             peer_timeout: PEER_TIMEOUT,
+            has_broadcast: true,
         });
         let life = self.client().0;
         self.hosts[host] = Some(Host {
@@ -136,10 +137,10 @@ impl Cluster {
                         },
                     );
                 }
-                Output::Reply(client, response) => {
+                Output::Duty(Duty::Reply(client, response)) => {
                     assert!(self.replies.insert(client, response).is_none())
                 }
-                Output::Seal { .. } => {}
+                Output::Duty(Duty::Seal { .. }) => {}
             }
         }
     }

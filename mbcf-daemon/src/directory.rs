@@ -1,60 +1,39 @@
 //! Drives this node's share of MDIR.
 
-mod courier;
-
 use std::sync::atomic::Ordering::Release;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use mbcf_engine::{Engine, Nanos};
-use mbcf_lane::now;
-use mbcf_proto::{NodeId, TaskId};
-use mdir::{Caller, Codec, Output, Request};
+use mbcf_lane::{Identity, now};
+use mbcf_proto::TaskId;
+use mbcf_proto::link::Address;
+use mbcf_shm::port::Port;
+use mdir::{Caller, Codec, Duty, Request, Service};
 use rustc_hash::FxHashMap;
 
 use crate::client::{ClientId, Role};
 use crate::daemon::Daemon;
-use courier::Courier;
-
-/// How often the engine's list of nodes is read while the directory is in use.
-const CENSUS: Nanos = Nanos::millis(250);
-
-/// How many messages are taken in before frames and ports get their turn again.
-const BATCH: usize = 2;
 
 pub(crate) struct Directory {
-    node: mdir::Node,
-    courier: Courier,
-    /// When [`Daemon::tend_directory`] next has something to do.
-    pub due: Nanos,
-    census_at: Nanos,
-    counted: usize,
+    pub service: Service,
     /// The task for which each client has shown that it may register entries.
     owners: FxHashMap<ClientId, TaskId>,
 }
 
 impl Directory {
-    pub fn new(engine: &mut Engine, node: NodeId, peer_timeout: Duration) -> Self {
+    pub fn new(engine: &mut Engine, identity: &Identity) -> Self {
         let config = mdir::Config {
-            node,
+            node: identity.endpoint.node,
             boot: mbcf_os::process::random_u64(),
             started: now().into(),
             started_on: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-            peer_timeout,
+            peer_timeout: identity.peer_timeout.into(),
+            has_broadcast: identity.beacons.contains(&Address::BROADCAST),
         };
         Self {
-            node: mdir::Node::new(config),
-            courier: Courier::attach(engine),
-            due: Nanos::NEVER,
-            census_at: Nanos(0),
-            counted: 0,
+            service: Service::attach(engine, Port::private(), config),
             owners: FxHashMap::default(),
         }
-    }
-
-    /// Has the directory tended at the loop's next turn.
-    #[inline]
-    pub fn stir(&mut self) {
-        self.due = Nanos(0);
     }
 
     /// The clients that hold a task's entries.
@@ -66,29 +45,7 @@ impl Directory {
     /// A client has gone.
     pub fn dismiss(&mut self, id: ClientId) {
         self.owners.remove(&id);
-        if self.node.dismiss(mdir::Client(id.0)) {
-            self.stir();
-        }
-    }
-
-    /// Takes in what the engine has learnt, with `limit` messages at most. Returns whether more
-    /// may be waiting.
-    fn listen(&mut self, engine: &Engine, time: Nanos, limit: usize) -> bool {
-        let count = engine.nodes().len();
-        if time >= self.census_at || count != self.counted {
-            (self.census_at, self.counted) = (time + CENSUS, count);
-            self.node.set_members(engine.nodes().map(|(node, _)| node));
-        }
-        while let Some((node, delivered)) = self.courier.receipt() {
-            self.node.sent(time.into(), node, delivered);
-        }
-        for _ in 0..limit {
-            let Some((from, message)) = self.courier.receive() else {
-                return false;
-            };
-            self.node.receive(time.into(), from, &message);
-        }
-        true
+        self.service.dismiss(mdir::Client(id.0));
     }
 }
 
@@ -120,9 +77,8 @@ impl Daemon {
             },
             now(),
         );
-        // Other nodes have been told that their messages are here, so the answer must reflect them.
-        self.directory.listen(&self.driver.engine, time, usize::MAX);
-        if !self.directory.node.request(time.into(), caller, request) {
+        let service = &mut self.directory.service;
+        if !service.request(&self.driver.engine, time, caller, request) {
             return Err("a directory request is already under way on this connection");
         }
         self.tend_directory(time);
@@ -131,39 +87,25 @@ impl Daemon {
 
     #[cold]
     pub(crate) fn tend_directory(&mut self, time: Nanos) {
-        let directory = &mut self.directory;
-        let more = directory.listen(&self.driver.engine, time, BATCH);
-        directory.due = directory
-            .node
-            .advance(time.into())
-            .map_or(Nanos::NEVER, Nanos::from);
-        if more {
-            directory.stir();
-        } else if directory.node.is_in_use() {
-            directory.due = directory.due.min(directory.census_at);
-        }
+        self.directory.service.advance(&self.driver.engine, time);
         self.obey_directory();
     }
 
     /// Says goodbye to the nodes that cache our entries or would wait for our votes.
     pub(crate) fn leave_directory(&mut self) {
-        self.directory.node.leave();
+        self.directory.service.leave();
         self.obey_directory();
     }
 
     fn obey_directory(&mut self) {
-        while let Some(output) = self.directory.node.output() {
-            match output {
-                Output::Send(to, message) => self.directory.courier.post(to, message),
-                Output::Reply(client, response) => {
+        while let Some(duty) = self.directory.service.duty(&mut self.driver.engine) {
+            match duty {
+                Duty::Reply(client, response) => {
                     self.send_answer(ClientId(client.0), &response.encode())
                 }
-                Output::Seal { client, addr, word } => {
-                    _ = self.seal(ClientId(client.0), addr, word)
-                }
+                Duty::Seal { client, addr, word } => _ = self.seal(ClientId(client.0), addr, word),
             }
         }
-        self.directory.courier.flush(&mut self.driver.engine);
     }
 
     /// The thread that serves READs stores the seal, so none that comes later can miss it.

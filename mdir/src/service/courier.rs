@@ -7,7 +7,8 @@ use mbcf_proto::layout::Descriptor;
 use mbcf_proto::{Command, Flags, NodeId, Op, TaskId};
 use mbcf_shm::port::{Port, STAGING, STAGING_ADDR, Slot, TaskSide};
 use mbcf_shm::queue::record_size;
-use mdir::MAX_MESSAGE;
+
+use crate::MAX_MESSAGE;
 
 /// How many messages can be under way. Each slot has its own share of the staging area.
 const SLOTS: u16 = (STAGING / MAX_MESSAGE) as u16;
@@ -21,9 +22,7 @@ pub(super) struct Courier {
 }
 
 impl Courier {
-    /// Becomes the service task of an engine that has no tasks yet.
-    pub fn attach(engine: &mut Engine) -> Self {
-        let port = Port::private();
+    pub fn attach(engine: &mut Engine, port: Port) -> Self {
         engine.attach_service(port.clone());
         Self {
             port,
