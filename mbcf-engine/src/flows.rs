@@ -90,6 +90,11 @@ impl Flows {
         self.turns.retain(|flow| flow.seat != seat);
     }
 
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        self.turns.shrink_to_fit();
+    }
+
     /// Gives the turn to the next task.
     #[inline]
     pub fn rotate(&mut self) {

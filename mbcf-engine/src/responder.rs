@@ -93,6 +93,12 @@ impl Responder {
         }
     }
 
+    /// As [`Responder::trim`], keeping no room for later operations either.
+    pub fn trim_fully(&mut self) {
+        self.trim();
+        self.accepted.shrink_to_fit();
+    }
+
     #[inline]
     fn serve_part<'a>(
         &mut self,

@@ -128,6 +128,11 @@ impl Ledger {
         }
     }
 
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        self.entries.shrink_to_fit();
+    }
+
     /// Fails every command.
     pub fn fail(&mut self, fault: Fault, cx: &mut Context) {
         while !self.is_empty() {

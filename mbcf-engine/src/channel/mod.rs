@@ -124,6 +124,15 @@ impl Channel {
         }
     }
 
+    /// Frees the spare room in its queues.
+    pub fn trim(&mut self, cx: &mut Context) {
+        self.sender.trim();
+        self.receiver.trim();
+        self.ledger.trim();
+        self.responder.trim_fully();
+        self.count_reassembly(cx);
+    }
+
     /// Fails every command that has been sent.
     pub fn end(mut self, fault: Fault, cx: &mut Context) {
         cx.reassembly -= self.reassembly;

@@ -2,7 +2,7 @@
 
 use mbcf_proto::link::Wire;
 use mbcf_proto::{Endpoint, Lane, NodeId};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use slab::Slab;
 
 use super::Peer;
@@ -10,11 +10,16 @@ use crate::context::Context;
 use crate::directory::Directory;
 use crate::{Limits, Nanos, User};
 
+/// A peer that has been idle for this long gives back the room that its queues grew to.
+const TRIM_AFTER: Nanos = Nanos::millis(2000);
+
 #[derive(Debug)]
 struct Entry {
     peer: Peer,
     /// When it is to be advanced. [`Nanos::NEVER`] exactly when it is not in `busy`.
     due: Nanos,
+    /// When it last fell idle. [`Nanos::NEVER`] exactly when it is not in `untrimmed`.
+    idle_since: Nanos,
     /// Whose task called it, until it answers.
     caller: Option<User>,
 }
@@ -26,6 +31,8 @@ pub(crate) struct PeerTable {
     /// The holder that was met last on each direct lane.
     holders: FxHashMap<(NodeId, Lane), Endpoint>,
     busy: Vec<usize>,
+    untrimmed: FxHashSet<usize>,
+    trim_at: Nanos,
     /// How many entries have each user as their `caller`.
     unanswered: FxHashMap<User, usize>,
     /// The entry that was looked up last. Traffic comes in runs, so this mostly spares the hash.
@@ -100,6 +107,7 @@ impl PeerTable {
         let index = self.entries.insert(Entry {
             peer,
             due: Nanos::NEVER,
+            idle_since: Nanos::NEVER,
             caller: None,
         });
         self.by_endpoint.insert(endpoint, index);
@@ -153,6 +161,7 @@ impl PeerTable {
                 }
                 let Some(due) = due else {
                     let endpoint = self.entries.remove(index).peer.endpoint;
+                    self.untrimmed.remove(&index);
                     self.by_endpoint.remove(&endpoint);
                     let lane = (endpoint.node, endpoint.holder.lane());
                     if self.holders.get(&lane) == Some(&endpoint) {
@@ -163,8 +172,35 @@ impl PeerTable {
                 entry.due = due;
             }
             next = next.min(entry.due);
-            entry.due != Nanos::NEVER
+            let is_idle = entry.due == Nanos::NEVER;
+            if is_idle && std::mem::replace(&mut entry.idle_since, cx.now) == Nanos::NEVER {
+                self.untrimmed.insert(index);
+            }
+            !is_idle
         });
-        next
+        if self.untrimmed.is_empty() {
+            return next;
+        }
+        if cx.now >= self.trim_at {
+            self.trim(cx);
+        }
+        next.min(self.trim_at)
+    }
+
+    #[cold]
+    fn trim(&mut self, cx: &mut Context) {
+        self.trim_at = cx.now + TRIM_AFTER;
+        self.untrimmed.retain(|&index| {
+            let entry = &mut self.entries[index];
+            if entry.due != Nanos::NEVER || cx.now - entry.idle_since < TRIM_AFTER {
+                return true;
+            }
+            entry.idle_since = Nanos::NEVER;
+            entry.peer.flows.trim();
+            if let Some(channel) = entry.peer.channel() {
+                channel.trim(cx);
+            }
+            false
+        });
     }
 }

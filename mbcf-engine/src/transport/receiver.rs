@@ -110,6 +110,11 @@ impl Receiver {
         Verdict::Held
     }
 
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        self.early.shrink_to_fit();
+    }
+
     /// A held frame whose turn has come.
     #[inline]
     pub fn release(&mut self) -> Option<Held> {

@@ -112,6 +112,11 @@ impl Sender {
         self.peer_window = (allowed.window as usize).clamp(1, MAX_WINDOW);
     }
 
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        self.frames.shrink_to_fit();
+    }
+
     pub fn window(&self) -> usize {
         self.window.size().min(self.peer_window)
     }
