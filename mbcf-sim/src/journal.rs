@@ -2,14 +2,15 @@
 //!
 //! Four roles send each other numbered entries, which the target keeps in a stream. A role that
 //! dies is taken over by a new task. Through all of a role's lives each sender's numbers must
-//! rise, every success must be there, and no refusal may be. Each sender also writes long blocks
-//! with a flag, which must never run ahead of its block.
+//! rise, every success must be there, and no refusal may be. Nothing from a daemon's earlier life
+//! may follow anything from a later one. Each sender also writes long blocks with a flag, which
+//! must never run ahead of its block.
 
 use std::collections::BTreeSet;
 
 use mbcf_engine::Nanos;
 use mbcf_proto::layout::{Descriptor, Rights};
-use mbcf_proto::{Effect, Flags, Op};
+use mbcf_proto::{Effect, Flags, Lane, Op};
 use mbcf_shm::queue;
 
 use crate::{Cluster, Ticket};
@@ -35,6 +36,8 @@ struct Entry {
     sender: usize,
     /// The task that sent it.
     life: usize,
+    /// How often its daemon had restarted, unless it had a lane.
+    boot: Option<usize>,
     target: usize,
     ticket: Ticket,
 }
@@ -46,12 +49,15 @@ struct Journal<'a> {
     /// By number.
     entries: Vec<Entry>,
     outgoing: u64,
+    /// By host.
+    restarts: Vec<usize>,
 }
 
 /// Runs `steps` steps of traffic and mishaps on a cluster of four tasks, then heals it and
 /// requires every role to reach every other.
 pub fn run(cluster: &mut Cluster, steps: usize) {
     let mut journal = Journal {
+        restarts: vec![0; cluster.hosts()],
         cluster,
         lives: Default::default(),
         entries: Vec::new(),
@@ -116,10 +122,13 @@ impl Journal<'_> {
             addr3: number.into(),
             ..to.target(Op::WriteFlag, flags, base + BLOCK_AT, BLOCK)
         };
+        let is_on_daemon = tasks[life].id.lane() == Lane::DAEMON;
+        let boot = is_on_daemon.then(|| self.restarts[tasks[life].host]);
         let ticket = self.cluster.submit(life, &entry);
         self.entries.push(Entry {
             sender,
             life,
+            boot,
             target,
             ticket,
         });
@@ -138,6 +147,7 @@ impl Journal<'_> {
         match self.cluster.random.u8(..60) {
             0 | 1 => {
                 self.cluster.restart(host, None);
+                self.restarts[host] += 1;
                 for role in 0..ROLES {
                     if !self.cluster.tasks[self.present(role)].is_alive {
                         self.replace(role);
@@ -191,6 +201,7 @@ impl Journal<'_> {
         let mut landed = BTreeSet::new();
         for (sender, target) in (0..ROLES * ROLES).map(|pair| (pair / ROLES, pair % ROLES)) {
             let (base, mut latest) = (region(sender), vec![None; self.cluster.tasks.len()]);
+            let mut boot = None;
             for task in self.lives[target]
                 .iter()
                 .map(|life| &self.cluster.tasks[*life])
@@ -211,6 +222,8 @@ impl Journal<'_> {
                         latest[entry.life].replace(number) < Some(number),
                         "entry {number} is out of order"
                     );
+                    assert!(boot <= entry.boot, "entry {number} outlived its daemon");
+                    boot = entry.boot;
                 }
             }
         }

@@ -1,8 +1,9 @@
 //! A seeded simulator that checks MBCF engines against a model.
 //!
 //! A [`Cluster`] runs real engines and ports on a network with virtual time and bad [`Weather`].
-//! Two workloads judge it. [`commands`] compares every command with a plain model of memory while
+//! Three workloads judge it. [`commands`] compares every command with a plain model of memory while
 //! channels survive. [`journal`] checks what must still hold when they do not.
+//! [`directory`] does both for MDIR.
 //!
 //! A failing test prints its seed. `MBCF_SIM_SEED=n` replays that one, and `MBCF_SIM_SEEDS=n` runs
 //! the first `n` in each test.
@@ -11,6 +12,7 @@
 
 mod cluster;
 pub mod commands;
+pub mod directory;
 mod generate;
 pub mod journal;
 mod model;

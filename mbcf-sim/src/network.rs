@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 
 use fastrand::Rng;
-use mbcf_engine::Nanos;
+use mbcf_engine::{Config, Nanos};
 use mbcf_proto::link::{Address, ETHERNET_HEADER, LANE_OFFSET, MAX_FRAME, Wire};
 
 use crate::Weather;
@@ -27,10 +27,11 @@ pub enum Link {
 impl Link {
     /// The address of a host's lane.
     pub fn address(self, host: usize, lane: u8) -> Address {
+        let [high, low] = (host as u16).to_be_bytes();
         match self {
-            Self::Ethernet => Address::Mac([2, 0, 0, 0, 0, host as u8]),
+            Self::Ethernet => Address::Mac([2, 0, 0, 0, high, low]),
             Self::Udp => Address::Udp(SocketAddr::from((
-                [10, 0, 0, host as u8],
+                [10, 0, high, low],
                 FIRST_PORT + u16::from(lane),
             ))),
         }
@@ -67,6 +68,8 @@ pub struct Network {
     pub mtu: usize,
     /// Pairs of hosts, from and to, between which nothing passes.
     pub cuts: BTreeSet<(usize, usize)>,
+    /// Broadcasts pass only to and from host 0, so the others do not learn of each other.
+    pub is_star: bool,
     /// A sample of all the frames that were ever sent.
     pub archive: Vec<Packet>,
     /// By time of arrival, then by order of sending.
@@ -84,6 +87,7 @@ impl Network {
             weather: Weather::default(),
             mtu: MAX_FRAME,
             cuts: BTreeSet::new(),
+            is_star: false,
             archive: Vec::new(),
             in_flight: BTreeMap::new(),
             queues: Vec::new(),
@@ -177,7 +181,11 @@ impl Network {
             at += Nanos(self.random.u64(..200_000));
         }
         if self.happens(weather.delay) {
-            at += Nanos::micros(self.random.u64(..300_000));
+            let longest = match self.random.u8(..8) {
+                0 => Config::PEER_TIMEOUT * 3,
+                _ => Nanos::millis(300),
+            };
+            at += Nanos(self.random.u64(..longest.0));
         }
         if self.happens(weather.corruption) {
             let byte = self.random.usize(ETHERNET_HEADER..packet.bytes.len());
@@ -222,17 +230,20 @@ impl Tap<'_> {
                 );
             }
             Address::BROADCAST => {
-                for host in (0..network.queues.len()).filter(|host| *host != sender) {
+                let is_spoke = network.is_star && sender != 0;
+                let hosts = if is_spoke { 1 } else { network.queues.len() };
+                for host in (0..hosts).filter(|host| *host != sender) {
                     network.carry(now, sender, packet(host, frame[LANE_OFFSET]));
                 }
             }
-            Address::Mac([.., host]) => {
-                network.carry(now, sender, packet(host.into(), frame[LANE_OFFSET]))
+            Address::Mac([.., high, low]) => {
+                let host = u16::from_be_bytes([high, low]).into();
+                network.carry(now, sender, packet(host, frame[LANE_OFFSET]))
             }
             Address::Udp(socket) => {
                 let lane = u8::try_from(socket.port().wrapping_sub(FIRST_PORT));
                 if let (IpAddr::V4(ip), Ok(lane)) = (socket.ip(), lane) {
-                    network.carry(now, sender, packet(ip.octets()[3].into(), lane));
+                    network.carry(now, sender, packet((ip.to_bits() as u16).into(), lane));
                 }
             }
         }

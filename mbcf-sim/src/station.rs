@@ -11,11 +11,10 @@ use mbcf_proto::TaskId;
 use mbcf_proto::control::Presence;
 use mbcf_proto::link::Address;
 use mbcf_shm::wake::Events;
+use mdir::{Client, Duty, Response, Service};
 
-use crate::network::{FIRST_PORT, Link, Network, Packet, Tap};
-
-/// How long a driver takes to come round its loop.
-const TURN: Nanos = Nanos::micros(2);
+use crate::cluster::Booking;
+use crate::network::{FIRST_PORT, Link, Packet, Tap};
 
 /// The frames that a receive ring holds.
 const INBOX: usize = 1024;
@@ -60,76 +59,74 @@ impl Roster for Lanes {
 
 pub(crate) struct Station {
     pub engine: Engine,
+    pub service: Option<Service>,
     pub stalled_until: Nanos,
-    wake_at: Nanos,
+    pub booking: Booking,
+    /// The live tasks that it serves, by their index in the cluster.
+    pub tasks: BTreeMap<TaskId, usize>,
+    /// The tasks that have rung.
+    pub bells: Vec<TaskId>,
     inbox: Vec<(Address, Vec<u8>)>,
-    bells: Vec<TaskId>,
 }
 
 impl Station {
-    pub fn new(engine: Engine) -> Self {
-        let wake_at = engine.deadline();
+    pub fn new(engine: Engine, service: Option<Service>) -> Self {
         Self {
             engine,
+            service,
             stalled_until: Nanos(0),
-            wake_at,
-            inbox: Vec::new(),
+            booking: Booking::default(),
+            tasks: BTreeMap::new(),
             bells: Vec::new(),
+            inbox: Vec::new(),
         }
     }
 
-    pub fn due(&self) -> Nanos {
-        self.wake_at.max(self.stalled_until)
+    pub fn directory(&mut self) -> (&mut Service, &Engine) {
+        let service = self.service.as_mut();
+        (service.expect("it has a directory"), &self.engine)
     }
 
-    pub fn wake(&mut self, now: Nanos) {
-        self.wake_at = self.wake_at.min(now + TURN);
-    }
-
-    pub fn ring(&mut self, now: Nanos, task: TaskId) {
-        self.bells.push(task);
-        self.wake(now);
-    }
-
-    pub fn accept(&mut self, now: Nanos, packet: Packet) {
+    pub fn accept(&mut self, packet: Packet) {
         if self.inbox.len() < INBOX {
             self.inbox.push((packet.from, packet.bytes));
         }
-        self.wake(now);
     }
 
-    /// Goes round the loop once, and returns the tasks that are told of completions.
+    /// Goes round the loop once, and has the tasks `reap` that are told of completions. Returns
+    /// until when it sleeps, if it may.
     pub fn turn(
         &mut self,
-        now: Nanos,
-        network: &mut Network,
-        (host, lane): (usize, u8),
-    ) -> Vec<TaskId> {
-        let (engine, mut woken) = (&mut self.engine, Vec::new());
+        tap: &mut Tap<'_>,
+        answers: &mut BTreeMap<Client, Response>,
+        mut reap: impl FnMut(usize),
+    ) -> Option<Nanos> {
+        let (engine, now) = (&mut self.engine, tap.now);
+        if let Some(service) = self.service.as_mut().filter(|it| it.due() <= now) {
+            service.advance(engine, now);
+            while let Some(duty) = service.duty(engine) {
+                if let Duty::Reply(client, response) = duty {
+                    assert_eq!(answers.insert(client, response), None);
+                }
+            }
+        }
         self.bells.drain(..).for_each(|task| engine.watch(task));
         for (from, frame) in self.inbox.drain(..) {
             engine.receive(now, from, &frame);
         }
-        let is_busy = engine.advance(
-            now,
-            &mut Tap {
-                network,
-                now,
-                host,
-                lane,
-            },
-        );
+        let is_busy = engine.advance(now, tap);
         engine.drain_events(|task, _, events| {
-            if events.contains(Events::COMPLETION) {
-                woken.push(task);
+            if let (TaskId::SERVICE, Some(service)) = (task, &mut self.service) {
+                service.stir();
+            } else if events.contains(Events::COMPLETION) {
+                self.tasks.get(&task).inspect(|index| reap(**index));
             }
         });
-        self.wake_at = if !is_busy && engine.rest() {
-            engine.deadline()
-        } else {
-            now + TURN
-        };
-        assert!(self.wake_at > now, "an idle engine would spin");
-        woken
+        let service_due = self.service.as_ref().map_or(Nanos::NEVER, Service::due);
+        if is_busy || service_due <= now || !engine.rest() {
+            return None;
+        }
+        assert!(engine.deadline() > now, "an idle engine would spin");
+        Some(engine.deadline().min(service_due))
     }
 }

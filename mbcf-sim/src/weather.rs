@@ -11,7 +11,7 @@ pub struct Weather {
     pub duplication: u32,
     /// Frames that are held for up to 200 µs, so that others overtake them.
     pub reordering: u32,
-    /// Frames that are held for up to 300 ms.
+    /// Frames that are held for up to 300 ms or, one in eight, for up to three peer timeouts.
     pub delay: u32,
     /// Frames that have one bit flipped.
     pub corruption: u32,

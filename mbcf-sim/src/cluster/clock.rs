@@ -4,9 +4,9 @@ use mbcf_engine::Nanos;
 use mbcf_proto::Status;
 use mbcf_proto::layout::Descriptor;
 
-use super::Cluster;
-use crate::station::Station;
-use crate::{Link, Task};
+use super::{Cluster, Post};
+use crate::Link;
+use crate::network::Tap;
 
 impl Cluster {
     /// Runs one operation to its end.
@@ -48,35 +48,52 @@ impl Cluster {
 
     /// Goes to the next instant at which anything happens. Returns false if `end` comes first.
     pub fn step(&mut self, end: Nanos) -> bool {
-        let due = self.stations.values().map(Station::due);
-        let next = due.fold(self.network.next_arrival(), Nanos::min);
+        let next = self.agenda.next().min(self.network.next_arrival());
         self.now = next.clamp(self.now, end);
         if next > end {
             return false;
         }
         while let Some(packet) = self.network.take_arrival(self.now) {
+            let stations = &mut self.hosts[packet.host].stations;
             // On Ethernet the daemon gets the frames of a lane that nobody holds.
-            let is_held = self.stations.contains_key(&(packet.host, packet.lane));
+            let is_held = stations.contains_key(&packet.lane);
             let lane = if is_held || self.network.link == Link::Udp {
                 packet.lane
             } else {
                 0
             };
-            if let Some(station) = self.stations.get_mut(&(packet.host, lane)) {
-                station.accept(self.now, packet);
+            if let Some(station) = stations.get_mut(&lane) {
+                let post = (packet.host, lane);
+                self.agenda.wake(post, &mut station.booking, self.now);
+                station.accept(packet);
             }
         }
-        for (&key, station) in &mut self.stations {
-            if station.due() <= self.now {
-                let woken = station.turn(self.now, &mut self.network, key);
-                let here = self
-                    .tasks
-                    .iter_mut()
-                    .filter(|task| task.is_alive && task.host == key.0);
-                here.filter(|task| woken.contains(&task.id))
-                    .for_each(Task::reap);
-            }
+        while let Some(post) = self.agenda.take(self.now) {
+            self.give_turn(post);
         }
         true
+    }
+
+    fn give_turn(&mut self, post @ (host, lane): Post) {
+        let Some(station) = self.hosts[host].stations.get_mut(&lane) else {
+            return;
+        };
+        let (now, network) = (self.now, &mut self.network);
+        self.agenda.begin_turn(post, &mut station.booking, now);
+        let sleeps_until = if now < station.stalled_until {
+            Some(station.stalled_until)
+        } else {
+            let tap = &mut Tap {
+                network,
+                now,
+                host,
+                lane,
+            };
+            station.turn(tap, &mut self.answers, |task| self.tasks[task].reap())
+        };
+        match sleeps_until {
+            Some(at) => self.agenda.set_alarm(post, &mut station.booking, at),
+            None => self.agenda.wake(post, &mut station.booking, now),
+        }
     }
 }

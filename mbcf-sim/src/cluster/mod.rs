@@ -1,8 +1,12 @@
 //! Hosts, their engines and their tasks.
 
+mod agenda;
 mod clock;
+mod directory;
+mod presets;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mbcf_engine::{AddressSpace, Config, Engine, Nanos, NoLanes, Roster};
@@ -10,11 +14,14 @@ use mbcf_proto::control::Capacity;
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Key, Lane, NodeId, Status, TaskId};
 use mbcf_shm::Block;
-use mbcf_shm::port::Port;
+use mbcf_shm::port::{self, Port};
+use mdir::{Client, Response, Service};
 
 use crate::network::Tap;
 use crate::station::{Lanes, Station};
-use crate::{Link, Network, Task, Ticket, Weather};
+use crate::{Link, Network, Task, Ticket};
+pub(crate) use agenda::Booking;
+use agenda::{Agenda, Post};
 
 /// Every boot number is congruent to this many task generations. So a restarted daemon gives out
 /// the same task numbers as before, and only the epochs keep old frames from its tasks.
@@ -24,6 +31,8 @@ struct Host {
     node: NodeId,
     capacity: Capacity,
     lanes: Lanes,
+    /// By lane.
+    stations: BTreeMap<u8, Box<Station>>,
 }
 
 /// A whole simulation. Hosts and tasks are named by their index.
@@ -38,9 +47,13 @@ pub struct Cluster {
     pub tasks: Vec<Task>,
     /// The boot number for the next engine, in place of a random one.
     pub next_boot: Option<u32>,
+    /// Whether the daemons that start from now on run the directory.
+    pub has_directory: bool,
     hosts: Vec<Host>,
-    /// By host and lane.
-    stations: BTreeMap<(usize, u8), Station>,
+    agenda: Agenda,
+    /// How many clients the directories have had, and the answers that those have not taken.
+    clients: u64,
+    answers: BTreeMap<Client, Response>,
 }
 
 impl Cluster {
@@ -58,50 +71,22 @@ impl Cluster {
             random,
             tasks: Vec::new(),
             next_boot: None,
+            has_directory: false,
             hosts: Vec::new(),
-            stations: BTreeMap::new(),
+            agenda: Agenda::default(),
+            clients: 0,
+            answers: BTreeMap::new(),
         }
     }
 
-    /// Hosts with standard frames and one task each, in fair weather.
-    pub fn plain(seed: u64, hosts: u32) -> Self {
-        let mut cluster = Self::new(seed);
-        for node in 1..=hosts {
-            let host = cluster.add_host(
-                NodeId(node),
-                Capacity {
-                    frame: 1514,
-                    window: 256,
-                },
-            );
-            cluster.attach(host, Lane::DAEMON);
-        }
-        cluster
+    /// How many hosts there are.
+    pub fn hosts(&self) -> usize {
+        self.hosts.len()
     }
 
-    /// Two or three unlike hosts with four tasks among them, in bad weather.
-    pub fn random(seed: u64) -> Self {
-        let mut cluster = Self::new(seed);
-        let mut random = cluster.random.fork();
-        cluster.network.weather = Weather::random(&mut random);
-        cluster.network.mtu = random.choice([600, 1514, 4000, 9014, 9014]).unwrap();
-        let hosts = random.usize(2..=3);
-        for host in 0..hosts {
-            // Sequence and command numbers start at an epoch, and epochs at the boot number.
-            cluster.next_boot = random
-                .bool()
-                .then(|| u32::MAX - random.u32(..64) * 4 - host as u32);
-            let capacity = Capacity {
-                frame: random.choice([256, 1514, 1514, 9014, 9014]).unwrap(),
-                window: random.choice([2, 64, 256, 1024]).unwrap(),
-            };
-            cluster.add_host(NodeId(host as u32 + 1), capacity);
-        }
-        for task in 0..4 {
-            let lane = if random.u8(..3) == 0 { task + 1 } else { 0 };
-            cluster.attach(usize::from(task) % hosts, Lane(lane));
-        }
-        cluster
+    /// A host's node number.
+    pub fn node(&self, host: usize) -> NodeId {
+        self.hosts[host].node
     }
 
     /// Adds a host and starts its daemon.
@@ -111,6 +96,7 @@ impl Cluster {
             node,
             capacity,
             lanes: lanes.clone(),
+            stations: BTreeMap::new(),
         });
         self.start(host, TaskId(0), Box::new(lanes));
         host
@@ -127,16 +113,37 @@ impl Cluster {
             beacons: vec![self.network.link.beacon()],
             peer_timeout: Config::PEER_TIMEOUT,
         };
-        let station = Station::new(Engine::new(config, roster, self.now));
-        self.stations.insert((host, holder.lane().0), station);
+        let mut engine = Engine::new(config, roster, self.now);
+        let service = (self.has_directory && holder == TaskId(0)).then(|| {
+            let config = mdir::Config {
+                node,
+                boot: self.random.u64(..),
+                started: self.now.into(),
+                // Its clock may be an hour wrong.
+                started_on: Duration::from(self.now) + Duration::from_secs(self.random.u64(..3600)),
+                peer_timeout: Config::PEER_TIMEOUT.into(),
+                has_broadcast: self.network.link == Link::Ethernet,
+            };
+            Service::attach(&mut engine, port(), config)
+        });
+        let (lane, station) = (holder.lane().0, Station::new(engine, service));
+        self.hosts[host].stations.insert(lane, station.into());
+        self.woken((host, lane));
+    }
+
+    fn stop(&mut self, post @ (host, lane): Post) {
+        let station = self.hosts[host].stations.remove(&lane).unwrap();
+        self.agenda.cancel(post, &station.booking);
+        for task in station.tasks.values() {
+            self.tasks[*task].is_alive = false;
+        }
     }
 
     /// Kills a host's daemon and tasks without a word to anyone, and starts a new daemon.
     pub fn restart(&mut self, host: usize, capacity: Option<Capacity>) {
-        self.stations.retain(|key, _| key.0 != host);
-        self.tasks
-            .iter_mut()
-            .for_each(|task| task.is_alive &= task.host != host);
+        while let Some(&lane) = self.hosts[host].stations.keys().next() {
+            self.stop((host, lane));
+        }
         let (state, lanes) = (&mut self.hosts[host], Lanes::new(self.network.link));
         state.capacity = capacity.unwrap_or(state.capacity);
         state.lanes = lanes.clone();
@@ -161,25 +168,25 @@ impl Cluster {
             self.hosts[host].lanes.set(holder, Some(Nanos(0)));
             self.start(host, holder, Box::new(NoLanes));
         }
-        let (port, now) = (Port::private(), self.now);
-        let station = self.stations.get_mut(&(host, lane.0)).unwrap();
+        let (port, index) = (port(), self.tasks.len());
+        let station = self.woken((host, lane.0));
         let id = station.engine.attach(port.clone(), key).unwrap();
-        station.wake(now);
+        station.tasks.insert(id, index);
         self.tasks
             .push(Task::new(host, self.hosts[host].node, id, key, port));
-        self.tasks.len() - 1
+        index
     }
 
     /// Ends a task, and its engine if it has one.
     pub fn kill(&mut self, task: usize) {
-        let (Task { host, id, .. }, now) = (&self.tasks[task], self.now);
-        let (host, id) = (*host, *id);
+        let Task { host, id, .. } = self.tasks[task];
         if id.lane() == Lane::DAEMON {
-            self.station(task).engine.detach(id);
-            self.station(task).wake(now);
+            let station = self.woken((host, 0));
+            station.engine.detach(id);
+            station.tasks.remove(&id);
         } else {
             self.hosts[host].lanes.set(id, None);
-            self.stations.remove(&(host, id.lane().0));
+            self.stop((host, id.lane().0));
         }
         self.tasks[task].is_alive = false;
     }
@@ -199,7 +206,7 @@ impl Cluster {
         );
         let (network, station) = (
             &mut self.network,
-            self.stations.get_mut(&(host, lane)).unwrap(),
+            self.hosts[host].stations.get_mut(&lane).unwrap(),
         );
         station.engine.leave(
             Fault::DaemonGone,
@@ -216,23 +223,25 @@ impl Cluster {
     /// Stops the engine that serves a task for a while.
     pub fn stall(&mut self, task: usize, time: Nanos) {
         let until = self.now + time;
-        self.station(task).stalled_until = until;
         let Task { host, id, .. } = self.tasks[task];
+        self.woken((host, id.lane().0)).stalled_until = until;
         if id.lane() != Lane::DAEMON {
             self.hosts[host].lanes.set(id, Some(until));
         }
     }
 
-    fn station(&mut self, task: usize) -> &mut Station {
-        let task = &self.tasks[task];
-        self.stations
-            .get_mut(&(task.host, task.id.lane().0))
-            .unwrap()
+    /// A station that gets a turn soon.
+    fn woken(&mut self, post @ (host, lane): Post) -> &mut Station {
+        let station = self.hosts[host].stations.get_mut(&lane).unwrap();
+        self.agenda.wake(post, &mut station.booking, self.now);
+        station
     }
 
     /// The engine that serves a task.
     pub fn engine(&mut self, task: usize) -> &mut Engine {
-        &mut self.station(task).engine
+        let Task { host, id, .. } = self.tasks[task];
+        let station = self.hosts[host].stations.get_mut(&id.lane().0);
+        &mut station.unwrap().engine
     }
 
     /// The engine's view of a task's regions.
@@ -243,7 +252,7 @@ impl Cluster {
 
     /// Gives a task a zeroed region.
     pub fn export(&mut self, task: usize, addr: u64, len: usize, rights: Rights) {
-        let block = Block::zeroed(len);
+        let block = zeroed(len);
         self.space(task)
             .insert(addr, block.clone(), rights)
             .unwrap();
@@ -269,12 +278,25 @@ impl Cluster {
 
     /// Rings a task's bell.
     pub fn ring(&mut self, task: usize) {
-        let (now, id) = (self.now, self.tasks[task].id);
-        self.station(task).ring(now, id);
+        let Task { host, id, .. } = self.tasks[task];
+        self.woken((host, id.lane().0)).bells.push(id);
     }
 
     /// How an operation ended, if it has.
     pub fn outcome(&self, ticket: Ticket) -> Option<Status> {
         self.tasks[ticket.task].outcomes[ticket.number]
     }
+}
+
+/// Large blocks are mapped, so that only the pages in use take memory and time. The heap would
+/// clear every byte of one, and the ports of thousands of hosts do not fit in any machine.
+fn zeroed(len: usize) -> Block {
+    match len < 1 << 20 {
+        true => Block::zeroed(len),
+        false => mbcf_os::memory::create("mbcf-sim", len).unwrap().0,
+    }
+}
+
+fn port() -> Port {
+    Port::new(zeroed(port::SIZE)).unwrap()
 }
