@@ -17,6 +17,7 @@ pub enum Metric {
     FramesPerOp,
     CpuPercent,
     MemoryMib,
+    Milliseconds,
     Seconds,
 }
 
@@ -36,6 +37,7 @@ impl Metric {
             Self::MbPerS => format!("{value:.2} MB/s"),
             Self::FramesPerOp => format!("{value:.4} frames"),
             Self::CpuPercent => format!("{value:.3}% CPU"),
+            Self::Milliseconds => format!("{value:.1} ms"),
             Self::Seconds => format!("{value:.2} s"),
             Self::MemoryMib => format!("{value:.1} MiB"),
         }

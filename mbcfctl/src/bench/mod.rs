@@ -10,6 +10,7 @@ mod peers;
 mod plot;
 mod rendezvous;
 mod rig;
+mod scale;
 mod server;
 mod test;
 pub mod timing;
@@ -44,6 +45,8 @@ enum Command {
     Mpi(mpi::Args),
     /// Draw latency and bandwidth against size, for both paths and TCP
     Plot(plot::Args),
+    /// Run many nodes, many tasks and ten times the work in private labs, and print the ratios
+    Scale(scale::Args),
 
     #[command(hide = true)]
     Peer(peers::Args),
@@ -57,6 +60,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Some(Command::Serve { direct }) => server::run(&attach(direct)?),
         Some(Command::Compare(args)) => compare::run(&args),
         Some(Command::Plot(args)) => plot::run(&args),
+        Some(Command::Scale(args)) => scale::run(&args),
         Some(Command::Mpi(args)) => mpi::run(&args),
         Some(Command::Peer(args)) => peers::run(&args),
         Some(Command::HoldLanes { count }) => rig::hold_lanes(count),

@@ -55,3 +55,16 @@ fn the_plot_has_a_point_for_each_size_of_each_line() {
         3 * progress.matches(" bytes: ").count()
     );
 }
+
+#[test]
+fn every_case_of_scale_runs_and_checks_its_data() {
+    let arguments = "bench scale --nodes 6 --tasks 20 --rounds 1 --seconds 0.01 --json";
+    let rows: Vec<Value> =
+        serde_json::from_str(&ending_with(0, &mut mbcfctl(arguments)).0).unwrap();
+    let mut names: Vec<_> = rows.iter().map(|row| &row["name"]).collect();
+    names.dedup();
+    let idle = ["idle-tasks/write-lat", "idle-tasks/write-rate"];
+    let growth = ["operations/40000", "regions/200", "tasks/20"];
+    assert_eq!(names, [&["all-to-all/6"][..], &idle, &growth].concat());
+    assert!(rows.iter().all(|row| row["value"].as_f64() > Some(0.0)));
+}
