@@ -6,7 +6,7 @@
 //! | [`socket`] | Messages and descriptors between a task and its daemon |
 //! | [`memory`] | Memory shared between processes |
 //! | [`futex`], [`bell`], [`poll`] | Sleeping and waking |
-//! | [`process`] | Signals, forks, limits and scheduling |
+//! | [`process`] | Signals, forks, limits, privilege and scheduling |
 //! | [`tap`] | Copies of frames, for a capture |
 //!
 //! Every descriptor made or received here is closed on `exec`.
@@ -20,5 +20,6 @@ pub mod process;
 pub mod socket;
 pub mod tap;
 
+mod bpf;
 mod mapping;
 mod sys;

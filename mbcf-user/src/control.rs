@@ -67,10 +67,8 @@ impl Control {
         let mut message = [0; Answer::MAX_LEN];
         let len = {
             let _asking = lock(&self.asking);
-            let sent = self
-                .connection
-                .send(question, fds)
-                .map_err(|_| Error::DaemonGone);
+            let sent = self.connection.send(question, fds);
+            let sent = sent.map_err(|_| self.last_words());
             // A late answer would be taken for the next question's, so there must be none.
             sent.and_then(|()| self.receive(&mut message, received, patience))
                 .inspect_err(|_| self.hang_up())?
@@ -82,6 +80,18 @@ impl Control {
             Answer::FORBIDDEN => Err(Error::Forbidden(reason())),
             Answer::EXHAUSTED => Err(Error::Limit(reason())),
             _ => Err(Error::Invalid(reason())),
+        }
+    }
+
+    /// Why the connection has closed. A daemon that turns one away says so before it is asked.
+    fn last_words(&self) -> Error {
+        let mut message = [0; Answer::MAX_LEN];
+        let len = self.connection.receive(&mut message, &mut Vec::new());
+        match Answer::read_from_prefix(&message[..len.unwrap_or(0)]) {
+            Ok((answer, reason)) if answer.refusal == Answer::EXHAUSTED => {
+                Error::Limit(String::from_utf8_lossy(reason).into_owned())
+            }
+            _ => Error::DaemonGone,
         }
     }
 

@@ -1,6 +1,7 @@
 //! This process and its threads: signals, forks, limits and scheduling.
 
 mod fork;
+pub mod privilege;
 mod schedule;
 mod signal;
 
@@ -44,11 +45,10 @@ pub fn monotonic_nanos() -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
-/// Raises the limit on open descriptors as far as is allowed.
-pub fn raise_file_limit() {
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
+/// Raises the limit on open descriptors as far as is allowed, and returns it.
+pub fn raise_file_limit() -> u64 {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
 }
 
 /// The id of a group given by name or by number.

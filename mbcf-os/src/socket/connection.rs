@@ -62,22 +62,11 @@ impl Connection {
     /// has closed. A message that does not fit is `InvalidData`, and its descriptors are closed.
     pub fn receive(&self, buffer: &mut [u8], fds: &mut Vec<OwnedFd>) -> io::Result<usize> {
         let before = fds.len();
-        let (len, flags) = match rights::receive(self.as_fd(), buffer, fds) {
-            // Reported once if the peer left our messages unread. Its last words come after.
-            Err(Errno::ECONNRESET) => rights::receive(self.as_fd(), buffer, fds),
-            other => other,
-        }?;
-        let outcome = if flags & libc::MSG_TRUNC != 0 {
-            Err("a message was too long: check that both ends are the same version")
-        } else if flags & libc::MSG_CTRUNC != 0 {
-            Err("a message had more descriptors than can be opened: raise `ulimit -n`")
-        } else {
-            Ok(len)
-        };
+        let outcome = self.receive_untrusted(buffer, fds);
         if matches!(outcome, Ok(0) | Err(_)) {
             fds.truncate(before);
         }
-        outcome.map_err(|reason| io::Error::new(ErrorKind::InvalidData, reason))
+        outcome
     }
 
     /// Ends the connection for both sides, even if a forked child holds a copy of it.

@@ -5,6 +5,7 @@ mod connection;
 mod listener;
 mod peer;
 mod rights;
+mod untrusted;
 
 use std::os::fd::OwnedFd;
 
@@ -15,6 +16,7 @@ pub use connection::Connection;
 pub use listener::Listener;
 pub use peer::Credentials;
 pub use rights::MAX_DESCRIPTORS;
+pub use untrusted::{bind_with_password, take_descriptors};
 
 /// The longest path that `sockaddr_un` holds, in bytes.
 pub const MAX_PATH: usize = 107;

@@ -10,8 +10,8 @@ use nix::errno::Errno;
 
 use crate::sys::empty_message;
 
-/// The most descriptors in one message.
-pub const MAX_DESCRIPTORS: usize = 16;
+/// The most descriptors in one message. It is the kernel's limit, so there is room for all that come.
+pub const MAX_DESCRIPTORS: usize = 253;
 
 /// One `SCM_RIGHTS` control message.
 #[repr(C)]

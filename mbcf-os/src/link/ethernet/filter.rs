@@ -2,11 +2,10 @@
 
 use std::os::fd::AsFd;
 
-use libc::{BPF_A, BPF_ABS, BPF_B, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
-use libc::{c_int, sock_filter};
+use libc::{BPF_A, BPF_ABS, BPF_B, BPF_JEQ, BPF_JGT, BPF_K, BPF_LD, BPF_RET, BPF_W, c_int};
 use mbcf_proto::link::{ETHERNET_HEADER, LANE_OFFSET};
 
-use crate::sys::set_option;
+use crate::bpf::{branch, install, step};
 
 /// Lets a socket see only the frames that reach one interface and are meant for this host.
 ///
@@ -41,31 +40,4 @@ pub(super) fn steer(member: impl AsFd, open: &[u8]) -> nix::Result<()> {
     }
     program.extend([step(BPF_RET | BPF_K, 0), step(BPF_RET | BPF_A, 0)]);
     install(member, libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, &program)
-}
-
-fn step(code: u32, k: u32) -> sock_filter {
-    sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf: 0,
-        k,
-    }
-}
-
-/// Compares the accumulator with `k`, then skips `jt` steps if the test holds and `jf` if not.
-fn branch(test: u32, k: u32, jt: u8, jf: u8) -> sock_filter {
-    sock_filter {
-        jt,
-        jf,
-        ..step(BPF_JMP | test | BPF_K, k)
-    }
-}
-
-fn install(socket: impl AsFd, level: c_int, name: c_int, steps: &[sock_filter]) -> nix::Result<()> {
-    let program = libc::sock_fprog {
-        len: steps.len() as u16,
-        filter: steps.as_ptr().cast_mut(),
-    };
-    // SAFETY: the kernel copies `len` steps from `filter` before it returns.
-    unsafe { set_option(socket, level, name, &program) }
 }
