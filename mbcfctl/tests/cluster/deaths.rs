@@ -97,6 +97,27 @@ fn nothing_from_before_a_restart_is_applied_after_it() {
 }
 
 #[test]
+fn a_replayed_frame_does_not_reach_the_successor_of_a_killed_task() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    for path in Path::NETWORK {
+        let (sender, tap) = (cluster.attach(1, path.sender), cluster.tap(1));
+        let (child, old) = cluster.exporter(2, path.target);
+        let frame = capture_add(&tap, &sender, old);
+        drop(child);
+        eventually("its death is noticed", || cluster.tasks(2) == 0);
+        let successor = cluster.attach(2, path.target);
+        successor.set_key(old.key()).unwrap();
+        let new = successor.export(8).unwrap();
+        assert_eq!(new.addr(), old.addr());
+        for _ in 0..2 {
+            tap.inject(&frame);
+            assert_eq!(sender.fetch_add(new.handle(), 0).unwrap(), 0);
+        }
+        assert_gone(&sender, old);
+    }
+}
+
+#[test]
 fn blocked_calls_return_when_their_daemon_ends() {
     for link in [Link::Ethernet, Link::Udp] {
         let cluster = Cluster::start(config(link));
@@ -147,10 +168,10 @@ fn a_daemon_restarts_100_times_in_a_row() {
     });
 }
 
-/// Attaches, exports, sends and detaches without end, so that a kill can meet any step.
+/// Attaches, exports, publishes, sends and detaches without end, so that a kill can meet any step.
 #[test]
 #[ignore = "a role"]
-fn churner() {
+pub fn churner() {
     let Some(parent) = Line::to_parent() else {
         return;
     };
@@ -159,6 +180,8 @@ fn churner() {
     loop {
         let task = Task::attach().unwrap();
         let own = task.export(100_000).unwrap();
+        // The name may still be its last life's.
+        _ = task.directory().publish("churner", own.handle());
         let (fifo, mut long) = (task.fifo(4096).unwrap(), vec![0; 200_000]);
         task.post(&PBox::write(remote, own.slice(..))).unwrap();
         task.post(&PBox::fifo(fifo.handle(), &long[..3000]))
@@ -184,6 +207,10 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
             drop(cluster.attach(1, Via::Lane));
             eventually("the lane has gone", || cluster.tasks(1) == 1);
             let before = process::holdings(pid);
+            // A new daemon's directory takes a while to answer, which no kill would outlast.
+            let early = cluster.attach(1, Via::Daemon);
+            early.directory().insert("early", "").unwrap();
+            drop(early);
             for round in 0..15 {
                 let child = cluster.child(1, path.sender, churner);
                 child.line.say(region.handle().at(8));
@@ -198,6 +225,11 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
                 let (fds, maps) = process::holdings(pid);
                 fds <= before.0 && maps <= before.1
             });
+            let heir = cluster.attach(2, Via::Daemon);
+            eventually("their name is free", || {
+                heir.directory().insert("churner", "").is_ok()
+            });
+            heir.directory().remove("churner").unwrap();
             eventually("their lanes are free", || {
                 let lanes = [(); 2].map(|()| cluster.attach(1, Via::Lane));
                 lanes[1].id().lane().0 == 2 + u8::from(sender.is_direct())

@@ -1,8 +1,8 @@
 //! An idle cluster, and a crowded one.
 
 use std::sync::atomic::Ordering::Acquire;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use mbcf_lab::Link;
 use mbcf_user::{PBox, Task};
@@ -45,11 +45,7 @@ fn idle_daemons_and_tasks_use_under_one_percent_of_a_core() {
                 });
             },
         );
-        let status = fs::read_to_string(format!("/proc/{}/status", daemons[1])).unwrap();
-        let own = status
-            .split_whitespace()
-            .skip_while(|word| *word != "RssAnon:");
-        assert!({ own }.nth(1).unwrap().parse::<u64>().unwrap() < 32 * 1024);
+        assert!(process::own_memory_kib(daemons[1]) < 32 * 1024);
     });
 }
 

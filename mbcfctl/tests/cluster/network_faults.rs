@@ -13,19 +13,22 @@ use crate::transfers::{around_fragments, sweep};
 
 const LINKS: [Link; 2] = [Link::Ethernet, Link::Udp];
 
-/// Every path works, and the daemons say that frames of nearly `mtu` bytes, and no more, are in use.
+/// Every path works, and `peers` says that frames of nearly `mtu` bytes, and no more, are in use.
 fn check_frame_size(cluster: &Cluster, mtu: u64) {
-    in_parallel(Path::NETWORK, |path| {
-        sweep(
-            &cluster.pair(path),
-            around_fragments(mtu as usize).chain([300_000]),
-        );
+    let pairs = Path::NETWORK.map(|path| cluster.pair(path));
+    in_parallel(&pairs, |pair| {
+        sweep(pair, around_fragments(mtu as usize).chain([300_000]));
     });
-    let report = cluster.report(1);
-    let mut peers = report["peers"].as_array().unwrap().iter();
-    let daemon = peers.find(|peer| peer["node"] == 2 && peer["lane"] == 0);
-    let size = daemon.unwrap()["frame_size"].as_u64().unwrap();
-    assert!((mtu * 3 / 4..=mtu + 14).contains(&size), "{report}");
+    for node in [1, 2] {
+        let mut mbcfctl = cluster.command(node, "mbcfctl");
+        let output = mbcfctl.args(["peers", "--json"]).output().unwrap();
+        let peers: Vec<serde_json::Value> = serde_json::from_slice(&output.stdout).unwrap();
+        let remote = peers.iter().filter(|peer| peer["node"] != node);
+        let sizes: Vec<_> = remote.map(|peer| peer["frame_size"].as_u64()).collect();
+        assert_eq!(sizes.len(), pairs.len(), "{peers:?}");
+        let fits = |size: &Option<u64>| (mtu * 3 / 4..=mtu + 14).contains(&size.unwrap());
+        assert!(sizes.iter().all(fits), "{peers:?}");
+    }
 }
 
 #[test]

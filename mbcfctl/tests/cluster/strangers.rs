@@ -11,14 +11,14 @@ use mbcf_os::socket::Connection;
 use mbcf_os::{memory, poll};
 use mbcf_proto::attach::{Answer, Ask};
 use mbcf_shm::port;
-use mbcf_user::{Handle, Key, NodeId, Rights, TaskId};
+use mbcf_user::{Handle, Key, NodeId, Rights, Task, TaskId};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::ftruncate;
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::model::all_at_once;
-use crate::support::child::{Child, exporter};
+use crate::support::child::{Child, Line, exporter};
 use crate::support::*;
 
 /// Speaks to the daemon without the library. Returns the answer and the reason for a refusal.
@@ -117,8 +117,10 @@ fn a_task_that_scribbles_on_its_port_harms_only_itself() {
     eventually("they are forgotten", || cluster.tasks(1) == 1);
 }
 
-/// Runs an exporter as `nobody` with the given groups, in PID and network namespaces of its own.
-fn stranger(cluster: &Cluster, direct: &str, groups: [&str; 2]) -> Child {
+pub const OUTSIDER: [&str; 2] = ["--regid=65534", "--clear-groups"];
+
+/// Runs a role on node 2 as `nobody` with the given groups, in PID and network namespaces of its own.
+pub fn stranger(cluster: &Cluster, direct: &str, groups: [&str; 2], role: impl Fn()) -> Child {
     assert!(nix::unistd::geteuid().is_root(), "this test needs root");
     // Another user may be able to reach neither the build directory nor the lab's.
     let copy = cluster.directory().join("tests");
@@ -135,22 +137,58 @@ fn stranger(cluster: &Cluster, direct: &str, groups: [&str; 2]) -> Child {
     command.args(groups).arg(copy).current_dir("/");
     command.env("MBCF_SOCKET", cluster.socket(2));
     command.env("MBCF_DIRECT", direct);
-    Child::spawn(command, exporter)
+    Child::spawn(command, role)
+}
+
+/// Finds a region by its name, writes to it, and publishes one of its own.
+#[test]
+#[ignore = "a role"]
+fn guest() {
+    let Some(parent) = Line::to_parent() else {
+        return;
+    };
+    let task = Task::attach().unwrap();
+    let (own, directory) = (task.export(100_000).unwrap(), task.directory());
+    let host = directory.wait_for("host", HANG).unwrap();
+    task.write(host, &noise(16, 100_000)).unwrap();
+    directory.publish("guest", own.handle()).unwrap();
+    parent.say("published");
+    parent.hear();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn needs_root_to_show_that_a_task_needs_nothing_but_the_socket() {
+    for link in [Link::Ethernet, Link::Udp] {
+        for direct in ["0", "1"] {
+            let cluster = Cluster::start(config(link).daemon_args(["--direct-group", "65534"]));
+            let task = cluster.attach(1, Via::Daemon);
+            let (own, directory) = (task.export(100_000).unwrap(), task.directory());
+            directory.publish("host", own.handle()).unwrap();
+            let child = stranger(&cluster, direct, OUTSIDER, guest);
+            assert_eq!(child.line.hear(), "published");
+            assert_same(&own.to_vec(..), &noise(16, 100_000), (link, direct));
+            let remote = directory.lookup("guest").unwrap();
+            assert_eq!(task.swap(remote, 1).unwrap(), 0);
+            drop(child);
+            eventually("its name is free", || directory.insert("guest", "").is_ok());
+            assert_gone(&task, remote);
+        }
+    }
 }
 
 #[test]
 #[ignore = "needs root"]
 fn needs_root_to_show_that_lanes_go_only_to_root_and_the_named_group() {
-    let outsider = ["--regid=65534", "--clear-groups"];
     for link in [Link::Ethernet, Link::Udp] {
         // The group `daemon` has the number 1 on every Debian-like system.
         let cluster = Cluster::start(config(link).daemon_args(["--direct-group", "daemon"]));
         for (direct, groups) in [
-            ("0", outsider),
+            ("0", OUTSIDER),
             ("1", ["--regid=1", "--clear-groups"]),
             ("1", ["--regid=65534", "--groups=7,1"]),
         ] {
-            let child = stranger(&cluster, direct, groups);
+            let child = stranger(&cluster, direct, groups, exporter);
             let remote = child.line.hear_handle();
             assert_eq!(remote.task().lane().0 != 0, direct == "1");
             for (count, path) in
@@ -160,11 +198,11 @@ fn needs_root_to_show_that_lanes_go_only_to_root_and_the_named_group() {
                 assert_eq!(sender.fetch_add(remote, 1).unwrap(), count);
             }
         }
-        let refusal = stranger(&cluster, "1", outsider).line.hear();
+        let refusal = stranger(&cluster, "1", OUTSIDER, exporter).line.hear();
         assert!(refusal.contains("only for root") && refusal.contains("--direct-group"));
     }
     let cluster = Cluster::start(config(Link::Ethernet));
-    let refusal = stranger(&cluster, "1", ["--regid=0", "--groups=1"])
+    let refusal = stranger(&cluster, "1", ["--regid=0", "--groups=1"], exporter)
         .line
         .hear();
     assert!(refusal.contains("only for root"), "{refusal}");

@@ -6,6 +6,7 @@
 use std::any::type_name_of_val;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::process::{self, Command, ExitStatus, Stdio};
+use std::time::Duration;
 use std::{env, fmt, io};
 
 use mbcf_lab::Signal;
@@ -33,6 +34,11 @@ impl Line {
 
     pub fn pass(&self, fd: BorrowedFd<'_>) {
         self.0.send(b"fd", &[fd]).unwrap();
+    }
+
+    /// Whether [`Line::hear`] would return at once.
+    pub fn has_spoken(&self) -> bool {
+        poll::wait(&[self.0.as_fd()], Some(Duration::ZERO)) != 0
     }
 
     /// The next message, which is empty once the other end has gone.

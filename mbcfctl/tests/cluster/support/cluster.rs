@@ -14,7 +14,7 @@ pub fn config(link: Link) -> Config {
     impatient(link, "50s")
 }
 
-fn impatient(link: Link, peer_timeout: &str) -> Config {
+pub fn impatient(link: Link, peer_timeout: &str) -> Config {
     let config = Config::new(env!("CARGO_BIN_EXE_mbcfctl")).nodes(2);
     config
         .link(link)

@@ -4,6 +4,7 @@ pub mod child;
 mod cluster;
 pub mod daemon;
 mod path;
+pub mod preload;
 pub mod process;
 pub mod tap;
 
@@ -13,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use mbcf_user::{Fault, Handle, PBox, Result, Task};
 
-pub use cluster::{Cluster, config};
+pub use cluster::{Cluster, config, impatient};
 pub use path::{Pair, Path, Via, on_every_path, on_network_paths, on_paths};
 
 /// How long to wait for something that must happen. Only a hang takes this long.

@@ -37,8 +37,17 @@ pub fn holdings(pid: u32) -> (usize, usize) {
     (descriptors, read("maps").matches("/memfd:").count())
 }
 
-fn of_threads(pid: u32, file: &str) -> impl Iterator<Item = String> {
-    entries(pid, "task").map(move |thread| fs::read_to_string(thread.join(file)).unwrap())
+/// The resident memory that it shares with nobody.
+pub fn own_memory_kib(pid: u32) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let mut words = status.split_whitespace();
+    words.find(|word| *word == "RssAnon:");
+    words.next().unwrap().parse().unwrap()
+}
+
+/// A file of each thread that has not ended meanwhile.
+pub fn of_threads(pid: u32, file: &str) -> impl Iterator<Item = String> {
+    entries(pid, "task").filter_map(move |thread| fs::read_to_string(thread.join(file)).ok())
 }
 
 fn entries(pid: u32, directory: &str) -> impl Iterator<Item = PathBuf> + use<> {
