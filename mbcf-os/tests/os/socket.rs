@@ -141,7 +141,7 @@ fn messages_carry_descriptors_and_never_block() {
     Bell::from(fds.remove(2)).ring();
     assert!(is_ready(&bell));
 
-    assert!(theirs.send(b"", &[]).is_err() && theirs.send(b"x", &[bell.as_fd(); 17]).is_err());
+    assert!(theirs.send(b"", &[]).is_err() && theirs.send(b"x", &[bell.as_fd(); 254]).is_err());
     let full = std::iter::repeat_with(|| theirs.send(b"flood", &[])).find_map(Result::err);
     assert_eq!(full.unwrap().kind(), ErrorKind::WouldBlock);
 }

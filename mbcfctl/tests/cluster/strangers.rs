@@ -150,7 +150,7 @@ fn guest() {
     let task = Task::attach().unwrap();
     let (own, directory) = (task.export(100_000).unwrap(), task.directory());
     let host = directory.wait_for("host", HANG).unwrap();
-    task.write(host, &noise(16, 100_000)).unwrap();
+    task.write(host, noise(16, 100_000)).unwrap();
     directory.publish("guest", own.handle()).unwrap();
     parent.say("published");
     parent.hear();
