@@ -3,19 +3,22 @@
 //! Sleeping costs ten times a frame's latency, so a thread spins while traffic flows. It may share
 //! its core, so it must also yield, and it learns from how long each yield takes:
 //!
-//! - A quick one found nobody else. The thread then yields only now and then.
+//! - Only quick ones for a while: nobody else is there. The thread then yields now and then.
 //! - A longer one ran a thread that yields too. A switch costs as much as a frame, so the thread
 //!   keeps the core while it expects a frame, and gives it up as soon as a task has something to
 //!   act on. If keeping it keeps failing, the frame's sender may be waiting for this very core,
 //!   so it is tried less and less often.
 //! - A very long one went to a thread that computes, and lost a time slice. The thread then stops
 //!   yielding for a while, and sleeps so that it is woken.
+//! - Quick ones between longer ones were refused. Between sessions and between cgroups, Linux
+//!   honours a yield only once both sides have had their share of time. A task then does better
+//!   to sleep, which hands the core to its daemon at once.
 
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_os::process::set_time_slice;
+use mbcf_os::process::{preemptions, set_time_slice};
 
 use crate::now;
 
@@ -27,6 +30,13 @@ const HOLD: Nanos = Nanos::micros(20);
 
 /// At most this many yields pass before keeping the core is tried again.
 const MOST_SKIPS: u32 = 255;
+
+/// While yields are quick, the kernel is asked this often whether another thread has run. The
+/// clock alone can take a switch for an interrupt, or a fast switch for none.
+const INQUIRY: Nanos = Nanos::micros(50);
+
+/// After this many runs of refused yields, a task sleeps instead for this long.
+const REFUSALS: (u8, Nanos) = (4, Nanos::millis(20));
 
 /// A server that seems to be alone on its core checks this often, if it has tasks to wake.
 const DOUBT: Nanos = Nanos::micros(500);
@@ -76,8 +86,15 @@ pub enum Pace {
 pub struct Pacer {
     worked_at: Nanos,
     yielded_at: Nanos,
-    /// The last yield found the core free.
+    /// No other thread has wanted the core of late.
     alone: bool,
+    /// When that was last decided, and the kernel's count when it was last asked.
+    judged_at: Nanos,
+    preemptions: u64,
+    /// The quick yields since the last long one, and how many such runs have followed one another.
+    quick_yields: u8,
+    refusals: u8,
+    refused_until: Nanos,
     /// A task has been given something since the last yield.
     owes_turn: bool,
     /// The thread is keeping a shared core in the hope of a frame.
@@ -111,6 +128,12 @@ impl Pacer {
     #[inline]
     pub fn owes_turn(&self) -> bool {
         self.owes_turn && !self.alone && !self.abstaining
+    }
+
+    /// Whether a client that can be woken should sleep rather than [`Pacer::pause`].
+    #[inline]
+    pub fn expects_refusal(&self, now: Nanos) -> bool {
+        now < self.refused_until
     }
 
     /// Lets a moment pass, unless it is time to sleep.
@@ -149,9 +172,38 @@ impl Pacer {
         std::thread::yield_now();
         self.yielded_at = now();
         let away = self.yielded_at - start;
-        (self.alone, self.owes_turn) = (away < *SHARED_YIELD, false);
+        self.owes_turn = false;
+        if away >= *SHARED_YIELD {
+            match std::mem::take(&mut self.quick_yields) {
+                2.. if role == Role::Client && !self.alone => self.suspect_refusal(),
+                _ => self.refusals /= 2,
+            }
+            (self.alone, self.judged_at) = (false, self.yielded_at);
+        } else {
+            self.quick_yields = self.quick_yields.saturating_add(1);
+            if self.yielded_at - self.judged_at > INQUIRY {
+                (self.alone, self.judged_at) = (!self.was_preempted(), self.yielded_at);
+            }
+        }
         if away > SLOW_YIELD {
             self.abstain(role, start);
+        }
+    }
+
+    /// Whether another thread has had the core since the last call.
+    fn was_preempted(&mut self) -> bool {
+        std::mem::replace(&mut self.preemptions, preemptions()) != self.preemptions
+    }
+
+    #[cold]
+    fn suspect_refusal(&mut self) {
+        let (enough, period) = REFUSALS;
+        self.refusals = match self.was_preempted() {
+            true => enough.min(self.refusals + 1),
+            false => 0,
+        };
+        if self.refusals == enough {
+            self.refused_until = self.yielded_at + period;
         }
     }
 

@@ -12,7 +12,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Group;
 
 pub use fork::{forks, watch_forks};
-pub use schedule::{allowed_cpus, pin_to_cpu, set_time_slice, set_timer_slack};
+pub use schedule::{allowed_cpus, pin_to_cpu, preemptions, set_time_slice, set_timer_slack};
 pub use signal::{Termination, block_signals_on_this_thread};
 
 /// A number that nobody can guess, fit for keys and epochs.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::prctl::set_timerslack;
+use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
@@ -29,6 +30,12 @@ pub fn allowed_cpus() -> Vec<usize> {
     let set = sched_getaffinity(THIS_THREAD).unwrap_or_default();
     let allowed = |&cpu: &usize| set.is_set(cpu) == Ok(true);
     (0..CpuSet::count()).filter(allowed).collect()
+}
+
+/// How often this thread has lost its CPU to another while it could have run, yields included.
+pub fn preemptions() -> u64 {
+    getrusage(UsageWho::RUSAGE_THREAD)
+        .map_or(0, |usage| usage.involuntary_context_switches() as u64)
 }
 
 /// Asks for a time slice of this length for this thread, or for the default with `None`.
