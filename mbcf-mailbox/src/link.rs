@@ -255,7 +255,9 @@ impl Link {
             self.rewind(serial);
         }
         let cause = match fault {
-            Fault::Full | Fault::Stopped => return self.refused(now),
+            Fault::Full | Fault::Stopped | Fault::Overloaded | Fault::Throttled => {
+                return self.refused(now);
+            }
             Fault::OutOfRange => Cause::Closed,
             fault => Cause::Fault(fault),
         };
