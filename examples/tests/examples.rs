@@ -107,6 +107,16 @@ fn the_calls_are_answered() {
 }
 
 #[test]
+fn each_rank_draws_a_ticket_of_its_own() {
+    let expected = [
+        "ticket 1 of a sum of 6; heard in the same order: true",
+        "ticket 2 of a sum of 6; heard in the same order: true",
+        "ticket 3 of a sum of 6; heard in the same order: true",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_tickets"), &expected);
+}
+
+#[test]
 fn workers_find_the_queue_before_or_after_its_boss_starts() {
     for direct in PATHS {
         let lab = lab();

@@ -4,6 +4,7 @@
 
 mod active;
 mod futures;
+mod groups;
 #[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
 #[path = "../cluster/support/mod.rs"]
 mod support;

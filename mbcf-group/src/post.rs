@@ -1,0 +1,123 @@
+//! The protocol's messages, of any length, over a mailbox's links.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use mbcf_mailbox::{Buffer, Event, LinkId, MAX_BODY, Mailbox};
+use mbcf_user::{Result, Task};
+
+use crate::Member;
+use crate::codec::{decode, encode};
+use crate::protocol::{Message, Verdict};
+
+/// The first byte of a record says whether it ends a message.
+const LAST: u8 = 1;
+
+pub(crate) enum Input {
+    Message(Member, Message),
+    Lost(Member, Verdict),
+}
+
+struct Line {
+    peer: Member,
+    /// The beginning of a message.
+    partial: Vec<u8>,
+}
+
+pub(crate) struct Post {
+    mailbox: Mailbox,
+    buffer: Buffer,
+    /// Two members that both speak first have two links, and each sends on its own.
+    lines: HashMap<LinkId, Line>,
+    routes: HashMap<Member, LinkId>,
+}
+
+impl Post {
+    pub fn open(task: &Task) -> Result<Self> {
+        Ok(Self {
+            mailbox: Mailbox::open(task)?,
+            buffer: Buffer::default(),
+            lines: HashMap::new(),
+            routes: HashMap::new(),
+        })
+    }
+
+    pub fn me(&self) -> Member {
+        Member::at(self.mailbox.address())
+    }
+
+    pub fn send(&mut self, peer: Member, message: &Message) {
+        let link = *self.routes.entry(peer).or_insert_with(|| {
+            let (link, partial) = (self.mailbox.connect(peer.address()), Vec::new());
+            self.lines.insert(link, Line { peer, partial });
+            link
+        });
+        let bytes = encode(message).expect("every length in a message is known");
+        let mut pieces = bytes.chunks(MAX_BODY - 1).peekable();
+        while let Some(piece) = pieces.next() {
+            let mark = if pieces.peek().is_none() { LAST } else { 0 };
+            self.mailbox.send(link, &[mark], piece);
+        }
+    }
+
+    pub fn disconnect(&mut self, peer: Member) {
+        self.routes.remove(&peer);
+        for (link, _) in self.lines.extract_if(|_, line| line.peer == peer) {
+            self.mailbox.reset(link);
+        }
+    }
+
+    pub fn receive(&mut self) -> Result<Option<Input>> {
+        loop {
+            let (link, verdict) = match self.mailbox.receive(&mut self.buffer)? {
+                None => return Ok(None),
+                Some(Event::Ended(link, end)) if end.cause.is_final() => (link, Verdict::Ended),
+                Some(Event::Ended(link, _)) => (link, Verdict::Unknown),
+                Some(Event::Record(link, record)) => {
+                    let (Some(address), [mark, piece @ ..]) = (self.mailbox.peer(link), record)
+                    else {
+                        continue;
+                    };
+                    let (peer, partial) = (Member::at(address), Vec::new());
+                    self.routes.entry(peer).or_insert(link);
+                    let line = self.lines.entry(link).or_insert(Line { peer, partial });
+                    line.partial.extend_from_slice(piece);
+                    if *mark != LAST {
+                        continue;
+                    }
+                    match decode(&std::mem::take(&mut line.partial)) {
+                        Ok(message) => return Ok(Some(Input::Message(line.peer, message))),
+                        Err(_) => (link, Verdict::Unknown),
+                    }
+                }
+            };
+            if let Some(&Line { peer, .. }) = self.lines.get(&link) {
+                self.disconnect(peer);
+                return Ok(Some(Input::Lost(peer, verdict)));
+            }
+        }
+    }
+
+    /// Sends what has waited, and returns the time by which to call this again.
+    pub fn tend(&mut self) -> Result<Instant> {
+        let deadline = self.mailbox.tend(Instant::now())?;
+        self.flush().map(|()| deadline)
+    }
+
+    /// Sends what a direct lane has held back.
+    pub fn flush(&self) -> Result<()> {
+        self.mailbox.task().flush()
+    }
+
+    pub fn has_news(&mut self) -> bool {
+        self.mailbox.has_news()
+    }
+}
+
+/// Waits in the library until `has_news`, or until `deadline`.
+pub(crate) fn wait(task: &Task, deadline: Instant, has_news: impl FnMut() -> bool) -> Result<()> {
+    match task.wait_until(deadline.saturating_duration_since(Instant::now()), has_news) {
+        Err(mbcf_user::Error::TimedOut) => Ok(()),
+        outcome => outcome,
+    }
+}

@@ -1,0 +1,195 @@
+//! From one term to the next. A join, a death and a new sequencer all take this one path.
+//!
+//! The sequencer has a link with every member, and every member with the sequencer, or else with
+//! its *heir*: the oldest member that it has not lost. So no death goes unseen.
+
+use super::message::{Entry, Epoch, Install, Message, Snapshot, Verdict, View};
+use super::order::Term;
+use super::{Machine, Output, Protocol, Stop, nonsense};
+use crate::Member;
+
+impl<M: Machine> Protocol<M> {
+    /// Asks to be let in.
+    pub(super) fn apply_to(&mut self, contact: Member) -> Result<(), Stop> {
+        if contact == self.me {
+            return Err(Stop::NotAdmitted);
+        }
+        self.term = Term::before(contact);
+        self.send(contact, Message::Join);
+        Ok(())
+    }
+
+    pub(super) fn suspect(&mut self, peer: Member, verdict: Verdict) -> Result<(), Stop> {
+        let is_sequencer = peer == self.term.epoch.sequencer;
+        // A newcomer that members have not heard of is turned away by them. It must not accuse them.
+        if !self.is_admitted()
+            && (verdict == Verdict::Unknown || (is_sequencer && self.term.members.is_empty()))
+        {
+            return Err(Stop::NotAdmitted);
+        }
+        let is_known = self.views().any(|view| view.contains(&peer));
+        if !is_known || peer == self.me || self.verdict_on(peer).is_some() {
+            return Ok(());
+        }
+        self.suspects.push((peer, verdict));
+        if is_sequencer && verdict == Verdict::Unknown {
+            // Across a partition each link takes a timeout to fail, so try them all at once.
+            self.greet_all();
+        }
+        match self.term.members.contains(&peer) {
+            true => self.react(),
+            false => Ok(()),
+        }
+    }
+
+    /// Acts on the suspects in the view.
+    fn react(&mut self) -> Result<(), Stop> {
+        let survivors = self.survivors();
+        let (heir, sequencer) = (survivors[0], self.term.epoch.sequencer);
+        if heir == self.me {
+            // A newcomer may have been dropped long ago, so its log could be out of date.
+            return match self.is_admitted() {
+                true => self.reform(None),
+                false => Err(Stop::NotAdmitted),
+            };
+        }
+        self.send(heir, Message::Hello);
+        if heir != sequencer {
+            return self.check_quorum(&survivors);
+        }
+        for (suspect, verdict) in self.suspects.clone() {
+            if self.term.members.contains(&suspect) {
+                self.send(sequencer, Message::Accuse(suspect, verdict));
+            }
+        }
+        Ok(())
+    }
+
+    /// Begins a term as its sequencer, without the suspects and perhaps with a newcomer.
+    pub(super) fn reform(&mut self, newcomer: Option<Member>) -> Result<(), Stop> {
+        let mut members = self.survivors();
+        self.check_quorum(&members)?;
+        members.extend(newcomer);
+        let mut ended = self.term.members.clone();
+        ended.retain(|member| self.verdict_on(*member) == Some(Verdict::Ended));
+        let view = Entry::View(View { members, ended });
+        self.install(Install {
+            epoch: Epoch {
+                sequencer: self.me,
+                count: self.term.epoch.count.wrapping_add(1),
+            },
+            base: self.ledger.committed,
+            entries: self.log.iter().cloned().chain([view]).collect(),
+            snapshot: None,
+        })?;
+        self.greet_all();
+        Ok(())
+    }
+
+    /// Follows a sequencer's new term, unless it is out of date or its sequencer is.
+    pub(super) fn consider(&mut self, install: Install) -> Result<(), Stop> {
+        let (new, old) = (install.epoch, self.term.epoch);
+        let is_later = match new.sequencer == old.sequencer {
+            true => new.count > old.count,
+            false => self.term.members.is_empty() || self.term.members.contains(&new.sequencer),
+        };
+        if !is_later || new.sequencer == self.me || self.verdict_on(new.sequencer).is_some() {
+            return Ok(());
+        }
+        self.install(install)?;
+        self.react()
+    }
+
+    fn install(&mut self, mut install: Install) -> Result<(), Stop> {
+        if let Some(snapshot) = install.snapshot.take().filter(|_| !self.is_admitted()) {
+            self.machine.load(&snapshot.state).map_err(Stop::Failed)?;
+            self.ledger = snapshot.ledger;
+        }
+        self.commit(install.base)?;
+        let Install { epoch, base, .. } = install;
+        let new = install.entries.get(self.ledger.committed.since(base)..);
+        let Some(new @ [.., Entry::View(View { members, .. })]) = new else {
+            return Err(nonsense());
+        };
+        let place = members.iter().position(|member| *member == self.me);
+        let place = place.filter(|_| members[0] == epoch.sequencer);
+        self.log = new.iter().cloned().collect();
+
+        let dropped = self
+            .term
+            .members
+            .iter()
+            .filter(|old| !members.contains(old));
+        self.outputs
+            .extend(dropped.copied().map(Output::Disconnect));
+        let place = place.ok_or_else(nonsense)?;
+        self.term = Term::new(epoch, members.clone(), place, base, self.held());
+        let mut suspects = std::mem::take(&mut self.suspects);
+        suspects.retain(|(suspect, _)| self.views().any(|view| view.contains(suspect)));
+        self.suspects = suspects;
+
+        for child in self.term.children() {
+            let is_new = !self.ledger.members.contains(&child);
+            let install = Install {
+                snapshot: is_new.then(|| self.snapshot()).transpose()?,
+                ..install.clone()
+            };
+            self.send(child, Message::Install(install));
+        }
+        self.submit_again();
+        Ok(())
+    }
+
+    fn snapshot(&self) -> Result<Box<Snapshot>, Stop> {
+        Ok(Box::new(Snapshot {
+            ledger: self.ledger.clone(),
+            state: self.machine.save().map_err(Stop::Failed)?.into(),
+        }))
+    }
+
+    fn greet_all(&mut self) {
+        for member in self.survivors() {
+            self.send(member, Message::Hello);
+        }
+    }
+
+    fn survivors(&self) -> Vec<Member> {
+        let members = self.term.members.iter().copied();
+        members
+            .filter(|one| self.verdict_on(*one).is_none())
+            .collect()
+    }
+
+    fn uncommitted_views(&self) -> impl Iterator<Item = &View> {
+        self.log.iter().filter_map(|entry| match entry {
+            Entry::View(view) => Some(view),
+            Entry::Sent(..) => None,
+        })
+    }
+
+    /// The views that may be the last one committed anywhere.
+    fn views(&self) -> impl Iterator<Item = &[Member]> {
+        let later = self.uncommitted_views().map(|view| &view.members[..]);
+        later.chain([&self.ledger.members[..]])
+    }
+
+    /// Whether the rest of each view could not go on as well: it is less than half, or is half and
+    /// lacks the oldest, or has all ended.
+    fn check_quorum(&self, survivors: &[Member]) -> Result<(), Stop> {
+        let has_ended = |member: &Member| match self.verdict_on(*member) {
+            Some(verdict) => verdict == Verdict::Ended,
+            None => (self.uncommitted_views()).any(|view| view.ended.contains(member)),
+        };
+        let is_quorum = |view: &[Member]| {
+            let rest = || view.iter().filter(|member| !survivors.contains(member));
+            let is_oldest = |member| Some(member) == view.first();
+            let weight = 2 * rest().count() + usize::from(rest().any(is_oldest));
+            weight <= view.len() || rest().all(has_ended)
+        };
+        match (self.views().all(is_quorum), self.is_admitted()) {
+            (true, _) => Ok(()),
+            (false, true) => Err(Stop::CutOff),
+            (false, false) => Err(Stop::NotAdmitted),
+        }
+    }
+}

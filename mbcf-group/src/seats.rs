@@ -1,0 +1,160 @@
+//! How a group is found by its name.
+//!
+//! Every member holds a *seat*: an entry `NAME#N` in the directory. So the name outlives any one of
+//! them, and nobody founds a second group while the first is replacing its sequencer. Those that
+//! join hold the entry `NAME#door` meanwhile, so that only one finds the seats empty.
+
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use mbcf_user::Error::Directory as Refused;
+use mbcf_user::Task;
+use mbcf_user::dir::{Directory, Name, Refusal};
+
+use crate::{Error, MAX_MEMBERS, Member, Result};
+
+const DOOR: &str = "#door";
+
+const FIRST_PAUSE: Duration = Duration::from_micros(500);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+
+/// What a group's messages are.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kind {
+    Events,
+    Object,
+}
+
+impl Kind {
+    /// What a seat's contents start with. The digit is the protocol's version.
+    fn tag(self) -> &'static str {
+        match self {
+            Self::Events => "mbcf-group/1 ",
+            Self::Object => "mbcf-object/1 ",
+        }
+    }
+}
+
+/// An entry, which goes when this is dropped.
+pub(crate) struct Held(Directory, Name);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // It fails only if the entry has gone already.
+        _ = self.0.remove(&self.1);
+    }
+}
+
+pub(crate) struct Seats {
+    directory: Directory,
+    name: String,
+    kind: Kind,
+    /// Where the next search starts, so that a member that has failed us comes last.
+    next: usize,
+}
+
+impl Seats {
+    pub fn new(task: &Task, name: &str, kind: Kind) -> Result<Self> {
+        let most = Name::MAX_LEN - DOOR.len();
+        if !(1..=most).contains(&name.len()) {
+            let cure = format!("a group's name has from 1 to {most} bytes");
+            return Err(mbcf_user::Error::Invalid(cure).into());
+        }
+        Ok(Self {
+            directory: task.directory(),
+            name: name.into(),
+            kind,
+            next: 0,
+        })
+    }
+
+    fn seat(&self, number: usize) -> String {
+        format!("{}#{number}", self.name)
+    }
+
+    /// `None` if it is taken.
+    fn hold(&self, name: String, contents: &str) -> Result<Option<Held>> {
+        match self.directory.insert(name, contents) {
+            Ok(name) => Ok(Some(Held(self.directory.clone(), name))),
+            Err(Refused(Refusal::Exists)) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub fn hold_door(&self, patience: &mut Patience) -> Result<Held> {
+        loop {
+            match self.hold(format!("{}{DOOR}", self.name), "")? {
+                Some(door) => return Ok(door),
+                None => patience.pause()?,
+            }
+        }
+    }
+
+    pub fn take(&self, me: Member) -> Result<Held> {
+        let contents = format!("{}{}", self.kind.tag(), me.address());
+        for name in (0..MAX_MEMBERS).map(|number| self.seat(number)) {
+            // A query sends no frame, and a claim asks every node.
+            if self.directory.query(&name).is_err()
+                && let Some(seat) = self.hold(name, &contents)?
+            {
+                return Ok(seat);
+            }
+        }
+        Err(Error::Full)
+    }
+
+    /// Some member, or `None` if every seat is empty.
+    pub fn find_member(&mut self, patience: &mut Patience) -> Result<Option<Member>> {
+        loop {
+            let mut is_empty = true;
+            for _ in 0..MAX_MEMBERS {
+                let name = self.seat(self.next);
+                self.next = (self.next + 1) % MAX_MEMBERS;
+                match self.directory.get(name) {
+                    Ok(contents) => return self.parse(&contents).map(Some),
+                    Err(Refused(Refusal::NotFound)) => {}
+                    Err(Refused(Refusal::OwnerGone | Refusal::BadContents)) => is_empty = false,
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            if is_empty {
+                return Ok(None);
+            }
+            patience.pause()?;
+        }
+    }
+
+    fn parse(&self, contents: &[u8]) -> Result<Member> {
+        let text = str::from_utf8(contents).ok();
+        let address = text.and_then(|text| text.strip_prefix(self.kind.tag())?.parse().ok());
+        (address.map(Member::at)).ok_or_else(|| Error::WrongKind(self.name.clone()))
+    }
+}
+
+/// A timeout that several waits and attempts share.
+pub(crate) struct Patience {
+    start: Instant,
+    timeout: Duration,
+    pause: Duration,
+}
+
+impl Patience {
+    pub fn new(timeout: Duration) -> Self {
+        Self {
+            start: Instant::now(),
+            timeout,
+            pause: FIRST_PAUSE,
+        }
+    }
+
+    pub fn left(&self) -> Result<Duration> {
+        (self.timeout.checked_sub(self.start.elapsed())).ok_or(Error::TimedOut)
+    }
+
+    /// Sleeps between two attempts, longer each time.
+    pub fn pause(&mut self) -> Result<()> {
+        sleep(self.pause.min(self.left()?));
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        Ok(())
+    }
+}
