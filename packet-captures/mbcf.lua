@@ -48,6 +48,7 @@ end
 local OPS = {
     [0x01] = op("NOP", ""),
     [0x02] = op("CLOSE", ""),
+    [0x03] = op("WRITE_N", "addr len data"),
     [0x04] = op("BLKWRITE", "addr len align data"),
     [0x05] = op("WRITE", "addr len data"),
     [0x06] = op("READ", "addr len xaddr"),

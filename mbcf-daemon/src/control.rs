@@ -12,7 +12,7 @@ use mbcf_os::socket::Connection;
 use mbcf_proto::attach::{Answer, Ask, VERSION};
 use mbcf_proto::layout::Rights;
 use mbcf_proto::link::LANES;
-use mbcf_proto::{Key, Lane, TaskId};
+use mbcf_proto::{Key, Lane, NodeId, TaskId};
 use mbcf_shm::port::{self, Port};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -89,7 +89,7 @@ impl Daemon {
                 Ok((self.welcome, Vec::new()))
             }
             (Ask::REPORT | Ask::SURVEY..=Ask::EVICT, Role::Visitor | Role::Task(_)) => self.serve_operator(id, &ask),
-            (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW, Role::Task(_)) => self.change_region(id, &ask, fds.pop()),
+            (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW | Ask::RESTRICT | Ask::NOTIFY, Role::Task(_)) => self.change_region(id, &ask, fds.pop()),
             _ => Err(invalid("the request is unknown, or out of turn")),
         };
         self.reply(id, outcome);
@@ -248,6 +248,11 @@ impl Daemon {
         let rights = Rights::from_bits_truncate(ask.rights as u32);
         match ask.what {
             Ask::PROTECT => space.protect(ask.addr, rights).map_err(invalid)?,
+            Ask::RESTRICT => {
+                let peer = (NodeId((ask.len >> 32) as u32), TaskId(ask.len as u32));
+                space.restrict(ask.addr, peer).map_err(invalid)?;
+            }
+            Ask::NOTIFY => space.notify(ask.addr).map_err(invalid)?,
             Ask::WITHDRAW => {
                 attachment.bytes -= space.remove(ask.addr).map_err(invalid)?.span().len() as u64;
                 attachment.regions -= 1;

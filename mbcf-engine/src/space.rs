@@ -1,7 +1,7 @@
 //! A task's logical address space.
 
-use mbcf_proto::Fault;
 use mbcf_proto::layout::{IN_PORT, Rights};
+use mbcf_proto::{Fault, NodeId, TaskId};
 use mbcf_shm::{Block, Span};
 
 /// Why a task's regions could not be changed.
@@ -23,7 +23,23 @@ pub enum RegionError {
 struct Region {
     start: u64,
     memory: Block,
+    /// What any peer may do.
     rights: Rights,
+    /// The one task that it is exported to, and what that may do. Its `rights` are then empty, so
+    /// whatever does not ask who is calling refuses everybody.
+    grant: Option<(Caller, Rights)>,
+    /// It has a handler for WRITE_N.
+    notifies: bool,
+}
+
+/// The task that a command comes from.
+pub(crate) type Caller = (NodeId, TaskId);
+
+impl Region {
+    /// What some peer may do.
+    fn any_rights(&self) -> Rights {
+        self.grant.map_or(self.rights, |(_, rights)| rights)
+    }
 }
 
 /// The regions of one task, in order of address.
@@ -53,6 +69,8 @@ impl AddressSpace {
                 start,
                 memory,
                 rights,
+                grant: None,
+                notifies: false,
             },
         );
         Ok(())
@@ -61,8 +79,41 @@ impl AddressSpace {
     /// Changes what peers may do to the region at `start`.
     pub fn protect(&mut self, start: u64, rights: Rights) -> Result<(), RegionError> {
         let index = self.index(start)?;
-        self.regions[index].rights = rights;
+        match &mut self.regions[index] {
+            Region {
+                grant: Some((_, granted)),
+                ..
+            } => *granted = rights,
+            region => region.rights = rights,
+        }
         Ok(())
+    }
+
+    /// Gives the rights of the region at `start`, now and later, to one task alone.
+    pub fn restrict(&mut self, start: u64, peer: (NodeId, TaskId)) -> Result<(), RegionError> {
+        let index = self.index(start)?;
+        let region = &mut self.regions[index];
+        region.grant = Some((peer, region.any_rights()));
+        region.rights = Rights::empty();
+        Ok(())
+    }
+
+    /// Lets WRITE_N into the region at `start`.
+    pub fn notify(&mut self, start: u64) -> Result<(), RegionError> {
+        let index = self.index(start)?;
+        self.regions[index].notifies = true;
+        Ok(())
+    }
+
+    /// The one task that the memory at `addr` is exported to, if that is so.
+    pub fn peer(&self, addr: u64) -> Option<(NodeId, TaskId)> {
+        Some(self.find(addr, 0)?.1.grant?.0)
+    }
+
+    /// The start of the region at `addr`, if it has a handler.
+    pub(crate) fn notifier(&self, addr: u64) -> Option<u64> {
+        let (_, region) = self.find(addr, 0)?;
+        region.notifies.then_some(region.start)
     }
 
     /// Takes out the region at `start`.
@@ -74,7 +125,7 @@ impl AddressSpace {
         let len = |region: &Region| region.memory.span().len() as u64;
         self.regions
             .iter()
-            .map(move |region| (region.start, len(region), region.rights))
+            .map(move |region| (region.start, len(region), region.any_rights()))
     }
 
     fn index(&self, start: u64) -> Result<usize, RegionError> {
@@ -85,7 +136,7 @@ impl AddressSpace {
     }
 
     #[inline]
-    fn find(&self, addr: u64, len: u64) -> Option<(Span<'_>, Rights)> {
+    fn find(&self, addr: u64, len: u64) -> Option<(Span<'_>, &Region)> {
         let index = self.regions.partition_point(|region| region.start <= addr);
         let region = self.regions[..index].last()?;
         let offset = usize::try_from(addr - region.start).ok()?;
@@ -93,7 +144,7 @@ impl AddressSpace {
             .memory
             .span()
             .get(offset, usize::try_from(len).ok()?)?;
-        Some((span, region.rights))
+        Some((span, region))
     }
 
     /// The bytes at `addr` for the task's own use, whatever peers may do to them.
@@ -102,14 +153,26 @@ impl AddressSpace {
         self.find(addr, len).map(|(span, _)| span)
     }
 
-    /// The bytes at `addr` for a peer that needs `needed`. To a peer, a region with no rights
-    /// does not exist.
+    /// The bytes at `addr` for a peer that needs `needed`. To a peer, a region in which it has no
+    /// rights does not exist. `caller` is asked only about a region for one task, and gives `None`
+    /// for a command that no one task answers for.
     #[inline]
-    pub(crate) fn exported(&self, addr: u64, len: u64, needed: Rights) -> Result<Span<'_>, Fault> {
-        match self.find(addr, len) {
-            Some((span, rights)) if rights.contains(needed) => Ok(span),
-            Some((_, rights)) if !rights.is_empty() => Err(Fault::NoRights),
-            _ => Err(Fault::OutOfRange),
+    pub(crate) fn exported(
+        &self,
+        addr: u64,
+        len: u64,
+        needed: Rights,
+        caller: impl FnOnce() -> Option<Caller>,
+    ) -> Result<Span<'_>, Fault> {
+        let (span, region) = self.find(addr, len).ok_or(Fault::OutOfRange)?;
+        if region.rights.contains(needed) {
+            return Ok(span);
+        }
+        let granted = region.grant.filter(|(peer, _)| caller() == Some(*peer));
+        match granted.map_or(region.rights, |(_, rights)| rights) {
+            rights if rights.contains(needed) => Ok(span),
+            rights if rights.is_empty() => Err(Fault::OutOfRange),
+            _ => Err(Fault::NoRights),
         }
     }
 }

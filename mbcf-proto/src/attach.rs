@@ -59,6 +59,10 @@ impl Ask {
     pub const RESUME: u32 = 13;
     /// Detach the task `addr`.
     pub const EVICT: u32 = 14;
+    /// Give a region's rights to one task alone: the low half of `len`, on the node in its high half.
+    pub const RESTRICT: u32 = 20;
+    /// Let WRITE_N into a region, which now has a handler.
+    pub const NOTIFY: u32 = 21;
 
     /// In the `rights` of ATTACH and ATTACH_DIRECT: the task wants no privilege, even if it is root's.
     pub const UNPRIVILEGED: u64 = 1;

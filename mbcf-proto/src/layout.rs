@@ -155,6 +155,9 @@ pub mod signal {
     pub const SSP_INVOKE: u32 = 5;
     /// As `SSP_INVOKE`, storing the bare data at the sender's offset.
     pub const MEMW_SSP: u32 = 6;
+    /// Only in an [`Invocation`](super::Invocation), so that no header can imitate it: a WRITE_N of
+    /// `handler` bytes has landed at `data`, in the region that starts at `signal`.
+    pub const WRITTEN: u32 = 0x0f;
 
     /// The bits of the data type.
     pub const DATAOP_TYPE_MASK: u32 = 0xf0;

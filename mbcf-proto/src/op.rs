@@ -90,6 +90,8 @@ operations! {
     Nop = 0x01, "NOP", Write, TYPE_0;
     /// Tells the target that the sender has finished with it.
     Close = 0x02, "CLOSE", Write, TYPE_0;
+    /// Writes bytes, then has the region's handler run. Not in the guide.
+    WriteNotify = 0x03, "WRITE_N", Write, TYPE_2;
     /// A write whose data is aligned in the frame.
     BlkWrite = 0x04, "BLKWRITE", Write, TYPE_2B;
     /// Writes bytes.

@@ -134,7 +134,7 @@ impl Op {
         matches!(
             self,
             Write | BlkWrite | WriteFlag | WriteAdd | WriteCtx | BlkWriteCtx
-        )
+        ) || matches!(self, Self::WriteNotify)
     }
 
     /// The STAT value of an ordinary success on `len` bytes. It is never 0, so that a sender

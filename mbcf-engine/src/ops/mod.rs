@@ -5,6 +5,7 @@
 
 mod atomic;
 mod logical;
+mod notify;
 mod queue;
 mod signal;
 mod task;
@@ -19,6 +20,7 @@ use mbcf_proto::{Fault, Flags, NodeId, Op, Request, TaskId};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
 
+use crate::space::Caller;
 use crate::task::Memory;
 pub(crate) use task::{Gate, screen};
 
@@ -69,6 +71,7 @@ pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outc
         Op::Write | Op::BlkWrite | Op::WriteCtx | Op::BlkWriteCtx => write::write(call),
         Op::WriteFlag => write::write_flag(call),
         Op::WriteAdd => write::write_add(call),
+        Op::WriteNotify => notify::write(call),
         Op::Read => {
             // READs see memory in the order they were issued. On x86 this is no instruction.
             fence(Acquire);
@@ -92,6 +95,33 @@ pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outc
 }
 
 impl<'a> Call<'a> {
+    #[inline]
+    fn caller(&self) -> Option<Caller> {
+        Some((self.node, self.sender))
+    }
+
+    /// The target's bytes at an address that the sender gave.
+    #[inline]
+    fn exported(&self, addr: u64, len: u64, rights: Rights) -> Result<Span<'a>, Fault> {
+        self.target
+            .space
+            .exported(addr, len, rights, || self.caller())
+    }
+
+    /// The target's bytes at an address that the header at `header` gave. Others could have
+    /// written that, so it leads into a region for one task only if it lies in one.
+    #[inline]
+    fn named_by(
+        &self,
+        header: u64,
+        addr: u64,
+        len: u64,
+        rights: Rights,
+    ) -> Result<Span<'a>, Fault> {
+        let space = &self.target.space;
+        space.exported(addr, len, rights, || space.peer(header).and(self.caller()))
+    }
+
     /// The target's bytes for this part, if the sender has `rights` to the whole operation's.
     #[inline]
     fn part(&self, rights: Rights) -> Result<Span<'a>, Fault> {
@@ -102,7 +132,7 @@ impl<'a> Call<'a> {
             size,
             ..
         } = *self.request;
-        let whole = self.target.space.exported(addr, len, rights)?;
+        let whole = self.exported(addr, len, rights)?;
         whole
             .get(offset as usize, size as usize)
             .ok_or(Fault::BadLength)
@@ -111,10 +141,7 @@ impl<'a> Call<'a> {
     /// A word or structure of the target that must lie at a multiple of `align`.
     #[inline]
     fn aligned<T>(&self, addr: u64, align: u64, rights: Rights) -> Result<Span<'a>, Fault> {
-        let span = self
-            .target
-            .space
-            .exported(addr, size_of::<T>() as u64, rights)?;
+        let span = self.exported(addr, size_of::<T>() as u64, rights)?;
         if addr.is_multiple_of(align) {
             Ok(span)
         } else {

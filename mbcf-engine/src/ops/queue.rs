@@ -45,8 +45,8 @@ pub(super) fn stream_read<'a>(
 #[inline]
 pub(super) fn open<'a>(call: &Call<'a>, addr: u64, rights: Rights) -> Result<Queue<'a>, Fault> {
     let header = call.aligned::<QueueHeader>(addr, QueueHeader::ALIGN, rights)?;
-    Queue::open(header, |addr, len| {
-        call.target.space.exported(addr, len, rights).ok()
+    Queue::open(header, |top, len| {
+        call.named_by(addr, top, len, rights).ok()
     })
 }
 

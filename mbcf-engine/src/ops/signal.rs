@@ -4,7 +4,7 @@ use std::mem::offset_of;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use mbcf_proto::layout::signal::*;
-use mbcf_proto::layout::{Invocation, Rights, SignalHeader};
+use mbcf_proto::layout::{Invocation, QueueHeader, Rights, SignalHeader};
 use mbcf_proto::{Fault, Flags};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
@@ -91,11 +91,13 @@ fn choose_handler<'a>(
 fn store(call: &Call<'_>, signal: &SignalHeader, data: Source<'_>) -> Result<u64, Fault> {
     let header = call.record_header(data.len(), signal.kind & ENROLL_ON_DEMAND != 0);
     let bare = signal.kind & INVOKE_TYPE_MASK == MEMW_SSP;
+    let named = |len| call.named_by(call.request.addr, signal.address, len, Rights::WRITE);
     let offset = match signal.kind & DATAOP_TYPE_MASK {
         _ if bare => call.request.addr2,
         MEMW_OFFSET => call.request.addr2,
         MEMW => 0,
         QUEW => {
+            named(size_of::<QueueHeader>() as u64)?;
             queue::open(call, signal.address, Rights::WRITE)?.push_record(&header, data)?;
             return Ok(signal.address);
         }
@@ -105,10 +107,7 @@ fn store(call: &Call<'_>, signal: &SignalHeader, data: Source<'_>) -> Result<u64
     // Resolving from the buffer's start keeps the sender's offset inside the buffer's region.
     let end = offset.checked_add((header.len() + data.len()) as u64);
     let end = end.filter(|end| signal.size == 0 || *end <= signal.size);
-    let buffer =
-        call.target
-            .space
-            .exported(signal.address, end.ok_or(Fault::TooLarge)?, Rights::WRITE)?;
+    let buffer = named(end.ok_or(Fault::TooLarge)?)?;
     let (for_header, for_data) = buffer.split(offset as usize).1.split(header.len());
     for_data.write(data);
     for_header.write(header);

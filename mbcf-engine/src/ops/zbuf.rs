@@ -35,7 +35,7 @@ where
     let (request, pixel) = (call.request, size_of::<P>());
     let buffer = |addr, width: usize| {
         let len = request.len / pixel as u64 * width as u64;
-        let whole = call.target.space.exported(addr, len, Rights::WRITE)?;
+        let whole = call.exported(addr, len, Rights::WRITE)?;
         Ok(whole.split(request.offset as usize / pixel * width).1)
     };
     let picture = Picture {

@@ -253,6 +253,8 @@ impl Direct {
         let changed = match change {
             Change::Export(block, _, rights) => space.insert(addr, block, rights),
             Change::Protect(rights) => space.protect(addr, rights),
+            Change::Restrict(peer) => space.restrict(addr, (peer.node, peer.task)),
+            Change::Notify => space.notify(addr),
             Change::Withdraw => space.remove(addr).map(drop),
         };
         changed.map_err(Error::invalid)

@@ -17,7 +17,7 @@ use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port};
 
 use crate::control::Control;
-use crate::{Error, Key, Result};
+use crate::{Error, Key, Result, Sender};
 use direct::Direct;
 
 /// What attaching gives.
@@ -39,6 +39,8 @@ pub(crate) enum Change {
     /// The descriptor is needed only by the daemon.
     Export(Block, Option<OwnedFd>, Rights),
     Protect(Rights),
+    Restrict(Sender),
+    Notify,
     Withdraw,
 }
 
@@ -147,14 +149,19 @@ impl Backend {
         }
         let (what, len, rights, fd) = match &change {
             Change::Export(block, fd, rights) => {
-                (Ask::EXPORT, block.span().len(), *rights, fd.as_ref())
+                (Ask::EXPORT, block.span().len() as u64, *rights, fd.as_ref())
             }
             Change::Protect(rights) => (Ask::PROTECT, 0, *rights, None),
+            Change::Restrict(Sender { node, task }) => {
+                let peer = u64::from(node.0) << 32 | u64::from(task.0);
+                (Ask::RESTRICT, peer, Rights::empty(), None)
+            }
+            Change::Notify => (Ask::NOTIFY, 0, Rights::empty(), None),
             Change::Withdraw => (Ask::WITHDRAW, 0, Rights::empty(), None),
         };
         let ask = Ask {
             addr,
-            len: len as u64,
+            len,
             rights: rights.bits().into(),
             ..Ask::new(what)
         };

@@ -38,6 +38,12 @@ impl<'a> PBox<'a> {
             .third(amount)
     }
 
+    /// WRITE_N: writes the data, then has the region's [handler](crate::Region::on_notify) run.
+    /// It is refused if there is none.
+    pub fn write_notify(to: Handle, data: impl Into<Data<'a>>) -> Self {
+        Self::carrying(Op::WriteNotify, to, data)
+    }
+
     /// READ, into the [`Reply`](crate::Reply).
     #[inline]
     pub fn read(from: Handle, len: usize) -> Self {

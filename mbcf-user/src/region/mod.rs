@@ -1,6 +1,7 @@
 //! Exported memory.
 
 mod export;
+mod peer;
 mod slice;
 
 use std::fmt;
@@ -202,6 +203,9 @@ impl Drop for Exported {
         // If either step fails the task is detached, and the region with it.
         _ = crate::raw::wait_until_unused(&self.task, &range);
         _ = self.change(Change::Withdraw);
+        // The handler may own another region, so it is dropped only once the lock is free.
+        let handler = lock(&session.handlers).of_regions.remove(&self.addr);
+        drop(handler);
         _ = lock(&session.regions).space.remove(self.addr);
     }
 }

@@ -3,10 +3,12 @@
 use std::cell::Cell;
 use std::fmt;
 use std::mem::offset_of;
+use std::ops::Range;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use mbcf_proto::layout::signal::{
     DATAOP_TYPE_MASK, DSP_BY_ULS, EVERY_TIME_NONBLK, INVOKE_TYPE_MASK, MEMW, MEMW_OFFSET, MEMW_SSP,
+    WRITTEN,
 };
 use mbcf_proto::layout::{Invocation, RecordHeader, SignalHeader};
 
@@ -43,19 +45,26 @@ impl Call<'_> {
         self.invocation.arg
     }
 
-    /// A copy of the data, if the signal stores it in a buffer. A later signal may have
-    /// overwritten it, unless the condition blocks.
+    /// A copy of the data, if the signal stores it in a buffer or a write has asked for this call.
+    /// A later command may have overwritten it, unless the condition blocks.
     pub fn data(&self) -> Option<Vec<u8>> {
         let Invocation {
             kind, data, len, ..
         } = self.invocation;
-        let start = match (kind & INVOKE_TYPE_MASK, kind & DATAOP_TYPE_MASK) {
-            (MEMW_SSP, _) => data,
-            (_, MEMW | MEMW_OFFSET) => data + size_of::<RecordHeader>() as u64,
+        let (start, len) = match (kind & INVOKE_TYPE_MASK, kind & DATAOP_TYPE_MASK) {
+            (WRITTEN, _) => (data, self.written().len() as u64),
+            (MEMW_SSP, _) => (data, len.into()),
+            (_, MEMW | MEMW_OFFSET) => (data + size_of::<RecordHeader>() as u64, len.into()),
             _ => return None,
         };
         let regions = lock(&self.task.session.regions);
-        Some(regions.space.own(start, len.into())?.source().to_vec())
+        Some(regions.space.own(start, len)?.source().to_vec())
+    }
+
+    /// Where in its region a WRITE_N has landed.
+    pub(crate) fn written(&self) -> Range<usize> {
+        let start = (self.invocation.data - self.invocation.signal) as usize;
+        start..start + self.invocation.handler as usize
     }
 
     /// For the scheduler of [`SignalSpec::scheduled_program`](super::SignalSpec::scheduled_program):

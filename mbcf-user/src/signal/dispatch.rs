@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use mbcf_os::futex;
 use mbcf_proto::layout::Invocation;
-use mbcf_proto::layout::signal::{ENROLL_ON_DEMAND, INVOKE_TYPE_MASK, MEMW_SSP, SSP_INVOKE};
+use mbcf_proto::layout::signal::{
+    ENROLL_ON_DEMAND, INVOKE_TYPE_MASK, MEMW_SSP, SSP_INVOKE, WRITTEN,
+};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
@@ -26,6 +28,8 @@ pub(crate) struct Handlers {
     last: u64,
     /// Those that senders may choose.
     pub(super) registered: Vec<Handler>,
+    /// Those of WRITE_N, by the address of their region.
+    pub of_regions: HashMap<u64, Handler>,
     running: bool,
 }
 
@@ -51,12 +55,13 @@ impl Handlers {
     fn find(&self, invocation: &Invocation) -> Option<Handler> {
         match invocation.kind & INVOKE_TYPE_MASK {
             SSP_INVOKE | MEMW_SSP => self.registered.get(invocation.handler as usize).cloned(),
+            WRITTEN => self.of_regions.get(&invocation.signal).cloned(),
             _ => self.program(invocation.handler),
         }
     }
 
     /// Starts the thread, unless it runs already.
-    pub(super) fn start(&mut self, session: &Arc<Session>) -> io::Result<()> {
+    pub fn start(&mut self, session: &Arc<Session>) -> io::Result<()> {
         if !self.running {
             let (port, session) = (session.port.clone(), Arc::downgrade(session));
             std::thread::Builder::new()

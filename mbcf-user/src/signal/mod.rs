@@ -32,7 +32,8 @@ pub struct Signal {
 }
 
 impl Task {
-    /// Exports a signal. A FIFO or buffer that it stores data in needs the write right.
+    /// Exports a signal. A FIFO or buffer that it stores data in needs the write right. If that
+    /// is [exported to one peer](Task::export_to), so is the signal.
     pub fn signal(&self, spec: SignalSpec) -> Result<Signal> {
         let (session, condition) = (&self.session, spec.condition.code());
         if !signal::is_valid(spec.kind, condition) {
@@ -48,7 +49,11 @@ impl Task {
                 "a signal stores its data in a FIFO or a non-empty slice of its own task",
             ));
         }
-        let region = self.export_with(size_of::<SignalHeader>(), Rights::WRITE)?;
+        session.check_process()?;
+        let region = match spec.store.and_then(|store| self.peer_at(store.addr())) {
+            Some(peer) => self.export_to(peer, size_of::<SignalHeader>(), Rights::WRITE)?,
+            None => self.export_with(size_of::<SignalHeader>(), Rights::WRITE)?,
+        };
         let mut handlers = lock(&session.handlers);
         handlers.start(session)?;
         let header = SignalHeader {

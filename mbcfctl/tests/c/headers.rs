@@ -42,7 +42,7 @@ fn assert_values(values: impl IntoIterator<Item = (impl AsRef<str>, usize)>) {
 #[test]
 fn commands_and_flags_have_the_protocols_codes() {
     let mut values = Vec::new();
-    for &op in Op::ALL {
+    for &op in Op::ALL.iter().filter(|op| **op != Op::WriteNotify) {
         values.push((format!("MBCF_{op}"), op as usize));
         if op.has_len() && !matches!(op, Op::Update | Op::Invalidate | Op::Migration) {
             values.push((format!("MBCF_{op}_STAT"), op as usize | 0x10));

@@ -91,7 +91,7 @@ fn malformed_frames_are_counted_by_reason_and_change_nothing() {
         ("malformed_version", patched(20, &[9])),
         ("malformed_length", patched(14, &[0xf0, 0x0f])),
         ("malformed_checksum", patched(58, b"?")),
-        ("malformed_unknown_command", resealed(40, &[0x03])),
+        ("malformed_unknown_command", resealed(40, &[0x40])),
         ("malformed_cut", resealed(48, &[200])),
         ("dropped_duplicate", good.clone()),
     ] {

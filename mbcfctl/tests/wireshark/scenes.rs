@@ -45,6 +45,7 @@ pub fn operations(lab: &Lab, direct: bool) {
     let (word, flag, text) = (memory.at(8), memory.at(16), memory.at(64));
     let (colours, depths) = (memory.at(256), memory.at(512));
     let long = [0x5a; 4000];
+    region.on_notify(|_, _| {}).unwrap();
     let successes = [
         PBox::nop(memory).stat(),
         PBox::write(text, "hello"),
@@ -52,6 +53,7 @@ pub fn operations(lab: &Lab, direct: bool) {
         PBox::block_write(text, "an aligned block").stat(),
         PBox::write_flag(text, "then a flag", flag, 1).wakeup(),
         PBox::write_add(text, "then a counter", flag, 1).level(3),
+        PBox::write_notify(text, "then a handler"),
         PBox::swap_if_zero(word, 40_u64),
         PBox::fetch_add(word, 2_u64),
         PBox::compare_swap(word, 42_u64, 7),
