@@ -95,7 +95,11 @@ fn work(parent: &Line, tally: Handle, life: usize) -> Result<std::convert::Infal
             Err(Error::Directory(_)) => {}
             Err(error) => {
                 let cause = error.fault().unwrap_or_else(|| panic!("{error}"));
-                let is_gone = matches!(cause, Fault::NoSuchTask | Fault::WrongKey);
+                // A target that dies under a long write interrupts it.
+                let is_gone = matches!(
+                    cause,
+                    Fault::NoSuchTask | Fault::WrongKey | Fault::Interrupted
+                );
                 assert!(
                     is_gone || cause.is_loss() || cause == Fault::AfterLoss,
                     "{error}"
