@@ -117,6 +117,26 @@ fn each_rank_draws_a_ticket_of_its_own() {
 }
 
 #[test]
+fn the_suspended_flow_holds_all_until_the_other_has_ended() {
+    let expected = [
+        "5000 held for rank 1",
+        "rank 1 has 5000 in order",
+        "rank 2 has 5000 in order",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_flow"), &expected);
+}
+
+#[test]
+fn the_region_is_for_one_rank_until_it_is_revoked() {
+    let expected = [
+        r#"rank 0 was told of bytes 7..16, and has "quiet, then loud""#,
+        "rank 1 is refused after the revocation",
+        "rank 2 has the key, and is refused",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_exclusive"), &expected);
+}
+
+#[test]
 fn workers_find_the_queue_before_or_after_its_boss_starts() {
     for direct in PATHS {
         let lab = lab();

@@ -3,6 +3,7 @@
 //! The ignored tests are roles for child processes.
 
 mod active;
+mod flows;
 mod futures;
 mod groups;
 #[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
