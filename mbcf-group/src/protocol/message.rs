@@ -33,7 +33,7 @@ pub struct Epoch {
 pub struct Ticket(pub u64);
 
 /// What the end of a link says of the peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// It will never act again.
     Ended,
@@ -97,8 +97,8 @@ pub enum Message {
     Append(Epoch, Vec<Entry>, Index),
     /// To the parent: how much all of this subtree holds.
     Ack(Epoch, Index),
-    /// To the sequencer: the sender has lost its link with this member.
-    Accuse(Member, Verdict),
+    /// To the sequencer: the sender cannot reach this member, which may live.
+    Accuse(Member),
     /// From an outsider to any member.
     Relay(Ticket, Bytes),
     /// The answer, once the message is committed.

@@ -16,6 +16,8 @@ mod ledger;
 mod message;
 mod order;
 mod reform;
+#[cfg(test)]
+mod simulation;
 
 use std::collections::VecDeque;
 
@@ -194,8 +196,8 @@ impl<M: Machine> Protocol<M> {
             Message::Join if !leads => self.send(from, Message::Redirect(epoch.sequencer)),
             Message::Redirect(to) if !has_view && from == epoch.sequencer => self.apply_to(to)?,
             Message::Install(install) => self.consider(install)?,
-            Message::Accuse(peer, verdict) if leads && !is_stranger() => {
-                self.suspect(peer, verdict)?;
+            Message::Accuse(peer) if leads && !is_stranger() => {
+                self.suspect(peer, Verdict::Unknown)?;
             }
             Message::Submit(its, body) if its == epoch && leads => {
                 self.log.push_back(Entry::Sent(from, body));

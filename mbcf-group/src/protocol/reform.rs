@@ -57,9 +57,10 @@ impl<M: Machine> Protocol<M> {
         if heir != sequencer {
             return self.check_quorum(&survivors);
         }
+        // The sequencer sees an end for itself, and its own link knows best what came before that.
         for (suspect, verdict) in self.suspects.clone() {
-            if self.term.members.contains(&suspect) {
-                self.send(sequencer, Message::Accuse(suspect, verdict));
+            if verdict == Verdict::Unknown && self.term.members.contains(&suspect) {
+                self.send(sequencer, Message::Accuse(suspect));
             }
         }
         Ok(())
