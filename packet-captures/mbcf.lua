@@ -13,11 +13,11 @@ mbcf.prefs.write8 = Pref.bool("Version 0 aligns data to 8 bytes", false, "As SSS
 -- The protocol's numbers
 
 local ETHER_TYPE, UDP_PORT = 0x6666, 6666
-local GUIDE_VERSION, VERSION = 0, 1
+local GUIDE_VERSION, VERSION, SEALED_VERSION = 0, 1, 2
 
 -- Offsets and sizes in a frame, which starts with an Ethernet header on UDP too.
 local TYPE_AT, LENGTH_AT, COUNTED_FROM, VERSION_AT, BODY = 12, 14, 16, 20, 40
-local TRAILER, BLOCK_ALIGN = 32, 16
+local TRAILER, SEAL, TAG, BLOCK_ALIGN = 32, 40, 16, 16
 
 local MAX_FRAME, MAX_PART, TRACKS, MAX_NODE, MAX_PORT = 16384, 65536, 16, 0xffff, 0xffff
 local WRAP = 0x100000000
@@ -88,6 +88,7 @@ local COMMANDS = {
     [SWITCH] = "SWITCH", [EMPTY] = "EMPTY",
     [0x101] = "ACK", [0x102] = "OPEN", [0x103] = "ACCEPT", [0x104] = "RESET",
     [0x105] = "ANNOUNCE", [0x106] = "SEEK", [0x107] = "HERE", [0x108] = "REFER",
+    [0x109] = "PROVE", [0x10a] = "PROOF",
 }
 for code, known in pairs(OPS) do
     COMMANDS[code] = known.name
@@ -163,6 +164,12 @@ field("uint32", "sack", "Selective acknowledgement", HEX)
 field("uint32", "done", "Requests done below", DEC)
 field("uint32", "cluster", "Cluster", HEX)
 field("uint32", "crc", "CRC32C", HEX)
+field("bytes", "encrypted", "Encrypted")
+field("uint32", "secret", "Name of the secret", HEX)
+field("uint64", "src_life", "Sender's life", HEX)
+field("uint64", "dst_life", "Receiver's life", HEX)
+field("uint64", "count", "Count of sealed frames", DEC)
+field("bytes", "tag", "Authentication tag")
 field("bytes", "padding", "Padding")
 
 field("uint32", "word", "Command word", HEX)
@@ -641,7 +648,7 @@ end
 ---@field src_task integer Of the command being read
 ---@field dst_task integer
 ---@field stop? integer The offset after the frame, once its header has been read
----@field kind? "sequenced"|"unsequenced"|"ack"|"control"
+---@field kind? "sequenced"|"unsequenced"|"ack"|"control"|"sealed"
 ---@field shown Shown[]
 ---@field summaries Summary[]
 ---@field marks string[] For the Info column
@@ -803,13 +810,13 @@ end
 local function tasks(input, tree, frame)
     for _, side in ipairs({ "src", "dst" }) do
         local range, task = input:show(tree, side .. "_task", 4)
-        if frame.version == VERSION then
+        if frame.version ~= GUIDE_VERSION then
             task:add_le(fields[side .. "_lane"], range)
             task:add_le(fields[side .. "_generation"], range)
             task:add_le(fields[side .. "_seat"], range)
         end
         frame[side .. "_task"] = range:le_uint()
-        input:uint(tree, side .. "_key")
+        input:show(tree, frame.version == SEALED_VERSION and "encrypted" or side .. "_key", 4)
     end
 end
 
@@ -1055,6 +1062,11 @@ local function about_node(input, tree)
     return (" node=%d"):format(input:uint(tree, "about_node", 4, MAX_NODE))
 end
 
+---@return string
+local function no_fields()
+    return ""
+end
+
 local IPV4_MAPPED = ("\0"):rep(10) .. "\255\255"
 
 ---Each shows its message's fields, and returns what there is to say about it.
@@ -1075,9 +1087,9 @@ local CONTROLS = {
         local detail = capacity(input, tree)
         return detail .. (" size=%d"):format(input:uint(tree, "probe_size"))
     end,
-    RESET = function()
-        return ""
-    end,
+    RESET = no_fields,
+    PROVE = no_fields,
+    PROOF = no_fields,
     ANNOUNCE = function(input, tree)
         input:uint(tree, "boot")
         local answer = input:uint(tree, "answers") ~= 0 and " answer" or ""
@@ -1137,7 +1149,8 @@ local function header(input, frame)
     local size = COUNTED_FROM + input:uint(tree, "length", 2)
     frame.node = input:uint(tree, "node")
     frame.version = input:uint(tree, "version", 1)
-    local ours = frame.version == VERSION
+    local ours = frame.version == VERSION or frame.version == SEALED_VERSION
+    local after = (ours and TRAILER or 0) + (frame.version == SEALED_VERSION and SEAL or 0)
     if not ours and frame.version ~= GUIDE_VERSION then
         malformed("the version is unknown")
     end
@@ -1145,18 +1158,24 @@ local function header(input, frame)
     input:uint(tree, "ack_now", 1)
     frame.ack_low = input:uint(tree, ours and "ack_low" or "ack", 1)
     tasks(input, tree, frame)
-    if size <= BODY or (ours and (size + TRAILER > MAX_FRAME or size % 4 ~= 0)) then
+    if size <= BODY or (ours and (size + after > MAX_FRAME or size % 4 ~= 0)) then
         malformed("the length field is impossible")
     elseif ours and frame.node > MAX_NODE then
         malformed("a field is out of range")
     end
     input.limit = frame.origin + size
-    frame.stop = input.limit + (ours and TRAILER or 0)
+    frame.stop = input.limit + after
 end
 
 ---@param input Reader
 ---@param frame Frame
 local function body(input, frame)
+    if frame.version == SEALED_VERSION then
+        frame.kind = "sealed"
+        table.insert(frame.summaries, { name = "Sealed", detail = (" len=%d"):format(input.limit - input.at) })
+        input:bytes(frame.tree, "encrypted", input.limit - input.at)
+        return
+    end
     local word, ours = input:peek(4):le_uint(), frame.version == VERSION
     if ours and word >= FIRST_CONTROL and word <= LAST_CONTROL then
         frame.kind = word == ACK and "ack" or "control"
@@ -1184,11 +1203,25 @@ local function split_number(input, tree, name, low)
     return number
 end
 
+---Shows what a sealed frame has in place of a CRC.
+---@param input Reader
+---@param tree TreeItem
+---@param frame Frame
+local function seal(input, tree, frame)
+    local secret = input:take(4)
+    tree:add(fields.secret, secret)
+    frame.numbers = ("secret=%08x"):format(secret:uint())
+    for _, name in ipairs({ "src_life", "dst_life", "count" }) do
+        input:show(tree, name, 8)
+    end
+    input:show(tree, "tag", TAG)
+end
+
 ---@param input Reader
 ---@param frame Frame
----@return Envelope? envelope Nothing if the CRC is wrong
+---@return Envelope? envelope Nothing if the CRC is wrong, or the frame is sealed
 local function trailer(input, frame)
-    local tree = frame.tree:add(input:peek(TRAILER), "Trailer")
+    local tree = frame.tree:add(input:peek(input.limit - input.at), "Trailer")
     local src_epoch = input:uint(tree, "src_epoch")
     local dst_epoch = input:uint(tree, "dst_epoch")
     local seq = split_number(input, tree, "seq", frame.seq_low)
@@ -1196,6 +1229,10 @@ local function trailer(input, frame)
     local sack = input:uint(tree, "sack")
     local done = input:uint(tree, "done")
     local cluster = input:uint(tree, "cluster")
+    if frame.kind == "sealed" then
+        seal(input, tree, frame)
+        return nil
+    end
     local first = frame.origin + LENGTH_AT
     local covered = input.tvb(first, input.at - first)
     local crc, branch = input:show(tree, "crc", 4)
@@ -1445,7 +1482,7 @@ end
 ---@param root TreeItem
 ---@return boolean
 local function dissect_if_ours(tvb, pinfo, root)
-    if tvb:len() <= VERSION_AT or not has_ether_type(tvb, 0) or tvb(VERSION_AT, 1):uint() > VERSION then
+    if tvb:len() <= VERSION_AT or not has_ether_type(tvb, 0) or tvb(VERSION_AT, 1):uint() > SEALED_VERSION then
         return false
     end
     local size = COUNTED_FROM + tvb(LENGTH_AT, 2):le_uint()

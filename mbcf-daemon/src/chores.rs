@@ -1,7 +1,9 @@
-//! The thread for work that can take the kernel milliseconds: rewiring lanes and unmapping memory.
+//! The thread for work that can take the kernel milliseconds: rewiring lanes, unmapping memory
+//! and reading files.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
@@ -9,20 +11,25 @@ use mbcf_os::bell::Bell;
 use mbcf_os::link::{Hub, LaneLink, Settings};
 use mbcf_os::poll;
 use mbcf_proto::Lane;
+use mbcf_seal::Keyring;
 use mbcf_shm::Block;
 
 use crate::client::ClientId;
+use crate::secret;
+use crate::text::FileError;
 
 pub(crate) enum Job {
     OpenLane(ClientId),
     CloseLane(Lane),
     Unmap(Block),
+    ReadSecrets(PathBuf),
 }
 
 pub(crate) enum News {
     /// `Ok(None)` if every lane is taken.
     Lane(ClientId, io::Result<Option<LaneLink>>),
     LinkChanged(Settings),
+    Secrets(Result<Box<Keyring>, FileError>),
 }
 
 /// The sending end of a channel whose other end sleeps in `poll`.
@@ -88,6 +95,9 @@ fn work(mut hub: Hub, jobs: &Receiver<Job>, bell: &Bell, news: &Post<News>) {
             Ok(Job::OpenLane(client)) => news.send(News::Lane(client, hub.open_lane())),
             Ok(Job::CloseLane(lane)) => hub.close_lane(lane.0),
             Ok(Job::Unmap(block)) => drop(block),
+            Ok(Job::ReadSecrets(path)) => {
+                news.send(News::Secrets(secret::read(&path).map(Box::new)))
+            }
             Err(TryRecvError::Disconnected) => return,
             Err(TryRecvError::Empty) => {
                 let descriptors: Vec<_> = [bell.as_fd()].into_iter().chain(hub.watcher()).collect();

@@ -17,6 +17,7 @@ pub(crate) struct ClientId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Token {
     Termination,
+    Hangup,
     Listener,
     Chores,
     Message(ClientId),
@@ -28,6 +29,7 @@ impl Token {
     pub fn encode(self) -> u64 {
         match self {
             Self::Termination => 0,
+            Self::Hangup => 6,
             Self::Listener => 1,
             Self::Chores => 2,
             Self::Message(ClientId(id)) => id << 3 | 3,
@@ -40,6 +42,7 @@ impl Token {
         let id = ClientId(token >> 3);
         match token & 7 {
             0 => Self::Termination,
+            6 => Self::Hangup,
             1 => Self::Listener,
             2 => Self::Chores,
             3 => Self::Message(id),

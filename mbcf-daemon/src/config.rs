@@ -57,10 +57,13 @@ fn as_flags(key: &str, value: &DeValue<'_>) -> Result<Vec<String>, String> {
         return Err(format!("there is no setting {key:?}; {cure}"));
     }
     let values = match value.as_array() {
-        Some(values) if key == "seed" => values.iter().map(|value| value.get_ref()).collect(),
+        Some(values) if ["seed", "interface"].contains(&key) => {
+            values.iter().map(|value| value.get_ref()).collect()
+        }
         _ => vec![value],
     };
-    let flag = |value| match as_text(value) {
+    let switch = |value: &DeValue<'_>| value.as_bool().filter(|_| key == "insecure");
+    let flag = |value| match as_text(value).or(switch(value).map(|on| on.to_string())) {
         Some(text) => Ok(format!("--{key}={text}")),
         None => Err(format!(
             "{key} cannot be of the type {}; give one whole number, or text in quotes",

@@ -6,7 +6,7 @@ use std::time::Duration;
 use mbcf_engine::Nanos;
 use mbcf_lane::{Driver, Identity, Pace, Pacer, now, wake};
 use mbcf_os::poll::{self, Poller};
-use mbcf_os::process::{self, Termination};
+use mbcf_os::process::{self, Hangup, Termination};
 use mbcf_os::socket::Listener;
 use mbcf_proto::attach::Answer;
 use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId, TaskId};
@@ -41,21 +41,24 @@ pub(crate) struct Daemon {
     pub origin: Origin,
     listener: Listener,
     termination: Termination,
+    hangup: Hangup,
     stopping: bool,
 }
 
 impl Daemon {
     pub fn start(settings: &Settings) -> Result<Self, Error> {
-        let termination = Termination::new()?;
+        let (termination, hangup) = (Termination::new()?, Hangup::new()?);
         process::raise_file_limit();
         process::set_timer_slack(Duration::from_micros(5));
         let group = settings.direct_group_id()?;
+        let keyring = settings.keyring()?;
         let network = Network::open(settings)?;
         let listener = Listener::bind(&settings.socket)?;
 
         let identity = Identity {
             cluster: ClusterId::named(&settings.cluster),
             endpoint: Endpoint::daemon(settings.node),
+            keyring,
             beacons: network.beacons,
             peer_timeout: settings.peer_timeout.into(),
         };
@@ -65,9 +68,10 @@ impl Daemon {
             peer_timeout_ms: settings.peer_timeout.as_millis() as u32,
             ..Answer::default()
         };
-        let lanes = Lanes::new(group, network.hub.settings());
+        let lanes = Lanes::new(group, network.hub.settings(), keyring);
         let (chores, poller) = (Chores::start(network.hub)?, Poller::new()?);
         poller.add(&termination, Token::Termination.encode())?;
+        poller.add(&hangup, Token::Hangup.encode())?;
         poller.add(&listener, Token::Listener.encode())?;
         poller.add(&chores, Token::Chores.encode())?;
         log::info!(
@@ -92,6 +96,7 @@ impl Daemon {
             },
             listener,
             termination,
+            hangup,
             stopping: false,
         })
     }
@@ -175,6 +180,10 @@ impl Daemon {
         for token in tokens.drain(..).map(Token::decode) {
             match token {
                 Token::Termination => self.stopping = true,
+                Token::Hangup => {
+                    self.hangup.clear();
+                    self.reload();
+                }
                 Token::Listener => self.accept(),
                 Token::Chores => self
                     .chores
@@ -207,6 +216,7 @@ impl Daemon {
     fn hear(&mut self, news: News) {
         match news {
             News::Lane(id, opened) => self.lane_opened(id, opened),
+            News::Secrets(read) => self.rekey(read),
             News::LinkChanged(settings) => {
                 log::info!(
                     "the interface has changed; frames now take up to {} bytes",

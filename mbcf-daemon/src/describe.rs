@@ -8,14 +8,14 @@ use mbcf_lane::{ChannelFigures, MAX_LISTED_REGIONS, RegionFigures, TaskFigures, 
 use mbcf_os::socket::Credentials;
 use mbcf_proto::frame::VERSION;
 use mbcf_proto::layout::Rights;
-use mbcf_proto::link::Address;
+use mbcf_proto::link::{Address, Rail};
 use mbcf_proto::{Lane, NodeId, TaskId};
 
-use crate::Settings;
 use crate::client::Client;
 use crate::daemon::Daemon;
 use crate::lanes::Holding;
 use crate::report::{self, Counts, Peer, PeerState, Private, Region, Report, Stopper, TaskState};
+use crate::{Settings, secret};
 
 /// A stranger that has been quiet for this long has gone, or has been mended.
 const STRANGERS_KEPT: Nanos = Nanos::millis(20_000);
@@ -66,7 +66,12 @@ impl Daemon {
 
     fn describe_node(&self, asker: &Credentials, time: Nanos) -> report::Node {
         let (settings, link) = (&self.origin.settings, self.lanes.settings());
-        let address = self.origin.listening.unwrap_or(Address::Mac(link.mac()));
+        let mac = |rail| Address::Mac(link.mac(rail), rail);
+        let address = self.origin.listening.unwrap_or(mac(Rail::FIRST));
+        let standby = |(rail, name): (Rail, &String)| report::Standby {
+            interface: name.clone(),
+            address: mac(rail).to_string(),
+        };
         report::Node {
             node: settings.node.0,
             cluster: settings.cluster.clone(),
@@ -75,8 +80,15 @@ impl Daemon {
             pid: std::process::id(),
             uptime_seconds: seconds(time - self.origin.started_at),
             link: settings.link,
-            interface: settings.interface.clone(),
+            interface: settings.interface.first().cloned(),
             address: address.to_string(),
+            standby: link
+                .rails()
+                .zip(&settings.interface)
+                .skip(1)
+                .map(standby)
+                .collect(),
+            secrets: secret::ids(self.lanes.keyring()),
             max_frame_size: usable(link.max_frame() as u32),
             peer_timeout_seconds: settings.peer_timeout.as_secs_f64(),
             direct_group: settings.direct_group.clone(),
@@ -87,18 +99,31 @@ impl Daemon {
     fn describe_peers(&self, lanes: &BTreeMap<Lane, Holding>, time: Nanos) -> Vec<Peer> {
         let engine = &self.driver.engine;
         let nodes: BTreeMap<_, _> = engine.nodes().collect();
-        let unconnected = |node: NodeId| Peer {
-            node: node.0,
-            address: nodes.get(&node).map(Address::to_string),
-            state: match node != self.origin.settings.node && engine.is_silent(node, time) {
-                true => PeerState::Silent,
-                false => PeerState::Up,
-            },
-            ..Peer::default()
+        let interfaces = &self.origin.settings.interface;
+        let at = |node: NodeId, address: Option<Address>| {
+            let rail = address.map(|address| usize::from(address.rail().0));
+            let interface = rail
+                .filter(|_| interfaces.len() > 1)
+                .and_then(|rail| interfaces.get(rail));
+            Peer {
+                node: node.0,
+                address: address.as_ref().map(Address::to_string),
+                interface: interface.cloned(),
+                state: match node != self.origin.settings.node && engine.is_silent(node, time) {
+                    true => PeerState::Silent,
+                    false if rail > Some(0) => PeerState::Failover,
+                    false => PeerState::Up,
+                },
+                ..Peer::default()
+            }
         };
+        let unconnected = |node: NodeId| at(node, nodes.get(&node).copied());
         let connected = |(local, channel): (Lane, ChannelFigures)| {
-            let mut peer = unconnected(NodeId(channel.node));
-            if channel.misses >= RETRYING_MISSES && peer.state == PeerState::Up {
+            let mut peer = match (NodeId(channel.node), channel.mac) {
+                (node, [0, 0, 0, 0, 0, 0]) => unconnected(node),
+                (node, mac) => at(node, Some(Address::Mac(mac, Rail(channel.rail as u8)))),
+            };
+            if channel.misses >= RETRYING_MISSES && peer.state != PeerState::Silent {
                 peer.state = PeerState::Retrying;
             }
             let round_trip = Some(channel.round_trip_ns).filter(|time| *time != 0);
@@ -164,14 +189,21 @@ impl Daemon {
         let recent = strangers.filter(|stranger| time - stranger.heard_at < STRANGERS_KEPT);
         recent
             .map(|stranger| {
-                let (protocol_version, node) = match stranger.mismatch {
-                    Mismatch::Version(version) => (version, None),
-                    Mismatch::Cluster(node) => (VERSION, Some(node.0)),
+                let (mismatch, protocol_version, node, secret) = match stranger.mismatch {
+                    Mismatch::Version(version) => (report::Mismatch::Version, version, None, None),
+                    Mismatch::Cluster(node) => {
+                        (report::Mismatch::Cluster, VERSION, Some(node), None)
+                    }
+                    Mismatch::Secret(node, id) => {
+                        (report::Mismatch::Secret, VERSION, Some(node), id)
+                    }
                 };
                 report::Stranger {
                     address: stranger.address.to_string(),
                     protocol_version,
-                    node,
+                    node: node.map(|node| node.0),
+                    mismatch,
+                    secret: secret.map(|id| id.to_string()),
                     last_heard_seconds: seconds(time - stranger.heard_at),
                 }
             })

@@ -11,6 +11,7 @@ use mbcf_os::link::{LaneLink, Settings};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::control::Presence;
 use mbcf_proto::{Lane, TaskId};
+use mbcf_seal::Keyring;
 use rustc_hash::FxHashMap;
 
 use crate::holder::Holder;
@@ -78,6 +79,7 @@ pub(crate) struct Lanes {
     table: SharedTable,
     board: Option<(Switchboard, OwnedFd)>,
     settings: Settings,
+    keyring: Keyring,
     generation: u32,
     /// The counters of the lanes that have gone.
     departed: Totals,
@@ -85,13 +87,14 @@ pub(crate) struct Lanes {
 }
 
 impl Lanes {
-    pub fn new(group: Option<u32>, settings: Settings) -> Self {
+    pub fn new(group: Option<u32>, settings: Settings, keyring: Keyring) -> Self {
         let generation = mbcf_os::process::random_u64() as u32;
         Self {
             group,
             table: SharedTable::default(),
             board: None,
             settings,
+            keyring,
             generation,
             departed: Totals::default(),
             survey_at: Nanos(0),
@@ -125,6 +128,7 @@ impl Lanes {
         board.install(lane, number);
         self.generation = self.generation.wrapping_add(1);
         let task = TaskId::new(lane, self.generation, 0);
+        bulletin.entrust(&self.keyring);
         let holder = Holder::new(task, link.port, bulletin);
         self.table.lock().holders.insert(lane, holder);
         Ok((task, doorbell, fd.as_fd()))
@@ -148,6 +152,19 @@ impl Lanes {
 
     pub fn settings(&self) -> Settings {
         self.settings
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keyring
+    }
+
+    /// Hands new secrets to every lane. One that is stopped takes them when it runs again.
+    pub fn rekey(&mut self, keyring: Keyring) {
+        self.keyring = keyring;
+        for holder in self.table.lock().holders.values() {
+            holder.bulletin.entrust(&keyring);
+        }
+        self.survey(now());
     }
 
     /// Asks every lane for its figures.

@@ -20,6 +20,7 @@ mod network;
 mod operator;
 mod options;
 pub mod report;
+mod secret;
 mod settings;
 mod systemd;
 pub mod text;
@@ -28,6 +29,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 pub use options::{LinkKind, Options};
+pub use secret::new_secret;
 pub use settings::{DEFAULT_CONFIG, Settings};
 
 /// Runs a daemon until SIGTERM or SIGINT. Call it before the process has other threads.
@@ -45,6 +47,7 @@ pub fn run(options: &Options) -> ExitCode {
 fn check_or_serve(options: &Options) -> Result<(), error::Error> {
     let settings = Settings::gather(options)?;
     if options.check {
+        settings.keyring()?;
         settings.check()?;
         // The verdict is in the exit status, whether or not anyone reads this.
         _ = write!(std::io::stdout(), "{settings}");

@@ -27,10 +27,14 @@ impl Network {
             LinkKind::Ethernet => ethernet(settings)?,
             LinkKind::Udp => udp(settings)?,
         };
-        if network.link.max_frame() < Config::MIN_FRAME as usize {
+        let (seal, least_mtu) = match settings.secret_file {
+            Some(_) => (mbcf_seal::SEAL, 350),
+            None => (0, 300),
+        };
+        if network.link.max_frame() < Config::MIN_FRAME as usize + seal {
             let name = network.name;
             return Err(usage(format!(
-                "the MTU of {name} is too small; raise it to 300 or more"
+                "the MTU of {name} is too small; raise it to {least_mtu} or more"
             )));
         }
         Ok(network)
@@ -39,53 +43,47 @@ impl Network {
 
 /// Checks that this host has the interface or the address, without opening either.
 pub(crate) fn check(settings: &Settings) -> Result<(), Error> {
-    let interfaces = interface::list().map_err(LinkError::from)?;
-    if settings.link == LinkKind::Udp {
-        let (listen, _) = udp_addresses(settings)?;
-        let ip = listen.ip().to_canonical();
-        let is_local = interfaces.iter().any(|it| it.addresses.contains(&ip));
-        return match is_local || ip.is_unspecified() || ip.is_loopback() {
-            true => Ok(()),
-            false => Err(LinkError::NotLocal(listen).into()),
-        };
+    if settings.link == LinkKind::Ethernet {
+        return Ok(Hub::check_ethernet(interface_names(settings)?)?);
     }
-    let name = interface_name(settings)?.to_owned();
-    match interfaces.iter().find(|interface| interface.name == name) {
-        Some(interface) if interface.mac.is_some() => Ok(()),
-        Some(_) => Err(LinkError::NotEthernet(name).into()),
-        None => {
-            let existing = interfaces.into_iter().map(|it| it.name).collect();
-            Err(LinkError::NoSuchInterface { name, existing }.into())
-        }
+    let listen = udp_addresses(settings)?.0;
+    let (ip, interfaces) = (
+        listen.ip().to_canonical(),
+        interface::list().map_err(LinkError::from)?,
+    );
+    let is_local = interfaces.iter().any(|it| it.addresses.contains(&ip));
+    match is_local || ip.is_unspecified() || ip.is_loopback() {
+        true => Ok(()),
+        false => Err(LinkError::NotLocal(listen).into()),
     }
 }
 
-fn interface_name(settings: &Settings) -> Result<&str, Error> {
+fn interface_names(settings: &Settings) -> Result<&[String], Error> {
     if settings.listen.is_some() || !settings.seed.is_empty() || settings.lane_ports.is_some() {
         return Err(usage(
             "--listen, --seed and --lane-ports are for UDP; add --link udp, or link = \"udp\" to the config file",
         ));
     }
-    settings.interface.as_deref().ok_or_else(|| {
+    Some(&settings.interface[..]).filter(|names| !names.is_empty()).ok_or_else(|| {
         usage("no interface is named; give --interface NAME or --link udp, or set either in the config file")
     })
 }
 
 fn ethernet(settings: &Settings) -> Result<Network, Error> {
-    let interface = interface_name(settings)?;
-    let (hub, link) = Hub::ethernet(interface)?;
+    let interfaces = interface_names(settings)?;
+    let (hub, link) = Hub::ethernet(interfaces)?;
     Ok(Network {
+        beacons: hub.settings().rails().map(Address::broadcast).collect(),
         hub,
         link,
-        beacons: vec![Address::BROADCAST],
         listening: None,
-        name: interface.escape_debug().to_string(),
+        name: interfaces.join(" and ").escape_debug().to_string(),
     })
 }
 
 /// What to listen on, and the seeds.
 fn udp_addresses(settings: &Settings) -> Result<(SocketAddr, Vec<Address>), Error> {
-    if settings.interface.is_some() {
+    if !settings.interface.is_empty() {
         return Err(usage(
             "--interface is for Ethernet; with --link udp, give --listen ADDRESS",
         ));
@@ -94,6 +92,15 @@ fn udp_addresses(settings: &Settings) -> Result<(SocketAddr, Vec<Address>), Erro
         Some(text) => resolve("--listen", text, |_| true)?,
         None => SocketAddr::new(Ipv4Addr::LOCALHOST.into(), DEFAULT_PORT),
     };
+    if !(listen.ip().to_canonical().is_loopback()
+        || settings.secret_file.is_some()
+        || settings.insecure)
+    {
+        return Err(usage(format!(
+            "with no secret, whoever can reach {listen} could send commands; give --secret-file \
+             a file from `mbcfctl keygen`, or --insecure on a network that you trust"
+        )));
+    }
     let dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
     let reachable = |seed: &SocketAddr| {
         (dual_stack || seed.is_ipv4() == listen.is_ipv4())

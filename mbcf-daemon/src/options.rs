@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum LinkKind {
-    /// Raw frames on one interface; needs CAP_NET_RAW
+    /// Raw frames on one segment; needs CAP_NET_RAW
     #[default]
     Ethernet,
     /// The same frames in UDP datagrams; needs no privilege
@@ -44,7 +44,7 @@ pub(crate) enum LogLevel {
 
 Examples:
   mbcfd --interface eth1 --node 1
-  mbcfd --link udp --listen 10.0.0.2 --seed 10.0.0.1 --node 2
+  mbcfd --link udp --listen 10.0.0.2 --seed 10.0.0.1 --secret-file ./secret --node 2
   mbcfd --config ./mbcfd.toml --check"
 )]
 pub struct Options {
@@ -85,9 +85,9 @@ pub(crate) struct Choices {
     #[arg(long, value_enum, ignore_case = true)]
     pub link: Option<LinkKind>,
 
-    /// The Ethernet interface
+    /// The Ethernet interface; may be repeated, with those to fail over to
     #[arg(long, value_parser = name)]
-    pub interface: Option<String>,
+    pub interface: Vec<String>,
 
     /// The UDP address to listen on [default: 127.0.0.1:6666]
     #[arg(long, value_name = "HOST[:PORT]", value_parser = name)]
@@ -109,8 +109,18 @@ pub(crate) struct Choices {
     #[arg(long, value_name = "NAME", value_parser = name)]
     pub cluster: Option<String>,
 
-    /// A group whose members may have direct lanes, as root may. On Ethernet they can then
-    /// forge and read frames, as with CAP_NET_RAW
+    /// The cluster's secret, from `mbcfctl keygen`, with which every frame is encrypted and
+    /// authenticated. SIGHUP has it read again
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub secret_file: Option<PathBuf>,
+
+    /// Listen on UDP beyond loopback even with no secret
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "true", hide_possible_values = true)]
+    pub insecure: Option<bool>,
+
+    /// A group whose members may have direct lanes, as root may. They get the secret and, on
+    /// Ethernet, can forge and read frames as with CAP_NET_RAW
     #[arg(long, value_name = "GROUP", value_parser = name)]
     pub direct_group: Option<String>,
 
@@ -127,27 +137,27 @@ impl Choices {
     /// Fills in what is not chosen here from `under`.
     pub fn over(self, mut under: Self) -> Self {
         // Choosing another link sets aside what was said of the first.
-        let their_link = under.link.unwrap_or(match under.interface {
-            Some(_) => LinkKind::Ethernet,
-            None => self.link.unwrap_or_default(),
+        let their_link = under.link.unwrap_or(match under.interface.is_empty() {
+            false => LinkKind::Ethernet,
+            true => self.link.unwrap_or_default(),
         });
         if self.link.is_some_and(|link| link != their_link) {
-            (under.interface, under.listen, under.lane_ports) = (None, None, None);
+            (under.listen, under.lane_ports) = (None, None);
+            under.interface.clear();
             under.seed.clear();
         }
+        let either = |ours: Vec<String>, theirs| if ours.is_empty() { theirs } else { ours };
         Self {
             node: self.node.or(under.node),
             link: self.link.or(under.link),
-            interface: self.interface.or(under.interface),
+            interface: either(self.interface, under.interface),
             listen: self.listen.or(under.listen),
-            seed: if self.seed.is_empty() {
-                under.seed
-            } else {
-                self.seed
-            },
+            seed: either(self.seed, under.seed),
             lane_ports: self.lane_ports.or(under.lane_ports),
             socket: self.socket.or(under.socket),
             cluster: self.cluster.or(under.cluster),
+            secret_file: self.secret_file.or(under.secret_file),
+            insecure: self.insecure.or(under.insecure),
             direct_group: self.direct_group.or(under.direct_group),
             peer_timeout: self.peer_timeout.or(under.peer_timeout),
             log_level: self.log_level.or(under.log_level),

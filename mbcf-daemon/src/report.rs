@@ -42,14 +42,25 @@ pub struct Node {
     pub pid: u32,
     pub uptime_seconds: f64,
     pub link: LinkKind,
+    /// The first, if there are several.
     pub interface: Option<String>,
     /// A MAC address, or an IP address and port.
     pub address: String,
+    /// The interfaces to fail over to, best first.
+    pub standby: Vec<Standby>,
+    /// The names of its secrets. The first seals every frame; with none, frames are plain.
+    pub secrets: Vec<String>,
     pub max_frame_size: u32,
     pub peer_timeout_seconds: f64,
     pub direct_group: Option<String>,
     /// Whether the one who asked may have a direct lane.
     pub direct_allowed: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Standby {
+    pub interface: String,
+    pub address: String,
 }
 
 impl Node {
@@ -68,6 +79,8 @@ pub struct Peer {
     pub local_lane: u8,
     /// That of its node's daemon.
     pub address: Option<String>,
+    /// Ours that reaches it, if we have several.
+    pub interface: Option<String>,
     pub state: PeerState,
     pub round_trip_us: Option<f64>,
     pub frame_size: Option<u32>,
@@ -84,6 +97,8 @@ pub struct Peer {
 pub enum PeerState {
     #[default]
     Up,
+    /// It is up, but not on our first interface.
+    Failover,
     /// It has let several timeouts pass in a row.
     Retrying,
     /// Its node has missed its announcements.
@@ -140,12 +155,23 @@ pub struct Region {
     pub rights: Vec<String>,
 }
 
-/// A recent sender of frames of another version or cluster.
+/// A recent sender of frames of another version, cluster or secret.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stranger {
     pub address: String,
     pub protocol_version: u8,
     /// Its number in its own cluster, if its frames could be read.
     pub node: Option<u32>,
+    pub mismatch: Mismatch,
+    /// The name of its secret, if that is the mismatch and it has one.
+    pub secret: Option<String>,
     pub last_heard_seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mismatch {
+    Version,
+    Cluster,
+    Secret,
 }

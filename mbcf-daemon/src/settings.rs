@@ -1,17 +1,20 @@
 //! What the daemon runs with: its flags, over its config file, over the defaults.
 
 use std::fmt;
+use std::fs::File;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::ValueEnum;
 use mbcf_proto::NodeId;
 use mbcf_proto::attach::DEFAULT_SOCKET;
+use mbcf_seal::Keyring;
 use toml::Value;
 
 use crate::error::Error;
 use crate::options::{Choices, LinkKind, LogLevel, Options};
-use crate::{config, network};
+use crate::{config, network, secret};
 
 /// The config file that is read unless another is named.
 pub const DEFAULT_CONFIG: &str = "/etc/mbcf/mbcfd.toml";
@@ -23,8 +26,8 @@ pub struct Settings {
     pub file: Option<PathBuf>,
     /// What carries the frames.
     pub link: LinkKind,
-    /// The Ethernet interface.
-    pub interface: Option<String>,
+    /// The Ethernet interfaces, best first.
+    pub interface: Vec<String>,
     /// Where tasks attach.
     pub socket: PathBuf,
     pub(crate) node: NodeId,
@@ -32,6 +35,8 @@ pub struct Settings {
     pub(crate) seed: Vec<String>,
     pub(crate) lane_ports: Option<u16>,
     pub(crate) cluster: String,
+    pub(crate) secret_file: Option<PathBuf>,
+    pub(crate) insecure: bool,
     pub(crate) direct_group: Option<String>,
     pub(crate) peer_timeout: Duration,
     pub(crate) log_level: LogLevel,
@@ -39,12 +44,19 @@ pub struct Settings {
 
 impl Settings {
     /// What `mbcfd` would run with, given no flag but perhaps `--config`, if that passes `--check`.
+    /// A secret file that the caller may not read is passed over, as it is meant to be private.
     pub fn checked(config: Option<PathBuf>) -> Result<Self, String> {
         let options = Options {
             config,
             ..Options::default()
         };
-        let settings = Self::gather(&options).and_then(|it| it.check().map(|()| it));
+        let settings = Self::gather(&options).and_then(|it| {
+            let opened = it.secret_file.as_ref().map(File::open);
+            if !matches!(opened, Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied) {
+                it.keyring()?;
+            }
+            it.check().map(|()| it)
+        });
         settings.map_err(|error| error.to_string())
     }
 
@@ -71,6 +83,8 @@ impl Settings {
             lane_ports: chosen.lane_ports,
             socket: chosen.socket.unwrap_or_else(|| DEFAULT_SOCKET.into()),
             cluster: chosen.cluster.unwrap_or_else(|| "mbcf".into()),
+            secret_file: chosen.secret_file,
+            insecure: chosen.insecure.unwrap_or(false),
             direct_group: chosen.direct_group,
             peer_timeout: chosen.peer_timeout.unwrap_or(Duration::from_secs(10)),
             log_level: chosen.log_level.unwrap_or(LogLevel::Info),
@@ -81,6 +95,12 @@ impl Settings {
     pub(crate) fn check(&self) -> Result<(), Error> {
         self.direct_group_id()?;
         network::check(self)
+    }
+
+    /// Empty if there is no secret file.
+    pub(crate) fn keyring(&self) -> Result<Keyring, Error> {
+        let keyring = self.secret_file.as_deref().map(secret::read);
+        Ok(keyring.transpose()?.unwrap_or_default())
     }
 
     pub(crate) fn direct_group_id(&self) -> Result<Option<u32>, Error> {
@@ -95,12 +115,23 @@ impl fmt::Display for Settings {
         let text = |text: &dyn fmt::Display| Some(Value::from(text.to_string()));
         let optional = |text: &Option<String>| text.clone().map(Value::from);
         let seeds = (!self.seed.is_empty()).then(|| self.seed.clone().into());
+        let interface = match self.interface.as_slice() {
+            [] => None,
+            [only] => text(only),
+            several => Some(several.to_vec().into()),
+        };
+        let secret_file = self.secret_file.as_ref();
         let level = self.log_level.to_possible_value();
         let lines = [
             ("node", Some(self.node.0.into())),
             ("cluster", text(&self.cluster)),
+            (
+                "secret-file",
+                secret_file.and_then(|path| text(&path.display())),
+            ),
+            ("insecure", self.insecure.then_some(true.into())),
             ("link", text(&self.link)),
-            ("interface", optional(&self.interface)),
+            ("interface", interface),
             ("listen", optional(&self.listen)),
             ("seed", seeds),
             ("lane-ports", self.lane_ports.map(|it| u32::from(it).into())),

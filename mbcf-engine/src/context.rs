@@ -2,7 +2,7 @@
 
 use mbcf_proto::body::Tasks;
 use mbcf_proto::control::Capacity;
-use mbcf_proto::link::{Address, MAX_FRAME, Wire};
+use mbcf_proto::link::{Address, MAX_FRAME};
 use mbcf_proto::{Epoch, Flags, MAX_RECORD, NodeId, Request, Status, TaskId};
 use mbcf_shm::pipe;
 use mbcf_shm::wake::Events;
@@ -56,7 +56,7 @@ impl Context {
         Epoch(self.last_epoch)
     }
 
-    /// What we can receive on the link that reaches `address`.
+    /// What we can receive on the link that reaches `address`, not counting seals.
     pub fn capacity(&self, address: Address) -> Capacity {
         match address {
             Address::Neighbour(_) => Capacity {
@@ -64,7 +64,11 @@ impl Context {
                 // The rest of the pipe is for acknowledgements and repeats.
                 window: (pipe::CAPACITY / MAX_FRAME * 3 / 4) as u32,
             },
-            Address::Mac(_) | Address::Udp(_) => self.config.link,
+            Address::Mac(..) | Address::Udp(_) => {
+                let (link, seal) = (self.config.link, self.config.seal_for(address));
+                let frame = link.frame.saturating_sub(seal);
+                Capacity { frame, ..link }
+            }
         }
     }
 
@@ -106,23 +110,4 @@ impl Context {
             self.trace.line(self.now, line);
         }
     }
-}
-
-/// Hands frames to the wire and counts those that it takes.
-#[inline]
-pub(crate) fn send(
-    wire: &mut impl Wire,
-    to: Address,
-    frames: &mut [&mut [u8]],
-    counters: &mut Counters,
-) -> usize {
-    let taken = wire.send(to, frames).min(frames.len());
-    if !matches!(to, Address::Neighbour(_)) {
-        counters.frames_sent += taken as u64;
-        counters.bytes_sent += frames[..taken]
-            .iter()
-            .map(|frame| frame.len() as u64)
-            .sum::<u64>();
-    }
-    taken
 }

@@ -55,6 +55,10 @@ counters! {
     peers_lost,
     /// Channels that the peer ended or replaced.
     peers_reset,
+    /// Times that a channel went over to another interface or address.
+    channels_moved,
+    /// Answers not sent on UDP, because they were larger than their question.
+    answers_withheld,
     /// Tasks dropped for misusing their port.
     tasks_expelled,
     /// Frames that had arrived before.
@@ -65,6 +69,14 @@ counters! {
     dropped_stale_epoch,
     /// Frames from another cluster.
     dropped_foreign_cluster,
+    /// Frames sealed with a secret that this node does not have.
+    dropped_other_secret,
+    /// Frames with no seal, although this node has a secret.
+    dropped_unsealed,
+    /// Frames whose seal was wrong: they were damaged, altered or forged.
+    dropped_forged,
+    /// Sealed frames that had arrived before, or had been overtaken and were of no more use.
+    dropped_replayed,
     /// Our own frames, which came back.
     dropped_own_frame,
     /// Frames for another node or lane.

@@ -3,11 +3,14 @@
 //! Daemons announce themselves to the beacons, and answer for their lanes when asked. On Ethernet
 //! the beacon is the broadcast address. UDP has none, so there a daemon also announces itself to
 //! every node that it knows, and refers nodes to each other until all know all.
+//!
+//! Where an announcement could be forged or replayed, on UDP and under a secret, news is believed
+//! only from one that quotes a token of ours.
 
 use mbcf_proto::control::{Announcement, Control, Presence};
 use mbcf_proto::frame::Frame;
 use mbcf_proto::link::Address;
-use mbcf_proto::{Endpoint, NodeId};
+use mbcf_proto::{Endpoint, Epoch, NodeId};
 use rustc_hash::FxHashMap;
 
 use crate::context::Context;
@@ -30,6 +33,14 @@ const SILENCE: u64 = 3;
 /// The most referrals that one announcement is answered with.
 const REFERRALS: usize = 32;
 
+/// A token in an announcement is good for between one and two of these.
+const TOKEN_PERIOD: Nanos = Nanos::millis(2000);
+
+/// Being believed by a seed takes three messages in a row, which a lossy network seldom passes. So
+/// a new daemon tries this often, up to [`KNOCKS`] times.
+const KNOCK_INTERVAL: Nanos = Nanos::millis(100);
+const KNOCKS: u32 = 100;
+
 /// Uptimes closer than this are too close to compare across a network.
 const SAME_AGE_MS: u32 = 20;
 
@@ -47,6 +58,10 @@ struct Node {
     address: Address,
     boot: u32,
     heard_at: Nanos,
+    /// When it was last heard at `address`. It may have other interfaces.
+    placed_at: Nanos,
+    /// The highest count in the seal of an announcement.
+    latest: u64,
 }
 
 pub(crate) struct Directory {
@@ -55,6 +70,9 @@ pub(crate) struct Directory {
     started_at: Nanos,
     announcements: u32,
     announce_at: Nanos,
+    /// How many more times to try the seeds, and when. It is 0 once any node shows that it knows us.
+    knocks: u32,
+    knock_at: Nanos,
     /// Where the next run of referrals starts among the nodes.
     referred: usize,
     pub duplicate: Option<Duplicate>,
@@ -72,6 +90,11 @@ impl Directory {
             } else {
                 Nanos::NEVER
             },
+            knocks: KNOCKS
+                * u32::from(
+                    cx.config.endpoint.is_daemon() && cx.config.beacons.iter().any(Address::is_udp),
+                ),
+            knock_at: cx.now + KNOCK_INTERVAL,
             referred: 0,
             duplicate: None,
         }
@@ -112,7 +135,7 @@ impl Directory {
             }
         } else if me.is_daemon() {
             let (presence, _) = self.roster.presence(endpoint.holder, cx.now);
-            peer.found(Address::Neighbour(0), presence, peer.epoch(), cx);
+            peer.told(Address::Neighbour(0), presence, cx);
         } else {
             peer.seek_at(Address::Neighbour(0), cx);
         }
@@ -126,39 +149,37 @@ impl Directory {
                 true => (Presence::Running, 0),
                 false => self.roster.presence(about.holder, cx.now),
             };
-            cx.outbox.push(
-                route,
-                Control::Here {
-                    holder: about.holder,
-                    presence,
-                    port,
-                },
-            );
+            let here = Control::Here {
+                holder: about.holder,
+                presence,
+                port,
+            };
+            cx.outbox.answer(route, here, &mut cx.counters);
         } else if let Some(Address::Udp(address)) = self.address(about.node) {
-            cx.outbox.push(
-                route,
-                Control::Refer {
-                    node: about.node,
-                    address,
-                },
-            );
+            let node = about.node;
+            let refer = Control::Refer { node, address };
+            cx.outbox.answer(route, refer, &mut cx.counters);
         }
     }
 
-    /// Follows a referral. The node is believed only when it speaks for itself.
+    /// Follows a referral with one question, since the node is believed only when it speaks for
+    /// itself. One that answers a SEEK has `quoted` our epoch for the peer that is sought.
     pub fn referred(
         &mut self,
-        node: NodeId,
-        address: Address,
+        (node, address): (NodeId, Address),
+        quoted: Epoch,
         peers: &mut PeerTable,
         cx: &mut Context,
     ) {
-        if cx.config.endpoint.is_daemon() && self.address(node) != Some(address) {
-            self.announce_to(address, 0, cx);
+        let is_news = cx.config.endpoint.is_daemon() && self.address(node) != Some(address);
+        if quoted == Epoch(0) && is_news {
+            let (route, announce) = self.announcement(address, cx);
+            cx.outbox.answer(route, announce, &mut cx.counters);
         }
         peers.for_busy(|peer| {
-            if peer.endpoint.node == node && peer.is_waiting() {
-                peer.seek_at(address, cx);
+            if (peer.endpoint.node, peer.epoch()) == (node, quoted) && peer.is_waiting() {
+                let (route, seek) = peer.inquiry(address, cx);
+                cx.outbox.answer(route, seek, &mut cx.counters);
             }
         });
     }
@@ -167,67 +188,124 @@ impl Directory {
     pub fn heard(
         &mut self,
         from: Address,
-        id: NodeId,
+        frame: &Frame<'_>,
         said: Announcement,
         peers: &mut PeerTable,
         cx: &mut Context,
     ) {
+        let id = frame.envelope.node;
         if id == cx.config.endpoint.node {
-            return self.heard_own_number(from, said, cx);
+            return self.heard_own_number(from, frame, said, cx);
         }
+        let before = self.nodes.get(&id).copied();
+        let same_life = before.filter(|before| before.boot == said.boot);
+        if same_life.is_some_and(|known| frame.stamp.is_old(known.latest)) {
+            cx.counters.dropped_replayed += 1;
+            return;
+        }
+        let known = same_life.filter(|known| known.address == from || !from.is_udp());
+        let quoted = frame.envelope.target_epoch;
+        let is_token = |age| quoted == token(from, before, age, cx);
+        if known.is_none() && needs_proof(from, cx) && !(0..2).any(is_token) {
+            return self.respond(from, frame, said, Some(token(from, before, 0, cx)), cx);
+        }
+
+        // A node with several interfaces is heard on each. The best that still works is kept.
+        let (address, placed_at) = match known {
+            Some(known) if !self.gives_way(&known, from, cx.now) => {
+                (known.address, known.placed_at)
+            }
+            _ => (from, cx.now),
+        };
         let node = Node {
-            address: from,
+            address,
             boot: said.boot,
             heard_at: cx.now,
+            placed_at,
+            latest: frame.stamp.count,
         };
-        let before = self.nodes.insert(id, node);
-        let is_news =
-            before.is_none_or(|before| (before.boot, before.address) != (said.boot, from));
-        if is_news {
+        self.nodes.insert(id, node);
+        if said.answers == 0 || frame.envelope.source_epoch == Epoch(0) {
+            self.knocks = 0;
+        }
+        if known.is_none_or(|known| known.address != address) {
             log::info!("node {id} is at {from}");
             if let Some(peer) = peers.get(Endpoint::daemon(id)) {
                 peer.doubt();
             }
         }
-        let knows_fewer = is_udp(from) && (said.known as usize) < self.nodes.len();
-        if said.answers == 0 && (is_news || knows_fewer) {
-            self.announce_to(from, said.boot, cx);
-        }
+        let knows_fewer = from.is_udp() && (said.known as usize) < self.nodes.len();
+        let is_wanted = known.is_none() || knows_fewer;
+        self.respond(from, frame, said, is_wanted.then_some(Epoch(0)), cx);
+        let route = Route {
+            life: frame.stamp.source,
+            ..Route::daemon(from)
+        };
         // If the old address still answers, the two daemons must learn of each other.
-        if let Some(Node {
-            address: Address::Udp(address),
-            ..
-        }) = before.filter(|before| before.address != from)
-        {
-            cx.outbox
-                .push(Route::daemon(from), Control::Refer { node: id, address });
+        if let Some(Address::Udp(address)) = before.map(|it| it.address).filter(|it| *it != from) {
+            cx.outbox.push(route, Control::Refer { node: id, address });
         }
         if knows_fewer {
-            self.refer_others(id, from, cx);
+            self.refer_others(id, route, cx);
         }
     }
 
-    fn refer_others(&mut self, id: NodeId, to: Address, cx: &mut Context) {
+    fn gives_way(&self, known: &Node, to: Address, now: Nanos) -> bool {
+        let is_stale = now - known.placed_at > self.interval() * 3 / 2;
+        known.address == to || to.rail() < known.address.rail() || is_stale
+    }
+
+    /// Answers a first announcement if there is a `token` for it, which may be 0, and an answer if
+    /// that brings a token of its own. So an exchange has three messages at most.
+    fn respond(
+        &self,
+        from: Address,
+        frame: &Frame<'_>,
+        said: Announcement,
+        token: Option<Epoch>,
+        cx: &mut Context,
+    ) {
+        let is_challenge = said.answers == cx.config.boot && frame.envelope.source_epoch.0 != 0;
+        let source_epoch = match token {
+            Some(token) if said.answers == 0 => token,
+            _ if is_challenge => Epoch(0),
+            _ => return,
+        };
+        let route = Route {
+            source_epoch,
+            ..Route::back(from, frame)
+        };
+        let answer = self.say(said.boot, cx);
+        cx.outbox.answer(route, answer, &mut cx.counters);
+    }
+
+    fn refer_others(&mut self, id: NodeId, route: Route, cx: &mut Context) {
         let count = self.nodes.len().min(REFERRALS);
         self.referred = (self.referred + count) % self.nodes.len();
         for (&node, known) in self.nodes.iter().cycle().skip(self.referred).take(count) {
             if let (true, Address::Udp(address)) = (node != id, known.address) {
-                cx.outbox
-                    .push(Route::daemon(to), Control::Refer { node, address });
+                cx.outbox.push(route, Control::Refer { node, address });
             }
         }
     }
 
     /// Only an answer to our own announcement can make us stop: anything else may be a replay of
     /// our own earlier life.
-    fn heard_own_number(&mut self, address: Address, said: Announcement, cx: &mut Context) {
+    fn heard_own_number(
+        &mut self,
+        address: Address,
+        frame: &Frame<'_>,
+        said: Announcement,
+        cx: &mut Context,
+    ) {
         let (boot, uptime) = (cx.config.boot, self.uptime_ms(cx));
         if said.boot == boot {
             cx.counters.dropped_own_frame += 1;
             return;
         }
-        if said.answers == 0 {
-            self.announce_to(address, said.boot, cx);
+        self.respond(address, frame, said, Some(token(address, None, 0, cx)), cx);
+        if said.answers != boot && needs_proof(address, cx) {
+            return;
         }
         let older = match uptime.abs_diff(said.uptime_ms) < SAME_AGE_MS {
             true => said.boot > boot,
@@ -251,7 +329,22 @@ impl Directory {
         if cx.now >= self.announce_at {
             self.announce(cx);
         }
-        self.announce_at
+        match self.knocks {
+            0 => self.announce_at,
+            _ => self.announce_at.min(self.knock(cx)),
+        }
+    }
+
+    #[cold]
+    fn knock(&mut self, cx: &mut Context) -> Nanos {
+        if cx.now >= self.knock_at {
+            (self.knocks, self.knock_at) = (self.knocks - 1, cx.now + KNOCK_INTERVAL);
+            for index in 0..cx.config.beacons.len() {
+                let (route, announce) = self.announcement(cx.config.beacons[index], cx);
+                cx.outbox.push(route, announce);
+            }
+        }
+        self.knock_at
     }
 
     #[cold]
@@ -261,26 +354,35 @@ impl Directory {
             .retain(|_, node| cx.now - node.heard_at < interval * LIFETIME);
         let unicast = self.nodes.values().map(|node| node.address);
         let unicast =
-            unicast.filter(|address| is_udp(*address) && !cx.config.beacons.contains(address));
+            unicast.filter(|address| address.is_udp() && !cx.config.beacons.contains(address));
         for address in unicast
             .chain(cx.config.beacons.iter().copied())
             .collect::<Vec<_>>()
         {
-            self.announce_to(address, 0, cx);
+            let (route, announce) = self.announcement(address, cx);
+            cx.outbox.push(route, announce);
         }
         // The first few come quickly, in case some are lost.
         self.announce_at = cx.now + Nanos::millis(10).backed_off(self.announcements * 2, interval);
         self.announcements = (self.announcements + 1).min(16);
     }
 
-    fn announce_to(&self, address: Address, answers: u32, cx: &mut Context) {
-        let announce = Control::Announce(Announcement {
+    /// One that answers nothing. Its token can bring in a node that we do not know at all.
+    fn announcement(&self, address: Address, cx: &Context) -> (Route, Control<'static>) {
+        let mut route = Route::daemon(address);
+        if needs_proof(address, cx) {
+            route.source_epoch = token(address, None, 0, cx);
+        }
+        (route, self.say(0, cx))
+    }
+
+    fn say(&self, answers: u32, cx: &Context) -> Control<'static> {
+        Control::Announce(Announcement {
             boot: cx.config.boot,
             answers,
             uptime_ms: self.uptime_ms(cx),
             known: self.nodes.len() as u32,
-        });
-        cx.outbox.push(Route::daemon(address), announce);
+        })
     }
 
     fn uptime_ms(&self, cx: &Context) -> u32 {
@@ -288,6 +390,13 @@ impl Directory {
     }
 }
 
-fn is_udp(address: Address) -> bool {
-    matches!(address, Address::Udp(_))
+fn needs_proof(address: Address, cx: &Context) -> bool {
+    address.is_udp() || cx.outbox.egress.sealer.is_some()
+}
+
+/// The token of `age` periods ago. It depends on what it would replace, so that an old answer
+/// cannot undo a newer one.
+fn token(address: Address, known: Option<Node>, age: u64, cx: &Context) -> Epoch {
+    let period = (cx.now.0 / TOKEN_PERIOD.0).wrapping_sub(age);
+    cx.open_token(address, (period, known.map(|it| (it.boot, it.address))))
 }

@@ -1,56 +1,53 @@
 //! Decides what an arriving frame is, and whose.
 
 use mbcf_proto::control::{Control, Presence};
-use mbcf_proto::frame::{Frame, Kind, VERSION_OFFSET};
+use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::Address;
-use mbcf_proto::{Endpoint, Malformed};
+use mbcf_proto::{Endpoint, Life, Malformed};
 
+use crate::Engine;
 use crate::outbox::Route;
-use crate::{Engine, Mismatch};
 
 impl Engine {
+    /// Takes in a frame of our cluster whose CRC or seal is right.
     #[inline]
-    pub(crate) fn dispatch(&mut self, from: Address, bytes: &[u8]) -> Result<(), Malformed> {
-        let (cx, frame) = (&mut self.cx, Frame::parse(bytes)?);
+    pub(crate) fn dispatch(&mut self, from: Address, frame: &Frame<'_>) -> Result<(), Malformed> {
+        let cx = &mut self.cx;
         let (me, source, kind) = (cx.config.endpoint, frame.source(), frame.kind()?);
         let target = Endpoint::of(me.node, frame.tasks.target);
-        if frame.envelope.cluster != cx.config.cluster {
-            cx.counters.dropped_foreign_cluster += 1;
-            self.strangers
-                .note(from, Mismatch::Cluster(source.node), cx.now);
-        } else if let (Kind::Control(Control::Announce(said)), true) = (kind, me.is_daemon()) {
-            self.directory
-                .heard(from, source.node, said, &mut self.peers, cx);
-        } else if source == me || (source.node == me.node) != matches!(from, Address::Neighbour(_))
-        {
+        cx.outbox.credit = frame.body.len();
+        if let (Kind::Control(Control::Announce(said)), true) = (kind, me.is_daemon()) {
+            self.strangers.acquit(from);
+            self.directory.heard(from, frame, said, &mut self.peers, cx);
+        } else if source == me || (source.node == me.node) != from.is_neighbour() {
             cx.counters.dropped_own_frame += 1;
         } else if target != me {
-            self.misdirected(from, &frame, &kind, target);
+            self.misdirected(from, frame, &kind, target);
+        } else if ![Life(0), cx.config.entropy.life].contains(&frame.stamp.target) {
+            self.stale(from, frame, &kind);
         } else if let Kind::Control(message) = kind {
-            self.control(from, &frame, message);
+            self.control(from, frame, message);
         } else {
-            self.for_channel(from, &frame, &kind);
+            self.for_channel(from, frame, &kind);
         }
         Ok(())
     }
 
-    #[cold]
-    pub(crate) fn malformed(&mut self, from: Address, bytes: &[u8], reason: Malformed) {
-        self.cx.counters.count_malformed(reason);
-        if let (Malformed::Version, Some(version)) = (reason, bytes.get(VERSION_OFFSET)) {
-            self.strangers
-                .note(from, Mismatch::Version(*version), self.cx.now);
+    #[inline]
+    fn for_channel(&mut self, from: Address, frame: &Frame<'_>, kind: &Kind<'_>) {
+        let peer = self.peers.get(frame.source());
+        if !peer.is_some_and(|peer| peer.receive(from, frame, kind, &mut self.cx)) {
+            self.stale(from, frame, kind);
         }
     }
 
-    #[inline]
-    fn for_channel(&mut self, from: Address, frame: &Frame<'_>, kind: &Kind<'_>) {
-        let (cx, peer) = (&mut self.cx, self.peers.get(frame.source()));
-        if !peer.is_some_and(|peer| peer.receive(from, frame, kind, cx)) {
-            cx.counters.dropped_stale_epoch += 1;
-            if !is_answer(kind) {
-                cx.outbox.push(Route::back(from, frame), Control::Reset);
-            }
+    /// A frame of a channel that has ended, or for an engine that was here before us.
+    #[cold]
+    fn stale(&mut self, from: Address, frame: &Frame<'_>, kind: &Kind<'_>) {
+        let (cx, back) = (&mut self.cx, Route::back(from, frame));
+        cx.counters.dropped_stale_epoch += 1;
+        if !is_answer(kind) {
+            cx.outbox.answer(back, Control::Reset, &mut cx.counters);
         }
     }
 
@@ -66,9 +63,20 @@ impl Engine {
                 cx.counters.dropped_too_many_peers += 1;
             }
             Control::Open { .. } => {
-                self.peers
-                    .get_or_add(source, cx)
-                    .receive(from, frame, &Kind::Control(message), cx);
+                let peer = self.peers.get_or_add(source, cx);
+                if source.is_daemon() && self.directory.address(source.node) == Some(from) {
+                    peer.vouch(from);
+                }
+                peer.receive(from, frame, &Kind::Control(message), cx);
+            }
+            Control::Prove => {
+                let back = Route::back(from, frame);
+                cx.outbox.answer(back, Control::Proof, &mut cx.counters);
+            }
+            Control::Proof => {
+                if let Some(peer) = self.peers.get(source) {
+                    peer.take_proof(from, frame, cx);
+                }
             }
             Control::Seek { about } if cx.config.endpoint.is_daemon() => {
                 self.directory.answer(from, frame, about, cx);
@@ -78,17 +86,13 @@ impl Engine {
                 presence,
                 port,
             } => {
-                let mut address = from;
-                if let (Address::Udp(socket), 1..) = (&mut address, port) {
-                    socket.set_port(port);
-                }
                 if let Some(peer) = self.peers.get(Endpoint::of(source.node, holder)) {
-                    peer.found(address, presence, frame.envelope.target_epoch, cx);
+                    peer.found(from, &frame.envelope, (presence, port), cx);
                 }
             }
             Control::Refer { node, address } => {
-                self.directory
-                    .referred(node, Address::Udp(address), &mut self.peers, cx);
+                let (hint, quoted) = ((node, Address::Udp(address)), frame.envelope.target_epoch);
+                self.directory.referred(hint, quoted, &mut self.peers, cx);
             }
             Control::Seek { .. } | Control::Announce(_) => cx.counters.dropped_misdirected += 1,
             Control::Ack { .. } | Control::Accept { .. } | Control::Reset => {
@@ -113,16 +117,17 @@ impl Engine {
                 presence: Presence::Absent,
                 port: 0,
             };
-            cx.outbox.push(Route::back(from, frame), gone);
+            let back = Route::back(from, frame);
+            cx.outbox.answer(back, gone, &mut cx.counters);
         }
     }
 }
 
 /// An answer is never answered, so two engines cannot keep each other talking.
 fn is_answer(kind: &Kind<'_>) -> bool {
-    use Control::{Accept, Here, Refer, Reset};
+    use Control::{Accept, Here, Proof, Refer, Reset};
     matches!(
         kind,
-        Kind::Control(Accept { .. } | Here { .. } | Refer { .. } | Reset)
+        Kind::Control(Accept { .. } | Here { .. } | Proof | Refer { .. } | Reset)
     )
 }

@@ -1,7 +1,7 @@
 //! The engine's face: what a driver calls.
 
 use mbcf_proto::control::Capacity;
-use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::link::{Address, MAX_FRAME, Wire};
 use mbcf_proto::{Fault, Key, NodeId, TaskId};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
@@ -25,6 +25,8 @@ pub struct Engine {
     pub(crate) peers: PeerTable,
     pub(crate) directory: Directory,
     pub(crate) strangers: Strangers,
+    /// Room for a sealed frame once it has been opened.
+    pub(crate) opened: Box<[u8]>,
     intake: Intake,
     local: Local,
     deadline: Nanos,
@@ -33,8 +35,10 @@ pub struct Engine {
 impl Engine {
     /// Starts an engine at the time `now`.
     pub fn new(config: Config, roster: Box<dyn Roster>, now: Nanos) -> Self {
+        let is_sealed = !config.keyring.secrets().is_empty();
         let cx = Context::new(config, now);
         Self {
+            opened: vec![0; usize::from(is_sealed) * MAX_FRAME].into(),
             directory: Directory::new(&cx, roster),
             cx,
             peers: PeerTable::default(),
@@ -128,13 +132,11 @@ impl Engine {
     pub fn receive(&mut self, now: Nanos, from: Address, frame: &[u8]) {
         self.cx.now = now;
         self.deadline = Nanos(0);
-        if !matches!(from, Address::Neighbour(_)) {
+        if !from.is_neighbour() {
             self.cx.counters.frames_received += 1;
             self.cx.counters.bytes_received += frame.len() as u64;
         }
-        if let Err(reason) = self.dispatch(from, frame) {
-            self.malformed(from, frame, reason);
-        }
+        self.admit(from, frame);
     }
 
     /// Takes in the tasks' requests, runs the timers, and sends a batch of frames to each peer
@@ -249,6 +251,7 @@ impl Engine {
 
     /// The open channels.
     pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
-        self.peers.iter().filter_map(Peer::report)
+        let config = &self.cx.config;
+        self.peers.iter().filter_map(|peer| peer.report(config))
     }
 }

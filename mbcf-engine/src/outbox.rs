@@ -4,9 +4,9 @@ use mbcf_proto::body::Tasks;
 use mbcf_proto::control::Control;
 use mbcf_proto::frame::{self, Envelope};
 use mbcf_proto::link::{Address, MAX_FRAME, Wire};
-use mbcf_proto::{Epoch, TaskId};
+use mbcf_proto::{Epoch, Life, TaskId};
 
-use crate::context::send;
+use crate::egress::Egress;
 use crate::{Config, Counters};
 
 /// Messages beyond this are dropped, so that a flood cannot make the queue grow.
@@ -20,6 +20,8 @@ pub(crate) struct Route {
     pub holder: TaskId,
     pub source_epoch: Epoch,
     pub target_epoch: Epoch,
+    /// The engine that may act on it, if it is sealed.
+    pub life: Life,
 }
 
 impl Route {
@@ -30,6 +32,7 @@ impl Route {
             holder: TaskId(0),
             source_epoch: Epoch(0),
             target_epoch: Epoch(0),
+            life: Life(0),
         }
     }
 
@@ -40,6 +43,7 @@ impl Route {
             holder: frame.source().holder,
             source_epoch: frame.envelope.target_epoch,
             target_epoch: frame.envelope.source_epoch,
+            life: frame.stamp.source,
         }
     }
 }
@@ -49,6 +53,9 @@ pub(crate) struct Outbox {
     blank: Envelope,
     queue: Vec<(Route, Control<'static>)>,
     buffer: Box<[u8]>,
+    /// The bytes of commands in the frame that is being received, until it has been answered.
+    pub credit: usize,
+    pub egress: Egress,
 }
 
 impl Outbox {
@@ -62,6 +69,8 @@ impl Outbox {
             },
             queue: Vec::new(),
             buffer: vec![0; MAX_FRAME].into(),
+            credit: 0,
+            egress: Egress::new(config),
         }
     }
 
@@ -75,6 +84,18 @@ impl Outbox {
         }
     }
 
+    /// Queues a message for an address that has not shown that it wants any. A datagram's sender
+    /// can be forged, so on UDP each frame buys one message, no larger than itself.
+    pub fn answer(&mut self, route: Route, message: Control<'static>, counters: &mut Counters) {
+        let len = message.emit(&mut self.buffer) - frame::BODY;
+        if route.address.is_udp() && len > std::mem::take(&mut self.credit) {
+            counters.answers_withheld += 1;
+        } else {
+            self.push(route, message);
+        }
+    }
+
+    /// Queues a message for a beacon, or for an address that has been proven.
     pub fn push(&mut self, route: Route, message: Control<'static>) {
         if self.queue.len() < LIMIT {
             self.queue.push((route, message));
@@ -101,12 +122,8 @@ impl Outbox {
     ) {
         frame::begin(&mut self.buffer, &Tasks::keyless(self.holder, route.holder));
         let end = message.emit(&mut self.buffer);
-        let len = frame::seal(&mut self.buffer, end, envelope);
-        send(
-            wire,
-            route.address,
-            &mut [&mut self.buffer[..len]],
-            counters,
-        );
+        let len = frame::enclose(&mut self.buffer, end, envelope);
+        let frames = &mut [&mut self.buffer[..len]];
+        self.egress.send(wire, route, frames, counters);
     }
 }

@@ -3,6 +3,7 @@
 use mbcf_proto::layout::Rights;
 use mbcf_proto::link::Address;
 use mbcf_proto::{Key, NodeId, TaskId};
+use mbcf_seal::SecretId;
 
 use crate::{Engine, Nanos};
 
@@ -39,6 +40,8 @@ pub enum Mismatch {
     Version(u8),
     /// They come from this node of another cluster.
     Cluster(NodeId),
+    /// They come from this node, which has a secret that we lack, or has none although we do.
+    Secret(NodeId, Option<SecretId>),
 }
 
 /// A sender of frames that were dropped as foreign.
@@ -68,6 +71,13 @@ impl Strangers {
             mismatch,
             heard_at,
         });
+    }
+
+    /// A sound announcement has come from `address`, so its secret has been put right.
+    pub fn acquit(&mut self, address: Address) {
+        let is_secret = |known: &Stranger| matches!(known.mismatch, Mismatch::Secret(..));
+        self.0
+            .retain(|known| known.address != address || !is_secret(known));
     }
 }
 
@@ -100,7 +110,7 @@ impl Engine {
         self.directory.is_silent(node, now)
     }
 
-    /// The last few senders of another version or cluster.
+    /// The last few senders of another version, cluster or secret.
     pub fn strangers(&self) -> &[Stranger] {
         &self.strangers.0
     }

@@ -3,12 +3,12 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use mbcf_engine::{Config, Engine, Nanos, NoLanes};
+use mbcf_engine::{Config, Engine, Entropy, Nanos, NoLanes};
 use mbcf_proto::body::Tasks;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::frame::{self, BODY, Envelope, Frame};
 use mbcf_proto::layout::{Descriptor, Rights};
-use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{ClusterId, Command, Endpoint, Key, NodeId, Op, Request, TaskId};
 use mbcf_shm::pipe::{self, Pipe};
 use mbcf_shm::port::{Port, Slot, TaskSide};
@@ -70,7 +70,7 @@ struct Node {
 }
 
 fn address(node: usize) -> Address {
-    Address::Mac([node as u8; 6])
+    Address::Mac([node as u8; 6], Rail::FIRST)
 }
 
 fn node(number: u32) -> Node {
@@ -78,6 +78,8 @@ fn node(number: u32) -> Node {
         cluster: ClusterId::default(),
         endpoint: Endpoint::daemon(NodeId(number)),
         boot: 1000 + number * 1000,
+        entropy: Entropy::default(),
+        keyring: Default::default(),
         link: Capacity {
             frame: 1514,
             window: 256,

@@ -39,6 +39,7 @@ pub struct Config {
     pub(crate) plan: Plan,
     pub(crate) pin: bool,
     pub(crate) daemons: bool,
+    pub(crate) secret: bool,
     pub(crate) daemon_args: Vec<OsString>,
     pub(crate) capture: Option<PathBuf>,
 }
@@ -52,6 +53,7 @@ pub(crate) struct Plan {
     pub loss: f64,
     pub offload: bool,
     pub switch: bool,
+    pub standby: bool,
 }
 
 impl Config {
@@ -66,9 +68,11 @@ impl Config {
                 loss: 0.0,
                 offload: true,
                 switch: false,
+                standby: false,
             },
             pin: false,
             daemons: true,
+            secret: false,
             daemon_args: Vec::new(),
             capture: None,
         }
@@ -108,6 +112,19 @@ impl Config {
     /// A lab of any other size always has one.
     pub fn switch(mut self, on: bool) -> Self {
         self.plan.switch = on;
+        self
+    }
+
+    /// Adds a second Ethernet with a switch of its own, for the daemons to fail over to. It has the
+    /// first's MTU and loss, and no IP addresses.
+    pub fn standby(mut self, on: bool) -> Self {
+        self.plan.standby = on;
+        self
+    }
+
+    /// Gives the daemons a new secret, each in its own [`Lab::secret_file`](crate::Lab::secret_file).
+    pub fn secret(mut self, on: bool) -> Self {
+        self.secret = on;
         self
     }
 
@@ -156,6 +173,11 @@ impl Plan {
         }
         self.check_mtu(self.mtu)?;
         check_loss(self.loss)?;
+        if self.standby && self.link != Link::Ethernet {
+            return Err(Error::Invalid(
+                "only raw Ethernet fails over; leave out the standby network or the link".into(),
+            ));
+        }
         if self.link == Link::Loopback && self.loss > 0.0 {
             return Err(needs_namespaces());
         }

@@ -37,6 +37,7 @@ pub(crate) enum Fault {
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub(crate) enum NodeFault {
     LinkUp(bool),
+    StandbyUp(bool),
     RecreateLink,
     Mtu(u32),
     ThrottleFrom(Option<Throttle>),
@@ -73,6 +74,11 @@ impl Lab {
     /// Takes the node's interface down or brings it up.
     pub fn set_link_up(&self, node: u16, up: bool) -> Result<()> {
         self.inject(Fault::Node(node, NodeFault::LinkUp(up)))
+    }
+
+    /// The same for its interface on the standby network.
+    pub fn set_standby_up(&self, node: u16, up: bool) -> Result<()> {
+        self.inject(Fault::Node(node, NodeFault::StandbyUp(up)))
     }
 
     /// Deletes the node's interface and makes another with a new index and MAC address, keeping

@@ -18,7 +18,7 @@ use crate::control::{Control, Request};
 use crate::daemon::Daemon;
 use crate::error::{Context, Error, Result};
 use crate::layout::{Layout, Manifest};
-use crate::{INTERFACE, address, hooks, identity};
+use crate::{INTERFACE, STANDBY_INTERFACE, address, hooks, identity};
 
 /// A private cluster. Threads may share it, and any number of labs can run at once.
 ///
@@ -82,6 +82,9 @@ impl Lab {
             daemons: Mutex::default(),
             config,
         };
+        if lab.config.secret {
+            lab.share_secret().trying_to("make a secret")?;
+        }
         if lab.config.daemons {
             lab.start_daemons(1..=plan.nodes)?;
         }
@@ -111,6 +114,12 @@ impl Lab {
     /// The socket of the node's daemon. It can be reached from outside the lab.
     pub fn socket(&self, node: u16) -> PathBuf {
         self.layout.socket(self.known(node))
+    }
+
+    /// The file that the node's daemon reads, in a lab with a secret.
+    pub fn secret_file(&self, node: u16) -> PathBuf {
+        self.directory()
+            .join(format!("node{}.secret", self.known(node)))
     }
 
     /// The address at which other nodes reach this one: IPv6 on [`Link::Udp6`], otherwise IPv4.
@@ -178,6 +187,17 @@ impl Lab {
         lock(&self.control)
     }
 
+    fn share_secret(&self) -> io::Result<()> {
+        let (first, mut keygen) = (self.secret_file(1), Command::new(self.layout.mbcfctl()));
+        let made = keygen.arg(hooks::KEYGEN).arg(&first).output()?;
+        if !made.status.success() {
+            return Err(io::Error::other(
+                String::from_utf8_lossy(&made.stderr).trim(),
+            ));
+        }
+        (2..=self.nodes()).try_for_each(|node| fs::copy(&first, self.secret_file(node)).map(drop))
+    }
+
     /// Spawns them all before waiting for any, so that they start side by side.
     fn start_daemons(&self, nodes: impl IntoIterator<Item = u16>) -> Result<()> {
         let mut starting = BTreeMap::new();
@@ -202,6 +222,15 @@ impl Lab {
             command.args(["--link", "udp"]);
             command.args(["--listen", &self.endpoint(node).to_string()]);
             command.args(["--seed", &self.endpoint(1).to_string()]);
+        }
+        if self.config.plan.standby {
+            command.args(["--interface", STANDBY_INTERFACE]);
+        }
+        if self.config.secret {
+            command.arg("--secret-file").arg(self.secret_file(node));
+        } else if matches!(self.link(), Link::Udp | Link::Udp6) {
+            // Nobody else can reach the lab's network.
+            command.arg("--insecure");
         }
         command.args(&self.config.daemon_args);
         command

@@ -32,7 +32,7 @@ mod layout;
 mod netlink;
 mod network;
 
-pub use address::INTERFACE;
+pub use address::{INTERFACE, STANDBY_INTERFACE};
 pub use config::{Config, Link, MAX_NODES};
 pub use error::{Error, Result};
 pub use faults::Throttle;
@@ -51,4 +51,6 @@ pub mod hooks {
     pub const ENTER: &str = "lab-enter";
     /// The subcommand that runs a daemon. It takes the arguments of `mbcfd`.
     pub const DAEMON: &str = "daemon";
+    /// The subcommand that writes a secret. It takes the name of a new file.
+    pub const KEYGEN: &str = "keygen";
 }

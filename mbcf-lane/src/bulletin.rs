@@ -1,22 +1,26 @@
 //! The memory in which a direct lane tells its daemon how it does, and takes its orders.
 //!
-//! Each holder of a lane gets a bulletin of its own, which no other lane can read, so its key may
-//! be there. A lane looks at it only when it is challenged, and writing it allocates nothing. The
+//! Each holder of a lane gets a bulletin of its own, which no other lane can read, so its key and
+//! the cluster's secrets may be there.
+//!
+//! A lane looks at it only when it is challenged, and writing it allocates nothing. The
 //! daemon never waits for the writer, and takes what it reads as mere numbers to pass on.
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, fence};
 
 use mbcf_engine::{Authority, Engine};
 use mbcf_os::memory::{self, MapError};
 use mbcf_proto::TaskId;
+use mbcf_seal::Keyring;
 use mbcf_shm::Block;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Driver;
 use crate::figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
+use crate::revision::{revised, unrevised};
 
 /// The most channels that a lane lists.
 const MAX_CHANNELS: usize = 1024;
@@ -26,13 +30,16 @@ pub const MAX_LISTED_REGIONS: usize = 1024;
 
 const REVISION_AT: usize = 0;
 const ORDERS_AT: usize = 4;
-const HEAD_AT: usize = 64;
+const KEYRING_REVISION_AT: usize = 8;
+const KEYRING_AT: usize = 12;
+const HEAD_AT: usize = (KEYRING_AT + size_of::<Keyring>()).next_multiple_of(64);
 const CHANNELS_AT: usize = HEAD_AT + size_of::<Head>();
 const REGIONS_AT: usize = CHANNELS_AT + MAX_CHANNELS * size_of::<ChannelFigures>();
 const SIZE: usize = REGIONS_AT + MAX_LISTED_REGIONS * size_of::<RegionFigures>();
 
 /// In the orders. An authority's own bit orders a stop, and that bit shifted by `RESUME` lifts it.
 const WRITE: u32 = 1 << 8;
+const REKEY: u32 = 1 << 9;
 const RESUME: u32 = 4;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
@@ -99,6 +106,19 @@ impl Bulletin {
         self.word(ORDERS_AT).fetch_or(given | WRITE, Release);
     }
 
+    /// Gives the lane the cluster's secrets, which it takes when it starts or is next challenged.
+    pub fn entrust(&self, keyring: &Keyring) {
+        let revision = self.word(KEYRING_REVISION_AT);
+        revised(revision, || self.0.span().put(KEYRING_AT, keyring));
+        self.word(ORDERS_AT).fetch_or(REKEY, Release);
+    }
+
+    /// What the lane has been entrusted with, or `None` while that is being changed.
+    pub fn keyring(&self) -> Option<Keyring> {
+        let revision = self.word(KEYRING_REVISION_AT);
+        unrevised(revision, || self.0.span().source().value(KEYRING_AT))
+    }
+
     /// Carries out the orders. Returns whether the lane is to write.
     pub(crate) fn obey(&self, engine: &mut Engine, task: TaskId) -> bool {
         let orders = self.word(ORDERS_AT).swap(0, AcqRel);
@@ -108,13 +128,21 @@ impl Bulletin {
                 engine.set_stopped(task, by, stopped);
             }
         }
+        // If the keyring is being changed, another order follows.
+        if orders & REKEY != 0
+            && let Some(keyring) = self.keyring()
+        {
+            engine.rekey(&keyring);
+        }
         orders != 0
     }
 
     pub(crate) fn write(&self, driver: &Driver, task: TaskId) {
-        let (revision, engine) = (self.revision() | 1, &driver.engine);
-        self.word(REVISION_AT).store(revision, Relaxed);
-        fence(Release);
+        revised(self.word(REVISION_AT), || self.put_figures(driver, task));
+    }
+
+    fn put_figures(&self, driver: &Driver, task: TaskId) {
+        let engine = &driver.engine;
         let regions = RegionFigures::all(engine, task).take(MAX_LISTED_REGIONS);
         self.put_all(REGIONS_AT, regions);
         let head = Head {
@@ -124,8 +152,6 @@ impl Bulletin {
             totals: Totals::of(driver),
         };
         self.0.span().put(HEAD_AT, &head);
-        self.word(REVISION_AT)
-            .store(revision.wrapping_add(1), Release);
     }
 
     fn put_all<T: IntoBytes + Immutable>(&self, at: usize, all: impl Iterator<Item = T>) -> u64 {
@@ -135,7 +161,10 @@ impl Bulletin {
 
     /// `None` if it is blank, or is being written.
     pub fn read(&self) -> Option<Reading> {
-        let revision = self.revision();
+        unrevised(self.word(REVISION_AT), || self.get_figures())
+    }
+
+    fn get_figures(&self) -> Option<Reading> {
         let head: Head = self.0.span().source().value(HEAD_AT)?;
         let reading = Reading {
             totals: head.totals,
@@ -143,9 +172,7 @@ impl Bulletin {
             channels: self.get_all(CHANNELS_AT, head.channels, MAX_CHANNELS),
             regions: self.get_all(REGIONS_AT, head.task.regions, MAX_LISTED_REGIONS),
         };
-        fence(Acquire);
-        let is_whole = revision.is_multiple_of(2) && self.revision() == revision;
-        (is_whole && head.counters == Totals::LEN as u64).then_some(reading)
+        (head.counters == Totals::LEN as u64).then_some(reading)
     }
 
     fn get_all<T: FromBytes>(&self, at: usize, count: u64, limit: usize) -> Vec<T> {

@@ -3,11 +3,13 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use mbcf_engine::{Config, Engine, Nanos, Roster};
+use mbcf_engine::{Config, Engine, Entropy, Nanos, Roster};
 use mbcf_os::link::{Link, Settings};
+use mbcf_os::process::random_u64;
 use mbcf_proto::control::Capacity;
-use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
+use mbcf_seal::Keyring;
 
 use crate::{Bulletin, Neighbours, now};
 
@@ -21,6 +23,8 @@ pub struct Identity {
     pub cluster: ClusterId,
     /// Its node and lane.
     pub endpoint: Endpoint,
+    /// See [`Config::keyring`].
+    pub keyring: Keyring,
     /// See [`Config::beacons`].
     pub beacons: Vec<Address>,
     /// See [`Config::peer_timeout`].
@@ -43,6 +47,11 @@ impl Wire for Wires {
         }
         frames.len()
     }
+
+    #[inline]
+    fn mac(&self, rail: Rail) -> [u8; 6] {
+        self.link.mac(rail)
+    }
 }
 
 /// An engine, its network link and its place among the node's lanes.
@@ -62,7 +71,9 @@ impl Driver {
         let config = Config {
             cluster: identity.cluster,
             endpoint: identity.endpoint,
-            boot: (mbcf_os::process::random_u64() as u32).max(1),
+            boot: (random_u64() as u32).max(1),
+            entropy: Entropy::draw(random_u64),
+            keyring: identity.keyring,
             link: capacity(&link),
             beacons: identity.beacons,
             peer_timeout: identity.peer_timeout,

@@ -69,6 +69,9 @@ pub struct ChannelFigures {
     pub window: u32,
     pub misses: u32,
     pub retransmits: u32,
+    /// With `rail`, its address on Ethernet.
+    pub mac: [u8; 6],
+    pub rail: u16,
 }
 
 impl ChannelFigures {
@@ -84,6 +87,8 @@ impl ChannelFigures {
             window: peer.window as u32,
             misses: peer.misses,
             retransmits: peer.retransmits,
+            mac: peer.address.mac().unwrap_or_default(),
+            rail: peer.address.rail().0.into(),
         })
     }
 }

@@ -12,6 +12,7 @@ mod driver;
 mod figures;
 mod neighbours;
 mod pacer;
+mod revision;
 mod switchboard;
 pub mod wake;
 

@@ -5,7 +5,7 @@
 
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 
 use mbcf_os::link::Settings;
@@ -15,6 +15,8 @@ use mbcf_proto::link::LANES;
 use mbcf_shm::Block;
 use mbcf_shm::pipe::{self, Pipe};
 use mbcf_shm::wake::Resting;
+
+use crate::revision::revised;
 
 const REVISION_AT: usize = 0;
 const SETTINGS_AT: usize = 64;
@@ -88,12 +90,9 @@ impl Switchboard {
 
     /// Tells the lanes of new settings. The revision is odd while they are being written.
     pub fn publish(&self, settings: &Settings) {
-        let revision = self.word(REVISION_AT).load(Relaxed) | 1;
-        self.word(REVISION_AT).store(revision, Relaxed);
-        fence(Release);
-        self.0.span().put(SETTINGS_AT, settings);
-        self.word(REVISION_AT)
-            .store(revision.wrapping_add(1), Release);
+        revised(self.word(REVISION_AT), || {
+            self.0.span().put(SETTINGS_AT, settings)
+        });
     }
 
     /// The settings and their revision, unless that is `known` or they are being written.

@@ -3,7 +3,7 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Changes whenever these messages or the layout of a port do.
-pub const VERSION: u32 = 3;
+pub const VERSION: u32 = 4;
 
 /// Where the daemon listens unless told otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/mbcf/mbcfd.sock";

@@ -14,6 +14,8 @@ const ANNOUNCE: u32 = 0x105;
 const SEEK: u32 = 0x106;
 const HERE: u32 = 0x107;
 const REFER: u32 = 0x108;
+const PROVE: u32 = 0x109;
+const PROOF: u32 = 0x10a;
 
 /// What a daemon knows of one of its lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,6 +99,10 @@ pub enum Control<'a> {
         /// Its address.
         address: SocketAddr,
     },
+    /// Asks the receiver to show that frames to this address reach it.
+    Prove,
+    /// Answers `Prove`.
+    Proof,
 }
 
 impl<'a> Control<'a> {
@@ -121,6 +127,8 @@ impl<'a> Control<'a> {
                 size: input.u32()?,
             },
             RESET => Self::Reset,
+            PROVE => Self::Prove,
+            PROOF => Self::Proof,
             ANNOUNCE => Self::Announce(Announcement {
                 boot: input.u32()?,
                 answers: input.u32()?,
@@ -174,6 +182,8 @@ impl<'a> Control<'a> {
                 words(&[ACCEPT, capacity.frame, capacity.window, size])
             }
             Self::Reset => words(&[RESET]),
+            Self::Prove => words(&[PROVE]),
+            Self::Proof => words(&[PROOF]),
             Self::Announce(said) => words(&[
                 ANNOUNCE,
                 said.boot,
@@ -181,7 +191,8 @@ impl<'a> Control<'a> {
                 said.uptime_ms,
                 said.known,
             ]),
-            Self::Seek { about } => words(&[SEEK, about.node.0, about.holder.0]),
+            // It is padded to the size of a REFER, since no answer may be larger than its question.
+            Self::Seek { about } => words(&[SEEK, about.node.0, about.holder.0, 0, 0, 0, 0]),
             Self::Here {
                 holder,
                 presence,

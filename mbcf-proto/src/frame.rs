@@ -4,7 +4,7 @@ use crate::body::{Body, Tasks};
 use crate::control::Control;
 use crate::cursor::{Reader, Writer};
 use crate::link::{ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME};
-use crate::{ClusterId, Endpoint, Epoch, Flags, NodeId, Serial};
+use crate::{ClusterId, Endpoint, Epoch, Flags, Life, NodeId, Serial};
 
 /// Our version, in the header's `status` byte. The guide's own frames have 0 there.
 pub const VERSION: u8 = 1;
@@ -17,6 +17,12 @@ pub const BODY: usize = 40;
 
 /// The bytes after the last command.
 pub const TRAILER: usize = 32;
+
+/// The offset of the tasks and their keys.
+const TASKS: usize = 24;
+
+/// The bytes of the CRC, which ends the trailer.
+const CRC: usize = 4;
 
 /// The `length` field counts from here.
 const COUNTED: usize = 16;
@@ -98,6 +104,25 @@ pub struct Envelope {
     pub ack_now: bool,
 }
 
+/// What a seal says of its frame. It is all zeros for a plain one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// The engine that sealed it.
+    pub source: Life,
+    /// The engine that it is for.
+    pub target: Life,
+    /// Its place, from 1, among all that its source has sealed.
+    pub count: u64,
+}
+
+impl Stamp {
+    /// Whether the frame was sealed, and no later than number `latest` of the same source.
+    #[inline]
+    pub fn is_old(&self, latest: u64) -> bool {
+        (1..=latest).contains(&self.count)
+    }
+}
+
 /// How a frame is to be treated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind<'a> {
@@ -109,7 +134,7 @@ pub enum Kind<'a> {
     Control(Control<'a>),
 }
 
-/// A frame whose size, version and CRC have been checked.
+/// A frame whose size, version and CRC or seal have been checked.
 #[derive(Clone, Copy, Debug)]
 pub struct Frame<'a> {
     /// The transport's fields.
@@ -118,12 +143,25 @@ pub struct Frame<'a> {
     pub tasks: Tasks,
     /// The commands, from the first command word on.
     pub body: &'a [u8],
+    /// What its seal says.
+    pub stamp: Stamp,
 }
 
 impl<'a> Frame<'a> {
     /// Checks a frame. Bytes after the trailer are padding, and are ignored.
     #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let frame = Self::read(bytes, VERSION)?;
+        let covered = BODY + frame.body.len() + TRAILER - CRC;
+        match bytes[covered..][..CRC] == crc32c(&bytes[ETHERNET_HEADER..covered]).to_le_bytes() {
+            true => Ok(frame),
+            false => Err(Malformed::Checksum),
+        }
+    }
+
+    /// Reads the fields of a frame of `version`, leaving its CRC or seal to the caller.
+    #[inline]
+    pub fn read(bytes: &'a [u8], version: u8) -> Result<Self, Malformed> {
         let (header, _) = bytes.split_first_chunk::<BODY>().ok_or(Malformed::Short)?;
         let mut header = Reader::new(&header[ETHERNET_HEADER - 2..], 0);
         if header.array()? != ETHER_TYPE.to_be_bytes() {
@@ -131,8 +169,8 @@ impl<'a> Frame<'a> {
         }
         let end = COUNTED + usize::from(u16::from_le_bytes(header.array()?));
         let node = NodeId(header.u32()?);
-        let [version, seq_low, full, ack_low] = header.array()?;
-        if version != VERSION {
+        let [theirs, seq_low, full, ack_low] = header.array()?;
+        if theirs != version {
             return Err(Malformed::Version);
         }
         if end <= BODY || end + TRAILER > MAX_FRAME || !end.is_multiple_of(4) {
@@ -151,9 +189,6 @@ impl<'a> Frame<'a> {
             node,
             ack_now: full != 0,
         };
-        if crc32c(&bytes[ETHERNET_HEADER..trailer.offset()]) != trailer.u32()? {
-            return Err(Malformed::Checksum);
-        }
         if node > NodeId::MAX {
             return Err(Malformed::BadField);
         }
@@ -161,7 +196,26 @@ impl<'a> Frame<'a> {
             envelope,
             tasks: Tasks::parse(&mut header)?,
             body: &bytes[BODY..end],
+            stamp: Stamp::default(),
         })
+    }
+
+    /// The same frame with the keys and commands of `plain`, which is its bytes up to the trailer
+    /// after decryption.
+    ///
+    /// # Panics
+    ///
+    /// If `plain` is shorter than a header.
+    #[inline]
+    pub fn opened<'p>(&self, plain: &'p [u8], stamp: Stamp) -> Frame<'p> {
+        let (header, body) = plain.split_at(BODY);
+        let tasks = Tasks::parse(&mut Reader::new(&header[TASKS..], TASKS));
+        Frame {
+            envelope: self.envelope,
+            tasks: tasks.expect("a header ends with its tasks"),
+            body,
+            stamp,
+        }
     }
 
     /// The lane that sent it.
@@ -194,7 +248,7 @@ impl<'a> Frame<'a> {
 /// Starts a frame whose first command is between `tasks`. That command goes at [`BODY`].
 #[inline]
 pub fn begin(frame: &mut [u8], tasks: &Tasks) {
-    tasks.emit(&mut Writer::new(frame, BODY - 16));
+    tasks.emit(&mut Writer::new(frame, TASKS));
 }
 
 /// Finishes a frame whose commands end at `end`, and returns its size. The MAC addresses are
@@ -205,6 +259,14 @@ pub fn begin(frame: &mut [u8], tasks: &Tasks) {
 /// If the frame has no room for the trailer.
 #[inline]
 pub fn seal(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
+    let len = enclose(frame, end, envelope);
+    add_crc(&mut frame[..len]);
+    len
+}
+
+/// As [`seal`], but leaves out the CRC.
+#[inline]
+pub fn enclose(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
     let (seq, ack) = (envelope.seq.0, envelope.ack.0);
     let mut header = Writer::new(frame, ETHERNET_HEADER - 2);
     header.bytes(&ETHER_TYPE.to_be_bytes());
@@ -220,10 +282,14 @@ pub fn seal(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
     trailer.u32(envelope.sack);
     trailer.u32(envelope.done.0);
     trailer.u32(envelope.cluster.0);
-    let covered = trailer.offset;
-    let crc = crc32c(&frame[ETHERNET_HEADER..covered]);
-    Writer::new(frame, covered).u32(crc);
     end + TRAILER
+}
+
+/// Completes a whole frame that [`enclose`] has made.
+#[inline]
+pub fn add_crc(frame: &mut [u8]) {
+    let (covered, crc) = frame.split_at_mut(frame.len() - CRC);
+    crc.copy_from_slice(&crc32c(&covered[ETHERNET_HEADER..]).to_le_bytes());
 }
 
 #[inline]

@@ -102,6 +102,10 @@ impl Endpoint {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Epoch(pub u32);
 
+/// Names one run of one engine in sealed frames. It is random. Zero means "whichever is there".
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Life(pub u64);
+
 /// The digest of a cluster's name, carried by every frame.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ClusterId(pub u32);

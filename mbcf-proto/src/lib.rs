@@ -20,7 +20,7 @@ mod status;
 
 pub use command::{Command, Flags};
 pub use frame::Malformed;
-pub use ids::{ClusterId, Endpoint, Epoch, Key, Lane, NodeId, Serial, TaskId};
+pub use ids::{ClusterId, Endpoint, Epoch, Key, Lane, Life, NodeId, Serial, TaskId};
 pub use op::{Class, Logic, Op};
 pub use reply::Reply;
 pub use request::{MAX_RECORD, Request};

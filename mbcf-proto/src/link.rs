@@ -18,11 +18,23 @@ pub const LANES: usize = 64;
 /// The largest frame on any link, Ethernet header included.
 pub const MAX_FRAME: usize = 16 * 1024;
 
+/// One of a node's Ethernet interfaces, by its place in the order of preference.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Rail(pub u8);
+
+impl Rail {
+    /// The one that is used whenever it works.
+    pub const FIRST: Self = Self(0);
+
+    /// The most that a node can have.
+    pub const COUNT: usize = 4;
+}
+
 /// Where a frame goes, or where it came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Address {
-    /// An Ethernet station. `ff:ff:ff:ff:ff:ff` reaches every station.
-    Mac([u8; 6]),
+    /// An Ethernet station, and our way to it. `ff:ff:ff:ff:ff:ff` reaches every station.
+    Mac([u8; 6], Rail),
     /// A UDP socket.
     Udp(SocketAddr),
     /// Another lane of this node, reached through shared memory.
@@ -30,14 +42,49 @@ pub enum Address {
 }
 
 impl Address {
-    /// Every station on the Ethernet segment.
-    pub const BROADCAST: Self = Self::Mac([0xff; 6]);
+    /// Every station on the first interface's segment.
+    pub const BROADCAST: Self = Self::broadcast(Rail::FIRST);
+
+    /// Every station on an interface's segment.
+    pub const fn broadcast(rail: Rail) -> Self {
+        Self::Mac([0xff; 6], rail)
+    }
+
+    /// Its MAC address, if it is on Ethernet.
+    #[inline]
+    pub fn mac(&self) -> Option<[u8; 6]> {
+        match self {
+            Self::Mac(mac, _) => Some(*mac),
+            Self::Udp(_) | Self::Neighbour(_) => None,
+        }
+    }
+
+    /// The interface that reaches it. Only Ethernet has more than one.
+    #[inline]
+    pub fn rail(&self) -> Rail {
+        match self {
+            Self::Mac(_, rail) => *rail,
+            Self::Udp(_) | Self::Neighbour(_) => Rail::FIRST,
+        }
+    }
+
+    /// Whether it is a UDP socket, which anyone anywhere can claim to be.
+    #[inline]
+    pub fn is_udp(&self) -> bool {
+        matches!(self, Self::Udp(_))
+    }
+
+    /// Whether it is a lane of this node, so that frames do not cross the network.
+    #[inline]
+    pub fn is_neighbour(&self) -> bool {
+        matches!(self, Self::Neighbour(_))
+    }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Mac([a, b, c, d, e, f]) => {
+            Self::Mac([a, b, c, d, e, f], _) => {
                 write!(out, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{f:02x}")
             }
             Self::Udp(socket) => socket.fmt(out),
@@ -57,4 +104,10 @@ pub trait Wire {
     /// Returns how many it took. It takes fewer only when its queue is full for the moment. A
     /// frame that can never be sent counts as taken: to the transport that is one more loss.
     fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize;
+
+    /// The source address that [`Wire::send`] fills in, or zeros if the link has none.
+    #[inline]
+    fn mac(&self, _rail: Rail) -> [u8; 6] {
+        [0; 6]
+    }
 }

@@ -209,7 +209,9 @@ fn control_messages_follow_the_protocol_page() {
         (Control::Accept { capacity, size: 92 }, "03010000 ea050000 40000000 5c000000"),
         (Control::Reset, "04010000"),
         (Control::Announce(said), "05010000 01000000 02000000 03000000 04000000"),
-        (Control::Seek { about: Endpoint { node, holder } }, "06010000 02000000 00100003"),
+        (Control::Seek { about: Endpoint { node, holder } }, "06010000 02000000 00100003 $pad $pad $pad $pad"),
+        (Control::Prove, "09010000"),
+        (Control::Proof, "0a010000"),
         (Control::Here { holder, presence: Presence::Stalled, port: 258 }, "07010000 00100003 02000000 02010000"),
         (Control::Refer { node, address }, "08010000 02000000 $pad $pad 0000ffff 0a000001 02010000"),
     ];

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use fastrand::Rng;
 use mbcf_engine::{Config, Nanos};
-use mbcf_proto::link::{Address, ETHERNET_HEADER, LANE_OFFSET, MAX_FRAME, Wire};
+use mbcf_proto::link::{Address, ETHERNET_HEADER, LANE_OFFSET, MAX_FRAME, Rail, Wire};
 
 use crate::Weather;
 
@@ -29,18 +29,11 @@ impl Link {
     pub fn address(self, host: usize, lane: u8) -> Address {
         let [high, low] = (host as u16).to_be_bytes();
         match self {
-            Self::Ethernet => Address::Mac([2, 0, 0, 0, high, low]),
+            Self::Ethernet => Address::Mac([2, 0, 0, 0, high, low], Rail::FIRST),
             Self::Udp => Address::Udp(SocketAddr::from((
                 [10, 0, high, low],
                 FIRST_PORT + u16::from(lane),
             ))),
-        }
-    }
-
-    pub(crate) fn beacon(self) -> Address {
-        match self {
-            Self::Ethernet => Address::BROADCAST,
-            Self::Udp => self.address(0, 0),
         }
     }
 }
@@ -70,6 +63,12 @@ pub struct Network {
     pub cuts: BTreeSet<(usize, usize)>,
     /// Broadcasts pass only to and from host 0, so the others do not learn of each other.
     pub is_star: bool,
+    /// On Ethernet, how many interfaces each host has. Each leads to a switch of its own.
+    pub rails: u8,
+    /// The hosts' interfaces that pass nothing.
+    pub unplugged: BTreeSet<(usize, Rail)>,
+    /// If there is one, it gets every frame that is sent, even to no host.
+    pub wiretap: Option<Vec<Packet>>,
     /// A sample of all the frames that were ever sent.
     pub archive: Vec<Packet>,
     /// By time of arrival, then by order of sending.
@@ -88,6 +87,9 @@ impl Network {
             mtu: MAX_FRAME,
             cuts: BTreeSet::new(),
             is_star: false,
+            rails: 1,
+            unplugged: BTreeSet::new(),
+            wiretap: None,
             archive: Vec::new(),
             in_flight: BTreeMap::new(),
             queues: Vec::new(),
@@ -100,6 +102,14 @@ impl Network {
     pub fn heal(&mut self) {
         self.weather = Weather::default();
         self.cuts.clear();
+        self.unplugged.clear();
+    }
+
+    pub(crate) fn beacons(&self) -> Vec<Address> {
+        match self.link {
+            Link::Ethernet => (0..self.rails).map(Rail).map(Address::broadcast).collect(),
+            Link::Udp => vec![self.link.address(0, 0)],
+        }
     }
 
     /// Has a packet arrive at the time `at`, whatever the weather.
@@ -130,7 +140,13 @@ impl Network {
     }
 
     fn carry(&mut self, now: Nanos, sender: usize, packet: Packet) {
-        let is_cut = self.cuts.contains(&(sender, packet.host));
+        if let Some(wiretap) = &mut self.wiretap {
+            wiretap.push(packet.clone());
+        }
+        let is_unplugged = |host| self.unplugged.contains(&(host, packet.from.rail()));
+        let is_cut = self.cuts.contains(&(sender, packet.host))
+            || is_unplugged(sender)
+            || is_unplugged(packet.host);
         if packet.host >= self.queues.len() || packet.bytes.len() > self.mtu || is_cut {
             return;
         }
@@ -211,6 +227,7 @@ impl Tap<'_> {
     fn send_one(&mut self, to: Address, frame: &[u8]) {
         let (network, now, sender) = (&mut *self.network, self.now, self.host);
         let from = network.link.address(sender, self.lane);
+        let from = from.mac().map_or(from, |mac| Address::Mac(mac, to.rail()));
         let packet = |host, lane| Packet {
             host,
             lane,
@@ -229,14 +246,14 @@ impl Tap<'_> {
                     },
                 );
             }
-            Address::BROADCAST => {
+            Address::Mac([0xff, ..], _) => {
                 let is_spoke = network.is_star && sender != 0;
                 let hosts = if is_spoke { 1 } else { network.queues.len() };
                 for host in (0..hosts).filter(|host| *host != sender) {
                     network.carry(now, sender, packet(host, frame[LANE_OFFSET]));
                 }
             }
-            Address::Mac([.., high, low]) => {
+            Address::Mac([.., high, low], _) => {
                 let host = u16::from_be_bytes([high, low]).into();
                 network.carry(now, sender, packet(host, frame[LANE_OFFSET]))
             }
@@ -255,6 +272,11 @@ impl Tap<'_> {
 }
 
 impl Wire for Tap<'_> {
+    fn mac(&self, _: Rail) -> [u8; 6] {
+        let address = self.network.link.address(self.host, self.lane);
+        address.mac().unwrap_or_default()
+    }
+
     fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
         assert!(frames.len() <= Self::BATCH, "the batch is too long");
         let taken = match self.network.happens(self.network.weather.backpressure) {

@@ -5,6 +5,7 @@
 mod bench;
 mod demo;
 mod dir;
+mod keygen;
 mod lab;
 mod manual;
 mod mpirun;
@@ -53,6 +54,9 @@ enum Command {
     Dir(dir::Args),
     /// Run an MPI program on MBCF
     Mpirun(mpirun::Args),
+    /// Make a secret for a cluster
+    #[command(name = mbcf_lab::hooks::KEYGEN)]
+    Keygen(keygen::Args),
     /// Print a shell's completions
     Completions(manual::CompletionArgs),
     /// Write the man pages
@@ -92,6 +96,7 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
                 "this command takes no option before its name; give --json or --socket after it";
             Err(operator::Usage(cure.into()).into())
         }
+        Command::Keygen(args) => keygen::run(&args),
         Command::Completions(args) => manual::completions(&args),
         Command::Man(args) => manual::man(&args),
         Command::Demo(args) => demo::run(args),

@@ -12,7 +12,7 @@ use mbcf_proto::link::Wire;
 use mbcf_proto::{Endpoint, Fault, Serial};
 
 use crate::Nanos;
-use crate::context::{Context, send};
+use crate::context::Context;
 use crate::flows::Flows;
 use crate::outbox::Route;
 use crate::responder::Responder;
@@ -238,9 +238,9 @@ impl Channel {
                 ack_now: self.ping || last_batch,
                 ..self.envelope(cx)
             };
-            let (address, counters) = (self.route.address, &mut cx.counters);
+            let (route, egress, counters) = (&self.route, &mut cx.outbox.egress, &mut cx.counters);
             let sent = self.sender.transmit(now, &envelope, |frames| {
-                send(wire, address, frames, counters)
+                egress.send(wire, route, frames, counters)
             });
             cx.counters.retransmits += sent.repeats as u64;
             blocked = sent.blocked;
@@ -305,7 +305,8 @@ impl Channel {
             return false;
         };
         let frame = draft.seal(&self.envelope(cx));
-        send(wire, self.route.address, &mut [frame], &mut cx.counters);
+        let egress = &mut cx.outbox.egress;
+        egress.send(wire, &self.route, &mut [frame], &mut cx.counters);
         draft.discard(&mut cx.pool);
         true
     }

@@ -37,17 +37,26 @@ impl Peer {
             }
             Kind::Control(Control::Reset) => return false,
             Kind::Control(Control::Open { capacity, size, .. }) => {
-                self.answer_open(Route::back(from, frame), capacity, size, cx);
+                self.answer_open(from, frame, capacity, size, cx);
             }
             _ if !is_current && (ours != self.offer || theirs == Epoch(0)) => return false,
             _ => {
                 if !is_current {
-                    self.open(from, theirs, cx);
+                    // An offer can be guessed, so on UDP a channel leads only to a proven address.
+                    let Some(address) = self
+                        .address
+                        .filter(|_| from.is_udp())
+                        .or_else(|| self.trust(from, cx))
+                    else {
+                        return true;
+                    };
+                    self.open(Route::back(address, frame), cx);
                 }
                 match *kind {
-                    Kind::Control(Control::Accept { capacity, size }) => {
-                        self.learn(capacity, size, cx)
-                    }
+                    Kind::Control(Control::Accept { capacity, size }) => match self.is_new(frame) {
+                        true => self.learn(capacity, size, cx),
+                        false => cx.counters.dropped_replayed += 1,
+                    },
                     _ => self.receive_on_channel(from, frame, kind, cx),
                 }
             }
@@ -62,28 +71,74 @@ impl Peer {
         (route.target_epoch == theirs).then_some(route.source_epoch)
     }
 
-    fn answer_open(&mut self, back: Route, theirs: Capacity, size: u32, cx: &mut Context) {
-        let current = self.epoch_with(back.target_epoch);
-        let route = Route {
-            source_epoch: current.unwrap_or(self.offer),
-            ..back
-        };
-        let capacity = cx.capacity(back.address);
-        cx.outbox.push(route, Control::Accept { capacity, size });
-        self.keep_offer(cx);
+    /// Where to answer a frame from `from`. If nowhere yet, that address is asked for a proof.
+    fn trust(&mut self, from: Address, cx: &mut Context) -> Option<Address> {
+        if !from.is_udp() || self.address == Some(from) {
+            return Some(from);
+        }
+        if self.channel.is_some() {
+            self.heard_elsewhere(from, cx);
+            return self.address;
+        }
+        self.challenge(from, cx);
+        self.kept_until = cx.now + cx.config.peer_timeout;
+        None
+    }
+
+    fn answer_open(
+        &mut self,
+        from: Address,
+        frame: &Frame<'_>,
+        theirs: Capacity,
+        size: u32,
+        cx: &mut Context,
+    ) {
+        let epoch = frame.envelope.source_epoch;
+        let is_same_life = self
+            .channel
+            .as_ref()
+            .is_some_and(|it| it.route.life == frame.stamp.source);
+        let current = self.epoch_with(epoch).filter(|_| is_same_life);
+        if current.is_some() && !self.is_new(frame) {
+            cx.counters.dropped_replayed += 1;
+            return;
+        }
+        if let Some(address) = self.trust(from, cx) {
+            let route = Route {
+                source_epoch: current.unwrap_or(self.offer),
+                ..Route::back(address, frame)
+            };
+            self.accept(route, size, cx);
+        }
 
         // One Ethernet segment passes the same sizes both ways. Routes may not.
-        let proven = if matches!(back.address, Address::Udp(_)) {
-            0
-        } else {
-            size
-        };
+        let proven = if from.is_udp() { 0 } else { size };
         if current.is_some() {
             self.learn(theirs, proven, cx);
         } else {
-            let mut path = self.take_caller(back.target_epoch);
+            let mut path = self.take_caller(epoch);
             path.learn(theirs, proven);
-            self.caller = Some((back.target_epoch, path));
+            self.caller = Some((epoch, path));
+        }
+    }
+
+    fn accept(&mut self, route: Route, size: u32, cx: &mut Context) {
+        let capacity = cx.capacity(route.address);
+        cx.outbox.push(route, Control::Accept { capacity, size });
+        self.keep_offer(cx);
+    }
+
+    /// Takes in a PROOF, and answers the OPEN that has waited for it.
+    pub fn take_proof(&mut self, from: Address, frame: &Frame<'_>, cx: &mut Context) {
+        if self.proven(from, &frame.envelope, cx)
+            && let Some((target_epoch, _)) = self.caller
+        {
+            let route = Route {
+                source_epoch: self.offer,
+                target_epoch,
+                ..Route::back(from, frame)
+            };
+            self.accept(route, 0, cx);
         }
     }
 
@@ -116,16 +171,12 @@ impl Peer {
 
     /// Starts a channel with our offer, in place of any that the peer has forgotten.
     #[cold]
-    fn open(&mut self, address: Address, theirs: Epoch, cx: &mut Context) {
+    fn open(&mut self, route: Route, cx: &mut Context) {
         if self.channel.is_some() {
             self.close(Fault::PeerReset, Fault::Unreachable, cx);
         }
-        let route = Route {
-            address,
-            holder: self.endpoint.holder,
-            source_epoch: std::mem::replace(&mut self.offer, cx.fresh_epoch()),
-            target_epoch: theirs,
-        };
+        let (address, theirs) = (route.address, route.target_epoch);
+        (self.offer, self.latest) = (cx.fresh_epoch(), 0);
         let ours = cx.capacity(address);
         self.address = Some(address);
         self.path = self.take_caller(theirs);

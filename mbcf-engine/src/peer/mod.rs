@@ -4,18 +4,18 @@ mod handshake;
 mod path;
 mod patience;
 mod table;
+mod whereabouts;
 
-use mbcf_proto::control::{Control, Presence};
+use mbcf_proto::control::Control;
 use mbcf_proto::frame::{Frame, Kind};
-use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{Endpoint, Epoch, Fault, Serial};
 
-use crate::Nanos;
 use crate::channel::{Channel, Heard};
 use crate::context::Context;
 use crate::directory::Directory;
 use crate::flows::Flows;
-use crate::outbox::Route;
+use crate::{Config, Nanos};
 use path::Path;
 use patience::Patience;
 pub(crate) use table::PeerTable;
@@ -51,6 +51,7 @@ pub struct PeerReport {
 pub(crate) struct Peer {
     pub endpoint: Endpoint,
     pub flows: Flows,
+    /// That of the channel, if there is one. On UDP it has been proven.
     address: Option<Address>,
     channel: Option<Channel>,
     /// Our epoch for the next channel.
@@ -66,6 +67,12 @@ pub(crate) struct Peer {
     kept_until: Nanos,
     /// When to ask, meanwhile, whether it is a lane that has been stopped.
     ask_at: Nanos,
+    /// The answers about its whereabouts that have been acted on, wrapping.
+    answers: u32,
+    /// When a channel may next try a better interface.
+    return_at: Nanos,
+    /// The highest count in a seal on the channel.
+    latest: u64,
 }
 
 impl Peer {
@@ -83,19 +90,26 @@ impl Peer {
             doubted: false,
             kept_until: Nanos(0),
             ask_at: Nanos::NEVER,
+            answers: 0,
+            return_at: Nanos(0),
+            latest: 0,
         }
     }
 
-    pub fn report(&self) -> Option<PeerReport> {
+    pub fn report(&self, config: &Config) -> Option<PeerReport> {
+        let seal = config.seal_for(self.address?);
         self.channel.as_ref().map(|channel| PeerReport {
             endpoint: self.endpoint,
             address: channel.route.address,
-            frame_size: channel.sender.frame_size(),
+            frame_size: channel.sender.frame_size() + seal as usize,
             window: channel.sender.window(),
             round_trip: channel.sender.round_trip(),
             misses: self.patience.misses(),
             retransmits: channel.sender.repeats(Serial(channel.route.source_epoch.0)),
-            their_frame_size: self.path.their_frame_size(),
+            their_frame_size: self
+                .path
+                .their_frame_size()
+                .map(|size| size.saturating_add(seal)),
             is_probing: self.path.deadline() != Nanos::NEVER,
         })
     }
@@ -122,6 +136,14 @@ impl Peer {
         self.path.restart();
     }
 
+    /// Whether a frame of the channel is plain, or was sealed after all that have come before it.
+    #[inline]
+    fn is_new(&mut self, frame: &Frame<'_>) -> bool {
+        let is_new = !frame.stamp.is_old(self.latest);
+        self.latest = self.latest.max(frame.stamp.count);
+        is_new
+    }
+
     #[inline]
     fn receive_on_channel(
         &mut self,
@@ -130,58 +152,23 @@ impl Peer {
         kind: &Kind<'_>,
         cx: &mut Context,
     ) {
+        // A sequenced frame that was overtaken is still wanted, and its number guards it.
+        let is_new = self.is_new(frame);
         let Some(channel) = &mut self.channel else {
             return;
         };
-        self.doubted = false;
+        if !is_new && !matches!(kind, Kind::Sequenced) {
+            cx.counters.dropped_replayed += 1;
+            return;
+        }
+        let is_usual = channel.route.address == from;
+        self.doubted &= !(is_new && is_usual);
         match channel.receive(frame, kind, cx) {
-            Heard::Progress => {
-                self.patience = Patience::default();
-                if channel.route.address != from {
-                    self.relocate(from);
-                }
-            }
-            // If it has moved, our acknowledgements go astray and all that it sends is a repeat.
-            // A repeat could be a replay too, so its daemon is asked.
-            Heard::Nothing if channel.route.address != from => self.seek_at(from, cx),
+            Heard::Progress => self.patience = Patience::default(),
+            Heard::Nothing if is_new && !is_usual => self.heard_elsewhere(from, cx),
             Heard::Nothing => {}
             Heard::Nonsense => self.reset(Fault::BadReply, cx),
         }
-    }
-
-    /// Takes in the answer to a SEEK, which quotes our epoch.
-    pub fn found(&mut self, address: Address, presence: Presence, quoted: Epoch, cx: &mut Context) {
-        if quoted != self.epoch() {
-            return;
-        }
-        match presence {
-            Presence::Absent => return self.close(Fault::PeerReset, Fault::NoSuchTask, cx),
-            Presence::Stalled => {
-                self.patience.excuse();
-                self.keep_offer(cx);
-            }
-            Presence::Running => {}
-        }
-        if self.address != Some(address) && !matches!(address, Address::Neighbour(_)) {
-            self.relocate(address);
-            if self.channel.is_none() && !self.flows.is_empty() {
-                self.send_open(address, cx);
-            }
-        }
-    }
-
-    /// Asks the daemon at `address` about the peer, if we are looking for it.
-    pub fn seek_at(&self, address: Address, cx: &mut Context) {
-        let route = Route {
-            source_epoch: self.epoch(),
-            ..Route::daemon(address)
-        };
-        cx.outbox.push(
-            route,
-            Control::Seek {
-                about: self.endpoint,
-            },
-        );
     }
 
     /// Runs the timers and sends a batch. Returns when it should be called again, or `None` if
@@ -198,6 +185,10 @@ impl Peer {
         }
         if self.channel.is_some() && self.path.deadline() <= cx.now {
             self.probe_path(cx);
+        }
+        let rail = self.address.map_or(Rail::FIRST, |address| address.rail());
+        if rail != Rail::FIRST && self.channel.is_some() {
+            self.seek_better_rail(rail, cx);
         }
         let Some(channel) = &mut self.channel else {
             return self.advance_unopened(cx, directory);
@@ -290,17 +281,8 @@ impl Peer {
             self.flows.pop(operation.next);
             cx.tasks.abandon(ticket, fault, &mut cx.counters);
         }
-        self.address = self
-            .address
-            .filter(|address| matches!(address, Address::Neighbour(_)));
+        self.address = self.address.filter(Address::is_neighbour);
         (self.path, self.patience, self.doubted) = (Path::default(), Patience::default(), false);
-    }
-
-    fn relocate(&mut self, address: Address) {
-        self.address = Some(address);
-        if let Some(channel) = &mut self.channel {
-            channel.route.address = address;
-        }
     }
 
     /// Our epoch: the channel's, or the one on offer if there is no channel.

@@ -78,10 +78,10 @@ impl Draft {
         self.size
     }
 
-    /// The frame, ready for the wire.
+    /// The frame, which lacks only its CRC or seal.
     #[inline]
     pub fn seal(&mut self, envelope: &Envelope) -> &mut [u8] {
-        let len = frame::seal(&mut self.buffer, self.end, envelope);
+        let len = frame::enclose(&mut self.buffer, self.end, envelope);
         &mut self.buffer[..len]
     }
 

@@ -12,6 +12,8 @@ impl Network {
                 self.nodes
                     .iter()
                     .try_for_each(|node| node.set_loss(percent))?;
+                let mut on_standby = self.nodes.iter().filter(|_| self.plan.standby);
+                on_standby.try_for_each(|node| node.set_standby_loss(percent))?;
                 self.plan.loss = percent;
             }
             Fault::Offload(on) => {
@@ -48,6 +50,7 @@ impl Network {
                 self.nodes[position].configure(self.plan.link, &self.nodes)?;
                 self.await_carrier(position)?;
             }
+            NodeFault::StandbyUp(up) => self.set_standby_up(position, up)?,
             NodeFault::RecreateLink => {
                 node.delete_interface()?;
                 node.generation = node.generation.wrapping_add(1);

@@ -5,6 +5,7 @@
 mod inject;
 mod namespace;
 mod node;
+mod standby;
 mod switch;
 mod wiretap;
 
@@ -28,6 +29,7 @@ pub(crate) struct Network {
     nodes: Vec<Node>,
     /// `None` when two nodes share one cable.
     switch: Option<Switch>,
+    standby: Option<Switch>,
     /// No interface index is used twice. Linux may take a second to notice the carrier of a veth
     /// whose peer has the same index.
     next_index: u32,
@@ -42,6 +44,7 @@ impl Network {
             plan,
             nodes: nodes.collect::<Result<_>>()?,
             switch: has_switch.then(|| Switch::create(plan.nodes)).transpose()?,
+            standby: None,
             next_index: 100,
         };
         let cables = if has_switch { network.nodes.len() } else { 1 };
@@ -50,6 +53,9 @@ impl Network {
         }
         for position in 0..cables {
             network.await_carrier(position)?;
+        }
+        if plan.standby {
+            network.lay_standby()?;
         }
         Ok(network)
     }
@@ -90,7 +96,6 @@ impl Network {
 
     /// Waits until the node's cable carries traffic, unless one of its ends is meant to be down.
     fn await_carrier(&self, position: usize) -> Result<()> {
-        const ACTION: &str = "bring a link up";
         let node = &self.nodes[position];
         let other = || &self.nodes[1 - position];
         if !node.up || (self.switch.is_none() && !other().up) {
@@ -100,15 +105,19 @@ impl Network {
             Some(switch) => switch.is_ready(position),
             None => other().is_ready(),
         };
-        let deadline = Instant::now() + Duration::from_secs(30);
-        while !(node.is_ready()? && far_end_is_ready()?) {
-            if Instant::now() > deadline {
-                return Err("the kernel did not activate it in time").trying_to(ACTION);
-            }
-            sleep(Duration::from_millis(1));
-        }
-        Ok(())
+        await_ready(|| Ok(node.is_ready()? && far_end_is_ready()?))
     }
+}
+
+fn await_ready(is_ready: impl Fn() -> Result<bool>) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !is_ready()? {
+        if Instant::now() > deadline {
+            return Err("the kernel did not activate it in time").trying_to("bring a link up");
+        }
+        sleep(Duration::from_millis(1));
+    }
+    Ok(())
 }
 
 fn needs_switch() -> Error {

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
+use mbcf_proto::link::Rail;
 use nix::errno::Errno;
 
 /// Why a [`super::Hub`] cannot be made. Each message names the cure.
@@ -19,6 +20,9 @@ pub enum LinkError {
     /// The interface is a tunnel or the like.
     #[error("'{0}' does not carry Ethernet frames: choose another interface, or use UDP")]
     NotEthernet(String),
+    /// There are none, too many, or two of one name.
+    #[error("a node has 1 to {} interfaces: name each of them once", Rail::COUNT)]
+    InterfaceList,
     /// The process may not open packet sockets.
     #[error(
         "raw Ethernet needs CAP_NET_RAW: run `sudo setcap cap_net_raw+ep {program}`, or use UDP"

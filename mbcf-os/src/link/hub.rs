@@ -42,12 +42,18 @@ enum Medium {
 }
 
 impl Hub {
-    /// Opens raw Ethernet on `interface`, which may be down. The link is lane 0's.
-    pub fn ethernet(interface: &str) -> Result<(Self, Link), LinkError> {
+    /// Opens raw Ethernet on `interfaces`, best first, which may be down. The link is lane 0's.
+    pub fn ethernet(interfaces: &[impl AsRef<str>]) -> Result<(Self, Link), LinkError> {
         // Watching starts before looking, so that no change falls in between.
         let watcher = Watcher::new().ok();
-        let (fanout, settings, socket) = Fanout::open(interface)?;
+        let names = interfaces.iter().map(|name| name.as_ref().to_owned());
+        let (fanout, settings, socket) = Fanout::open(names.collect())?;
         Self::start(Medium::Ethernet(fanout), settings, socket, watcher)
+    }
+
+    /// Whether [`Hub::ethernet`] would find these interfaces fit. It opens nothing.
+    pub fn check_ethernet(interfaces: &[String]) -> Result<(), LinkError> {
+        Fanout::check(interfaces)
     }
 
     /// Opens UDP at `listen`. The link is lane 0's.

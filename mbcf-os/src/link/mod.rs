@@ -17,7 +17,7 @@ mod watcher;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::link::{Address, Rail, Wire};
 
 pub use error::LinkError;
 pub use ethernet::EthernetLink;
@@ -28,7 +28,7 @@ pub use udp::UdpLink;
 /// One lane's end of the network. Its descriptor is readable while frames wait.
 #[derive(Debug)]
 pub enum Link {
-    /// Raw frames on one interface.
+    /// Raw frames on one interface or several.
     Ethernet(EthernetLink),
     /// One frame in each datagram.
     Udp(UdpLink),
@@ -105,6 +105,14 @@ impl Wire for Link {
     #[inline]
     fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
         either!(self, link => link.send(to, frames))
+    }
+
+    #[inline]
+    fn mac(&self, rail: Rail) -> [u8; 6] {
+        match self {
+            Self::Ethernet(link) => link.mac(rail),
+            Self::Udp(_) => [0; 6],
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use mbcf_proto::link::MAX_FRAME;
+use mbcf_proto::link::{MAX_FRAME, Rail};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::ethernet::Geometry;
@@ -16,6 +16,17 @@ pub enum Kind {
     Udp = 2,
 }
 
+/// One Ethernet interface.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout,
+)]
+#[repr(C)]
+pub(super) struct Nic {
+    pub index: u32,
+    pub mac: [u8; 6],
+    pub max_frame: u16,
+}
+
 /// The facts that a task cannot look up, since it may be in another network namespace.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout,
@@ -23,8 +34,9 @@ pub enum Kind {
 #[repr(C)]
 pub struct Settings {
     pub(super) kind: u16,
-    pub(super) mac: [u8; 6],
-    pub(super) ifindex: u32,
+    /// How many of `nics` are in use.
+    pub(super) rails: u16,
+    pub(super) nics: [Nic; Rail::COUNT],
     pub(super) max_frame: u32,
     pub(super) ring: Geometry,
 }
@@ -37,12 +49,23 @@ impl Settings {
             .find(|&kind| kind as u16 == self.kind)
     }
 
-    /// The interface's MAC address. All zeros on UDP.
-    pub fn mac(&self) -> [u8; 6] {
-        self.mac
+    /// The Ethernet interfaces, best first. There are none on UDP.
+    pub fn rails(&self) -> impl Iterator<Item = Rail> + use<> {
+        (0..self.nics().len() as u8).map(Rail)
     }
 
-    /// The largest frame, Ethernet header included.
+    #[inline]
+    pub(super) fn nics(&self) -> &[Nic] {
+        &self.nics[..usize::from(self.rails).min(Rail::COUNT)]
+    }
+
+    /// An interface's MAC address. All zeros on UDP.
+    #[inline]
+    pub fn mac(&self, rail: Rail) -> [u8; 6] {
+        self.nics[usize::from(rail.0) % Rail::COUNT].mac
+    }
+
+    /// The largest frame that every interface takes, Ethernet header included.
     pub fn max_frame(&self) -> usize {
         (self.max_frame as usize).min(MAX_FRAME)
     }

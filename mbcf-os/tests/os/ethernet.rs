@@ -1,5 +1,5 @@
 use mbcf_os::link::{Hub, Link, LinkError, Settings};
-use mbcf_proto::link::{Address, MAX_FRAME};
+use mbcf_proto::link::{Address, MAX_FRAME, Rail};
 
 use crate::support::*;
 
@@ -25,7 +25,7 @@ fn frames_of_every_size_arrive_whole_and_in_order() {
     }
     assert!(!is_ready(&b));
     assert_eq!(a.send_errors(), 0);
-    assert_eq!(Hub::ethernet("lo").unwrap().1.max_frame(), MAX_FRAME);
+    assert_eq!(Hub::ethernet(&["lo"]).unwrap().1.max_frame(), MAX_FRAME);
 }
 
 fn the_ring_holds_its_capacity_and_survives_overflow() {
@@ -42,7 +42,7 @@ fn only_frames_for_this_station_arrive() {
     let (mut a, _hub, mut b) = two_nodes(1500);
     send(
         &mut a,
-        Address::Mac([2, 0, 0, 0, 0, 0xc]),
+        Address::Mac([2, 0, 0, 0, 0, 0xc], Rail::FIRST),
         &mut [frame(0, 60, 1)],
     );
     let mut broadcast = [frame(0, 60, 2)];
@@ -116,7 +116,7 @@ fn the_largest_frames_pass_through_a_jumbo_ring() {
 
 fn errors_name_their_cure() {
     make_veth(1500);
-    let missing = Hub::ethernet("eth7").unwrap_err().to_string();
+    let missing = Hub::ethernet(&["eth7"]).unwrap_err().to_string();
     assert!(
         ["eth7", "lo", "va", "vb"]
             .iter()
@@ -125,7 +125,7 @@ fn errors_name_their_cure() {
     );
 
     drop_capabilities();
-    let refused = Hub::ethernet("va").unwrap_err();
+    let refused = Hub::ethernet(&["va"]).unwrap_err();
     assert!(matches!(refused, LinkError::NoCapability { .. }));
     assert!(refused.to_string().contains("setcap cap_net_raw+ep /"));
 }

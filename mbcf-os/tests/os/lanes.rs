@@ -3,6 +3,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use mbcf_os::link::{Hub, Link};
 use mbcf_os::socket::Connection;
+use mbcf_proto::link::Rail;
 use nix::sched::{CloneFlags, unshare};
 
 use crate::support::*;
@@ -65,8 +66,8 @@ fn a_reused_lane_starts_clean_wherever_its_last_owner_died() {
 
 fn lanes_outlive_their_interface() {
     make_veth(1500);
-    let (mut hub_a, mut a) = Hub::ethernet("va").unwrap();
-    let (mut hub, daemon) = Hub::ethernet("vb").unwrap();
+    let (mut hub_a, mut a) = Hub::ethernet(&["va"]).unwrap();
+    let (mut hub, daemon) = Hub::ethernet(&["vb"]).unwrap();
     let mut links = [daemon, open(&mut hub, 1), open(&mut hub, 2)];
     let check = |a: &mut Link, links: &mut [Link]| {
         for (link, lane) in links.iter_mut().zip(0..) {
@@ -97,7 +98,10 @@ fn lanes_outlive_their_interface() {
     check(&mut a, &mut links);
 
     run("ip link set vb address 02:00:00:00:00:0c");
-    assert_eq!(hub.refresh().unwrap().mac(), [2, 0, 0, 0, 0, 0xc]);
+    assert_eq!(
+        hub.refresh().unwrap().mac(Rail::FIRST),
+        [2, 0, 0, 0, 0, 0xc]
+    );
 }
 
 fn a_lane_works_from_another_namespace() {

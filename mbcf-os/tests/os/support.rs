@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use mbcf_os::link::{Hub, Link};
 use mbcf_os::poll;
-use mbcf_proto::link::{Address, ETHER_TYPE, LANE_OFFSET, Wire};
+use mbcf_proto::link::{Address, ETHER_TYPE, LANE_OFFSET, Rail, Wire};
 
 /// Only a failing test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
-pub const A: Address = Address::Mac([2, 0, 0, 0, 0, 0xa]);
-pub const B: Address = Address::Mac([2, 0, 0, 0, 0, 0xb]);
+pub const A: Address = Address::Mac([2, 0, 0, 0, 0, 0xa], Rail::FIRST);
+pub const B: Address = Address::Mac([2, 0, 0, 0, 0, 0xb], Rail::FIRST);
 
 /// Declares tests that each run in a process of their own, as root of new user and network
 /// namespaces.
@@ -87,8 +87,8 @@ pub fn wait_until_up(interface: &str) {
 /// A link on `va`, and the hub and link on `vb`.
 pub fn two_nodes(mtu: usize) -> (Link, Hub, Link) {
     make_veth(mtu);
-    let (hub, b) = Hub::ethernet("vb").unwrap();
-    (Hub::ethernet("va").unwrap().1, hub, b)
+    let (hub, b) = Hub::ethernet(&["vb"]).unwrap();
+    (Hub::ethernet(&["va"]).unwrap().1, hub, b)
 }
 
 /// A frame for `lane` whose contents depend on `seed`.

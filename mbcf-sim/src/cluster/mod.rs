@@ -9,10 +9,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mbcf_engine::{AddressSpace, Config, Engine, Nanos, NoLanes, Roster};
+use mbcf_engine::{AddressSpace, Config, Engine, Entropy, Nanos, NoLanes, Roster};
 use mbcf_proto::control::Capacity;
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Key, Lane, NodeId, Status, TaskId};
+use mbcf_seal::Keyring;
 use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port};
 use mdir::{Client, Response, Service};
@@ -49,6 +50,8 @@ pub struct Cluster {
     pub next_boot: Option<u32>,
     /// Whether the daemons that start from now on run the directory.
     pub has_directory: bool,
+    /// The secrets of the engines that start from now on.
+    pub keyring: Keyring,
     hosts: Vec<Host>,
     agenda: Agenda,
     /// How many clients the directories have had, and the answers that those have not taken.
@@ -72,6 +75,7 @@ impl Cluster {
             tasks: Vec::new(),
             next_boot: None,
             has_directory: false,
+            keyring: Keyring::default(),
             hosts: Vec::new(),
             agenda: Agenda::default(),
             clients: 0,
@@ -109,8 +113,10 @@ impl Cluster {
             cluster: ClusterId::named("sim"),
             endpoint: Endpoint { node, holder },
             boot: self.next_boot.take().unwrap_or(boot),
+            entropy: Entropy::draw(|| self.random.u64(..)),
+            keyring: self.keyring,
             link: capacity,
-            beacons: vec![self.network.link.beacon()],
+            beacons: self.network.beacons(),
             peer_timeout: Config::PEER_TIMEOUT,
         };
         let mut engine = Engine::new(config, roster, self.now);

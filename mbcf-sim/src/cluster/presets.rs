@@ -2,6 +2,7 @@
 
 use mbcf_proto::control::Capacity;
 use mbcf_proto::{Lane, NodeId};
+use mbcf_seal::{Keyring, SEAL, Secret};
 
 use super::Cluster;
 use crate::Weather;
@@ -46,18 +47,22 @@ impl Cluster {
         cluster
     }
 
+    /// One such cluster in three has a secret.
     fn add_unlike_hosts(&mut self, most: usize) {
         let mut random = self.random.fork();
         self.network.weather = Weather::random(&mut random);
         self.network.mtu = random.choice([600, 1514, 4000, 9014, 9014]).unwrap();
         let hosts = random.usize(2..=most);
+        let secrets = usize::from(random.u8(..3) == 0);
+        self.keyring = Keyring::new(&[Secret([1; 32])][..secrets]).unwrap();
+        let smallest = 256 + (secrets * SEAL) as u32;
         for host in 0..hosts {
             // Sequence and command numbers start at an epoch, and epochs at the boot number.
             self.next_boot = random
                 .bool()
                 .then(|| u32::MAX - random.u32(..64) * 4 - host as u32);
             let capacity = Capacity {
-                frame: random.choice([256, 1514, 1514, 9014, 9014]).unwrap(),
+                frame: random.choice([smallest, 1514, 1514, 9014, 9014]).unwrap(),
                 window: random.choice([2, 64, 256, 1024]).unwrap(),
             };
             self.add_host(NodeId(host as u32 + 1), capacity);

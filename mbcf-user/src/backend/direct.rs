@@ -108,22 +108,23 @@ impl Direct {
         daemon: OwnedFd,
     ) -> Result<Self> {
         let board = Switchboard::map(board.as_fd()).map_err(Error::invalid)?;
-        // The daemon may be writing the settings at this very moment.
+        let bulletin = Bulletin::map(bulletin.as_fd()).map_err(Error::invalid)?;
+        // The daemon may be writing these at this very moment.
         let published = (0..1_000_000).find_map(|_| {
             std::thread::yield_now();
-            board.settings_since(0)
+            board.settings_since(0).zip(bulletin.keyring())
         });
-        let (settings, revision) = published.ok_or(Error::DaemonGone)?;
+        let ((settings, revision), keyring) = published.ok_or(Error::DaemonGone)?;
         let (task, doorbell) = (TaskId(answer.task), Doorbell::from(doorbell));
         let identity = Identity {
             cluster: ClusterId(answer.cluster),
             endpoint: Endpoint::of(NodeId(answer.node), task),
-            // With no broadcast, our own daemon is the one to ask where a node is.
-            beacons: vec![if settings.kind() == Some(Kind::Udp) {
-                Address::Neighbour(0)
-            } else {
-                Address::BROADCAST
-            }],
+            keyring,
+            beacons: match settings.kind() {
+                // With no broadcast, our own daemon is the one to ask where a node is.
+                Some(Kind::Udp) => vec![Address::Neighbour(0)],
+                _ => settings.rails().map(Address::broadcast).collect(),
+            },
             peer_timeout: Nanos::millis(answer.peer_timeout_ms.into()),
         };
         let mut driver = Driver::new(identity, Link::adopt(socket, settings)?, Box::new(NoLanes));
@@ -138,10 +139,7 @@ impl Direct {
         if answer.privileged != 0 {
             driver.engine.grant_privilege(task);
         }
-        driver.report_to(
-            Bulletin::map(bulletin.as_fd()).map_err(Error::invalid)?,
-            task,
-        );
+        driver.report_to(bulletin, task);
         let shared = Arc::new(Shared {
             running: Mutex::new(Some(Running {
                 driver,

@@ -32,7 +32,15 @@ pub struct Args {
     #[arg(long, value_enum, default_value_t = Link::Ethernet)]
     link: Link,
 
-    /// Write every frame to a pcapng file, for Wireshark. Frames hold access keys
+    /// Give the daemons a secret, so that every frame is sealed
+    #[arg(long)]
+    secret: bool,
+
+    /// Add a second network, on the interface e1, for the daemons to fail over to
+    #[arg(long)]
+    standby: bool,
+
+    /// Write every frame to a pcapng file, for Wireshark. Plain frames hold access keys
     #[arg(long, value_name = "FILE")]
     capture: Option<PathBuf>,
 
@@ -75,6 +83,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         .mtu(args.mtu)
         .loss(args.loss)
         .link(args.link.into())
+        .secret(args.secret)
+        .standby(args.standby)
         .daemons(!args.no_daemons);
     if let Some(file) = args.capture {
         config = config.capture(file);

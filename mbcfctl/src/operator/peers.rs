@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use mbcf_daemon::report::Peer;
 
-use super::output::word;
+use super::output::{harmless, word};
 use super::table::{cell, table};
 use super::{Node, units};
 
@@ -39,7 +39,10 @@ pub fn describe(peers: &[Peer]) -> String {
             cell(peer.frame_size),
             cell(peer.window),
             peer.retransmits.to_string(),
-            cell(peer.address.as_ref()),
+            match &peer.interface {
+                Some(name) => format!("{} on {}", cell(peer.address.as_ref()), harmless(name)),
+                None => cell(peer.address.as_ref()),
+            },
         ]
     };
     table(headings, peers.iter().map(row))

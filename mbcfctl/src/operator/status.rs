@@ -93,10 +93,26 @@ fn describe(status: &Status<'_>) -> String {
     let groups =
         groups.map(|(state, nodes)| format!("{} {state} ({})", nodes.len(), ranges(nodes)));
     let peers = Some(groups.collect::<Vec<_>>().join(", ")).filter(|text| !text.is_empty());
+    let standby = node.standby.iter().map(|it| {
+        format!(
+            "  standby   {} at {}\n",
+            harmless(&it.interface),
+            harmless(&it.address)
+        )
+    });
+    let secret = match node.secrets.as_slice() {
+        [] => "none, so frames are not sealed".into(),
+        [only] => format!("{only} seals every frame"),
+        [first, rest @ ..] => format!(
+            "{first} seals every frame; also accepted: {}",
+            rest.join(", ")
+        ),
+    };
     format!(
         "{headline}
   daemon    mbcfd {version}, process {pid}
   link      {link}{interface} at {address}, frames of up to {frame} bytes
+{standby}  secret    {secret}
   peers     {peers}
   tasks     {tasks}, with {lanes}
   sent      {frames_sent} frames, {bytes_sent}, {retransmits} retransmitted
@@ -109,6 +125,8 @@ fn describe(status: &Status<'_>) -> String {
         link = node.link,
         interface = interface.map_or_else(String::new, |name| format!(" on {name}")),
         address = harmless(&node.address),
+        standby = standby.collect::<String>(),
+        secret = harmless(&secret),
         frame = node.max_frame_size,
         peers = peers
             .as_deref()

@@ -80,36 +80,41 @@ fn two_daemons_can_share_the_loopback_interface() {
     }
 }
 
-/// Every path carries a checked stream of operations before, during and after `disturb`.
 fn survives(disturb: impl Fn(&Cluster) + Sync) {
-    const LEN: usize = 20_000;
     in_parallel(LINKS, |link| {
         let cluster = Cluster::start(config(link).switch(true).offload(false));
-        let pairs = Path::NETWORK.map(|path| cluster.pair(path));
-        let regions = pairs
-            .each_ref()
-            .map(|pair| pair.target.export(8 + LEN).unwrap());
-        let count = |n: usize| regions[n].atomic_u64(0).load(Acquire);
-        thread::scope(|scope| {
-            let disturber = scope.spawn(|| {
-                eventually("traffic flows", || (0..4).all(|n| count(n) > 0));
-                disturb(&cluster);
-            });
-            in_parallel(0..4, |n| {
-                let (sender, remote) = (&pairs[n].sender, regions[n].handle());
-                let (mut round, mut afterwards) = (0, 0);
-                while afterwards < 3 {
-                    let data = noise(round, LEN);
-                    let write = PBox::write_add(remote.at(8), &data, remote, 1);
-                    sender.post(&write).unwrap();
-                    let outcome = sender.fence_on(Fence::ALL, HANG);
-                    outcome.unwrap_or_else(|error| panic!("{link:?} {:?}: {error}", pairs[n].path));
-                    round += 1;
-                    assert_eq!(count(n), round);
-                    assert_same(&regions[n].to_vec(8..), &data, round);
-                    afterwards += usize::from(disturber.is_finished());
-                }
-            });
+        carries_on(&cluster, &disturb);
+    });
+}
+
+/// Every path carries a checked stream of operations before, during and after `disturb`.
+pub fn carries_on(cluster: &Cluster, disturb: impl Fn(&Cluster) + Sync) {
+    const LEN: usize = 20_000;
+    let link = cluster.link();
+    let pairs = Path::NETWORK.map(|path| cluster.pair(path));
+    let regions = pairs
+        .each_ref()
+        .map(|pair| pair.target.export(8 + LEN).unwrap());
+    let count = |n: usize| regions[n].atomic_u64(0).load(Acquire);
+    thread::scope(|scope| {
+        let disturber = scope.spawn(|| {
+            eventually("traffic flows", || (0..4).all(|n| count(n) > 0));
+            disturb(cluster);
+        });
+        in_parallel(0..4, |n| {
+            let (sender, remote) = (&pairs[n].sender, regions[n].handle());
+            let (mut round, mut afterwards) = (0, 0);
+            while afterwards < 3 {
+                let data = noise(round, LEN);
+                let write = PBox::write_add(remote.at(8), &data, remote, 1);
+                sender.post(&write).unwrap();
+                let outcome = sender.fence_on(Fence::ALL, HANG);
+                outcome.unwrap_or_else(|error| panic!("{link:?} {:?}: {error}", pairs[n].path));
+                round += 1;
+                assert_eq!(count(n), round);
+                assert_same(&regions[n].to_vec(8..), &data, round);
+                afterwards += usize::from(disturber.is_finished());
+            }
         });
     });
 }

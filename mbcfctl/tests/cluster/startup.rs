@@ -35,7 +35,7 @@ fn what_stops_a_daemon_gets_one_line_with_the_cure() {
         ("--link ethernet", "no interface is named", "--interface"),
         ("--interface e0 --seed 10.66.0.2", "for UDP", "--link udp"),
         (
-            "--link udp --listen 10.66.0.2",
+            "--link udp --insecure --listen 10.66.0.2",
             "not an address of this host",
             "choose",
         ),
@@ -89,7 +89,10 @@ fn cap_net_raw_is_the_only_privilege_needed() {
 fn a_duplicate_node_number_stops_the_newcomer() {
     for (link, args) in [
         (Link::Ethernet, "--interface e0"),
-        (Link::Udp, "--link udp --listen 10.66.0.3 --seed 10.66.0.1"),
+        (
+            Link::Udp,
+            "--link udp --insecure --listen 10.66.0.3 --seed 10.66.0.1",
+        ),
     ] {
         let cluster = Cluster::start(config(link).nodes(3).daemons(false));
         (1..=2).for_each(|node| cluster.start_daemon(node).unwrap());
@@ -132,7 +135,8 @@ fn udp_listens_on_loopback_unless_told_otherwise() {
 fn udp_nodes_find_each_other_through_seeds_that_start_late_or_never() {
     let cluster = without_daemons(4);
     let start = |node, seeds| {
-        let args = format!("--link udp --node {node} --listen 10.66.0.{node} --seed {seeds}");
+        let args =
+            format!("--link udp --insecure --node {node} --listen 10.66.0.{node} --seed {seeds}");
         (cluster.mbcfd(node, &args), cluster.await_daemon(node))
     };
     let _daemons = [

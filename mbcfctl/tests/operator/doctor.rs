@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 /// Returns the findings, having checked that the exit status goes with them.
-fn examine(command: &mut Command) -> Value {
+pub fn examine(command: &mut Command) -> Value {
     let output = command.args(["doctor", "--json"]).output().unwrap();
     let findings: Value = serde_json::from_slice(&output.stdout).unwrap();
     let has_failed = row(&findings, "verdict", "fail").is_some();
@@ -18,7 +18,7 @@ fn examine(command: &mut Command) -> Value {
 }
 
 #[track_caller]
-fn assert_finds(findings: &Value, check: &str, verdict: &str, words: &[&str]) {
+pub fn assert_finds(findings: &Value, check: &str, verdict: &str, words: &[&str]) {
     let finding = row(findings, "check", check).unwrap_or_default();
     let text = format!("{} {}", finding["detail"], finding["cure"]);
     let has_words = words.iter().all(|word| text.contains(word));

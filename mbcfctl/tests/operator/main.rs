@@ -7,6 +7,7 @@ mod manual;
 mod memory;
 mod metrics;
 mod packaging;
+mod secret;
 mod seeing;
 #[allow(dead_code)]
 #[path = "../directory/support.rs"]

@@ -90,8 +90,8 @@ fn a_frame_is_marked_exactly_if_the_crate_refuses_it() {
             } else {
                 rng.u8(1..)
             };
-            // Version 0 has no CRC to go wrong.
-            if frame[20] != 0 {
+            // The guide's frames and sealed ones have no CRC to go wrong.
+            if ![0, mbcf_seal::VERSION].contains(&frame[20]) {
                 packets.push(Packet::new(frame.clone()));
             }
             // With a good CRC, the damage reaches the commands.

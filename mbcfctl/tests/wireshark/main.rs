@@ -9,6 +9,7 @@ mod packet;
 mod runs;
 mod samples;
 mod scenes;
+mod sealed;
 mod tshark;
 
 use std::path::{Path, PathBuf};

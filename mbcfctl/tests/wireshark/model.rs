@@ -241,7 +241,7 @@ fn control(message: Control<'_>, row: &mut Row) {
             push_all(row, probe(capacity, size));
         }
         Control::Accept { capacity, size } => push_all(row, probe(capacity, size)),
-        Control::Reset => {}
+        Control::Reset | Control::Prove | Control::Proof => {}
         Control::Announce(said) => {
             push_all(row, [("boot", said.boot), ("answers", said.answers)]);
             push_all(row, [("uptime", said.uptime_ms), ("known", said.known)]);

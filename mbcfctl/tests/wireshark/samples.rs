@@ -154,6 +154,8 @@ impl Samples {
                 size: 1512,
             },
             Control::Reset,
+            Control::Prove,
+            Control::Proof,
             Control::Announce(Announcement {
                 boot: u32::MAX,
                 answers: 2,

@@ -3,26 +3,28 @@
 //! The group hands each frame to exactly one socket, so lanes neither wake nor slow each other.
 //! It knows its members only by position, and reorders them whenever one leaves. So none ever
 //! does: sockets join in the order of their lanes and are kept for reuse, and they are bound to
-//! every interface and filtered to one, because a socket bound to an interface leaves the group
+//! every interface and filtered to ours, because a socket bound to an interface leaves the group
 //! when that goes down. That also spares them `ENETDOWN`, which would keep them readable.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use libc::{PACKET_FANOUT, SOL_PACKET};
-use mbcf_proto::link::{ETHERNET_HEADER, MAX_FRAME};
+use mbcf_proto::link::{ETHERNET_HEADER, MAX_FRAME, Rail};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, bind, socket};
 
 use super::ring::{self, Ring};
 use super::{Geometry, filter, link_address};
+use crate::link::interface::Interface;
+use crate::link::settings::Nic;
 use crate::link::{Kind, LaneLink, LinkError, Settings, buffers, interface};
 use crate::sys::{get_option, set_int, take_packet_counts};
 
 /// The sockets of all the lanes that have ever been open.
 #[derive(Debug)]
 pub(in crate::link) struct Fanout {
-    interface: String,
+    interfaces: Vec<String>,
     /// The value of `PACKET_FANOUT` that joins the group.
     group: i32,
     /// Indexed by lane.
@@ -37,9 +39,14 @@ struct Member {
 }
 
 impl Fanout {
+    /// Looks the interfaces up as [`Fanout::open`] would.
+    pub fn check(interfaces: &[String]) -> Result<(), LinkError> {
+        look_up(interfaces, None).map(drop)
+    }
+
     /// Also returns lane 0's socket.
-    pub fn open(interface: &str) -> Result<(Self, Settings, OwnedFd), LinkError> {
-        let mut settings = look_up(interface)?;
+    pub fn open(interfaces: Vec<String>) -> Result<(Self, Settings, OwnedFd), LinkError> {
+        let mut settings = look_up(&interfaces, None)?;
         let socket = packet_socket().map_err(|errno| match errno {
             Errno::EPERM | Errno::EACCES => no_capability(),
             other => other.into(),
@@ -48,7 +55,7 @@ impl Fanout {
 
         let new_group = (libc::PACKET_FANOUT_CBPF | libc::PACKET_FANOUT_FLAG_UNIQUEID) << 16;
         join(&socket, new_group as i32, settings.ring)?;
-        filter::admit(&socket, settings.ifindex)?;
+        filter::admit(&socket, settings.nics())?;
         let mut group = 0;
         get_option(&socket, SOL_PACKET, PACKET_FANOUT, &mut group)?;
 
@@ -58,7 +65,7 @@ impl Fanout {
         }];
         Ok((
             Self {
-                interface: interface.into(),
+                interfaces,
                 group,
                 members,
             },
@@ -76,7 +83,7 @@ impl Fanout {
         }
         let member = &mut self.members[usize::from(lane)];
         member.reset(settings.ring)?;
-        filter::admit(&member.socket, settings.ifindex)?;
+        filter::admit(&member.socket, settings.nics())?;
         let socket = member.socket.try_clone()?;
         self.steer(&[open, &[lane]].concat())?;
         Ok(LaneLink {
@@ -91,15 +98,12 @@ impl Fanout {
         filter::steer(&self.members[0].socket, open)
     }
 
-    /// Follows the interface that has our name now.
+    /// Follows the interfaces that have our names now.
     pub fn refresh(&self, old: Settings) -> Result<Settings, LinkError> {
-        let new = Settings {
-            ring: old.ring,
-            ..look_up(&self.interface)?
-        };
-        if new.ifindex != old.ifindex {
+        let new = look_up(&self.interfaces, Some(old))?;
+        if new.nics.map(|nic| nic.index) != old.nics.map(|nic| nic.index) {
             for member in &self.members {
-                filter::admit(&member.socket, new.ifindex)?;
+                filter::admit(&member.socket, new.nics())?;
             }
         }
         Ok(new)
@@ -119,28 +123,37 @@ impl Member {
     }
 }
 
-/// The settings for an interface, but for the ring.
-fn look_up(name: &str) -> Result<Settings, LinkError> {
-    let all = interface::list()?;
+/// The settings for some interfaces. Where one is missing, what the `old` ones say of it stands.
+fn look_up(names: &[String], old: Option<Settings>) -> Result<Settings, LinkError> {
+    let repeats = (1..names.len()).any(|place| names[..place].contains(&names[place]));
+    if repeats || !(1..=Rail::COUNT).contains(&names.len()) {
+        return Err(LinkError::InterfaceList);
+    }
+    let (all, mut settings) = (interface::list()?, old.unwrap_or_default());
+    for (nic, name) in settings.nics.iter_mut().zip(names) {
+        *nic = find(name, &all).or_else(|error| old.map(|_| *nic).ok_or(error))?;
+    }
+    (settings.kind, settings.rails) = (Kind::Ethernet as u16, names.len() as u16);
+    // A frame that has been made must fit whichever interface it is repeated on.
+    let limits = settings.nics().iter().map(|nic| nic.max_frame);
+    settings.max_frame = limits.min().unwrap_or(0).into();
+    Ok(settings)
+}
+
+fn find(name: &str, all: &[Interface]) -> Result<Nic, LinkError> {
     let Some(found) = all.iter().find(|one| one.name == name) else {
-        let existing = all
-            .into_iter()
-            .filter(|one| one.mac.is_some())
-            .map(|one| one.name)
-            .collect();
+        let usable = all.iter().filter(|one| one.mac.is_some());
         return Err(LinkError::NoSuchInterface {
             name: name.into(),
-            existing,
+            existing: usable.map(|one| one.name.clone()).collect(),
         });
     };
-    Ok(Settings {
-        kind: Kind::Ethernet as u16,
+    Ok(Nic {
+        index: found.index,
         mac: found
             .mac
             .ok_or_else(|| LinkError::NotEthernet(name.into()))?,
-        ifindex: found.index,
-        max_frame: (found.mtu as usize + ETHERNET_HEADER).min(MAX_FRAME) as u32,
-        ring: Geometry::default(),
+        max_frame: (found.mtu as usize + ETHERNET_HEADER).min(MAX_FRAME) as u16,
     })
 }
 
@@ -153,7 +166,7 @@ fn packet_socket() -> nix::Result<OwnedFd> {
         None,
     )?;
     // Between binding and joining the group, it would get a copy of every lane's frames.
-    filter::admit(&socket, 0)?;
+    filter::admit(&socket, &[])?;
     buffers::enlarge(&socket);
     Ok(socket)
 }

@@ -6,22 +6,24 @@ use libc::{BPF_A, BPF_ABS, BPF_B, BPF_JEQ, BPF_JGT, BPF_K, BPF_LD, BPF_RET, BPF_
 use mbcf_proto::link::{ETHERNET_HEADER, LANE_OFFSET};
 
 use crate::bpf::{branch, install, step};
+use crate::link::settings::Nic;
 
-/// Lets a socket see only the frames that reach one interface and are meant for this host.
-///
-/// No interface has index 0, so that lets nothing through.
-pub(super) fn admit(socket: impl AsFd, ifindex: u32) -> nix::Result<()> {
+/// Lets a socket see only the frames that reach one of `nics` and are meant for this host.
+pub(super) fn admit(socket: impl AsFd, nics: &[Nic]) -> nix::Result<()> {
     let load = |field: c_int| step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + field) as u32);
-    let program = [
-        load(libc::SKF_AD_IFINDEX),
-        branch(BPF_JEQ, ifindex, 0, 3),
+    let mut program = vec![load(libc::SKF_AD_IFINDEX)];
+    for (place, nic) in nics.iter().enumerate() {
+        program.push(branch(BPF_JEQ, nic.index, (nics.len() - place) as u8, 0));
+    }
+    program.extend([
+        step(BPF_RET | BPF_K, 0),
         load(libc::SKF_AD_PKTTYPE),
         // The lower types are host and broadcast. Loopback's own broadcast address is all zeros,
         // so there a broadcast counts as a multicast.
         branch(BPF_JGT, libc::PACKET_MULTICAST.into(), 1, 0),
         step(BPF_RET | BPF_K, u32::MAX),
         step(BPF_RET | BPF_K, 0),
-    ];
+    ]);
     install(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
 }
 

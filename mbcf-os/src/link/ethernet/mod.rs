@@ -9,7 +9,7 @@ mod ring;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use mbcf_proto::link::{Address, ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME};
+use mbcf_proto::link::{Address, ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME, Rail};
 use nix::sys::socket::{LinkAddr, SockaddrLike};
 
 use super::outbox::{self, Packing};
@@ -24,7 +24,7 @@ pub struct EthernetLink {
     socket: OwnedFd,
     ring: Ring,
     settings: Settings,
-    interface: LinkAddr,
+    interfaces: [LinkAddr; Rail::COUNT],
     capacity: usize,
     send_errors: u64,
 }
@@ -32,12 +32,12 @@ pub struct EthernetLink {
 impl EthernetLink {
     pub(super) fn adopt(socket: OwnedFd, settings: Settings) -> io::Result<Self> {
         let ring = Ring::map(socket.as_fd(), settings.ring)?;
-        let interface = link_address(settings.ifindex);
+        let interfaces = [link_address(0); Rail::COUNT];
         let mut link = Self {
             socket,
             ring,
             settings,
-            interface,
+            interfaces,
             capacity: 0,
             send_errors: 0,
         };
@@ -48,7 +48,7 @@ impl EthernetLink {
     pub(super) fn update(&mut self, settings: Settings) {
         let ring = self.settings.ring;
         self.settings = Settings { ring, ..settings };
-        self.interface = link_address(settings.ifindex);
+        self.interfaces = settings.nics.map(|nic| link_address(nic.index));
         self.capacity = ring.slots();
         if !ring.holds(settings.max_frame()) {
             let queue = buffers::receive_capacity(&self.socket, settings.max_frame());
@@ -58,29 +58,33 @@ impl EthernetLink {
 
     #[inline]
     pub(super) fn receive(&mut self, limit: usize, mut each: impl FnMut(Address, &[u8])) -> usize {
-        let mut given = 0;
-        self.ring.receive(self.socket.as_fd(), limit, |frame| {
-            if (ETHERNET_HEADER..=MAX_FRAME).contains(&frame.len()) {
-                each(Address::Mac(std::array::from_fn(|i| frame[6 + i])), frame);
-                given += 1;
-            }
-        });
+        let (mut given, nics) = (0, self.settings.nics());
+        self.ring
+            .receive(self.socket.as_fd(), limit, |frame, interface| {
+                if (ETHERNET_HEADER..=MAX_FRAME).contains(&frame.len()) {
+                    let rail = nics.iter().position(|nic| nic.index == interface);
+                    let mac = std::array::from_fn(|i| frame[6 + i]);
+                    each(Address::Mac(mac, Rail(rail.unwrap_or(0) as u8)), frame);
+                    given += 1;
+                }
+            });
         given
     }
 
     #[inline]
     pub(super) fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
-        let Address::Mac(to) = to else {
+        let Address::Mac(to, rail) = to else {
             self.send_errors += frames.len() as u64;
             return frames.len();
         };
+        let from = self.mac(rail);
         // The kernel refuses a frame that is too short for these.
         for addresses in frames
             .iter_mut()
             .filter_map(|frame| frame.first_chunk_mut::<12>())
         {
             addresses[..6].copy_from_slice(&to);
-            addresses[6..].copy_from_slice(&self.settings.mac);
+            addresses[6..].copy_from_slice(&from);
         }
         let packing = match self.settings.ring.preamble() {
             0 => Packing::Plain,
@@ -88,11 +92,16 @@ impl EthernetLink {
         };
         outbox::send_each(
             self.socket.as_fd(),
-            &self.interface,
+            &self.interfaces[usize::from(rail.0) % Rail::COUNT],
             frames,
             packing,
             &mut self.send_errors,
         )
+    }
+
+    #[inline]
+    pub(super) fn mac(&self, rail: Rail) -> [u8; 6] {
+        self.settings.mac(rail)
     }
 
     pub(super) fn max_frame(&self) -> usize {

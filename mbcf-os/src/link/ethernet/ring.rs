@@ -24,6 +24,10 @@ use crate::sys::{set_int, set_option};
 /// padding, between the kernel's header and the frame.
 const START_MARK: usize = libc::TPACKET2_HDRLEN;
 
+/// Where a slot has the index of the interface that its frame came in by.
+const INTERFACE: usize = libc::TPACKET2_HDRLEN - size_of::<libc::sockaddr_ll>()
+    + offset_of!(libc::sockaddr_ll, sll_ifindex);
+
 /// Gives a socket its ring.
 pub(super) fn attach(socket: BorrowedFd<'_>, geometry: Geometry) -> nix::Result<()> {
     set_int(
@@ -84,13 +88,13 @@ impl Ring {
         self.memory.span().put(START_MARK, &start);
     }
 
-    /// Shows `each` the frames of up to `limit` slots.
+    /// Shows `each` the frames of up to `limit` slots, and the index of the interface of each.
     #[inline]
     pub(super) fn receive(
         &mut self,
         socket: BorrowedFd<'_>,
         limit: usize,
-        mut each: impl FnMut(&[u8]),
+        mut each: impl FnMut(&[u8], u32),
     ) {
         let mut left = limit;
         while left > 0 {
@@ -103,7 +107,7 @@ impl Ring {
                 continue;
             }
             if let Some(frame) = self.frame() {
-                each(frame);
+                each(frame, self.interface());
             }
             self.release();
             left -= 1;
@@ -115,22 +119,19 @@ impl Ring {
         &mut self,
         socket: BorrowedFd<'_>,
         limit: usize,
-        each: &mut impl FnMut(&[u8]),
+        each: &mut impl FnMut(&[u8], u32),
     ) -> usize {
-        let mut count = 0;
+        let (mut count, mut interfaces) = (0, [0; inbox::DEPTH]);
         while count < limit.min(inbox::DEPTH)
             && self.status(self.next).load(Ordering::Acquire) & TP_STATUS_COPY != 0
         {
+            interfaces[count] = self.interface();
             self.release();
             count += 1;
         }
-        for message in self.oversized.receive(socket, count) {
-            each(
-                message
-                    .bytes
-                    .get(self.geometry.preamble()..)
-                    .unwrap_or_default(),
-            );
+        for (message, interface) in self.oversized.receive(socket, count).zip(interfaces) {
+            let frame = message.bytes.get(self.geometry.preamble()..);
+            each(frame.unwrap_or_default(), interface);
         }
         count
     }
@@ -149,6 +150,12 @@ impl Ring {
         // SAFETY: the bytes lie in the slot, which the kernel leaves alone until `release`. That
         // needs `&mut self`, and a lane's ring has one reader.
         Some(unsafe { std::slice::from_raw_parts(frame.as_ptr(), frame.len()) })
+    }
+
+    #[inline]
+    fn interface(&self) -> u32 {
+        let at = self.geometry.offset_of(self.next) + INTERFACE;
+        self.memory.span().source().value(at).unwrap_or(0)
     }
 
     #[inline]

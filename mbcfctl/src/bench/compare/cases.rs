@@ -116,6 +116,8 @@ pub fn all() -> Vec<Case> {
         mixed(),
         udp(),
         lossy(),
+        sealed(),
+        standby(),
         one_node(),
         directory(),
         active_messages(),
@@ -268,6 +270,34 @@ fn lossy() -> Vec<Case> {
         (Network::UDP, Daemon, "loss/udp/{test}"),
     ];
     cases.map(case).into()
+}
+
+fn sealed() -> Vec<Case> {
+    on_both_paths(|path, label| {
+        let case = |(network, test, suffix, goal)| {
+            let plain = Run::new(network, path, test);
+            let mut sealed = plain;
+            sealed.network.secret = true;
+            let name = format!("secret/{label}/{{test}}{suffix}");
+            sealed.case(&name, [plain.as_peer("no secret").goal(goal)])
+        };
+        let (latency, bandwidth) = (AtMost(1.15), AtLeast(0.75));
+        let cases = [
+            (Network::ETHERNET, Test::WriteLat, "", latency),
+            (Network::ETHERNET, Test::WriteBw, "/1500", bandwidth),
+            (Network::JUMBO, Test::WriteBw, "/9000", bandwidth),
+            (Network::UDP, Test::WriteLat, "/udp", latency),
+            (Network::UDP, Test::WriteBw, "/udp", bandwidth),
+        ];
+        cases.map(case).into()
+    })
+}
+
+fn standby() -> Vec<Case> {
+    let one = Run::new(Network::ETHERNET, Direct, Test::WriteLat);
+    let mut two = one;
+    two.network.standby = true;
+    vec![two.case("standby/direct/{test}", [one.as_peer("one interface")])]
 }
 
 fn one_node() -> Vec<Case> {

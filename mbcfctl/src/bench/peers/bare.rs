@@ -140,7 +140,7 @@ fn open(args: &Args) -> Result<(Hub, Link)> {
     Ok(match (args.transport, args.listen) {
         (Transport::BareUdp, true) => Hub::udp(args.address(), None),
         (Transport::BareUdp, false) => Hub::udp((Ipv4Addr::UNSPECIFIED, 0).into(), None),
-        _ => Hub::ethernet(mbcf_lab::INTERFACE),
+        _ => Hub::ethernet(&[mbcf_lab::INTERFACE]),
     }?)
 }
 

@@ -105,6 +105,8 @@ fn start_lab(network: Network) -> Result<Lab> {
         .link(network.link.unwrap_or(Link::Ethernet))
         .mtu(network.mtu)
         .offload(network.offload)
+        .secret(network.secret)
+        .standby(network.standby)
         .loss(network.loss_percent);
     Ok(Lab::start(config)?)
 }

@@ -13,6 +13,9 @@ pub struct Network {
     pub link: Option<Link>,
     pub mtu: u32,
     pub offload: bool,
+    pub secret: bool,
+    /// Whether the nodes have a second interface, which stays idle.
+    pub standby: bool,
     pub loss_percent: f64,
     /// Whether TCP uses Reno, not the system's choice. One that paces, as BBR does, can halve
     /// TCP's rate on so short a link.
@@ -26,6 +29,8 @@ impl Network {
         link: Some(Link::Ethernet),
         mtu: 1500,
         offload: true,
+        secret: false,
+        standby: false,
         loss_percent: 0.0,
         reno: true,
         other_lanes: 0,

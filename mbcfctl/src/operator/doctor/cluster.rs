@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use mbcf_daemon::LinkKind;
-use mbcf_daemon::report::{Peer, Report, Stranger};
+use mbcf_daemon::report::{Mismatch, Peer, Report, Stranger};
 use mbcf_user::PBox;
 
 use super::{Check, Finding};
@@ -33,7 +33,9 @@ pub fn examine(report: &Report, node: &Node) -> Vec<Finding> {
 }
 
 fn alone(report: &Report) -> Finding {
+    let has_other_secret = |it: &Stranger| it.mismatch == Mismatch::Secret;
     let cure = match (report.node.link, report.node.ip()) {
+        _ if report.strangers.iter().any(has_other_secret) => "see the check of the secret, below",
         (_, Some(ip)) if ip.is_loopback() => "set listen to an address that other hosts can reach",
         (LinkKind::Udp, _) => {
             "give this node or the others a seed, and let the UDP port through the firewalls"
@@ -131,7 +133,10 @@ fn strangers(report: &Report) -> [Finding; 2] {
         let theirs = it.protocol_version;
         (theirs != ours).then(|| format!("{} speaks version {theirs}", it.address))
     });
-    let clusters = list(&|it| Some(format!("node {} at {}", it.node?, it.address)));
+    let clusters = list(&|it| {
+        let node = it.node.filter(|_| it.mismatch == Mismatch::Cluster)?;
+        Some(format!("node {node} at {}", it.address))
+    });
     let (version, cluster) = (Check("version"), Check("cluster"));
     [
         match versions {

@@ -2,7 +2,7 @@
 
 use mbcf_daemon::report;
 use mbcf_os::link::interface::{self, Coalescing, Interface};
-use mbcf_proto::link::Address;
+use mbcf_proto::link::{Address, Rail};
 
 use super::{Check, Finding, quoted};
 
@@ -21,12 +21,15 @@ pub fn of_daemon(node: &report::Node) -> Vec<Finding> {
         Some(ip) if ip.is_loopback() => it.loopback,
         Some(ip) => it.addresses.contains(&ip),
         None => {
-            let mac = it.mac.map(|mac| Address::Mac(mac).to_string());
-            node.interface.as_ref() == Some(&it.name) && mac.as_ref() == Some(&node.address)
+            let mac = it.mac.map(|mac| Address::Mac(mac, Rail::FIRST).to_string());
+            let ours = (Some(&it.name), mac.as_ref());
+            let mut standby = node.standby.iter();
+            ours == (node.interface.as_ref(), Some(&node.address))
+                || standby.any(|one| ours == (Some(&one.interface), Some(&one.address)))
         }
     };
-    let findings: Vec<_> = interfaces().filter(is_its).flat_map(examine).collect();
-    if findings.is_empty() {
+    let found: Vec<_> = interfaces().filter(is_its).collect();
+    if found.is_empty() {
         let cure = "bring it back, or run this in the daemon's network namespace";
         return vec![INTERFACE.fail(
             format!(
@@ -36,7 +39,26 @@ pub fn of_daemon(node: &report::Node) -> Vec<Finding> {
             cure,
         )];
     }
-    findings
+    let (mut notes, names) = (Vec::new(), node.standby.iter().map(|it| &it.interface));
+    for name in node.interface.iter().chain(names) {
+        if !found.iter().any(|it| it.name == *name) {
+            notes.push(INTERFACE.fail(format!("{} has gone", quoted(name)), "bring it back"));
+        }
+    }
+    let least = found.iter().min_by_key(|it| it.mtu);
+    if let Some(least) = least.filter(|least| found.iter().any(|it| it.mtu != least.mtu))
+        && !node.standby.is_empty()
+    {
+        notes.push(INTERFACE.warn(
+            format!(
+                "all interfaces are held to the MTU of {}, {}",
+                quoted(&least.name),
+                least.mtu
+            ),
+            "give them the same, with `sudo ip link set INTERFACE mtu BYTES`",
+        ));
+    }
+    found.into_iter().flat_map(examine).chain(notes).collect()
 }
 
 pub fn named(name: &str) -> Vec<Finding> {

@@ -4,6 +4,7 @@ mod cluster;
 mod daemon;
 mod interface;
 mod mpi;
+mod secret;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -121,6 +122,7 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
             findings.extend(interface::of_daemon(&report.node));
             findings.push(daemon::buffers(&report.node));
             findings.extend(cluster::examine(report, node));
+            findings.push(secret::examine(report));
         }
         (Err(_), Some(Ok(settings))) if settings.link == LinkKind::Ethernet => {
             findings.push(daemon::privilege_to_start());
