@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use mbcf_engine::Nanos;
-use mbcf_user::{PBox, Pending, Task};
+use mbcf_user::PBox;
 
+use crate::task::{Pending, Task};
 use crate::{Address, Buffer, Completion, Counters, Error};
 
 /// The way out: the task, and what has been queued on it and not yet sent.

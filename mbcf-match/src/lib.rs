@@ -36,6 +36,9 @@ mod envelope;
 mod error;
 mod peer;
 mod record;
+#[cfg(test)]
+mod sim;
+mod task;
 mod window;
 
 pub use address::Address;

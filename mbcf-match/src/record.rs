@@ -4,7 +4,7 @@ use mbcf_shm::Source;
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
 use crate::buffer::append;
-use crate::{Buffer, Envelope, Error, Pattern};
+use crate::{Address, Buffer, Envelope, Error, Pattern};
 
 const _: () = assert!(cfg!(target_endian = "little"), "records are little-endian");
 
@@ -62,6 +62,8 @@ pub(crate) enum Kind {
     Access,
     /// An [`Answer`] and its data.
     Answer,
+    /// Only the header, with no serial number: its sender has given the receiver up.
+    Farewell,
 }
 
 #[derive(Clone, Copy, Debug, TryFromBytes, IntoBytes, Immutable)]
@@ -77,6 +79,22 @@ pub(crate) struct Header {
     /// Running totals of the two credits that the sender has given back.
     pub fifo_credit: u32,
     pub heap_credit: u32,
+}
+
+impl Header {
+    /// With nothing counted yet.
+    #[inline]
+    pub fn new(kind: Kind, sender: Address) -> Self {
+        Self {
+            kind,
+            key: sender.fifo().key().0,
+            fifo: sender.fifo().addr(),
+            serial: Serial(0),
+            heard: Serial(0),
+            fifo_credit: 0,
+            heap_credit: 0,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]

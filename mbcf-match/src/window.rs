@@ -4,10 +4,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use mbcf_shm::{Block, Span};
-use mbcf_user::{Region, Rights, Task};
+use mbcf_user::Rights;
 
 use crate::buffer::append;
 use crate::record::{Access, Action, Reader};
+use crate::task::{Region, Task};
 use crate::{Atomic, Error, Operator, Refusal};
 
 /// A peer's name for a window.

@@ -48,7 +48,7 @@ impl Reply {
         Ok(reply)
     }
 
-    fn from_ending(ending: Ending) -> Result<Self> {
+    pub(crate) fn from_ending(ending: Ending) -> Result<Self> {
         let (status, fetched) = ending.map_err(Error::Failed)?;
         let (word, len, long) = match fetched {
             Fetched::Word(word, len) => (word, len, Vec::new()),

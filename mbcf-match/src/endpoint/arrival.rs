@@ -1,9 +1,9 @@
 //! Acting on the records that arrive.
 
-use mbcf_user::{Handle, Key, NodeId, TaskId};
+use mbcf_user::{Fault, Handle, Key, NodeId, TaskId};
 use zerocopy::IntoBytes;
 
-use super::matching::Body;
+use super::board::Body;
 use super::{Core, PeerIndex};
 use crate::peer::PIECE;
 use crate::record::{Access, Action, Answer, Grant, Header, Id, Kind, Label, Reader, Serial};
@@ -24,7 +24,9 @@ impl<T: Clone> Core<T> {
             return;
         }
         peer.spoke = true;
-        let outcome = if header.serial == peer.link.heard {
+        let outcome = if header.kind == Kind::Farewell {
+            Err(Error::PeerGone(Fault::PeerReset))
+        } else if header.serial == peer.link.heard {
             self.act(index, &header, body)
                 .and_then(|()| self.act_on_held(index))
         } else {
@@ -53,7 +55,7 @@ impl<T: Clone> Core<T> {
         let source = peer.link.address;
         peer.link.hear(header, body.len());
         match header.kind {
-            Kind::Credit => {}
+            Kind::Credit | Kind::Farewell => {}
             Kind::Eager | Kind::Offer => {
                 let label: Label = body.take()?;
                 let (envelope, id) = (label.envelope(), label.id);
@@ -61,19 +63,17 @@ impl<T: Clone> Core<T> {
                     Kind::Eager => (body.len(), Body::Here(body)),
                     _ => (label.len as usize, Body::Offered(id)),
                 };
+                let message = Message {
+                    source,
+                    envelope,
+                    len,
+                };
+                self.arrive(index, header.heard, message, body);
+                // This comes last: if it fails, later messages must still not overtake this one.
                 if envelope.confirmed && header.kind == Kind::Eager {
-                    peer.link.reply(cx, Kind::Confirm, id.as_bytes())?;
+                    let link = &mut self.peers[index.0].link;
+                    link.reply(&mut self.cx, Kind::Confirm, id.as_bytes())?;
                 }
-                self.arrive(
-                    index,
-                    header.heard,
-                    Message {
-                        source,
-                        envelope,
-                        len,
-                    },
-                    body,
-                );
             }
             Kind::Request => peer
                 .outbound

@@ -1,25 +1,27 @@
 //! An endpoint, and the calls that start operations on it.
 
 mod arrival;
+mod board;
 mod matching;
 mod progress;
+mod receive;
 
 use std::collections::VecDeque;
 use std::fmt;
 
 use mbcf_engine::Nanos;
-use mbcf_user::{Fifo, Task};
 use rustc_hash::FxHashMap;
 
 use crate::context::{Context, Outlet};
 use crate::peer::{FIFO_SHARE, Job, Peer, Send};
 use crate::record::Action;
+use crate::task::{Fifo, Task};
 use crate::{
     Address, Atomic, Buffer, Counters, EAGER_LIMIT, Envelope, Error, Notice, Place, Window,
     WindowKey,
 };
-use matching::Board;
-pub use matching::Claim;
+use board::Board;
+pub use board::Claim;
 
 /// Room for four senders' shares, and for the records that return credit.
 const FIFO_BYTES: usize = 4 * FIFO_SHARE as usize + 4096;

@@ -1,6 +1,6 @@
 //! Moving operations on, waiting for them, and noticing that a peer has gone.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mbcf_engine::Nanos;
 use mbcf_shm::Span;
@@ -108,10 +108,11 @@ impl<T: Clone> Endpoint<T> {
         if let Some(found) = check(self) {
             return Some(found);
         }
-        let start = Instant::now();
+        let mut start = None;
         loop {
-            let worked = self.progress();
-            let (found, left) = (check(self), timeout.saturating_sub(start.elapsed()));
+            let (worked, now) = (self.progress(), self.core.cx.outlet.now);
+            let waited = now - *start.get_or_insert(now);
+            let (found, left) = (check(self), timeout.saturating_sub(waited.into()));
             if found.is_some() || left.is_zero() || self.core.fate.is_some() {
                 return found;
             }
@@ -179,6 +180,7 @@ impl<T: Clone> Core<T> {
         }
         for index in (0..self.peers.len()).map(PeerIndex) {
             let peer = &mut self.peers[index.0];
+            peer.farewell.pursue(&mut self.cx.outlet, peer.link.address);
             let awaited = std::mem::take(&mut peer.tried) || peer.is_awaited();
             if !std::mem::take(&mut peer.spoke) && awaited && peer.fate.is_none() {
                 let outcome = peer.probe(&mut self.cx);

@@ -3,13 +3,14 @@
 //! Where the peer's engine serves the window, an access is one MBCF command. Otherwise it goes in
 //! pieces through the FIFO, and the peer's endpoint answers each.
 
-use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Region, Reply, Rights, Task};
+use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Reply, Rights};
 use slab::Slab;
 
 use super::link::{FIFO_SHARE, Link, Purpose};
 use crate::atomic::word;
 use crate::context::Context;
 use crate::record::{Access, Action, Answer, Id, Kind, Reader};
+use crate::task::{Region, Task};
 use crate::{Atomic, Buffer, Datatype, Error, Operator, Place, Refusal};
 
 /// The most bytes of a window that one record covers.

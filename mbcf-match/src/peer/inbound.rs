@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use mbcf_user::{Region, Rights, Task};
+use mbcf_user::Rights;
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
@@ -10,6 +10,7 @@ use super::link::Link;
 use super::staging::{CHUNK, Chunk, Staging};
 use crate::context::Context;
 use crate::record::{Grant, Id, Kind, Request, Room, Serial};
+use crate::task::{Region, Task};
 use crate::{Buffer, EAGER_LIMIT, Error, Message, Pattern};
 
 /// How many receive buffers are exported to one peer at a time.

@@ -8,13 +8,14 @@ use std::collections::VecDeque;
 
 use mbcf_engine::Nanos;
 use mbcf_shm::queue::record_size;
-use mbcf_user::{PBox, Pending};
+use mbcf_user::PBox;
 use rustc_hash::FxHashMap;
 use zerocopy::{Immutable, IntoBytes};
 
 use super::staging::Chunk;
 use crate::context::Context;
 use crate::record::{Header, Id, Kind, Reader, Serial};
+use crate::task::Pending;
 use crate::{Address, Error};
 
 /// The bytes of a FIFO that one sender may fill.
@@ -185,15 +186,12 @@ impl Link {
         if !self.fifo.allows(cost, FIFO_SHARE) {
             return Ok(false);
         }
-        let own = cx.outlet.address.fifo();
         let header = Header {
-            kind,
-            key: own.key().0,
-            fifo: own.addr(),
             serial: self.next,
             heard: self.heard,
             fifo_credit: self.fifo.released,
             heap_credit: self.heap.released,
+            ..Header::new(kind, cx.outlet.address)
         };
         cx.scratch.clear();
         cx.scratch.extend_from_slice(header.as_bytes());
@@ -309,6 +307,12 @@ impl Link {
         if !self.peer_can_hold(len) && now - *self.insisting_since.get_or_insert(now) >= PATIENCE {
             self.heap_limit = self.heap_limit.saturating_add(HEAP_SHARE);
         }
+    }
+
+    /// Leaves a gap in our serial numbers, so that the peer acts on no later record.
+    #[cold]
+    pub fn break_off(&mut self) {
+        self.next.0 += 1;
     }
 
     /// Forgets everything that was to be sent.

@@ -1,6 +1,7 @@
 //! Everything that is under way with one other endpoint.
 
 mod access;
+mod farewell;
 mod inbound;
 mod link;
 mod outbound;
@@ -14,6 +15,7 @@ use crate::context::Context;
 use crate::record::Id;
 use crate::{Address, Error};
 pub(crate) use access::{Accesses, Job, PIECE};
+use farewell::Farewell;
 pub(crate) use inbound::{Inbound, Piece, Receipt};
 use link::Purpose;
 pub(crate) use link::{FIFO_SHARE, Link, MESSAGE_COST};
@@ -33,6 +35,7 @@ pub(crate) struct Peer<T> {
     pub accesses: Accesses<T>,
     /// Why nothing more can be done with it.
     pub fate: Option<Error>,
+    pub farewell: Farewell,
     /// Whether it is among the peers that each progress looks at.
     pub listed: bool,
     /// Whether a record has come since the last round of probes.
@@ -50,6 +53,7 @@ impl<T> Peer<T> {
             inbound: Inbound::default(),
             accesses: Accesses::default(),
             fate: None,
+            farewell: Farewell::Needless,
             listed: false,
             spoke: false,
             tried: false,
@@ -90,6 +94,10 @@ impl<T> Peer<T> {
     /// Sends whatever can be sent.
     #[inline]
     pub fn pump(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
+        // A record must not say that a piece has been written when that is known to have failed.
+        if self.outbound.has_pieces() {
+            self.reap(cx)?;
+        }
         let link = &mut self.link;
         link.catch_up(cx)?;
         self.inbound.grant(link, cx)?;
@@ -126,7 +134,10 @@ impl<T> Peer<T> {
                 {
                     link.was_refused(failure.request, cx.outlet.now);
                 }
-                (_, Err(error)) => return Err(error.into()),
+                (_, Err(error)) => {
+                    link.break_off();
+                    return Err(error.into());
+                }
                 (Purpose::Staged(chunk), Ok(_)) => self.outbound.chunk_sent(chunk),
                 (Purpose::InPlace(id), Ok(_)) => self.outbound.let_go(cx, id)?,
                 (Purpose::Record | Purpose::Probe, Ok(_)) => {}
@@ -147,6 +158,7 @@ impl<T> Peer<T> {
     /// Fails every send and access. Its receives are left for [`Inbound::abandon`].
     pub fn fail(&mut self, cx: &mut Context<T>, error: &Error) {
         self.link.abandon();
+        self.farewell = Farewell::Owed;
         std::mem::take(&mut self.outbound).fail(cx, error);
         std::mem::take(&mut self.accesses).fail(cx, error);
         for work in self.queue.drain(..) {

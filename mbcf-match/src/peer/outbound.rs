@@ -3,13 +3,14 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use mbcf_user::{PBox, Region, Rights};
+use mbcf_user::{PBox, Rights};
 use slab::Slab;
 
 use super::link::{Link, Purpose};
 use super::staging::{CHUNK, Chunk, Staging};
 use crate::context::Context;
 use crate::record::{Id, Kind, Label, Request, Room, Serial};
+use crate::task::Region;
 use crate::{Buffer, EAGER_LIMIT, Envelope, Error};
 
 pub(crate) struct Send<T> {

@@ -1,9 +1,10 @@
 //! Exported memory that long messages pass through when they cannot go in place.
 
 use mbcf_shm::Span;
-use mbcf_user::{Region, Rights, Slice, Task};
+use mbcf_user::{Rights, Slice};
 
 use crate::Error;
+use crate::task::{Region, Task};
 
 /// The bytes of a chunk. A few of them stay in a core's cache.
 pub(crate) const CHUNK: usize = 128 * 1024;

@@ -1,5 +1,6 @@
 //! One attachment: the state behind a task and everything made from it.
 
+pub(crate) mod bare;
 mod book;
 mod staging;
 mod submit;

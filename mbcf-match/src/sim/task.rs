@@ -1,0 +1,256 @@
+//! Tasks of a simulated cluster, with those calls of `mbcf_user` that the protocol makes.
+//!
+//! The port and the FIFO are kept by the library's own code. A call that would block lets the
+//! cluster's time pass.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+use std::rc::Rc;
+use std::time::Duration;
+
+use mbcf_engine::{AddressSpace, Nanos};
+use mbcf_proto::layout::QueueHeader;
+use mbcf_shm::port::Port;
+use mbcf_shm::queue::{self, Queue, Run, record_size};
+use mbcf_shm::{Block, Span};
+use mbcf_sim::Cluster;
+use mbcf_user::raw::{BarePort, BareTicket};
+use mbcf_user::{Error, Handle, NodeId, PBox, Reply, Result, Rights, Slice, TaskId};
+
+const HEADER: usize = size_of::<QueueHeader>();
+
+/// Far longer than any operation takes, in the worst of weather.
+const FOR_EVER: Duration = Duration::from_secs(3600);
+
+struct Attachment {
+    cluster: Rc<RefCell<Cluster>>,
+    index: usize,
+    port: Port,
+    book: RefCell<BarePort>,
+    next_addr: Cell<u64>,
+}
+
+#[derive(Clone)]
+pub struct Task(Rc<Attachment>);
+
+impl Task {
+    /// Takes over the cluster's task at `index`, which is left with a port that nothing uses.
+    pub fn adopt(cluster: &Rc<RefCell<Cluster>>, index: usize) -> Self {
+        let port = std::mem::replace(&mut cluster.borrow_mut().tasks[index].port, Port::private());
+        Self(Rc::new(Attachment {
+            cluster: cluster.clone(),
+            index,
+            book: BarePort::new(port.clone()).into(),
+            port,
+            next_addr: AddressSpace::ALIGN.into(),
+        }))
+    }
+
+    pub fn index(&self) -> usize {
+        self.0.index
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.0.cluster.borrow().tasks[self.0.index].is_alive
+    }
+
+    pub fn is_direct(&self) -> bool {
+        self.0.cluster.borrow().tasks[self.0.index].id.lane().0 != 0
+    }
+
+    pub fn poll(&self) -> Result<Nanos> {
+        if !self.is_alive() {
+            self.0.book.borrow_mut().fail_all();
+            return Err(Error::DaemonGone);
+        }
+        Ok(self.0.cluster.borrow().now)
+    }
+
+    pub fn ended(&self) -> u64 {
+        self.0.book.borrow_mut().ended()
+    }
+
+    pub fn try_queue(&self, pbox: &PBox<'_>) -> Result<Option<Pending>> {
+        self.poll()?;
+        let ticket = self.0.book.borrow_mut().try_queue(pbox)?;
+        Ok(ticket.map(|ticket| Pending(self.clone(), Some(ticket))))
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.poll()?;
+        if self.0.port.resting().must_ring() {
+            self.0.cluster.borrow_mut().ring(self.0.index);
+        }
+        Ok(())
+    }
+
+    pub fn announce(&self, _bytes: u64) {
+        _ = self.flush();
+    }
+
+    pub fn hurry(&self) {
+        self.0.port.hurry();
+        _ = self.flush();
+    }
+
+    pub fn wait_until(&self, timeout: Duration, mut condition: impl FnMut() -> bool) -> Result<()> {
+        let end = self.poll()? + Nanos::from(timeout);
+        while !condition() {
+            if !self.0.cluster.borrow_mut().step(end) {
+                return Err(Error::TimedOut);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn export_with(&self, len: usize, rights: Rights) -> Result<Region> {
+        self.export(Block::zeroed(len), rights)
+    }
+
+    pub fn expose_block(&self, block: Block, rights: Rights) -> Result<Region> {
+        assert!(self.is_direct(), "only a lane exports memory in place");
+        self.export(block, rights)
+    }
+
+    fn export(&self, block: Block, rights: Rights) -> Result<Region> {
+        self.poll()?;
+        let reach = block.span().len().next_power_of_two() as u64;
+        let addr = self.0.next_addr.get();
+        self.0.next_addr.set(addr + reach.max(AddressSpace::ALIGN));
+        let mut cluster = self.0.cluster.borrow_mut();
+        let inserted = cluster
+            .space(self.0.index)
+            .insert(addr, block.clone(), rights);
+        inserted.map_err(|error| Error::Invalid(error.to_string()))?;
+        let task = self.clone();
+        Ok(Region(Rc::new(Exported { task, addr, block })))
+    }
+
+    pub fn fifo(&self, capacity: usize) -> Result<Fifo> {
+        // A ring keeps one byte free, and records take whole words.
+        let size = (capacity + 1).next_multiple_of(4);
+        let region = self.export_with(HEADER + size, Rights::WRITE)?;
+        let top = region.addr() + HEADER as u64;
+        queue::initialise(region.span(0, HEADER), top, size as u64).map_err(Error::Queue)?;
+        Ok(Fifo(region))
+    }
+}
+
+pub struct Pending(Task, Option<BareTicket>);
+
+impl Pending {
+    pub fn take_if_ended(&mut self) -> Option<Result<Reply>> {
+        self.0.0.book.borrow_mut().redeem(&mut self.1)
+    }
+}
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        if let Some(ticket) = self.1.take() {
+            self.0.0.book.borrow_mut().abandon(ticket);
+        }
+    }
+}
+
+struct Exported {
+    task: Task,
+    addr: u64,
+    block: Block,
+}
+
+#[derive(Clone)]
+pub struct Region(Rc<Exported>);
+
+impl Region {
+    pub fn addr(&self) -> u64 {
+        self.0.addr
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.block.span().len()
+    }
+
+    pub fn span(&self, offset: usize, len: usize) -> Span<'_> {
+        self.0.block.span().get(offset, len).unwrap()
+    }
+
+    pub fn slice(&self, range: impl RangeBounds<usize>) -> Slice {
+        let (start, end) = match (range.start_bound(), range.end_bound()) {
+            (Bound::Included(start), Bound::Excluded(end)) => (*start, *end),
+            (Bound::Unbounded, Bound::Unbounded) => (0, self.len()),
+            _ => panic!("the protocol gives both bounds or neither"),
+        };
+        let len = self.span(start, end - start).len();
+        let book = self.0.task.0.book.borrow();
+        book.slice(self.addr() + start as u64, len)
+    }
+}
+
+impl fmt::Debug for Region {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Region({} bytes at {:#x})", self.len(), self.addr())
+    }
+}
+
+impl Drop for Exported {
+    fn drop(&mut self) {
+        if std::thread::panicking() || !self.task.is_alive() {
+            return;
+        }
+        let (own, len) = (&self.task.0, self.block.span().len() as u64);
+        let is_unused = || !own.book.borrow_mut().uses(&(self.addr..self.addr + len));
+        self.task.wait_until(FOR_EVER, is_unused).unwrap();
+        let mut cluster = own.cluster.borrow_mut();
+        cluster.space(own.index).remove(self.addr).unwrap();
+    }
+}
+
+pub struct Fifo(Region);
+
+impl Fifo {
+    pub fn handle(&self) -> Handle {
+        let own = &self.0.0.task.0;
+        let task = &own.cluster.borrow().tasks[own.index];
+        Handle::new(task.node, task.id, task.key, self.0.addr(), 0)
+    }
+
+    pub fn arrived(&mut self) -> Result<Option<Record<'_>>> {
+        let (header, buffer) = self.0.0.block.span().split(HEADER);
+        let queue = Queue::open(header, |_, _| Some(buffer)).map_err(Error::Queue)?;
+        if queue.used() == 0 {
+            return Ok(None);
+        }
+        let (header, data) = queue.peek_record().map_err(Error::Queue)?;
+        let (node, task) = (NodeId(header.node), TaskId(header.task));
+        Ok(Some(Record(queue, data, Sender { node, task })))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Sender {
+    pub node: NodeId,
+    pub task: TaskId,
+}
+
+pub struct Record<'a>(Queue<'a>, Run<'a>, Sender);
+
+impl Record<'_> {
+    pub fn sender(&self) -> Sender {
+        self.2
+    }
+
+    pub fn pieces(&self) -> [Span<'_>; 2] {
+        self.1.pieces()
+    }
+
+    pub fn keep(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for Record<'_> {
+    fn drop(&mut self) {
+        self.0.consume(record_size(self.1.len()));
+    }
+}
