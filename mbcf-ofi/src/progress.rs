@@ -10,12 +10,37 @@ use mbcf_lane::{Pace, Pacer, Role};
 
 use crate::state::{State, lock};
 
-/// How long a blocking call sleeps at a time, once spinning has stopped paying.
+/// How long a call sleeps at a time, once spinning has stopped paying.
 const NAP: Duration = Duration::from_micros(100);
 
 /// After a completion an MPI library polls a few times more before it acts. To yield then would
 /// cost two switches, so for this long, or until it transmits, those polls return at once.
 const GRACE: Nanos = Nanos::micros(4);
+
+/// A program that has polled in vain this often, with no longer gaps, is doing nothing else.
+const SPINNING: (u32, Nanos) = (4, Nanos::micros(10));
+
+/// The latest run of polls that found nothing.
+#[derive(Default)]
+pub(crate) struct Idling {
+    polls: u32,
+    until: Nanos,
+}
+
+impl Idling {
+    /// Counts one more, and returns whether the program is only waiting.
+    #[inline]
+    fn note(&mut self, now: Nanos) -> bool {
+        let (enough, gap) = SPINNING;
+        let goes_on = now - std::mem::replace(&mut self.until, now) < gap;
+        self.polls = if goes_on {
+            enough.min(self.polls + 1)
+        } else {
+            0
+        };
+        self.polls == enough
+    }
+}
 
 thread_local! {
     static PACER: Cell<Pacer> = Cell::default();
@@ -41,6 +66,7 @@ impl State {
         }
         if worked {
             with_pacer(|pacer| pacer.worked(time));
+            self.idling.polls = 0;
             return None;
         }
         Some((
@@ -84,6 +110,9 @@ fn advance(mut state: MutexGuard<'static, State>, rest: fn()) -> MutexGuard<'sta
     let Some((time, role)) = state.progress() else {
         return state;
     };
+    if role == Role::Client && PACER.get().expects_refusal(time) && state.idling.note(time) {
+        return doze(state);
+    }
     drop(state);
     if with_pacer(|pacer| pacer.pause(role, time)) == Pace::Sleep {
         rest();
@@ -93,6 +122,21 @@ fn advance(mut state: MutexGuard<'static, State>, rest: fn()) -> MutexGuard<'sta
     if role == Role::Client {
         state.progress();
     }
+    state
+}
+
+/// Where Linux refuses its yields, a rank can give its core to the daemon only by sleeping. The
+/// daemon wakes it, but the program may be waiting for something else too, so it is only a nap.
+#[cold]
+fn doze(state: MutexGuard<'static, State>) -> MutexGuard<'static, State> {
+    let task = state.task.clone();
+    drop(state);
+    if let Some(task) = task {
+        // The next progress finds out if the task has ended.
+        _ = task.wait_until(NAP, || lock().progress().is_none());
+    }
+    let mut state = lock();
+    state.idling.until = mbcf_lane::now();
     state
 }
 

@@ -17,6 +17,7 @@ use crate::counter::Counter;
 use crate::domain::Domain;
 use crate::endpoint::Endpoint;
 use crate::memory::Registration;
+use crate::progress::Idling;
 
 #[derive(Default)]
 pub(crate) struct State {
@@ -29,6 +30,7 @@ pub(crate) struct State {
     pub sinks: Sinks,
     /// Until when the program is taken to be acting on a completion.
     pub grace: Option<Nanos>,
+    pub idling: Idling,
 }
 
 /// Where completions go.

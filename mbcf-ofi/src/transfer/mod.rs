@@ -154,7 +154,7 @@ impl<'a> Call<'a> {
         kind: u64,
         start: impl FnOnce(&mut Transmit<'_>) -> Outcome,
     ) -> Outcome {
-        state.grace = None;
+        (state.grace, state.idling) = Default::default();
         let endpoint = &mut state.endpoints[self.endpoint];
         let (flags, token) = self.check(endpoint, endpoint.tx, TX_FLAGS, kind)?;
         let vector = endpoint.vector.ok_or(Errno(FI_ENOAV))?;
