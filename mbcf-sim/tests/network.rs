@@ -296,11 +296,11 @@ fn nothing_private_is_on_the_wire_and_no_nonce_comes_twice() {
             }
             let keys = cluster.tasks.iter().map(|task| task.key.0.to_le_bytes());
             let keys = Vec::from_iter(keys);
-            let has = |frame: &[u8], part: &[u8]| frame.windows(part.len()).any(|it| it == part);
-            let has_data = frames.iter().any(|frame| has(frame, MARKER));
-            let has_key = frames
-                .iter()
-                .any(|frame| keys.iter().any(|key| has(&frame[..BODY], key)));
+            let shows_data = |frame: &Vec<u8>| frame.windows(8).any(|it| it == MARKER);
+            // Whole words, since two zeros and two random bytes would pass for a key too often.
+            let mut words = frames.iter().flat_map(|frame| frame[..BODY].as_chunks().0);
+            let has_key = words.any(|word| keys.contains(word));
+            let has_data = frames.iter().any(shows_data);
             (frames, has_data, has_key)
         };
         assert!(matches!(scene(&[]), (_, true, true)));
