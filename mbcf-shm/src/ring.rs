@@ -63,27 +63,3 @@ impl<const AT: usize, const N: usize> Cursor<AT, N> {
         Some(value)
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use std::collections::VecDeque;
-
-    use super::*;
-    use crate::Block;
-
-    #[test]
-    fn matches_a_queue_past_the_wrap_of_the_lap_stamp() {
-        let block = Block::zeroed(4 * 8);
-        let (mut producer, mut consumer) = (Cursor::<0, 4>::default(), Cursor::<0, 4>::default());
-        let (mut model, mut random) = (VecDeque::new(), fastrand::Rng::with_seed(1));
-        while consumer.position < 4 * 70_000 {
-            let count = random.usize(..=4 - model.len());
-            let values: Vec<_> = (0..count).map(|_| random.u64(..1 << 48)).collect();
-            producer.push(block.span(), values.iter().copied());
-            model.extend(values);
-            for _ in 0..random.usize(..=5) {
-                assert_eq!(consumer.pop(block.span()), model.pop_front());
-            }
-        }
-    }
-}

@@ -1,0 +1,6 @@
+//! What the product's files get here in place of atomics, shared memory and the kernel.
+
+pub mod atomic;
+pub mod kernel;
+pub mod span;
+pub mod switchboard;
