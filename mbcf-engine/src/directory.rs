@@ -30,8 +30,17 @@ const LIFETIME: u64 = 10;
 /// One that misses this many is shown as silent.
 const SILENCE: u64 = 3;
 
-/// The most referrals that one announcement is answered with.
-const REFERRALS: usize = 32;
+/// The first gap between announcements is the interval divided by this.
+const FIRST_GAP: u64 = 200;
+
+/// The referrals that a node gets from all the others together, as far as each one's share allows.
+const REFERRALS: usize = 256;
+const SHARE: std::ops::RangeInclusive<usize> = 2..=16;
+
+/// A peer whose address we have is sought at the beacons once in this time, after a burst. It is
+/// more likely busy than moved, and if all ask everybody about all, the cluster stays busy for good.
+const SEARCH_GAP: Nanos = Nanos::millis(40);
+const SEARCH_BURST: u64 = 32;
 
 /// A token in an announcement is good for between one and two of these.
 const TOKEN_PERIOD: Nanos = Nanos::millis(2000);
@@ -65,7 +74,10 @@ struct Node {
 }
 
 pub(crate) struct Directory {
-    nodes: FxHashMap<NodeId, Node>,
+    /// Boxed, since up to half of a table is empty.
+    nodes: FxHashMap<NodeId, Box<Node>>,
+    /// Their numbers and ours, in order.
+    ranks: Vec<NodeId>,
     roster: Box<dyn Roster>,
     started_at: Nanos,
     announcements: u32,
@@ -73,8 +85,8 @@ pub(crate) struct Directory {
     /// How many more times to try the seeds, and when. It is 0 once any node shows that it knows us.
     knocks: u32,
     knock_at: Nanos,
-    /// Where the next run of referrals starts among the nodes.
-    referred: usize,
+    /// When the searches so far would have ended, had each waited for [`SEARCH_GAP`].
+    searched_until: Nanos,
     pub duplicate: Option<Duplicate>,
 }
 
@@ -82,6 +94,7 @@ impl Directory {
     pub fn new(cx: &Context, roster: Box<dyn Roster>) -> Self {
         Self {
             nodes: FxHashMap::default(),
+            ranks: vec![cx.config.endpoint.node],
             roster,
             started_at: cx.now,
             announcements: 0,
@@ -95,7 +108,7 @@ impl Directory {
                     cx.config.endpoint.is_daemon() && cx.config.beacons.iter().any(Address::is_udp),
                 ),
             knock_at: cx.now + KNOCK_INTERVAL,
-            referred: 0,
+            searched_until: Nanos(0),
             duplicate: None,
         }
     }
@@ -121,14 +134,20 @@ impl Directory {
     pub fn seek(&mut self, peer: &mut Peer, cx: &mut Context) {
         let (me, endpoint) = (cx.config.endpoint, peer.endpoint);
         if endpoint.node != me.node {
-            let known = self
-                .address(endpoint.node)
-                .filter(|address| !cx.config.beacons.contains(address));
-            known
-                .into_iter()
-                .for_each(|address| peer.seek_at(address, cx));
-            (0..cx.config.beacons.len())
-                .for_each(|index| peer.seek_at(cx.config.beacons[index], cx));
+            let announced = self.address(endpoint.node);
+            // On Ethernet a lane's daemon has the lane's address.
+            let in_use = peer.channel().map(|channel| channel.route.address);
+            let known = announced.or(in_use.filter(|address| !address.is_udp()));
+            let searches = known.is_none() || self.may_search(cx.now);
+            if searches {
+                (0..cx.config.beacons.len())
+                    .for_each(|index| peer.seek_at(cx.config.beacons[index], cx));
+            }
+            let direct = match searches {
+                true => announced.filter(|address| !cx.config.beacons.contains(address)),
+                false => known,
+            };
+            direct.inspect(|address| peer.seek_at(*address, cx));
             // A lane hears no announcements, and its own node may be the only seed.
             if !me.is_daemon() && !cx.config.beacons.contains(&Address::BROADCAST) {
                 peer.seek_at(Address::Neighbour(0), cx);
@@ -139,6 +158,15 @@ impl Directory {
         } else {
             peer.seek_at(Address::Neighbour(0), cx);
         }
+    }
+
+    fn may_search(&mut self, now: Nanos) -> bool {
+        let until = self.searched_until.max(now) + SEARCH_GAP;
+        let may = until - now <= SEARCH_GAP * SEARCH_BURST;
+        if may {
+            self.searched_until = until;
+        }
+        may
     }
 
     /// Answers a SEEK, or a frame for a lane that reached us instead of its holder.
@@ -197,7 +225,7 @@ impl Directory {
         if id == cx.config.endpoint.node {
             return self.heard_own_number(from, frame, said, cx);
         }
-        let before = self.nodes.get(&id).copied();
+        let before = self.nodes.get(&id).map(|node| **node);
         let same_life = before.filter(|before| before.boot == said.boot);
         if same_life.is_some_and(|known| frame.stamp.is_old(known.latest)) {
             cx.counters.dropped_replayed += 1;
@@ -224,7 +252,12 @@ impl Directory {
             placed_at,
             latest: frame.stamp.count,
         };
-        self.nodes.insert(id, node);
+        if let Some(entry) = self.nodes.get_mut(&id) {
+            **entry = node;
+        } else {
+            self.nodes.insert(id, node.into());
+            self.ranks.insert(self.rank(id), id);
+        }
         if said.answers == 0 || frame.envelope.source_epoch == Epoch(0) {
             self.knocks = 0;
         }
@@ -246,7 +279,7 @@ impl Directory {
             cx.outbox.push(route, Control::Refer { node: id, address });
         }
         if knows_fewer {
-            self.refer_others(id, route, cx);
+            self.refer_others(id, route, said, cx);
         }
     }
 
@@ -279,11 +312,20 @@ impl Directory {
         cx.outbox.answer(route, answer, &mut cx.counters);
     }
 
-    fn refer_others(&mut self, id: NodeId, route: Route, cx: &mut Context) {
-        let count = self.nodes.len().min(REFERRALS);
-        self.referred = (self.referred + count) % self.nodes.len();
-        for (&node, known) in self.nodes.iter().cycle().skip(self.referred).take(count) {
-            if let (true, Address::Udp(address)) = (node != id, known.address) {
+    fn rank(&self, node: NodeId) -> usize {
+        self.ranks.partition_point(|other| *other < node)
+    }
+
+    /// Every node that the asker follows up will refer it further, so each gives only a share,
+    /// chosen by rank. The shares tile the cluster, as in a de Bruijn graph: the asker reaches every
+    /// node in a few steps and is told of each about twice. They shift with the asker's age, so
+    /// that a dead node hides nobody for long.
+    fn refer_others(&self, asker: NodeId, route: Route, said: Announcement, cx: &mut Context) {
+        let size = self.ranks.len();
+        let share = (REFERRALS / size).clamp(*SHARE.start(), *SHARE.end());
+        let first = self.rank(cx.config.endpoint.node) * share + said.uptime_ms as usize / 1000;
+        for node in (first..first + share.min(size)).map(|rank| self.ranks[rank % size]) {
+            if let (true, Some(Address::Udp(address))) = (node != asker, self.address(node)) {
                 cx.outbox.push(route, Control::Refer { node, address });
             }
         }
@@ -352,6 +394,11 @@ impl Directory {
         let interval = self.interval();
         self.nodes
             .retain(|_, node| cx.now - node.heard_at < interval * LIFETIME);
+        if self.ranks.len() > self.nodes.len() + 1 {
+            let me = cx.config.endpoint.node;
+            self.ranks
+                .retain(|node| *node == me || self.nodes.contains_key(node));
+        }
         let unicast = self.nodes.values().map(|node| node.address);
         let unicast =
             unicast.filter(|address| address.is_udp() && !cx.config.beacons.contains(address));
@@ -363,7 +410,8 @@ impl Directory {
             cx.outbox.push(route, announce);
         }
         // The first few come quickly, in case some are lost.
-        self.announce_at = cx.now + Nanos::millis(10).backed_off(self.announcements * 2, interval);
+        self.announce_at =
+            cx.now + (interval / FIRST_GAP).backed_off(self.announcements * 2, interval);
         self.announcements = (self.announcements + 1).min(16);
     }
 

@@ -1,5 +1,7 @@
 //! A task's logical address space.
 
+use std::collections::VecDeque;
+
 use mbcf_proto::layout::{IN_PORT, Rights};
 use mbcf_proto::{Fault, NodeId, TaskId};
 use mbcf_shm::{Block, Span};
@@ -45,7 +47,8 @@ impl Region {
 /// The regions of one task, in order of address.
 #[derive(Debug, Default)]
 pub struct AddressSpace {
-    regions: Vec<Region>,
+    /// They mostly go oldest or newest first, and neither moves the others.
+    regions: VecDeque<Region>,
 }
 
 impl AddressSpace {
@@ -59,7 +62,7 @@ impl AddressSpace {
         let end = end.filter(|_| start != 0 && len != 0 && start.is_multiple_of(Self::ALIGN));
         let end = end.ok_or(RegionError::BadRange)?;
         let index = self.regions.partition_point(|region| region.start < end);
-        let below = self.regions[..index].last();
+        let below = self.before(index);
         if below.is_some_and(|region| region.start + region.memory.span().len() as u64 > start) {
             return Err(RegionError::Overlap);
         }
@@ -118,7 +121,8 @@ impl AddressSpace {
 
     /// Takes out the region at `start`.
     pub fn remove(&mut self, start: u64) -> Result<Block, RegionError> {
-        Ok(self.regions.remove(self.index(start)?).memory)
+        let region = self.regions.remove(self.index(start)?);
+        Ok(region.ok_or(RegionError::Unknown)?.memory)
     }
 
     pub(crate) fn list(&self) -> impl Iterator<Item = (u64, u64, Rights)> {
@@ -136,9 +140,14 @@ impl AddressSpace {
     }
 
     #[inline]
+    fn before(&self, index: usize) -> Option<&Region> {
+        self.regions.get(index.wrapping_sub(1))
+    }
+
+    #[inline]
     fn find(&self, addr: u64, len: u64) -> Option<(Span<'_>, &Region)> {
         let index = self.regions.partition_point(|region| region.start <= addr);
-        let region = self.regions[..index].last()?;
+        let region = self.before(index)?;
         let offset = usize::try_from(addr - region.start).ok()?;
         let span = region
             .memory

@@ -180,7 +180,12 @@ impl Model<'_> {
     fn restart_calmly(&mut self) {
         self.recover();
         self.pause(&[0, 500_000, 1_000_000, 1_500_000]);
-        self.restart();
+        let (host, client) = (self.restart(), self.cluster.client());
+        let held = self.winners.iter().find(|(_, winners)| !winners.is_empty());
+        if let Some((name, _)) = held.filter(|_| self.cluster.random.bool()) {
+            let response = self.call(host, client, register(name.clone()));
+            assert_eq!(response, Response::Refused(Refusal::Exists));
+        }
         self.race_fairly();
     }
 

@@ -1,5 +1,7 @@
 //! Finding nodes, and the frame size that reaches them. Odd seeds run on Ethernet, even on UDP.
 
+use std::process::Command;
+
 use mbcf_engine::Nanos;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::{Flags, Lane, NodeId, Op, Status};
@@ -124,4 +126,61 @@ fn an_idle_cluster_sends_only_its_announcements() {
         cluster.run_for(Nanos::millis(60_000));
         assert_eq!(cluster.engine(1).counters().frames_sent - before, 30);
     });
+}
+
+/// What the simulator's program prints. It fails if a run misses its bound.
+fn mbcf_sim(arguments: &str) -> String {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_mbcf-sim"));
+    let output = command.args(arguments.split(' ')).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn an_idle_peer_costs_less_than_a_kibibyte() {
+    mbcf_sim("peers --nodes 1100");
+}
+
+#[test]
+fn an_idle_node_hears_twenty_announcements_and_fifty_heartbeats_a_second() {
+    for link in ["", " --udp"] {
+        let printed = mbcf_sim(&format!("traffic --nodes 200 --owners 1{link}"));
+        let frames_in = |label| {
+            let row = printed.lines().find_map(|line| line.strip_prefix(label));
+            let first = row.unwrap().split_whitespace().next();
+            first.unwrap().parse::<f64>().unwrap()
+        };
+        // A heartbeat is a message, a reply and an acknowledgement.
+        assert!(
+            frames_in("a node with a key") < 20.0 + 3.0 * 50.0,
+            "{printed}"
+        );
+        assert!(
+            (19.0..22.0).contains(&frames_in("any other node")),
+            "{printed}"
+        );
+    }
+}
+
+#[test]
+fn nodes_that_all_keep_each_other_waiting_do_not_flood_the_segment() {
+    const NODES: usize = 40;
+    let mut cluster = Cluster::plain(1, NODES as u32 + 1);
+    cluster.run_for(Nanos::millis(5000));
+    let pairs = (0..NODES * NODES).map(|pair| (pair / NODES, pair % NODES));
+    cluster.network.cuts.extend(pairs.clone());
+    for (sender, target) in pairs {
+        let nop = cluster.tasks[target].target(Op::Nop, Flags::empty(), 0, 0);
+        cluster.submit(sender, &nop);
+    }
+    cluster.run_for(Nanos::millis(1000));
+    let before = cluster.engine(NODES).counters().frames_received;
+    cluster.run_for(Nanos::millis(1000));
+    // The bystander hears 25 searches a second from each node, and its announcements.
+    let heard = cluster.engine(NODES).counters().frames_received - before;
+    assert!(heard <= 27 * NODES as u64, "{heard}");
+
+    cluster.network.heal();
+    cluster.settle(Nanos::millis(1000));
+    assert!((0..NODES).all(|task| cluster.engine(task).peers().count() == NODES - 1));
 }

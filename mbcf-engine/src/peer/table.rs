@@ -26,7 +26,8 @@ struct Entry {
 
 #[derive(Debug, Default)]
 pub(crate) struct PeerTable {
-    entries: Slab<Entry>,
+    /// Boxed, so that the room to grow into is not as large again as all the peers.
+    entries: Slab<Box<Entry>>,
     by_endpoint: FxHashMap<Endpoint, usize>,
     /// The holder that was met last on each direct lane.
     holders: FxHashMap<(NodeId, Lane), Endpoint>,
@@ -104,12 +105,12 @@ impl PeerTable {
             peer.doubt();
         }
         let peer = Peer::new(endpoint, cx);
-        let index = self.entries.insert(Entry {
+        let index = self.entries.insert(Box::new(Entry {
             peer,
             due: Nanos::NEVER,
             idle_since: Nanos::NEVER,
             caller: None,
-        });
+        }));
         self.by_endpoint.insert(endpoint, index);
         index
     }
@@ -202,5 +203,6 @@ impl PeerTable {
             }
             false
         });
+        self.untrimmed.shrink_to_fit();
     }
 }

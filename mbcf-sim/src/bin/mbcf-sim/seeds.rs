@@ -27,17 +27,20 @@ enum Workload {
 }
 
 impl Workload {
-    /// The lowest bit of a seed chooses the link.
+    /// The lowest bit of a seed chooses the link. The longer a workload, the fewer seeds it gets.
     fn of(seed: u64) -> Self {
-        let all = Self::value_variants();
-        all[(seed / 2 % all.len() as u64) as usize]
+        match seed / 2 % 7 {
+            0 => Self::Commands,
+            1..4 => Self::Journal,
+            _ => Self::Directory,
+        }
     }
 
     fn run(self, seed: u64) {
         match self {
             Self::Commands => commands::run(&mut Cluster::random(seed), 1),
-            Self::Journal => journal::run(&mut Cluster::random(seed), 60),
-            Self::Directory => directory::run(&mut Cluster::random_directories(seed), 2),
+            Self::Journal => journal::run(&mut Cluster::random(seed), 40),
+            Self::Directory => directory::run(&mut Cluster::random_directories(seed), 1),
         }
     }
 }
