@@ -15,6 +15,7 @@ use mbcf_seal::Keyring;
 use mbcf_shm::Block;
 
 use crate::client::ClientId;
+use crate::quota::Lease;
 use crate::secret;
 use crate::text::FileError;
 
@@ -71,10 +72,14 @@ impl Chores {
         self.jobs.send(job);
     }
 
-    /// The same memory, to be unmapped by the thread when it is no longer used.
-    pub fn adopt(&self, block: Block) -> Block {
+    /// The same memory, to be unmapped by the thread when it is no longer used. Until then it
+    /// holds the `leases`.
+    pub fn adopt<const N: usize>(&self, block: Block, leases: [Lease; N]) -> Block {
         let jobs = self.jobs.clone();
-        block.on_release(move |block| jobs.send(Job::Unmap(block)))
+        block.on_release(move |block| {
+            drop(leases);
+            jobs.send(Job::Unmap(block));
+        })
     }
 
     pub fn news(&self) -> Vec<News> {

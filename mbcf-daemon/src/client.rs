@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 
 use mbcf_os::bell::Bell;
 use mbcf_os::poll::Poller;
@@ -9,12 +10,14 @@ use mbcf_os::socket::{Connection, Credentials};
 use mbcf_proto::TaskId;
 use rustc_hash::FxHashMap;
 
+use crate::quota::{Account, Lease};
+
 /// Never reused, so a late event cannot be taken for another client's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct ClientId(pub u64);
 
 /// What a descriptor in the daemon's poller stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Token {
     Termination,
     Hangup,
@@ -60,8 +63,6 @@ pub(crate) struct Attachment {
     pub bell: Bell,
     /// Our end of the task's event descriptor.
     pub events: Connection,
-    pub regions: usize,
-    pub bytes: u64,
 }
 
 #[derive(Debug)]
@@ -91,6 +92,32 @@ pub(crate) struct Client {
     /// Tells of its death even if a forked child keeps the connection open.
     process: Option<OwnedFd>,
     pub role: Role,
+    pub account: Arc<Account>,
+    /// Its last answer had descriptors.
+    pub has_lent: bool,
+    /// For the connection, and for a lane's task. Another task's goes with its port.
+    pub leases: Vec<Lease>,
+}
+
+impl Client {
+    pub fn new(connection: Connection, credentials: Credentials, account: Arc<Account>) -> Self {
+        Self {
+            connection,
+            credentials,
+            process: None,
+            role: Role::Visitor,
+            account,
+            has_lent: false,
+            leases: Vec::new(),
+        }
+    }
+
+    /// Hangs up, and returns what it was.
+    pub fn hang_up(self) -> Role {
+        let closer = &self.account.closer;
+        closer.hang_up(self.connection, self.has_lent, self.leases);
+        self.role
+    }
 }
 
 #[derive(Debug, Default)]
@@ -101,22 +128,16 @@ pub(crate) struct Clients {
 }
 
 impl Clients {
-    pub fn add(&mut self, connection: Connection, poller: &Poller) -> io::Result<()> {
+    pub fn add(&mut self, mut client: Client, poller: &Poller) -> io::Result<()> {
         self.last += 1;
         let id = ClientId(self.last);
-        let (credentials, process) = (connection.credentials()?, connection.process());
-        poller.add(&connection, Token::Message(id).encode())?;
-        let process =
-            process.filter(|process| poller.add(process, Token::Exit(id).encode()).is_ok());
-        self.by_id.insert(
-            id,
-            Client {
-                connection,
-                credentials,
-                process,
-                role: Role::Visitor,
-            },
-        );
+        if let Err(error) = poller.add_edge(&client.connection, Token::Message(id).encode()) {
+            client.hang_up();
+            return Err(error);
+        }
+        let watch = |process: &OwnedFd| poller.add(process, Token::Exit(id).encode()).is_ok();
+        client.process = client.connection.process().filter(watch);
+        self.by_id.insert(id, client);
         Ok(())
     }
 
@@ -181,6 +202,6 @@ impl Clients {
             poller.remove(&attachment.bell);
             self.by_task.remove(&attachment.task);
         }
-        Some(client.role)
+        Some(client.hang_up())
     }
 }

@@ -4,11 +4,12 @@ use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 
+use mbcf_engine::User;
 use mbcf_lane::Bulletin;
 use mbcf_os::bell::Bell;
 use mbcf_os::link::LaneLink;
 use mbcf_os::memory;
-use mbcf_os::socket::Connection;
+use mbcf_os::socket::{Connection, take_descriptors};
 use mbcf_proto::attach::{Answer, Ask, VERSION};
 use mbcf_proto::layout::Rights;
 use mbcf_proto::link::LANES;
@@ -19,20 +20,25 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::chores::Job;
 use crate::client::{Attachment, ClientId, Role, Token};
 use crate::daemon::Daemon;
-
-const MAX_REGIONS: usize = 16 * 1024;
-const MAX_BYTES: u64 = 1 << 40;
+use crate::quota::Resource;
 
 /// An answer that grants a request, and the descriptors that go with it.
 pub(crate) type Grant = (Answer, Vec<OwnedFd>);
 
 pub(crate) struct Refusal(pub u32, pub String);
 
+impl Refusal {
+    pub fn encode(&self, welcome: Answer) -> Vec<u8> {
+        let refusal = self.0;
+        [Answer { refusal, ..welcome }.as_bytes(), self.1.as_bytes()].concat()
+    }
+}
+
 pub(crate) fn invalid(reason: impl Display) -> Refusal {
     Refusal(Answer::INVALID, reason.to_string())
 }
 
-fn exhausted(reason: impl Display) -> Refusal {
+pub(crate) fn exhausted(reason: impl Display) -> Refusal {
     Refusal(Answer::EXHAUSTED, reason.to_string())
 }
 
@@ -45,18 +51,32 @@ impl From<io::Error> for Refusal {
 }
 
 impl Daemon {
-    /// Answers one message, so that a client who floods the socket waits its turn.
-    pub(crate) fn answer(&mut self, id: ClientId) {
+    /// Answers one message, if there is one.
+    pub(crate) fn hear_request(&mut self, id: ClientId) -> bool {
+        let Some(client) = self.clients.get(id) else {
+            return false;
+        };
+        let (closer, mut fds) = (client.account.closer.clone(), Vec::new());
+        let mut message = [0; 512];
+        let received = match closer.is_clogged() {
+            true => Ok(0),
+            false => client.connection.receive_untrusted(&mut message, &mut fds),
+        };
+        match received {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+            Ok(0) | Err(_) => self.dismiss(id),
+            Ok(len) => self.answer(id, &message[..len], &mut fds),
+        }
+        closer.close(fds);
+        true
+    }
+
+    /// Takes from `fds` only what is safe to close.
+    fn answer(&mut self, id: ClientId, message: &[u8], fds: &mut Vec<OwnedFd>) {
         let Some(client) = self.clients.get(id) else {
             return;
         };
-        let (mut message, mut fds) = ([0; 512], Vec::new());
-        let len = match client.connection.receive(&mut message, &mut fds) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-            Ok(0) | Err(_) => return self.dismiss(id),
-            Ok(len) => len,
-        };
-        let Some((ask, rest)) = Ask::read_from_prefix(&message[..len])
+        let Some((ask, rest)) = Ask::read_from_prefix(message)
             .ok()
             .filter(|(ask, _)| ask.version == VERSION)
         else {
@@ -73,6 +93,10 @@ impl Daemon {
             _ if !rest.is_empty() => Err(invalid("the request is too long")),
             (Ask::ATTACH, Role::Visitor) => self.attach(id, uid, privileged),
             (Ask::ATTACH_DIRECT, Role::Visitor) if self.lanes.allows(&client.credentials) => {
+                match client.account.take(Resource::Tasks, 1) {
+                    Ok(lease) => client.leases.push(lease),
+                    Err(refusal) => return self.reply(id, Err(refusal)),
+                }
                 client.role = Role::AwaitingLane(privileged);
                 return self.chores.ask(Job::OpenLane(id));
             }
@@ -89,7 +113,7 @@ impl Daemon {
                 Ok((self.welcome, Vec::new()))
             }
             (Ask::REPORT | Ask::SURVEY..=Ask::EVICT, Role::Visitor | Role::Task(_)) => self.serve_operator(id, &ask),
-            (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW | Ask::RESTRICT | Ask::NOTIFY, Role::Task(_)) => self.change_region(id, &ask, fds.pop()),
+            (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW | Ask::RESTRICT | Ask::NOTIFY, Role::Task(_)) => self.change_region(id, &ask, fds),
             _ => Err(invalid("the request is unknown, or out of turn")),
         };
         self.reply(id, outcome);
@@ -98,13 +122,7 @@ impl Daemon {
     fn reply(&mut self, id: ClientId, outcome: Result<Grant, Refusal>) {
         let (message, fds) = match outcome {
             Ok((answer, fds)) => (answer.as_bytes().to_vec(), fds),
-            Err(Refusal(refusal, reason)) => {
-                let answer = Answer {
-                    refusal,
-                    ..self.welcome
-                };
-                ([answer.as_bytes(), reason.as_bytes()].concat(), Vec::new())
-            }
+            Err(refusal) => (refusal.encode(self.welcome), Vec::new()),
         };
         self.send_packet(id, &message, &fds);
     }
@@ -117,13 +135,14 @@ impl Daemon {
     /// A client that does not take its answers is dropped, since we cannot wait for it.
     fn send_packet(&mut self, id: ClientId, message: &[u8], fds: &[OwnedFd]) {
         let fds: Vec<_> = fds.iter().map(AsFd::as_fd).collect();
-        if self
-            .clients
-            .get(id)
-            .is_some_and(|client| client.connection.send(message, &fds).is_err())
-        {
-            self.dismiss(id);
+        let Some(client) = self.clients.get(id) else {
+            return;
+        };
+        let hoards = client.has_lent && client.connection.has_unread();
+        if hoards || client.connection.send(message, &fds).is_err() {
+            return self.dismiss(id);
         }
+        client.has_lent = !fds.is_empty();
     }
 
     /// Drops a client and whatever it held.
@@ -142,10 +161,13 @@ impl Daemon {
     }
 
     fn attach(&mut self, id: ClientId, uid: u32, privileged: bool) -> Result<Grant, Refusal> {
+        let client = self.clients.get(id).ok_or_else(gone)?;
+        let lease = client.account.take(Resource::Tasks, 1)?;
         let (block, port_fd) = memory::create("mbcf-port", port::SIZE)?;
-        let port =
-            Port::new(self.chores.adopt(block)).ok_or_else(|| invalid("the port is misaligned"))?;
-        let (bell, (events, their_events), key) = (Bell::new()?, Connection::pair()?, fresh_key());
+        let port = Port::new(self.chores.adopt(block, [lease]))
+            .ok_or_else(|| invalid("the port is misaligned"))?;
+        let (bell, (events, their_events), key) =
+            (Bell::new()?, Connection::one_way_pair()?, fresh_key());
         let fds = vec![
             port_fd,
             bell.as_fd().try_clone_to_owned()?,
@@ -158,19 +180,12 @@ impl Daemon {
                 TaskId::SEATS - 1
             ))
         })?;
+        take_descriptors(&client.connection, true);
+        self.driver.engine.set_user(task, User(uid));
         if privileged {
             self.driver.engine.grant_privilege(task);
         }
-        self.clients.seat(
-            id,
-            Attachment {
-                task,
-                bell,
-                events,
-                regions: 0,
-                bytes: 0,
-            },
-        );
+        self.clients.seat(id, Attachment { task, bell, events });
         Ok((
             Answer {
                 task: task.0,
@@ -203,10 +218,7 @@ impl Daemon {
     }
 
     fn grant_lane(&mut self, id: ClientId, link: LaneLink) -> Result<Grant, Refusal> {
-        let client = self
-            .clients
-            .get(id)
-            .ok_or_else(|| invalid("the task has gone"))?;
+        let client = self.clients.get(id).ok_or_else(gone)?;
         let (bulletin, bulletin_fd) = Bulletin::create()?;
         let (task, doorbell, board) = self.lanes.grant(&link, bulletin, &mut self.driver)?;
         let fds = vec![
@@ -233,18 +245,11 @@ impl Daemon {
         &mut self,
         id: ClientId,
         ask: &Ask,
-        fd: Option<OwnedFd>,
+        fds: &mut Vec<OwnedFd>,
     ) -> Result<Grant, Refusal> {
-        let detached = || invalid("the task is not attached");
-        let Some(Role::Task(attachment)) = self.clients.get(id).map(|client| &mut client.role)
-        else {
-            return Err(detached());
-        };
-        let space = self
-            .driver
-            .engine
-            .space(attachment.task)
-            .ok_or_else(detached)?;
+        let client = self.clients.get(id).ok_or_else(gone)?;
+        let task = client.role.task().ok_or_else(gone)?;
+        let space = self.driver.engine.space(task).ok_or_else(gone)?;
         let rights = Rights::from_bits_truncate(ask.rights as u32);
         match ask.what {
             Ask::PROTECT => space.protect(ask.addr, rights).map_err(invalid)?,
@@ -253,28 +258,27 @@ impl Daemon {
                 space.restrict(ask.addr, peer).map_err(invalid)?;
             }
             Ask::NOTIFY => space.notify(ask.addr).map_err(invalid)?,
-            Ask::WITHDRAW => {
-                attachment.bytes -= space.remove(ask.addr).map_err(invalid)?.span().len() as u64;
-                attachment.regions -= 1;
-            }
-            _ if attachment.regions == MAX_REGIONS || ask.len > MAX_BYTES - attachment.bytes => {
-                let limits = format_args!(
-                    "a task may export {MAX_REGIONS} regions and 1 TiB in all; export fewer or smaller ones"
-                );
-                return Err(exhausted(limits));
-            }
+            Ask::WITHDRAW => drop(space.remove(ask.addr).map_err(invalid)?),
             _ => {
+                let leases = [
+                    client.account.take(Resource::Regions, 1)?,
+                    client.account.take(Resource::Bytes, ask.len)?,
+                ];
+                let fd = fds.last();
                 let fd = fd.ok_or_else(|| invalid("no memfd came with the region"))?;
                 let block = memory::map(fd.as_fd(), ask.len as usize).map_err(invalid)?;
-                space
-                    .insert(ask.addr, self.chores.adopt(block), rights)
-                    .map_err(invalid)?;
-                attachment.regions += 1;
-                attachment.bytes += ask.len;
+                // The mapping holds the memory, so closing frees nothing and takes no time.
+                fds.pop();
+                let block = self.chores.adopt(block, leases);
+                space.insert(ask.addr, block, rights).map_err(invalid)?;
             }
         }
         Ok((self.welcome, Vec::new()))
     }
+}
+
+fn gone() -> Refusal {
+    invalid("the task has gone")
 }
 
 fn fresh_key() -> Key {

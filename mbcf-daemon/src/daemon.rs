@@ -7,7 +7,7 @@ use mbcf_engine::Nanos;
 use mbcf_lane::{Driver, Identity, Pace, Pacer, now, wake};
 use mbcf_os::poll::{self, Poller};
 use mbcf_os::process::{self, Hangup, Termination};
-use mbcf_os::socket::Listener;
+use mbcf_os::socket::{Listener, take_descriptors};
 use mbcf_proto::attach::Answer;
 use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId, TaskId};
 
@@ -17,8 +17,11 @@ use crate::describe::Origin;
 use crate::directory::Directory;
 use crate::error::Error;
 use crate::lanes::Lanes;
+use crate::lobby::Lobby;
 use crate::network::Network;
+use crate::quota::Accounts;
 use crate::settings::Settings;
+use crate::{privilege, stderr};
 
 /// How often the descriptors are looked at while the loop spins. Each look is a system call.
 const GLANCE: Nanos = Nanos::micros(25);
@@ -32,6 +35,8 @@ const GRACE: Nanos = Nanos::millis(300);
 pub(crate) struct Daemon {
     pub driver: Driver,
     pub clients: Clients,
+    pub accounts: Accounts,
+    pub lobby: Lobby,
     pub lanes: Lanes,
     pub chores: Chores,
     pub directory: Directory,
@@ -39,7 +44,7 @@ pub(crate) struct Daemon {
     /// What every answer says of this node.
     pub welcome: Answer,
     pub origin: Origin,
-    listener: Listener,
+    pub listener: Listener,
     termination: Termination,
     hangup: Hangup,
     stopping: bool,
@@ -48,12 +53,15 @@ pub(crate) struct Daemon {
 impl Daemon {
     pub fn start(settings: &Settings) -> Result<Self, Error> {
         let (termination, hangup) = (Termination::new()?, Hangup::new()?);
-        process::raise_file_limit();
+        let accounts = Accounts::new(&settings.limits, process::raise_file_limit());
         process::set_timer_slack(Duration::from_micros(5));
         let group = settings.direct_group_id()?;
         let keyring = settings.keyring()?;
         let network = Network::open(settings)?;
         let listener = Listener::bind(&settings.socket)?;
+        take_descriptors(&listener, false);
+        privilege::shed(settings)?;
+        stderr::detach()?;
 
         let identity = Identity {
             cluster: ClusterId::named(&settings.cluster),
@@ -72,7 +80,7 @@ impl Daemon {
         let (chores, poller) = (Chores::start(network.hub)?, Poller::new()?);
         poller.add(&termination, Token::Termination.encode())?;
         poller.add(&hangup, Token::Hangup.encode())?;
-        poller.add(&listener, Token::Listener.encode())?;
+        poller.add_edge(&listener, Token::Listener.encode())?;
         poller.add(&chores, Token::Chores.encode())?;
         log::info!(
             "node {} is up on {}; tasks attach at {:?}",
@@ -81,10 +89,13 @@ impl Daemon {
             settings.socket
         );
         let mut driver = Driver::new(identity.clone(), network.link, lanes.roster());
+        driver.engine.set_limits(settings.limits.of_engine());
         Ok(Self {
             directory: Directory::new(&mut driver.engine, &identity),
             driver,
             clients: Clients::default(),
+            accounts,
+            lobby: Lobby::default(),
             lanes,
             chores,
             poller,
@@ -160,7 +171,10 @@ impl Daemon {
             let [link, doorbell] = self.driver.descriptors();
             ready = Some(poll::wait(
                 &[self.poller.as_fd(), doorbell, link],
-                Some(timeout.min((self.directory.service.due() - now()).into())),
+                Some(
+                    timeout
+                        .min((self.directory.service.due().min(self.lobby.due()) - now()).into()),
+                ),
             ));
         }
         self.driver.resume();
@@ -184,13 +198,13 @@ impl Daemon {
                     self.hangup.clear();
                     self.reload();
                 }
-                Token::Listener => self.accept(),
+                Token::Listener => self.lobby.enter(None, token),
                 Token::Chores => self
                     .chores
                     .news()
                     .into_iter()
                     .for_each(|news| self.hear(news)),
-                Token::Message(id) => self.answer(id),
+                Token::Message(id) => self.queue(id),
                 Token::Exit(id) => self.dismiss(id),
                 Token::Bell(id) => {
                     if let Some(Role::Task(attachment)) =
@@ -201,16 +215,8 @@ impl Daemon {
                 }
             }
         }
+        self.serve_lobby();
         self.check_engine()
-    }
-
-    fn accept(&mut self) {
-        let accepted = self.listener.accept();
-        let added =
-            accepted.and_then(|new| new.map_or(Ok(()), |new| self.clients.add(new, &self.poller)));
-        if let Err(error) = added {
-            log::warn!("a task was turned away: {error}; raise the daemon's limit on open files");
-        }
     }
 
     fn hear(&mut self, news: News) {

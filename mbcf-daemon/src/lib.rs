@@ -1,12 +1,14 @@
 //! The MBCF daemon: attaches tasks and serves their memory.
 //!
 //! One thread moves frames and answers tasks, and never blocks on either. A second does the
-//! few chores that the kernel can take milliseconds over.
+//! few chores that the kernel can take milliseconds over. Whatever could block for good, a log line
+//! or the closing of a task's descriptor, goes to a thread of its own.
 
 #![forbid(unsafe_code)]
 
 mod chores;
 mod client;
+mod closer;
 mod config;
 mod control;
 mod daemon;
@@ -15,13 +17,18 @@ mod directory;
 mod error;
 mod holder;
 mod lanes;
+mod limits;
+mod lobby;
 mod logger;
 mod network;
 mod operator;
 mod options;
+mod privilege;
+mod quota;
 pub mod report;
 mod secret;
 mod settings;
+mod stderr;
 mod systemd;
 pub mod text;
 
@@ -35,13 +42,9 @@ pub use settings::{DEFAULT_CONFIG, Settings};
 /// Runs a daemon until SIGTERM or SIGINT. Call it before the process has other threads.
 pub fn run(options: &Options) -> ExitCode {
     logger::install();
-    match check_or_serve(options) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::error!("{error}");
-            ExitCode::FAILURE
-        }
-    }
+    let outcome = check_or_serve(options).inspect_err(|error| log::error!("{error}"));
+    stderr::flush();
+    outcome.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 fn check_or_serve(options: &Options) -> Result<(), error::Error> {

@@ -2,7 +2,6 @@
 //!
 //! Each place in the code that logs has its own ration, so a flood of one kind hides no other.
 
-use std::io::Write;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -10,7 +9,7 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use rustc_hash::FxHashMap;
 
 use crate::options::LogLevel;
-use crate::systemd;
+use crate::{stderr, systemd};
 
 /// Enough to name every node of a large cluster as it starts.
 const BURST: u32 = 256;
@@ -88,6 +87,7 @@ impl Log for Logger {
         let (now, place) = (Instant::now(), (record.file_static(), record.line()));
         let mut rations = self.rations.lock().unwrap_or_else(PoisonError::into_inner);
         let ration = rations.entry(place).or_insert_with(|| Ration::new(now));
+        let left_out = ration.left_out;
         let Some(note) = ration.spend(now) else {
             return;
         };
@@ -107,8 +107,9 @@ impl Log for Logger {
             }
         }
         line.push('\n');
-        // A closed standard error is no reason to stop serving.
-        _ = std::io::stderr().write_all(line.as_bytes());
+        if !stderr::write(line) {
+            ration.left_out = left_out + 1;
+        }
     }
 
     fn flush(&self) {}

@@ -9,6 +9,8 @@ use mbcf_proto::NodeId;
 use mbcf_proto::attach::SOCKET_VARIABLE;
 use serde::{Deserialize, Serialize};
 
+use crate::limits::Limits;
+
 /// What carries the frames.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -60,14 +62,19 @@ pub struct Options {
     #[arg(long)]
     pub(crate) check: bool,
 
+    #[arg(skip)]
+    pub(crate) is_in_lab: bool,
+
     #[command(flatten)]
     pub(crate) choices: Choices,
 }
 
 impl Options {
-    /// Reads no config file unless one is named. A lab's daemons must not take this machine's.
+    /// For a lab's daemon. It reads no config file unless one is named, since it must not take this
+    /// machine's, and it stays dumpable, since the lab finds its processes by looking into them.
     #[must_use]
-    pub fn without_default_config(mut self) -> Self {
+    pub fn in_lab(mut self) -> Self {
+        self.is_in_lab = true;
         self.no_config = self.config.is_none();
         self
     }
@@ -124,6 +131,10 @@ pub(crate) struct Choices {
     #[arg(long, value_name = "GROUP", value_parser = name)]
     pub direct_group: Option<String>,
 
+    /// The user to become once the link and the socket are open; for a daemon that root starts
+    #[arg(long, value_name = "USER", value_parser = name)]
+    pub user: Option<String>,
+
     /// How long a silent peer is waited for before its operations fail [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = timeout)]
     pub peer_timeout: Option<Duration>,
@@ -131,6 +142,9 @@ pub(crate) struct Choices {
     /// The least severe lines that are logged [default: info]
     #[arg(long, value_name = "LEVEL", value_enum, ignore_case = true)]
     pub log_level: Option<LogLevel>,
+
+    #[command(flatten)]
+    pub limits: Limits,
 }
 
 impl Choices {
@@ -161,6 +175,8 @@ impl Choices {
             direct_group: self.direct_group.or(under.direct_group),
             peer_timeout: self.peer_timeout.or(under.peer_timeout),
             log_level: self.log_level.or(under.log_level),
+            user: self.user.or(under.user),
+            limits: self.limits.over(under.limits),
         }
     }
 }

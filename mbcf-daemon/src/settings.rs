@@ -13,8 +13,9 @@ use mbcf_seal::Keyring;
 use toml::Value;
 
 use crate::error::Error;
+use crate::limits::Limits;
 use crate::options::{Choices, LinkKind, LogLevel, Options};
-use crate::{config, network, secret};
+use crate::{config, network, privilege, secret};
 
 /// The config file that is read unless another is named.
 pub const DEFAULT_CONFIG: &str = "/etc/mbcf/mbcfd.toml";
@@ -40,6 +41,9 @@ pub struct Settings {
     pub(crate) direct_group: Option<String>,
     pub(crate) peer_timeout: Duration,
     pub(crate) log_level: LogLevel,
+    pub(crate) user: Option<String>,
+    pub(crate) limits: Limits,
+    pub(crate) is_in_lab: bool,
 }
 
 impl Settings {
@@ -88,12 +92,16 @@ impl Settings {
             direct_group: chosen.direct_group,
             peer_timeout: chosen.peer_timeout.unwrap_or(Duration::from_secs(10)),
             log_level: chosen.log_level.unwrap_or(LogLevel::Info),
+            user: chosen.user,
+            limits: chosen.limits,
+            is_in_lab: options.is_in_lab,
         })
     }
 
     /// Looks up all that the settings name. It opens nothing, so a daemon may be running.
     pub(crate) fn check(&self) -> Result<(), Error> {
         self.direct_group_id()?;
+        privilege::account(self)?;
         network::check(self)
     }
 
@@ -137,13 +145,15 @@ impl fmt::Display for Settings {
             ("lane-ports", self.lane_ports.map(|it| u32::from(it).into())),
             ("socket", text(&self.socket.display())),
             ("direct-group", optional(&self.direct_group)),
+            ("user", optional(&self.user)),
             (
                 "peer-timeout",
                 text(&humantime::format_duration(self.peer_timeout)),
             ),
             ("log-level", level.map(|level| level.get_name().into())),
         ];
-        lines.into_iter().try_for_each(|(key, value)| match value {
+        let mut lines = lines.into_iter().chain(self.limits.lines());
+        lines.try_for_each(|(key, value)| match value {
             Some(value) => writeln!(f, "{key} = {value}"),
             None => Ok(()),
         })

@@ -100,3 +100,30 @@ pub fn suggest<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> String {
         None => format!("use one of {}", known.join(", ")),
     }
 }
+
+/// A number in decimal, or after 0x.
+pub fn number(text: &str) -> Option<u64> {
+    match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
+        Some(digits) => u64::from_str_radix(digits, 16).ok(),
+        None => text.parse().ok(),
+    }
+}
+
+/// A count of bytes, in decimal or after 0x, perhaps with a binary unit.
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    let with_unit = || {
+        let (digits, unit) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit())?);
+        let shift = match unit.trim().to_ascii_lowercase().as_str() {
+            "b" => 0,
+            "k" | "kib" => 10,
+            "m" | "mib" => 20,
+            "g" | "gib" => 30,
+            "t" | "tib" => 40,
+            _ => return None,
+        };
+        digits.parse::<u64>().ok()?.checked_mul(1 << shift)
+    };
+    number(text)
+        .or_else(with_unit)
+        .ok_or("give a number of bytes, such as 4096, 0x1000 or 4K; the units are K, M, G and T")
+}

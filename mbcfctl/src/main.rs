@@ -106,7 +106,7 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
         Command::Run(args) => run::run(&args),
         Command::RunAgent => run::agent::run(),
         Command::Dir(args) => dir::run(&args),
-        Command::Daemon(options) => Ok(mbcf_daemon::run(&options.without_default_config())),
+        Command::Daemon(options) => Ok(mbcf_daemon::run(&options.in_lab())),
         Command::Mpirun(args) => mpirun::run(args),
         Command::LabSsh(args) => mpirun::lab::ssh(args),
         Command::LabKeep => lab::hooks::keep(),
