@@ -90,8 +90,11 @@ impl Daemon {
         );
         let mut driver = Driver::new(identity.clone(), network.link, lanes.roster());
         driver.engine.set_limits(settings.limits.of_engine());
+        let mut directory = Directory::new(&mut driver.engine, &identity);
+        let entries = settings.limits.entries_of_user();
+        directory.service.limit_users(entries);
         Ok(Self {
-            directory: Directory::new(&mut driver.engine, &identity),
+            directory,
             driver,
             clients: Clients::default(),
             accounts,

@@ -6,6 +6,8 @@ use toml::Value;
 
 use crate::text;
 
+const MOST_ENTRIES: i64 = mdir::MAX_ENTRIES as i64;
+
 #[derive(Clone, Copy, Debug, Default, Args)]
 #[command(next_help_heading = "Limits")]
 pub(crate) struct Limits {
@@ -25,6 +27,10 @@ pub(crate) struct Limits {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     max_user_bytes: Option<u64>,
 
+    /// One user's directory entries on this node [default: 262144]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MOST_ENTRIES))]
+    max_user_entries: Option<u32>,
+
     /// The daemons and direct lanes that this daemon deals with [default: 65536]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     max_peers: Option<u32>,
@@ -42,13 +48,14 @@ impl Limits {
             max_user_connections: self.max_user_connections.or(under.max_user_connections),
             max_user_regions: self.max_user_regions.or(under.max_user_regions),
             max_user_bytes: self.max_user_bytes.or(under.max_user_bytes),
+            max_user_entries: self.max_user_entries.or(under.max_user_entries),
             max_peers: self.max_peers.or(under.max_peers),
             max_reassembly: self.max_reassembly.or(under.max_reassembly),
         }
     }
 
     /// The keys of the config file, with the values of those that were chosen.
-    pub fn lines(&self) -> [(&'static str, Option<Value>); 6] {
+    pub fn lines(&self) -> [(&'static str, Option<Value>); 7] {
         let count = |count: Option<u32>| count.map(Value::from);
         let size = |size: Option<u64>| size.map(|size| size.cast_signed().into());
         [
@@ -56,6 +63,7 @@ impl Limits {
             ("max-user-connections", count(self.max_user_connections)),
             ("max-user-regions", count(self.max_user_regions)),
             ("max-user-bytes", size(self.max_user_bytes)),
+            ("max-user-entries", count(self.max_user_entries)),
             ("max-peers", count(self.max_peers)),
             ("max-reassembly", size(self.max_reassembly)),
         ]
@@ -69,6 +77,10 @@ impl Limits {
             self.max_user_regions.unwrap_or(32 * 1024).into(),
             self.max_user_bytes.unwrap_or(4 << 40),
         ]
+    }
+
+    pub fn entries_of_user(&self) -> usize {
+        self.max_user_entries.unwrap_or(256 * 1024) as usize
     }
 
     pub fn of_engine(&self) -> mbcf_engine::Limits {

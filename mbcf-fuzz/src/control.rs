@@ -40,7 +40,7 @@ impl Daemon {
         let flags = format!(
             "mbcfd --no-config --node 1 --link udp --listen 127.0.0.1:0 --log-level error \
              --max-user-tasks {TASKS} --max-user-regions {REGIONS} --max-user-bytes {BYTES} \
-             --max-user-connections 8 --socket"
+             --max-user-entries 4 --max-user-connections 8 --socket"
         );
         let flags = flags.split(' ').map(PathBuf::from).chain([daemon.socket()]);
         let options = mbcf_daemon::Options::parse_from(flags);

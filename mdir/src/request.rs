@@ -130,6 +130,11 @@ pub enum Refusal {
     /// The command does not suit the entry.
     #[error("only an ID can be made public, and a task's global name cannot be deleted")]
     Unsuitable,
+    /// The user has as many entries on this node as one may.
+    #[error(
+        "this user may have no more entries on this node; delete some, or raise the daemon's max-user-entries"
+    )]
+    OverLimit,
 }
 
 impl Refusal {
@@ -137,7 +142,7 @@ impl Refusal {
     pub fn code(self) -> i32 {
         match self {
             Self::Exists | Self::Closed => -2,
-            Self::TableFull => -3,
+            Self::TableFull | Self::OverLimit => -3,
             Self::OwnerGone => -5,
             Self::BadContents => -6,
             Self::Stopped => -7,
@@ -188,4 +193,5 @@ variants! { Refusal:
     11 => Lost,
     12 => Forbidden,
     13 => Unsuitable,
+    14 => OverLimit,
 }

@@ -26,8 +26,11 @@ impl Farewell {
             && let Some(outcome) = pending.take_if_ended()
         {
             let fault = outcome.err().and_then(|error| error.fault());
-            let may_pass =
-                |fault: Fault| fault.is_loss() || [Fault::AfterLoss, Fault::Full].contains(&fault);
+            let may_pass = |fault: Fault| {
+                use Fault::{AfterLoss, Full, Overloaded, Stopped, Throttled};
+                fault.is_loss()
+                    || matches!(fault, AfterLoss | Full | Overloaded | Stopped | Throttled)
+            };
             *self = match fault.is_some_and(may_pass) {
                 true => Self::Owed,
                 false => Self::Needless,

@@ -12,6 +12,7 @@ use mbcf_lab::{Link, Signal};
 use mbcf_os::socket::{Connection, MAX_DESCRIPTORS};
 use mbcf_os::{memory, poll};
 use mbcf_proto::attach::{Answer, Ask};
+use mbcf_user::dir::Refusal;
 use mbcf_user::{Error, Fault, Handle, Key, PBox, Result};
 use nix::sys::socket::{setsockopt, sockopt};
 use zerocopy::IntoBytes;
@@ -69,9 +70,20 @@ fn each_limit_is_refused_by_name_and_is_free_again_afterwards() {
     assert_limit(4, "max-user-regions", || tasks[0].export(8));
     assert_limit(3, "max-user-bytes", || tasks[0].export(1 << 19));
 
-    let cluster = limited("--max-user-connections 4");
+    let cluster = limited("--max-user-connections 4 --max-user-entries 3");
     let attach = || cluster.options(1, Via::Daemon).attach();
     assert_limit(4, "max-user-connections", attach);
+    let [one, other] = [(); 2].map(|()| cluster.attach(2, Via::Daemon));
+    for (task, name) in [(&one, "a"), (&one, "b"), (&other, "c")] {
+        task.directory().insert(name, "x").unwrap();
+    }
+    let insert = || other.directory().insert("d", "x");
+    assert!(matches!(
+        insert(),
+        Err(Error::Directory(Refusal::OverLimit))
+    ));
+    drop(one);
+    eventually("there is room again", || insert().is_ok());
 }
 
 #[test]

@@ -25,6 +25,8 @@ impl Node {
             return Refusal::Exists.into();
         } else if self.table.len() + self.claims.len() >= MAX_ENTRIES {
             return Refusal::TableFull.into();
+        } else if self.is_over_limit(client) {
+            return Refusal::OverLimit.into();
         } else if !self.is_informed() || self.claims.contains_key(&entry.name) {
             return Attempt::Later;
         }
@@ -52,6 +54,10 @@ impl Node {
         };
         self.register(client, Entry { name, ..entry });
         Attempt::UnderWay
+    }
+
+    fn is_over_limit(&self, client: Client) -> bool {
+        self.table.count_of_user(client) >= self.user_limit
     }
 
     /// An unused ID of this node. No vote is needed: others tell us which of ours they have or want.
@@ -107,6 +113,9 @@ impl Node {
         refusal: Option<Response>,
     ) {
         self.claims.remove(&entry.name);
+        // The user's other clients may have taken the room meanwhile.
+        let over_limit = Response::Refused(Refusal::OverLimit);
+        let refusal = refusal.or(self.is_over_limit(client).then_some(over_limit));
         for &(node, ticket) in rivals {
             self.tell(
                 node,

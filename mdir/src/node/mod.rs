@@ -137,6 +137,8 @@ pub struct Node {
     in_reach: Option<Vec<Run>>,
     peers: Peers,
     table: Table,
+    /// The most entries that one user may have.
+    user_limit: usize,
     claims: BTreeMap<Name, Ticket>,
     waits: BTreeMap<Ticket, Wait>,
     parked: Vec<Parked>,
@@ -164,6 +166,7 @@ impl Node {
             in_reach: None,
             peers: Peers::default(),
             table: Table::default(),
+            user_limit: MAX_ENTRIES,
             claims: BTreeMap::new(),
             waits: BTreeMap::new(),
             parked: Vec::new(),
@@ -173,6 +176,11 @@ impl Node {
             outputs: VecDeque::new(),
             config,
         }
+    }
+
+    /// Lets no user have more than this many entries on this node.
+    pub fn limit_users(&mut self, entries: usize) {
+        self.user_limit = entries;
     }
 
     /// Takes in a request. Returns false, and ignores it, if the client's last is unanswered.
@@ -270,6 +278,7 @@ impl Node {
                     since: 0,
                     contents,
                 };
+                self.table.enrol(parked.caller);
                 self.set(client, entry, &mut parked.tries)
             }
             Request::Change {

@@ -5,11 +5,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{self, Excluded, Unbounded};
 
-use super::Client;
+use super::{Caller, Client};
 use crate::{Entry, Name};
 
 #[derive(Debug, Default)]
 struct Owner {
+    uid: u32,
     names: BTreeSet<Name>,
     /// The keys that it has lost and not been told of.
     lost: BTreeSet<Name>,
@@ -21,6 +22,8 @@ struct Owner {
 pub(super) struct Table {
     entries: BTreeMap<Name, (Client, Entry)>,
     owners: BTreeMap<Client, Owner>,
+    /// How many entries each user has.
+    counts: BTreeMap<u32, usize>,
 }
 
 /// The keys that follow `name`, or all.
@@ -53,16 +56,30 @@ impl Table {
         names.range::<Name, _>(following(after)).next().cloned()
     }
 
+    /// Makes ready for a client's entries.
+    pub fn enrol(&mut self, caller: Caller) {
+        self.owners.entry(caller.client).or_default().uid = caller.uid;
+    }
+
+    /// How many entries the user of an enrolled client has.
+    pub fn count_of_user(&self, client: Client) -> usize {
+        let uid = self.owners.get(&client).map(|owner| owner.uid);
+        uid.and_then(|uid| self.counts.get(&uid)).map_or(0, |n| *n)
+    }
+
     pub fn insert(&mut self, client: Client, entry: Entry) {
         let owner = self.owners.entry(client).or_default();
         owner.lost.remove(&entry.name);
-        owner.names.insert(entry.name.clone());
+        let is_new = owner.names.insert(entry.name.clone());
+        *self.counts.entry(owner.uid).or_default() += usize::from(is_new);
         self.entries.insert(entry.name.clone(), (client, entry));
     }
 
     pub fn remove(&mut self, name: &Name) -> Option<(Client, Entry)> {
         let (client, entry) = self.entries.remove(name)?;
-        self.owners.get_mut(&client)?.names.remove(name);
+        let owner = self.owners.get_mut(&client)?;
+        owner.names.remove(name);
+        self.counts.entry(owner.uid).and_modify(|count| *count -= 1);
         Some((client, entry))
     }
 
@@ -80,7 +97,7 @@ impl Table {
         self.owners.get_mut(&client)?.lost.pop_first()
     }
 
-    /// Hides a client's entries. Returns whether it ever had any.
+    /// Hides a client's entries. Returns whether it ever asked for any.
     pub fn end(&mut self, client: Client) -> bool {
         self.owners
             .get_mut(&client)

@@ -40,6 +40,11 @@ impl Service {
         }
     }
 
+    /// See [`Node::limit_users`].
+    pub fn limit_users(&mut self, entries: usize) {
+        self.node.limit_users(entries);
+    }
+
     /// When [`Service::advance`] next has something to do.
     #[inline]
     pub fn due(&self) -> Nanos {
