@@ -174,7 +174,7 @@ fn eight_senders_share_a_shallow_queue() {
             .map(|task| task.pending())
             .collect();
         assert!(
-            left.iter().all(|left| *left <= 100 * 2 / 3),
+            left.iter().all(|left| *left <= 50),
             "of 100, these were left: {left:?}"
         );
         cluster.settle(MINUTE);

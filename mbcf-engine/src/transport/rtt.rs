@@ -37,7 +37,7 @@ impl Rtt {
     }
 
     /// How long to wait for an answer after `misses` timeouts in a row. It doubles only every
-    /// second time: where other senders keep a queue full, a faster retreat shuts us out of it.
+    /// fourth time: where other senders keep a queue full, a faster retreat shuts us out of it.
     #[inline]
     pub fn timeout(&self, misses: u32) -> Nanos {
         let measured = self
@@ -46,7 +46,7 @@ impl Rtt {
         let longest = LONGEST_TIMEOUT.max(self.smoothed.unwrap_or_default() * 2);
         measured
             .unwrap_or(FIRST_TIMEOUT)
-            .backed_off(misses / 2, longest)
+            .backed_off(misses / 4, longest)
     }
 
     /// How long a frame that has been overtaken may still turn up.
