@@ -191,7 +191,7 @@ fn a_peer_that_asks_for_replies_and_takes_none_costs_bounded_memory() {
     frame::begin(&mut bytes, &tasks);
     let end = (0..80).fold(BODY, |end, _| read.emit(&mut bytes, end).1);
     for _ in 0..20_000 {
-        let len = frame::seal(&mut bytes, end, &envelope);
+        let len = frame::finish(&mut bytes, end, &envelope);
         target.engine.receive(target.now, address(0), &bytes[..len]);
         target.engine.advance(target.now, &mut target.outgoing);
         envelope.seq += 1;

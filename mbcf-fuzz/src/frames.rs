@@ -86,7 +86,7 @@ fn forge(cluster: &Cluster, script: &mut Script<'_>) -> Packet {
             }
         }
     }
-    let len = frame::seal(&mut bytes, end, &envelope);
+    let len = frame::finish(&mut bytes, end, &envelope);
     bytes.truncate(len);
     if sealer.is_some() {
         bytes = reseal(&bytes, mac, parsed.stamp, &cluster.keyring, script);

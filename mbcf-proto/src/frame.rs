@@ -258,13 +258,13 @@ pub fn begin(frame: &mut [u8], tasks: &Tasks) {
 ///
 /// If the frame has no room for the trailer.
 #[inline]
-pub fn seal(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
+pub fn finish(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
     let len = enclose(frame, end, envelope);
     add_crc(&mut frame[..len]);
     len
 }
 
-/// As [`seal`], but leaves out the CRC.
+/// As [`finish`], but leaves out the CRC.
 #[inline]
 pub fn enclose(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
     let (seq, ack) = (envelope.seq.0, envelope.ack.0);

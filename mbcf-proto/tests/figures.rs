@@ -103,7 +103,7 @@ fn a_whole_frame_follows_figures_1_and_2() {
     let mut made = [0; 128];
     frame::begin(&mut made, &TASKS);
     let end = emit(&request(Op::Write, Flags::empty()), &mut made);
-    let len = frame::seal(&mut made, end, &envelope);
+    let len = frame::finish(&mut made, end, &envelope);
     assert_eq!(made[..len], expected);
 
     expected.extend([0xee; 9]);
@@ -219,7 +219,7 @@ fn control_messages_follow_the_protocol_page() {
         let mut made = [0xff; 128];
         let end = message.emit(&mut made);
         assert_eq!(made[BODY..end], bytes(text));
-        frame::seal(&mut made, end, &Envelope::default());
+        frame::finish(&mut made, end, &Envelope::default());
         assert_eq!(
             Frame::parse(&made).unwrap().kind(),
             Ok(Kind::Control(message))

@@ -50,7 +50,7 @@ fn random_frame(
         each(tasks, request, data.to_vec());
         end = next;
     }
-    let len = frame::seal(&mut bytes, end, &Envelope::default());
+    let len = frame::finish(&mut bytes, end, &Envelope::default());
     bytes.truncate(len);
     (bytes, end)
 }
@@ -96,7 +96,7 @@ fn garbage_under_a_good_crc_gives_sound_commands_or_one_error() {
         let mut random = Rng::with_seed(seed);
         let (mut bytes, end) = random_frame(&mut random, |_, _, _| {});
         (0..4).for_each(|_| bytes[random.usize(BODY..end)] = random.u8(..));
-        frame::seal(&mut bytes, end, &Envelope::default());
+        frame::finish(&mut bytes, end, &Envelope::default());
         let frame = Frame::parse(&bytes).unwrap();
         let mut body = frame.kind().into_iter().flat_map(|_| frame.commands());
         for item in body.by_ref().map_while(Result::ok) {

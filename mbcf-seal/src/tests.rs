@@ -23,7 +23,7 @@ fn sealer(secrets: &[Secret], life: Life) -> Sealer {
 /// A plain frame with `len` bytes of commands, in which no two neighbouring bytes are alike.
 fn plain(len: usize) -> Vec<u8> {
     let mut bytes = Vec::from_iter((0..BODY + len + TRAILER).map(|at| at as u8));
-    frame::seal(&mut bytes, BODY + len, &Envelope::default());
+    frame::finish(&mut bytes, BODY + len, &Envelope::default());
     bytes[BODY + len..][..28].copy_from_slice(&secret(100).0[..28]);
     frame::add_crc(&mut bytes);
     bytes

@@ -364,7 +364,7 @@ fn inventions(victim: Address) -> Vec<Packet> {
         let (mut bytes, cluster) = (vec![0; 128], ClusterId::named("sim"));
         frame::begin(&mut bytes, &Tasks::default());
         let end = message.emit(&mut bytes) - cut;
-        let len = frame::seal(
+        let len = frame::finish(
             &mut bytes,
             end,
             &Envelope {

@@ -304,7 +304,7 @@ impl Channel {
         let Some(mut draft) = self.unsequenced.take() else {
             return false;
         };
-        let frame = draft.seal(&self.envelope(cx));
+        let frame = draft.enclose(&self.envelope(cx));
         let egress = &mut cx.outbox.egress;
         egress.send(wire, &self.route, &mut [frame], &mut cx.counters);
         draft.discard(&mut cx.pool);

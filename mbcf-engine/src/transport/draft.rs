@@ -80,7 +80,7 @@ impl Draft {
 
     /// The frame, which lacks only its CRC or seal.
     #[inline]
-    pub fn seal(&mut self, envelope: &Envelope) -> &mut [u8] {
+    pub fn enclose(&mut self, envelope: &Envelope) -> &mut [u8] {
         let len = frame::enclose(&mut self.buffer, self.end, envelope);
         &mut self.buffer[..len]
     }

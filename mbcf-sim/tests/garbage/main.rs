@@ -103,7 +103,7 @@ fn mutate(packet: &Packet, random: &mut Rng) -> Packet {
             _ => bytes[at..at + 4].copy_from_slice(&(awkward(random) as u32).to_le_bytes()),
         }
     }
-    let len = frame::seal(&mut bytes, end, &envelope);
+    let len = frame::finish(&mut bytes, end, &envelope);
     bytes.truncate(len);
     Packet {
         bytes,
@@ -172,7 +172,7 @@ fn a_frame_above_the_largest_size_is_dropped() {
     let mut envelope = Frame::parse(&packet.bytes).unwrap().envelope;
     envelope.seq += 5;
     packet.bytes.resize(60_032, 0);
-    frame::seal(&mut packet.bytes, 60_000, &envelope);
+    frame::finish(&mut packet.bytes, 60_000, &envelope);
     cluster.network.schedule(cluster.now, packet);
     require_progress(&mut cluster, 0, 1);
     assert_eq!(

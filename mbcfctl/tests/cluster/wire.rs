@@ -83,7 +83,7 @@ fn malformed_frames_are_counted_by_reason_and_change_nothing() {
         let mut frame = patched(at, bytes);
         frame[41] |= 0x80;
         let envelope = Frame::parse(&good).unwrap().envelope;
-        frame::seal(&mut frame, end_of_commands(&good), &envelope);
+        frame::finish(&mut frame, end_of_commands(&good), &envelope);
         frame
     };
     for (reason, frame) in [

@@ -96,7 +96,7 @@ fn a_frame_is_marked_exactly_if_the_crate_refuses_it() {
             }
             // With a good CRC, the damage reaches the commands.
             if (24..end).contains(&at) {
-                frame::seal(&mut frame, end, &envelope);
+                frame::finish(&mut frame, end, &envelope);
                 packets.push(Packet::new(frame));
             }
         }

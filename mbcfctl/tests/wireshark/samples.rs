@@ -56,7 +56,7 @@ impl Draft {
     }
 
     pub fn seal(mut self, envelope: &Envelope) -> Vec<u8> {
-        let len = frame::seal(&mut self.bytes, self.end, envelope);
+        let len = frame::finish(&mut self.bytes, self.end, envelope);
         self.bytes[..len].to_vec()
     }
 }

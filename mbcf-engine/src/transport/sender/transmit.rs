@@ -39,7 +39,7 @@ impl Sender {
         (self.lost > 0 || self.has_unsent()) && self.allowance() != (0, 0)
     }
 
-    /// Seals one batch, lost frames first, and offers it to `send`, which says how many it took.
+    /// Finishes one batch, lost frames first, and offers it to `send`, which says how many it took.
     /// The last frame asks for an acknowledgement if `envelope` does.
     #[inline]
     pub fn transmit(
@@ -53,9 +53,9 @@ impl Sender {
         let count = repeats + fresh;
         let ack_now = self.wants_ack(count, repeats) || envelope.ack_now;
         let (first, from) = (self.first, if repeats > 0 { 0 } else { self.sent });
-        let sealed = due(&mut self.frames, from, repeats, fresh).enumerate().map(
+        let enclosed = due(&mut self.frames, from, repeats, fresh).enumerate().map(
             |(place, (index, frame))| {
-                frame.draft.seal(&Envelope {
+                frame.draft.enclose(&Envelope {
                     seq: first + index as u32,
                     done: frame.done,
                     ack_now: ack_now && place + 1 == count,
@@ -63,7 +63,7 @@ impl Sender {
                 })
             },
         );
-        let taken = offer(sealed, count, send);
+        let taken = offer(enclosed, count, send);
 
         let repeated = taken.min(repeats);
         for (_, frame) in due(&mut self.frames, from, repeated, taken - repeated) {
