@@ -46,7 +46,8 @@ fn bash_completes_commands_and_flags() {
 
 #[test]
 fn the_manual_has_every_flag_of_the_daemon() {
-    let manual = fs::read_to_string(checkout().join("docs/installing.md")).unwrap();
+    let page = |name| fs::read_to_string(checkout().join("docs").join(name)).unwrap();
+    let manual = page("installing.md") + &page("reliability.md");
     let help = succeeds(Command::new(MBCFD).arg("--help"));
     let flags = help
         .lines()
