@@ -33,9 +33,10 @@ struct Worker {
     /// Where its own strip starts in any region.
     strip: usize,
     random: Rng,
+    /// Its upper half is the life, since a restarted daemon may give out a task number again.
     records_sent: u64,
-    /// The number of the last record from each sender.
-    records_seen: HashMap<String, u64>,
+    /// The number of the last record from each life.
+    records_seen: HashMap<u64, u64>,
 }
 
 #[test]
@@ -44,6 +45,11 @@ fn worker() {
     let Some(parent) = Line::to_parent() else {
         return;
     };
+    // Unwinding is slow enough for the next kill to hide a failed check.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("{panic}");
+        std::process::exit(1);
+    }));
     let (tally, life) = (parent.hear_handle(), parent.hear().parse().unwrap());
     let Err(error) = work(&parent, tally, life);
     assert!(ends_worker(&error), "{error}");
@@ -65,7 +71,7 @@ fn work(parent: &Line, tally: Handle, life: usize) -> Result<std::convert::Infal
         fifo: task.fifo(1 << 18)?,
         strip: FIRST_STRIP + life % (WORKERS * LIVES) * STRIP,
         random: Rng::with_seed(life as u64),
-        records_sent: 0,
+        records_sent: (life as u64) << 32,
         records_seen: HashMap::new(),
     };
     let inbox = format!("{:128}", worker.fifo.handle().to_string());
@@ -156,8 +162,7 @@ impl Worker {
             let number = u64::from_le_bytes(record.array(0).unwrap());
             let body = noise(number, record.len() - 8);
             assert_same(&record.to_vec()[8..], &body, "a record");
-            let sender = format!("{:?}", record.sender());
-            let last = self.records_seen.insert(sender, number);
+            let last = self.records_seen.insert(number >> 32, number);
             assert!(last < Some(number), "a record came twice or out of order");
         }
         Ok(())
