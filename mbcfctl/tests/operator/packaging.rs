@@ -181,5 +181,7 @@ fn cargo_installs_working_programs_from_a_clone() {
 #[ignore = "builds every crate again, which takes minutes"]
 fn every_crate_passes_cargo_package() {
     let mut package = cargo(["package", "--workspace", "--locked", "--allow-dirty"]);
+    // These only test the others, and use files of the checkout.
+    package.args(["--exclude", "mbcf-fuzz", "--exclude", "mbcf-loom"]);
     succeeds(package.current_dir(checkout()));
 }
