@@ -152,6 +152,8 @@ fn a_flood_on_the_socket_disturbs_nobody() {
         AtomicBool::new(false),
     );
     let pid = cluster.daemon_pid(1).unwrap();
+    // Its socket opens before its other descriptors do, but it answers only once it has them all.
+    assert_eq!(cluster.tasks(1), 0);
     let before = process::holdings(pid);
     thread::scope(|scope| {
         scope.spawn(|| {
