@@ -167,7 +167,7 @@ impl Daemon {
         });
     }
 
-    /// Sleeps until there may be work. Returns whether the poller is to be looked at.
+    /// Sleeps until there may be work. Returns whether it is time for [`Daemon::glance`].
     fn sleep(&mut self) -> bool {
         let mut ready = None;
         if let Some(timeout) = self.driver.rest().filter(|_| self.driver.engine.rest()) {
@@ -188,7 +188,8 @@ impl Daemon {
         {
             neighbours.clear_doorbell();
         }
-        ready.is_none_or(|ready| ready & 0b1 != 0)
+        // The poller does not tell again of those who are in the lobby already.
+        ready.is_none_or(|ready| ready & 0b1 != 0) || self.lobby.due() != Nanos::NEVER
     }
 
     /// Attends to everything but frames and ports.
