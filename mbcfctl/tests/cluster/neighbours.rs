@@ -122,13 +122,15 @@ fn glutton() {
     };
     let (at, attach) = (parent.hear_handle(), mbcf_user::Task::attach);
     let tasks: Vec<_> = std::iter::from_fn(|| attach().ok()).collect();
-    let mut throttled = (0..).filter(|key| {
-        let guess = PBox::nop(Handle::new(at.node(), at.task(), Key(*key), 0, 0));
-        fault(tasks[*key as usize % tasks.len()].call(&guess)) == Fault::Throttled
-    });
-    throttled.next();
+    let guess = |key| {
+        let guess = PBox::nop(Handle::new(at.node(), at.task(), Key(key), 0, 0));
+        fault(tasks[key as usize % tasks.len()].call(&guess))
+    };
+    // It is in a PID namespace of its own, and must end by itself when the lab does.
+    let mut faults = (0..).map(guess).take_while(|it| *it != Fault::DaemonGone);
+    faults.find(|it| *it == Fault::Throttled).unwrap();
     parent.say(tasks.len());
-    throttled.for_each(drop);
+    faults.for_each(drop);
 }
 
 #[test]
