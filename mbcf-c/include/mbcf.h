@@ -146,7 +146,7 @@ void *mbcf_ptr(mbcf_addr_t addr);
 #define MBCF_WRITE_ADD                     0x4d
 #define MBCF_WRITE_ADD_STAT                0x5d
 
-/* The guide gives these a code and no meaning. They are refused. */
+/* The guide gives these a code and no meaning. They are refused; only Rust tasks migrate. */
 #define MBCF_UPDATE                        0x43
 #define MBCF_INVALIDATE                    0x44
 #define MBCF_MIGRATION                     0x83

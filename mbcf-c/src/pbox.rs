@@ -110,7 +110,7 @@ impl MbcfPbox {
                 Err(Error::coded(code::KERNEL, Fault::Privileged))
             }
             Some(Command {
-                op: Op::Migration | Op::Update | Op::Invalidate,
+                op: Op::Migration | Op::Update | Op::Invalidate | Op::Copy | Op::Relay,
                 ..
             }) => Err(Error::coded(code::COMMAND, Fault::Unsupported)),
             Some(command) => Ok(command),

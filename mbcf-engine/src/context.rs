@@ -36,7 +36,7 @@ impl Context {
     pub fn new(config: Config, now: Nanos) -> Self {
         Self {
             now,
-            tasks: TaskTable::new(config.boot),
+            tasks: TaskTable::new(config.endpoint.node, config.boot),
             pool: Pool::default(),
             outbox: Outbox::new(&config),
             counters: Counters::default(),

@@ -8,6 +8,7 @@ use mbcf_shm::wake::Events;
 
 use crate::context::Context;
 use crate::directory::Directory;
+use crate::errand::{self, Allowances};
 use crate::intake::{Intake, Queues};
 use crate::local::Local;
 use crate::oversight::Strangers;
@@ -72,6 +73,7 @@ impl Engine {
     /// Says whose a task is. Until then it is user 0's.
     pub fn set_user(&mut self, task: TaskId, user: User) {
         self.intake.tries.sweep(self.cx.now);
+        self.intake.ordered_tries.sweep(self.cx.now);
         if let Some(task) = self.cx.tasks.get_mut(task) {
             task.user = user;
         }
@@ -84,7 +86,7 @@ impl Engine {
         }
     }
 
-    /// Has STOP refused for a task whose key is public.
+    /// Has STOP and COPY refused for a task whose key is public.
     pub fn forbid_stop(&mut self, task: TaskId) {
         if let Some(task) = self.cx.tasks.get_mut(task) {
             task.memory.gate.is_propped = true;
@@ -154,7 +156,11 @@ impl Engine {
             return false;
         }
         let departures_due = self.intake.departures.advance(&mut queues, cx);
-        self.local.run(cx);
+        queues.local.run(cx);
+        if !cx.tasks.errands.get_mut().is_empty() {
+            let (own, ordered) = (&mut self.intake.tries, &mut self.intake.ordered_tries);
+            errand::run(&mut queues, Allowances { own, ordered }, cx);
+        }
         // A channel's first frames must not overtake the ACCEPT that tells the peer of it.
         cx.outbox.flush(wire, &mut cx.counters);
         let peers_due = self.peers.advance(cx, &mut self.directory, wire);
@@ -162,7 +168,7 @@ impl Engine {
             .min(departures_due)
             .min(self.directory.advance(cx));
         cx.outbox.flush(wire, &mut cx.counters);
-        if !self.local.flows.is_empty() {
+        if !self.local.flows.is_empty() || cx.tasks.errands.get_mut().is_due() {
             self.deadline = now;
         }
         requests || self.deadline <= now
@@ -223,7 +229,9 @@ impl Engine {
 
     /// Whether nothing is queued, and no peer owes us anything.
     pub fn is_settled(&self) -> bool {
-        self.local.flows.is_empty() && !self.peers.iter().any(Peer::is_waiting)
+        self.local.flows.is_empty()
+            && !self.cx.tasks.errands.borrow().is_due()
+            && !self.peers.iter().any(Peer::is_waiting)
     }
 
     /// Ends every channel, so that peers need not wait to find that we have gone. Operations that

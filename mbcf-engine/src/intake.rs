@@ -34,6 +34,8 @@ pub(crate) struct Intake {
     pub expelled: Vec<TaskId>,
     pub departures: Departures,
     pub tries: Tries,
+    /// For what tasks send on the orders of others.
+    pub ordered_tries: Tries,
 }
 
 impl Intake {
@@ -140,13 +142,28 @@ fn admit(
     cx.counters.operations += 1;
     let task = cx.tasks.seated_mut(ticket.seat);
     let operation = Operation::new(descriptor, task)?;
-    let (node, tasks, user) = (operation.node, operation.tasks, task.user);
+    let target = (operation.node, operation.tasks.target);
+    if task.losses.forbid(target, task.rings.heard()) {
+        return Err(Fault::AfterLoss);
+    }
+    enqueue(ticket, operation, queues, tries, cx)
+}
+
+/// Puts an operation behind its task's others for the same destination.
+#[inline(always)]
+pub(crate) fn enqueue(
+    ticket: Ticket,
+    operation: Operation,
+    queues: &mut Queues<'_>,
+    tries: &mut Tries,
+    cx: &mut Context,
+) -> Result<(), Fault> {
+    let (node, tasks) = (operation.node, operation.tasks);
+    let user = cx.tasks.seated(ticket.seat).user;
     if node > NodeId::MAX {
         return Err(Fault::Unreachable);
     } else if usize::from(tasks.target.lane().0) >= LANES {
         return Err(Fault::NoSuchTask);
-    } else if task.losses.forbid((node, tasks.target), task.rings.heard()) {
-        return Err(Fault::AfterLoss);
     } else if !tries.allow(user, (node, tasks.target), tasks.target_key, cx.now) {
         return Err(Fault::Throttled);
     }
@@ -162,7 +179,7 @@ fn admit(
         .seated_mut(ticket.seat)
         .admit(ticket.slot, operation);
     flows.push(&mut cx.tasks, ticket);
-    if descriptor.command & Flags::DEBUG_DISP.bits() != 0 {
+    if operation.request.command.flags.contains(Flags::DEBUG_DISP) {
         let request = operation.request;
         let line = format_args!(
             "sending {} from task {} to node {node} task {}: addr {:#x} len {}",

@@ -20,6 +20,7 @@ mod directory;
 mod dispatch;
 mod egress;
 mod engine;
+mod errand;
 mod flows;
 mod guessing;
 mod ingress;

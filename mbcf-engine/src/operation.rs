@@ -1,13 +1,14 @@
 //! An operation that a task has handed in, from its descriptor to its completion.
 
 use mbcf_proto::body::Tasks;
-use mbcf_proto::layout::{Descriptor, IN_PORT};
+use mbcf_proto::layout::{Descriptor, IN_PORT, Rights};
 use mbcf_proto::{
     Class, Command, Fault, Flags, Key, MAX_RECORD, NodeId, Op, Request, Status, TaskId,
 };
 use mbcf_shm::Source;
 use mbcf_shm::port::Slot;
 
+use crate::space::Caller;
 use crate::task::{Memory, Task};
 
 /// The engine's private, checked copy of an operation.
@@ -24,6 +25,8 @@ pub(crate) struct Operation {
     /// The local addresses that belong to `start`.
     data: u64,
     result: u64,
+    /// For an errand: whose order it is. It sends only what that task could still read.
+    orderer: Option<Caller>,
     /// The outcome so far. The first failure stands.
     pub status: Status,
     /// Commands that have been sent and not yet accounted for.
@@ -80,11 +83,40 @@ impl Operation {
             end,
             data: descriptor.data,
             result: descriptor.result,
+            orderer: None,
             status: Ok(op.success(len)),
             unanswered: 0,
             queued: true,
             next: Slot::default(),
         })
+    }
+
+    /// A leg of one of the errands of `source`, whose data lies at `data`.
+    pub fn ordered(
+        request: Request,
+        source: &Task,
+        (orderer, data): (Caller, u64),
+        ((node, target), target_key): (Caller, Key),
+    ) -> Self {
+        Self {
+            request,
+            node,
+            tasks: Tasks {
+                source: source.id,
+                source_key: source.key,
+                target,
+                target_key,
+            },
+            start: 0,
+            end: request.len,
+            data,
+            result: 0,
+            orderer: Some(orderer),
+            status: Ok(request.command.op.success(request.len)),
+            unanswered: 0,
+            queued: true,
+            next: Slot::default(),
+        }
     }
 
     /// The bytes that have not been sent or asked for yet.
@@ -105,9 +137,17 @@ impl Operation {
             return Ok(Source::default());
         }
         let addr = self.data + (self.request.offset - self.start);
-        match memory.local(addr, self.remaining()) {
+        let (len, space) = (self.remaining(), &memory.space);
+        let span = match self.orderer {
+            None => memory.local(addr, len),
+            Some(_) => space
+                .exported(addr, len, Rights::READ, || self.orderer)
+                .ok(),
+        };
+        match span {
             Some(span) => Ok(span.source()),
             None if self.has_begun() => Err(Fault::Interrupted),
+            None if self.orderer.is_some() => Err(Fault::OutOfRange),
             None => Err(Fault::BadLocalAddress),
         }
     }

@@ -171,8 +171,10 @@ fn deliver<'a>(
     }
     let call = Call {
         target: &target.memory,
+        errands: &tasks.errands,
+        here: tasks.node,
         node: arrival.node,
-        sender: arrival.tasks.source,
+        tasks: arrival.tasks,
         request,
         data: arrival.data,
     };

@@ -1,15 +1,17 @@
 //! The tasks that an engine serves.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Release;
 
 use mbcf_proto::layout::IN_PORT;
-use mbcf_proto::{Command, Endpoint, Fault, Key, Lane, Status, TaskId};
+use mbcf_proto::{Command, Endpoint, Fault, Key, Lane, NodeId, Status, TaskId};
 use mbcf_shm::Span;
-use mbcf_shm::port::{EngineSide, Port, Slot};
+use mbcf_shm::port::{EngineSide, Port, SLOTS, Slot};
 use mbcf_shm::wake::Events;
 
+use crate::errand::Errands;
 use crate::guessing::Watch;
 use crate::losses::Losses;
 use crate::operation::Operation;
@@ -54,7 +56,7 @@ pub(crate) struct Task {
     pub memory: Memory,
     pub rings: EngineSide,
     pub losses: Losses,
-    /// By slot. It grows as higher slots are used.
+    /// By slot, with those of its errands after the port's. It grows as higher slots are used.
     operations: Vec<Option<Operation>>,
     pub under_way: usize,
     /// It has detached, and stays only until its operations have ended.
@@ -69,22 +71,22 @@ impl Task {
     /// Takes in an operation. Its slot must be free.
     #[inline]
     pub fn admit(&mut self, slot: Slot, operation: Operation) {
-        if self.operations.len() <= slot.index() {
-            self.operations.resize(slot.index() + 1, None);
+        if self.operations.len() <= usize::from(slot.0) {
+            self.operations.resize(usize::from(slot.0) + 1, None);
         }
-        self.operations[slot.index()] = Some(operation);
+        self.operations[usize::from(slot.0)] = Some(operation);
         self.under_way += 1;
     }
 
     #[inline]
     pub fn is_busy(&self, slot: Slot) -> bool {
-        matches!(self.operations.get(slot.index()), Some(Some(_)))
+        matches!(self.operations.get(usize::from(slot.0)), Some(Some(_)))
     }
 
     /// An operation that is under way, and the memory it refers to.
     #[inline]
     pub fn operation(&mut self, slot: Slot) -> (&mut Operation, &Memory) {
-        let operation = self.operations[slot.index()].as_mut();
+        let operation = self.operations[usize::from(slot.0)].as_mut();
         (
             operation.expect("flows and channels hold only live slots"),
             &self.memory,
@@ -115,6 +117,10 @@ pub(crate) struct Ticket {
 /// The table of tasks, by seat.
 #[derive(Debug)]
 pub(crate) struct TaskTable {
+    /// The node that they are on.
+    pub node: NodeId,
+    /// A command has only a shared view of the table, and COPY adds to these.
+    pub errands: RefCell<Errands>,
     seats: Vec<Option<Box<Task>>>,
     vacant: VecDeque<u16>,
     generation: u32,
@@ -123,8 +129,10 @@ pub(crate) struct TaskTable {
 }
 
 impl TaskTable {
-    pub fn new(generation: u32) -> Self {
+    pub fn new(node: NodeId, generation: u32) -> Self {
         Self {
+            node,
+            errands: RefCell::default(),
             seats: Vec::new(),
             vacant: VecDeque::new(),
             generation,
@@ -238,12 +246,17 @@ impl TaskTable {
         let (request, status) = (&operation.request, operation.status);
         let word = (request.status_addr != 0).then_some((request.command, request.status_addr));
         let target = (operation.node, operation.tasks.target);
-        task.operations[ticket.slot.index()] = None;
+        task.operations[usize::from(ticket.slot.0)] = None;
         task.under_way -= 1;
-        task.complete(ticket.slot, word, status);
         if let Err(fault) = status {
             counters.count_failure(fault);
-            if fault.is_loss() {
+        }
+        if usize::from(ticket.slot.0) >= SLOTS {
+            let id = task.id;
+            self.errands.get_mut().arrived(id, ticket.slot, status);
+        } else {
+            task.complete(ticket.slot, word, status);
+            if status.is_err_and(Fault::is_loss) {
                 task.losses.note(target, task.rings.completed());
             }
         }

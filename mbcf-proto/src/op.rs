@@ -122,6 +122,8 @@ operations! {
     Update = 0x43, "UPDATE", Write, TYPE_2;
     /// Has a code in the guide and no meaning; always refused.
     Invalidate = 0x44, "INVALIDATE", Write, TYPE_2N;
+    /// Has the target's engine send bytes on, as an [`Order`](crate::Order) says. Not in the guide.
+    Copy = 0x45, "COPY", Write, TYPE_2;
     /// Takes bytes out of a stream.
     StreamRead = 0x46, "STREAM_READ", Read, TYPE_2N;
     /// Appends bytes to a stream.
@@ -138,13 +140,15 @@ operations! {
     CmpSwapAny = 0x4c, "CMP_SWAP_ANY", Atomic, TYPE_4;
     /// Writes bytes, then adds to a 64-bit counter. Not in the guide.
     WriteAdd = 0x4d, "WRITE_ADD", Write, TYPE_4;
+    /// A WRITE or WRITE_ADD for which its sender does not answer. Not in the guide.
+    Relay = 0x4e, "RELAY", Write, TYPE_4;
     /// Combines bytes with the target's by a [`Logic`] operation.
     Logical = 0x4f, "LOGICALop", Write, TYPE_3;
     /// Appends to a task's queue. A kernel command.
     TaskQueue = 0x81, "WTASKQ", Write, TYPE_1;
     /// Tells the target that a task has ended. A kernel command.
     TaskEnd = 0x82, "TASK_END", Write, TYPE_0;
-    /// Has a code in the guide and no meaning; always refused.
+    /// Writes part of a task's image. It passes USER_STOP, and needs no privilege.
     Migration = 0x83, "MIGRATION", Write, TYPE_2;
     /// An aligned write into another task. A kernel command.
     BlkWriteCtx = 0x84, "BLKWRITE_CTX", Write, TYPE_2BC;
@@ -199,10 +203,11 @@ impl Op {
         self.fields().contains(Fields::CTX)
     }
 
-    /// Whether only daemons and privileged tasks may send it.
+    /// Whether only daemons and privileged tasks may send it. MIGRATION has a kernel command's
+    /// code, but here it is the task that moves itself.
     #[inline]
     pub fn is_kernel(self) -> bool {
-        self as u32 & 0x80 != 0
+        self as u32 & 0x80 != 0 && self != Self::Migration
     }
 
     /// Whether it appends a record to a FIFO.

@@ -61,7 +61,7 @@ faults! {
     Stopped = -48, None, "delivery to the target task is stopped; resume it first";
     Unsupported = -49, None, "the command is not supported; use one that the protocol page lists as served";
     Privileged = -50, None, "only daemons and privileged tasks may send kernel commands; use the user form";
-    Overloaded = -51, None, "the target has no room for more replies to this sender, or for reassembly; try again later, or raise its daemon's max-reassembly";
+    Overloaded = -51, None, "the target has no room for more replies to this sender, for more copies, or for reassembly; try again later, or raise its daemon's max-reassembly";
     Interrupted = -52, Partial, "the memory was withdrawn while the operation was under way, so only its first part landed; repeat it on a live region";
     BadLocalAddress = -53, None, "the data, result or status address is not in this task's exported memory; check the offset and length";
     Unreachable = -54, None, "the node does not answer, and nothing was sent; check that its daemon runs on the same network and cluster";
@@ -134,7 +134,7 @@ impl Op {
         matches!(
             self,
             Write | BlkWrite | WriteFlag | WriteAdd | WriteCtx | BlkWriteCtx
-        ) || matches!(self, Self::WriteNotify)
+        ) || matches!(self, Self::WriteNotify | Self::Relay | Self::Migration)
     }
 
     /// The STAT value of an ordinary success on `len` bytes. It is never 0, so that a sender

@@ -37,7 +37,9 @@ mod attach;
 mod backend;
 mod calls;
 mod control;
+mod copy;
 pub mod dir;
+mod errands;
 mod error;
 mod events;
 mod fence;
@@ -58,6 +60,7 @@ mod signal;
 mod task;
 
 pub use attach::Options;
+pub use copy::{Copier, Copying};
 pub use error::{Error, Failure, Result};
 pub use events::EventSource;
 pub use fence::{Counts, Fence};

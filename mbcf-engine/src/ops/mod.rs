@@ -4,6 +4,7 @@
 //! changes nothing.
 
 mod atomic;
+mod copy;
 mod logical;
 mod notify;
 mod queue;
@@ -12,14 +13,17 @@ mod task;
 mod write;
 mod zbuf;
 
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::Acquire;
 use std::sync::atomic::fence;
 
+use mbcf_proto::body::Tasks;
 use mbcf_proto::layout::{RecordHeader, Rights};
-use mbcf_proto::{Fault, Flags, NodeId, Op, Request, TaskId};
+use mbcf_proto::{Fault, Flags, NodeId, Op, Request};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
 
+use crate::errand::Errands;
 use crate::space::Caller;
 use crate::task::Memory;
 pub(crate) use task::{Gate, screen};
@@ -28,8 +32,12 @@ pub(crate) use task::{Gate, screen};
 #[derive(Clone, Copy)]
 pub(crate) struct Call<'a> {
     pub target: &'a Memory,
+    pub errands: &'a RefCell<Errands>,
+    /// The target's node.
+    pub here: NodeId,
+    /// The sender's.
     pub node: NodeId,
-    pub sender: TaskId,
+    pub tasks: &'a Tasks,
     pub request: &'a Request,
     /// The data of this part, or of the whole record.
     pub data: Source<'a>,
@@ -69,9 +77,12 @@ pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outc
     match call.request.command.op {
         Op::Nop => Ok(Outcome::new(1, Events::empty())),
         Op::Write | Op::BlkWrite | Op::WriteCtx | Op::BlkWriteCtx => write::write(call),
+        Op::Migration => write::write(call),
         Op::WriteFlag => write::write_flag(call),
         Op::WriteAdd => write::write_add(call),
         Op::WriteNotify => notify::write(call),
+        Op::Copy => copy::order(call),
+        Op::Relay => copy::relay(call),
         Op::Read => {
             // READs see memory in the order they were issued. On x86 this is no instruction.
             fence(Acquire);
@@ -95,9 +106,10 @@ pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outc
 }
 
 impl<'a> Call<'a> {
+    /// A RELAY is sent on somebody's orders, so it has none of its sender's own rights.
     #[inline]
     fn caller(&self) -> Option<Caller> {
-        Some((self.node, self.sender))
+        (self.request.command.op != Op::Relay).then_some((self.node, self.tasks.source))
     }
 
     /// The target's bytes at an address that the sender gave.
@@ -176,7 +188,7 @@ impl<'a> Call<'a> {
                 RecordHeader::STRANGER
             },
             node: self.node.0,
-            task: self.sender.0,
+            task: self.tasks.source.0,
             len: len as u32,
         }
     }

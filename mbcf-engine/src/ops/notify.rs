@@ -26,7 +26,7 @@ pub(super) fn write<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
         kind: WRITTEN,
         condition: EVERY_TIME_NONBLK,
         node: call.node.0,
-        task: call.sender.0,
+        task: call.tasks.source.0,
         ..Invocation::default()
     });
     Ok(call.success(Events::WRITE | Events::SIGNAL))

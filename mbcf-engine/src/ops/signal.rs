@@ -47,7 +47,7 @@ pub(super) fn raise<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
             condition: signal.condition,
             len: data.len() as u32,
             node: call.node.0,
-            task: call.sender.0,
+            task: call.tasks.source.0,
         });
     }
     let blocked = runs && port.signal_mask().load(Acquire) != 0;
@@ -118,6 +118,7 @@ fn store(call: &Call<'_>, signal: &SignalHeader, data: Source<'_>) -> Result<u64
 fn note_sender(call: &Call<'_>, signal: Span<'_>) {
     let word = |offset| signal.u32_at(offset).into_iter();
     word(offset_of!(SignalHeader, last_node)).for_each(|node| node.store(call.node.0, Relaxed));
-    word(offset_of!(SignalHeader, last_task)).for_each(|task| task.store(call.sender.0, Relaxed));
+    word(offset_of!(SignalHeader, last_task))
+        .for_each(|task| task.store(call.tasks.source.0, Relaxed));
     word(offset_of!(SignalHeader, count)).for_each(|count| _ = count.fetch_add(1, AcqRel));
 }

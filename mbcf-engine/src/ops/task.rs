@@ -18,7 +18,7 @@ const FOR_GOOD: u8 = 4;
 #[derive(Debug, Default)]
 pub(crate) struct Gate {
     shut: Cell<u8>,
-    /// Nobody may stop the task.
+    /// Its key is public, so nobody may stop it or give it orders.
     pub is_propped: bool,
 }
 
@@ -67,6 +67,9 @@ pub(crate) fn screen<'a>(
             .filter(|task| task.id != TaskId::SERVICE)
             .ok_or(Fault::NoSuchTask),
         Op::UserStop | Op::UserResume => Ok(target),
+        Op::Migration if target.memory.gate.shut_by() == Some(Authority::User) => Ok(target),
+        // This only asks about an order that was taken before the stop.
+        Op::Copy if arrival.request.len == 0 => Ok(target),
         _ if op.is_kernel() => Ok(target),
         _ => Err(Fault::Stopped),
     }

@@ -52,7 +52,7 @@ impl Model {
         match op {
             Op::Nop => Ok((1, Vec::new())),
             Op::Read => Ok((1, self.memory.at(addr, len, Rights::READ)?.to_vec())),
-            Op::Write | Op::BlkWrite => self.memory.write(action).and(count),
+            Op::Write | Op::BlkWrite | Op::Migration => self.memory.write(action).and(count),
             Op::WriteFlag | Op::WriteAdd => self.memory.write_and_announce(action).and(count),
             Op::Logical => self.memory.combine(action).and(count),
             Op::Swap | Op::CmpSwap | Op::CmpSwapAny | Op::FetchAdd => {

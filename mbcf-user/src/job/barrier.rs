@@ -1,35 +1,60 @@
 //! A dissemination barrier: in round `r` a rank tells the one `2^r` ahead that it has come, and
 //! hears the same from the one `2^r` behind.
 //!
+//! A rank either tells the others itself, round by round, or posts the barrier: it gives its own
+//! engine an order for each round, whose trigger is the round before.
+//!
 //! A rank that waits long checks that the one it waits for still exists. One that finds a rank
 //! gone tells all those ahead of it, which would otherwise wait for it for ever.
 
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
-use crate::{Error, Fault, Handle, PBox, Pending, Region, Result, Rights, Task};
+use crate::errands::{self, Errand, Reports};
+use crate::{Error, Fault, Handle, PBox, Region, Result, Rights, Task};
 
-/// Each round has two words, which only that round's sender writes: how many barriers it has
-/// reached, then one more than a rank that it has found gone.
-const ROUND_BYTES: usize = 8;
+/// Each round has three 64-bit words. Only that round's sender writes the first two: how many
+/// barriers it has reached, and one more than a rank that it has found gone. The third takes the
+/// report of our own order.
+const ROUND_BYTES: usize = 24;
+const WARNING: usize = 8;
+const REPORT: usize = 16;
 const ROUNDS: usize = super::MAX_RANKS.ilog2() as usize;
 
 /// How long a rank is waited for before it is checked on.
 const VIGIL: Duration = Duration::from_millis(200);
 
+/// A rank's place in one round.
+#[derive(Clone, Copy)]
+struct Round {
+    /// The offset of its words.
+    at: usize,
+    ahead: usize,
+    behind: usize,
+}
+
+/// One rank's side of the barrier. `ranks` has each rank's words.
 #[derive(Debug)]
 pub(super) struct Barrier {
     words: Region,
-    count: u32,
+    reports: Reports,
+    rank: usize,
+    count: u64,
+    /// The orders of a barrier that has been posted and not waited for.
+    posted: Option<Vec<Errand>>,
     lost: Option<usize>,
 }
 
 impl Barrier {
-    pub fn new(task: &Task) -> Result<Self> {
-        let words = task.export_with(ROUNDS * ROUND_BYTES, Rights::WRITE)?;
+    pub fn new(task: &Task, rank: usize) -> Result<Self> {
+        let words = task.export_with(ROUNDS * ROUND_BYTES, Rights::WRITE | Rights::ATOMIC)?;
+        let reports = (0..ROUNDS).map(|round| round * ROUND_BYTES + REPORT);
         Ok(Self {
+            reports: Reports::new(words.clone(), reports),
             words,
+            rank,
             count: 0,
+            posted: None,
             lost: None,
         })
     }
@@ -38,85 +63,138 @@ impl Barrier {
         self.words.addr()
     }
 
-    pub fn pass(&mut self, rank: usize, ranks: &[Handle]) -> Result<()> {
-        if let Some(lost) = self.lost {
-            return Err(Error::RankLost(lost));
-        }
-        self.count = self.count.wrapping_add(1);
-        let outcome = self.run_rounds(rank, ranks);
-        if let Err(Error::RankLost(lost)) = outcome {
-            self.lost = Some(lost);
-            let warn = |(round, ahead, _): (usize, usize, usize)| {
-                self.store(ranks[ahead].at(round * ROUND_BYTES + 4), lost as u32 + 1)
-            };
-            let warnings: Vec<_> = rounds(rank, ranks.len()).flat_map(warn).collect();
-            // Some of those may have gone as well.
-            warnings.into_iter().for_each(|warning| _ = warning.wait());
-        }
-        outcome
-    }
-
-    fn run_rounds(&self, rank: usize, ranks: &[Handle]) -> Result<()> {
+    pub fn pass(&mut self, ranks: &[Handle]) -> Result<()> {
+        self.begin()?;
         let mut sent = Vec::new();
-        let heard = rounds(rank, ranks.len()).try_for_each(|(round, ahead, behind)| {
-            sent.push((
-                ahead,
-                self.store(ranks[ahead].at(round * ROUND_BYTES), self.count)?,
-            ));
-            self.hear(round, behind, ranks[behind])
+        let heard = self.rounds(ranks).try_for_each(|round| {
+            let word = ranks[round.ahead].at(round.at);
+            let news = PBox::write_add(word, &[], word, 1).stat();
+            sent.push((round.ahead, self.words.task().start(&news)?));
+            self.hear(round, ranks)
         });
         // Each is waited for even after a failure, or the task's next fence would report it.
-        sent.into_iter().fold(heard, |outcome, (ahead, pending)| {
+        let outcome = sent.into_iter().fold(heard, |outcome, (ahead, pending)| {
             outcome.and(
                 pending
                     .wait()
                     .map(drop)
                     .map_err(|error| blame(error, ahead)),
             )
-        })
+        });
+        self.conclude(outcome, ranks)
     }
 
-    fn store(&self, word: Handle, value: u32) -> Result<Pending> {
-        self.words
-            .task()
-            .start(&PBox::write_flag(word, &[], word, value).stat())
+    pub fn post(&mut self, ranks: &[Handle]) -> Result<()> {
+        self.begin()?;
+        let mut trigger = 0;
+        let orders = self.rounds(ranks).map(|round| {
+            let word = ranks[round.ahead].at(round.at);
+            let mut order = errands::order(word, 0, Some(word.addr()));
+            (order.trigger, order.threshold) = (trigger.into(), self.count.into());
+            trigger = self.addr() + round.at as u64;
+            self.reports.order(ranks[self.rank], order)
+        });
+        // With some rounds ordered and some not, this rank can take no further part.
+        let posted = orders
+            .collect::<Result<_>>()
+            .map_err(|error| blame(error, self.rank));
+        let outcome = posted.map(|errands| self.posted = Some(errands));
+        self.conclude(outcome, ranks)
     }
 
-    fn hear(&self, round: usize, behind: usize, theirs: Handle) -> Result<()> {
-        let word = |offset| {
-            self.words
-                .atomic_u32(round * ROUND_BYTES + offset)
-                .load(Acquire)
-        };
+    /// Whether every round of the latest barrier has been heard, or never will be.
+    pub fn is_over(&self, ranks: &[Handle]) -> bool {
+        let mut verdicts = self.rounds(ranks).map(|round| self.verdict(round));
+        self.lost.is_some()
+            || verdicts
+                .find(|it| !matches!(it, Some(Ok(()))))
+                .is_none_or(|it| it.is_some())
+    }
+
+    pub fn wait(&mut self, ranks: &[Handle]) -> Result<()> {
+        self.check_intact()?;
+        let errands = self.posted.take();
+        let errands = errands
+            .ok_or_else(|| Error::invalid("no barrier is posted; call post_barrier first"))?;
+        let outcome = self
+            .rounds(ranks)
+            .zip(errands)
+            .try_for_each(|(round, errand)| {
+                let told = self.reports.wait(errand)?;
+                told.map_err(|_| Error::RankLost(round.ahead))?;
+                self.hear(round, ranks)
+            });
+        self.conclude(outcome, ranks)
+    }
+
+    fn check_intact(&self) -> Result<()> {
+        self.lost.map_or(Ok(()), |lost| Err(Error::RankLost(lost)))
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        self.check_intact()?;
+        if self.posted.is_some() {
+            return Err(Error::invalid(
+                "a barrier is posted already; call wait_barrier first",
+            ));
+        }
+        self.count += 1;
+        Ok(())
+    }
+
+    /// Remembers a lost rank, and warns those ahead.
+    fn conclude(&mut self, outcome: Result<()>, ranks: &[Handle]) -> Result<()> {
+        if let Err(Error::RankLost(lost)) = outcome {
+            self.lost = Some(lost);
+            let warn = |round: Round| {
+                let word = ranks[round.ahead].at(round.at + WARNING);
+                let warning = PBox::write_flag(word, &[], word, lost as u32 + 1).stat();
+                self.words.task().start(&warning)
+            };
+            let warnings: Vec<_> = self.rounds(ranks).flat_map(warn).collect();
+            // Some of those may have gone as well.
+            warnings.into_iter().for_each(|warning| _ = warning.wait());
+        }
+        outcome
+    }
+
+    fn verdict(&self, round: Round) -> Option<Result<()>> {
         // The warning is read first: a count that was sent before it is then seen too.
-        let verdict = || match (word(4), word(0).wrapping_sub(self.count).cast_signed()) {
-            (_, 0..) => Some(Ok(())),
-            (0, _) => None,
-            (lost, _) => Some(Err(Error::RankLost(lost as usize - 1))),
-        };
+        let warning = self.words.atomic_u32(round.at + WARNING).load(Acquire);
+        if self.words.atomic_u64(round.at).load(Acquire) >= self.count {
+            return Some(Ok(()));
+        }
+        let lost = (warning as usize).checked_sub(1)?;
+        Some(Err(Error::RankLost(lost)))
+    }
+
+    fn hear(&self, round: Round, ranks: &[Handle]) -> Result<()> {
         let task = self.words.task();
         loop {
-            let checked = match task.wait_until(VIGIL, || verdict().is_some()) {
-                Err(Error::TimedOut) => task.call(&PBox::nop(theirs)).map(drop),
+            let checked = match task.wait_until(VIGIL, || self.verdict(round).is_some()) {
+                Err(Error::TimedOut) => task.call(&PBox::nop(ranks[round.behind])).map(drop),
                 other => other,
             };
-            match (verdict(), checked) {
+            match (self.verdict(round), checked) {
                 (Some(verdict), _) => return verdict,
                 (None, Err(error)) if error.fault() != Some(Fault::Stopped) => {
-                    return Err(blame(error, behind));
+                    return Err(blame(error, round.behind));
                 }
                 (None, _) => {}
             }
         }
     }
-}
 
-/// Each round's number, the rank to tell and the rank to hear from.
-fn rounds(rank: usize, size: usize) -> impl Iterator<Item = (usize, usize, usize)> {
-    let steps = (0..)
-        .map(|round| (round, 1 << round))
-        .take_while(move |(_, step)| *step < size);
-    steps.map(move |(round, step)| (round, (rank + step) % size, (rank + size - step) % size))
+    fn rounds(&self, ranks: &[Handle]) -> impl Iterator<Item = Round> + use<> {
+        let (rank, size) = (self.rank, ranks.len());
+        let steps = (0..).map(|round| (round, 1 << round));
+        let steps = steps.take_while(move |(_, step)| *step < size);
+        steps.map(move |(round, step)| Round {
+            at: round * ROUND_BYTES,
+            ahead: (rank + step) % size,
+            behind: (rank + size - step) % size,
+        })
+    }
 }
 
 fn blame(error: Error, rank: usize) -> Error {

@@ -54,7 +54,7 @@ impl Job {
         let (secret, usher) = Secret::agree(&launch, &task, left())?;
         task.set_key(secret.key())?;
         // As the task's first region, it has the same address in every rank.
-        let barrier = Barrier::new(&task)?;
+        let barrier = Barrier::new(&task, launch.rank)?;
 
         let (directory, name) = (task.directory(), secret.name_of(launch.rank));
         directory
@@ -130,7 +130,28 @@ impl Job {
     pub fn barrier(&self) -> Result<()> {
         self.task.session.check_process()?;
         let fenced = self.task.fence();
-        lock(&self.barrier).pass(self.rank, &self.ranks).and(fenced)
+        lock(&self.barrier).pass(&self.ranks).and(fenced)
+    }
+
+    /// The first half of [`Job::barrier`]: waits for this rank's own operations, and leaves the rest
+    /// to the engines, which carry it forward while the ranks compute. Other ranks may pass the same
+    /// barrier with either form.
+    pub fn post_barrier(&self) -> Result<()> {
+        self.task.session.check_process()?;
+        let fenced = self.task.fence();
+        lock(&self.barrier).post(&self.ranks).and(fenced)
+    }
+
+    /// Whether the posted barrier is complete, or known to have failed. It only looks at memory, so
+    /// it does not find a rank that has ended; [`Job::wait_barrier`] does.
+    pub fn is_barrier_over(&self) -> bool {
+        lock(&self.barrier).is_over(&self.ranks)
+    }
+
+    /// The second half of [`Job::barrier`], which must follow each [`Job::post_barrier`].
+    pub fn wait_barrier(&self) -> Result<()> {
+        self.task.session.check_process()?;
+        lock(&self.barrier).wait(&self.ranks)
     }
 }
 

@@ -3,7 +3,8 @@
 //! A kernel command fails with [`Fault::Privileged`](crate::Fault::Privileged) unless its sender
 //! [is privileged](crate::Task::is_privileged). Like any other, it needs the target's key.
 
-use mbcf_proto::{Flags, Op, TaskId};
+use mbcf_proto::{Flags, Op, Order, TaskId};
+use zerocopy::IntoBytes;
 
 use super::{Data, PBox};
 use crate::Handle;
@@ -22,6 +23,29 @@ impl<'a> PBox<'a> {
     /// USER_RESUME: undoes USER_STOP.
     pub fn resume(task: Handle) -> Self {
         Self::bare(Op::UserResume, task, 0)
+    }
+
+    /// MIGRATION: a write that passes USER_STOP, for the image of a task that is moving.
+    pub fn migration(to: Handle, data: impl Into<Data<'a>>) -> Self {
+        Self::carrying(Op::Migration, to, data)
+    }
+
+    /// COPY: has the target's engine carry out an order.
+    pub(crate) fn copy(from: Handle, order: &'a Order) -> Self {
+        Self::carrying(Op::Copy, from, order.as_bytes()).stat()
+    }
+
+    /// COPY with no data: succeeds if an order has yet to report to the sender's word at `report`.
+    pub(crate) fn copy_query(task: Handle, report: u64) -> Self {
+        let mut pbox = Self::bare(Op::Copy, task, 0).stat();
+        pbox.descriptor.addr = report;
+        pbox
+    }
+
+    /// Stands in a failure for a write that another task sent on our orders.
+    pub(crate) fn relayed(to: Handle, len: usize) -> Self {
+        let cure = "this stands for a copy between other tasks; start it again with the Copier";
+        Self::bare(Op::Relay, to, len).require(false, cure)
     }
 
     /// WTASKQ, a kernel command: appends a record to the target's task queue.

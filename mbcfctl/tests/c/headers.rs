@@ -42,7 +42,8 @@ fn assert_values(values: impl IntoIterator<Item = (impl AsRef<str>, usize)>) {
 #[test]
 fn commands_and_flags_have_the_protocols_codes() {
     let mut values = Vec::new();
-    for &op in Op::ALL.iter().filter(|op| **op != Op::WriteNotify) {
+    let rust_only = [Op::WriteNotify, Op::Copy, Op::Relay];
+    for &op in Op::ALL.iter().filter(|op| !rust_only.contains(op)) {
         values.push((format!("MBCF_{op}"), op as usize));
         if op.has_len() && !matches!(op, Op::Update | Op::Invalidate | Op::Migration) {
             values.push((format!("MBCF_{op}_STAT"), op as usize | 0x10));

@@ -5,8 +5,11 @@
 
 mod allocation;
 mod atomics;
+mod barrier;
 mod completion;
+mod copies;
 mod deaths;
+mod exclusive;
 mod failover;
 mod flags;
 mod lanes;

@@ -115,7 +115,7 @@ fn commands(mut body: Body<'_>, row: &mut Row) {
 fn command(command: Command, row: &mut Row) {
     row.push("command", command.op as u32);
     row.push("level", command.level);
-    row.push("flags.kernel", u8::from(command.op.is_kernel()));
+    row.push("flags.kernel", command.op as u32 >> 7);
     for (name, flag) in Flags::all().iter_names() {
         let field = format!("flags.{}", name.to_lowercase());
         row.push(&field, u8::from(command.flags.contains(flag)));

@@ -51,7 +51,7 @@ fn every_operation(link: Link, direct: bool) -> Vec<Row> {
     let (rows, ()) = play(link, |lab| scenes::operations(lab, direct));
     let commands = values(&rows, "command");
     for &op in Op::ALL {
-        let sendable = !matches!(op, Op::Update | Op::Invalidate | Op::Migration);
+        let sendable = !matches!(op, Op::Update | Op::Invalidate);
         assert_eq!(
             commands.contains(&*(op as u32).to_string()),
             sendable,

@@ -72,6 +72,7 @@ pub fn operations(lab: &Lab, direct: bool) {
         PBox::stream_read(bytes, 100),
         PBox::signal(signal.handle(), 7_u32).stat(),
         PBox::stop(memory),
+        PBox::migration(text, "an image"),
         PBox::resume(memory),
         PBox::write(high.handle(), "a wide address").debug(),
         PBox::write(memory.at(4096), &long).stat(),
@@ -89,6 +90,10 @@ pub fn operations(lab: &Lab, direct: bool) {
         task.call(pbox)
             .unwrap_or_else(|error| panic!("{}: {error}", pbox.op()));
     }
+
+    let copier = task.copier().unwrap();
+    let landing = task.export(64).unwrap();
+    copier.copy(text, landing.handle(), 8).unwrap();
 
     let forged = Handle::new(
         memory.node(),
