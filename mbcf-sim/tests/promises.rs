@@ -243,6 +243,26 @@ fn time_spent_stopped_does_not_pass_for_a_round_trip() {
 }
 
 #[test]
+fn the_later_pieces_of_a_write_to_a_missing_lane_are_not_taken_for_lost() {
+    let mut cluster = Cluster::plain(1, 2);
+    let lane = cluster.attach(1, Lane(1));
+    furnish(&mut cluster, 4096);
+    cluster.kill(lane);
+    let pieces = [0, 8].map(|offset| {
+        let piece = Descriptor {
+            offset,
+            size: 8,
+            track: 1,
+            ..on(&cluster, lane, Op::Write, 16)
+        };
+        cluster.submit(0, &piece)
+    });
+    cluster.settle(MINUTE);
+    let expected = [Fault::NoSuchTask, Fault::Interrupted].map(|fault| Some(Err(fault)));
+    assert_eq!(pieces.map(|piece| cluster.outcome(piece)), expected);
+}
+
+#[test]
 fn a_transfer_that_loses_its_memory_never_sets_its_flag() {
     for_seeds(8, |seed| {
         let mut cluster = Cluster::plain(seed, 2);

@@ -79,7 +79,14 @@ impl Peer {
     /// Takes the word of the peer's daemon.
     pub fn told(&mut self, address: Address, presence: Presence, cx: &mut Context) {
         match presence {
-            Presence::Absent => return self.close(Fault::PeerReset, Fault::NoSuchTask, cx),
+            Presence::Absent => {
+                // With no channel nothing is in doubt. An operation that has begun is a later piece.
+                let begun = match self.channel {
+                    Some(_) => Fault::PeerReset,
+                    None => Fault::Interrupted,
+                };
+                return self.close(begun, Fault::NoSuchTask, cx);
+            }
             Presence::Stalled => {
                 self.patience.excuse();
                 self.keep_offer(cx);
