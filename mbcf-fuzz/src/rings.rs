@@ -1,4 +1,4 @@
-//! A task that writes what it likes in its port, and in its queue's and signal's headers.
+//! A task that writes what it likes in its port, and in its queue's and signal's headers and its order.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use mbcf_proto::Key;
 use mbcf_proto::layout::{Descriptor, IN_PORT, Rights};
 use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port, SLOTS, Slot, TaskSide};
-use mbcf_sim::Cluster;
+use mbcf_sim::{Cluster, vary_fields};
 
 use crate::scene::{self, EDGES, OPEN, SIZE, TASKS};
 use crate::script::Script;
@@ -23,7 +23,7 @@ pub fn rings(input: &[u8]) {
     let (key, mut side) = (Key(7), TaskSide::default());
     let vandal = cluster.engine(0).attach(watched, key).unwrap();
     cluster.engine(0).set_user(vandal, User(1000));
-    scene::lay_out(region.span());
+    scene::lay_out(&cluster, region.span());
 
     let aim = |at: Descriptor| Descriptor {
         task: vandal.0,
@@ -48,7 +48,7 @@ pub fn rings(input: &[u8]) {
             }
             4 => {
                 let value = script.vary(0, &EDGES);
-                region.span().put(0x2000 + 4 * script.below(32), &value);
+                region.span().put(0x2000 + 4 * script.below(48), &value);
             }
             5 => {
                 let operation = aim(scene::operation(&cluster, 0, script));
@@ -83,41 +83,18 @@ pub fn rings(input: &[u8]) {
     scene::check_memory(&cluster);
 }
 
-fn spoil(mut it: Descriptor, script: &mut Script<'_>) -> Descriptor {
+fn spoil(sound: Descriptor, script: &mut Script<'_>) -> Descriptor {
     let edges = [
         &EDGES[..],
         &[port::STAGING_ADDR, IN_PORT | port::SIZE as u64],
     ]
     .concat();
     let mut chosen = script.word();
-    let mut vary = |usual| {
+    vary_fields(sound, |usual, _| {
         chosen = chosen.rotate_right(1);
         match chosen & 1 {
             0 => usual,
             _ => script.vary(usual, &edges),
         }
-    };
-    let Descriptor {
-        command,
-        node,
-        task,
-        key,
-        addr,
-        len,
-        addr2,
-        addr3,
-        data,
-        result,
-        status,
-        offset,
-        size,
-        track,
-    } = &mut it;
-    for field in [addr, len, addr2, addr3, data, result, status, offset] {
-        *field = vary(*field);
-    }
-    for field in [command, node, task, key, size, track] {
-        *field = vary((*field).into()) as u32;
-    }
-    it
+    })
 }

@@ -3,7 +3,7 @@
 use mbcf_engine::{Limits, Nanos};
 use mbcf_proto::control::Capacity;
 use mbcf_proto::layout::{Descriptor, IN_PORT, Rights, SignalHeader, signal};
-use mbcf_proto::{Flags, Lane, NodeId, Op};
+use mbcf_proto::{Flags, Lane, NodeId, Op, Order};
 use mbcf_shm::{Span, queue};
 use mbcf_sim::Cluster;
 
@@ -24,6 +24,7 @@ const CLOSED: u64 = READ_ONLY + SIZE as u64;
 
 const QUEUE: u64 = OPEN + 0x2000;
 const SIGNAL: u64 = QUEUE + 64;
+const ORDER: u64 = SIGNAL + 64;
 const SECRET: [u8; 8] = *b"<secret>";
 
 /// Values that checks get wrong.
@@ -57,13 +58,13 @@ pub fn furnish(mut cluster: Cluster, script: &mut Script<'_>) -> Cluster {
         cluster.export(task, READ_ONLY, SIZE, Rights::READ);
         cluster.export(task, CLOSED, SIZE, Rights::empty());
         cluster.tasks[task].write(CLOSED, &SECRET.repeat(SIZE / 8));
-        lay_out(cluster.tasks[task].memory(OPEN, SIZE));
+        lay_out(&cluster, cluster.tasks[task].memory(OPEN, SIZE));
     }
     cluster
 }
 
-/// Puts a queue and a signal in the region at [`OPEN`].
-pub fn lay_out(region: Span<'_>) {
+/// Puts a queue, a signal and an order in the region at [`OPEN`].
+pub fn lay_out(cluster: &Cluster, region: Span<'_>) {
     let at = |addr| region.split((addr - OPEN) as usize).1;
     queue::initialise(at(QUEUE), OPEN + 0x2100, 0x1e00).unwrap();
     let header = SignalHeader {
@@ -73,6 +74,17 @@ pub fn lay_out(region: Span<'_>) {
         ..SignalHeader::default()
     };
     at(SIGNAL).put(0, &header).unwrap();
+    let destination = &cluster.tasks[1];
+    let order = Order {
+        node: destination.node.0.into(),
+        task: destination.id.0.into(),
+        key: destination.key.0.into(),
+        to: OPEN.into(),
+        len: 3000.into(),
+        report: OPEN.into(),
+        ..Order::default()
+    };
+    at(ORDER).put(0, &order).unwrap();
 }
 
 /// An operation that a careful program might send to `target`.
@@ -87,7 +99,7 @@ pub fn operation(cluster: &Cluster, target: usize, script: &mut Script<'_>) -> D
     let len = script.pick(&[8, 4, 0, 64, 4000, 8000]);
     Descriptor {
         addr2: script.pick(&[OPEN, 3]),
-        data: OPEN,
+        data: if op == Op::Copy { ORDER } else { OPEN },
         result: OPEN,
         ..cluster.tasks[target].target(op, flags, addr, len)
     }
@@ -97,11 +109,12 @@ pub fn pause(cluster: &mut Cluster, script: &mut Script<'_>) {
     cluster.run_for(Nanos::micros(script.pick(&[3, 8, 30, 300, 20_000])));
 }
 
-/// Nothing was written where no right allows it.
+/// Nothing was written, or fetched from, where no right allows it.
 pub fn check_memory(cluster: &Cluster) {
     for task in &cluster.tasks[..TASKS] {
         assert!(task.read(READ_ONLY, SIZE) == [0; SIZE]);
         assert!(task.read(CLOSED, SIZE) == SECRET.repeat(SIZE / 8));
+        assert!(!task.read(OPEN, SIZE).windows(8).any(|it| it == SECRET));
     }
 }
 

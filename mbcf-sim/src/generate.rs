@@ -1,6 +1,7 @@
 //! Random operations on an arena, of which some are flawed.
 
 use fastrand::Rng;
+use mbcf_proto::layout::Descriptor;
 use mbcf_proto::{Flags, Op};
 
 use crate::model::{Action, Model};
@@ -155,4 +156,31 @@ pub fn action(random: &mut Rng, base: u64, model: &Model) -> Action {
         addr3,
         data,
     }
+}
+
+/// Passes each field of a descriptor through `vary`, with whether it has 64 bits.
+pub fn vary_fields(mut it: Descriptor, mut vary: impl FnMut(u64, bool) -> u64) -> Descriptor {
+    let Descriptor {
+        command,
+        node,
+        task,
+        key,
+        addr,
+        len,
+        addr2,
+        addr3,
+        data,
+        result,
+        status,
+        offset,
+        size,
+        track,
+    } = &mut it;
+    for field in [addr, len, addr2, addr3, data, result, status, offset] {
+        *field = vary(*field, true);
+    }
+    for field in [command, node, task, key, size, track] {
+        *field = vary((*field).into(), false) as u32;
+    }
+    it
 }

@@ -24,6 +24,7 @@ mod task;
 mod weather;
 
 pub use cluster::Cluster;
+pub use generate::vary_fields;
 pub use network::{Link, Network, Packet};
 pub use seeds::for_seeds;
 pub use task::{Task, Ticket};

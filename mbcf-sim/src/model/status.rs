@@ -6,7 +6,10 @@ pub fn status_word(op: Op, fault: Fault) -> i32 {
     use Fault::*;
     let queues = op.is_fifo() || op.is_stream() || op == Op::StreamRead;
     match (op, fault) {
-        (Op::Write | Op::BlkWrite | Op::WriteFlag | Op::WriteAdd, OutOfRange | NoRights) => -1,
+        (
+            Op::Write | Op::BlkWrite | Op::Migration | Op::WriteFlag | Op::WriteAdd,
+            OutOfRange | NoRights,
+        ) => -1,
         (Op::CmpSwap | Op::CmpSwapAny, BadLength) => -1,
         (Op::CmpSwap | Op::CmpSwapAny, NoSuchTask) => -2,
         (Op::Logical, BadOpcode) => -1,

@@ -11,7 +11,7 @@ use mbcf_proto::link::MAX_FRAME;
 use mbcf_proto::{Flags, Lane, Malformed, Op};
 use mbcf_shm::port::{self, Port, Slot, TaskSide};
 use mbcf_shm::{Block, queue};
-use mbcf_sim::{Cluster, Packet, for_seeds};
+use mbcf_sim::{Cluster, Packet, for_seeds, vary_fields};
 
 const SIZE: usize = 0x1_0000;
 const OPEN: u64 = 0x1_0000;
@@ -186,41 +186,17 @@ fn wild_descriptors_all_complete() {
     for_seeds(40, |seed| {
         let mut cluster = furnished(seed);
         for _ in 0..500 {
-            let mut wild = sound_operation(&mut cluster, 1);
-            let random = &mut cluster.random;
-            let Descriptor {
-                addr,
-                len,
-                addr2,
-                addr3,
-                data,
-                result,
-                status,
-                offset,
-                ..
-            } = &mut wild;
-            for field in [addr, len, addr2, addr3, data, result, status, offset] {
-                *field = if random.u8(..6) == 0 {
-                    awkward(random)
-                } else {
-                    *field
-                };
-            }
-            let Descriptor {
-                command,
-                node,
-                task,
-                size,
-                track,
-                ..
-            } = &mut wild;
-            for field in [command, node, task, size, track] {
-                *field ^= if random.u8(..8) == 0 {
-                    awkward(random) as u32
-                } else {
-                    0
-                };
-            }
+            let (sound, random) = (sound_operation(&mut cluster, 1), &mut cluster.random);
+            let wild = vary_fields(sound, |usual, is_wide| match random.u8(..7) {
+                0 if is_wide => awkward(random),
+                0 => usual ^ awkward(random),
+                _ => usual,
+            });
+            // Wrong keys would have the sender throttled.
+            let wild = Descriptor {
+                key: sound.key,
+                ..wild
+            };
             cluster.submit(0, &wild);
         }
         cluster.settle(Nanos::millis(30_000));
