@@ -5,8 +5,8 @@ use std::time::Duration;
 use mbcf_engine::Nanos;
 use mbcf_shm::Span;
 
-use super::{Core, Endpoint, PeerIndex};
-use crate::record::Reader;
+use super::{Core, Endpoint, FIFO_BYTES, PeerIndex};
+use crate::record::{Header, Reader};
 use crate::{Completion, Error};
 
 /// How often a silent peer that is waited for is probed.
@@ -15,8 +15,11 @@ const PROBE_PERIOD: Nanos = Nanos::millis(500);
 /// The most records that one progress acts on, so that a flood cannot keep it from returning.
 const BATCH: usize = 256;
 
-/// How long a closing endpoint goes on when nothing lands. Only a peer that is alive and reads
-/// nothing takes so long.
+/// The most while a peer waits to be given up: more than the FIFO can hold.
+const FIFO_RECORDS: usize = FIFO_BYTES / size_of::<Header>();
+
+/// The longest that a closing endpoint goes on. Only a peer that is alive and reads nothing takes
+/// so long.
 const LINGER: Duration = Duration::from_secs(10);
 
 impl<T: Clone> Endpoint<T> {
@@ -35,7 +38,10 @@ impl<T: Clone> Endpoint<T> {
         let core = &mut self.core;
         let (completions, doomed) = (core.cx.completions.len(), core.doomed.len());
         let (mut records, mut failure) = (0, polled.map(|now| core.cx.outlet.now = now).err());
-        while records < BATCH {
+        // What a peer sent before it went must be read before it is given up, whoever else sends.
+        let is_burying = doomed > 0 || failure.is_some();
+        let most = if is_burying { FIFO_RECORDS } else { BATCH };
+        while records < most {
             match self.fifo.arrived() {
                 Ok(Some(record)) => {
                     let (sender, pieces) = (record.sender(), record.pieces());
@@ -55,8 +61,7 @@ impl<T: Clone> Endpoint<T> {
             }
             records += 1;
         }
-        // What a peer sent before it went must be read before it is given up.
-        if records < BATCH && (doomed > 0 || failure.is_some()) {
+        if doomed > 0 || failure.is_some() {
             core.bury(doomed, failure);
         }
         if core.cx.outlet.now >= core.probe_at {
@@ -116,7 +121,8 @@ impl<T: Clone> Endpoint<T> {
             if found.is_some() || left.is_zero() || self.core.fate.is_some() {
                 return found;
             }
-            if !worked && self.core.doomed.is_empty() {
+            // The check may have started something that only progress moves on.
+            if !worked && self.core.doomed.is_empty() && self.core.cx.looped.is_empty() {
                 self.rest(left);
             }
         }

@@ -3,9 +3,10 @@
 //! A partition can make one end give up while the other notices nothing. Once it has healed, that
 //! other end's probes succeed, and it would wait for ever for messages that will not be sent.
 
-use mbcf_user::{Fault, PBox};
+use mbcf_user::PBox;
 use zerocopy::IntoBytes;
 
+use super::may_pass;
 use crate::Address;
 use crate::context::Outlet;
 use crate::record::{Header, Kind};
@@ -26,12 +27,7 @@ impl Farewell {
             && let Some(outcome) = pending.take_if_ended()
         {
             let fault = outcome.err().and_then(|error| error.fault());
-            let may_pass = |fault: Fault| {
-                use Fault::{AfterLoss, Full, Overloaded, Stopped, Throttled};
-                fault.is_loss()
-                    || matches!(fault, AfterLoss | Full | Overloaded | Stopped | Throttled)
-            };
-            *self = match fault.is_some_and(may_pass) {
+            *self = match fault.is_some_and(|fault| fault.is_loss() || may_pass(fault)) {
                 true => Self::Owed,
                 false => Self::Needless,
             };

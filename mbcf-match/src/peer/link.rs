@@ -30,7 +30,7 @@ pub(crate) const MESSAGE_COST: usize = 128;
 /// How long a sender that insists is kept waiting for each further share of the heap.
 const PATIENCE: Nanos = Nanos::millis(1000);
 
-/// How long to leave a full FIFO. It doubles while the FIFO stays full.
+/// How long to leave a peer that has refused a record. It doubles while that goes on.
 const PAUSE: [Nanos; 2] = [Nanos::micros(50), Nanos::millis(20)];
 
 /// One resource in both directions, as running totals that wrap.
@@ -223,7 +223,6 @@ impl Link {
                 self.refused.push_front(pbox);
                 break;
             }
-            cx.counters.records_repeated += 1;
         }
         while self.refused.is_empty()
             && let Some((kind, body)) = self.backlog.pop_front()
@@ -309,10 +308,12 @@ impl Link {
         }
     }
 
-    /// Leaves a gap in our serial numbers, so that the peer acts on no later record.
+    /// Leaves a gap in our serial numbers, so that the peer acts on no later record. Those under
+    /// way are never repeated, as one may say that a write has landed which has not.
     #[cold]
     pub fn break_off(&mut self) {
         self.next.0 += 1;
+        self.flights.clear();
     }
 
     /// Forgets everything that was to be sent.

@@ -128,12 +128,17 @@ impl<T> Peer<T> {
             && let Some((_, purpose)) = link.flights.pop_front()
         {
             match (purpose, outcome) {
-                (Purpose::Access(id), outcome) => self.accesses.ended(cx, id, outcome)?,
+                (Purpose::Access(id), outcome) => {
+                    let ended = self.accesses.ended(cx, id, outcome);
+                    ended.inspect_err(|_| link.break_off())?;
+                }
                 (Purpose::Record, Err(mbcf_user::Error::Failed(failure)))
-                    if failure.fault == Fault::Full =>
+                    if may_pass(failure.fault) =>
                 {
+                    cx.counters.records_repeated += u64::from(failure.fault == Fault::Full);
                     link.was_refused(failure.request, cx.outlet.now);
                 }
+                (Purpose::Probe, Err(error)) if error.fault().is_some_and(may_pass) => {}
                 (_, Err(error)) => {
                     link.break_off();
                     return Err(error.into());
@@ -148,9 +153,13 @@ impl<T> Peer<T> {
 
     /// Makes sure that something is under way which would fail if the peer's FIFO had gone.
     pub fn probe(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        if self.link.flights.is_empty() {
-            let nothing = PBox::write(self.link.address.fifo(), &[]);
-            self.link.start(cx, &nothing, Purpose::Probe)?;
+        // Windows and buffers can outlive the FIFO, so operations on those prove nothing.
+        let is_for_fifo = |flight: &(_, _)| matches!(flight.1, Purpose::Record | Purpose::Probe);
+        if !self.link.flights.iter().any(is_for_fifo) {
+            // No bytes at the FIFO's own address would also fit at the end of the region before it.
+            let address = self.link.address;
+            let inside = address.memory(address.fifo().addr().wrapping_add(1));
+            (self.link).start(cx, &PBox::write(inside, &[]), Purpose::Probe)?;
         }
         Ok(())
     }
@@ -167,4 +176,13 @@ impl<T> Peer<T> {
             }
         }
     }
+}
+
+/// Whether an operation that failed so did nothing, and says nothing against the peer.
+///
+/// A loss of our own to that peer is reaped before the `AfterLoss` that it causes. So one that is
+/// reaped first is for an operation of another endpoint, or to another, between the same two tasks.
+fn may_pass(fault: Fault) -> bool {
+    use Fault::{AfterLoss, Full, Overloaded, Stopped, Throttled};
+    matches!(fault, AfterLoss | Full | Overloaded | Stopped | Throttled)
 }

@@ -2,6 +2,7 @@
 //!
 //! `MBCF_SIM_SEED=n` replays one seed, and `MBCF_SIM_SEEDS=n` runs the first `n` in each test.
 
+mod cases;
 mod ending;
 mod model;
 mod programs;

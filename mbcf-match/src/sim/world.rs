@@ -42,6 +42,8 @@ pub(super) struct World {
     pub impatient: BTreeSet<Party>,
     /// The step at which a flood comes. Most runs end first.
     flood_in: usize,
+    /// The larger, the rarer each mishap.
+    calm: u8,
     random: Rng,
 }
 
@@ -65,6 +67,7 @@ impl World {
             was_cut: false,
             impatient: BTreeSet::new(),
             flood_in: random.usize(..if count == 7 { 200 } else { 1000 }),
+            calm: random.choice([150, 150, 50]).unwrap(),
             random,
         }
     }
@@ -214,7 +217,7 @@ impl World {
         let [task, other] = [party, other].map(|party| self.programs.all[party.0].task.index());
         let mut cluster = self.cluster.borrow_mut();
         let hosts = (cluster.tasks[task].host, cluster.tasks[other].host);
-        let mishap = self.random.u8(..150);
+        let mishap = self.random.u8(..self.calm);
         match mishap {
             0 => cluster.restart(hosts.0, None),
             1 => cluster.kill(task),

@@ -1,0 +1,202 @@
+//! Ways in which one end could wait for ever or give up too soon, each set up step by step.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use mbcf_engine::{Config, Nanos};
+use mbcf_proto::Lane;
+use mbcf_sim::Cluster;
+use mbcf_user::{Fault, PBox, Rights};
+
+use super::task::Task;
+use crate::{Address, Completion, Envelope, Error, Pattern, Window};
+
+type Endpoint = crate::Endpoint<&'static str>;
+
+/// Several rounds of probes, and less than the timeout for a silent peer.
+const A_WHILE: Nanos = Nanos::millis(3000);
+
+const POLL: Nanos = Nanos::millis(10);
+
+/// Two hosts in fair weather.
+struct Stage(Rc<RefCell<Cluster>>);
+
+impl Stage {
+    /// With the task that each host has on its daemon.
+    fn new() -> (Self, [Task; 2]) {
+        let cluster = Rc::new(RefCell::new(Cluster::plain(1, 2)));
+        let tasks = [0, 1].map(|index| Task::adopt(&cluster, index));
+        (Self(cluster), tasks)
+    }
+
+    fn now(&self) -> Nanos {
+        self.0.borrow().now
+    }
+
+    fn pass(&self, time: Nanos) {
+        self.0.borrow_mut().run_for(time);
+    }
+
+    fn run(&self, time: Nanos, endpoints: &mut [&mut Endpoint]) {
+        let end = self.now() + time;
+        while self.now() < end {
+            for endpoint in &mut *endpoints {
+                while endpoint.progress() {}
+            }
+            self.pass(POLL);
+        }
+    }
+
+    /// Has a task carry out an operation that succeeds.
+    fn call(&self, task: &Task, pbox: &PBox<'_>) {
+        let mut pending = task.try_queue(pbox).unwrap().unwrap();
+        task.hurry();
+        self.pass(POLL);
+        pending.take_if_ended().unwrap().unwrap();
+    }
+
+    /// Has `sender`, on host 0, give up a peer on host 1 that notices nothing. The network stays cut.
+    fn estrange(&self, sender: &mut Endpoint, peer: Address) {
+        self.0.borrow_mut().network.cuts.insert((0, 1));
+        sender.send(peer, Envelope::tag(0).confirmed(), vec![], "lost");
+        self.run(Config::PEER_TIMEOUT + A_WHILE, &mut [sender]);
+        let outcome = sender.take_completion().unwrap().outcome;
+        assert!(matches!(outcome, Err(Error::PeerGone(_))), "{outcome:?}");
+    }
+
+    fn heal(&self) {
+        self.0.borrow_mut().network.heal();
+    }
+}
+
+fn open(task: &Task) -> Endpoint {
+    Endpoint::open(task).unwrap()
+}
+
+fn expect(endpoint: &mut Endpoint, source: Address) {
+    endpoint.receive(Pattern::tag(1).from(source), vec![0; 8], "awaited");
+}
+
+#[track_caller]
+fn awaited(endpoint: &mut Endpoint) -> Completion<&'static str> {
+    let mut all = std::iter::from_fn(|| endpoint.take_completion());
+    let found = all.find(|done| done.token == "awaited");
+    found.expect("the receive still waits")
+}
+
+#[track_caller]
+fn check_gone(endpoint: &mut Endpoint, why: Fault) {
+    let outcome = awaited(endpoint).outcome;
+    let is_right = matches!(outcome, Err(Error::PeerGone(fault)) if fault == why);
+    assert!(is_right, "{outcome:?}");
+}
+
+#[test]
+fn a_closed_endpoint_is_missed_though_a_region_ends_where_its_fifo_began() {
+    let (stage, [here, there]) = Stage::new();
+    let neighbour = there.export_with(4096, Rights::WRITE).unwrap();
+    let (mut waiter, closed) = (open(&here), open(&there).address());
+    assert_eq!(neighbour.addr() + 4096, closed.fifo().addr());
+    expect(&mut waiter, closed);
+    stage.run(A_WHILE, &mut [&mut waiter]);
+    check_gone(&mut waiter, Fault::OutOfRange);
+}
+
+#[test]
+fn a_closed_endpoint_is_missed_though_accesses_to_its_window_never_pause() {
+    let (stage, [here, _]) = Stage::new();
+    let index = stage.0.borrow_mut().attach(1, Lane(1));
+    let there = Task::adopt(&stage.0, index);
+    let window = Window::new(&there, vec![0; 8], Rights::all()).unwrap();
+    let (mut waiter, closed) = (open(&here), open(&there).address());
+    expect(&mut waiter, closed);
+    while stage.now() < A_WHILE {
+        waiter.read(closed, window.key().at(0), vec![0; 8], "read");
+        waiter.progress();
+        stage.pass(POLL);
+    }
+    assert_eq!(waiter.counters().served_accesses, 0);
+    check_gone(&mut waiter, Fault::OutOfRange);
+}
+
+#[test]
+fn a_closed_endpoint_is_missed_though_another_floods_the_fifo() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut waiter, mut flooder) = (open(&here), open(&there));
+    expect(&mut waiter, open(&there).address());
+    while stage.now() < A_WHILE {
+        while (flooder.try_send(waiter.address(), Envelope::tag(2), &[])).is_ok() {}
+        stage.pass(POLL * 10);
+        flooder.progress();
+        waiter.progress();
+    }
+    check_gone(&mut waiter, Fault::OutOfRange);
+    stage.run(A_WHILE, &mut [&mut waiter, &mut flooder]);
+}
+
+#[test]
+fn a_farewell_is_repeated_until_it_is_neither_lost_nor_refused() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut leaver, mut waiter) = (open(&here), open(&there));
+    stage.call(&there, &PBox::stop(waiter.address().fifo()));
+    stage.estrange(&mut leaver, waiter.address());
+    stage.run(Config::PEER_TIMEOUT, &mut [&mut leaver]);
+    stage.heal();
+    stage.run(Config::PEER_TIMEOUT, &mut [&mut leaver]);
+    stage.call(&there, &PBox::resume(waiter.address().fifo()));
+    expect(&mut waiter, leaver.address());
+    stage.run(A_WHILE, &mut [&mut leaver, &mut waiter]);
+    check_gone(&mut waiter, Fault::PeerReset);
+}
+
+#[test]
+fn a_stopped_peer_is_waited_for() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut caller, mut stopped) = (open(&here), open(&there));
+    stage.call(&there, &PBox::stop(stopped.address().fifo()));
+    expect(&mut caller, stopped.address());
+    stage.run(A_WHILE, &mut [&mut caller]);
+    caller.send(stopped.address(), Envelope::tag(1), vec![1; 8], "question");
+    stage.run(A_WHILE, &mut [&mut caller]);
+    stage.call(&there, &PBox::resume(stopped.address().fifo()));
+    expect(&mut stopped, caller.address());
+    stopped.send(caller.address(), Envelope::tag(1), vec![2; 8], "answer");
+    stage.run(A_WHILE, &mut [&mut caller, &mut stopped]);
+    assert_eq!(awaited(&mut stopped).buffer.into_vec(), [1; 8]);
+    assert_eq!(awaited(&mut caller).buffer.into_vec(), [2; 8]);
+}
+
+#[test]
+fn what_a_closed_endpoint_lost_costs_the_next_on_its_task_nothing() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut first, mut receiver) = (open(&here), open(&there));
+    stage.estrange(&mut first, receiver.address());
+    // Its farewell is under way, and nobody is left to hear that it was lost.
+    drop(first);
+    stage.pass(Config::PEER_TIMEOUT + A_WHILE);
+    stage.heal();
+    let mut next = open(&here);
+    expect(&mut receiver, next.address());
+    next.send(receiver.address(), Envelope::tag(1), vec![3; 8], "greeting");
+    stage.run(A_WHILE, &mut [&mut next, &mut receiver]);
+    assert_eq!(awaited(&mut receiver).buffer.into_vec(), [3; 8]);
+}
+
+/// Both are refused, and to repeat the record would be to say that the data is there.
+#[test]
+fn the_record_behind_a_refused_write_is_not_repeated() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut sender, mut receiver) = (open(&here), open(&there));
+    let (to, long) = (receiver.address(), vec![4; 20_000]);
+    receiver.receive(Pattern::tag(1), vec![0; long.len()], "awaited");
+    sender.send(to, Envelope::tag(1), long, "long");
+    stage.pass(POLL);
+    receiver.progress();
+    stage.pass(POLL);
+    stage.call(&there, &PBox::stop(to.fifo()));
+    sender.progress();
+    stage.pass(POLL);
+    stage.call(&there, &PBox::resume(to.fifo()));
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    check_gone(&mut receiver, Fault::PeerReset);
+}
