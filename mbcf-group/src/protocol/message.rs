@@ -85,7 +85,11 @@ pub struct Install {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Message {
     /// Makes a link, so that each side learns of the other's end.
-    Hello,
+    Hello {
+        is_admitted: bool,
+    },
+    /// To one that may be a newcomer: it is not in the sender's view.
+    Dismiss,
     /// From a newcomer to any member.
     Join,
     /// The answer of one that is not the sequencer.

@@ -75,7 +75,7 @@ pub(crate) enum Stop {
 #[derive(Debug)]
 pub(crate) enum Output {
     Send(Member, Message),
-    /// End every link with it. It must not take that for our death.
+    /// End every link with it. That leaves it in doubt whether we live.
     Disconnect(Member),
 }
 
@@ -186,12 +186,16 @@ impl<M: Machine> Protocol<M> {
     fn dispatch(&mut self, from: Member, message: Message) -> Result<(), Stop> {
         let has_view = !self.term.members.is_empty();
         let is_stranger = || has_view && !self.term.members.contains(&from);
-        if self.verdict_on(from).is_some() || (matches!(message, Message::Hello) && is_stranger()) {
+        if self.verdict_on(from).is_some() {
             self.outputs.push(Output::Disconnect(from));
             return Ok(());
         }
         let (epoch, leads) = (self.term.epoch, self.is_sequencer());
         match message {
+            Message::Hello { is_admitted } if is_stranger() => self.turn_away(from, is_admitted),
+            Message::Dismiss if !self.is_admitted() => return Err(Stop::NotAdmitted),
+            // We have been admitted since, and may or may not have been dropped again.
+            Message::Dismiss if !is_stranger() => self.greet(from),
             Message::Join if leads && is_stranger() => self.reform(Some(from))?,
             Message::Join if !leads => self.send(from, Message::Redirect(epoch.sequencer)),
             Message::Redirect(to) if !has_view && from == epoch.sequencer => self.apply_to(to)?,

@@ -21,7 +21,7 @@ impl<M: Machine> Protocol<M> {
 
     pub(super) fn suspect(&mut self, peer: Member, verdict: Verdict) -> Result<(), Stop> {
         let is_sequencer = peer == self.term.epoch.sequencer;
-        // A newcomer that members have not heard of is turned away by them. It must not accuse them.
+        // A newcomer that cannot reach a member gives way, rather than have that one dropped.
         if !self.is_admitted()
             && (verdict == Verdict::Unknown || (is_sequencer && self.term.members.is_empty()))
         {
@@ -53,7 +53,7 @@ impl<M: Machine> Protocol<M> {
                 false => Err(Stop::NotAdmitted),
             };
         }
-        self.send(heir, Message::Hello);
+        self.greet(heir);
         if heir != sequencer {
             return self.check_quorum(&survivors);
         }
@@ -116,13 +116,11 @@ impl<M: Machine> Protocol<M> {
         let place = place.filter(|_| members[0] == epoch.sequencer);
         self.log = new.iter().cloned().collect();
 
-        let dropped = self
-            .term
-            .members
-            .iter()
-            .filter(|old| !members.contains(old));
-        self.outputs
-            .extend(dropped.copied().map(Output::Disconnect));
+        let mut dropped = self.term.members.clone();
+        dropped.retain(|old| !members.contains(old));
+        for old in dropped {
+            self.turn_away(old, self.ledger.members.contains(&old));
+        }
         let place = place.ok_or_else(nonsense)?;
         self.term = Term::new(epoch, members.clone(), place, base, self.held());
         let mut suspects = std::mem::take(&mut self.suspects);
@@ -150,7 +148,24 @@ impl<M: Machine> Protocol<M> {
 
     fn greet_all(&mut self) {
         for member in self.survivors() {
-            self.send(member, Message::Hello);
+            self.greet(member);
+        }
+    }
+
+    pub(super) fn greet(&mut self, member: Member) {
+        let is_admitted = self.is_admitted();
+        self.send(member, Message::Hello { is_admitted });
+    }
+
+    /// Tells one that is not in our view so.
+    ///
+    /// A newcomer may yet come in with a view that we have not seen, or that a later sequencer
+    /// brings back. If its link were ended, the two could then be members that doubt each other,
+    /// and one would be cut off with nothing wrong in the network.
+    pub(super) fn turn_away(&mut self, peer: Member, was_admitted: bool) {
+        match was_admitted || self.verdict_on(peer).is_some() {
+            true => self.outputs.push(Output::Disconnect(peer)),
+            false => self.send(peer, Message::Dismiss),
         }
     }
 

@@ -7,7 +7,7 @@ mod world;
 
 use mbcf_sim::for_seeds;
 
-use super::{Stop, Verdict};
+use super::{Message, Stop, Verdict};
 use crate::{Departure, Member};
 use world::{Fact, World, member};
 
@@ -45,21 +45,56 @@ fn run(seed: u64, fault: impl Fn(&mut World, Member)) -> World {
     world
 }
 
+/// Where processes only end, nobody is ever in doubt about a peer, and so nobody is cut off.
+fn check_deaths_were_certain(world: &World) {
+    for node in world.nodes.values() {
+        assert_ne!(node.protocol.stopped(), Some(&Stop::CutOff));
+    }
+    let is_slander = |fact: &Fact| matches!(fact, Fact::Departed(_, Departure::Unreachable));
+    assert!(!world.one_history().iter().any(is_slander));
+    assert_eq!(world.doubts, []);
+}
+
 #[test]
 fn survivors_of_any_deaths_agree_and_go_on() {
     for_seeds(1000, |seed| {
         let world = run(seed, |world, victim| world.kill(victim, Verdict::Ended));
-        for node in world.nodes.values() {
-            assert_ne!(node.protocol.stopped(), Some(&Stop::CutOff));
-        }
-        let is_slander = |fact: &Fact| match *fact {
-            Fact::Departed(one, Departure::Unreachable) => {
-                world.nodes[&one].protocol.stopped() != Some(&Stop::NotAdmitted)
-            }
-            _ => false,
-        };
-        assert!(!world.one_history().iter().any(is_slander));
+        check_deaths_were_certain(&world);
     });
+}
+
+/// The sequencer dies while it admits a newcomer, which greets the heir before that has heard of it.
+/// The heir's answer is slow, and meanwhile it takes over with the newcomer in its view.
+#[test]
+fn turning_a_newcomer_away_cuts_nobody_off() {
+    let [sequencer, heir, newcomer] = [1, 2, 3].map(member);
+    let mut world = World::new(0, 2);
+    world.network.hold(sequencer, heir);
+    world.add(Some(sequencer));
+    world.settle();
+    world.kill(sequencer, Verdict::Ended);
+    while !world.network.hold(heir, newcomer) {
+        world.step();
+    }
+    world.settle();
+    for (from, to) in [(sequencer, heir), (heir, newcomer)] {
+        world.network.release(from, to);
+        world.settle();
+    }
+    check_deaths_were_certain(&world);
+    world.check_survivors();
+    assert_eq!(world.members(), [heir]);
+}
+
+#[test]
+fn a_dismissal_that_admission_has_overtaken_is_void() {
+    let mut world = World::new(0, 3);
+    world.with(member(3), |node| {
+        node.protocol.receive(member(2), Message::Dismiss)
+    });
+    world.settle();
+    check_deaths_were_certain(&world);
+    assert_eq!(world.members(), [1, 2, 3].map(member));
 }
 
 #[test]

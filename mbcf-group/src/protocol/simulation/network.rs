@@ -21,12 +21,14 @@ struct Pipe {
     is_broken: bool,
     /// Whether the receiver knows of the link.
     is_known: bool,
+    /// Whether a test is delaying what it holds. It then loses none of that either.
+    is_held: bool,
 }
 
 #[derive(Default)]
 pub struct Network {
     pipes: Vec<Pipe>,
-    /// The pipes that hold something.
+    /// The pipes that have something to give.
     ready: BTreeSet<usize>,
     routes: BTreeMap<(Member, Member), usize>,
     /// The dead, with what a link to each says.
@@ -53,6 +55,7 @@ impl Network {
             items: VecDeque::new(),
             is_broken: false,
             is_known,
+            is_held: false,
         };
         self.pipes
             .extend([(from, to, false), (to, from, true)].map(pipe));
@@ -66,7 +69,9 @@ impl Network {
 
     fn push(&mut self, at: usize, item: Item) {
         self.pipes[at].items.push_back(item);
-        self.ready.insert(at);
+        if !self.pipes[at].is_held {
+            self.ready.insert(at);
+        }
     }
 
     /// What is under way arrives up to some point.
@@ -74,7 +79,9 @@ impl Network {
         for at in [at, at ^ 1] {
             let pipe = &mut self.pipes[at];
             if !std::mem::replace(&mut pipe.is_broken, true) {
-                pipe.items.truncate(random.usize(..=pipe.items.len()));
+                if !pipe.is_held {
+                    pipe.items.truncate(random.usize(..=pipe.items.len()));
+                }
                 self.push(at, Item::End(verdict));
             }
         }
@@ -112,6 +119,25 @@ impl Network {
 
     pub fn heal(&mut self) {
         self.cuts.clear();
+    }
+
+    /// Delays one direction of the links that two members have now. Returns whether they have any.
+    pub fn hold(&mut self, from: Member, to: Member) -> bool {
+        let pipes = self.inbound(|pipe| (pipe.from, pipe.to) == (from, to));
+        for at in &pipes {
+            self.pipes[*at].is_held = true;
+            self.ready.remove(at);
+        }
+        !pipes.is_empty()
+    }
+
+    pub fn release(&mut self, from: Member, to: Member) {
+        for at in self.inbound(|pipe| (pipe.from, pipe.to) == (from, to)) {
+            self.pipes[at].is_held = false;
+            if !self.pipes[at].items.is_empty() {
+                self.ready.insert(at);
+            }
+        }
     }
 
     pub fn is_quiet(&self) -> bool {

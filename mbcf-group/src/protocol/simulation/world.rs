@@ -71,6 +71,8 @@ pub struct World {
     pub network: Network,
     pub nodes: BTreeMap<Member, Node>,
     pub stranger: Stranger,
+    /// Who has heard that a link ended and was left in doubt about the peer, and which peer.
+    pub doubts: Vec<(Member, Member)>,
 }
 
 pub fn member(number: u32) -> Member {
@@ -90,6 +92,7 @@ impl World {
             network: Network::default(),
             nodes: BTreeMap::new(),
             stranger: Stranger::default(),
+            doubts: Vec::new(),
         };
         for _ in 0..size {
             let contact = world.any_member();
@@ -191,7 +194,10 @@ impl World {
         };
         match item {
             Item::Message(message) => node.protocol.receive(from, message),
-            Item::End(verdict) => node.protocol.lose(from, verdict),
+            Item::End(verdict) => {
+                (self.doubts).extend((verdict == Verdict::Unknown).then_some((to, from)));
+                node.protocol.lose(from, verdict);
+            }
         }
         if self.random.u8(..4) != 0 {
             self.flush(to);
