@@ -6,15 +6,15 @@ use zerocopy::{Immutable, IntoBytes, KnownLayout, TryFromBytes, Unaligned};
 use crate::{MAX_CALLS, Reason};
 
 /// The most payload in one record.
-pub const PIECE: usize = mbcf_mailbox::MAX_BODY - size_of::<Head>();
+pub(crate) const PIECE: usize = mbcf_mailbox::MAX_BODY - size_of::<Head>();
 
 /// How far a reply may run ahead of its reader.
-pub const REPLY_WINDOW: usize = 256 * 1024;
+pub(crate) const REPLY_WINDOW: usize = 256 * 1024;
 
 /// A call's number among those that are open on its link. It is free again after the server's last
 /// word on the call, and whatever the client still says of the call is ignored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Slot(pub u8);
+pub(crate) struct Slot(pub u8);
 
 impl Slot {
     #[inline]
@@ -25,13 +25,13 @@ impl Slot {
 
 /// A handler's number in its endpoint. None is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct HandlerId(pub u32);
+pub(crate) struct HandlerId(pub u32);
 
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable, KnownLayout, Unaligned,
 )]
 #[repr(u8)]
-pub enum Kind {
+pub(crate) enum Kind {
     /// The first piece of a request. The value is the handler.
     Request = 1,
     /// A later piece of a request, or any piece of a reply.
@@ -72,7 +72,7 @@ impl Kind {
 
 #[derive(Clone, Copy, Debug, TryFromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-pub struct Head {
+pub(crate) struct Head {
     pub kind: Kind,
     /// Whether this piece ends the request or the reply.
     pub last: bool,
@@ -111,4 +111,4 @@ impl Head {
 
 /// The peer has broken the rules above, and its link must go.
 #[derive(Clone, Copy, Debug)]
-pub struct Violation;
+pub(crate) struct Violation;

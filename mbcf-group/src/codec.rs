@@ -21,7 +21,7 @@ pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
 }
 
 /// Bytes that are cheap to clone, and are encoded in one piece.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Bytes(Arc<[u8]>);
 
 impl<T: Into<Arc<[u8]>> + AsRef<[u8]>> From<T> for Bytes {

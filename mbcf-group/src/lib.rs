@@ -28,6 +28,7 @@ mod group;
 mod inbox;
 mod member;
 mod outsider;
+mod patience;
 mod post;
 mod protocol;
 mod replicated;

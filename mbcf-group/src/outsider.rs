@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use mbcf_user::Task;
 
 use crate::inbox::Purpose;
+use crate::patience::Patience;
 use crate::post::{self, Input, Post};
 use crate::protocol::{Message, Ticket};
-use crate::seats::{Kind, Patience, Seats};
+use crate::seats::{Kind, Seats};
 use crate::{Member, Result};
 
 /// Sends to a [`Group`](crate::Group) without being in it, through any one of its members.

@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 
 use mbcf_user::{PBox, Task};
 
+use crate::patience::Patience;
 use crate::post::{self, Input, Post};
 use crate::protocol::{Machine, Output, Protocol, Stop};
-use crate::seats::{Held, Kind, Patience, Seats};
+use crate::seats::{Held, Kind, Seats};
 use crate::{Error, Member, Result};
 
 /// How many messages are taken before the program has a turn.

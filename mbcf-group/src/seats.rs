@@ -4,19 +4,14 @@
 //! them, and nobody founds a second group while the first is replacing its sequencer. Those that
 //! join hold the entry `NAME#door` meanwhile, so that only one finds the seats empty.
 
-use std::thread::sleep;
-use std::time::{Duration, Instant};
-
 use mbcf_user::Error::Directory as Refused;
 use mbcf_user::Task;
 use mbcf_user::dir::{Directory, Name, Refusal};
 
+use crate::patience::Patience;
 use crate::{Error, MAX_MEMBERS, Member, Result};
 
 const DOOR: &str = "#door";
-
-const FIRST_PAUSE: Duration = Duration::from_micros(500);
-const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 /// What a group's messages are.
 #[derive(Clone, Copy, Debug)]
@@ -128,33 +123,5 @@ impl Seats {
         let text = str::from_utf8(contents).ok();
         let address = text.and_then(|text| text.strip_prefix(self.kind.tag())?.parse().ok());
         (address.map(Member::at)).ok_or_else(|| Error::WrongKind(self.name.clone()))
-    }
-}
-
-/// A timeout that several waits and attempts share.
-pub(crate) struct Patience {
-    start: Instant,
-    timeout: Duration,
-    pause: Duration,
-}
-
-impl Patience {
-    pub fn new(timeout: Duration) -> Self {
-        Self {
-            start: Instant::now(),
-            timeout,
-            pause: FIRST_PAUSE,
-        }
-    }
-
-    pub fn left(&self) -> Result<Duration> {
-        (self.timeout.checked_sub(self.start.elapsed())).ok_or(Error::TimedOut)
-    }
-
-    /// Sleeps between two attempts, longer each time.
-    pub fn pause(&mut self) -> Result<()> {
-        sleep(self.pause.min(self.left()?));
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
-        Ok(())
     }
 }

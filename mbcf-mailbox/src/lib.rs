@@ -37,7 +37,7 @@ impl LinkId {
 }
 
 /// A record's place among those that one side of a link has sent, from 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Serial(u64);
 
 /// What a mailbox has received.
@@ -51,6 +51,7 @@ pub enum Event<'a> {
 
 /// How a link ended.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct End {
     /// Why.
     pub cause: Cause,

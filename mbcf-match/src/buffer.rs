@@ -38,7 +38,8 @@ impl Buffer {
         bytes
     }
 
-    /// The vectors that it was made from.
+    /// The vectors that it was made from. For one message of a receive of many they are those of
+    /// the whole receive.
     pub fn into_segments(self) -> Vec<Vec<u8>> {
         let segments = self.first.into_iter().chain(self.rest);
         segments.map(Block::into_vec).collect()

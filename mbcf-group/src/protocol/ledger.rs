@@ -12,7 +12,7 @@ use crate::{Departure, Member};
 const OUTSIDERS: usize = 1024;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Ledger {
+pub(crate) struct Ledger {
     pub committed: Index,
     /// From the oldest.
     pub members: Vec<Member>,

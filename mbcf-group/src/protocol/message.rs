@@ -8,7 +8,7 @@ use crate::codec::Bytes;
 
 /// A place in the log: the number of entries before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Index(pub u64);
+pub(crate) struct Index(pub u64);
 
 impl Index {
     pub fn plus(self, entries: usize) -> Self {
@@ -23,18 +23,18 @@ impl Index {
 
 /// Names a term: the time from one change of membership to the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Epoch {
+pub(crate) struct Epoch {
     pub sequencer: Member,
     pub count: u64,
 }
 
 /// An outsider's count of its messages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Ticket(pub u64);
+pub(crate) struct Ticket(pub u64);
 
 /// What the end of a link says of the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub(crate) enum Verdict {
     /// It will never act again.
     Ended,
     /// It may live, and be in a group with others.
@@ -42,7 +42,7 @@ pub enum Verdict {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct View {
+pub(crate) struct View {
     /// From the oldest, which is the sequencer.
     pub members: Vec<Member>,
     /// Those that this view drops and that have certainly ended.
@@ -51,7 +51,7 @@ pub struct View {
 
 /// What a member asks to have ordered.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Body {
+pub(crate) enum Body {
     Data(Bytes),
     Relayed(Member, Ticket, Bytes),
     /// The member ends when this is committed. Its end then counts as leaving, not as a death.
@@ -59,21 +59,21 @@ pub enum Body {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Entry {
+pub(crate) enum Entry {
     Sent(Member, Body),
     View(View),
 }
 
 /// All that a new member needs of the entries that it has missed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Snapshot {
+pub(crate) struct Snapshot {
     pub ledger: Ledger,
     pub state: Bytes,
 }
 
 /// Begins a term. It goes down that term's tree, so that nothing of the term can overtake it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Install {
+pub(crate) struct Install {
     pub epoch: Epoch,
     /// The sequencer has committed this much, and holds `entries` after it. The last is the view.
     pub base: Index,
@@ -83,7 +83,7 @@ pub struct Install {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Message {
+pub(crate) enum Message {
     /// Makes a link, so that each side learns of the other's end.
     Hello {
         is_admitted: bool,

@@ -5,9 +5,8 @@ use zerocopy::IntoBytes;
 
 use super::board::Body;
 use super::{Core, PeerIndex};
-use crate::peer::PIECE;
-use crate::record::{Access, Action, Answer, Grant, Header, Id, Kind, Label, Reader, Serial};
-use crate::{Address, Error, Message, Notice, Refusal, WindowKey};
+use crate::record::{Grant, Header, Id, Kind, Label, Reader, Serial};
+use crate::{Address, Error, Message};
 
 impl<T: Clone> Core<T> {
     /// A record with no header of ours names no peer that could be told, and is dropped.
@@ -108,39 +107,5 @@ impl<T: Clone> Core<T> {
                 .reply(&mut self.cx, Kind::Confirm, id.as_bytes())?;
         }
         Ok(())
-    }
-
-    /// Carries out one piece of a peer's access to a window, and answers it.
-    fn serve(&mut self, index: PeerIndex, access: Access, data: Reader<'_>) -> Result<(), Error> {
-        if access.len > PIECE as u64 {
-            return Err(Error::Protocol);
-        }
-        let link = &mut self.peers[index.0].link;
-        let mut record = Vec::with_capacity(size_of::<Answer>() + access.len as usize);
-        record.resize(size_of::<Answer>(), 0);
-        let window = self.windows.get(&WindowKey(access.key));
-        let served = window
-            .ok_or(Error::Refused(Refusal::OutOfRange))
-            .and_then(|window| window.serve(&access, data, &mut record));
-        let refusal = match served {
-            Ok(()) => 0,
-            Err(Error::Refused(refusal)) => refusal as u32,
-            Err(_) => return Err(Error::Protocol),
-        };
-        if access.has_notice && refusal == 0 {
-            self.notices.push_back(Notice {
-                source: link.address,
-                data: access.notice,
-                len: access.total as usize,
-                atomic: access.action != Action::Write,
-            });
-        }
-        let answer = Answer {
-            len: access.len,
-            id: access.id,
-            refusal,
-        };
-        record[..size_of::<Answer>()].copy_from_slice(answer.as_bytes());
-        link.reply(&mut self.cx, Kind::Answer, &record)
     }
 }

@@ -49,8 +49,9 @@ pub(super) enum Body<B> {
     Offered(Id),
 }
 
-/// A message that has been taken out of matching, for [`Endpoint::receive_claimed`] or
-/// [`Endpoint::discard`] on the same endpoint.
+/// A message that has been taken out of matching, for
+/// [`receive_claimed`](crate::Endpoint::receive_claimed) or [`discard`](crate::Endpoint::discard)
+/// on the same endpoint.
 #[must_use = "a sender waits until its message is received or discarded"]
 pub struct Claim {
     pub(super) message: Message,

@@ -1,10 +1,12 @@
-//! An endpoint, and the calls that start operations on it.
+//! An endpoint, and its table of peers.
 
 mod arrival;
 mod board;
 mod matching;
 mod progress;
 mod receive;
+mod send;
+mod windows;
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -13,13 +15,9 @@ use mbcf_engine::Nanos;
 use rustc_hash::FxHashMap;
 
 use crate::context::{Context, Outlet};
-use crate::peer::{FIFO_SHARE, Job, Peer, Send};
-use crate::record::Action;
+use crate::peer::{FIFO_SHARE, Peer};
 use crate::task::{Fifo, Task};
-use crate::{
-    Address, Atomic, Buffer, Counters, EAGER_LIMIT, Envelope, Error, Notice, Place, Window,
-    WindowKey,
-};
+use crate::{Address, Counters, Error, Notice, Window, WindowKey};
 use board::Board;
 pub use board::Claim;
 
@@ -101,132 +99,6 @@ impl<T: Clone> Endpoint<T> {
     pub fn counters(&self) -> Counters {
         self.core.cx.counters
     }
-
-    /// Starts to send a message.
-    ///
-    /// One of at most [`EAGER_LIMIT`] bytes completes as soon as it has left, if the peer can hold
-    /// it. Any other stays here until a receive has matched it.
-    #[inline]
-    pub fn send(&mut self, to: Address, envelope: Envelope, buffer: impl Into<Buffer>, token: T) {
-        let (index, buffer) = (self.core.peer(to), buffer.into());
-        let peer = &mut self.core.peers[index.0];
-        if let Some(error) = &peer.fate {
-            return self.core.cx.complete(token, buffer, Err(error.clone()));
-        }
-        peer.send(Send {
-            envelope,
-            buffer,
-            token,
-        });
-        self.core.pump_and_send(index);
-    }
-
-    /// Sends a copy of at most [`EAGER_LIMIT`] bytes now, with no completion, or gives
-    /// [`Error::WouldBlock`].
-    #[inline]
-    pub fn try_send(&mut self, to: Address, envelope: Envelope, bytes: &[u8]) -> Result<(), Error> {
-        if bytes.len() > EAGER_LIMIT || envelope.confirmed {
-            return Err(Error::Invalid(
-                "use `send` for more than 16 KiB, or to have it confirmed",
-            ));
-        }
-        let core = &mut self.core;
-        let index = core.peer(to);
-        let peer = &mut core.peers[index.0];
-        if let Some(error) = &peer.fate {
-            return Err(error.clone());
-        }
-        let fill = |record: &mut Vec<u8>| record.extend_from_slice(bytes);
-        let sent = peer.is_clear()
-            && (peer.outbound).send_eager(
-                &mut peer.link,
-                &mut core.cx,
-                envelope,
-                bytes.len(),
-                fill,
-            )?;
-        core.cx.outlet.send(false);
-        core.list(index);
-        if sent {
-            return Ok(());
-        }
-        // A sender that only tries again must still learn that its peer has died.
-        core.peers[index.0].tried = true;
-        Err(Error::WouldBlock)
-    }
-
-    /// For a caller that can do nothing but repeat [`try_send`](Self::try_send) with `len` bytes.
-    /// After each second in which the peer receives nothing, it is made to hold another 8 MiB.
-    pub fn insist(&mut self, to: Address, len: usize) {
-        let index = self.core.peer(to);
-        let now = self.core.cx.outlet.now;
-        self.core.peers[index.0].link.insist(len, now);
-    }
-
-    /// Lets peers access a window through this endpoint, until it is closed.
-    pub fn open_window(&mut self, window: &Window) {
-        self.core.windows.insert(window.key(), window.clone());
-    }
-
-    /// Undoes [`open_window`](Self::open_window).
-    pub fn close_window(&mut self, key: WindowKey) {
-        self.core.windows.remove(&key);
-    }
-
-    /// Starts to fill `buffer` from a peer's window. Accesses to one peer take effect in order.
-    #[inline]
-    pub fn read(&mut self, peer: Address, from: Place, buffer: impl Into<Buffer>, token: T) {
-        self.core
-            .access(peer, Job::new(Action::Read, from, buffer.into(), token));
-    }
-
-    /// Starts to write `buffer` to a peer's window. It completes once the bytes are there, and
-    /// with a `notice` the peer then gets a [`Notice`].
-    #[inline]
-    pub fn write(
-        &mut self,
-        peer: Address,
-        to: Place,
-        buffer: impl Into<Buffer>,
-        notice: Option<u64>,
-        token: T,
-    ) {
-        let job = Job::new(Action::Write, to, buffer.into(), token);
-        self.core.access(peer, Job { notice, ..job });
-    }
-
-    /// Starts an atomic operation on a peer's window. The old values go to `result`, if given.
-    #[inline]
-    pub fn atomic(
-        &mut self,
-        peer: Address,
-        at: Place,
-        atomic: Atomic,
-        result: Option<Buffer>,
-        notice: Option<u64>,
-        token: T,
-    ) {
-        let action = if result.is_some() {
-            Action::FetchAtomic
-        } else {
-            Action::Atomic
-        };
-        let job = Job::new(action, at, result.unwrap_or_default(), token);
-        self.core.access(
-            peer,
-            Job {
-                atomic: Some(atomic),
-                notice,
-                ..job
-            },
-        );
-    }
-
-    /// The oldest notice that has not been taken.
-    #[inline]
-    pub fn take_notice(&mut self) -> Option<Notice> {
-        self.core.notices.pop_front()
-    }
 }
 
 impl<T: Clone> Core<T> {
@@ -245,17 +117,6 @@ impl<T: Clone> Core<T> {
         self.peers.push(peer);
         self.index.insert(address, index);
         index
-    }
-
-    #[inline]
-    fn access(&mut self, address: Address, job: Job<T>) {
-        let index = self.peer(address);
-        let peer = &mut self.peers[index.0];
-        if let Some(error) = &peer.fate {
-            return self.cx.complete(job.token, job.buffer, Err(error.clone()));
-        }
-        peer.access(job);
-        self.pump_and_send(index);
     }
 
     /// Has progress look at a peer until it has nothing more to do.
