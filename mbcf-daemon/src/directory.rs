@@ -53,7 +53,7 @@ impl Daemon {
     /// Takes in a client's request, to be answered now or later.
     pub(crate) fn ask_directory(&mut self, id: ClientId, bytes: &[u8]) -> Result<(), &'static str> {
         let request = Request::decode(bytes).ok_or("the directory request makes no sense")?;
-        if let Request::Set { owner, .. } = request
+        if let Request::Set { owner, .. } | Request::Inherit { owner, .. } = request
             && self.directory.owners.get(&id) != Some(&owner)
         {
             if !self.clients.is_beside(id, owner) {

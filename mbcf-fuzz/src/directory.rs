@@ -4,7 +4,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use mbcf_proto::{NodeId, TaskId};
-use mdir::{Caller, Client, Codec, Config, Duty, Flags, MAX_MESSAGE, Name, Node, Output, Request};
+use mdir::{Caller, Change, Client, Codec, Config, Duty, Flags, MAX_MESSAGE};
+use mdir::{Name, Node, Output, Party, Request};
 
 use crate::script::Script;
 
@@ -69,16 +70,29 @@ pub(crate) fn request(script: &mut Script<'_>) -> Request {
         1 => Name::U8(script.pick(&[0, 1])),
         _ => Name::from(script.pick(&["a", "b", "~0/a", "~1/a"])),
     };
-    match script.below(3) {
+    let party = Party {
+        node: NodeId(script.pick(&[0, 1])),
+        task: TaskId(script.pick(&[0, 1])),
+    };
+    let owner = TaskId(script.pick(&[0, 1, 0xff]));
+    match script.below(5) {
         0 => Request::Set {
             name,
-            owner: TaskId(script.byte().into()),
+            owner,
             flags: Flags::from_bits_truncate(u16::from(script.byte()) << 8),
             contents: None,
         },
         1 => Request::Query {
             name,
             fresh: script.flip(),
+        },
+        2 => Request::Change {
+            name: script.flip().then_some(name),
+            change: Change::Bequeath(script.flip().then_some(party)),
+        },
+        3 => Request::Inherit {
+            owner,
+            giver: party,
         },
         _ => Request::take(&mut script.bytes()).unwrap_or(Request::Nop),
     }

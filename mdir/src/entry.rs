@@ -22,7 +22,18 @@ bitflags::bitflags! {
         const PUBLIC = 0x2000;
         /// It is a task's global name, and stays as long as the task does.
         const GNAME = 0x4000;
+        /// Its owner has named an heir, which may take it at any moment.
+        const MOVING = 0x8000;
     }
+}
+
+/// A task that gives or takes entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Party {
+    /// Its node.
+    pub node: NodeId,
+    /// Its task number.
+    pub task: TaskId,
 }
 
 /// Where contents lie, on the node of their entry.
@@ -89,17 +100,28 @@ impl Entry {
         }
     }
 
+    pub(crate) fn owner(&self) -> Party {
+        let (node, task) = (self.node, self.task);
+        Party { node, task }
+    }
+
+    pub(crate) fn is_moving(&self) -> bool {
+        self.flags.contains(Flags::MOVING)
+    }
+
     /// Of two entries with one key, the lower rank keeps it.
     pub(crate) fn rank(&self) -> (u64, NodeId) {
         (self.since, self.node)
     }
 
-    /// Whether `node` is told of it. An ID's home must know not to generate it.
+    /// Whether `node` is told of it. An ID's home must know not to generate it, and every node
+    /// not to claim a key that is moving.
     pub(crate) fn concerns(&self, node: NodeId) -> bool {
-        self.is_public() || self.name.home() == Some(node)
+        self.is_public() || self.is_moving() || self.name.home() == Some(node)
     }
 }
 
+structure!(Party: node, task);
 structure!(Entry: name, node, task, flags, since, contents);
 
 impl Codec for Place {

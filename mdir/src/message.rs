@@ -1,6 +1,6 @@
 //! What nodes tell each other.
 
-use mbcf_proto::NodeId;
+use mbcf_proto::{NodeId, TaskId};
 
 use crate::codec::{structure, variants};
 use crate::{Entry, Name};
@@ -91,6 +91,8 @@ pub(crate) enum Item {
     Synced { settled: bool },
     /// The sender's daemon is stopping.
     Leave,
+    /// As `Entry`, and this task of the receiver's may take it.
+    Bequest { entry: Entry, heir: TaskId },
 }
 
 structure!(Epoch: 0);
@@ -109,6 +111,7 @@ variants! { Item:
     7 => Members(run),
     8 => Synced { settled },
     9 => Leave,
+    10 => Bequest { entry, heir },
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use mbcf_proto::TaskId;
 
 use crate::codec::variants;
-use crate::{Entry, Flags, Name, Place};
+use crate::{Entry, Flags, Name, Party, Place};
 
 /// A task's request. It may have one at a time.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +49,28 @@ pub enum Request {
     },
     /// Takes the next key that the caller has lost to an older owner.
     TakeLost,
+    /// Lists the next few of the caller's own entries.
+    ListOwn {
+        /// The last key of the previous answer.
+        after: Option<Name>,
+    },
+    /// Asks whether [`Request::Inherit`] would now take so many entries, and takes none.
+    Expect {
+        /// The heir.
+        owner: TaskId,
+        /// The task that has them.
+        giver: Party,
+        /// How many there should be.
+        count: u32,
+    },
+    /// Takes the entries that have been bequeathed to a task. They are stopped and have no
+    /// contents, and the giver's node hears of each when that is next changed.
+    Inherit {
+        /// The heir.
+        owner: TaskId,
+        /// The task that has them.
+        giver: Party,
+    },
 }
 
 /// What an owner can do to an entry.
@@ -67,6 +89,8 @@ pub enum Change {
         /// The flags to set.
         flags: Flags,
     },
+    /// Names the task that may take it, or none.
+    Bequeath(Option<Party>),
 }
 
 /// The answer to a [`Request`].
@@ -161,6 +185,9 @@ variants! { Request:
     4 => Await { name, millis },
     5 => List { after },
     6 => TakeLost,
+    7 => ListOwn { after },
+    8 => Expect { owner, giver, count },
+    9 => Inherit { owner, giver },
 }
 
 variants! { Change:
@@ -168,6 +195,7 @@ variants! { Change:
     1 => Raise(flags),
     2 => Lower(flags),
     3 => Update { contents, flags },
+    4 => Bequeath(heir),
 }
 
 variants! { Response:

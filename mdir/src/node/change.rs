@@ -97,6 +97,12 @@ impl Node {
                 entry.contents = contents;
                 entry.flags |= flags & LOWERED;
             }
+            Change::Bequeath(heir) => {
+                // It may be about to concern fewer nodes.
+                self.announce(&entry);
+                entry.flags.set(Flags::MOVING, heir.is_some());
+                self.bequests.give(&entry, heir);
+            }
         }
         Ok(self.enter(client, entry))
     }
@@ -118,6 +124,7 @@ impl Node {
     pub(super) fn withdraw(&mut self, name: &Name) -> Option<Entry> {
         let (client, entry) = self.table.remove(name)?;
         self.seal(client, &entry, 0);
+        self.bequests.give(&entry, None);
         self.announce(&entry);
         Some(entry)
     }

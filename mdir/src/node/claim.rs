@@ -18,15 +18,13 @@ const TRIES: usize = 1 << 16;
 
 impl Node {
     pub(super) fn set(&mut self, client: Client, mut entry: Entry, tries: &mut usize) -> Attempt {
-        entry.flags -= Flags::CACHED;
+        entry.flags -= Flags::CACHED | Flags::MOVING;
         if entry.name.id().is_none() && entry.flags.contains(Flags::PUBLIC) {
             return Refusal::Unsuitable.into();
-        } else if self.table.get(&entry.name).is_some() {
+        } else if self.table.get(&entry.name).is_some() || self.is_moving(&entry.name) {
             return Refusal::Exists.into();
-        } else if self.table.len() + self.claims.len() >= MAX_ENTRIES {
-            return Refusal::TableFull.into();
-        } else if self.is_over_limit(client) {
-            return Refusal::OverLimit.into();
+        } else if let Some(refusal) = self.lack_of_room(client, 1) {
+            return refusal.into();
         } else if !self.is_informed() || self.claims.contains_key(&entry.name) {
             return Attempt::Later;
         }
@@ -54,6 +52,16 @@ impl Node {
         };
         self.register(client, Entry { name, ..entry });
         Attempt::UnderWay
+    }
+
+    /// Why the client may not have so many more entries, if it may not.
+    pub(super) fn lack_of_room(&self, client: Client, more: usize) -> Option<Refusal> {
+        if self.table.len() + self.claims.len() + more > MAX_ENTRIES {
+            Some(Refusal::TableFull)
+        } else {
+            (self.table.count_of_user(client) + more > self.user_limit)
+                .then_some(Refusal::OverLimit)
+        }
     }
 
     fn is_over_limit(&self, client: Client) -> bool {
@@ -154,21 +162,24 @@ impl Node {
                 node,
                 Item::Vote {
                     ticket,
-                    granted: self.table.get(name).is_none(),
+                    granted: self.table.get(name).is_none() && !self.bequests.is_offered(name),
                 },
             ),
         }
     }
 
-    /// Gives up our entry if `node` has an older one, as it may once a partition has healed.
+    /// Gives up our entry if `node` has an older one, as it may once a partition has healed or
+    /// an heir has taken the key.
     pub(super) fn reconcile(&mut self, node: NodeId, name: &Name, since: u64) {
         if let Some((client, ours)) = self.table.get(name)
             && ours.rank() > (since, node)
         {
-            log::warn!(
-                "task {} loses a key to an older owner on node {node}",
-                ours.task
-            );
+            if !ours.is_moving() {
+                log::warn!(
+                    "task {} loses a key to an older owner on node {node}",
+                    ours.task
+                );
+            }
             self.withdraw(name);
             self.table.note_lost(client, name.clone());
         }

@@ -40,17 +40,12 @@ impl Node {
         if !self.is_informed() {
             return Attempt::Later;
         }
-        let (names, mut room) = (self.next_names(after.as_ref()), MAX_MESSAGE - MAX_ITEM);
+        let names = self.next_names(after.as_ref());
         let visible = names
             .iter()
             .filter(|name| name.admits(uid))
             .filter_map(|name| self.known(name));
-        let fits = |entry: &Entry| {
-            room.checked_sub(entry.encode().len())
-                .map(|left| room = left)
-                .is_some()
-        };
-        let entries: Vec<_> = visible.take_while(fits).collect();
+        let entries = page(visible);
         match names.last() {
             Some(&last) if entries.is_empty() => {
                 *after = Some(last.clone());
@@ -58,6 +53,13 @@ impl Node {
             }
             _ => Attempt::Answered(Response::Entries(entries)),
         }
+    }
+
+    pub(super) fn list_own(&self, client: Client, after: Option<&Name>) -> Attempt {
+        let next = |name: Option<&Name>| self.table.next_of(client, name);
+        let names = std::iter::successors(next(after), |name| next(Some(name)));
+        let entries = names.map_while(|name| Some(self.table.get(&name)?.1.clone()));
+        Attempt::Answered(Response::Entries(page(entries)))
     }
 
     /// The first batch of keys that follow `after`, in the table and the caches together.
@@ -85,12 +87,23 @@ impl Node {
     }
 
     /// For a moment two nodes may seem to have a key: news of its new owner can overtake news of
-    /// the old one's end.
+    /// the old one's end, and always does when that has handed it over.
     pub(super) fn cached(&self, name: &Name) -> Option<&Entry> {
         let entries = self
             .peers
             .values()
             .filter_map(|peer| peer.cache.get(name)?.as_ref());
-        entries.max_by_key(|entry| entry.rank())
+        entries.max_by_key(|entry| (!entry.is_moving(), entry.rank()))
     }
+}
+
+/// As many as an answer holds.
+fn page(entries: impl Iterator<Item = Entry>) -> Vec<Entry> {
+    let mut room = MAX_MESSAGE - MAX_ITEM;
+    let fits = |entry: &Entry| {
+        room.checked_sub(entry.encode().len())
+            .map(|left| room = left)
+            .is_some()
+    };
+    entries.take_while(fits).collect()
 }

@@ -1,5 +1,6 @@
 //! One node's share of the directory: what a driver calls.
 
+mod bequest;
 mod change;
 mod claim;
 mod lookup;
@@ -18,6 +19,7 @@ use mbcf_proto::NodeId;
 
 use crate::message::{Run, Ticket};
 use crate::{Entry, Name, Refusal, Request, Response};
+use bequest::Bequests;
 use change::Sweep;
 use peers::Peers;
 use table::Table;
@@ -91,8 +93,10 @@ struct Parked {
     caller: Caller,
     request: Request,
     since: Duration,
-    /// How many IDs it has found in use.
+    /// How many IDs it has found in use, or entries on offer.
     tries: usize,
+    /// The last offer that it has looked at.
+    after: Option<Name>,
     is_unfinished: bool,
 }
 
@@ -140,6 +144,7 @@ pub struct Node {
     /// The most entries that one user may have.
     user_limit: usize,
     claims: BTreeMap<Name, Ticket>,
+    bequests: Bequests,
     waits: BTreeMap<Ticket, Wait>,
     parked: Vec<Parked>,
     sweeps: VecDeque<Sweep>,
@@ -168,6 +173,7 @@ impl Node {
             table: Table::default(),
             user_limit: MAX_ENTRIES,
             claims: BTreeMap::new(),
+            bequests: Bequests::default(),
             waits: BTreeMap::new(),
             parked: Vec::new(),
             sweeps: VecDeque::new(),
@@ -198,6 +204,7 @@ impl Node {
             request,
             since: now,
             tries: 0,
+            after: None,
             is_unfinished: false,
         });
         true
@@ -289,6 +296,20 @@ impl Node {
             Request::Query { name, fresh } => self.query(client, name, *fresh),
             Request::Await { name, .. } => self.await_readable(name, expired),
             Request::List { after } => self.list(after, uid),
+            Request::ListOwn { after } => self.list_own(client, after.as_ref()),
+            &mut Request::Expect {
+                owner,
+                giver,
+                count,
+            } => {
+                self.table.enrol(parked.caller);
+                let (after, found) = (&mut parked.after, &mut parked.tries);
+                self.expect(parked.caller, (giver, owner), count, after, found)
+            }
+            &mut Request::Inherit { owner, giver } => {
+                self.table.enrol(parked.caller);
+                self.inherit(parked.caller, (giver, owner), &mut parked.after)
+            }
             Request::TakeLost => Attempt::Answered(
                 self.table
                     .take_lost(client)

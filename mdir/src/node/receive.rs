@@ -51,16 +51,19 @@ impl Node {
 
     fn take_item(&mut self, from: NodeId, item: Item) {
         match item {
-            Item::Entry(entry) => {
-                self.reconcile(from, &entry.name, entry.since);
-                self.remember(
-                    from,
-                    entry.name.clone(),
-                    Some(Entry {
-                        node: from,
-                        ..entry
-                    }),
-                );
+            Item::Entry(entry) => self.take_entry(Entry {
+                node: from,
+                ..entry
+            }),
+            Item::Bequest { entry, heir } => {
+                let entry = Entry {
+                    node: from,
+                    ..entry
+                };
+                self.take_entry(entry.clone());
+                if entry.is_moving() && self.table.get(&entry.name).is_none() {
+                    self.bequests.offer(entry, heir);
+                }
             }
             Item::Holds { name, since } => {
                 self.reconcile(from, &name, since);
@@ -112,6 +115,16 @@ impl Node {
         }
     }
 
+    /// One that is moving displaces nothing: ours may be its heir, which registered the key anew
+    /// while that node was out of reach.
+    fn take_entry(&mut self, entry: Entry) {
+        match entry.is_moving() {
+            true => self.stand_back(&entry.name),
+            false => self.reconcile(entry.node, &entry.name, entry.since),
+        }
+        self.remember(entry.node, entry.name.clone(), Some(entry));
+    }
+
     /// Takes in a node's answer to a claim or a search. One that is `decisive` ends the wait.
     fn answered(&mut self, from: NodeId, ticket: Ticket, decisive: Option<Response>) {
         let purpose = self.waits.get(&ticket).map(|wait| &wait.purpose);
@@ -124,6 +137,7 @@ impl Node {
     }
 
     fn remember(&mut self, from: NodeId, name: Name, entry: Option<Entry>) {
+        self.bequests.retract(from, &name);
         // News of deletions may trail a little behind news of the entries that took their room.
         if let Some(peer) = self
             .peers
@@ -135,6 +149,7 @@ impl Node {
     }
 
     fn forget(&mut self, from: NodeId, name: &Name) {
+        self.bequests.retract(from, name);
         if let Some(peer) = self.peers.get_mut(&from) {
             peer.cache.remove(name);
         }

@@ -115,6 +115,7 @@ impl Node {
         if peer.is_lost() != (stage == Stage::Lost) {
             self.in_reach = None;
         }
+        self.bequests.retract_all(node);
         let fresh = Peer {
             in_flight: peer.in_flight,
             ..Peer::new(stage, peer.ours, self.now)
@@ -200,6 +201,11 @@ impl Node {
 
     /// What `node` is to know of a key.
     fn state(&self, node: NodeId, name: Name) -> Item {
+        let heir = self.bequests.heir(&name).filter(|heir| heir.node == node);
+        if let Some(((_, entry), heir)) = self.table.get(&name).zip(heir) {
+            let (entry, heir) = (entry.clone(), heir.task);
+            return Item::Bequest { entry, heir };
+        }
         match (self.table.get(&name), self.claim(&name)) {
             (Some((_, entry)), _) if entry.concerns(node) => Item::Entry(entry.clone()),
             (Some((_, entry)), _) => Item::Holds {

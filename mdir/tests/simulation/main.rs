@@ -1,5 +1,6 @@
 //! The directory's promises, on a seeded network. A failure names the seed that replays it.
 
+mod bequest;
 mod cluster;
 
 use std::collections::{BTreeMap, BTreeSet};
