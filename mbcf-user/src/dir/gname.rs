@@ -25,7 +25,7 @@ static MEMENTOS: [Memento; 2] = [const {
     }
 }; 2];
 
-fn leave_memento(name: &Name) {
+pub(super) fn leave_memento(name: &Name) {
     let memento = &MEMENTOS[forks() as usize % 2];
     if memento.generation.load(Acquire) != forks() + 1 {
         let ids = match *name {

@@ -15,6 +15,7 @@
 //! ```
 
 mod gname;
+mod handover;
 mod keeper;
 mod memory;
 mod own;
@@ -32,6 +33,8 @@ use crate::control::{Control, garbled};
 use crate::session::lock;
 use crate::{Error, Handle, Result, Task};
 pub use gname::parent_gname;
+#[doc(hidden)]
+pub use handover::Holding;
 use keeper::Keeper;
 pub use memory::{Contents, Memory};
 

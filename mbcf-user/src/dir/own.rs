@@ -179,7 +179,7 @@ impl Directory {
         self.change(Some(checked(name)?), change)
     }
 
-    fn change(&self, name: Option<Name>, change: Change) -> Result<()> {
+    pub(super) fn change(&self, name: Option<Name>, change: Change) -> Result<()> {
         self.with_keeper(|keeper| {
             self.ask_as(
                 keeper,
@@ -199,7 +199,7 @@ impl Directory {
         })
     }
 
-    fn ask_as(&self, keeper: &Keeper, request: &Request) -> Result<Response> {
+    pub(super) fn ask_as(&self, keeper: &Keeper, request: &Request) -> Result<Response> {
         self.ask_on(&keeper.task.session.control, request)
     }
 

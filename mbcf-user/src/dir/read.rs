@@ -85,15 +85,7 @@ impl Directory {
 
     /// Every string, every public ID and this node's other IDs, in order of key.
     pub fn list(&self) -> Result<Vec<Entry>> {
-        let mut all: Vec<Entry> = Vec::new();
-        loop {
-            let after = all.last().map(|entry| entry.name.clone());
-            match self.ask(&Request::List { after })? {
-                Response::Entries(entries) if entries.is_empty() => return Ok(all),
-                Response::Entries(entries) => all.extend(entries),
-                _ => return Err(garbled()),
-            }
-        }
+        gather(|after| self.ask(&Request::List { after }))
     }
 
     fn find(&self, name: &Name, reach: Reach, fresh: bool) -> Result<Entry> {
@@ -182,5 +174,17 @@ impl Directory {
         }
         bytes.truncate(len);
         Ok(bytes)
+    }
+}
+
+/// A whole listing, given the means to ask for the part that follows a key.
+pub(super) fn gather(ask: impl Fn(Option<Name>) -> Result<Response>) -> Result<Vec<Entry>> {
+    let mut all: Vec<Entry> = Vec::new();
+    loop {
+        match ask(all.last().map(|entry| entry.name.clone()))? {
+            Response::Entries(entries) if entries.is_empty() => return Ok(all),
+            Response::Entries(entries) => all.extend(entries),
+            _ => return Err(garbled()),
+        }
     }
 }

@@ -32,6 +32,13 @@ impl Region {
     pub fn fifo(&self, range: impl RangeBounds<usize>) -> Result<Fifo> {
         Ring::within(self, range).map(Fifo)
     }
+
+    /// As [`Region::fifo`], for one that is there already. It keeps what it holds.
+    #[doc(hidden)]
+    #[track_caller]
+    pub fn existing_fifo(&self, range: impl RangeBounds<usize>) -> Result<Fifo> {
+        Ring::existing(self, range).map(Fifo)
+    }
 }
 
 impl Fifo {

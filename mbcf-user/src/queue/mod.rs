@@ -37,6 +37,23 @@ impl Ring {
 
     #[track_caller]
     fn within(region: &Region, range: impl RangeBounds<usize>) -> Result<Self> {
+        let ring = Self::at(region, range)?;
+        let (top, size) = (ring.offset + HEADER, ring.len - HEADER);
+        let header = region.span(ring.offset, HEADER);
+        queue::initialise(header, region.addr() + top as u64, size as u64).map_err(Error::Queue)?;
+        Ok(ring)
+    }
+
+    /// One that is there already, with whatever it holds.
+    #[track_caller]
+    fn existing(region: &Region, range: impl RangeBounds<usize>) -> Result<Self> {
+        let ring = Self::at(region, range)?;
+        ring.open()?;
+        Ok(ring)
+    }
+
+    #[track_caller]
+    fn at(region: &Region, range: impl RangeBounds<usize>) -> Result<Self> {
         let range = region.bounds(range);
         let (offset, len) = (range.start, range.len() / 4 * 4);
         if len <= HEADER || !(offset as u64).is_multiple_of(QueueHeader::ALIGN) {
@@ -44,9 +61,6 @@ impl Ring {
                 "a queue starts at a multiple of 16, and needs more than its 32 bytes of header",
             ));
         }
-        let top = region.addr() + (offset + HEADER) as u64;
-        queue::initialise(region.span(offset, HEADER), top, (len - HEADER) as u64)
-            .map_err(Error::Queue)?;
         Ok(Self {
             region: region.clone(),
             offset,

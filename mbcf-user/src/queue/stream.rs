@@ -28,6 +28,13 @@ impl Region {
     pub fn stream(&self, range: impl RangeBounds<usize>) -> Result<Stream> {
         Ring::within(self, range).map(Stream)
     }
+
+    /// As [`Region::stream`], for one that is there already. It keeps what it holds.
+    #[doc(hidden)]
+    #[track_caller]
+    pub fn existing_stream(&self, range: impl RangeBounds<usize>) -> Result<Stream> {
+        Ring::existing(self, range).map(Stream)
+    }
 }
 
 impl Stream {

@@ -1,5 +1,6 @@
 //! Making regions, and giving them their addresses.
 
+use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
@@ -24,7 +25,11 @@ pub(crate) struct Regions {
     pub space: AddressSpace,
     /// Above every address that has been used. None is given out twice, so the handle of a region
     /// that has gone never reaches a later one.
-    next: u64,
+    pub(super) next: u64,
+    /// Each region's length and what peers may do to it, by address.
+    pub(super) terms: BTreeMap<u64, (usize, Rights)>,
+    /// The task is being copied, or has been.
+    pub(super) is_frozen: bool,
 }
 
 impl Regions {
@@ -101,11 +106,9 @@ impl Task {
             _ = lock(&session.regions).space.remove(addr);
             return Err(error);
         }
-        let exported = Arc::new(Exported {
-            task: self.clone(),
-            addr,
-            len: block.span().len(),
-        });
+        let (task, len) = (self.clone(), block.span().len());
+        lock(&session.regions).terms.insert(addr, (len, rights));
+        let exported = Arc::new(Exported { task, addr, len });
         Ok(Region { block, exported })
     }
 }

@@ -3,6 +3,7 @@
 mod export;
 mod peer;
 mod slice;
+pub(crate) mod survey;
 
 use std::fmt;
 use std::ops::{Bound, Range, RangeBounds};
@@ -133,7 +134,10 @@ impl Region {
 
     /// Changes what peers may do, from the moment this returns.
     pub fn set_rights(&self, rights: Rights) -> Result<()> {
-        self.exported.change(Change::Protect(rights))
+        self.exported.change(Change::Protect(rights))?;
+        let terms = &mut lock(&self.task().session.regions).terms;
+        terms.insert(self.addr(), (self.len(), rights));
+        Ok(())
     }
 
     /// Shuts all peers out. The memory stays the task's own.
@@ -206,7 +210,9 @@ impl Drop for Exported {
         // The handler may own another region, so it is dropped only once the lock is free.
         let handler = lock(&session.handlers).of_regions.remove(&self.addr);
         drop(handler);
-        _ = lock(&session.regions).space.remove(self.addr);
+        let mut regions = lock(&session.regions);
+        regions.terms.remove(&self.addr);
+        _ = regions.space.remove(self.addr);
     }
 }
 

@@ -18,12 +18,8 @@ impl Task {
     /// The peer is known by its node and task number, as its frames give them. Revoke the region
     /// when the peer ends, since a later task can get the same number.
     pub fn export_to(&self, peer: impl Into<Sender>, len: usize, rights: Rights) -> Result<Region> {
-        let (region, peer) = (self.export_with(len, Rights::empty())?, peer.into());
-        region.exported.change(Change::Restrict(peer))?;
-        let restricted = lock(&self.session.regions)
-            .space
-            .restrict(region.addr(), (peer.node, peer.task));
-        restricted.map_err(Error::invalid)?;
+        let region = self.export_with(len, Rights::empty())?;
+        region.restrict(peer.into())?;
         region.set_rights(rights)?;
         Ok(region)
     }
@@ -36,6 +32,13 @@ impl Task {
 }
 
 impl Region {
+    pub(super) fn restrict(&self, peer: Sender) -> Result<()> {
+        self.exported.change(Change::Restrict(peer))?;
+        let space = &mut lock(&self.task().session.regions).space;
+        let restricted = space.restrict(self.addr(), (peer.node, peer.task));
+        restricted.map_err(Error::invalid)
+    }
+
     /// Runs `handler` after each [`PBox::write_notify`](crate::PBox::write_notify) to this region,
     /// with the range that was written. No other command runs it. It replaces any earlier one.
     ///

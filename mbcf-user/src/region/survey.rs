@@ -1,0 +1,77 @@
+//! A task's address space as a whole, to be made again in another task.
+
+use mbcf_proto::layout::Rights;
+
+use crate::session::lock;
+use crate::{Region, Result, Sender, Task};
+
+/// All that there is to know of a task's regions, but their bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Layout {
+    /// In order of address.
+    pub plots: Vec<Plot>,
+    /// No address below this may be given out again.
+    pub next: u64,
+}
+
+/// Where a region lies, and who may do what to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Plot {
+    /// Its logical address.
+    pub addr: u64,
+    /// Its length.
+    pub len: usize,
+    /// What peers may do.
+    pub rights: Rights,
+    /// The one peer that it is exported to, if that is so.
+    pub peer: Option<mdir::Party>,
+}
+
+/// The task's regions as they are now.
+pub fn survey(task: &Task) -> Result<Layout> {
+    task.session.check_process()?;
+    let regions = lock(&task.session.regions);
+    let plots = regions.terms.iter().map(|(&addr, &(len, rights))| {
+        let peer = regions.space.peer(addr);
+        Plot {
+            addr,
+            len,
+            rights,
+            peer: peer.map(|(node, task)| mdir::Party { node, task }),
+        }
+    });
+    Ok(Layout {
+        plots: plots.collect(),
+        next: regions.next,
+    })
+}
+
+/// Exports zeroed regions as `layout` says. Peers must not reach the task meanwhile.
+pub fn lay_out(task: &Task, layout: &Layout) -> Result<Vec<Region>> {
+    let export = |plot: &Plot| {
+        let region = task.export_at(plot.addr, plot.len, plot.rights)?;
+        if let Some(mdir::Party { node, task }) = plot.peer {
+            region.restrict(Sender { node, task })?;
+        }
+        Ok(region)
+    };
+    task.session.check_process()?;
+    let exported = layout.plots.iter().map(export).collect();
+    let mut regions = lock(&task.session.regions);
+    regions.next = regions.next.max(layout.next);
+    exported
+}
+
+/// Marks the task as being copied. Returns false if it already is.
+pub fn freeze(task: &Task) -> Result<bool> {
+    task.session.check_process()?;
+    let is_frozen = &mut lock(&task.session.regions).is_frozen;
+    Ok(!std::mem::replace(is_frozen, true))
+}
+
+/// Undoes [`freeze`].
+pub fn thaw(task: &Task) -> Result<()> {
+    task.session.check_process()?;
+    lock(&task.session.regions).is_frozen = false;
+    Ok(())
+}
