@@ -137,6 +137,15 @@ fn the_region_is_for_one_rank_until_it_is_revoked() {
 }
 
 #[test]
+fn the_moved_task_has_every_record_and_count() {
+    let expected = [
+        "left node 1 after 300 records",
+        "on node 2: 1000 records, and a count of 1000",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_migrate"), &expected);
+}
+
+#[test]
 fn workers_find_the_queue_before_or_after_its_boss_starts() {
     for direct in PATHS {
         let lab = lab();

@@ -6,6 +6,7 @@ mod active;
 mod flows;
 mod futures;
 mod groups;
+mod migration;
 #[allow(dead_code, unused_imports, reason = "the cluster tests use the rest")]
 #[path = "../cluster/support/mod.rs"]
 mod support;
