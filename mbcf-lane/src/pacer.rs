@@ -130,10 +130,10 @@ impl Pacer {
         self.owes_turn && !self.alone && !self.abstaining
     }
 
-    /// Whether a client that can be woken should sleep rather than [`Pacer::pause`].
+    /// Whether another thread has wanted this core of late.
     #[inline]
-    pub fn expects_refusal(&self, now: Nanos) -> bool {
-        now < self.refused_until
+    pub fn shares_core(&self) -> bool {
+        !self.alone
     }
 
     /// Lets a moment pass, unless it is time to sleep.
@@ -144,7 +144,7 @@ impl Pacer {
             let spins = role != Role::Client && idle < HOLD;
             return if spins { Pace::Again } else { Pace::Sleep };
         }
-        if idle >= SPIN {
+        if idle >= SPIN || start < self.refused_until {
             return Pace::Sleep;
         }
         let keeps_core = match self.alone {

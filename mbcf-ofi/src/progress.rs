@@ -102,20 +102,22 @@ pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> MutexGuard<'static
     if state.grace.is_some() {
         return state;
     }
-    advance(state, std::thread::yield_now)
+    advance(state, false)
 }
 
 #[inline]
-fn advance(mut state: MutexGuard<'static, State>, rest: fn()) -> MutexGuard<'static, State> {
+fn advance(mut state: MutexGuard<'static, State>, blocks: bool) -> MutexGuard<'static, State> {
     let Some((time, role)) = state.progress() else {
         return state;
     };
-    if role == Role::Client && PACER.get().expects_refusal(time) && state.idling.note(time) {
-        return doze(state);
-    }
+    let only_waits = state.idling.note(time);
     drop(state);
     if with_pacer(|pacer| pacer.pause(role, time)) == Pace::Sleep {
-        rest();
+        match role {
+            Role::Client if blocks || (only_waits && PACER.get().shares_core()) => return doze(),
+            _ if blocks => std::thread::sleep(NAP),
+            _ => std::thread::yield_now(),
+        }
     }
     let mut state = lock();
     // The daemon has had its turn, and may have brought what the caller is asking for.
@@ -128,9 +130,8 @@ fn advance(mut state: MutexGuard<'static, State>, rest: fn()) -> MutexGuard<'sta
 /// Where Linux refuses its yields, a rank can give its core to the daemon only by sleeping. The
 /// daemon wakes it, but the program may be waiting for something else too, so it is only a nap.
 #[cold]
-fn doze(state: MutexGuard<'static, State>) -> MutexGuard<'static, State> {
-    let task = state.task.clone();
-    drop(state);
+fn doze() -> MutexGuard<'static, State> {
+    let task = lock().task.clone();
     if let Some(task) = task {
         // The next progress finds out if the task has ended.
         _ = task.wait_until(NAP, || lock().progress().is_none());
@@ -149,7 +150,7 @@ pub(crate) fn wait(
     let (start, mut state) = (Instant::now(), lock());
     with_pacer(|pacer| pacer.worked(mbcf_lane::now()));
     while !ready(&mut state) {
-        state = advance(state, || std::thread::sleep(NAP));
+        state = advance(state, true);
         if start.elapsed() >= timeout {
             break;
         }

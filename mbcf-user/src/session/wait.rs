@@ -59,9 +59,7 @@ impl Session {
         loop {
             if self.backend.poll(time) {
                 pacer.worked(time);
-            } else if time < deadline
-                && (pacer.expects_refusal(time) || pacer.pause(role, time) == Pace::Sleep)
-            {
+            } else if time < deadline && pacer.pause(role, time) == Pace::Sleep {
                 if let Some(found) = self.sleep(events, deadline, check)? {
                     return Ok(found);
                 }
