@@ -122,6 +122,7 @@ local MDIR_KINDS = { [U4] = "U4", [U8] = "U8", [STR] = "Str" }
 ---@type table<integer, string>
 local MDIR_ITEMS = {
     [0] = "Entry", "Holds", "Gone", "Claim", "Vote", "Find", "Found", "Members", "Synced", "Leave",
+    "Bequest",
 }
 
 ----------------------------------------------------------------------------------------------------
@@ -270,6 +271,7 @@ field("uint32", "mdir.len", "Length of the contents", DEC)
 field("uint64", "mdir.seal", "Seal", HEX)
 field("bool", "mdir.granted", "Granted")
 field("bool", "mdir.settled", "Settled")
+field("uint32", "mdir.heir", "Heir", HEX)
 
 ---@type Flag[]
 local MDIR_FLAGS = {
@@ -278,6 +280,7 @@ local MDIR_FLAGS = {
     { mask = 0x1000, name = "CACHED" },
     { mask = 0x2000, name = "PUBLIC" },
     { mask = 0x4000, name = "GNAME" },
+    { mask = 0x8000, name = "MOVING" },
 }
 for _, flag in ipairs(MDIR_FLAGS) do
     field("bool", "mdir.flags." .. flag.name:lower(), flag.name, 16, nil, flag.mask)
@@ -768,6 +771,10 @@ local function mdir_item(input, tree, item)
         return more == 0 and ("%d"):format(first) or ("%d to %d"):format(first, first + more)
     elseif item == "Synced" then
         return mdir_bool(input, tree, "mdir.settled") and "settled" or nil
+    elseif item == "Bequest" then
+        local about = mdir_entry(input, tree)
+        input:show(tree, "mdir.heir", 4)
+        return about
     end
     return nil
 end

@@ -137,6 +137,25 @@ fn the_region_is_for_one_rank_until_it_is_revoked() {
 }
 
 #[test]
+fn copy_brings_the_greeting_of_one_rank_to_another() {
+    let expected = [
+        "rank 0 has ordered a copy",
+        "rank 2 has \"hello from rank 1\"",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_copy"), &expected);
+}
+
+#[test]
+fn overlap_finds_the_write_from_before_the_barrier() {
+    let expected = [
+        "rank 0 has summed 500000500000, and has heard from rank 2",
+        "rank 1 has summed 500000500000, and has heard from rank 0",
+        "rank 2 has summed 500000500000, and has heard from rank 1",
+    ];
+    assert_three_ranks_print(env!("CARGO_BIN_EXE_overlap"), &expected);
+}
+
+#[test]
 fn the_moved_task_has_every_record_and_count() {
     let expected = [
         "left node 1 after 300 records",

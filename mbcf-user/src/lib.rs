@@ -82,6 +82,11 @@ pub use task::Task;
 #[doc = include_str!("../../docs/library.md")]
 struct Guide;
 
+/// Compiles the examples of copies and regions for one peer.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/offload.md")]
+struct Offload;
+
 /// Compiles the example of the README.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

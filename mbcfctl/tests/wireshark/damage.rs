@@ -134,6 +134,7 @@ fn mdir_message() -> (Vec<u8>, Vec<usize>) {
         &[&[7, 2, 0, 5]],
         &[&[8, 1]],
         &[&[9]],
+        &[&[10], &entry, &[7; 4]],
     ];
     let (mut message, mut ends) = (Vec::new(), Vec::new());
     for item in items {
@@ -176,7 +177,7 @@ fn a_damaged_mdir_message_is_marked() {
         );
     }
     let whole = &rows[message.len() - 1];
-    assert_eq!(whole.get("mdir.item").concat(), "01234566789");
+    assert_eq!(whole.get("mdir.item").concat(), "0123456678910");
     assert!(
         whole
             .info()
