@@ -143,6 +143,8 @@ pub(crate) struct Room {
     pub len: u64,
     /// The length of the whole receive buffer.
     pub capacity: u64,
+    /// The address of a word to which each write adds its length.
+    pub tally: u64,
 }
 
 /// A receive that waits, with room for the first piece of the message that will match it.

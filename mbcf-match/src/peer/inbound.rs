@@ -2,12 +2,13 @@
 
 use std::collections::VecDeque;
 
-use mbcf_user::Rights;
+use mbcf_user::{Fault, Rights};
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use super::link::Link;
-use super::staging::{CHUNK, Chunk, Staging};
+use super::staging::{CHUNK, CHUNKS, Chunk, Staging};
+use super::tally::{Tallies, Tally};
 use crate::context::Context;
 use crate::record::{Grant, Id, Kind, Request, Room, Serial};
 use crate::task::{Region, Task};
@@ -53,6 +54,7 @@ enum Landing {
 /// Room that the peer may write the next bytes of a message into.
 pub(crate) struct Piece {
     landing: Landing,
+    tally: Tally,
     len: usize,
 }
 
@@ -69,6 +71,7 @@ struct Transfer<T> {
 struct Rooms {
     staging: Staging,
     in_place: usize,
+    tallies: Tallies<{ IN_PLACE + CHUNKS }>,
 }
 
 impl Rooms {
@@ -99,15 +102,25 @@ impl Rooms {
                 (Landing::Staged(chunk), slice.addr(), slice.len())
             }
         };
+        let (tally, tally_addr) = self.tallies.take(task)?;
         let room = Room {
             addr,
             len: len as u64,
             capacity: buffer.len() as u64,
+            tally: tally_addr,
         };
-        Ok(Some((Piece { landing, len }, room)))
+        Ok(Some((
+            Piece {
+                landing,
+                tally,
+                len,
+            },
+            room,
+        )))
     }
 
     fn give(&mut self, piece: Piece) {
+        self.tallies.give(piece.tally);
         match piece.landing {
             Landing::InPlace(region) => {
                 drop(region);
@@ -261,6 +274,10 @@ impl<T> Inbound<T> {
     /// Takes in a piece that has been written. Returns the receipt if that was the last.
     pub fn landed(&mut self, id: Id) -> Result<Option<Receipt<T>>, Error> {
         let transfer = self.transfers.get_mut(&id).ok_or(Error::Protocol)?;
+        let first = transfer.pieces.front().ok_or(Error::Protocol)?;
+        if self.rooms.tallies.count(first.tally) != first.len as u64 {
+            return Err(Error::PeerGone(Fault::Interrupted));
+        }
         let piece = transfer.pieces.pop_front().ok_or(Error::Protocol)?;
         if let Landing::Staged(chunk) = piece.landing {
             let bytes = self.rooms.staging.span(chunk, piece.len).source();

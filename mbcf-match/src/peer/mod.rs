@@ -6,6 +6,7 @@ mod inbound;
 mod link;
 mod outbound;
 mod staging;
+mod tally;
 
 use std::collections::VecDeque;
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use mbcf_user::{PBox, Rights};
+use mbcf_user::{PBox, Rights, Slice};
 use slab::Slab;
 
 use super::link::{Link, Purpose};
@@ -35,6 +35,7 @@ struct Piece {
     id: Id,
     left: Range<usize>,
     addr: u64,
+    tally: u64,
 }
 
 /// How the label that has just left went.
@@ -187,6 +188,7 @@ impl<T> Outbound<T> {
             id,
             left: start..end,
             addr: room.addr,
+            tally: room.tally,
         });
         Ok(())
     }
@@ -224,10 +226,11 @@ impl<T> Outbound<T> {
         {
             transfer.exported = Some(task.expose_block(block.clone(), Rights::empty())?);
         }
-        let to = link.address.memory(piece.addr);
+        let [to, tally] = [piece.addr, piece.tally].map(|addr| link.address.memory(addr));
+        let counted = |data: Slice| PBox::write_add(to, data, tally, data.len() as u64);
         let len = if let Some(region) = &transfer.exported {
             // The send cannot complete before the answer, so it asks for one at once.
-            let write = PBox::write(to, region.slice(piece.left.clone())).stat();
+            let write = counted(region.slice(piece.left.clone())).stat();
             if !link.start(cx, &write, Purpose::InPlace(piece.id))? {
                 return Ok(false);
             }
@@ -243,7 +246,7 @@ impl<T> Outbound<T> {
                 room.write(span);
                 room = room.split(span.len()).1;
             });
-            let write = PBox::write(to, self.staging.slice(chunk, len));
+            let write = counted(self.staging.slice(chunk, len));
             if !link.start(cx, &write, Purpose::Staged(chunk))? {
                 self.staging.give(chunk);
                 return Ok(false);

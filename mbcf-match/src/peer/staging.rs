@@ -10,7 +10,7 @@ use crate::task::{Region, Task};
 pub(crate) const CHUNK: usize = 128 * 1024;
 
 /// How many chunks are under way to or from one peer, so that copying overlaps sending.
-const CHUNKS: usize = 4;
+pub(crate) const CHUNKS: usize = 4;
 
 /// A chunk that is in use, by its offset.
 #[derive(Clone, Copy, Debug)]

@@ -200,3 +200,28 @@ fn the_record_behind_a_refused_write_is_not_repeated() {
     stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
     check_gone(&mut receiver, Fault::PeerReset);
 }
+
+#[test]
+fn a_receive_fails_if_its_write_is_refused_and_the_record_behind_that_is_not() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut sender, mut receiver) = (open(&here), open(&there));
+    receiver.receive(Pattern::tag(1), vec![0; 20_000], "awaited");
+    sender.send(
+        receiver.address(),
+        Envelope::tag(1),
+        vec![4; 20_000],
+        "long",
+    );
+    stage.pass(POLL);
+    receiver.progress();
+    stage.pass(POLL);
+    // The staging memory is the first region after the FIFO.
+    let fifo = receiver.address().fifo().addr();
+    let mut cluster = stage.0.borrow_mut();
+    let space = cluster.space(there.index());
+    let mut pages = (fifo + 4096..).step_by(4096);
+    pages.find(|start| space.protect(*start, Rights::READ).is_ok());
+    drop(cluster);
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    check_gone(&mut receiver, Fault::Interrupted);
+}
