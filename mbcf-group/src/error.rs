@@ -1,5 +1,7 @@
 //! What can go wrong.
 
+use mbcf_user::raw::Expired;
+
 use crate::{MAX_MEMBERS, MAX_MESSAGE, Member};
 
 /// The result of a call to this crate.
@@ -39,6 +41,13 @@ pub enum Error {
     /// The task or the directory failed.
     #[error(transparent)]
     Task(#[from] mbcf_user::Error),
+}
+
+#[doc(hidden)]
+impl From<Expired> for Error {
+    fn from(_: Expired) -> Self {
+        Self::TimedOut
+    }
 }
 
 pub(crate) fn check_len(len: usize) -> Result<()> {

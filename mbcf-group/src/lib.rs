@@ -28,7 +28,6 @@ mod group;
 mod inbox;
 mod member;
 mod outsider;
-mod patience;
 mod post;
 mod protocol;
 mod replicated;

@@ -4,9 +4,9 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use mbcf_user::Task;
+use mbcf_user::raw::Patience;
 
 use crate::inbox::Purpose;
-use crate::patience::Patience;
 use crate::post::{self, Input, Post};
 use crate::protocol::{Message, Ticket};
 use crate::seats::{Kind, Seats};
@@ -41,7 +41,7 @@ impl Outsider {
     /// Waits until the group has members and all of them hold the message. If the one that it went
     /// through dies, it goes through another, and is still delivered once.
     pub fn send(&mut self, data: &[u8], timeout: Duration) -> Result<()> {
-        let (data, mut patience) = (Purpose::Event.wrap(data)?, Patience::new(timeout));
+        let (data, mut patience) = (Purpose::Event.wrap(data)?, Patience::slow(timeout));
         self.last.0 += 1;
         let message = Message::Relay(self.last, data);
         loop {

@@ -9,9 +9,9 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use mbcf_user::raw::Patience;
 use mbcf_user::{PBox, Task};
 
-use crate::patience::Patience;
 use crate::post::{self, Input, Post};
 use crate::protocol::{Machine, Output, Protocol, Stop};
 use crate::seats::{Held, Kind, Seats};
@@ -53,7 +53,7 @@ impl<M: Machine + Send + 'static> Runner<M> {
         timeout: Duration,
         mut machine: impl FnMut(Member) -> Result<M>,
     ) -> Result<Self> {
-        let (mut seats, mut patience) = (Seats::new(task, name, kind)?, Patience::new(timeout));
+        let (mut seats, mut patience) = (Seats::new(task, name, kind)?, Patience::slow(timeout));
         let _door = seats.hold_door(&mut patience)?;
         loop {
             let contact = seats.find_member(&mut patience)?;

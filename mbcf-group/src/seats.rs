@@ -7,8 +7,8 @@
 use mbcf_user::Error::Directory as Refused;
 use mbcf_user::Task;
 use mbcf_user::dir::{Directory, Name, Refusal};
+use mbcf_user::raw::Patience;
 
-use crate::patience::Patience;
 use crate::{Error, MAX_MEMBERS, Member, Result};
 
 const DOOR: &str = "#door";

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use mbcf_user::dir::Name;
+use mbcf_user::raw::Patience;
 use mbcf_user::{Effect, Fault, Handle, PBox, Task};
 use mdir::Party;
 
 use crate::desk::{self, ARRIVED, Advert, COMMITTED, OPEN, READY, SENT, TAKEN, WITHDRAWN};
-use crate::patience::Patience;
 use crate::standstill::{self, Standstill};
 use crate::{Error, Image, Result};
 
@@ -180,7 +180,8 @@ impl Drop for Departure {
 fn take_desk(task: &Task, host: &Name, timeout: Duration) -> Result<Advert> {
     let mut patience = Patience::new(timeout);
     loop {
-        let contents = match task.directory().wait(host, patience.left()) {
+        let left = patience.left().unwrap_or_default();
+        let contents = match task.directory().wait(host, left) {
             Err(mbcf_user::Error::TimedOut) => break,
             contents => contents?,
         };

@@ -3,10 +3,10 @@
 use std::time::{Duration, Instant};
 
 use mbcf_user::dir::{Entry, Name, Refusal};
+use mbcf_user::raw::Patience;
 use mbcf_user::{Error, Fault, Handle, Op, PBox, Reply, Result, Task};
 use mdir::Party;
 
-use crate::patience::Patience;
 use crate::standstill::{LINGER, is_in, relocate};
 
 /// How long a task is taken to be where it was last found. Its lane outlasts this by far.
@@ -31,10 +31,11 @@ impl Follower {
     /// for that, and later the attempts of each call.
     pub fn new(task: &Task, name: impl Into<Name>, timeout: Duration) -> Result<Self> {
         let (name, directory, patience) = (name.into(), task.directory(), Patience::new(timeout));
-        let find = || directory.wait_entry(&name, patience.left());
+        let left = || patience.left().unwrap_or_default();
+        let find = || directory.wait_entry(&name, left());
         let mut before = owner(&find()?);
         loop {
-            let handle = directory.wait_for(&name, patience.left())?;
+            let handle = directory.wait_for(&name, left())?;
             let after = owner(&find()?);
             if is_in(handle, before) || is_in(handle, after) {
                 return Ok(Self::of(task, name, handle, timeout));

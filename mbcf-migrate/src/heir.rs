@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use mbcf_user::dir::{Contents, Flags, Memory, Name, Refusal};
+use mbcf_user::raw::Patience;
 use mbcf_user::{Handle, Region, Task, raw};
 use mdir::Party;
 
-use crate::patience::Patience;
 use crate::standstill::{self, is_in, party, relocate};
 use crate::{Arrival, Image, Result};
 

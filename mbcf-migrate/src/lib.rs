@@ -36,7 +36,6 @@ mod follower;
 mod heir;
 mod host;
 mod image;
-mod patience;
 mod standstill;
 
 pub use arrival::Arrival;

@@ -5,7 +5,6 @@ use std::time::Duration;
 use mbcf_user::{Handle, PBox, Task, raw};
 use mdir::Party;
 
-use crate::patience::rest;
 use crate::{Error, Result};
 
 /// How long a direct lane stays after its task has gone. An operation that met the lane's end would
@@ -37,10 +36,10 @@ impl Standstill {
     /// Ends the task, whose copy has taken its place.
     pub fn retire(&mut self) {
         self.stays = true;
-        // Each step fails only if the task has ended already, which is all that is wanted.
+        // But for the wait, which times out, each step fails only if the task has ended already.
         _ = self.task.directory().resign();
         if self.task.is_direct() {
-            _ = rest(&self.task, LINGER);
+            _ = self.task.wait_until(LINGER, || false);
         }
         _ = self.task.clone().close();
     }

@@ -49,6 +49,7 @@ mod handle;
 pub mod job;
 mod layer;
 mod logical;
+mod patience;
 mod pbox;
 mod pending;
 mod queue;

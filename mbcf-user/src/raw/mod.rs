@@ -1,4 +1,4 @@
-//! What the C interface, migration and the simulator need. Not part of the library's stable interface.
+//! What the C interface, the layers and the simulator need. Not part of the library's stable interface.
 //!
 //! A C program lays its own structures out in exported memory, names them by logical address, and
 //! may wait for a word of that memory without ever calling the library.
@@ -12,6 +12,7 @@ use std::time::Duration;
 use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 
+pub use crate::patience::{Expired, Patience};
 pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, Plot, freeze, lay_out, survey, thaw};
 pub use crate::session::bare::{BarePort, BareTicket};
