@@ -37,6 +37,7 @@ impl Departure {
     ///
     /// From now on the program must leave the task alone: what it changes stays behind.
     pub fn prepare(task: &Task, host: &str, state: &[u8], timeout: Duration) -> Result<Self> {
+        standstill::check_movable(task)?;
         let advert = take_desk(task, &host.into(), timeout)?;
         let standstill = Standstill::begin(task).inspect_err(|_| withdraw(task, advert.desk))?;
         let mut departure = Self {

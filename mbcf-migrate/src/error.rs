@@ -40,6 +40,11 @@ pub enum Error {
     /// The task is being moved or saved by another call.
     #[error("the task is already being moved or saved; finish that first")]
     Moving,
+    /// The task has a [`Signal`](mbcf_user::Signal), whose handlers no image can carry.
+    #[error(
+        "the task has a signal, which cannot be moved or saved; drop it, and make it again afterwards"
+    )]
+    HasSignal,
     /// The image would have, or has, so many bytes.
     #[error("an image has at most {MAX_IMAGE} bytes, not {0}; export less")]
     TooLarge(u64),

@@ -22,6 +22,7 @@ pub(crate) struct Standstill {
 impl Standstill {
     /// From the moment this returns, operations on the task are refused with no effect.
     pub fn begin(task: &Task) -> Result<Self> {
+        check_movable(task)?;
         // The task's own operations may still be bringing results into its regions.
         task.fence()?;
         if !raw::freeze(task)? {
@@ -52,6 +53,14 @@ impl Drop for Standstill {
             _ = open(&self.task);
             _ = raw::thaw(&self.task);
         }
+    }
+}
+
+/// A copy would accept a signal and run nothing for it, or another signal's handler.
+pub(crate) fn check_movable(task: &Task) -> Result<()> {
+    match raw::has_signals(task)? {
+        true => Err(Error::HasSignal),
+        false => Ok(()),
     }
 }
 

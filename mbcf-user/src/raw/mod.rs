@@ -17,7 +17,9 @@ pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, Plot, freeze, lay_out, survey, thaw};
 pub use crate::session::bare::{BarePort, BareTicket};
 use crate::session::lock;
-pub use crate::signal::raw::{change_signal_mask, init_signal, invocation, name_handler};
+pub use crate::signal::raw::{
+    change_signal_mask, has_signals, init_signal, invocation, name_handler,
+};
 use crate::{Failure, Fault, Fence, PBox, Result, Slice, Task};
 pub use queue::{init_queue, is_queue_empty, take_record};
 

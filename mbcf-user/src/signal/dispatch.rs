@@ -30,6 +30,8 @@ pub(crate) struct Handlers {
     pub(super) registered: Vec<Handler>,
     /// Those of WRITE_N, by the address of their region.
     pub of_regions: HashMap<u64, Handler>,
+    /// How many [`Signal`](super::Signal)s the task has.
+    pub(super) signals: usize,
     running: bool,
 }
 

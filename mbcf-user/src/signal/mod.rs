@@ -68,6 +68,7 @@ impl Task {
             ..SignalHeader::default()
         };
         region.span(0, region.len()).put(0, &header);
+        handlers.signals += 1;
         Ok(Signal { region, header })
     }
 
@@ -140,9 +141,11 @@ impl Drop for Signal {
         let session = &self.region.task().session;
         if session.check_process().is_ok() {
             // A handler may own another signal, so it is dropped only once the lock is free.
-            let removed = [self.header.dsp, self.header.uls]
-                .map(|number| lock(&session.handlers).remove(number));
-            drop(removed);
+            let mut handlers = lock(&session.handlers);
+            let removed = [self.header.dsp, self.header.uls].map(|number| handlers.remove(number));
+            // Closing the task has already forgotten them all.
+            handlers.signals = handlers.signals.saturating_sub(1);
+            drop((handlers, removed));
         }
     }
 }

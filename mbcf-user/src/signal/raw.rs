@@ -1,4 +1,4 @@
-//! Signals at addresses that the caller chose, for the C interface.
+//! Signals at addresses that the caller chose, for the C interface, and what migration asks.
 
 use std::mem::offset_of;
 use std::sync::Arc;
@@ -47,6 +47,12 @@ pub fn init_signal(task: &Task, addr: u64, header: &SignalHeader) -> Result<()> 
     placed.flatten().ok_or_else(|| {
         Error::invalid("a signal lies in exported memory, at a multiple of 32 bytes")
     })
+}
+
+/// Whether the task has a [`Signal`](super::Signal).
+pub fn has_signals(task: &Task) -> Result<bool> {
+    task.session.check_process()?;
+    Ok(lock(&task.session.handlers).signals > 0)
 }
 
 /// What the engine said of the signal that a handler runs for.

@@ -10,7 +10,7 @@ use mbcf_lab::{Link, Throttle};
 use mbcf_migrate::{Arrival, Departure, Error, Follower, Host, Image, MAX_IMAGE};
 use mbcf_migrate::{Result, migrate, suspend};
 use mbcf_user::dir::{Flags, MAX_CONTENTS, Name, Refusal};
-use mbcf_user::{Fault, Fifo, Handle, Key, Options, PBox, Region, Rights, Task};
+use mbcf_user::{Fault, Fifo, Handle, Key, Options, PBox, Region, Rights, SignalSpec, Task};
 
 use crate::support::child::Line;
 use crate::support::{Cluster, HANG, MOMENT, Via, assert_same, config, eventually, fault};
@@ -348,6 +348,25 @@ fn a_failed_move_leaves_the_task_where_it_was() {
         assert_eq!(server.count(), 4);
         server.assert_serves(&cluster);
     });
+}
+
+#[test]
+fn a_task_is_neither_moved_nor_saved_while_it_has_a_signal() {
+    let cluster = lossy();
+    let server = Server::start(&cluster, Via::Daemon);
+    let (task, path) = (&server.task, cluster.directory().join("image"));
+    let [first, second] = [(); 2].map(|()| task.signal(SignalSpec::program(|_| {})).unwrap());
+    drop(first);
+    for outcome in [
+        migrate(task, HOST, &[], HANG),
+        suspend(task, &path, &[]),
+        Image::capture(task, &[]).map(drop),
+    ] {
+        assert!(matches!(outcome, Err(Error::HasSignal)), "{outcome:?}");
+    }
+    server.assert_serves(&cluster);
+    drop(second);
+    suspend(task, &path, &[]).unwrap();
 }
 
 #[test]
