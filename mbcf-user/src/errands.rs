@@ -37,6 +37,8 @@ impl Reports {
 
     /// Has the engine of `from` send its bytes as `order` says. Returns once that has agreed.
     pub fn order(&self, from: Handle, mut order: Order) -> Result<Errand> {
+        // A forked child shares the words, and must leave its parent's reports alone.
+        self.region.task().session.check_process()?;
         let word = lock(&self.free).pop().ok_or_else(|| {
             Error::Limit(
                 "too many copies are under way or were lost; wait for some, or make a new Copier"

@@ -64,7 +64,7 @@ impl Barrier {
     }
 
     pub fn pass(&mut self, ranks: &[Handle]) -> Result<()> {
-        self.begin()?;
+        let fenced = self.begin()?;
         let mut sent = Vec::new();
         let heard = self.rounds(ranks).try_for_each(|round| {
             let word = ranks[round.ahead].at(round.at);
@@ -81,11 +81,11 @@ impl Barrier {
                     .map_err(|error| blame(error, ahead)),
             )
         });
-        self.conclude(outcome, ranks)
+        self.conclude(outcome, ranks).and(fenced)
     }
 
     pub fn post(&mut self, ranks: &[Handle]) -> Result<()> {
-        self.begin()?;
+        let fenced = self.begin()?;
         let mut trigger = 0;
         let orders = self.rounds(ranks).map(|round| {
             let word = ranks[round.ahead].at(round.at);
@@ -99,7 +99,7 @@ impl Barrier {
             .collect::<Result<_>>()
             .map_err(|error| blame(error, self.rank));
         let outcome = posted.map(|errands| self.posted = Some(errands));
-        self.conclude(outcome, ranks)
+        self.conclude(outcome, ranks).and(fenced)
     }
 
     /// Whether every round of the latest barrier has been heard, or never will be.
@@ -131,15 +131,18 @@ impl Barrier {
         self.lost.map_or(Ok(()), |lost| Err(Error::RankLost(lost)))
     }
 
-    fn begin(&mut self) -> Result<()> {
-        self.check_intact()?;
+    /// Fences, and returns how that ended. A call out of turn does not, as the fence's failures
+    /// would then be told to nobody.
+    fn begin(&mut self) -> Result<Result<()>> {
         if self.posted.is_some() {
             return Err(Error::invalid(
                 "a barrier is posted already; call wait_barrier first",
             ));
         }
+        let fenced = self.words.task().fence();
+        self.check_intact()?;
         self.count += 1;
-        Ok(())
+        Ok(fenced)
     }
 
     /// Remembers a lost rank, and warns those ahead.

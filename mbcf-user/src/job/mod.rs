@@ -129,8 +129,7 @@ impl Job {
     /// and the error is that of [`Task::fence`].
     pub fn barrier(&self) -> Result<()> {
         self.task.session.check_process()?;
-        let fenced = self.task.fence();
-        lock(&self.barrier).pass(&self.ranks).and(fenced)
+        lock(&self.barrier).pass(&self.ranks)
     }
 
     /// The first half of [`Job::barrier`]: waits for this rank's own operations, and leaves the rest
@@ -138,14 +137,13 @@ impl Job {
     /// barrier with either form.
     pub fn post_barrier(&self) -> Result<()> {
         self.task.session.check_process()?;
-        let fenced = self.task.fence();
-        lock(&self.barrier).post(&self.ranks).and(fenced)
+        lock(&self.barrier).post(&self.ranks)
     }
 
     /// Whether the posted barrier is complete, or known to have failed. It only looks at memory, so
     /// it does not find a rank that has ended; [`Job::wait_barrier`] does.
     pub fn is_barrier_over(&self) -> bool {
-        lock(&self.barrier).is_over(&self.ranks)
+        self.task.session.check_process().is_err() || lock(&self.barrier).is_over(&self.ranks)
     }
 
     /// The second half of [`Job::barrier`], which must follow each [`Job::post_barrier`].

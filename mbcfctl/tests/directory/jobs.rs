@@ -3,6 +3,7 @@
 use std::process::{Child, Command, Stdio};
 
 use mbcf_lab::{Lab, Link};
+use mbcf_user::{Error, Fault, Job, PBox};
 
 use crate::rank::{lines, playing};
 use crate::support::*;
@@ -75,6 +76,21 @@ fn each_job_has_its_own_key_and_leaves_nothing_in_the_directory() {
 #[test]
 fn a_barrier_fails_in_every_rank_when_one_has_gone() {
     assert_eq!(lines(&run(&lab(3), &["-n", "6"], "desertion")), ["lost"; 5]);
+}
+
+#[test]
+fn a_barrier_out_of_turn_leaves_failures_to_the_next_fence() {
+    let lab = lab(1);
+    let job = Job::join_with(&options(&lab, 1)).unwrap();
+    let (task, region) = (job.task(), job.task().export(8).unwrap());
+    job.post_barrier().unwrap();
+    task.post(&PBox::write(region.handle().at(8), 1_u8))
+        .unwrap();
+    for outcome in [job.barrier(), job.post_barrier()] {
+        assert!(matches!(outcome, Err(Error::Invalid(_))), "{outcome:?}");
+    }
+    job.wait_barrier().unwrap();
+    assert_eq!(fault(job.barrier()), Fault::OutOfRange);
 }
 
 #[test]
