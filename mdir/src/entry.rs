@@ -90,6 +90,7 @@ impl Entry {
     }
 
     /// Why its contents may not be read, if they may not.
+    #[doc(hidden)]
     pub fn check_readable(&self) -> Result<(), Refusal> {
         if !self.flags.contains(Flags::OPEN) {
             Err(Refusal::Closed)

@@ -38,7 +38,7 @@ impl Name {
     }
 
     /// The node that could generate this ID.
-    pub fn home(&self) -> Option<NodeId> {
+    pub(crate) fn home(&self) -> Option<NodeId> {
         match *self {
             Self::U4(id) => Some(NodeId(id >> 16)),
             Self::U8(id) => Some(NodeId((id >> 48) as u32)),
@@ -47,6 +47,7 @@ impl Name {
     }
 
     /// Whether its length is within the limits.
+    #[doc(hidden)]
     pub fn is_valid(&self) -> bool {
         !matches!(self, Self::Str(bytes) if !(1..=Self::MAX_LEN).contains(&bytes.len()))
     }

@@ -29,7 +29,7 @@ struct Launcher {
     marks: &'static [&'static str],
 }
 
-/// The first that has set its rank and size counts. Slurm's comes last, since the others may run
+/// The first that has set its size counts. Slurm's comes last, since the others may run
 /// inside one of its allocations, and its size is one that only `srun` sets.
 const LAUNCHERS: [Launcher; 4] = [
     Launcher {
