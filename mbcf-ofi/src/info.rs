@@ -283,10 +283,12 @@ pub(crate) unsafe extern "C" fn getinfo(
 ) -> c_int {
     // SAFETY: the contract.
     status(|| unsafe {
-        let mut asked = Description::read(hints);
+        // Hints that are not checked are not echoed either.
+        let is_listing = flags & FI_PROV_ATTR_ONLY != 0;
+        let mut asked = Description::read(if is_listing { std::ptr::null() } else { hints });
         let is_ours = |name: *mut c_char| name.is_null() || CStr::from_ptr(name) == NAME;
         let provider = asked.fabric.prov_name;
-        let suits = flags & FI_PROV_ATTR_ONLY != 0
+        let suits = is_listing
             || (api_version >= version(1, 5)
                 && (flags & FI_SOURCE != 0 || (node.is_null() && service.is_null()))
                 && is_ours(asked.domain.name)

@@ -98,6 +98,13 @@ impl Registration {
             endpoint.inner.open_window(&self.window);
         }
     }
+
+    /// Undoes [`Registration::open_on`].
+    pub fn close_on(&self, endpoint: &mut Endpoint) {
+        if self.is_open && endpoint.domain == self.domain {
+            endpoint.inner.close_window(self.window.key());
+        }
+    }
 }
 
 pub(crate) const OPS: MrOps = MrOps {
@@ -229,23 +236,13 @@ impl Class for FidMr {
 
     fn release(index: usize) -> Outcome {
         let state = &mut *lock();
-        let Registration {
-            domain,
-            window,
-            is_open,
-        } = state.registrations.remove(index);
-        if !is_open {
-            return Ok(());
+        let registration = state.registrations.remove(index);
+        let chosen = state.domains[registration.domain].chosen_keys.as_mut();
+        if let Some(keys) = chosen.filter(|_| registration.is_open) {
+            keys.remove(&registration.window.key());
         }
-        if let Some(keys) = &mut state.domains[domain].chosen_keys {
-            keys.remove(&window.key());
-        }
-        for (_, endpoint) in state
-            .endpoints
-            .iter_mut()
-            .filter(|(_, endpoint)| endpoint.domain == domain)
-        {
-            endpoint.inner.close_window(window.key());
+        for (_, endpoint) in &mut state.endpoints {
+            registration.close_on(endpoint);
         }
         Ok(())
     }

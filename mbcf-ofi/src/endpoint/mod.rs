@@ -188,7 +188,12 @@ impl Class for FidEp {
     fn release(index: usize) -> Outcome {
         let (endpoint, task) = {
             let mut state = lock();
-            (state.endpoints.remove(index), state.task.clone())
+            let mut endpoint = state.endpoints.remove(index);
+            // Another thread may now close a registration and free its memory, without finding us.
+            for (_, registration) in &state.registrations {
+                registration.close_on(&mut endpoint);
+            }
+            (endpoint, state.task.clone())
         };
         let (node, counters) = (endpoint.inner.address().node(), endpoint.inner.counters());
         // It lingers until its last records have landed, which must not hold up other threads.

@@ -18,6 +18,7 @@ mod model;
 mod neighbours;
 mod network_faults;
 mod privilege;
+mod provider;
 mod queues;
 mod refusals;
 mod secret;
