@@ -30,23 +30,28 @@ pub struct TaskId(pub u32);
 
 impl TaskId {
     /// How many tasks a lane can hold.
+    #[doc(hidden)]
     pub const SEATS: usize = 1 << 12;
 
     /// The daemon's own task, through which it talks to other daemons. No other has this number.
+    #[doc(hidden)]
     pub const SERVICE: Self = Self(0);
 
     /// Builds a task number from the low bits of `generation` and `seat`.
+    #[doc(hidden)]
     pub fn new(lane: Lane, generation: u32, seat: usize) -> Self {
         Self(u32::from(lane.0) << 24 | (generation & 0xfff) << 12 | (seat % Self::SEATS) as u32)
     }
 
     /// The lane that serves the task.
+    #[doc(hidden)]
     #[inline]
     pub fn lane(self) -> Lane {
         Lane((self.0 >> 24) as u8)
     }
 
     /// The task's place in its lane's table.
+    #[doc(hidden)]
     #[inline]
     pub fn seat(self) -> usize {
         self.0 as usize % Self::SEATS

@@ -1,6 +1,9 @@
 //! MBCF frames, command codes, statuses and shared layouts.
 //!
 //! This crate does no I/O. `docs/protocol.md` describes the same formats in prose.
+//!
+//! `mbcf-user` re-exports some of these types, which makes their documented items stay compatible
+//! from release to release. Those that only the product's own crates need are hidden.
 
 #![forbid(unsafe_code)]
 

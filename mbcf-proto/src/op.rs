@@ -186,18 +186,21 @@ impl Op {
     }
 
     /// Whether the request carries `len` bytes of data.
+    #[doc(hidden)]
     #[inline]
     pub fn sends_data(self) -> bool {
         self.fields().contains(Fields::DATA)
     }
 
     /// Whether the request has a `len` field.
+    #[doc(hidden)]
     #[inline]
     pub fn has_len(self) -> bool {
         self.fields().contains(Fields::LEN)
     }
 
     /// Whether the request has a `dst_ctx` field.
+    #[doc(hidden)]
     #[inline]
     pub fn has_context(self) -> bool {
         self.fields().contains(Fields::CTX)
@@ -211,18 +214,21 @@ impl Op {
     }
 
     /// Whether it appends a record to a FIFO.
+    #[doc(hidden)]
     #[inline]
     pub fn is_fifo(self) -> bool {
         matches!(self, Self::Fifo | Self::FifoEager | Self::FifoRetry)
     }
 
     /// Whether it appends bytes to a stream.
+    #[doc(hidden)]
     #[inline]
     pub fn is_stream(self) -> bool {
         matches!(self, Self::Stream | Self::StreamEager | Self::StreamRetry)
     }
 
     /// Whether its data lands whole or not at all, however many frames carry it.
+    #[doc(hidden)]
     #[inline]
     pub fn is_record(self) -> bool {
         self.is_fifo() || self.is_stream() || matches!(self, Self::Signal | Self::TaskQueue)
@@ -258,6 +264,7 @@ pub enum Logic {
 
 impl Logic {
     /// The operation with this opcode.
+    #[doc(hidden)]
     pub fn from_code(code: u64) -> Option<Self> {
         use Logic::{And, Nand, Nop, Nor, Not, Or, Xnor, Xor};
         let index = usize::try_from(code).ok()?;

@@ -85,6 +85,7 @@ impl Fault {
     }
 
     /// A status as one number: positive for success, a fault's code otherwise.
+    #[doc(hidden)]
     #[inline]
     pub fn encode(status: Status) -> i32 {
         match status {
@@ -94,6 +95,7 @@ impl Fault {
     }
 
     /// The inverse of [`Fault::encode`]. A code we do not know is a [`Fault::BadReply`].
+    #[doc(hidden)]
     #[inline]
     pub fn decode(code: i32) -> Status {
         if code > 0 {
@@ -105,6 +107,7 @@ impl Fault {
 
     /// What the sender's status word receives: the guide's value where it gives one for this
     /// operation and cause, and the fault's own code where it does not.
+    #[doc(hidden)]
     pub fn status_word(self, op: Op) -> i32 {
         use Fault::*;
         let queues = op.is_record() || op == Op::StreamRead;
@@ -128,6 +131,7 @@ impl Fault {
 
 impl Op {
     /// Whether it is one of the plain writes.
+    #[doc(hidden)]
     #[inline]
     pub fn is_write(self) -> bool {
         use Op::{BlkWrite, BlkWriteCtx, Write, WriteAdd, WriteCtx, WriteFlag};
@@ -139,6 +143,7 @@ impl Op {
 
     /// The STAT value of an ordinary success on `len` bytes. It is never 0, so that a sender
     /// who spins on a zeroed status word sees it change.
+    #[doc(hidden)]
     #[inline]
     pub fn success(self, len: u64) -> u32 {
         let counts = self.is_write() || self.is_fifo() || self.is_stream() || self == Op::Logical;

@@ -31,7 +31,7 @@ pub const STAGING: usize = 4 << 20;
 pub const STAGING_ADDR: u64 = IN_PORT | STAGING_AT as u64;
 
 /// The bytes of records that the task queue holds.
-pub const TASK_QUEUE: usize = 256 << 10;
+const TASK_QUEUE: usize = 256 << 10;
 
 /// The size of a port. Only the pages that are used take memory.
 pub const SIZE: usize = STAGING_AT + STAGING;
