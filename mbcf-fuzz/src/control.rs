@@ -72,7 +72,7 @@ impl Daemon {
                         addr: script.vary(usual, &[0, 1 << 63]),
                         len: script.vary(4096, &[0, BYTES]),
                         rights: script.vary(7, &[0]),
-                        ..Ask::new(script.byte() as u32 % 20)
+                        ..Ask::new(u32::from(script.byte()) % (Ask::NOTIFY + 1))
                     };
                     ask.as_bytes().to_vec()
                 }
