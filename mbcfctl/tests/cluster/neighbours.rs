@@ -32,7 +32,7 @@ fn connect(cluster: &Cluster) -> Connection {
 }
 
 /// A task without the library, and its port, bell and event socket.
-fn attach_by_hand(cluster: &Cluster) -> (Connection, Vec<OwnedFd>) {
+pub fn attach_by_hand(cluster: &Cluster) -> (Connection, Vec<OwnedFd>) {
     let (daemon, mut fds) = (connect(cluster), Vec::new());
     daemon.send(Ask::new(Ask::ATTACH).as_bytes(), &[]).unwrap();
     poll::wait(&[daemon.as_fd()], Some(HANG));

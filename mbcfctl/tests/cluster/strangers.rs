@@ -18,6 +18,7 @@ use nix::unistd::ftruncate;
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::model::all_at_once;
+use crate::neighbours::attach_by_hand;
 use crate::support::child::{Child, Line, exporter};
 use crate::support::*;
 
@@ -99,13 +100,7 @@ fn a_task_that_scribbles_on_its_port_harms_only_itself() {
     let cluster = Cluster::start(config(Link::Ethernet));
     let pair = cluster.pair(Path::NETWORK[0]);
     for seed in 0..10 {
-        let (daemon, mut fds) = (
-            Connection::connect(cluster.socket(1), HANG).unwrap(),
-            vec![],
-        );
-        daemon.send(Ask::new(Ask::ATTACH).as_bytes(), &[]).unwrap();
-        poll::wait(&[daemon.as_fd()], Some(HANG));
-        daemon.receive(&mut [0; Answer::MAX_LEN], &mut fds).unwrap();
+        let (_daemon, mut fds) = attach_by_hand(&cluster);
         let port = memory::map(fds[0].as_fd(), port::SIZE).unwrap();
         // Small numbers pass more of the daemon's checks than large ones.
         let mut bytes = noise(seed, port::SIZE - port::STAGING);
