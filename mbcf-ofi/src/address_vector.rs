@@ -39,11 +39,17 @@ impl AddressVector {
 
     fn remove(&mut self, place: FiAddr) -> Outcome {
         let address = self.get(place)?;
-        if self.place_of(address) == Some(place) {
-            self.places.remove(&address);
-        }
         self.table[place as usize] = None;
         self.vacant.insert(place as usize);
+        if self.place_of(address) == Some(place) {
+            self.places.remove(&address);
+            // Only if some address is there twice can this one have another place.
+            if self.places.len() < self.table.len() - self.vacant.len()
+                && let Some(other) = self.table.iter().position(|it| *it == Some(address))
+            {
+                self.places.insert(address, other as FiAddr);
+            }
+        }
         Ok(())
     }
 }
@@ -167,4 +173,19 @@ unsafe extern "C" fn straddr(
         give_text(whole.as_bytes(), text, len.replace(whole.len() + 1));
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_found_until_its_last_place_is_removed() {
+        let (mut vector, address) = (AddressVector::default(), Address::from_bytes([0; _]));
+        let [first, second] = [(); 2].map(|()| vector.insert(address));
+        assert!(vector.remove(second).is_ok());
+        assert_eq!(vector.place_of(address), Some(first));
+        assert!(vector.remove(first).is_ok());
+        assert_eq!(vector.place_of(address), None);
+    }
 }

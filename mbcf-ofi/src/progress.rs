@@ -149,7 +149,8 @@ pub(crate) fn wait(
     let timeout = u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis);
     let (start, mut state) = (Instant::now(), lock());
     with_pacer(|pacer| pacer.worked(mbcf_lane::now()));
-    while !ready(&mut state) {
+    // With every domain closed, nothing can come.
+    while !ready(&mut state) && state.task.is_some() {
         state = advance(state, true);
         if start.elapsed() >= timeout {
             break;
