@@ -9,7 +9,7 @@ use crate::support::*;
 
 /// Four ranks that each print their number and their host.
 fn run(lab: &Lab, contents: impl AsRef<[u8]>) -> Command {
-    let file = lab.directory().join("hosts");
+    let file = lab.directory().join("hosts.txt");
     fs::write(&file, contents).unwrap();
     let mut command = ctl(lab, 1, "run -n 4 --hostfile");
     command
@@ -58,14 +58,28 @@ fn a_mistake_in_a_host_file_is_named_and_nothing_starts() {
 #[test]
 fn mpirun_gets_its_host_file_as_plain_text_and_the_program_gets_its_own() {
     let lab = Lab::start(config(2).daemons(false)).unwrap();
-    let file = lab.directory().join("hosts");
-    let mut mpirun = ctl(&lab, 1, "mpirun --tcp -n 1 --hostfile");
+    let file = lab.directory().join("hosts.txt");
+    // A setting's value is not the program, although one has its name.
+    let mut mpirun = ctl(&lab, 1, "mpirun --tcp -n 1 --mca unused sh --hostfile");
     mpirun
         .arg(&file)
         .args(["sh", "-c", "echo $(uname -n) $1", "-f"])
         .arg(&file);
-    fs::write(&file, "\u{feff}node2\r\n").unwrap();
-    assert_eq!(succeeds(&mut mpirun), format!("node2 {}\n", file.display()));
-    fs::write(&file, b"node2\n# Z\xfcrich\n").unwrap();
-    fails(&mut mpirun, 1, &["line 2", "UTF-8"]);
+    for contents in [
+        "\u{feff}node2\r\n",
+        "node2\u{a0}slots=1\n",
+        "node2 # größer",
+    ] {
+        fs::write(&file, contents).unwrap();
+        assert_eq!(succeeds(&mut mpirun), format!("node2 {}\n", file.display()));
+    }
+    let mistakes: [(&[u8], _); 3] = [
+        (b"node2\n# Z\xfcrich\n", ["line 2", "UTF-8"]),
+        ("node2\nnode\u{200b}1\n".as_bytes(), ["line 2", "U+200B"]),
+        (b"# none\n", ["no host", "one a line"]),
+    ];
+    for (contents, words) in mistakes {
+        fs::write(&file, contents).unwrap();
+        fails(&mut mpirun, 1, &words);
+    }
 }
