@@ -77,6 +77,7 @@ enum Command {
 
 /// Starts no thread before a subcommand runs: only a lone thread can enter a lab's namespaces.
 fn main() -> ExitCode {
+    mbcf_os::process::hear_of_children();
     let Cli { node, command } = Cli::parse();
     let outcome = match command {
         None => operator::run(None, node),

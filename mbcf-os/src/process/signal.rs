@@ -1,9 +1,9 @@
-//! Keeping signals away from threads that should not handle them.
+//! Which signals this process gets, and on which threads.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 
 /// A descriptor that becomes readable, and stays so, once SIGTERM or SIGINT arrives.
@@ -67,4 +67,11 @@ pub fn block_signals_on_this_thread() {
         signals.remove(fault);
     }
     let _ = signals.thread_block();
+}
+
+/// Undoes an ignored SIGCHLD, which a process inherits. The kernel would say nothing of a child's
+/// end, and throw its status away.
+pub fn hear_of_children() {
+    // SAFETY: the default disposition runs no code of ours.
+    let _ = unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) };
 }

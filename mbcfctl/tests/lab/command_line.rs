@@ -52,6 +52,15 @@ fn the_status_is_the_commands() {
 }
 
 #[test]
+fn the_status_comes_although_the_caller_ignores_sigchld() {
+    let script = r#"timeout 60 bash -c "trap '' CHLD; exec mbcfctl run -n 2 sh -c 'exit 7'""#;
+    assert_eq!(
+        lab_script(&[], script).output().unwrap().status.code(),
+        Some(7)
+    );
+}
+
+#[test]
 fn arguments_arrive_untouched() {
     let words: [&[u8]; 7] = [b"--", b"--help", b"", b"a  b", b"$HOME;*", b"-x", b"\xff\n"];
     let output = Command::new(mbcfctl())
