@@ -37,7 +37,7 @@ use std::process::ExitCode;
 
 pub use options::{LinkKind, Options};
 pub use secret::new_secret;
-pub use settings::{DEFAULT_CONFIG, Settings};
+pub use settings::Settings;
 
 /// Runs a daemon until SIGTERM or SIGINT. Call it before the process has other threads.
 pub fn run(options: &Options) -> ExitCode {

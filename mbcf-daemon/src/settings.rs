@@ -18,7 +18,7 @@ use crate::options::{Choices, LinkKind, LogLevel, Options};
 use crate::{config, network, privilege, secret};
 
 /// The config file that is read unless another is named.
-pub const DEFAULT_CONFIG: &str = "/etc/mbcf/mbcfd.toml";
+const DEFAULT_CONFIG: &str = "/etc/mbcf/mbcfd.toml";
 
 /// A daemon's settings. They print as a config file.
 #[derive(Clone, Debug)]

@@ -11,8 +11,8 @@ use std::path::Path;
 use std::process::Command;
 
 use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, setns, unshare};
-use nix::unistd::{Pid, sethostname};
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::unistd::sethostname;
 
 use crate::address;
 use crate::config::check_node;
@@ -41,7 +41,7 @@ pub fn enter(
         let _ = mount_node_views(&layout.hosts());
     }
     if let Some(&cpu) = layout.manifest.cpus.iter().cycle().nth(index) {
-        pin(cpu).trying_to(format_args!("move to CPU {cpu}"))?;
+        mbcf_os::process::pin_to_cpu(cpu).trying_to("pin the node")?;
     }
 
     let error = Command::new(program).args(args).exec();
@@ -102,10 +102,4 @@ fn mount_node_views(hosts: &Path) -> nix::Result<()> {
         bind(Path::new(&covered), CGROUPS)?;
     }
     Ok(())
-}
-
-fn pin(cpu: usize) -> nix::Result<()> {
-    let mut set = CpuSet::new();
-    set.set(cpu)?;
-    sched_setaffinity(Pid::this(), &set)
 }

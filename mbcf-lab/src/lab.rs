@@ -8,9 +8,7 @@ use std::process::{Command, ExitStatus};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{fs, io};
 
-use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::Signal;
-use nix::unistd::Pid;
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Link, check_node};
@@ -64,7 +62,7 @@ impl Lab {
             namespaces: None,
         };
         if config.pin {
-            manifest.cpus = allowed_cpus().trying_to("list the CPUs")?;
+            manifest.cpus = mbcf_os::process::allowed_cpus();
         }
         if plan.link != Link::Loopback {
             control.ask::<()>(&Request::Isolate)?;
@@ -248,12 +246,6 @@ impl Lab {
 /// A thread that panics while holding one of our locks leaves nothing half changed.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn allowed_cpus() -> nix::Result<Vec<usize>> {
-    let set = sched_getaffinity(Pid::this())?;
-    let allowed = (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true));
-    Ok(allowed.collect())
 }
 
 fn endpoints(link: Link, nodes: u16) -> io::Result<Vec<SocketAddr>> {

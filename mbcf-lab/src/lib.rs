@@ -37,10 +37,12 @@ pub use config::{Config, Link, MAX_NODES};
 pub use error::{Error, Result};
 pub use faults::Throttle;
 pub use lab::{Captured, Lab};
+#[doc(hidden)]
 pub use layout::Layout;
 pub use nix::sys::signal::Signal;
 
 /// What the program given to [`Config::new`] must run when the lab calls it again.
+#[doc(hidden)]
 pub mod hooks {
     pub use crate::enter::enter;
     pub use crate::keeper::keep;

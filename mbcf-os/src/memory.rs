@@ -9,7 +9,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::fstat;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
-use nix::unistd::{SysconfVar, ftruncate, sysconf};
+use nix::unistd::ftruncate;
 
 use crate::mapping::map_shared;
 
@@ -84,10 +84,4 @@ pub fn map(fd: BorrowedFd<'_>, len: usize) -> Result<Block, MapError> {
         Errno::EACCES | Errno::EPERM => MapError::NotWritable,
         other => other.into(),
     })
-}
-
-/// The size of a page, in bytes.
-pub fn page_size() -> usize {
-    let size = sysconf(SysconfVar::PAGE_SIZE).ok().flatten();
-    size.map_or(4096, |size| size as usize)
 }

@@ -10,7 +10,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use crate::sys::timespec;
 
 /// The most descriptors that [`wait`] takes.
-pub const MAX_WAITED: usize = 8;
+const MAX_WAITED: usize = 8;
 
 /// The most tokens from one call to [`Poller::ready`]. The rest come with the next.
 const MAX_READY: usize = 64;
@@ -21,7 +21,7 @@ const MAX_READY: usize = 64;
 ///
 /// # Panics
 ///
-/// If there are more than [`MAX_WAITED`] descriptors.
+/// If there are more than 8 descriptors.
 pub fn wait(fds: &[BorrowedFd<'_>], timeout: Option<Duration>) -> u32 {
     assert!(
         fds.len() <= MAX_WAITED,

@@ -67,16 +67,14 @@ impl Key {
 }
 
 fn parse_id<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
-    let id = text
-        .strip_prefix("0x")
-        .map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16));
     let cure = || {
         format!(
             "give a number that fits {} bytes, in decimal or after 0x",
             size_of::<T>()
         )
     };
-    id.ok().and_then(|id| id.try_into().ok()).ok_or_else(cure)
+    let id = mbcf_daemon::text::number(text);
+    id.and_then(|id| id.try_into().ok()).ok_or_else(cure)
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {

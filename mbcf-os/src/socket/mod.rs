@@ -19,7 +19,7 @@ pub use rights::MAX_DESCRIPTORS;
 pub use untrusted::{bind_with_password, take_descriptors};
 
 /// The longest path that `sockaddr_un` holds, in bytes.
-pub const MAX_PATH: usize = 107;
+const MAX_PATH: usize = 107;
 
 fn open(flags: SockFlag) -> nix::Result<OwnedFd> {
     socket(

@@ -1,7 +1,7 @@
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use mbcf_os::memory::{MapError, create, map, page_size};
+use mbcf_os::memory::{MapError, create, map};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::ftruncate;
@@ -33,7 +33,6 @@ fn memory_is_sparse_and_never_empty() {
     assert_eq!(nix::sys::stat::fstat(&fd).unwrap().st_blocks, 0);
     assert!(create("test", 0).is_err() && create("test", usize::MAX).is_err());
     assert!(map(fd.as_fd(), 0).is_err());
-    assert!(page_size().is_power_of_two());
 }
 
 #[test]

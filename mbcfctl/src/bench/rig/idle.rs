@@ -25,7 +25,7 @@ pub fn measure(lab: &Lab) -> Result<Figures> {
             Metric::CpuPercent,
             100.0 * used.div_duration_f64(start.elapsed()),
         ),
-        (Metric::MemoryMib, resident_kib(pid)? / 1024.0),
+        (Metric::MemoryMib, daemon_memory(lab, 1, "VmRSS:")?),
     ]))
 }
 
@@ -40,9 +40,11 @@ fn cpu_time(pid: u32) -> Result<Duration> {
     Ok(total)
 }
 
-fn resident_kib(pid: u32) -> Result<f64> {
+/// A line of the status of a node's daemon, such as `VmRSS:`, in MiB.
+pub fn daemon_memory(lab: &Lab, node: u16, label: &str) -> Result<f64> {
+    let pid = lab.daemon_pid(node).context("a daemon has died")?;
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-    let field = field.context("the daemon has died")?;
-    Ok(field.trim_end_matches("kB").trim().parse()?)
+    let field = status.lines().find_map(|line| line.strip_prefix(label));
+    let kib = field.context("a daemon has died")?.trim_end_matches("kB");
+    Ok(kib.trim().parse::<f64>()? / 1024.0)
 }

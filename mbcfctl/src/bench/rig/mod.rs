@@ -18,6 +18,7 @@ use super::peers::{Traffic, Transport};
 use super::test::Test;
 use super::worker::Worker;
 use super::{attach, spelling};
+pub use idle::daemon_memory;
 pub use probe::{BEST_TCP, Network, Path, Probe, Run, SPINNING_TCP};
 pub use tools::{Tool, use_reno};
 

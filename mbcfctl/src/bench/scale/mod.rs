@@ -4,11 +4,11 @@ mod all_to_all;
 mod crowd;
 mod growth;
 
+use std::env;
 use std::io::{self, Write};
 use std::time::Duration;
-use std::{env, fs};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{ValueEnum, value_parser};
 use mbcf_lab::{Config, Lab};
 use mbcf_user::{Options, Task};
@@ -90,11 +90,7 @@ fn attach(lab: &Lab, node: u16) -> Result<Task> {
 
 /// The most memory that a node's daemon has had, in MiB.
 fn peak_memory(lab: &Lab, node: u16) -> Result<f64> {
-    let pid = lab.daemon_pid(node).context("a daemon has died")?;
-    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    let kib = field.context("a daemon has died")?.trim_end_matches("kB");
-    Ok(kib.trim().parse::<f64>()? / 1024.0)
+    super::rig::daemon_memory(lab, node, "VmHWM:")
 }
 
 /// Measures two things in turns. Alternating keeps a steady drift from favouring the first.
