@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -27,11 +27,25 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let line = mbcf_daemon::new_secret();
     match &args.file {
         Some(path) => create(path, &line)?,
-        None => io::stdout()
-            .write_all(line.as_bytes())
-            .context("cannot print the secret")?,
+        None => {
+            let start = if output_ends_mid_line() { "\n" } else { "" };
+            write!(io::stdout(), "{start}{line}").context("cannot print the secret")?;
+        }
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Appended to a file whose last line has no end, the secret would be lost in that line's comment.
+fn output_ends_mid_line() -> bool {
+    let (output, mut last) = (Path::new("/proc/self/fd/1"), [b'\n']);
+    if let Some(file) = output
+        .metadata()
+        .ok()
+        .filter(|it| it.is_file() && it.len() > 0)
+    {
+        _ = File::open(output).and_then(|it| it.read_exact_at(&mut last, file.len() - 1));
+    }
+    last != [b'\n']
 }
 
 fn create(path: &Path, line: &str) -> Result<()> {

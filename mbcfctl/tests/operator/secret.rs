@@ -178,3 +178,16 @@ fn several_interfaces_are_checked_and_shown() {
         );
     }
 }
+
+#[test]
+fn a_secret_that_is_appended_gets_a_line_of_its_own() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, succeeds(&mut keygen()).trim_end()).unwrap();
+    for _ in 0..2 {
+        let appending = fs::File::options().append(true).open(&file).unwrap();
+        succeeds(keygen().stdout(appending));
+    }
+    let text = fs::read_to_string(&file).unwrap();
+    let digits = |line: &str| line.chars().take_while(char::is_ascii_hexdigit).count();
+    assert_eq!(Vec::from_iter(text.lines().map(digits)), [64; 3]);
+}
