@@ -99,6 +99,12 @@ impl<T> Default for Board<T> {
 }
 
 impl<T> Board<T> {
+    /// Whether a receive is posted, other than receives of many.
+    #[inline]
+    pub fn has_single_receives(&self) -> bool {
+        self.posted.iter().any(|receive| receive.pool.is_none())
+    }
+
     #[inline]
     fn find(&self, pattern: &Pattern) -> Option<usize> {
         let accepts =

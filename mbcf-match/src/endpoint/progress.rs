@@ -41,6 +41,7 @@ impl<T: Clone> Endpoint<T> {
         // What a peer sent before it went must be read before it is given up, whoever else sends.
         let is_burying = doomed > 0 || failure.is_some();
         let most = if is_burying { FIFO_RECORDS } else { BATCH };
+        let has_receives = core.board.has_single_receives();
         while records < most {
             match self.fifo.arrived() {
                 Ok(Some(record)) => {
@@ -60,6 +61,11 @@ impl<T: Clone> Endpoint<T> {
                 }
             }
             records += 1;
+            // Once its last receive has matched, the program is likely to post the next. A message
+            // that is left in the FIFO until then is copied once instead of twice.
+            if has_receives && !is_burying && !core.board.has_single_receives() {
+                break;
+            }
         }
         if doomed > 0 || failure.is_some() {
             core.bury(doomed, failure);

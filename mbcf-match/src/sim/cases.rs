@@ -225,3 +225,19 @@ fn a_receive_fails_if_its_write_is_refused_and_the_record_behind_that_is_not() {
     stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
     check_gone(&mut receiver, Fault::Interrupted);
 }
+
+#[test]
+fn a_message_behind_the_last_match_stays_in_the_fifo_for_the_next_receive() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut sender, mut receiver) = (open(&here), open(&there));
+    for byte in [1, 2] {
+        sender.send(receiver.address(), Envelope::tag(1), vec![byte; 8], "sent");
+    }
+    stage.run(A_WHILE, &mut [&mut sender]);
+    for byte in [1, 2] {
+        expect(&mut receiver, sender.address());
+        receiver.progress();
+        assert_eq!(awaited(&mut receiver).buffer.into_vec(), [byte; 8]);
+    }
+    assert_eq!(receiver.counters().unexpected_peak, 0);
+}

@@ -68,22 +68,22 @@ impl Call<'_> {
         long_status(|| {
             let mut state = lock();
             let receive = self.check_receive(&state, tag)?;
-            if receive.flags & FI_PEEK != 0 {
-                state.grace = None;
-                drop(state);
-                state = poll(|state| {
-                    state.endpoints[self.endpoint]
-                        .inner
-                        .probe(receive.pattern)
-                        .is_some()
-                });
-            }
             let State {
                 endpoints, sinks, ..
             } = &mut *state;
             let endpoint = &mut endpoints[self.endpoint];
+            let is_in_vain =
+                receive.flags & FI_PEEK != 0 && endpoint.inner.probe(receive.pattern).is_none();
             self.start_receive(endpoint, sinks, receive)?;
             endpoint.report(sinks);
+            // A program that only peeks must make progress too, but after its look. MPICH probes
+            // and then receives from any source, and assumes that both find the same message. That
+            // fails if ours is seen before one that the rank has sent itself through shared memory.
+            if is_in_vain {
+                state.grace = None;
+                drop(state);
+                drop(poll(|_| false));
+            }
             Ok(())
         })
     }
