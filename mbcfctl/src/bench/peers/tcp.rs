@@ -18,19 +18,33 @@ const LEAST_BUFFER: usize = 64 * 1024;
 /// In a stream, this byte occurs only to ask the receiver how much it has had.
 const TALLY: u8 = 0xff;
 
+/// A copy of `bytes` that starts one cache line into a page, and lasts as long as the process.
+///
+/// A large allocation starts almost on a page, as the kernel's buffers do. Between such addresses
+/// its `rep movsb` runs at a quarter of its speed on some AMD processors.
+fn off_page(bytes: &[u8]) -> &'static mut [u8] {
+    let (page, line) = (4096, 64);
+    let room = vec![0; page + line + bytes.len()].leak();
+    let start = room.as_ptr().align_offset(page) + line;
+    let placed = &mut room[start..][..bytes.len()];
+    placed.copy_from_slice(bytes);
+    placed
+}
+
 pub fn serve(args: &Args) -> Result<()> {
     let listener = TcpListener::bind(args.address())?;
     println!("listening");
     let mut socket = Socket::tuned(listener.accept()?.0, args)?;
     let size = args.size.get();
     if args.trip().is_some() {
-        let mut message = vec![0; size];
+        let message = off_page(&vec![0; size]);
         loop {
-            socket.read_exact(&mut message)?;
-            socket.write_all(&message)?;
+            socket.read_exact(message)?;
+            socket.write_all(message)?;
         }
     }
-    let (mut buffer, mut at, mut total) = (vec![0; size.max(LEAST_BUFFER)], 0, 0u64);
+    let buffer = off_page(&vec![0; size.max(LEAST_BUFFER)]);
+    let (mut at, mut total) = (0, 0u64);
     loop {
         let len = socket.read(&mut buffer[at..])?;
         if len == 0 {
@@ -51,30 +65,30 @@ pub fn serve(args: &Args) -> Result<()> {
 pub fn measure(args: &Args) -> Result<Figures> {
     let mut socket = Socket::tuned(TcpStream::connect(args.address())?, args)?;
     let size = args.size.get();
-    let mut message = pattern(0, size);
+    let message = off_page(&pattern(0, size));
     let Some(trip) = args.trip() else {
         message.iter_mut().for_each(|byte| *byte %= TALLY);
         return throughput(args.seconds, size, Sends { socket, message });
     };
-    let mut echo = vec![0; size];
+    let echo = off_page(&vec![0; size]);
     let (figures, _) = latency(args.seconds, trip, |serial| {
-        stamp(&mut message, serial);
-        socket.write_all(&message)?;
-        socket.read_exact(&mut echo)?;
-        check_stamp(&echo, serial)
+        stamp(message, serial);
+        socket.write_all(message)?;
+        socket.read_exact(echo)?;
+        check_stamp(echo, serial)
     })?;
     Ok(figures)
 }
 
 struct Sends {
     socket: Socket,
-    message: Vec<u8>,
+    message: &'static [u8],
 }
 
 impl Flow for Sends {
     #[inline]
     fn issue(&mut self, _: u64) -> Result<()> {
-        Ok(self.socket.write_all(&self.message)?)
+        Ok(self.socket.write_all(self.message)?)
     }
 
     fn drain(&mut self, issued: u64) -> Result<u64> {
