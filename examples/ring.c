@@ -1,6 +1,6 @@
 /* Passes a token round the ranks with WRITE_F. Each adds its rank to it.
  *
- *     cc examples/ring.c -Imbcf-c/include target/release/libmbcf.a -o ring
+ *     cc examples/ring.c -Ibindings/c/include target/release/libmbcf.a -o ring
  *     mbcfctl lab -- mbcfctl run -n 4 ./ring
  */
 #include <mbcf.h>

@@ -82,7 +82,7 @@ stage() {
         install -D -m 644 -t "$root/${places[$name]}" "$path"
     done
     chmod 755 "$root"/bin/*
-    install -D -m 644 -t "$root/include" "$checkout"/mbcf-c/include/*.h
+    install -D -m 644 -t "$root/include" "$checkout"/bindings/c/include/*.h
     install -D -m 644 -t "$root/$libdir/wireshark/plugins" "$checkout/packet-captures/mbcf.lua"
     install -D -m 644 -t "$root/share/doc/mbcf" "$checkout"/docs/*.md
     install -D -m 644 -t "$root/share/mbcf" "$checkout/packaging/mbcfd.toml"

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
+use mbcf_engine::seal::Keyring;
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Hub, LaneLink, Settings};
 use mbcf_os::poll;
 use mbcf_proto::Lane;
-use mbcf_seal::Keyring;
 use mbcf_shm::Block;
 
 use crate::client::ClientId;

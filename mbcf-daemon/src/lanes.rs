@@ -5,13 +5,13 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use mbcf_engine::seal::Keyring;
 use mbcf_engine::{Authority, Nanos, Roster};
 use mbcf_lane::{Bulletin, Doorbell, Driver, Neighbours, Reading, Switchboard, Totals, now};
 use mbcf_os::link::{LaneLink, Settings};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::control::Presence;
 use mbcf_proto::{Lane, TaskId};
-use mbcf_seal::Keyring;
 use rustc_hash::FxHashMap;
 
 use crate::holder::Holder;

@@ -28,7 +28,7 @@ impl Network {
             LinkKind::Udp => udp(settings)?,
         };
         let (seal, least_mtu) = match settings.secret_file {
-            Some(_) => (mbcf_seal::SEAL, 350),
+            Some(_) => (mbcf_engine::seal::SEAL, 350),
             None => (0, 300),
         };
         if network.link.max_frame() < Config::MIN_FRAME as usize + seal {

@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use mbcf_engine::seal::{Keyring, Secret};
 use mbcf_os::process::random_u64;
-use mbcf_seal::{Keyring, Secret};
 
 use crate::chores::Job;
 use crate::daemon::Daemon;

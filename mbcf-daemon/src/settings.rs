@@ -7,9 +7,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::ValueEnum;
+use mbcf_engine::seal::Keyring;
 use mbcf_proto::NodeId;
 use mbcf_proto::attach::DEFAULT_SOCKET;
-use mbcf_seal::Keyring;
 use toml::Value;
 
 use crate::error::Error;

@@ -1,0 +1,215 @@
+//! An engine joined to its links.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use mbcf_engine::seal::Keyring;
+use mbcf_engine::{Config, Engine, Entropy, Nanos, Roster};
+use mbcf_os::link::{Link, Settings};
+use mbcf_os::process::random_u64;
+use mbcf_proto::control::Capacity;
+use mbcf_proto::link::{Address, Rail, Wire};
+use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
+
+use crate::{Bulletin, Neighbours, now};
+
+/// The most frames taken from the network before replies and acknowledgements get their turn.
+const BATCH: usize = 32;
+
+/// Who an engine is, and whom it asks for others.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    /// Its cluster.
+    pub cluster: ClusterId,
+    /// Its node and lane.
+    pub endpoint: Endpoint,
+    /// See [`Config::keyring`].
+    pub keyring: Keyring,
+    /// See [`Config::beacons`].
+    pub beacons: Vec<Address>,
+    /// See [`Config::peer_timeout`].
+    pub peer_timeout: Nanos,
+}
+
+struct Wires {
+    link: Link,
+    neighbours: Option<Neighbours>,
+}
+
+impl Wire for Wires {
+    #[inline]
+    fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
+        let Address::Neighbour(lane) = to else {
+            return self.link.send(to, frames);
+        };
+        if let Some(neighbours) = &self.neighbours {
+            neighbours.send(Lane(lane), frames);
+        }
+        frames.len()
+    }
+
+    #[inline]
+    fn mac(&self, rail: Rail) -> [u8; 6] {
+        self.link.mac(rail)
+    }
+}
+
+/// An engine, its network link and its place among the node's lanes.
+pub struct Driver {
+    /// The engine. Its events are the caller's to drain.
+    pub engine: Engine,
+    wires: Wires,
+    /// The last turn took as many frames as it may.
+    backlogged: bool,
+    /// A direct lane's, with its holder.
+    bulletin: Option<(Bulletin, TaskId)>,
+}
+
+impl Driver {
+    /// Starts an engine on `link`.
+    pub fn new(identity: Identity, link: Link, roster: Box<dyn Roster>) -> Self {
+        let config = Config {
+            cluster: identity.cluster,
+            endpoint: identity.endpoint,
+            boot: (random_u64() as u32).max(1),
+            entropy: Entropy::draw(random_u64),
+            keyring: identity.keyring,
+            link: capacity(&link),
+            beacons: identity.beacons,
+            peer_timeout: identity.peer_timeout,
+        };
+        Self {
+            engine: Engine::new(config, roster, now()),
+            backlogged: false,
+            bulletin: None,
+            wires: Wires {
+                link,
+                neighbours: None,
+            },
+        }
+    }
+
+    /// Starts to exchange frames with the node's other lanes.
+    pub fn join(&mut self, neighbours: Neighbours) {
+        self.wires.neighbours = Some(neighbours);
+    }
+
+    /// Starts to keep the daemon informed of a direct lane and its holder, who must be attached.
+    pub fn report_to(&mut self, bulletin: Bulletin, holder: TaskId) {
+        bulletin.write(self, holder);
+        self.bulletin = Some((bulletin, holder));
+    }
+
+    /// What [`Driver::join`] was given.
+    #[inline]
+    pub fn neighbours(&self) -> Option<&Neighbours> {
+        self.wires.neighbours.as_ref()
+    }
+
+    /// The network link.
+    pub fn link(&self) -> &Link {
+        &self.wires.link
+    }
+
+    /// Follows a change to the interface.
+    pub fn update(&mut self, settings: Settings) {
+        self.wires.link.update(settings);
+        self.engine.link_changed(capacity(&self.wires.link));
+    }
+
+    /// Receives what has come, then sends. Returns whether anything was done or is left to do.
+    #[inline]
+    pub fn turn(&mut self, now: Nanos) -> bool {
+        let mut receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
+        let mut received = self.wires.link.receive(BATCH, &mut receive);
+        self.backlogged = received >= BATCH;
+        if let Some(neighbours) = &mut self.wires.neighbours {
+            received += neighbours
+                .receive(receive)
+                .unwrap_or_else(|| self.meet_challenge(now));
+        }
+        self.send(now) || received > 0
+    }
+
+    /// Does what the daemon has asked, then receives the frames that this put off.
+    #[cold]
+    fn meet_challenge(&mut self, now: Nanos) -> usize {
+        self.neighbours()
+            .into_iter()
+            .for_each(Neighbours::accept_challenge);
+        if let Some((bulletin, task)) = &self.bulletin
+            && bulletin.obey(&mut self.engine, *task)
+        {
+            bulletin.write(self, *task);
+        }
+        let receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
+        let neighbours = self.wires.neighbours.as_mut();
+        // Another challenge counts as work, so that the next turn comes at once.
+        neighbours.and_then(|it| it.receive(receive)).unwrap_or(1)
+    }
+
+    /// Whether the last turn left work that is ready now.
+    #[inline]
+    pub fn has_more(&self, now: Nanos) -> bool {
+        self.backlogged || self.engine.deadline() <= now
+    }
+
+    /// The second half of [`Driver::turn`].
+    #[inline]
+    pub fn send(&mut self, now: Nanos) -> bool {
+        self.engine.advance(now, &mut self.wires)
+    }
+
+    /// Gets ready to sleep on [`Driver::descriptors`], and says for how long at most. Returns
+    /// `None` if there is work after all. Either way, [`Driver::resume`] comes next.
+    pub fn rest(&mut self) -> Option<Duration> {
+        let left = self.engine.deadline() - now();
+        let quiet = left > Nanos(0) && self.neighbours().is_none_or(Neighbours::rest);
+        quiet.then(|| left.into())
+    }
+
+    /// Polls again after [`Driver::rest`].
+    pub fn resume(&mut self) {
+        self.neighbours().into_iter().for_each(Neighbours::resume);
+    }
+
+    /// The link, and the doorbell or, with no neighbours, the link again.
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+        let link = self.wires.link.as_fd();
+        [link, self.neighbours().map_or(link, AsFd::as_fd)]
+    }
+
+    /// Gives the peers up to `grace` to take what we owe them, then ends every channel.
+    /// Operations that are still unanswered fail with `fault`.
+    pub fn shut_down(&mut self, grace: Nanos, fault: Fault) {
+        let end = now() + grace;
+        self.engine.wind_down();
+        while now() < end {
+            if self.turn(now()) {
+                continue;
+            }
+            if self.engine.is_settled() {
+                break;
+            }
+            if let Some(timeout) = self.rest() {
+                mbcf_os::poll::wait(&self.descriptors(), Some(timeout.min((end - now()).into())));
+                self.neighbours()
+                    .into_iter()
+                    .for_each(Neighbours::clear_doorbell);
+            }
+            self.resume();
+        }
+        self.engine.leave(fault, &mut self.wires);
+        if let Some((bulletin, task)) = &self.bulletin {
+            bulletin.write(self, *task);
+        }
+    }
+}
+
+/// One peer may fill half of the receive queue, which leaves room for acknowledgements and others.
+fn capacity(link: &Link) -> Capacity {
+    Capacity {
+        frame: link.max_frame() as u32,
+        window: (link.capacity() / 2).max(4) as u32,
+    }
+}

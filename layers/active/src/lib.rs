@@ -1,0 +1,54 @@
+//! Active messages: a request runs a named handler in another task, and the reply comes back.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use mbcf_active::Endpoint;
+//!
+//! # fn main() -> mbcf_active::Result<()> {
+//! # let task = mbcf_user::Task::attach()?;
+//! // On one node:
+//! let server = Endpoint::open(&task)?;
+//! server.register("shout", |request, reply| {
+//!     reply.extend(request.to_ascii_uppercase());
+//!     Ok(())
+//! })?;
+//! server.serve(Duration::MAX)?;
+//!
+//! // On another:
+//! let client = Endpoint::open(&task)?;
+//! let shout = client.find("shout", Duration::from_secs(60))?;
+//! assert_eq!(client.call(shout, b"hello")?, b"HELLO");
+//! # Ok(()) }
+//! ```
+//!
+//! Each request runs its handler once, or comes back as [`Error::Returned`]. Handlers run on the
+//! endpoint's own thread, whenever that waits in this crate. They never wait themselves, which is
+//! why endpoints that flood each other cannot deadlock.
+
+#![forbid(unsafe_code)]
+
+mod bundle;
+mod call;
+mod client;
+mod endpoint;
+mod error;
+mod handler;
+mod server;
+mod station;
+mod wire;
+
+pub use call::{Pending, ReplyStream, RequestStream};
+pub use endpoint::{Endpoint, Target};
+pub use error::{Error, Reason, Result, Returned};
+pub use handler::{Receiver, Refusal, Request};
+
+/// The longest request that is gathered for a handler of [`Endpoint::register`]: 64 MiB.
+pub const MAX_WHOLE: usize = 64 << 20;
+
+/// How many calls an endpoint can have open to one other.
+pub const MAX_CALLS: usize = 64;
+
+/// Compiles the examples of the guide.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/active-messages.md")]
+struct Guide;
