@@ -12,7 +12,7 @@ use std::time::Duration;
 use mbcf_active::{Endpoint, Receiver, Refusal, Request};
 use mbcf_user::Job;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Counts the lines of a request of any length, and keeps none of it.
 #[derive(Default)]
@@ -42,15 +42,15 @@ fn main() -> anyhow::Result<()> {
             count.set(count.get() + 1);
             Ok(())
         })?;
-        return Ok(endpoint.serve_until(PATIENCE, || greeted.get() == job.size() - 1)?);
+        return Ok(endpoint.serve_until(TIMEOUT, || greeted.get() == job.size() - 1)?);
     }
 
-    let mut request = endpoint.stream(endpoint.find("calls/lines", PATIENCE)?)?;
+    let mut request = endpoint.stream(endpoint.find("calls/lines", TIMEOUT)?)?;
     let mut text = io::repeat(b'\n').take(1_000_000 * job.rank() as u64);
     io::copy(&mut text, &mut request)?;
     let lines = io::read_to_string(request.finish()?)?;
 
-    let shout = endpoint.find("calls/shout", PATIENCE)?;
+    let shout = endpoint.find("calls/shout", TIMEOUT)?;
     let reply = endpoint.call(shout, lines.as_bytes())?;
     println!("rank {} sent {}", job.rank(), String::from_utf8(reply)?);
     Ok(())

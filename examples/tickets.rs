@@ -10,7 +10,7 @@ use mbcf_group::{Event, Group, Member, Object, Replicated};
 use mbcf_user::Job;
 use serde::{Deserialize, Serialize};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Serialize, Deserialize)]
 struct Roll {
@@ -29,8 +29,8 @@ impl Object for Roll {
 
 fn main() -> anyhow::Result<()> {
     let job = Job::join()?;
-    let roll = Replicated::join(job.task(), "tickets/roll", Roll { drawn: 0 }, PATIENCE)?;
-    let mut group = Group::join(job.task(), "tickets/hall", PATIENCE)?;
+    let roll = Replicated::join(job.task(), "tickets/roll", Roll { drawn: 0 }, TIMEOUT)?;
+    let mut group = Group::join(job.task(), "tickets/hall", TIMEOUT)?;
     group.wait_for_members(job.size())?;
 
     let ticket = roll.apply(())?;

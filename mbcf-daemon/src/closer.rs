@@ -20,7 +20,7 @@ const CLOGGED: usize = 256;
 const READ_POLL: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
-enum Litter {
+enum Garbage {
     Descriptor(OwnedFd),
     /// With whether descriptors of ours may be in it.
     Connection(Connection, bool, Vec<Lease>),
@@ -28,7 +28,7 @@ enum Litter {
 
 #[derive(Debug, Default)]
 struct Heap {
-    litter: VecDeque<Litter>,
+    garbage: VecDeque<Garbage>,
     has_thread: bool,
 }
 
@@ -37,7 +37,7 @@ pub(crate) struct Closer(Arc<Mutex<Heap>>);
 
 impl Closer {
     pub fn close(&self, fds: Vec<OwnedFd>) {
-        self.add(fds.into_iter().map(Litter::Descriptor));
+        self.add(fds.into_iter().map(Garbage::Descriptor));
     }
 
     /// Hangs up now, and closes when that is safe.
@@ -46,23 +46,23 @@ impl Closer {
     /// connection that `has_lent` some counts against its user until they have been taken or lost.
     pub fn hang_up(&self, connection: Connection, has_lent: bool, leases: Vec<Lease>) {
         if !connection.drain() || has_lent && connection.has_unread() {
-            self.add([Litter::Connection(connection, has_lent, leases)]);
+            self.add([Garbage::Connection(connection, has_lent, leases)]);
         }
     }
 
-    pub fn is_clogged(&self) -> bool {
-        self.heap().litter.len() >= CLOGGED
+    pub fn is_backlogged(&self) -> bool {
+        self.heap().garbage.len() >= CLOGGED
     }
 
     pub fn is_idle(&self) -> bool {
         let heap = self.heap();
-        heap.litter.is_empty() && !heap.has_thread
+        heap.garbage.is_empty() && !heap.has_thread
     }
 
-    fn add(&self, litter: impl IntoIterator<Item = Litter>) {
+    fn add(&self, garbage: impl IntoIterator<Item = Garbage>) {
         let mut heap = self.heap();
-        heap.litter.extend(litter);
-        if !heap.has_thread && !heap.litter.is_empty() {
+        heap.garbage.extend(garbage);
+        if !heap.has_thread && !heap.garbage.is_empty() {
             let (closer, thread) = (self.clone(), thread::Builder::new());
             // If none can be started, the user's next request tries again.
             let started = thread.name("mbcfd-closer".into());
@@ -71,10 +71,10 @@ impl Closer {
     }
 
     fn work(&self) {
-        while let Some(litter) = self.next() {
-            match litter {
-                Litter::Descriptor(fd) => drop(fd),
-                Litter::Connection(connection, has_lent, leases) => {
+        while let Some(garbage) = self.next() {
+            match garbage {
+                Garbage::Descriptor(fd) => drop(fd),
+                Garbage::Connection(connection, has_lent, leases) => {
                     while has_lent && connection.has_unread() {
                         thread::sleep(READ_POLL);
                     }
@@ -84,10 +84,10 @@ impl Closer {
         }
     }
 
-    fn next(&self) -> Option<Litter> {
+    fn next(&self) -> Option<Garbage> {
         let mut heap = self.heap();
-        heap.has_thread = !heap.litter.is_empty();
-        heap.litter.pop_front()
+        heap.has_thread = !heap.garbage.is_empty();
+        heap.garbage.pop_front()
     }
 
     fn heap(&self) -> MutexGuard<'_, Heap> {

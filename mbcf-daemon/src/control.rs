@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 
 use mbcf_engine::User;
-use mbcf_lane::Bulletin;
+use mbcf_lane::LaneStatus;
 use mbcf_os::bell::Bell;
 use mbcf_os::link::LaneLink;
 use mbcf_os::memory;
@@ -17,10 +17,10 @@ use mbcf_proto::{Key, Lane, NodeId, TaskId};
 use mbcf_shm::port::{self, Port};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::chores::Job;
 use crate::client::{Attachment, ClientId, Role, Token};
 use crate::daemon::Daemon;
 use crate::quota::Resource;
+use crate::worker::Job;
 
 /// An answer that grants a request, and the descriptors that go with it.
 pub(crate) type Grant = (Answer, Vec<OwnedFd>);
@@ -58,7 +58,7 @@ impl Daemon {
         };
         let (closer, mut fds) = (client.account.closer.clone(), Vec::new());
         let mut message = [0; 512];
-        let received = match closer.is_clogged() {
+        let received = match closer.is_backlogged() {
             true => Ok(0),
             false => client.connection.receive_untrusted(&mut message, &mut fds),
         };
@@ -98,7 +98,7 @@ impl Daemon {
                     Err(refusal) => return self.reply(id, Err(refusal)),
                 }
                 client.role = Role::AwaitingLane(privileged);
-                return self.chores.ask(Job::OpenLane(id));
+                return self.worker.ask(Job::OpenLane(id));
             }
             (Ask::ATTACH_DIRECT, Role::Visitor) => Err(Refusal(
                 Answer::FORBIDDEN,
@@ -157,14 +157,14 @@ impl Daemon {
 
     fn close_lane(&mut self, lane: Lane) {
         self.lanes.release(lane);
-        self.chores.ask(Job::CloseLane(lane));
+        self.worker.ask(Job::CloseLane(lane));
     }
 
     fn attach(&mut self, id: ClientId, uid: u32, privileged: bool) -> Result<Grant, Refusal> {
         let client = self.clients.get(id).ok_or_else(gone)?;
         let lease = client.account.take(Resource::Tasks, 1)?;
         let (block, port_fd) = memory::create("mbcf-port", port::SIZE)?;
-        let port = Port::new(self.chores.adopt(block, [lease]))
+        let port = Port::new(self.worker.adopt(block, [lease]))
             .ok_or_else(|| invalid("the port is misaligned"))?;
         let (bell, (events, their_events), key) =
             (Bell::new()?, Connection::one_way_pair()?, fresh_key());
@@ -219,13 +219,13 @@ impl Daemon {
 
     fn grant_lane(&mut self, id: ClientId, link: LaneLink) -> Result<Grant, Refusal> {
         let client = self.clients.get(id).ok_or_else(gone)?;
-        let (bulletin, bulletin_fd) = Bulletin::create()?;
-        let (task, doorbell, board) = self.lanes.grant(&link, bulletin, &mut self.driver)?;
+        let (lane_status, lane_status_fd) = LaneStatus::create()?;
+        let (task, doorbell, board) = self.lanes.grant(&link, lane_status, &mut self.driver)?;
         let fds = vec![
             link.socket,
             doorbell.as_fd().try_clone_to_owned()?,
             board.try_clone_to_owned()?,
-            bulletin_fd,
+            lane_status_fd,
         ];
         let privileged = matches!(client.role, Role::AwaitingLane(true));
         client.role = Role::Lane(task);
@@ -269,7 +269,7 @@ impl Daemon {
                 let block = memory::map(fd.as_fd(), ask.len as usize).map_err(invalid)?;
                 // The mapping holds the memory, so closing frees nothing and takes no time.
                 fds.pop();
-                let block = self.chores.adopt(block, leases);
+                let block = self.worker.adopt(block, leases);
                 space.insert(ask.addr, block, rights).map_err(invalid)?;
             }
         }

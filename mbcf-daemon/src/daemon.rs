@@ -11,23 +11,23 @@ use mbcf_os::socket::{Listener, take_descriptors};
 use mbcf_proto::attach::Answer;
 use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId, TaskId};
 
-use crate::chores::{Chores, News};
 use crate::client::{Clients, Role, Token};
 use crate::describe::Origin;
 use crate::directory::Directory;
 use crate::error::Error;
 use crate::lanes::Lanes;
-use crate::lobby::Lobby;
 use crate::network::Network;
 use crate::quota::Accounts;
+use crate::request_queue::RequestQueue;
 use crate::settings::Settings;
+use crate::worker::{News, Worker};
 use crate::{privilege, stderr};
 
 /// How often the descriptors are looked at while the loop spins. Each look is a system call.
-const GLANCE: Nanos = Nanos::micros(25);
+const POLL_FDS: Nanos = Nanos::micros(25);
 
 /// How much longer that can be put off while there is work.
-const BUSY_GLANCE: Nanos = Nanos::micros(75);
+const BUSY_POLL_FDS: Nanos = Nanos::micros(75);
 
 /// How long operations under way get to finish after SIGTERM.
 const GRACE: Nanos = Nanos::millis(300);
@@ -36,9 +36,9 @@ pub(crate) struct Daemon {
     pub driver: Driver,
     pub clients: Clients,
     pub accounts: Accounts,
-    pub lobby: Lobby,
+    pub request_queue: RequestQueue,
     pub lanes: Lanes,
-    pub chores: Chores,
+    pub worker: Worker,
     pub directory: Directory,
     pub poller: Poller,
     /// What every answer says of this node.
@@ -60,7 +60,7 @@ impl Daemon {
         let network = Network::open(settings)?;
         let listener = Listener::bind(&settings.socket)?;
         take_descriptors(&listener, false);
-        privilege::shed(settings)?;
+        privilege::reduce(settings)?;
         stderr::detach()?;
 
         let identity = Identity {
@@ -77,18 +77,18 @@ impl Daemon {
             ..Answer::default()
         };
         let lanes = Lanes::new(group, network.hub.settings(), keyring);
-        let (chores, poller) = (Chores::start(network.hub)?, Poller::new()?);
+        let (worker, poller) = (Worker::start(network.hub)?, Poller::new()?);
         poller.add(&termination, Token::Termination.encode())?;
         poller.add(&hangup, Token::Hangup.encode())?;
         poller.add_edge(&listener, Token::Listener.encode())?;
-        poller.add(&chores, Token::Chores.encode())?;
+        poller.add(&worker, Token::Worker.encode())?;
         log::info!(
             "node {} is up on {}; tasks attach at {:?}",
             settings.node,
             network.name,
             settings.socket
         );
-        let mut driver = Driver::new(identity.clone(), network.link, lanes.roster());
+        let mut driver = Driver::new(identity.clone(), network.link, lanes.lane_table());
         driver.engine.set_limits(settings.limits.of_engine());
         let mut directory = Directory::new(&mut driver.engine, &identity);
         let entries = settings.limits.entries_of_user();
@@ -98,9 +98,9 @@ impl Daemon {
             driver,
             clients: Clients::default(),
             accounts,
-            lobby: Lobby::default(),
+            request_queue: RequestQueue::default(),
             lanes,
-            chores,
+            worker,
             poller,
             welcome,
             origin: Origin {
@@ -116,7 +116,7 @@ impl Daemon {
     }
 
     pub fn serve(mut self) -> Result<(), Error> {
-        let (mut pacer, mut glance_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
+        let (mut pacer, mut poll_fds_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
         while !self.stopping {
             let time = now();
             let tends = time >= self.directory.service.due();
@@ -129,9 +129,9 @@ impl Daemon {
             if worked {
                 pacer.worked(time);
             }
-            if time >= glance_at + if worked { BUSY_GLANCE } else { Nanos(0) } {
-                glance_at = time + GLANCE;
-                self.glance(&mut tokens)?;
+            if time >= poll_fds_at + if worked { BUSY_POLL_FDS } else { Nanos(0) } {
+                poll_fds_at = time + POLL_FDS;
+                self.poll_fds(&mut tokens)?;
                 self.lanes.survey_if_due(time);
                 continue;
             }
@@ -141,10 +141,10 @@ impl Daemon {
             if pacer.pause(mbcf_lane::Role::Server, time) == Pace::Sleep {
                 self.check_engine()?;
                 self.lanes.survey_if_due(time);
-                glance_at = if self.sleep() {
+                poll_fds_at = if self.sleep() {
                     Nanos(0)
                 } else {
-                    now() + GLANCE
+                    now() + POLL_FDS
                 };
             }
         }
@@ -160,24 +160,23 @@ impl Daemon {
     fn wake_tasks(&mut self, pacer: &mut Pacer) {
         self.driver.engine.drain_events(|task, port, events| {
             if task == TaskId::SERVICE {
-                return self.directory.service.stir();
+                return self.directory.service.mark_due();
             }
             pacer.delivered(wake::threads(port, events));
             wake::descriptor(port, events, || self.clients.event_socket(task));
         });
     }
 
-    /// Sleeps until there may be work. Returns whether it is time for [`Daemon::glance`].
+    /// Sleeps until there may be work. Returns whether it is time for [`Daemon::poll_fds`].
     fn sleep(&mut self) -> bool {
         let mut ready = None;
         if let Some(timeout) = self.driver.rest().filter(|_| self.driver.engine.rest()) {
             let [link, doorbell] = self.driver.descriptors();
             ready = Some(poll::wait(
                 &[self.poller.as_fd(), doorbell, link],
-                Some(
-                    timeout
-                        .min((self.directory.service.due().min(self.lobby.due()) - now()).into()),
-                ),
+                Some(timeout.min(
+                    (self.directory.service.due().min(self.request_queue.due()) - now()).into(),
+                )),
             ));
         }
         self.driver.resume();
@@ -188,12 +187,12 @@ impl Daemon {
         {
             neighbours.clear_doorbell();
         }
-        // The poller does not tell again of those who are in the lobby already.
-        ready.is_none_or(|ready| ready & 0b1 != 0) || self.lobby.due() != Nanos::NEVER
+        // The poller does not tell again of those who are in the request queue already.
+        ready.is_none_or(|ready| ready & 0b1 != 0) || self.request_queue.due() != Nanos::NEVER
     }
 
     /// Attends to everything but frames and ports.
-    fn glance(&mut self, tokens: &mut Vec<u64>) -> Result<(), Error> {
+    fn poll_fds(&mut self, tokens: &mut Vec<u64>) -> Result<(), Error> {
         self.poller.ready(tokens);
         for token in tokens.drain(..).map(Token::decode) {
             match token {
@@ -202,9 +201,9 @@ impl Daemon {
                     self.hangup.clear();
                     self.reload();
                 }
-                Token::Listener => self.lobby.enter(None, token),
-                Token::Chores => self
-                    .chores
+                Token::Listener => self.request_queue.enter(None, token),
+                Token::Worker => self
+                    .worker
                     .news()
                     .into_iter()
                     .for_each(|news| self.hear(news)),
@@ -219,7 +218,7 @@ impl Daemon {
                 }
             }
         }
-        self.serve_lobby();
+        self.serve_request_queue();
         self.check_engine()
     }
 

@@ -1,4 +1,4 @@
-//! Gathers the node's report from the daemon's engine and from the lanes' bulletins.
+//! Gathers the node's report from the daemon's engine and from the lanes' status pages.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;

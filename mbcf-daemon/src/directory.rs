@@ -8,7 +8,7 @@ use mbcf_lane::{Identity, now};
 use mbcf_proto::TaskId;
 use mbcf_proto::link::Address;
 use mbcf_shm::port::Port;
-use mdir::{Caller, Codec, Duty, Request, Service};
+use mdir::{Caller, ClientAction, Codec, Request, Service};
 use rustc_hash::FxHashMap;
 
 use crate::client::{ClientId, Role};
@@ -98,12 +98,18 @@ impl Daemon {
     }
 
     fn obey_directory(&mut self) {
-        while let Some(duty) = self.directory.service.duty(&mut self.driver.engine) {
-            match duty {
-                Duty::Reply(client, response) => {
+        while let Some(client_action) = self
+            .directory
+            .service
+            .client_action(&mut self.driver.engine)
+        {
+            match client_action {
+                ClientAction::Reply(client, response) => {
                     self.send_answer(ClientId(client.0), &response.encode())
                 }
-                Duty::Seal { client, addr, word } => _ = self.seal(ClientId(client.0), addr, word),
+                ClientAction::Seal { client, addr, word } => {
+                    _ = self.seal(ClientId(client.0), addr, word)
+                }
             }
         }
     }

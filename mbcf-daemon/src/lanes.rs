@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use mbcf_engine::seal::Keyring;
-use mbcf_engine::{Authority, Nanos, Roster};
-use mbcf_lane::{Bulletin, Doorbell, Driver, Neighbours, Reading, Switchboard, Totals, now};
+use mbcf_engine::{Authority, LaneTable, Nanos};
+use mbcf_lane::{Doorbell, Driver, LaneStatus, Neighbours, NodeShm, Reading, Totals, now};
 use mbcf_os::link::{LaneLink, Settings};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::control::Presence;
@@ -20,7 +20,7 @@ use crate::holder::Holder;
 const STALL: Nanos = Nanos::millis(50);
 
 /// How long a survey waits for a lane. A busy machine may keep one from running for a while.
-const PATIENCE: Nanos = Nanos::millis(400);
+const TIMEOUT: Nanos = Nanos::millis(400);
 
 /// The lanes are surveyed at most this often unasked, so that little is lost if one is killed.
 const SURVEY_INTERVAL: Nanos = Nanos::millis(1000);
@@ -49,7 +49,7 @@ impl SharedTable {
     }
 }
 
-impl Roster for SharedTable {
+impl LaneTable for SharedTable {
     fn presence(&mut self, task: TaskId, now: Nanos) -> (Presence, u16) {
         let Table {
             holders,
@@ -77,7 +77,7 @@ pub(crate) struct Lanes {
     /// The group that may have lanes besides root.
     group: Option<u32>,
     table: SharedTable,
-    board: Option<(Switchboard, OwnedFd)>,
+    board: Option<(NodeShm, OwnedFd)>,
     settings: Settings,
     keyring: Keyring,
     generation: u32,
@@ -101,7 +101,7 @@ impl Lanes {
         }
     }
 
-    pub fn roster(&self) -> Box<dyn Roster> {
+    pub fn lane_table(&self) -> Box<dyn LaneTable> {
         Box::new(self.table.clone())
     }
 
@@ -112,11 +112,11 @@ impl Lanes {
                 .is_some_and(|group| who.gid == group || who.groups.contains(&group))
     }
 
-    /// Gives an open lane a holder. Returns its task number, its doorbell and the switchboard.
+    /// Gives an open lane a holder. Returns its task number, its doorbell and the node memory.
     pub fn grant(
         &mut self,
         link: &LaneLink,
-        bulletin: Bulletin,
+        lane_status: LaneStatus,
         driver: &mut Driver,
     ) -> io::Result<(TaskId, Doorbell, BorrowedFd<'_>)> {
         let board = match self.board.take() {
@@ -128,14 +128,14 @@ impl Lanes {
         board.install(lane, number);
         self.generation = self.generation.wrapping_add(1);
         let task = TaskId::new(lane, self.generation, 0);
-        bulletin.entrust(&self.keyring);
-        let holder = Holder::new(task, link.port, bulletin);
+        lane_status.set_keyring(&self.keyring);
+        let holder = Holder::new(task, link.port, lane_status);
         self.table.lock().holders.insert(lane, holder);
         Ok((task, doorbell, fd.as_fd()))
     }
 
-    fn create_board(&self, driver: &mut Driver) -> io::Result<(Switchboard, OwnedFd)> {
-        let ((board, fd), (doorbell, number)) = (Switchboard::create()?, Doorbell::new()?);
+    fn create_board(&self, driver: &mut Driver) -> io::Result<(NodeShm, OwnedFd)> {
+        let ((board, fd), (doorbell, number)) = (NodeShm::create()?, Doorbell::new()?);
         board.publish(&self.settings);
         board.install(Lane::DAEMON, number);
         let neighbours = |doorbell| Neighbours::new(Lane::DAEMON, board.clone(), doorbell);
@@ -162,7 +162,7 @@ impl Lanes {
     pub fn rekey(&mut self, keyring: Keyring) {
         self.keyring = keyring;
         for holder in self.table.lock().holders.values() {
-            holder.bulletin.entrust(&keyring);
+            holder.lane_status.set_keyring(&keyring);
         }
         self.survey(now());
     }
@@ -193,7 +193,7 @@ impl Lanes {
         let table = self.table.lock();
         let asked = table.holders.values().filter_map(Holder::unanswered_since);
         asked
-            .filter(|at| *at <= since && now - *at < PATIENCE)
+            .filter(|at| *at <= since && now - *at < TIMEOUT)
             .count()
     }
 
@@ -205,7 +205,7 @@ impl Lanes {
                 reading: holder.read().clone(),
                 is_stalled: holder
                     .unanswered_since()
-                    .is_some_and(|at| now - at >= PATIENCE),
+                    .is_some_and(|at| now - at >= TIMEOUT),
                 is_evicted: holder.is_evicted,
             };
             totals.add(&holding.reading.totals);
@@ -222,7 +222,7 @@ impl Lanes {
     /// Has a lane stop or resume delivery to its task.
     pub fn order(&mut self, lane: Lane, by: Authority, stopped: bool) {
         if let Some(holder) = self.table.lock().holders.get(&lane) {
-            holder.bulletin.order(by, stopped);
+            holder.lane_status.order(by, stopped);
         }
         self.survey(now());
     }

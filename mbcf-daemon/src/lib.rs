@@ -1,12 +1,11 @@
 //! The MBCF daemon: attaches tasks and serves their memory.
 //!
 //! One thread moves frames and answers tasks, and never blocks on either. A second does the
-//! few chores that the kernel can take milliseconds over. Whatever could block for good, a log line
+//! few jobs that the kernel can take milliseconds over. Whatever could block for good, a log line
 //! or the closing of a task's descriptor, goes to a thread of its own.
 
 #![forbid(unsafe_code)]
 
-mod chores;
 mod client;
 mod closer;
 mod config;
@@ -18,7 +17,6 @@ mod error;
 mod holder;
 mod lanes;
 mod limits;
-mod lobby;
 mod logger;
 mod network;
 mod operator;
@@ -26,11 +24,13 @@ mod options;
 mod privilege;
 mod quota;
 pub mod report;
+mod request_queue;
 mod secret;
 mod settings;
 mod stderr;
 mod systemd;
 pub mod text;
+mod worker;
 
 use std::io::Write;
 use std::process::ExitCode;

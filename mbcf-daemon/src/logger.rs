@@ -1,6 +1,6 @@
 //! Log lines on standard error, rationed so that nothing outside can flood them.
 //!
-//! Each place in the code that logs has its own ration, so a flood of one kind hides no other.
+//! Each place in the code that logs has its own budget, so a flood of one kind hides no other.
 
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
@@ -14,16 +14,16 @@ use crate::{stderr, systemd};
 /// Enough to name every node of a large cluster as it starts.
 const BURST: u32 = 256;
 
-/// Once a ration is spent, one line is earned in this time.
+/// Once a budget is spent, one line is earned in this time.
 const REFILL: Duration = Duration::from_secs(10);
 
-struct Ration {
+struct Budget {
     lines: u32,
     refilled: Instant,
     left_out: u64,
 }
 
-impl Ration {
+impl Budget {
     fn new(now: Instant) -> Self {
         Self {
             lines: BURST,
@@ -56,13 +56,13 @@ impl Ration {
 type Place = (Option<&'static str>, Option<u32>);
 
 struct Logger {
-    rations: Mutex<FxHashMap<Place, Ration>>,
+    budgets: Mutex<FxHashMap<Place, Budget>>,
     to_journal: bool,
 }
 
 pub(crate) fn install() {
     let logger = Logger {
-        rations: Mutex::default(),
+        budgets: Mutex::default(),
         to_journal: systemd::stderr_is_journal(),
     };
     if log::set_boxed_logger(Box::new(logger)).is_ok() {
@@ -85,10 +85,10 @@ impl Log for Logger {
 
     fn log(&self, record: &Record<'_>) {
         let (now, place) = (Instant::now(), (record.file_static(), record.line()));
-        let mut rations = self.rations.lock().unwrap_or_else(PoisonError::into_inner);
-        let ration = rations.entry(place).or_insert_with(|| Ration::new(now));
-        let left_out = ration.left_out;
-        let Some(note) = ration.spend(now) else {
+        let mut budgets = self.budgets.lock().unwrap_or_else(PoisonError::into_inner);
+        let budget = budgets.entry(place).or_insert_with(|| Budget::new(now));
+        let left_out = budget.left_out;
+        let Some(note) = budget.spend(now) else {
             return;
         };
         // The journal adds the name and the time itself, and takes the priority from a prefix.
@@ -108,7 +108,7 @@ impl Log for Logger {
         }
         line.push('\n');
         if !stderr::write(line) {
-            ration.left_out = left_out + 1;
+            budget.left_out = left_out + 1;
         }
     }
 
@@ -122,9 +122,9 @@ mod tests {
     #[test]
     fn an_hour_of_flood_is_a_few_hundred_lines_that_count_the_rest() {
         let start = Instant::now();
-        let mut ration = Ration::new(start);
+        let mut budget = Budget::new(start);
         let times = (0..360_000).map(|tick| start + Duration::from_millis(10) * tick);
-        let notes: Vec<_> = times.filter_map(|now| ration.spend(now)).collect();
+        let notes: Vec<_> = times.filter_map(|now| budget.spend(now)).collect();
         assert_eq!(notes.len(), 256 + 359);
         assert!(notes[255].contains("will be left out"));
         assert_eq!(notes[300], " (999 lines like this were left out)");

@@ -14,7 +14,7 @@ pub(crate) fn account(settings: &Settings) -> Result<Option<Account>, Error> {
 }
 
 /// Call it while the process has one thread.
-pub(crate) fn shed(settings: &Settings) -> Result<(), Error> {
+pub(crate) fn reduce(settings: &Settings) -> Result<(), Error> {
     if let Some(account) = account(settings)? {
         account.assume().map_err(|error| {
             Error::Usage(format!(

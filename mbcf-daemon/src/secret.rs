@@ -7,9 +7,9 @@ use std::path::Path;
 use mbcf_engine::seal::{Keyring, Secret};
 use mbcf_os::process::random_u64;
 
-use crate::chores::Job;
 use crate::daemon::Daemon;
 use crate::text::{self, FileError};
+use crate::worker::Job;
 
 /// A line for a secret file: a new secret, and its name as a comment.
 pub fn new_secret() -> String {
@@ -75,7 +75,7 @@ impl Daemon {
     /// The file may be on a slow disk, so another thread reads it.
     pub(crate) fn reload(&mut self) {
         match &self.origin.settings.secret_file {
-            Some(path) => self.chores.ask(Job::ReadSecrets(path.clone())),
+            Some(path) => self.worker.ask(Job::ReadSecrets(path.clone())),
             None => {
                 log::info!("there is no secret file to read again; other settings need a restart")
             }

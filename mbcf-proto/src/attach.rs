@@ -31,7 +31,7 @@ impl Ask {
     /// Become a task of the daemon. The answer brings the port, the bell and the event socket.
     pub const ATTACH: u32 = 1;
     /// Become a task with a lane of its own. The answer brings the lane's socket, its doorbell,
-    /// the node's switchboard and the lane's bulletin.
+    /// the node memory and the lane's status page.
     pub const ATTACH_DIRECT: u32 = 2;
     /// Map the memfd that comes with this message.
     pub const EXPORT: u32 = 3;

@@ -15,7 +15,7 @@ use crate::session::lock;
 use crate::{Error, Result};
 
 /// A daemon that takes longer than this to answer is given up.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug)]
 pub(crate) struct Control {
@@ -26,7 +26,7 @@ pub(crate) struct Control {
 
 impl Control {
     pub fn connect(socket: &Path) -> Result<Self> {
-        let connection = Connection::connect(socket, PATIENCE);
+        let connection = Connection::connect(socket, TIMEOUT);
         let connection = connection.map_err(|cause| Error::NoDaemon {
             socket: socket.into(),
             cause,
@@ -44,7 +44,7 @@ impl Control {
         fds: &[BorrowedFd<'_>],
     ) -> Result<(Answer, [OwnedFd; N])> {
         let mut received = Vec::new();
-        let (answer, _) = self.exchange(ask.as_bytes(), fds, PATIENCE, &mut received)?;
+        let (answer, _) = self.exchange(ask.as_bytes(), fds, TIMEOUT, &mut received)?;
         Ok((answer, received.try_into().map_err(|_| garbled())?))
     }
 
@@ -53,7 +53,7 @@ impl Control {
     pub fn ask_with(&self, ask: &Ask, rest: &[u8], delay: Duration) -> Result<Vec<u8>> {
         let question = [ask.as_bytes(), rest].concat();
         Ok(self
-            .exchange(&question, &[], PATIENCE + delay, &mut Vec::new())?
+            .exchange(&question, &[], TIMEOUT + delay, &mut Vec::new())?
             .1)
     }
 
@@ -61,16 +61,16 @@ impl Control {
         &self,
         question: &[u8],
         fds: &[BorrowedFd<'_>],
-        patience: Duration,
+        max_wait: Duration,
         received: &mut Vec<OwnedFd>,
     ) -> Result<(Answer, Vec<u8>)> {
         let mut message = [0; Answer::MAX_LEN];
         let len = {
             let _asking = lock(&self.asking);
             let sent = self.connection.send(question, fds);
-            let sent = sent.map_err(|_| self.last_words());
+            let sent = sent.map_err(|_| self.close_reason());
             // A late answer would be taken for the next question's, so there must be none.
-            sent.and_then(|()| self.receive(&mut message, received, patience))
+            sent.and_then(|()| self.receive(&mut message, received, max_wait))
                 .inspect_err(|_| self.hang_up())?
         };
         let (answer, rest) = Answer::read_from_prefix(&message[..len]).map_err(|_| garbled())?;
@@ -84,7 +84,7 @@ impl Control {
     }
 
     /// Why the connection has closed. A daemon that turns one away says so before it is asked.
-    fn last_words(&self) -> Error {
+    fn close_reason(&self) -> Error {
         let mut message = [0; Answer::MAX_LEN];
         let len = self.connection.receive(&mut message, &mut Vec::new());
         match Answer::read_from_prefix(&message[..len.unwrap_or(0)]) {
@@ -99,10 +99,10 @@ impl Control {
         &self,
         message: &mut [u8],
         fds: &mut Vec<OwnedFd>,
-        patience: Duration,
+        max_wait: Duration,
     ) -> Result<usize> {
         let start = Instant::now();
-        while let Some(left) = patience.checked_sub(start.elapsed()) {
+        while let Some(left) = max_wait.checked_sub(start.elapsed()) {
             poll::wait(&[self.connection.as_fd()], Some(left));
             match self.connection.receive(message, fds) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}

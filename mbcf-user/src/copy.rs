@@ -1,6 +1,6 @@
 //! Copies between two other tasks.
 
-use crate::errands::{self, Errand, Reports};
+use crate::copy_jobs::{self, CopyJob, Reports};
 use crate::{Error, Failure, Handle, PBox, Result, Rights, Sender, Task};
 
 /// How many copies a [`Copier`] can have under way, counting those whose outcome it never learned.
@@ -18,7 +18,7 @@ pub struct Copier {
 #[must_use = "only waiting tells whether the copy succeeded"]
 pub struct Copying<'a> {
     reports: &'a Reports,
-    errand: Option<Errand>,
+    copy_job: Option<CopyJob>,
     to: Handle,
     len: usize,
 }
@@ -52,10 +52,10 @@ impl Copier {
                 "the word to notify must be in the task that is copied to",
             ));
         }
-        let order = errands::order(to, len, notify.map(Handle::addr));
+        let order = copy_jobs::order(to, len, notify.map(Handle::addr));
         Ok(Copying {
             reports: &self.reports,
-            errand: Some(self.reports.order(from, order)?),
+            copy_job: Some(self.reports.order(from, order)?),
             to,
             len,
         })
@@ -66,8 +66,8 @@ impl Copying<'_> {
     /// Waits until the bytes have landed. A failure names the write to the destination, and is
     /// [`Fault::PeerLost`](crate::Fault::PeerLost) if the source can no longer say how that ended.
     pub fn wait(mut self) -> Result<()> {
-        let errand = self.errand.take().expect("only waiting takes it");
-        let status = self.reports.wait(errand)?;
+        let copy_job = self.copy_job.take().expect("only waiting takes it");
+        let status = self.reports.wait(copy_job)?;
         let failure = |fault| Failure::new(fault, PBox::relayed(self.to, self.len)).into();
         status.map(drop).map_err(failure)
     }
@@ -75,8 +75,8 @@ impl Copying<'_> {
 
 impl Drop for Copying<'_> {
     fn drop(&mut self) {
-        if let Some(errand) = self.errand.take() {
-            _ = self.reports.wait(errand);
+        if let Some(copy_job) = self.copy_job.take() {
+            _ = self.reports.wait(copy_job);
         }
     }
 }

@@ -35,7 +35,7 @@ impl EventSource {
             }
         }
         session.port.armed().register(Events::all());
-        session.hurry();
+        session.request_ack();
         session.backend.hand_over();
         session.check_attached()
     }

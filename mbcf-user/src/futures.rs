@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Acquire;
 
 use mbcf_shm::wake::Events;
 
-use crate::session::{Audience, Cue, Piece, Ticket, lock};
+use crate::session::{Audience, Piece, Ticket, WakeCondition, lock};
 use crate::{Error, Fence, PBox, Pending, Region, Reply, Result, Task};
 
 impl Task {
@@ -37,11 +37,11 @@ impl Task {
             session.check_attached().ok()?;
             let ticket = session.try_submit(&piece, Audience::Later);
             if ticket.is_none() {
-                session.hurry();
+                session.request_ack();
             }
             ticket
         };
-        let ticket = session.wait_async(Cue::Events(Events::COMPLETION), attempt);
+        let ticket = session.wait_async(WakeCondition::Events(Events::COMPLETION), attempt);
         ticket
             .await
             .inspect(|_| session.backend.flush(&session.port))
@@ -52,21 +52,22 @@ impl Task {
     pub async fn fence_async(&self) -> Result<()> {
         let session = &self.session;
         session.check_process()?;
-        let before = lock(&session.book).issued();
-        session.hurry();
-        let passed = session.wait_async(Cue::Events(Events::COMPLETION), || {
-            let mut book = lock(&session.book);
-            book.reap();
-            (!book.holds_up(Fence::ALL, before)).then(|| book.take_failures(Fence::ALL))
+        let before = lock(&session.op_table).issued();
+        session.request_ack();
+        let passed = session.wait_async(WakeCondition::Events(Events::COMPLETION), || {
+            let mut op_table = lock(&session.op_table);
+            op_table.reap();
+            (!op_table.holds_up(Fence::ALL, before)).then(|| op_table.take_failures(Fence::ALL))
         });
         passed.await?.map_or(Ok(()), |failure| Err(failure.into()))
     }
 
     /// [`Task::wait_until`] as a future. Take the timeout from your executor.
     pub async fn wait_until_async(&self, mut condition: impl FnMut() -> bool) -> Result<()> {
-        let cue = Cue::Events(Events::WRITE | Events::QUEUE | Events::COMPLETION);
+        let wake_condition =
+            WakeCondition::Events(Events::WRITE | Events::QUEUE | Events::COMPLETION);
         let holds = || condition().then_some(());
-        self.session.wait_async(cue, holds).await
+        self.session.wait_async(wake_condition, holds).await
     }
 }
 

@@ -22,9 +22,9 @@ impl Task {
     /// How many of the task's operations have ended.
     #[inline]
     pub fn ended(&self) -> u64 {
-        let mut book = lock(&self.session.book);
-        book.reap();
-        book.ended()
+        let mut op_table = lock(&self.session.op_table);
+        op_table.reap();
+        op_table.ended()
     }
 
     /// As [`Task::try_start`], but it is sure to leave only after [`Task::announce`] or
@@ -47,8 +47,8 @@ impl Task {
     }
 
     /// Asks peers to acknowledge now what is under way.
-    pub fn hurry(&self) {
-        self.session.hurry();
+    pub fn request_ack(&self) {
+        self.session.request_ack();
     }
 
     /// Exports memory where it lies, which only a direct lane can do. No other region gets an

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::session::{Cue, Ending, Fetched, Session, Ticket, lock};
+use crate::session::{Ending, Fetched, Session, Ticket, WakeCondition, lock};
 use crate::{Error, Result};
 
 /// What a successful operation brought back.
@@ -129,7 +129,7 @@ impl Pending {
         if let State::UnderWay(ticket, answered) = &mut self.state {
             self.session.check_process()?;
             if !std::mem::replace(answered, true) {
-                self.session.hurry();
+                self.session.request_ack();
             }
             self.state = State::Ended(Reply::from_ending(self.session.redeem(*ticket, timeout)?));
         }
@@ -147,10 +147,11 @@ impl Pending {
             let (session, ticket) = (&self.session, *ticket);
             session.check_process()?;
             if !std::mem::replace(answered, true) {
-                session.hurry();
+                session.request_ack();
             }
-            let ending =
-                session.wait_async(Cue::Ending(ticket), || lock(&session.book).redeem(ticket));
+            let ending = session.wait_async(WakeCondition::Ending(ticket), || {
+                lock(&session.op_table).redeem(ticket)
+            });
             self.state = State::Ended(Reply::from_ending(ending.await?));
         }
         self.wait_timeout(Duration::ZERO)
@@ -163,7 +164,7 @@ impl Pending {
         let State::UnderWay(ticket, _) = self.state else {
             return Some(self.wait_timeout(Duration::ZERO));
         };
-        let ending = lock(&self.session.book).redeem(ticket)?;
+        let ending = lock(&self.session.op_table).redeem(ticket)?;
         self.state = State::Taken;
         Some(Reply::from_ending(ending))
     }
@@ -181,9 +182,9 @@ impl Drop for Pending {
     fn drop(&mut self) {
         match std::mem::replace(&mut self.state, State::Taken) {
             _ if self.session.check_process().is_err() => {}
-            State::UnderWay(ticket, _) => lock(&self.session.book).abandon(ticket),
+            State::UnderWay(ticket, _) => lock(&self.session.op_table).abandon(ticket),
             State::Ended(Err(Error::Failed(failure))) => {
-                lock(&self.session.book).remember(*failure)
+                lock(&self.session.op_table).remember(*failure)
             }
             State::Ended(_) | State::Taken => {}
         }

@@ -162,14 +162,14 @@ impl Task {
 
     #[cold]
     fn no_room(&self) -> Error {
-        self.session.hurry();
+        self.session.request_ack();
         self.session.poll().err().unwrap_or(Error::WouldBlock)
     }
 
     #[cold]
     fn post_long(&self, pbox: &PBox<'_>) -> Result<()> {
         match self.session.transfer(pbox, &mut []) {
-            Err(Error::Failed(failure)) => lock(&self.session.book).remember(*failure),
+            Err(Error::Failed(failure)) => lock(&self.session.op_table).remember(*failure),
             other => _ = other?,
         }
         Ok(())
@@ -230,9 +230,9 @@ impl Task {
             return Err(Error::invalid("an EMB level is from 0 to 7"));
         }
         self.session.poll()?;
-        let mut book = lock(&self.session.book);
-        book.reap();
-        Ok(*book.counts_mut(level, class))
+        let mut op_table = lock(&self.session.op_table);
+        op_table.reap();
+        Ok(*op_table.counts_mut(level, class))
     }
 
     /// Waits until `condition` holds. It should look only at what MBCF changes: the task's

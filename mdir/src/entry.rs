@@ -22,7 +22,7 @@ bitflags::bitflags! {
         const PUBLIC = 0x2000;
         /// It is a task's global name, and stays as long as the task does.
         const GNAME = 0x4000;
-        /// Its owner has named an heir, which may take it at any moment.
+        /// Its owner has named a successor, which may take it at any moment.
         const MOVING = 0x8000;
     }
 }

@@ -5,7 +5,7 @@
 //!
 //! - `node::claim` wins a key by asking every other node.
 //! - `node::change` lets the owner change it, and `node::session` keeps the others' caches in step.
-//! - `node::bequest` hands it to another task.
+//! - `node::handover` hands it to another task.
 //! - `node::lookup` finds entries. Their contents are read over MBCF, and never pass through here.
 //!
 //! `docs/directory.md` has the promises and the message formats.
@@ -24,6 +24,6 @@ pub use codec::Codec;
 pub use entry::{Entry, Flags, MAX_CONTENTS, Party, Place};
 pub use message::MAX_MESSAGE;
 pub use name::Name;
-pub use node::{Caller, Client, Config, Duty, MAX_ENTRIES, Node, Output};
+pub use node::{Caller, Client, ClientAction, Config, MAX_ENTRIES, Node, Output};
 pub use request::{Change, Refusal, Request, Response};
 pub use service::Service;

@@ -92,7 +92,7 @@ pub(crate) enum Item {
     /// The sender's daemon is stopping.
     Leave,
     /// As `Entry`, and this task of the receiver's may take it.
-    Bequest { entry: Entry, heir: TaskId },
+    Handover { entry: Entry, successor: TaskId },
 }
 
 structure!(Epoch: 0);
@@ -111,7 +111,7 @@ variants! { Item:
     7 => Members(run),
     8 => Synced { settled },
     9 => Leave,
-    10 => Bequest { entry, heir },
+    10 => Handover { entry, successor },
 }
 
 #[cfg(test)]

@@ -56,7 +56,7 @@ pub enum Request {
     },
     /// Asks whether [`Request::Inherit`] would now take so many entries, and takes none.
     Expect {
-        /// The heir.
+        /// The successor.
         owner: TaskId,
         /// The task that has them.
         giver: Party,
@@ -66,7 +66,7 @@ pub enum Request {
     /// Takes the entries that have been bequeathed to a task. They are stopped and have no
     /// contents, and the giver's node hears of each when that is next changed.
     Inherit {
-        /// The heir.
+        /// The successor.
         owner: TaskId,
         /// The task that has them.
         giver: Party,
@@ -90,7 +90,7 @@ pub enum Change {
         flags: Flags,
     },
     /// Names the task that may take it, or none.
-    Bequeath(Option<Party>),
+    NameSuccessor(Option<Party>),
 }
 
 /// The answer to a [`Request`].
@@ -195,7 +195,7 @@ variants! { Change:
     1 => Raise(flags),
     2 => Lower(flags),
     3 => Update { contents, flags },
-    4 => Bequeath(heir),
+    4 => NameSuccessor(successor),
 }
 
 variants! { Response:

@@ -114,7 +114,7 @@ fn advance(mut state: MutexGuard<'static, State>, blocks: bool) -> MutexGuard<'s
     drop(state);
     if with_pacer(|pacer| pacer.pause(role, time)) == Pace::Sleep {
         match role {
-            Role::Client if blocks || (only_waits && PACER.get().shares_core()) => return doze(),
+            Role::Client if blocks || (only_waits && PACER.get().shares_core()) => return nap(),
             _ if blocks => std::thread::sleep(NAP),
             _ => std::thread::yield_now(),
         }
@@ -130,7 +130,7 @@ fn advance(mut state: MutexGuard<'static, State>, blocks: bool) -> MutexGuard<'s
 /// Where Linux refuses its yields, a rank can give its core to the daemon only by sleeping. The
 /// daemon wakes it, but the program may be waiting for something else too, so it is only a nap.
 #[cold]
-fn doze() -> MutexGuard<'static, State> {
+fn nap() -> MutexGuard<'static, State> {
     let task = lock().task.clone();
     if let Some(task) = task {
         // The next progress finds out if the task has ended.

@@ -64,16 +64,16 @@ impl Config {
 }
 
 /// What a daemon knows about the direct lanes of its node.
-pub trait Roster: Send {
+pub trait LaneTable: Send {
     /// The state of the task that should hold a lane, and the lane's UDP port.
     fn presence(&mut self, holder: TaskId, now: Nanos) -> (Presence, u16);
 }
 
-/// The roster of an engine that answers for no lanes.
+/// The lane table of an engine that answers for no lanes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NoLanes;
 
-impl Roster for NoLanes {
+impl LaneTable for NoLanes {
     fn presence(&mut self, _: TaskId, _: Nanos) -> (Presence, u16) {
         (Presence::Absent, 0)
     }

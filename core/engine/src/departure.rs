@@ -32,7 +32,7 @@ impl Departures {
                 return at;
             }
             self.0.pop_front();
-            forsake(id, queues, cx);
+            drop_operations(id, queues, cx);
         }
         Nanos::NEVER
     }
@@ -40,8 +40,8 @@ impl Departures {
 
 /// All that is unsent goes, so a target gets the start of what the task meant for it, with no gap.
 #[cold]
-fn forsake(id: TaskId, queues: &mut Queues<'_>, cx: &mut Context) {
-    if !cx.tasks.forsake(id) {
+fn drop_operations(id: TaskId, queues: &mut Queues<'_>, cx: &mut Context) {
+    if !cx.tasks.drop_operations(id) {
         return;
     }
     let seat = id.seat() as u16;

@@ -17,8 +17,8 @@ impl Engine {
         let target = Endpoint::of(me.node, frame.tasks.target);
         cx.outbox.credit = frame.body.len();
         if let (Kind::Control(Control::Announce(said)), true) = (kind, me.is_daemon()) {
-            self.strangers.acquit(from);
-            self.directory.heard(from, frame, said, &mut self.peers, cx);
+            self.strangers.forget(from);
+            self.discovery.heard(from, frame, said, &mut self.peers, cx);
         } else if source == me || (source.node == me.node) != from.is_neighbour() {
             cx.counters.dropped_own_frame += 1;
         } else if target != me {
@@ -64,7 +64,7 @@ impl Engine {
             }
             Control::Open { .. } => {
                 let peer = self.peers.get_or_add(source, cx);
-                if source.is_daemon() && self.directory.address(source.node) == Some(from) {
+                if source.is_daemon() && self.discovery.address(source.node) == Some(from) {
                     peer.vouch(from);
                 }
                 peer.receive(from, frame, &Kind::Control(message), cx);
@@ -79,7 +79,7 @@ impl Engine {
                 }
             }
             Control::Seek { about } if cx.config.endpoint.is_daemon() => {
-                self.directory.answer(from, frame, about, cx);
+                self.discovery.answer(from, frame, about, cx);
             }
             Control::Here {
                 holder,
@@ -92,7 +92,7 @@ impl Engine {
             }
             Control::Refer { node, address } => {
                 let (hint, quoted) = ((node, Address::Udp(address)), frame.envelope.target_epoch);
-                self.directory.referred(hint, quoted, &mut self.peers, cx);
+                self.discovery.referred(hint, quoted, &mut self.peers, cx);
             }
             Control::Seek { .. } | Control::Announce(_) => cx.counters.dropped_misdirected += 1,
             Control::Ack { .. } | Control::Accept { .. } | Control::Reset => {
@@ -110,7 +110,7 @@ impl Engine {
             return;
         }
         if cx.config.endpoint.is_daemon() {
-            self.directory.answer(from, frame, target, cx);
+            self.discovery.answer(from, frame, target, cx);
         } else if holder.lane() == cx.config.endpoint.holder.lane() {
             let gone = Control::Here {
                 holder,

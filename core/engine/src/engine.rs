@@ -6,14 +6,16 @@ use mbcf_proto::{Fault, Key, NodeId, TaskId};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
+use crate::admin::Strangers;
 use crate::context::Context;
-use crate::directory::Directory;
-use crate::errand::{self, Allowances};
+use crate::copy_job::{self, Allowances};
+use crate::discovery::Discovery;
 use crate::intake::{Intake, Queues};
 use crate::local::Local;
-use crate::oversight::Strangers;
 use crate::peer::{Peer, PeerTable};
-use crate::{AddressSpace, Config, Counters, Duplicate, Limits, Nanos, PeerReport, Roster, User};
+use crate::{
+    AddressSpace, Config, Counters, Duplicate, LaneTable, Limits, Nanos, PeerReport, User,
+};
 
 /// One lane's logic.
 ///
@@ -24,7 +26,7 @@ use crate::{AddressSpace, Config, Counters, Duplicate, Limits, Nanos, PeerReport
 pub struct Engine {
     pub(crate) cx: Context,
     pub(crate) peers: PeerTable,
-    pub(crate) directory: Directory,
+    pub(crate) discovery: Discovery,
     pub(crate) strangers: Strangers,
     /// Room for a sealed frame once it has been opened.
     pub(crate) opened: Box<[u8]>,
@@ -35,12 +37,12 @@ pub struct Engine {
 
 impl Engine {
     /// Starts an engine at the time `now`.
-    pub fn new(config: Config, roster: Box<dyn Roster>, now: Nanos) -> Self {
+    pub fn new(config: Config, lane_table: Box<dyn LaneTable>, now: Nanos) -> Self {
         let is_sealed = !config.keyring.secrets().is_empty();
         let cx = Context::new(config, now);
         Self {
             opened: vec![0; usize::from(is_sealed) * MAX_FRAME].into(),
-            directory: Directory::new(&cx, roster),
+            discovery: Discovery::new(&cx, lane_table),
             cx,
             peers: PeerTable::default(),
             strangers: Strangers::default(),
@@ -89,7 +91,7 @@ impl Engine {
     /// Has STOP and COPY refused for a task whose key is public.
     pub fn forbid_stop(&mut self, task: TaskId) {
         if let Some(task) = self.cx.tasks.get_mut(task) {
-            task.memory.gate.is_propped = true;
+            task.memory.gate.is_unstoppable = true;
         }
     }
 
@@ -157,18 +159,18 @@ impl Engine {
         }
         let departures_due = self.intake.departures.advance(&mut queues, cx);
         queues.local.run(cx);
-        if !cx.tasks.errands.get_mut().is_empty() {
+        if !cx.tasks.copy_jobs.get_mut().is_empty() {
             let (own, ordered) = (&mut self.intake.tries, &mut self.intake.ordered_tries);
-            errand::run(&mut queues, Allowances { own, ordered }, cx);
+            copy_job::run(&mut queues, Allowances { own, ordered }, cx);
         }
         // A channel's first frames must not overtake the ACCEPT that tells the peer of it.
         cx.outbox.flush(wire, &mut cx.counters);
-        let peers_due = self.peers.advance(cx, &mut self.directory, wire);
+        let peers_due = self.peers.advance(cx, &mut self.discovery, wire);
         self.deadline = peers_due
             .min(departures_due)
-            .min(self.directory.advance(cx));
+            .min(self.discovery.advance(cx));
         cx.outbox.flush(wire, &mut cx.counters);
-        if !self.local.flows.is_empty() || cx.tasks.errands.get_mut().is_due() {
+        if !self.local.flows.is_empty() || cx.tasks.copy_jobs.get_mut().is_due() {
             self.deadline = now;
         }
         requests || self.deadline <= now
@@ -197,7 +199,7 @@ impl Engine {
     /// Another daemon that has been heard using our node number.
     #[inline]
     pub fn take_duplicate(&mut self) -> Option<Duplicate> {
-        self.directory.duplicate.take()
+        self.discovery.duplicate.take()
     }
 
     /// The link has changed: its address, perhaps, or what it can receive.
@@ -211,7 +213,7 @@ impl Engine {
                 false => peer.search_path(),
             },
         );
-        self.directory.reannounce(cx);
+        self.discovery.reannounce(cx);
         self.deadline = Nanos(0);
     }
 
@@ -230,7 +232,7 @@ impl Engine {
     /// Whether nothing is queued, and no peer owes us anything.
     pub fn is_settled(&self) -> bool {
         self.local.flows.is_empty()
-            && !self.cx.tasks.errands.borrow().is_due()
+            && !self.cx.tasks.copy_jobs.borrow().is_due()
             && !self.peers.iter().any(Peer::is_waiting)
     }
 
@@ -254,7 +256,7 @@ impl Engine {
 
     /// The other nodes that have announced themselves.
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = (NodeId, Address)> {
-        self.directory.nodes()
+        self.discovery.nodes()
     }
 
     /// The open channels.

@@ -104,7 +104,7 @@ impl Intake {
         let task = cx.tasks.seated_mut(seat);
         task.watched = task.watched.and(Some(cx.now));
         // Read first: the call to hurry is about the requests that came before it.
-        let hurry = task.rings.take_hurry(&task.memory.port);
+        let request_ack = task.rings.take_request_ack(&task.memory.port);
         for _ in 0..SLOTS {
             let task = cx.tasks.seated_mut(seat);
             let Some(slot) = task.rings.request(&task.memory.port) else {
@@ -121,11 +121,11 @@ impl Intake {
                 refuse(ticket, &descriptor, fault, cx);
             }
         }
-        if hurry {
+        if request_ack {
             queues.peers.for_busy(|peer| {
                 peer.channel()
                     .into_iter()
-                    .for_each(|channel| channel.hurry())
+                    .for_each(|channel| channel.request_ack())
             });
         }
     }

@@ -7,20 +7,21 @@
 //! 2. `channel::issue` writes it into a frame, which `transport` delivers once and in order.
 //! 3. At the target, `dispatch` finds the channel, `responder` checks the task and key,
 //!    `ops::atomic` adds, and `channel::serve` writes the reply.
-//! 4. Back home, `channel::ledger` stores the old value and `task` completes the slot.
+//! 4. Back home, `channel::unacked` stores the old value and `task` completes the slot.
 
 #![forbid(unsafe_code)]
 
+mod admin;
 mod channel;
 mod config;
 mod context;
+mod copy_job;
 mod counters;
 mod departure;
-mod directory;
+mod discovery;
 mod dispatch;
 mod egress;
 mod engine;
-mod errand;
 mod flows;
 mod guessing;
 mod ingress;
@@ -31,7 +32,6 @@ mod losses;
 mod operation;
 mod ops;
 mod outbox;
-mod oversight;
 mod peer;
 mod responder;
 pub mod seal;
@@ -42,12 +42,12 @@ mod token;
 mod trace;
 mod transport;
 
-pub use config::{Config, Entropy, NoLanes, Roster};
+pub use admin::{Authority, Mismatch, Stranger, TaskReport};
+pub use config::{Config, Entropy, LaneTable, NoLanes};
 pub use counters::Counters;
-pub use directory::Duplicate;
+pub use discovery::Duplicate;
 pub use engine::Engine;
 pub use limits::{Limits, User};
-pub use oversight::{Authority, Mismatch, Stranger, TaskReport};
 pub use peer::PeerReport;
 pub use space::{AddressSpace, RegionError};
 pub use time::Nanos;

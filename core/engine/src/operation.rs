@@ -25,7 +25,7 @@ pub(crate) struct Operation {
     /// The local addresses that belong to `start`.
     data: u64,
     result: u64,
-    /// For an errand: whose order it is. It sends only what that task could still read.
+    /// For a copy job: whose order it is. It sends only what that task could still read.
     orderer: Option<Caller>,
     /// The outcome so far. The first failure stands.
     pub status: Status,
@@ -91,7 +91,7 @@ impl Operation {
         })
     }
 
-    /// A leg of one of the errands of `source`, whose data lies at `data`.
+    /// A leg of one of the copy jobs of `source`, whose data lies at `data`.
     pub fn ordered(
         request: Request,
         source: &Task,

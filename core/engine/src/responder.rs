@@ -171,7 +171,7 @@ fn deliver<'a>(
     }
     let call = Call {
         target: &target.memory,
-        errands: &tasks.errands,
+        copy_jobs: &tasks.copy_jobs,
         here: tasks.node,
         node: arrival.node,
         tasks: arrival.tasks,

@@ -11,7 +11,7 @@ use mbcf_shm::Span;
 use mbcf_shm::port::{EngineSide, Port, SLOTS, Slot};
 use mbcf_shm::wake::Events;
 
-use crate::errand::Errands;
+use crate::copy_job::CopyJobs;
 use crate::guessing::Watch;
 use crate::losses::Losses;
 use crate::operation::Operation;
@@ -56,7 +56,7 @@ pub(crate) struct Task {
     pub memory: Memory,
     pub rings: EngineSide,
     pub losses: Losses,
-    /// By slot, with those of its errands after the port's. It grows as higher slots are used.
+    /// By slot, with those of its copy jobs after the port's. It grows as higher slots are used.
     operations: Vec<Option<Operation>>,
     pub under_way: usize,
     /// It has detached, and stays only until its operations have ended.
@@ -120,7 +120,7 @@ pub(crate) struct TaskTable {
     /// The node that they are on.
     pub node: NodeId,
     /// A command has only a shared view of the table, and COPY adds to these.
-    pub errands: RefCell<Errands>,
+    pub copy_jobs: RefCell<CopyJobs>,
     seats: Vec<Option<Box<Task>>>,
     vacant: VecDeque<u16>,
     generation: u32,
@@ -132,7 +132,7 @@ impl TaskTable {
     pub fn new(node: NodeId, generation: u32) -> Self {
         Self {
             node,
-            errands: RefCell::default(),
+            copy_jobs: RefCell::default(),
             seats: Vec::new(),
             vacant: VecDeque::new(),
             generation,
@@ -206,7 +206,7 @@ impl TaskTable {
 
     /// Forgets the operations of a task that has closed, if it still has its seat. The caller must
     /// then drop every ticket for them.
-    pub fn forsake(&mut self, id: TaskId) -> bool {
+    pub fn drop_operations(&mut self, id: TaskId) -> bool {
         let task = self.seats.get_mut(id.seat()).and_then(Option::as_deref_mut);
         let Some(task) = task.filter(|task| task.id == id && task.closing) else {
             return false;
@@ -253,7 +253,7 @@ impl TaskTable {
         }
         if usize::from(ticket.slot.0) >= SLOTS {
             let id = task.id;
-            self.errands.get_mut().arrived(id, ticket.slot, status);
+            self.copy_jobs.get_mut().arrived(id, ticket.slot, status);
         } else {
             task.complete(ticket.slot, word, status);
             if status.is_err_and(Fault::is_loss) {

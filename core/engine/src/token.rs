@@ -12,19 +12,19 @@ use siphasher::sip::SipHasher24;
 use crate::context::Context;
 
 impl Context {
-    /// The token for a question to `address`. It is good for as long as `occasion` is the same.
-    pub fn token(&self, address: Address, occasion: impl Hash) -> Epoch {
+    /// The token for a question to `address`. It is good for as long as `token_scope` is the same.
+    pub fn token(&self, address: Address, token_scope: impl Hash) -> Epoch {
         let [first, second] = self.config.entropy.token_key;
         let mut hasher = SipHasher24::new_with_keys(first, second);
-        (address, occasion).hash(&mut hasher);
+        (address, token_scope).hash(&mut hasher);
         Epoch((hasher.finish() as u32).max(1))
     }
 
     /// The same for a question that is broadcast on Ethernet, where any station may answer it.
-    pub fn open_token(&self, address: Address, occasion: impl Hash) -> Epoch {
+    pub fn open_token(&self, address: Address, token_scope: impl Hash) -> Epoch {
         match address {
-            Address::Mac(..) => self.token(Address::BROADCAST, occasion),
-            _ => self.token(address, occasion),
+            Address::Mac(..) => self.token(Address::BROADCAST, token_scope),
+            _ => self.token(address, token_scope),
         }
     }
 }

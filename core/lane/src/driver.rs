@@ -4,14 +4,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use mbcf_engine::seal::Keyring;
-use mbcf_engine::{Config, Engine, Entropy, Nanos, Roster};
+use mbcf_engine::{Config, Engine, Entropy, LaneTable, Nanos};
 use mbcf_os::link::{Link, Settings};
 use mbcf_os::process::random_u64;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
 
-use crate::{Bulletin, Neighbours, now};
+use crate::{LaneStatus, Neighbours, now};
 
 /// The most frames taken from the network before replies and acknowledgements get their turn.
 const BATCH: usize = 32;
@@ -62,12 +62,12 @@ pub struct Driver {
     /// The last turn took as many frames as it may.
     backlogged: bool,
     /// A direct lane's, with its holder.
-    bulletin: Option<(Bulletin, TaskId)>,
+    lane_status: Option<(LaneStatus, TaskId)>,
 }
 
 impl Driver {
     /// Starts an engine on `link`.
-    pub fn new(identity: Identity, link: Link, roster: Box<dyn Roster>) -> Self {
+    pub fn new(identity: Identity, link: Link, lane_table: Box<dyn LaneTable>) -> Self {
         let config = Config {
             cluster: identity.cluster,
             endpoint: identity.endpoint,
@@ -79,9 +79,9 @@ impl Driver {
             peer_timeout: identity.peer_timeout,
         };
         Self {
-            engine: Engine::new(config, roster, now()),
+            engine: Engine::new(config, lane_table, now()),
             backlogged: false,
-            bulletin: None,
+            lane_status: None,
             wires: Wires {
                 link,
                 neighbours: None,
@@ -95,9 +95,9 @@ impl Driver {
     }
 
     /// Starts to keep the daemon informed of a direct lane and its holder, who must be attached.
-    pub fn report_to(&mut self, bulletin: Bulletin, holder: TaskId) {
-        bulletin.write(self, holder);
-        self.bulletin = Some((bulletin, holder));
+    pub fn report_to(&mut self, lane_status: LaneStatus, holder: TaskId) {
+        lane_status.write(self, holder);
+        self.lane_status = Some((lane_status, holder));
     }
 
     /// What [`Driver::join`] was given.
@@ -118,7 +118,6 @@ impl Driver {
     }
 
     /// Receives what has come, then sends. Returns whether anything was done or is left to do.
-    #[inline]
     pub fn turn(&mut self, now: Nanos) -> bool {
         let mut receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
         let mut received = self.wires.link.receive(BATCH, &mut receive);
@@ -137,10 +136,10 @@ impl Driver {
         self.neighbours()
             .into_iter()
             .for_each(Neighbours::accept_challenge);
-        if let Some((bulletin, task)) = &self.bulletin
-            && bulletin.obey(&mut self.engine, *task)
+        if let Some((lane_status, task)) = &self.lane_status
+            && lane_status.obey(&mut self.engine, *task)
         {
-            bulletin.write(self, *task);
+            lane_status.write(self, *task);
         }
         let receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
         let neighbours = self.wires.neighbours.as_mut();
@@ -155,7 +154,6 @@ impl Driver {
     }
 
     /// The second half of [`Driver::turn`].
-    #[inline]
     pub fn send(&mut self, now: Nanos) -> bool {
         self.engine.advance(now, &mut self.wires)
     }
@@ -200,8 +198,8 @@ impl Driver {
             self.resume();
         }
         self.engine.leave(fault, &mut self.wires);
-        if let Some((bulletin, task)) = &self.bulletin {
-            bulletin.write(self, *task);
+        if let Some((lane_status, task)) = &self.lane_status {
+            lane_status.write(self, *task);
         }
     }
 }

@@ -5,22 +5,22 @@
 
 #![forbid(unsafe_code)]
 
-mod bulletin;
 mod clock;
 mod doorbell;
 mod driver;
 mod figures;
+mod lane_status;
 mod neighbours;
+mod node_shm;
 mod pacer;
 mod revision;
-mod switchboard;
 pub mod wake;
 
-pub use bulletin::{Bulletin, MAX_LISTED_REGIONS, Reading};
 pub use clock::now;
 pub use doorbell::Doorbell;
 pub use driver::{Driver, Identity};
 pub use figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
+pub use lane_status::{LaneStatus, MAX_LISTED_REGIONS, Reading};
 pub use neighbours::Neighbours;
+pub use node_shm::NodeShm;
 pub use pacer::{Pace, Pacer, Role};
-pub use switchboard::Switchboard;

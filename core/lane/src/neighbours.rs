@@ -6,16 +6,16 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use mbcf_proto::Lane;
 use mbcf_proto::link::{Address, LANES, MAX_FRAME};
 
-use crate::{Doorbell, Switchboard};
+use crate::{Doorbell, NodeShm};
 
 /// The most frames taken from one pipe at a time.
 const BATCH: usize = 16;
 
-/// A lane's place at the switchboard.
+/// A lane's place in the node memory.
 #[derive(Debug)]
 pub struct Neighbours {
     lane: Lane,
-    board: Switchboard,
+    board: NodeShm,
     doorbell: Doorbell,
     /// A frame is copied here before it is read, since its sender could change it in the pipe.
     buffer: Box<[u8]>,
@@ -23,7 +23,7 @@ pub struct Neighbours {
 
 impl Neighbours {
     /// Takes the place of `lane`, whose cell names `doorbell`.
-    pub fn new(lane: Lane, board: Switchboard, doorbell: Doorbell) -> Self {
+    pub fn new(lane: Lane, board: NodeShm, doorbell: Doorbell) -> Self {
         let buffer = vec![0; MAX_FRAME].into();
         Self {
             lane,
@@ -34,7 +34,7 @@ impl Neighbours {
     }
 
     /// The shared memory.
-    pub fn board(&self) -> &Switchboard {
+    pub fn board(&self) -> &NodeShm {
         &self.board
     }
 

@@ -52,7 +52,7 @@ enum Word {
     Generation = 4,
     Armed = 8,
     Resting = 64,
-    Hurry = 128,
+    RequestAck = 128,
     Wakeups = 192,
     InvocationsQueued = 196,
     InvocationsTaken = 256,
@@ -152,8 +152,8 @@ impl Port {
 
     /// Tells the engine that the task is waiting for operations that get no reply, so their
     /// acknowledgements should not be delayed.
-    pub fn hurry(&self) {
-        self.word(Word::Hurry).store(1, Release);
+    pub fn request_ack(&self) {
+        self.word(Word::RequestAck).store(1, Release);
     }
 
     /// Counts the commands with TASK_WAKEUP that have arrived.
@@ -281,14 +281,15 @@ impl EngineSide {
 
     /// Whether a request or a call to hurry is waiting.
     pub fn has_work(&self, port: &Port) -> bool {
-        self.requests.peek(port.0.span()).is_some() || port.word(Word::Hurry).load(Relaxed) != 0
+        self.requests.peek(port.0.span()).is_some()
+            || port.word(Word::RequestAck).load(Relaxed) != 0
     }
 
-    /// Whether the task has called [`Port::hurry`] since this was last asked.
+    /// Whether the task has called [`Port::request_ack`] since this was last asked.
     #[inline]
-    pub fn take_hurry(&mut self, port: &Port) -> bool {
-        let hurry = port.word(Word::Hurry);
-        hurry.load(Relaxed) != 0 && hurry.swap(0, Acquire) != 0
+    pub fn take_request_ack(&mut self, port: &Port) -> bool {
+        let request_ack = port.word(Word::RequestAck);
+        request_ack.load(Relaxed) != 0 && request_ack.swap(0, Acquire) != 0
     }
 
     /// Gives a slot back.

@@ -94,12 +94,15 @@ fn local_addresses_reach_neither_the_rings_nor_past_the_end() {
 }
 
 #[test]
-fn a_rest_is_ended_by_one_bell_and_a_hurry_is_taken_once() {
+fn a_rest_is_ended_by_one_bell_and_a_request_ack_is_taken_once() {
     let (port, mut engine) = (Port::private(), EngineSide::default());
     assert!(!port.resting().must_ring());
     port.resting().begin();
     assert_eq!([(); 2].map(|()| port.resting().must_ring()), [true, false]);
-    port.hurry();
+    port.request_ack();
     assert!(engine.has_work(&port));
-    assert_eq!([(); 2].map(|()| engine.take_hurry(&port)), [true, false]);
+    assert_eq!(
+        [(); 2].map(|()| engine.take_request_ack(&port)),
+        [true, false]
+    );
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use mbcf_os::poll::{self, Poller};
 use mbcf_user::Task;
 
-use crate::station::Station;
+use crate::endpoint_state::EndpointState;
 use crate::{Error, Result};
 
 /// How long endpoints of several tasks are polled before their thread sleeps.
@@ -16,24 +16,24 @@ const SPIN: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
 pub(crate) struct Bundle {
-    stations: RefCell<Vec<Weak<RefCell<Station>>>>,
-    /// Whether it has had stations of more than one task.
+    endpoint_states: RefCell<Vec<Weak<RefCell<EndpointState>>>>,
+    /// Whether it has had endpoint states of more than one task.
     is_mixed: Cell<bool>,
     /// Whether a handler may be running.
     is_working: Cell<bool>,
 }
 
 impl Bundle {
-    pub fn open(&self, task: &Task) -> Result<Rc<RefCell<Station>>> {
+    pub fn open(&self, task: &Task) -> Result<Rc<RefCell<EndpointState>>> {
         self.check_outside()?;
         let name = |task: &Task| (task.node(), task.id());
-        let is_other = self.any(|station| name(station.mailbox.task()) != name(task));
+        let is_other = self.any(|endpoint_state| name(endpoint_state.mailbox.task()) != name(task));
         self.is_mixed.set(self.is_mixed.get() || is_other);
-        let station = Rc::new(RefCell::new(Station::open(task)?));
-        let mut stations = self.stations.borrow_mut();
-        stations.retain(|station| station.strong_count() > 0);
-        stations.push(Rc::downgrade(&station));
-        Ok(station)
+        let endpoint_state = Rc::new(RefCell::new(EndpointState::open(task)?));
+        let mut endpoint_states = self.endpoint_states.borrow_mut();
+        endpoint_states.retain(|endpoint_state| endpoint_state.strong_count() > 0);
+        endpoint_states.push(Rc::downgrade(&endpoint_state));
+        Ok(endpoint_state)
     }
 
     #[inline]
@@ -44,7 +44,7 @@ impl Bundle {
         }
     }
 
-    /// Serves every station until `attempt` gives something, or gives `None` after `timeout`.
+    /// Serves every endpoint state until `attempt` gives something, or gives `None` after `timeout`.
     /// `task` is that of one of them.
     #[inline]
     pub fn run<T>(
@@ -58,13 +58,13 @@ impl Bundle {
         while found.is_none() {
             let now = Instant::now();
             let left = timeout.saturating_sub(now - *start.get_or_insert(now));
-            let mut patience = left;
-            self.each(|station| {
-                patience = patience.min(station.mailbox.tend(now)? - now);
+            let mut max_wait = left;
+            self.each(|endpoint_state| {
+                max_wait = max_wait.min(endpoint_state.mailbox.run_timers(now)? - now);
                 Ok(())
             })?;
-            self.wait(task, patience, || {
-                self.any(|station| station.mailbox.has_news()) || {
+            self.wait(task, max_wait, || {
+                self.any(|endpoint_state| endpoint_state.mailbox.has_news()) || {
                     found = found.take().or_else(&mut attempt);
                     found.is_some()
                 }
@@ -91,12 +91,12 @@ impl Bundle {
         }
         self.is_working.set(true);
         let _working = Working(&self.is_working);
-        self.each(Station::work)
+        self.each(EndpointState::work)
     }
 
     /// Sends what a direct lane has held back, as the program may now compute.
     pub fn flush(&self) -> Result<()> {
-        Ok(self.each(|station| station.mailbox.task().flush())?)
+        Ok(self.each(|endpoint_state| endpoint_state.mailbox.task().flush())?)
     }
 
     #[inline]
@@ -123,7 +123,7 @@ impl Bundle {
     ) -> mbcf_user::Result<()> {
         let start = Instant::now();
         loop {
-            self.each(|station| station.mailbox.task().poll().map(drop))?;
+            self.each(|endpoint_state| endpoint_state.mailbox.task().poll().map(drop))?;
             if is_ready() || start.elapsed() >= timeout {
                 return Ok(());
             } else if start.elapsed() >= SPIN {
@@ -132,9 +132,9 @@ impl Bundle {
             std::thread::yield_now();
         }
         let poller = Poller::new()?;
-        self.each(|station| {
-            let events = station.mailbox.task().events();
-            // Stations of one task share its descriptor.
+        self.each(|endpoint_state| {
+            let events = endpoint_state.mailbox.task().events();
+            // Endpoint states of one task share its descriptor.
             poller.remove(&events);
             poller.add(&events, 0)?;
             events.arm()
@@ -149,17 +149,17 @@ impl Bundle {
     #[inline]
     fn each(
         &self,
-        mut visit: impl FnMut(&mut Station) -> mbcf_user::Result<()>,
+        mut visit: impl FnMut(&mut EndpointState) -> mbcf_user::Result<()>,
     ) -> mbcf_user::Result<()> {
-        let stations = self.stations.borrow();
-        let mut live = stations.iter().filter_map(Weak::upgrade);
-        live.try_for_each(|station| visit(&mut station.borrow_mut()))
+        let endpoint_states = self.endpoint_states.borrow();
+        let mut live = endpoint_states.iter().filter_map(Weak::upgrade);
+        live.try_for_each(|endpoint_state| visit(&mut endpoint_state.borrow_mut()))
     }
 
     #[inline]
-    fn any(&self, mut holds: impl FnMut(&mut Station) -> bool) -> bool {
-        let stations = self.stations.borrow();
-        let mut live = stations.iter().filter_map(Weak::upgrade);
-        live.any(|station| holds(&mut station.borrow_mut()))
+    fn any(&self, mut holds: impl FnMut(&mut EndpointState) -> bool) -> bool {
+        let endpoint_states = self.endpoint_states.borrow();
+        let mut live = endpoint_states.iter().filter_map(Weak::upgrade);
+        live.any(|endpoint_state| holds(&mut endpoint_state.borrow_mut()))
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 
 use crate::client::{CallId, Mode};
-use crate::station::Station;
+use crate::endpoint_state::EndpointState;
 use crate::wire::PIECE;
 use crate::{Endpoint, Error, Reason, Result, Target};
 
@@ -41,8 +41,8 @@ pub struct Pending<'a> {
 impl Pending<'_> {
     /// Whether [`Pending::wait`] would return at once. That changes only while the bundle waits.
     pub fn is_ready(&self) -> bool {
-        let station = self.call.endpoint.station.try_borrow();
-        station.is_ok_and(|station| station.client.has_ended(self.call.id))
+        let endpoint_state = self.call.endpoint.endpoint_state.try_borrow();
+        endpoint_state.is_ok_and(|endpoint_state| endpoint_state.client.has_ended(self.call.id))
     }
 
     /// Waits for the reply.
@@ -83,7 +83,11 @@ pub struct ReplyStream<'a>(Call<'a>);
 impl Read for ReplyStream<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         let Call { id, .. } = self.0;
-        let read = |station: &mut Station| station.client.read(&mut station.mailbox, id, into);
+        let read = |endpoint_state: &mut EndpointState| {
+            endpoint_state
+                .client
+                .read(&mut endpoint_state.mailbox, id, into)
+        };
         Ok(self.0.step(read)?)
     }
 }
@@ -115,7 +119,7 @@ impl<'a> Call<'a> {
         last: bool,
     ) -> Result<Self> {
         let begun = endpoint.step(
-            |Station {
+            |EndpointState {
                  mailbox, client, ..
              }| {
                 match client.begin(mailbox, target, mode, piece, last) {
@@ -131,16 +135,18 @@ impl<'a> Call<'a> {
     }
 
     fn add(&self, piece: &[u8], last: bool) -> Result<()> {
-        self.step(|station| (station.client).add(&mut station.mailbox, self.id, piece, last))
+        self.step(|endpoint_state| {
+            (endpoint_state.client).add(&mut endpoint_state.mailbox, self.id, piece, last)
+        })
     }
 
     #[inline]
     fn reply(&self) -> Result<Vec<u8>> {
-        self.step(|station| station.client.take(self.id))
+        self.step(|endpoint_state| endpoint_state.client.take(self.id))
     }
 
     #[inline]
-    fn step<T>(&self, attempt: impl FnMut(&mut Station) -> Option<Result<T>>) -> Result<T> {
+    fn step<T>(&self, attempt: impl FnMut(&mut EndpointState) -> Option<Result<T>>) -> Result<T> {
         let outcome = self.endpoint.step(attempt)?;
         outcome.unwrap_or_else(|| Err(Reason::TimedOut.returned(true)))
     }
@@ -150,9 +156,11 @@ impl Drop for Call<'_> {
     #[inline]
     fn drop(&mut self) {
         // Only a handler that holds a call of its own endpoint finds that in use.
-        if let Ok(mut station) = self.endpoint.station.try_borrow_mut() {
-            let station = &mut *station;
-            station.client.release(&mut station.mailbox, self.id);
+        if let Ok(mut endpoint_state) = self.endpoint.endpoint_state.try_borrow_mut() {
+            let endpoint_state = &mut *endpoint_state;
+            endpoint_state
+                .client
+                .release(&mut endpoint_state.mailbox, self.id);
         }
     }
 }

@@ -10,8 +10,8 @@ use mbcf_user::dir::{self, Name};
 use mbcf_user::{Handle, Task};
 
 use crate::bundle::Bundle;
+use crate::endpoint_state::EndpointState;
 use crate::handler::Handler;
-use crate::station::Station;
 use crate::wire::HandlerId;
 use crate::{Error, Receiver, Refusal, Request, Result};
 
@@ -53,7 +53,7 @@ impl Target {
 pub struct Endpoint {
     task: Task,
     pub(crate) bundle: Rc<Bundle>,
-    pub(crate) station: Rc<RefCell<Station>>,
+    pub(crate) endpoint_state: Rc<RefCell<EndpointState>>,
     names: RefCell<HashMap<Name, HandlerId>>,
     next_handler: Cell<HandlerId>,
     timeout: Cell<Duration>,
@@ -74,7 +74,7 @@ impl Endpoint {
     fn open_in(bundle: Rc<Bundle>, task: &Task) -> Result<Self> {
         Ok(Self {
             task: task.clone(),
-            station: bundle.open(task)?,
+            endpoint_state: bundle.open(task)?,
             bundle,
             names: RefCell::default(),
             next_handler: Cell::new(HandlerId(0)),
@@ -107,15 +107,15 @@ impl Endpoint {
 
     fn add(&self, name: Name, handler: Handler) -> Result<Target> {
         self.bundle.check_outside()?;
-        let (mut station, id) = (self.station.borrow_mut(), self.next_handler.get());
+        let (mut endpoint_state, id) = (self.endpoint_state.borrow_mut(), self.next_handler.get());
         let target = Target {
-            address: station.mailbox.address(),
+            address: endpoint_state.mailbox.address(),
             handler: id,
         };
         let name = self.task.directory().insert(name, &target.to_entry())?;
         self.next_handler.set(HandlerId(id.0.wrapping_add(1)));
         self.names.borrow_mut().insert(name, id);
-        station.server.handlers.insert(id, handler);
+        endpoint_state.server.handlers.insert(id, handler);
         Ok(target)
     }
 
@@ -126,7 +126,7 @@ impl Endpoint {
         let Some(id) = self.names.borrow_mut().remove(&name) else {
             return Err(Error::NotFound(name));
         };
-        let handler = self.station.borrow_mut().server.handlers.remove(&id);
+        let handler = self.endpoint_state.borrow_mut().server.handlers.remove(&id);
         drop(handler);
         Ok(self.task.directory().remove(name)?)
     }
@@ -179,9 +179,9 @@ impl Endpoint {
     #[inline]
     pub(crate) fn step<T>(
         &self,
-        mut attempt: impl FnMut(&mut Station) -> Option<T>,
+        mut attempt: impl FnMut(&mut EndpointState) -> Option<T>,
     ) -> Result<Option<T>> {
-        let attempt = || attempt(&mut self.station.borrow_mut());
+        let attempt = || attempt(&mut self.endpoint_state.borrow_mut());
         self.bundle.run(&self.task, self.timeout.get(), attempt)
     }
 }

@@ -31,10 +31,10 @@ mod bundle;
 mod call;
 mod client;
 mod endpoint;
+mod endpoint_state;
 mod error;
 mod handler;
 mod server;
-mod station;
 mod wire;
 
 pub use call::{Pending, ReplyStream, RequestStream};

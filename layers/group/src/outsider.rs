@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use mbcf_user::Task;
-use mbcf_user::raw::Patience;
+use mbcf_user::raw::Backoff;
 
 use crate::inbox::Purpose;
 use crate::post::{self, Input, Post};
@@ -41,26 +41,26 @@ impl Outsider {
     /// Waits until the group has members and all of them hold the message. If the one that it went
     /// through dies, it goes through another, and is still delivered once.
     pub fn send(&mut self, data: &[u8], timeout: Duration) -> Result<()> {
-        let (data, mut patience) = (Purpose::Event.wrap(data)?, Patience::slow(timeout));
+        let (data, mut backoff) = (Purpose::Event.wrap(data)?, Backoff::slow(timeout));
         self.last.0 += 1;
         let message = Message::Relay(self.last, data);
         loop {
             if self.contact.is_none() {
-                self.contact = self.seats.find_member(&mut patience)?;
+                self.contact = self.seats.find_member(&mut backoff)?;
             }
             if let Some(contact) = self.contact {
                 self.post.send(contact, &message);
-                if self.is_relayed(contact, &patience)? {
+                if self.is_relayed(contact, &backoff)? {
                     return Ok(());
                 }
                 self.contact = None;
             }
-            patience.pause()?;
+            backoff.pause()?;
         }
     }
 
     /// Waits for the answer, or for the end of the link.
-    fn is_relayed(&mut self, contact: Member, patience: &Patience) -> Result<bool> {
+    fn is_relayed(&mut self, contact: Member, backoff: &Backoff) -> Result<bool> {
         loop {
             while let Some(input) = self.post.receive()? {
                 match input {
@@ -71,8 +71,8 @@ impl Outsider {
                     _ => {}
                 }
             }
-            let (deadline, now) = (self.post.tend()?, Instant::now());
-            let left = patience.left()?.min(deadline - now);
+            let (deadline, now) = (self.post.run_timers()?, Instant::now());
+            let left = backoff.left()?.min(deadline - now);
             post::wait(&self.task, now + left, || self.post.has_news())?;
         }
     }

@@ -99,8 +99,8 @@ impl Post {
     }
 
     /// Sends what has waited, and returns the time by which to call this again.
-    pub fn tend(&mut self) -> Result<Instant> {
-        let deadline = self.mailbox.tend(Instant::now())?;
+    pub fn run_timers(&mut self) -> Result<Instant> {
+        let deadline = self.mailbox.run_timers(Instant::now())?;
         self.flush().map(|()| deadline)
     }
 

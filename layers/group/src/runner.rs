@@ -9,7 +9,7 @@ use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use mbcf_user::raw::Patience;
+use mbcf_user::raw::Backoff;
 use mbcf_user::{PBox, Task};
 
 use crate::post::{self, Input, Post};
@@ -53,14 +53,14 @@ impl<M: Machine + Send + 'static> Runner<M> {
         timeout: Duration,
         mut machine: impl FnMut(Member) -> Result<M>,
     ) -> Result<Self> {
-        let (mut seats, mut patience) = (Seats::new(task, name, kind)?, Patience::slow(timeout));
-        let _door = seats.hold_door(&mut patience)?;
+        let (mut seats, mut backoff) = (Seats::new(task, name, kind)?, Backoff::slow(timeout));
+        let _door = seats.hold_door(&mut backoff)?;
         loop {
-            let contact = seats.find_member(&mut patience)?;
+            let contact = seats.find_member(&mut backoff)?;
             let post = Post::open(task)?;
             let (me, seat) = (post.me(), seats.take(post.me())?);
             let runner = Self::start(task, post, seat, Protocol::new(me, contact, machine(me)?))?;
-            let admitted = runner.wait(patience.left().unwrap_or_default(), |protocol| {
+            let admitted = runner.wait(backoff.left().unwrap_or_default(), |protocol| {
                 let was_refused = protocol.stopped() == Some(&Stop::NotAdmitted);
                 (protocol.is_admitted() || was_refused).then_some(Ok(!was_refused))
             });
@@ -68,7 +68,7 @@ impl<M: Machine + Send + 'static> Runner<M> {
                 return Ok(runner);
             }
             drop(runner);
-            patience.pause()?;
+            backoff.pause()?;
         }
     }
 
@@ -111,7 +111,7 @@ impl<M: Machine> Runner<M> {
         timeout: Duration,
         mut attempt: impl FnMut(&mut Protocol<M>) -> Option<Result<T>>,
     ) -> Result<T> {
-        let (patience, mut core) = (Patience::new(timeout), self.shared.lock());
+        let (backoff, mut core) = (Backoff::new(timeout), self.shared.lock());
         loop {
             if let Some(outcome) = attempt(&mut core.protocol) {
                 let before = core.protocol.committed();
@@ -122,7 +122,7 @@ impl<M: Machine> Runner<M> {
                 return outcome;
             }
             core.check()?;
-            let woken = self.shared.changed.wait_timeout(core, patience.left()?);
+            let woken = self.shared.changed.wait_timeout(core, backoff.left()?);
             core = woken.unwrap_or_else(PoisonError::into_inner).0;
         }
     }
@@ -207,7 +207,7 @@ impl<M: Machine> Core<M> {
         self.act();
         let is_running = self.protocol.stopped().is_none();
         let post = self.post.as_mut().filter(|_| is_running);
-        post.map(Post::tend).transpose()
+        post.map(Post::run_timers).transpose()
     }
 
     /// Carries out what the protocol asks for.

@@ -7,7 +7,7 @@
 use mbcf_user::Error::Directory as Refused;
 use mbcf_user::Task;
 use mbcf_user::dir::{Directory, Name, Refusal};
-use mbcf_user::raw::Patience;
+use mbcf_user::raw::Backoff;
 
 use crate::{Error, MAX_MEMBERS, Member, Result};
 
@@ -76,11 +76,11 @@ impl Seats {
         }
     }
 
-    pub fn hold_door(&self, patience: &mut Patience) -> Result<Held> {
+    pub fn hold_door(&self, backoff: &mut Backoff) -> Result<Held> {
         loop {
             match self.hold(format!("{}{DOOR}", self.name), "")? {
                 Some(door) => return Ok(door),
-                None => patience.pause()?,
+                None => backoff.pause()?,
             }
         }
     }
@@ -99,7 +99,7 @@ impl Seats {
     }
 
     /// Some member, or `None` if every seat is empty.
-    pub fn find_member(&mut self, patience: &mut Patience) -> Result<Option<Member>> {
+    pub fn find_member(&mut self, backoff: &mut Backoff) -> Result<Option<Member>> {
         loop {
             let mut is_empty = true;
             for _ in 0..MAX_MEMBERS {
@@ -115,7 +115,7 @@ impl Seats {
             if is_empty {
                 return Ok(None);
             }
-            patience.pause()?;
+            backoff.pause()?;
         }
     }
 

@@ -48,7 +48,7 @@ enum State {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Cargo {
+enum Payload {
     Record(Serial),
     Notice(Kind),
 }
@@ -70,7 +70,7 @@ pub(crate) struct Link {
     launched_bytes: usize,
     notice: Option<Kind>,
     /// In the order they were started, which is the order they end in.
-    flights: VecDeque<(Pending, Cargo)>,
+    flights: VecDeque<(Pending, Payload)>,
     paused_until: Option<Instant>,
     pause: Duration,
     inquiries: u8,
@@ -184,7 +184,7 @@ impl Link {
             };
             self.launched_bytes += cost(record);
             self.flights
-                .push_back((pending, Cargo::Record(self.launched)));
+                .push_back((pending, Payload::Record(self.launched)));
             self.launched.0 += 1;
             self.unreported = 0;
             self.notice = None;
@@ -206,7 +206,7 @@ impl Link {
         };
         let header = self.header(outlet, kind);
         if let Some(pending) = start(outlet, self.peer, header.as_bytes(), self.flights.len()) {
-            self.flights.push_back((pending, Cargo::Notice(kind)));
+            self.flights.push_back((pending, Payload::Notice(kind)));
             (self.notice, self.unreported) = (None, 0);
         }
     }
@@ -227,19 +227,19 @@ impl Link {
     /// Takes in the operations that have ended. It fails if the task has.
     #[inline]
     pub fn settle(&mut self, now: Instant) -> Result<(), Error> {
-        while let Some((pending, cargo)) = self.flights.front_mut()
+        while let Some((pending, payload)) = self.flights.front_mut()
             && let Some(outcome) = pending.take_if_ended()
         {
-            let cargo = *cargo;
+            let payload = *payload;
             self.flights.pop_front();
-            match (outcome, cargo) {
-                (Ok(_), Cargo::Record(Serial(0))) => self.known = true,
-                (Ok(_), Cargo::Notice(Kind::Close)) => self.state = State::Forgotten,
+            match (outcome, payload) {
+                (Ok(_), Payload::Record(Serial(0))) => self.known = true,
+                (Ok(_), Payload::Notice(Kind::Close)) => self.state = State::Forgotten,
                 (Ok(_), _) => {}
                 (Err(error), _) => match error.fault() {
                     None => return Err(error),
                     Some(Fault::DaemonGone) => return Err(Error::DaemonGone),
-                    Some(fault) => self.failed(cargo, fault, now),
+                    Some(fault) => self.failed(payload, fault, now),
                 },
             }
         }
@@ -250,8 +250,8 @@ impl Link {
     }
 
     #[cold]
-    fn failed(&mut self, cargo: Cargo, fault: Fault, now: Instant) {
-        if let (Cargo::Record(serial), Effect::None) = (cargo, fault.effect()) {
+    fn failed(&mut self, payload: Payload, fault: Fault, now: Instant) {
+        if let (Payload::Record(serial), Effect::None) = (payload, fault.effect()) {
             self.rewind(serial);
         }
         let cause = match fault {
@@ -384,7 +384,7 @@ fn cost(record: &[u8]) -> usize {
 #[inline]
 fn start(outlet: &Outlet, to: Handle, record: &[u8], flights: usize) -> Option<Pending> {
     if flights >= FLIGHTS {
-        outlet.task.hurry();
+        outlet.task.request_ack();
         return None;
     }
     outlet.task.try_start(&PBox::fifo(to, record)).ok()

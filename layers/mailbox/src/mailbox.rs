@@ -24,8 +24,8 @@ const LINGER: Duration = Duration::from_secs(2);
 
 /// A FIFO in which records from any number of links arrive.
 ///
-/// Its owner calls [`tend`](Self::tend), waits until [`has_news`](Self::has_news) or the time that
-/// `tend` gave, calls [`receive`](Self::receive) until that has nothing, and starts again.
+/// Its owner calls [`run_timers`](Self::run_timers), waits until [`has_news`](Self::has_news) or the time that
+/// `run_timers` gave, calls [`receive`](Self::receive) until that has nothing, and starts again.
 pub struct Mailbox {
     fifo: Fifo,
     outlet: Outlet,
@@ -141,7 +141,7 @@ impl Mailbox {
     /// Sends what has waited, notes what has failed, and probes quiet peers. Returns the time by
     /// which it must be called again.
     #[inline]
-    pub fn tend(&mut self, now: Instant) -> Result<Instant> {
+    pub fn run_timers(&mut self, now: Instant) -> Result<Instant> {
         if now >= self.next_tick {
             self.tick(now);
         }
@@ -236,8 +236,8 @@ impl Mailbox {
                 link.close(now < limit);
                 list(&mut self.busy, *id, link);
             }
-            let deadline = self.tend(now)?;
-            task.hurry();
+            let deadline = self.run_timers(now)?;
+            task.request_ack();
             match task.wait_until(deadline - now, || self.has_news()) {
                 Ok(()) | Err(Error::TimedOut) => self.receive(&mut buffer)?,
                 Err(error) => return Err(error),

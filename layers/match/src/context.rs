@@ -57,7 +57,7 @@ impl Outlet {
         if std::mem::take(&mut self.starved) {
             let ended = Some(self.task.ended());
             if std::mem::replace(&mut self.hurried_at, ended) != ended {
-                self.task.hurry();
+                self.task.request_ack();
             }
         }
     }

@@ -26,7 +26,7 @@ pub enum Error {
     /// The host died or could not be reached before the move was committed.
     #[error("the host was lost before it took the task ({0}); try again, or choose another")]
     HostLost(mbcf_user::Error),
-    /// The task that was coming gave up, or fell silent for longer than the host's patience.
+    /// The task that was coming gave up, or fell silent for longer than the host waits.
     #[error("the task that was coming did not finish its move; accept again")]
     Abandoned,
     /// No task came, or the host did not answer, in the time given.

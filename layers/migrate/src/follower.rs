@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use mbcf_user::dir::{Entry, Name, Refusal};
-use mbcf_user::raw::Patience;
+use mbcf_user::raw::Backoff;
 use mbcf_user::{Error, Fault, Handle, Op, PBox, Reply, Result, Task};
 use mdir::Party;
 
-use crate::standstill::{LINGER, is_in, relocate};
+use crate::frozen::{LINGER, is_in, relocate};
 
 /// How long a task is taken to be where it was last found. Its lane outlasts this by far.
 const LEASE: Duration = LINGER.checked_div(10).unwrap();
@@ -30,8 +30,8 @@ impl Follower {
     /// Follows the handle that a task has published of its own memory. `timeout` bounds the wait
     /// for that, and later the attempts of each call.
     pub fn new(task: &Task, name: impl Into<Name>, timeout: Duration) -> Result<Self> {
-        let (name, directory, patience) = (name.into(), task.directory(), Patience::new(timeout));
-        let left = || patience.left().unwrap_or_default();
+        let (name, directory, backoff) = (name.into(), task.directory(), Backoff::new(timeout));
+        let left = || backoff.left().unwrap_or_default();
         let find = || directory.wait_entry(&name, left());
         let mut before = owner(&find()?);
         loop {
@@ -66,21 +66,21 @@ impl Follower {
     /// Sends the operation that `build` makes from the handle. If the time runs out, the error is
     /// the last refusal, or the interruption that let part of a write land.
     pub fn call<'a>(&mut self, build: impl Fn(Handle) -> PBox<'a>) -> Result<Reply> {
-        self.insist(build, None)
+        self.retry(build, None)
     }
 
     /// Appends a record to the FIFO that the handle is of, waiting for room too.
     pub fn send(&mut self, record: &[u8]) -> Result<()> {
-        self.insist(|fifo| PBox::fifo(fifo, record), Some(Fault::Full))
+        self.retry(|fifo| PBox::fifo(fifo, record), Some(Fault::Full))
             .map(drop)
     }
 
-    fn insist<'a>(
+    fn retry<'a>(
         &mut self,
         build: impl Fn(Handle) -> PBox<'a>,
         passing: Option<Fault>,
     ) -> Result<Reply> {
-        let (mut patience, mut interruption) = (Patience::new(self.timeout), None);
+        let (mut backoff, mut interruption) = (Backoff::new(self.timeout), None);
         loop {
             let error = match self.locate().and_then(|at| self.task.call(&build(at))) {
                 Ok(reply) => return Ok(reply),
@@ -91,7 +91,7 @@ impl Follower {
             } else if passing.is_none() || error.fault() != passing {
                 return Err(error);
             }
-            if !patience.lasts(&self.task)? {
+            if !backoff.lasts(&self.task)? {
                 return Err(interruption.unwrap_or(error));
             } else if error.fault() == Some(Fault::Interrupted) {
                 interruption = Some(error);

@@ -7,11 +7,11 @@ use std::time::Duration;
 use mbcf_user::dir::{Contents, Flags, Name};
 use mbcf_user::{Options, Region, Rights, Task};
 
-use crate::desk::{self, ARRIVED, Advert, COMMITTED, OPEN, READY, REFUSED, SENT, TAKEN};
-use crate::heir::Heir;
+use crate::control_block::{self, ARRIVED, Advert, COMMITTED, OPEN, READY, REFUSED, SENT, TAKEN};
+use crate::successor::Successor;
 use crate::{Arrival, Error, Image, MAX_IMAGE, Result};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How many past moves a host can still answer for.
 const MEMORY: usize = 64;
@@ -22,13 +22,13 @@ const MEMORY: usize = 64;
 /// A task hears why it was refused, and how a move in doubt ended, for as long as the host is kept.
 #[derive(Debug)]
 pub struct Host {
-    /// Its key is public, so it holds nothing but desks and images.
+    /// Its key is public, so it holds nothing but control blocks and images.
     porch: Task,
     name: Name,
     options: Options,
-    patience: Duration,
-    /// The desks of the last moves, oldest first.
-    desks: VecDeque<Region>,
+    max_wait: Duration,
+    /// The control blocks of the last moves, oldest first.
+    control_blocks: VecDeque<Region>,
 }
 
 impl Host {
@@ -44,14 +44,14 @@ impl Host {
             porch,
             name,
             options,
-            patience: PATIENCE,
-            desks: VecDeque::new(),
+            max_wait: TIMEOUT,
+            control_blocks: VecDeque::new(),
         })
     }
 
     /// How long to wait for each step of a task that has begun to come. It is 60 s at first.
-    pub fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
+    pub fn set_patience(&mut self, max_wait: Duration) {
+        self.max_wait = max_wait;
     }
 
     /// Waits at most `timeout` for a task to start coming, and takes it. After an error, the host
@@ -68,33 +68,33 @@ impl Host {
         admit: impl FnOnce(&Image) -> Result<(), String>,
     ) -> Result<Arrival> {
         let task = self.options.attach()?;
-        let desk = self.porch.export(desk::SIZE)?;
+        let control_block = self.porch.export(control_block::SIZE)?;
         let hold = self.porch.export_with(MAX_IMAGE, Rights::WRITE)?;
         let advert = Advert {
-            desk: desk.handle(),
+            control_block: control_block.handle(),
             hold: hold.handle(),
-            heir: task.id(),
+            successor: task.id(),
         };
         let directory = self.porch.directory();
         directory.update(&self.name, &advert.encode(), Flags::OPEN)?;
-        if wait_past(&desk, OPEN, timeout)? == REFUSED {
+        if wait_past(&control_block, OPEN, timeout)? == REFUSED {
             return Err(Error::TimedOut);
         }
-        if self.desks.len() == MEMORY {
-            self.desks.pop_front();
+        if self.control_blocks.len() == MEMORY {
+            self.control_blocks.pop_front();
         }
-        self.desks.push_back(desk.clone());
+        self.control_blocks.push_back(control_block.clone());
 
-        let heir = self.prepare(task, &desk, &hold, admit);
-        let heir = heir.inspect_err(|error| refuse(&desk, error))?;
+        let successor = self.prepare(task, &control_block, &hold, admit);
+        let successor = successor.inspect_err(|error| refuse(&control_block, error))?;
         drop(hold);
-        let stage = desk.atomic_u64(0);
+        let stage = control_block.atomic_u64(0);
         // If this fails the task has withdrawn, and the wait says so.
         _ = stage.compare_exchange(SENT, READY, AcqRel, Acquire);
-        if wait_past(&desk, READY, self.patience)? != COMMITTED {
+        if wait_past(&control_block, READY, self.max_wait)? != COMMITTED {
             return Err(Error::Abandoned);
         }
-        let arrival = heir.succeed(self.patience);
+        let arrival = successor.succeed(self.max_wait);
         stage.store(ARRIVED, Release);
         arrival
     }
@@ -103,36 +103,38 @@ impl Host {
     fn prepare(
         &self,
         task: Task,
-        desk: &Region,
+        control_block: &Region,
         hold: &Region,
         admit: impl FnOnce(&Image) -> Result<(), String>,
-    ) -> Result<Heir> {
-        if wait_past(desk, TAKEN, self.patience)? != SENT {
+    ) -> Result<Successor> {
+        if wait_past(control_block, TAKEN, self.max_wait)? != SENT {
             return Err(Error::Abandoned);
         }
-        let len = desk.atomic_u64(desk::LENGTH).load(Acquire);
+        let len = control_block
+            .atomic_u64(control_block::LENGTH)
+            .load(Acquire);
         if len > MAX_IMAGE as u64 {
             return Err(Error::TooLarge(len));
         }
         let image = Image::from_bytes(hold.to_vec(..len as usize))?;
         admit(&image).map_err(Error::Refused)?;
-        let heir = Heir::new(task, &image)?;
-        heir.expect_names()?;
-        Ok(heir)
+        let successor = Successor::new(task, &image)?;
+        successor.expect_names()?;
+        Ok(successor)
     }
 }
 
-/// Waits for the desk to leave a stage, and returns the next. If the time runs out that is
+/// Waits for the control block to leave a stage, and returns the next. If the time runs out that is
 /// `REFUSED`, unless the task gets in first.
-fn wait_past(desk: &Region, stage: u64, timeout: Duration) -> Result<u64> {
-    let word = desk.atomic_u64(0);
-    match desk
+fn wait_past(control_block: &Region, stage: u64, timeout: Duration) -> Result<u64> {
+    let word = control_block.atomic_u64(0);
+    match control_block
         .task()
         .wait_until(timeout, || word.load(Acquire) != stage)
     {
         Ok(()) => {}
         Err(mbcf_user::Error::TimedOut) => {
-            leave_reason(desk, "it had waited too long; raise its patience");
+            leave_reason(control_block, "it had waited too long; raise its patience");
             _ = word.compare_exchange(stage, REFUSED, AcqRel, Acquire);
         }
         Err(error) => return Err(error.into()),
@@ -140,18 +142,18 @@ fn wait_past(desk: &Region, stage: u64, timeout: Duration) -> Result<u64> {
     Ok(word.load(Acquire))
 }
 
-/// Only for a desk that has not been `READY`, so that there can be no commit to overwrite.
-fn refuse(desk: &Region, error: &Error) {
+/// Only for a control block that has not been `READY`, so that there can be no commit to overwrite.
+fn refuse(control_block: &Region, error: &Error) {
     match error {
         Error::Abandoned => {}
-        Error::Refused(reason) => leave_reason(desk, reason),
-        other => leave_reason(desk, &other.to_string()),
+        Error::Refused(reason) => leave_reason(control_block, reason),
+        other => leave_reason(control_block, &other.to_string()),
     }
-    desk.atomic_u64(0).store(REFUSED, Release);
+    control_block.atomic_u64(0).store(REFUSED, Release);
 }
 
-fn leave_reason(desk: &Region, reason: &str) {
+fn leave_reason(control_block: &Region, reason: &str) {
     let mut text = reason.as_bytes().to_vec();
-    text.resize(desk::SIZE - desk::REASON, 0);
-    desk.write(desk::REASON, &text);
+    text.resize(control_block::SIZE - control_block::REASON, 0);
+    control_block.write(control_block::REASON, &text);
 }

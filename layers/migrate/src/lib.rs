@@ -29,14 +29,14 @@
 #![forbid(unsafe_code)]
 
 mod arrival;
+mod control_block;
 mod departure;
-mod desk;
 mod error;
 mod follower;
-mod heir;
+mod frozen;
 mod host;
 mod image;
-mod standstill;
+mod successor;
 
 pub use arrival::Arrival;
 pub use departure::{Departure, migrate};

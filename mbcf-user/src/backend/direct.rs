@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 use mbcf_engine::{Nanos, NoLanes};
-use mbcf_lane::{Bulletin, Doorbell, Driver, Identity, Neighbours, Switchboard, now, wake};
+use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
 use mbcf_os::socket::Connection;
@@ -102,17 +102,17 @@ impl Direct {
     /// Starts the engine on what the daemon granted. `daemon` is readable once that has gone.
     pub fn start(
         answer: &Answer,
-        [socket, doorbell, board, bulletin]: [OwnedFd; 4],
+        [socket, doorbell, board, lane_status]: [OwnedFd; 4],
         port: Port,
         notifier: Connection,
         daemon: OwnedFd,
     ) -> Result<Self> {
-        let board = Switchboard::map(board.as_fd()).map_err(Error::invalid)?;
-        let bulletin = Bulletin::map(bulletin.as_fd()).map_err(Error::invalid)?;
+        let board = NodeShm::map(board.as_fd()).map_err(Error::invalid)?;
+        let lane_status = LaneStatus::map(lane_status.as_fd()).map_err(Error::invalid)?;
         // The daemon may be writing these at this very moment.
         let published = (0..1_000_000).find_map(|_| {
             std::thread::yield_now();
-            board.settings_since(0).zip(bulletin.keyring())
+            board.settings_since(0).zip(lane_status.keyring())
         });
         let ((settings, revision), keyring) = published.ok_or(Error::DaemonGone)?;
         let (task, doorbell) = (TaskId(answer.task), Doorbell::from(doorbell));
@@ -139,7 +139,7 @@ impl Direct {
         if answer.privileged != 0 {
             driver.engine.grant_privilege(task);
         }
-        driver.report_to(bulletin, task);
+        driver.report_to(lane_status, task);
         let shared = Arc::new(Shared {
             running: Mutex::new(Some(Running {
                 driver,
@@ -197,7 +197,7 @@ impl Direct {
         };
         running.send(now);
         if running.driver.engine.deadline().0 < self.shared.asleep_until.load(Relaxed) {
-            self.rouse();
+            self.wake_background();
         }
     }
 
@@ -220,13 +220,13 @@ impl Direct {
         };
         if shared.asleep_until.load(Relaxed) != 0 {
             running.driver.resume();
-            self.rouse();
+            self.wake_background();
         }
         running.turn(now)
     }
 
     #[cold]
-    fn rouse(&self) {
+    fn wake_background(&self) {
         self.shared.asleep_until.store(0, Relaxed);
         self.shared.bell.ring();
     }
@@ -271,7 +271,7 @@ impl Direct {
         if let Some(mut running) = running.take() {
             running.driver.engine.detach(self.task);
             self.shared.serving.store(false, SeqCst);
-            self.rouse();
+            self.wake_background();
             running.shut_down(GRACE);
         }
     }

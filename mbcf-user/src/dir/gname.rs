@@ -10,7 +10,7 @@ use super::{Contents, Directory};
 use crate::{Error, Result};
 
 /// The first global name that a process's tasks took. It needs no lock, so it survives a fork.
-struct Memento {
+struct SavedName {
     /// One more than the process's count of forks, or 0 while this is not in use.
     generation: AtomicU32,
     /// The ID: the first if it has 4 bytes, the second if it has 8.
@@ -18,35 +18,35 @@ struct Memento {
 }
 
 /// This process's and its parent's, by the parity of their count of forks.
-static MEMENTOS: [Memento; 2] = [const {
-    Memento {
+static SAVED_NAMES: [SavedName; 2] = [const {
+    SavedName {
         generation: AtomicU32::new(0),
         ids: [const { AtomicU64::new(0) }; 2],
     }
 }; 2];
 
-pub(super) fn leave_memento(name: &Name) {
-    let memento = &MEMENTOS[forks() as usize % 2];
-    if memento.generation.load(Acquire) != forks() + 1 {
+pub(super) fn save_name(name: &Name) {
+    let saved_name = &SAVED_NAMES[forks() as usize % 2];
+    if saved_name.generation.load(Acquire) != forks() + 1 {
         let ids = match *name {
             Name::U4(id) => [id.into(), 0],
             _ => [0, name.id().unwrap_or(0)],
         };
-        memento
+        saved_name
             .ids
             .iter()
             .zip(ids)
             .for_each(|(word, id)| word.store(id, Relaxed));
-        memento.generation.store(forks() + 1, Release);
+        saved_name.generation.store(forks() + 1, Release);
     }
 }
 
 /// The guide's `get_gpnameU4` and `get_gpnameU8`: the first global name that the parent process
 /// had taken when it forked this one. It does not survive `exec`.
 pub fn parent_gname() -> Option<Name> {
-    let memento = &MEMENTOS[forks().checked_sub(1)? as usize % 2];
-    (memento.generation.load(Acquire) == forks()).then(|| {
-        match memento.ids.each_ref().map(|id| id.load(Relaxed)) {
+    let saved_name = &SAVED_NAMES[forks().checked_sub(1)? as usize % 2];
+    (saved_name.generation.load(Acquire) == forks()).then(|| {
+        match saved_name.ids.each_ref().map(|id| id.load(Relaxed)) {
             [0, id] => Name::U8(id),
             [id, _] => Name::U4(id as u32),
         }
@@ -87,7 +87,7 @@ impl Directory {
                     self.register(keeper, wanted, Contents::NONE, Flags::OPEN | Flags::GNAME)?
                 }
             };
-            leave_memento(&name);
+            save_name(&name);
             Ok(keeper.gname.insert(name).id().unwrap_or(0))
         })
     }

@@ -2,7 +2,7 @@
 
 use mdir::{Change, Flags, Name, Party, Request};
 
-use super::gname::leave_memento;
+use super::gname::save_name;
 use super::read::gather;
 use super::{Contents, Directory};
 use crate::Result;
@@ -40,8 +40,8 @@ impl Directory {
     }
 
     /// Names the one task that may take this one's entries, or none.
-    pub fn bequeath(&self, heir: Option<Party>) -> Result<()> {
-        self.change(None, Change::Bequeath(heir))
+    pub fn name_successor(&self, successor: Option<Party>) -> Result<()> {
+        self.change(None, Change::NameSuccessor(successor))
     }
 
     /// Checks that [`Directory::inherit`] would now take `count` entries.
@@ -77,7 +77,7 @@ impl Directory {
         }
         self.with_keeper(|keeper| {
             if flags.contains(Flags::GNAME) {
-                leave_memento(keeper.gname.insert(name.clone()));
+                save_name(keeper.gname.insert(name.clone()));
             }
             Ok(())
         })

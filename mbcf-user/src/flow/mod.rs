@@ -1,6 +1,6 @@
 //! Flow control for one peer.
 
-mod valve;
+mod window;
 
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -12,7 +12,7 @@ use mbcf_shm::wake::Events;
 use crate::session::{Piece, lock};
 use crate::task::TOO_LONG;
 use crate::{Error, PBox, Result, Sender, Task};
-use valve::Valve;
+use window::Window;
 
 /// An amount of traffic.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub struct Flow(Arc<Shared>);
 struct Shared {
     task: Task,
     peer: Sender,
-    valve: Mutex<Valve>,
+    window: Mutex<Window>,
 }
 
 impl Task {
@@ -56,7 +56,7 @@ impl Task {
         Flow(Arc::new(Shared {
             task: self.clone(),
             peer: peer.into(),
-            valve: Mutex::default(),
+            window: Mutex::default(),
         }))
     }
 }
@@ -90,20 +90,20 @@ impl Flow {
             return Err(Error::invalid(TOO_LONG));
         }
         task.session.admit(pbox)?;
-        self.0.wait(timeout, |valve| valve.offer(task, pbox))
+        self.0.wait(timeout, |window| window.offer(task, pbox))
     }
 
     /// Waits until the flow would take an operation with `len` bytes of data without waiting.
     pub fn wait_for_room(&self, len: usize, timeout: Duration) -> Result<()> {
         self.0
-            .wait(timeout, |valve| Ok(valve.has_room(len).then_some(())))
+            .wait(timeout, |window| Ok(window.has_room(len).then_some(())))
     }
 
     /// Waits until the backlog is empty, which it cannot become while operations are held. If any
     /// has failed since the last fence, the error lists them.
     pub fn fence(&self, timeout: Duration) -> Result<()> {
-        self.0.wait(timeout, |valve| match valve.is_idle() {
-            true => valve.report().map(Some),
+        self.0.wait(timeout, |window| match window.is_idle() {
+            true => window.report().map(Some),
             false => Ok(None),
         })
     }
@@ -111,9 +111,9 @@ impl Flow {
     /// What has been posted and has not ended.
     pub fn backlog(&self) -> Result<Backlog> {
         self.0.task.session.poll()?;
-        let mut valve = self.0.valve()?;
-        valve.pump(&self.0.task)?;
-        Ok(valve.backlog())
+        let mut window = self.0.window()?;
+        window.pump(&self.0.task)?;
+        Ok(window.backlog())
     }
 
     /// Sets how much may be under way. An operation that is longer than the window goes alone.
@@ -123,14 +123,14 @@ impl Flow {
                 "a window takes at least one operation and one byte; suspend the flow to send nothing",
             ));
         }
-        self.0.valve()?.window = window;
+        self.0.window()?.window = window;
         self.0.changed();
         Ok(())
     }
 
     /// Sends nothing more until [`Flow::resume`]. What is under way goes on.
     pub fn suspend(&self) -> Result<()> {
-        self.0.valve()?.is_suspended = true;
+        self.0.window()?.is_suspended = true;
         self.0.changed();
         Ok(())
     }
@@ -138,32 +138,32 @@ impl Flow {
     /// Sends what has been held, and returns at once. If the window does not take it all, a thread
     /// of the library's sends the rest as room comes.
     pub fn resume(&self) -> Result<()> {
-        let mut valve = self.0.valve()?;
-        valve.is_suspended = false;
-        valve.pump(&self.0.task)?;
-        if valve.must_drain() && !valve.has_drainer {
+        let mut window = self.0.window()?;
+        window.is_suspended = false;
+        window.pump(&self.0.task)?;
+        if window.must_drain() && !window.has_drainer {
             let (shared, thread) = (self.0.clone(), std::thread::Builder::new());
             thread.name("mbcf-flow".into()).spawn(move || {
                 mbcf_os::process::block_signals_on_this_thread();
                 shared.drain();
             })?;
-            valve.has_drainer = true;
+            window.has_drainer = true;
         }
-        drop(valve);
+        drop(window);
         self.0.changed();
         Ok(())
     }
 
     /// Whether it is suspended.
     pub fn is_suspended(&self) -> Result<bool> {
-        Ok(self.0.valve()?.is_suspended)
+        Ok(self.0.window()?.is_suspended)
     }
 }
 
 impl Shared {
-    fn valve(&self) -> Result<MutexGuard<'_, Valve>> {
+    fn window(&self) -> Result<MutexGuard<'_, Window>> {
         self.task.session.check_process()?;
-        Ok(lock(&self.valve))
+        Ok(lock(&self.window))
     }
 
     /// Has the threads that wait on the flow look again.
@@ -175,14 +175,14 @@ impl Shared {
     fn wait<T>(
         &self,
         timeout: Duration,
-        mut check: impl FnMut(&mut Valve) -> Result<Option<T>>,
+        mut check: impl FnMut(&mut Window) -> Result<Option<T>>,
     ) -> Result<T> {
         let session = &self.task.session;
         session.wait(Events::COMPLETION, timeout, || {
-            let mut valve = lock(&self.valve);
-            let found = valve.pump(&self.task).and_then(|()| check(&mut valve));
-            if matches!(found, Ok(None)) && !std::mem::replace(&mut valve.is_hurried, true) {
-                session.hurry();
+            let mut window = lock(&self.window);
+            let found = window.pump(&self.task).and_then(|()| check(&mut window));
+            if matches!(found, Ok(None)) && !std::mem::replace(&mut window.is_hurried, true) {
+                session.request_ack();
             }
             found.transpose()
         })?
@@ -191,9 +191,9 @@ impl Shared {
     /// Returns once nothing is held, or the flow is suspended again.
     fn drain(&self) {
         // This fails only when the task has ended, which the flow's own calls report.
-        _ = self.wait(Duration::MAX, |valve| {
-            valve.has_drainer = valve.must_drain();
-            Ok((!valve.has_drainer).then_some(()))
+        _ = self.wait(Duration::MAX, |window| {
+            window.has_drainer = window.must_drain();
+            Ok((!window.has_drainer).then_some(()))
         });
         _ = self.task.flush();
     }
@@ -201,13 +201,13 @@ impl Shared {
 
 impl Drop for Flow {
     fn drop(&mut self) {
-        let Ok(mut valve) = self.0.valve() else {
+        let Ok(mut window) = self.0.window() else {
             return;
         };
-        valve.is_suspended = false;
-        drop(valve);
+        window.is_suspended = false;
+        drop(window);
         self.0.drain();
-        lock(&self.0.valve).hand_over(&self.0.task);
+        lock(&self.0.window).hand_over(&self.0.task);
     }
 }
 

@@ -10,7 +10,7 @@
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
-use crate::errands::{self, Errand, Reports};
+use crate::copy_jobs::{self, CopyJob, Reports};
 use crate::{Error, Fault, Handle, PBox, Region, Result, Rights, Task};
 
 /// Each round has three 64-bit words. Only that round's sender writes the first two: how many
@@ -22,7 +22,7 @@ const REPORT: usize = 16;
 const ROUNDS: usize = super::MAX_RANKS.ilog2() as usize;
 
 /// How long a rank is waited for before it is checked on.
-const VIGIL: Duration = Duration::from_millis(200);
+const DAEMON_CHECK: Duration = Duration::from_millis(200);
 
 /// A rank's place in one round.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ pub(super) struct Barrier {
     rank: usize,
     count: u64,
     /// The orders of a barrier that has been posted and not waited for.
-    posted: Option<Vec<Errand>>,
+    posted: Option<Vec<CopyJob>>,
     lost: Option<usize>,
 }
 
@@ -78,7 +78,7 @@ impl Barrier {
                 pending
                     .wait()
                     .map(drop)
-                    .map_err(|error| blame(error, ahead)),
+                    .map_err(|error| attribute(error, ahead)),
             )
         });
         self.conclude(outcome, ranks).and(fenced)
@@ -89,7 +89,7 @@ impl Barrier {
         let mut trigger = 0;
         let orders = self.rounds(ranks).map(|round| {
             let word = ranks[round.ahead].at(round.at);
-            let mut order = errands::order(word, 0, Some(word.addr()));
+            let mut order = copy_jobs::order(word, 0, Some(word.addr()));
             (order.trigger, order.threshold) = (trigger.into(), self.count.into());
             trigger = self.addr() + round.at as u64;
             self.reports.order(ranks[self.rank], order)
@@ -97,8 +97,8 @@ impl Barrier {
         // With some rounds ordered and some not, this rank can take no further part.
         let posted = orders
             .collect::<Result<_>>()
-            .map_err(|error| blame(error, self.rank));
-        let outcome = posted.map(|errands| self.posted = Some(errands));
+            .map_err(|error| attribute(error, self.rank));
+        let outcome = posted.map(|copy_jobs| self.posted = Some(copy_jobs));
         self.conclude(outcome, ranks).and(fenced)
     }
 
@@ -113,14 +113,14 @@ impl Barrier {
 
     pub fn wait(&mut self, ranks: &[Handle]) -> Result<()> {
         self.check_intact()?;
-        let errands = self.posted.take();
-        let errands = errands
+        let copy_jobs = self.posted.take();
+        let copy_jobs = copy_jobs
             .ok_or_else(|| Error::invalid("no barrier is posted; call post_barrier first"))?;
         let outcome = self
             .rounds(ranks)
-            .zip(errands)
-            .try_for_each(|(round, errand)| {
-                let told = self.reports.wait(errand)?;
+            .zip(copy_jobs)
+            .try_for_each(|(round, copy_job)| {
+                let told = self.reports.wait(copy_job)?;
                 told.map_err(|_| Error::RankLost(round.ahead))?;
                 self.hear(round, ranks)
             });
@@ -174,14 +174,14 @@ impl Barrier {
     fn hear(&self, round: Round, ranks: &[Handle]) -> Result<()> {
         let task = self.words.task();
         loop {
-            let checked = match task.wait_until(VIGIL, || self.verdict(round).is_some()) {
+            let checked = match task.wait_until(DAEMON_CHECK, || self.verdict(round).is_some()) {
                 Err(Error::TimedOut) => task.call(&PBox::nop(ranks[round.behind])).map(drop),
                 other => other,
             };
             match (self.verdict(round), checked) {
                 (Some(verdict), _) => return verdict,
                 (None, Err(error)) if error.fault() != Some(Fault::Stopped) => {
-                    return Err(blame(error, round.behind));
+                    return Err(attribute(error, round.behind));
                 }
                 (None, _) => {}
             }
@@ -200,7 +200,7 @@ impl Barrier {
     }
 }
 
-fn blame(error: Error, rank: usize) -> Error {
+fn attribute(error: Error, rank: usize) -> Error {
     match error.fault() {
         None | Some(Fault::DaemonGone) => error,
         Some(_) => Error::RankLost(rank),

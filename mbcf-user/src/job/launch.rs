@@ -61,7 +61,7 @@ pub(super) struct Launch {
     pub secret: Option<OsString>,
     /// What tells this job from the user's others. Outsiders may be able to guess it.
     pub marks: OsString,
-    pub patience: Duration,
+    pub max_wait: Duration,
 }
 
 impl Launch {
@@ -73,7 +73,7 @@ impl Launch {
             size: 1,
             secret: None,
             marks: OsString::new(),
-            patience: Duration::from_secs(seconds as u64),
+            max_wait: Duration::from_secs(seconds as u64),
         };
         for launcher in &LAUNCHERS {
             let Some(size) = number(launcher.size, 1..=MAX_RANKS)? else {

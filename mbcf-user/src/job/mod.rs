@@ -49,7 +49,7 @@ impl Job {
     /// As [`Job::join`], with choices for attaching.
     pub fn join_with(options: &Options) -> Result<Self> {
         let (launch, start) = (Launch::from_environment()?, Instant::now());
-        let left = || launch.patience.saturating_sub(start.elapsed());
+        let left = || launch.max_wait.saturating_sub(start.elapsed());
         let task = options.attach()?;
         let (secret, usher) = Secret::agree(&launch, &task, left())?;
         task.set_key(secret.key())?;

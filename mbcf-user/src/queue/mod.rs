@@ -11,7 +11,7 @@ use mbcf_proto::layout::{QueueHeader, Rights};
 use mbcf_shm::queue::{self, Queue};
 use mbcf_shm::wake::Events;
 
-use crate::session::Cue;
+use crate::session::WakeCondition;
 use crate::{Error, Handle, Region, Result, Task};
 pub use fifo::{Fifo, Record};
 pub use notice::Notice;
@@ -101,7 +101,10 @@ impl Ring {
     }
 
     async fn wait_async(&self) -> Result<Queue<'_>> {
-        let (session, cue) = (&self.region.task().session, Cue::Events(Events::QUEUE));
-        session.wait_async(cue, || self.filled()).await?
+        let (session, wake_condition) = (
+            &self.region.task().session,
+            WakeCondition::Events(Events::QUEUE),
+        );
+        session.wait_async(wake_condition, || self.filled()).await?
     }
 }

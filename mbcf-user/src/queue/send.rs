@@ -29,7 +29,7 @@ impl Task {
         record: impl Into<Data<'a>>,
         timeout: Duration,
     ) -> Result<()> {
-        self.insist(&PBox::fifo(fifo, record), Fault::Full, timeout, &mut [])
+        self.retry(&PBox::fifo(fifo, record), Fault::Full, timeout, &mut [])
             .map(drop)
     }
 
@@ -53,7 +53,7 @@ impl Task {
         let mut most = MAX_RECORD;
         while !bytes.is_empty() {
             let (piece, rest) = bytes.split_at(bytes.len().min(most));
-            match self.insist(
+            match self.retry(
                 &PBox::stream(stream, piece),
                 Fault::Full,
                 Duration::MAX,
@@ -73,13 +73,13 @@ impl Task {
     /// if there are still none after `timeout`.
     pub fn read_stream(&self, stream: Handle, into: &mut [u8], timeout: Duration) -> Result<usize> {
         let pbox = PBox::stream_read(stream, into.len());
-        self.insist(&pbox, Fault::Empty, timeout, into)
+        self.retry(&pbox, Fault::Empty, timeout, into)
             .map(|len| len as usize)
     }
 
     /// Repeats an operation for as long as it is refused for the `passing` reason.
     #[inline]
-    fn insist(
+    fn retry(
         &self,
         pbox: &PBox<'_>,
         passing: Fault,

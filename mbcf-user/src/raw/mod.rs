@@ -12,9 +12,9 @@ use std::time::Duration;
 use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 
-pub use crate::patience::{Expired, Patience};
+pub use crate::backoff::{Backoff, Expired};
 pub use crate::pbox::raw::Fields;
-pub use crate::region::survey::{Layout, Plot, freeze, lay_out, survey, thaw};
+pub use crate::region::survey::{Layout, RegionLayout, freeze, lay_out, survey, thaw};
 pub use crate::session::bare::{BarePort, BareTicket};
 use crate::session::lock;
 pub use crate::signal::raw::{
@@ -24,7 +24,7 @@ use crate::{Failure, Fault, Fence, PBox, Result, Slice, Task};
 pub use queue::{init_queue, is_queue_empty, take_record};
 
 /// How often [`watch_daemon`] looks.
-const VIGIL: Duration = Duration::from_millis(200);
+const DAEMON_CHECK: Duration = Duration::from_millis(200);
 
 /// Runs `act` on the task's `len` bytes at `addr`, if one region holds them.
 #[inline]
@@ -47,9 +47,9 @@ pub fn slice(task: &Task, addr: u64, len: usize) -> Slice {
 /// Waits until no operation of the task's uses its own memory in `range`.
 pub fn wait_until_unused(task: &Task, range: &Range<u64>) -> Result<()> {
     task.session.wait(Events::COMPLETION, Duration::MAX, || {
-        let mut book = lock(&task.session.book);
-        book.reap();
-        (!book.uses(range)).then_some(())
+        let mut op_table = lock(&task.session.op_table);
+        op_table.reap();
+        (!op_table.uses(range)).then_some(())
     })
 }
 
@@ -57,16 +57,16 @@ pub fn wait_until_unused(task: &Task, range: &Range<u64>) -> Result<()> {
 #[inline]
 pub fn has_failures(task: &Task) -> bool {
     task.session.check_process().is_ok() && {
-        let mut book = lock(&task.session.book);
-        book.reap();
-        book.has_failures()
+        let mut op_table = lock(&task.session.op_table);
+        op_table.reap();
+        op_table.has_failures()
     }
 }
 
 /// The failures that a fence would report, without waiting for what is under way.
 pub fn take_failures(task: &Task) -> Option<Failure> {
     task.session.check_process().ok()?;
-    lock(&task.session.book).take_failures(Fence::ALL)
+    lock(&task.session.op_table).take_failures(Fence::ALL)
 }
 
 /// Stores a fault in the status word of an operation that will not be sent.
@@ -81,7 +81,7 @@ pub fn refuse(task: &Task, pbox: &PBox<'_>, fault: Fault) {
 /// is killed. Otherwise only a call to the library finds that out. It ends with the task.
 pub fn watch_daemon(task: &Task) -> Result<()> {
     let session = Arc::downgrade(&task.session);
-    let thread = std::thread::Builder::new().name("mbcf-vigil".into());
+    let thread = std::thread::Builder::new().name("mbcf-watch".into());
     thread.spawn(move || {
         mbcf_os::process::block_signals_on_this_thread();
         // It goes on after the daemon has gone: an operation may have slipped in meanwhile.
@@ -89,7 +89,7 @@ pub fn watch_daemon(task: &Task) -> Result<()> {
             session.look_for_daemon();
             _ = session.check_attached();
             drop(session);
-            std::thread::sleep(VIGIL);
+            std::thread::sleep(DAEMON_CHECK);
         }
     })?;
     Ok(())

@@ -9,14 +9,14 @@ use crate::{Region, Result, Sender, Task};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
     /// In order of address.
-    pub plots: Vec<Plot>,
+    pub region_layouts: Vec<RegionLayout>,
     /// No address below this may be given out again.
     pub next: u64,
 }
 
 /// Where a region lies, and who may do what to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Plot {
+pub struct RegionLayout {
     /// Its logical address.
     pub addr: u64,
     /// Its length.
@@ -31,9 +31,9 @@ pub struct Plot {
 pub fn survey(task: &Task) -> Result<Layout> {
     task.session.check_process()?;
     let regions = lock(&task.session.regions);
-    let plots = regions.terms.iter().map(|(&addr, &(len, rights))| {
+    let region_layouts = regions.terms.iter().map(|(&addr, &(len, rights))| {
         let peer = regions.space.peer(addr);
-        Plot {
+        RegionLayout {
             addr,
             len,
             rights,
@@ -41,22 +41,22 @@ pub fn survey(task: &Task) -> Result<Layout> {
         }
     });
     Ok(Layout {
-        plots: plots.collect(),
+        region_layouts: region_layouts.collect(),
         next: regions.next,
     })
 }
 
 /// Exports zeroed regions as `layout` says. Peers must not reach the task meanwhile.
 pub fn lay_out(task: &Task, layout: &Layout) -> Result<Vec<Region>> {
-    let export = |plot: &Plot| {
-        let region = task.export_at(plot.addr, plot.len, plot.rights)?;
-        if let Some(mdir::Party { node, task }) = plot.peer {
+    let export = |region_layout: &RegionLayout| {
+        let region = task.export_at(region_layout.addr, region_layout.len, region_layout.rights)?;
+        if let Some(mdir::Party { node, task }) = region_layout.peer {
             region.restrict(Sender { node, task })?;
         }
         Ok(region)
     };
     task.session.check_process()?;
-    let exported = layout.plots.iter().map(export).collect();
+    let exported = layout.region_layouts.iter().map(export).collect();
     let mut regions = lock(&task.session.regions);
     regions.next = regions.next.max(layout.next);
     exported

@@ -5,13 +5,13 @@ use std::ops::Range;
 use mbcf_proto::Fault;
 use mbcf_shm::port::Port;
 
-use super::book::{Audience, Book, Piece, Ticket};
+use super::op_table::{Audience, OpTable, Piece, Ticket};
 use crate::region::Owner;
 use crate::{PBox, Reply, Result, Slice};
 
 /// Keeps a task's operations as an attached task does, but never waits and tells no engine.
 #[derive(Debug)]
-pub struct BarePort(Book, Owner);
+pub struct BarePort(OpTable, Owner);
 
 /// An operation in a [`BarePort`].
 #[derive(Debug)]
@@ -21,7 +21,7 @@ impl BarePort {
     /// Takes over a port that has not been used.
     pub fn new(port: Port) -> Self {
         let owner = Owner::fresh();
-        Self(Book::new(port, owner), owner)
+        Self(OpTable::new(port, owner), owner)
     }
 
     /// The task's `len` bytes at `addr`.

@@ -1,7 +1,7 @@
 //! One attachment: the state behind a task and everything made from it.
 
 pub(crate) mod bare;
-mod book;
+mod op_table;
 mod staging;
 mod submit;
 mod wait;
@@ -25,9 +25,9 @@ use crate::control::Control;
 use crate::region::{Owner, Regions};
 use crate::signal::Handlers;
 use crate::{Error, Fence, Handle, Result, dir, logical};
-use book::Book;
-pub(crate) use book::{Audience, Ending, Fetched, Piece, Ticket};
-pub(crate) use waker::Cue;
+use op_table::OpTable;
+pub(crate) use op_table::{Audience, Ending, Fetched, Piece, Ticket};
+pub(crate) use waker::WakeCondition;
 
 const ATTACHED: u8 = 0;
 const DAEMON_GONE: u8 = 1;
@@ -53,7 +53,7 @@ pub(crate) struct Session {
     pub control: Control,
     pub backend: Backend,
     pub events: Connection,
-    pub book: Mutex<Book>,
+    pub op_table: Mutex<OpTable>,
     pub regions: Mutex<Regions>,
     pub handlers: Mutex<Handlers>,
     pub logical: Mutex<logical::Table>,
@@ -67,7 +67,7 @@ pub(crate) struct Session {
     forks: u32,
     state: AtomicU8,
     /// When to look for the daemon next.
-    vigil_at: AtomicU64,
+    daemon_check_at: AtomicU64,
     /// The tracks that long operations are using, a bit each.
     tracks: AtomicU32,
 }
@@ -94,7 +94,7 @@ impl Session {
             peer_timeout: Duration::from_millis(answer.peer_timeout_ms.into()),
             socket,
             owner,
-            book: Mutex::new(Book::new(port.clone(), owner)),
+            op_table: Mutex::new(OpTable::new(port.clone(), owner)),
             port,
             control,
             backend,
@@ -108,7 +108,7 @@ impl Session {
             wakers: Arc::default(),
             forks: forks(),
             state: AtomicU8::new(ATTACHED),
-            vigil_at: AtomicU64::new(0),
+            daemon_check_at: AtomicU64::new(0),
             tracks: AtomicU32::new(0),
         }
     }
@@ -145,7 +145,7 @@ impl Session {
     /// operation that slipped in at the last moment cannot be left waiting.
     #[cold]
     fn detached(&self, state: u8) -> Error {
-        lock(&self.book).fail_all(Fault::DaemonGone, |descriptor| {
+        lock(&self.op_table).fail_all(Fault::DaemonGone, |descriptor| {
             if let Some(command) = Command::from_word(descriptor.command) {
                 self.store_status(descriptor.status, Fault::DaemonGone.status_word(command.op));
             }
@@ -177,16 +177,16 @@ impl Session {
     /// and failed.
     pub fn fence(&self, fence: Fence, timeout: Duration) -> Result<()> {
         self.check_process()?;
-        let (before, mut hurried) = (lock(&self.book).issued(), false);
+        let (before, mut hurried) = (lock(&self.op_table).issued(), false);
         let passed = self.wait(Events::COMPLETION, timeout, || {
-            let mut book = lock(&self.book);
-            book.reap();
-            if !book.holds_up(fence, before) {
-                return Some(book.take_failures(fence));
+            let mut op_table = lock(&self.op_table);
+            op_table.reap();
+            if !op_table.holds_up(fence, before) {
+                return Some(op_table.take_failures(fence));
             }
-            drop(book);
+            drop(op_table);
             if !std::mem::replace(&mut hurried, true) {
-                self.hurry();
+                self.request_ack();
             }
             None
         });

@@ -10,7 +10,7 @@ use mbcf_proto::{Command, Fault, Flags, MAX_RECORD, Request};
 use mbcf_shm::port::Slot;
 use mbcf_shm::wake::Events;
 
-use super::book::{Audience, Ending, Fetched, Piece, Ticket};
+use super::op_table::{Audience, Ending, Fetched, Piece, Ticket};
 use super::{Session, lock};
 use crate::{Error, Failure, PBox, Result};
 
@@ -65,10 +65,10 @@ impl Session {
     /// Puts a piece in the port if there is room. The engine is not told.
     #[inline]
     pub fn try_submit(&self, piece: &Piece<'_>, audience: Audience) -> Option<Ticket> {
-        let mut book = lock(&self.book);
-        book.reap();
-        let (slot, ticket) = book.prepare(piece, audience)?;
-        book.submit(&[slot]);
+        let mut op_table = lock(&self.op_table);
+        op_table.reap();
+        let (slot, ticket) = op_table.prepare(piece, audience)?;
+        op_table.submit(&[slot]);
         Some(ticket)
     }
 
@@ -83,7 +83,7 @@ impl Session {
 
     #[cold]
     fn submit_when_room(&self, piece: &Piece<'_>, audience: Audience) -> Result<Ticket> {
-        self.hurry();
+        self.request_ack();
         let attempt = || {
             self.check_attached()
                 .ok()
@@ -101,18 +101,18 @@ impl Session {
         sent: &mut impl FnMut(Ticket, &PBox<'_>),
     ) -> Result<usize> {
         let (mut slots, mut count) = ([Slot::default(); TOGETHER], 0);
-        let mut book = lock(&self.book);
-        book.reap();
+        let mut op_table = lock(&self.op_table);
+        op_table.reap();
         for pbox in chain.iter().take(TOGETHER) {
-            let Some((slot, ticket)) = book.prepare(&Piece::whole(pbox), audience) else {
+            let Some((slot, ticket)) = op_table.prepare(&Piece::whole(pbox), audience) else {
                 break;
             };
             sent(ticket, pbox);
             slots[count] = slot;
             count += 1;
         }
-        book.submit(&slots[..count]);
-        drop(book);
+        op_table.submit(&slots[..count]);
+        drop(op_table);
         if count == 0 {
             sent(self.submit(&Piece::whole(&chain[0]), audience)?, &chain[0]);
         }
@@ -120,8 +120,8 @@ impl Session {
     }
 
     /// Has the engine ask for acknowledgements now, because somebody is going to wait for them.
-    pub fn hurry(&self) {
-        self.port.hurry();
+    pub fn request_ack(&self) {
+        self.port.request_ack();
         self.backend.flush(&self.port);
     }
 
@@ -131,14 +131,14 @@ impl Session {
         if command.reports_success() {
             self.backend.flush(&self.port);
         } else {
-            self.hurry();
+            self.request_ack();
         }
     }
 
     #[inline]
     pub fn redeem(&self, ticket: Ticket, timeout: Duration) -> Result<Ending> {
         self.wait(Events::COMPLETION, timeout, || {
-            lock(&self.book).redeem(ticket)
+            lock(&self.op_table).redeem(ticket)
         })
     }
 
@@ -165,7 +165,7 @@ impl Session {
                 self.port
                     .data(held.addr(), len as u64)
                     .inspect(|data| data.source().read(out));
-                lock(&self.book).release(held);
+                lock(&self.op_table).release(held);
                 wake::threads(&self.port, Events::COMPLETION);
             }
             Fetched::Nothing | Fetched::Bytes(_) => {}
@@ -228,7 +228,7 @@ impl Session {
             };
             // Only the last piece of a write is answered.
             if !whole.fetches {
-                self.hurry();
+                self.request_ack();
             }
             let status = self.collect(ticket, out.get_mut(offset..).unwrap_or_default());
             outcome = outcome.and_then(|before: u32| Ok(before.max(status?)));

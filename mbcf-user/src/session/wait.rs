@@ -13,7 +13,7 @@ use super::Session;
 use crate::{Error, Result};
 
 /// How often a waiting task checks that its daemon lives.
-pub(super) const VIGIL: Nanos = Nanos::millis(200);
+pub(super) const DAEMON_CHECK: Nanos = Nanos::millis(200);
 
 thread_local! {
     static PACER: Cell<Pacer> = Cell::default();
@@ -53,7 +53,7 @@ impl Session {
             // An event loop is about to sleep. Polling would take a lane from its background
             // thread, and leave it unserved until that noticed.
             self.backend.hand_over();
-            return self.keep_vigil(time).and(Err(Error::TimedOut));
+            return self.check_daemon(time).and(Err(Error::TimedOut));
         }
         pacer.worked(time);
         loop {
@@ -68,7 +68,7 @@ impl Session {
             if let Some(found) = check() {
                 return Ok(found);
             }
-            self.keep_vigil(time)?;
+            self.check_daemon(time)?;
             if time >= deadline {
                 return Err(Error::TimedOut);
             }
@@ -93,8 +93,12 @@ impl Session {
             if found.is_some() || time >= deadline || generation.current() != asleep_in {
                 return Ok(found);
             }
-            self.keep_vigil(time)?;
-            futex::wait(generation.0, asleep_in, (deadline - time).min(VIGIL).into());
+            self.check_daemon(time)?;
+            futex::wait(
+                generation.0,
+                asleep_in,
+                (deadline - time).min(DAEMON_CHECK).into(),
+            );
         }
     }
 
@@ -108,14 +112,15 @@ impl Session {
     pub fn poll_at(&self, time: Nanos) -> Result<()> {
         self.check_process()?;
         self.backend.poll(time);
-        self.keep_vigil(time)
+        self.check_daemon(time)
     }
 
     /// A daemon that was killed wakes nobody, so every wait looks for itself now and then.
     #[inline]
-    pub(super) fn keep_vigil(&self, time: Nanos) -> Result<()> {
-        if time.0 >= self.vigil_at.load(Relaxed) {
-            self.vigil_at.store((time + VIGIL / 2).0, Relaxed);
+    pub(super) fn check_daemon(&self, time: Nanos) -> Result<()> {
+        if time.0 >= self.daemon_check_at.load(Relaxed) {
+            self.daemon_check_at
+                .store((time + DAEMON_CHECK / 2).0, Relaxed);
             self.look_for_daemon();
         }
         self.check_attached()

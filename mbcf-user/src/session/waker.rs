@@ -15,13 +15,13 @@ use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 use slab::Slab;
 
-use super::wait::VIGIL;
+use super::wait::DAEMON_CHECK;
 use super::{Session, Ticket, lock};
 use crate::Result;
 
 /// What is worth waking a future for. The end of the task always is.
 #[derive(Clone, Copy)]
-pub(crate) enum Cue {
+pub(crate) enum WakeCondition {
     /// Any of these. The port does not say which event came, so others may wake it too.
     Events(Events),
     /// The end of one operation, so that a thousand futures do not all wake for each.
@@ -29,7 +29,7 @@ pub(crate) enum Cue {
     Time(Nanos),
 }
 
-impl Cue {
+impl WakeCondition {
     fn events(self) -> Events {
         match self {
             Self::Events(events) => events,
@@ -43,14 +43,14 @@ impl Cue {
 #[derive(Default)]
 pub(crate) struct Wakers {
     /// A waker is taken when it is called.
-    waiting: Slab<(Cue, Option<Waker>)>,
+    waiting: Slab<(WakeCondition, Option<Waker>)>,
     has_thread: bool,
 }
 
 /// The future of [`Session::wait_async`].
 pub(crate) struct Wait<'a, F> {
     session: &'a Arc<Session>,
-    cue: Cue,
+    wake_condition: WakeCondition,
     check: F,
     /// Its place among the session's wakers.
     place: Option<usize>,
@@ -59,13 +59,17 @@ pub(crate) struct Wait<'a, F> {
 impl Session {
     /// Ends when `check` gives something. That is called only from `poll`, and what it gives is
     /// returned by the same `poll`, so dropping the future loses nothing.
-    pub fn wait_async<T, F>(self: &Arc<Self>, cue: Cue, check: F) -> Wait<'_, F>
+    pub fn wait_async<T, F>(
+        self: &Arc<Self>,
+        wake_condition: WakeCondition,
+        check: F,
+    ) -> Wait<'_, F>
     where
         F: FnMut() -> Option<T>,
     {
         Wait {
             session: self,
-            cue,
+            wake_condition,
             check,
             place: None,
         }
@@ -74,7 +78,7 @@ impl Session {
     pub async fn pause_async(self: &Arc<Self>, pause: Duration) -> Result<()> {
         let end = now() + Nanos::from(pause);
         let is_over = || (now() >= end).then_some(());
-        self.wait_async(Cue::Time(end), is_over).await
+        self.wait_async(WakeCondition::Time(end), is_over).await
     }
 }
 
@@ -92,7 +96,10 @@ impl<T, F: FnMut() -> Option<T>> Future for Wait<'_, F> {
         self.leave_waker(cx.waker().clone())?;
         // The waker is in place before the engine can answer the interest, and whatever
         // happened before it could see the interest is found by looking once more.
-        self.session.port.sleepers().register(self.cue.events());
+        self.session
+            .port
+            .sleepers()
+            .register(self.wake_condition.events());
         self.session.backend.hand_over();
         let attached = self.session.check_attached();
         match (self.check)() {
@@ -105,7 +112,7 @@ impl<T, F: FnMut() -> Option<T>> Future for Wait<'_, F> {
 impl<F> Wait<'_, F> {
     /// Dropping a waker can drop other futures, so none is dropped while the lock is held.
     fn leave_waker(&mut self, waker: Waker) -> Result<()> {
-        let (session, cue) = (self.session, self.cue);
+        let (session, wake_condition) = (self.session, self.wake_condition);
         let mut wakers = lock(&session.wakers);
         if !wakers.has_thread {
             let watcher = Watcher {
@@ -121,11 +128,11 @@ impl<F> Wait<'_, F> {
         let is_new = self.place.is_none();
         let place = *self
             .place
-            .get_or_insert_with(|| wakers.waiting.insert((cue, None)));
+            .get_or_insert_with(|| wakers.waiting.insert((wake_condition, None)));
         let old = wakers.waiting[place].1.replace(waker);
         drop(wakers);
         drop(old);
-        if is_new && matches!(cue, Cue::Time(_)) {
+        if is_new && matches!(wake_condition, WakeCondition::Time(_)) {
             // The thread may have chosen a longer sleep.
             session.port.generation().advance();
             futex::wake_all(session.port.generation().0);
@@ -168,33 +175,33 @@ impl Watcher {
         let is_stirred = std::mem::replace(&mut self.seen, generation) != generation;
         let mut wakers = lock(&self.wakers);
         if wakers.waiting.is_empty() {
-            // It stays for one quiet vigil, so that a busy program does not start one for each wait.
+            // It stays for one quiet daemon check, so that a busy program does not start one for each wait.
             wakers.has_thread = is_stirred;
-            return is_stirred.then_some(time + VIGIL);
+            return is_stirred.then_some(time + DAEMON_CHECK);
         }
         // A future that waits keeps the session, and cannot go while we hold the lock. So the
         // task is never detached from here, later than its owner expects.
         let session = self.session.upgrade()?;
-        let is_detached = session.keep_vigil(time).is_err();
-        let mut next = time + VIGIL;
+        let is_detached = session.check_daemon(time).is_err();
+        let mut next = time + DAEMON_CHECK;
         // The wake-up has used the interest up, and not all who wait for an operation are woken.
-        let has_ticket = |(_, (cue, waker)): (_, &(Cue, Option<Waker>))| {
-            matches!(cue, Cue::Ending(_)) && waker.is_some()
+        let has_ticket = |(_, (wake_condition, waker)): (_, &(WakeCondition, Option<Waker>))| {
+            matches!(wake_condition, WakeCondition::Ending(_)) && waker.is_some()
         };
         if wakers.waiting.iter().any(has_ticket) {
             self.port.sleepers().register(Events::COMPLETION);
         }
-        let mut book = lock(&session.book);
-        book.reap();
-        for (_, (cue, waker)) in &mut wakers.waiting {
-            let is_due = match *cue {
-                Cue::Events(_) => is_stirred,
-                Cue::Ending(ticket) => !book.is_under_way(ticket),
-                Cue::Time(end) if end > time => {
+        let mut op_table = lock(&session.op_table);
+        op_table.reap();
+        for (_, (wake_condition, waker)) in &mut wakers.waiting {
+            let is_due = match *wake_condition {
+                WakeCondition::Events(_) => is_stirred,
+                WakeCondition::Ending(ticket) => !op_table.is_under_way(ticket),
+                WakeCondition::Time(end) if end > time => {
                     next = next.min(end);
                     false
                 }
-                Cue::Time(_) => true,
+                WakeCondition::Time(_) => true,
             };
             due.extend(waker.take_if(|_| is_due || is_detached));
         }

@@ -13,12 +13,12 @@ use anyhow::{Context, Error, Result, anyhow};
 pub struct Worker {
     child: Child,
     lines: Receiver<String>,
-    patience: Duration,
+    max_wait: Duration,
 }
 
 impl Worker {
-    /// `patience` is how long it may stay silent while it is waited for.
-    pub fn spawn(command: &mut Command, patience: Duration) -> Result<Self> {
+    /// `max_wait` is how long it may stay silent while it is waited for.
+    pub fn spawn(command: &mut Command, max_wait: Duration) -> Result<Self> {
         let mut child = command
             // Only its arguments choose the path that it uses.
             .env_remove("MBCF_DIRECT")
@@ -38,13 +38,13 @@ impl Worker {
         Ok(Self {
             child,
             lines,
-            patience,
+            max_wait,
         })
     }
 
     /// Starts a server, and waits for the line with which it says that it is ready.
-    pub fn spawn_ready(command: &mut Command, patience: Duration) -> Result<Self> {
-        let mut worker = Self::spawn(command, patience)?;
+    pub fn spawn_ready(command: &mut Command, max_wait: Duration) -> Result<Self> {
+        let mut worker = Self::spawn(command, max_wait)?;
         worker.line()?;
         Ok(worker)
     }
@@ -87,7 +87,7 @@ impl Worker {
     }
 
     fn next_line(&mut self) -> Result<Option<String>> {
-        match self.lines.recv_timeout(self.patience) {
+        match self.lines.recv_timeout(self.max_wait) {
             Ok(line) => Ok(Some(line)),
             Err(RecvTimeoutError::Disconnected) => Ok(None),
             Err(RecvTimeoutError::Timeout) => Err(self.failure("hung")),

@@ -22,7 +22,7 @@ use guest::Outcome;
 use steps::STEPS;
 
 /// Only a demo that has gone wrong waits this long.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Gives the guest the hosts' handles. Other users could read their keys on a command line.
 const HOSTS_VARIABLE: &str = "MBCF_DEMO_HOSTS";
@@ -96,10 +96,10 @@ fn perform(lab: &Lab, direct: bool) -> Result<Vec<Outcome>> {
         command.args(direct.then_some("--direct"));
         command
     };
-    let mut second = Worker::spawn(&mut task(2, "host"), PATIENCE)?;
-    let mut third = Worker::spawn(&mut task(3, "host"), PATIENCE)?;
+    let mut second = Worker::spawn(&mut task(2, "host"), TIMEOUT)?;
+    let mut third = Worker::spawn(&mut task(3, "host"), TIMEOUT)?;
     let hosts = format!("[{},{}]", second.line()?, third.line()?);
-    let mut guest = Worker::spawn(task(1, "guest").env(HOSTS_VARIABLE, hosts), PATIENCE)?;
+    let mut guest = Worker::spawn(task(1, "guest").env(HOSTS_VARIABLE, hosts), TIMEOUT)?;
     let outcomes = iter::repeat_with(|| Ok(serde_json::from_str(&guest.line()?)?));
     outcomes.take(STEPS.len()).collect()
 }

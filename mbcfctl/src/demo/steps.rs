@@ -14,7 +14,7 @@ use crate::bench::payload::{check, pattern};
 pub const LARGE: usize = 1 << 20;
 
 /// How long a host's answer is waited for.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 
 type Step = fn(&Guest<'_>) -> Result<Shown>;
 
@@ -109,7 +109,7 @@ fn fetch_add(guest: &Guest<'_>) -> Result<Shown> {
     let (task, at, all) = (guest.task, guest.at, 2 * u64::from(EACH));
     task.call(&PBox::signal(guest.third.count, order(EACH, at)))?;
     (0..EACH).try_for_each(|_| task.fetch_add(at, 1).map(drop))?;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while guest.word(at)? < all && Instant::now() < deadline {}
     let total = expect(guest.word(at)?, all)?;
     let result = format!("nodes 1 and 3 each added {EACH} ones: {total}");
@@ -149,7 +149,7 @@ fn fifo(guest: &Guest<'_>) -> Result<Shown> {
     let mut ask = || -> Result<String> {
         guest.task.post(&PBox::fifo(guest.second.fifo, &record))?;
         expect(
-            String::from_utf8(answers.recv_timeout(PATIENCE)?.to_vec())?,
+            String::from_utf8(answers.recv_timeout(TIMEOUT)?.to_vec())?,
             "PING",
         )
     };
@@ -175,9 +175,7 @@ fn signal(guest: &Guest<'_>) -> Result<Shown> {
     let ask = || -> Result<u32> {
         word.store(0, Release);
         guest.task.post(&pbox)?;
-        guest
-            .task
-            .wait_until(PATIENCE, || word.load(Acquire) != 0)?;
+        guest.task.wait_until(TIMEOUT, || word.load(Acquire) != 0)?;
         expect(word.load(Acquire), 144)
     };
     guest.time(

@@ -12,7 +12,7 @@ use mbcf_user::job::{RANK_VARIABLE, SECRET_VARIABLE, SIZE_VARIABLE};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
 
-use super::crew::{Crew, Event, GRACE};
+use super::children::{Children, Event, GRACE};
 use super::order::{Order, Plan};
 
 /// How many orders of input are held while rank 0 does not read. Signals wait behind any more.
@@ -29,10 +29,10 @@ pub fn run() -> Result<ExitCode> {
         )
     })?;
 
-    let (mut crew, mut input, mut failure) = (Crew::new(), None, None);
+    let (mut children, mut input, mut failure) = (Children::new(), None, None);
     for &rank in &plan.ranks {
         let mut command = rank_command(&plan, rank)?;
-        match crew.spawn(&mut command) {
+        match children.spawn(&mut command) {
             Ok(pipe) => input = input.or(pipe),
             Err(error) => {
                 complain(&format!(
@@ -44,16 +44,16 @@ pub fn run() -> Result<ExitCode> {
                 } else {
                     126
                 }));
-                crew.signal(SIGKILL);
+                children.signal(SIGKILL);
                 break;
             }
         }
     }
-    crew.listen()?;
-    take_orders(crew.sender(), input)?;
+    children.listen()?;
+    take_orders(children.sender(), input)?;
 
     let mut signalled = false;
-    while let Some(event) = crew.next() {
+    while let Some(event) = children.next() {
         let signal = match event {
             Event::Signal(signal) => signal,
             Event::Abandoned => SIGTERM,
@@ -71,9 +71,9 @@ pub fn run() -> Result<ExitCode> {
             Event::Exited(..) => continue,
         };
         signalled |= matches!(signal, SIGTERM | Signal::SIGINT);
-        crew.signal(signal);
+        children.signal(signal);
         if signal == SIGTERM {
-            crew.kill_after(GRACE, SIGKILL);
+            children.kill_after(GRACE, SIGKILL);
         }
     }
     Ok(failure.unwrap_or(ExitCode::SUCCESS))

@@ -5,7 +5,7 @@
 //! arguments and no command line holds the secret. When that input ends, it ends its ranks.
 
 pub mod agent;
-mod crew;
+mod children;
 mod hostfile;
 mod hosts;
 mod order;
@@ -23,7 +23,7 @@ use mbcf_os::process::random_u64;
 use mbcf_user::job::MAX_RANKS;
 use nix::sys::signal::Signal;
 
-use crew::{Crew, Event, GRACE};
+use children::{Children, Event, GRACE};
 use order::{Order, Plan};
 
 /// The hidden subcommand that runs an agent.
@@ -76,16 +76,16 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         command: args.command.clone(),
     };
     mbcf_os::process::raise_file_limit();
-    let (mut crew, mut agents) = (Crew::new(), Vec::new());
+    let (mut children, mut agents) = (Children::new(), Vec::new());
     for mut post in hosts::assign(args)? {
         let program = post.command.get_program().to_owned();
-        let child = crew.spawn(post.command.stdin(Stdio::piped()));
+        let child = children.spawn(post.command.stdin(Stdio::piped()));
         let pipe = child
             .with_context(|| format!("cannot run {program:?}"))?
             .context("an agent has no input")?;
         agents.push((post, pipe));
     }
-    crew.listen()?;
+    children.listen()?;
     let mut signals = Vec::new();
     let hosts: Vec<_> = agents
         .iter()
@@ -97,7 +97,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     }
 
     let mut failure = None;
-    while let Some(event) = crew.next() {
+    while let Some(event) = children.next() {
         let signal = match event {
             Event::Signal(signal) => signal,
             Event::Exited(index, status) if !status.success() && failure.is_none() => {
@@ -114,7 +114,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         signals.iter().for_each(|agent| _ = agent.send(signal));
         if signal == Signal::SIGTERM {
             // The agents end their own ranks. This is for one that cannot be reached.
-            crew.kill_after(GRACE * 2, Signal::SIGTERM);
+            children.kill_after(GRACE * 2, Signal::SIGTERM);
         }
     }
     Ok(failure.map_or(ExitCode::SUCCESS, crate::lab::exit_code))

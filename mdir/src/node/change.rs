@@ -2,7 +2,7 @@
 
 use super::peer::Note;
 use super::wait::Purpose;
-use super::{Attempt, BATCH, Client, Duty, Node, Output};
+use super::{Attempt, BATCH, Client, ClientAction, Node, Output};
 use crate::{Change, Entry, Flags, Name, Refusal, Response};
 
 /// The flags that an owner can set, and those that it can clear.
@@ -97,11 +97,11 @@ impl Node {
                 entry.contents = contents;
                 entry.flags |= flags & LOWERED;
             }
-            Change::Bequeath(heir) => {
+            Change::NameSuccessor(successor) => {
                 // It may be about to concern fewer nodes.
                 self.announce(&entry);
-                entry.flags.set(Flags::MOVING, heir.is_some());
-                self.bequests.give(&entry, heir);
+                entry.flags.set(Flags::MOVING, successor.is_some());
+                self.handovers.give(&entry, successor);
             }
         }
         Ok(self.enter(client, entry))
@@ -124,15 +124,16 @@ impl Node {
     pub(super) fn withdraw(&mut self, name: &Name) -> Option<Entry> {
         let (client, entry) = self.table.remove(name)?;
         self.seal(client, &entry, 0);
-        self.bequests.give(&entry, None);
+        self.handovers.give(&entry, None);
         self.announce(&entry);
         Some(entry)
     }
 
     fn seal(&mut self, client: Client, entry: &Entry, word: u64) {
         let addr = entry.contents.map(|place| place.seal_addr());
-        self.outputs
-            .extend(addr.map(|addr| Output::Duty(Duty::Seal { client, addr, word })));
+        self.outputs.extend(
+            addr.map(|addr| Output::ClientAction(ClientAction::Seal { client, addr, word })),
+        );
     }
 
     pub(super) fn announce(&mut self, entry: &Entry) {

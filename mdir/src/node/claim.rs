@@ -162,14 +162,14 @@ impl Node {
                 node,
                 Item::Vote {
                     ticket,
-                    granted: self.table.get(name).is_none() && !self.bequests.is_offered(name),
+                    granted: self.table.get(name).is_none() && !self.handovers.is_offered(name),
                 },
             ),
         }
     }
 
     /// Gives up our entry if `node` has an older one, as it may once a partition has healed or
-    /// an heir has taken the key.
+    /// a successor has taken the key.
     pub(super) fn reconcile(&mut self, node: NodeId, name: &Name, since: u64) {
         if let Some((client, ours)) = self.table.get(name)
             && ours.rank() > (since, node)

@@ -1,8 +1,8 @@
 //! One node's share of the directory: what a driver calls.
 
-mod bequest;
 mod change;
 mod claim;
+mod handover;
 mod lookup;
 mod members;
 mod peer;
@@ -19,8 +19,8 @@ use mbcf_proto::NodeId;
 
 use crate::message::{Run, Ticket};
 use crate::{Entry, Name, Refusal, Request, Response};
-use bequest::Bequests;
 use change::Sweep;
+use handover::Handovers;
 use peers::Peers;
 use table::Table;
 use wait::Wait;
@@ -68,12 +68,12 @@ pub enum Output {
     /// that node.
     Send(NodeId, Vec<u8>),
     /// Do something for a client.
-    Duty(Duty),
+    ClientAction(ClientAction),
 }
 
 /// Something for the driver to do for a client.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Duty {
+pub enum ClientAction {
     /// Answer a client's request.
     Reply(Client, Response),
     /// Store a 64-bit word in a client's memory, before any more of that is read.
@@ -144,7 +144,7 @@ pub struct Node {
     /// The most entries that one user may have.
     user_limit: usize,
     claims: BTreeMap<Name, Ticket>,
-    bequests: Bequests,
+    handovers: Handovers,
     waits: BTreeMap<Ticket, Wait>,
     parked: Vec<Parked>,
     sweeps: VecDeque<Sweep>,
@@ -173,7 +173,7 @@ impl Node {
             table: Table::default(),
             user_limit: MAX_ENTRIES,
             claims: BTreeMap::new(),
-            bequests: Bequests::default(),
+            handovers: Handovers::default(),
             waits: BTreeMap::new(),
             parked: Vec::new(),
             sweeps: VecDeque::new(),
@@ -196,7 +196,7 @@ impl Node {
         }
         self.now = now;
         if !std::mem::replace(&mut self.active, true) {
-            self.peers.stir_all();
+            self.peers.mark_due_all();
             self.meet_members();
         }
         self.attempt(Parked {
@@ -329,7 +329,7 @@ impl Node {
     fn reply(&mut self, client: Client, response: Response) {
         if self.asking.remove(&client) {
             self.outputs
-                .push_back(Output::Duty(Duty::Reply(client, response)));
+                .push_back(Output::ClientAction(ClientAction::Reply(client, response)));
         }
     }
 

@@ -31,7 +31,7 @@ pub(super) enum Note {
 
 /// A message, kept until it has been delivered.
 #[derive(Debug)]
-pub(super) struct Parcel {
+pub(super) struct UnackedMessage {
     pub bytes: Vec<u8>,
     pub marks: Vec<Ticket>,
     pub made_at: Duration,
@@ -51,7 +51,7 @@ pub(super) struct Peer {
     pub owed_greeting: bool,
     /// Greetings that it has taken and not answered.
     pub snubs: u32,
-    pub parcel: Option<Parcel>,
+    pub unacked_message: Option<UnackedMessage>,
     /// The transport has a message, and has not said what became of it.
     pub in_flight: bool,
     /// When the transport last said.
@@ -69,7 +69,7 @@ impl Peer {
             recital: None,
             owed_greeting: stage != Stage::Lost,
             snubs: 0,
-            parcel: None,
+            unacked_message: None,
             in_flight: false,
             sent_at: now,
         }

@@ -53,12 +53,12 @@ impl Peers {
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(&NodeId, &Peer) -> bool) {
-        self.stir_all();
+        self.mark_due_all();
         self.all.retain(|node, peer| keep(node, peer));
     }
 
     /// Something has changed that bears on every peer.
-    pub fn stir_all(&mut self) {
+    pub fn mark_due_all(&mut self) {
         self.stirred.extend(self.all.keys());
     }
 
@@ -70,7 +70,7 @@ impl Peers {
 
     /// Gives `look` each peer that has changed or is due. It says when that one is next due, and
     /// the earliest such time of all is returned.
-    pub fn tend(
+    pub fn run_timers(
         &mut self,
         now: Duration,
         mut look: impl FnMut(NodeId, &mut Peer) -> Option<Duration>,

@@ -55,14 +55,14 @@ impl Node {
                 node: from,
                 ..entry
             }),
-            Item::Bequest { entry, heir } => {
+            Item::Handover { entry, successor } => {
                 let entry = Entry {
                     node: from,
                     ..entry
                 };
                 self.take_entry(entry.clone());
                 if entry.is_moving() && self.table.get(&entry.name).is_none() {
-                    self.bequests.offer(entry, heir);
+                    self.handovers.offer(entry, successor);
                 }
             }
             Item::Holds { name, since } => {
@@ -115,11 +115,11 @@ impl Node {
         }
     }
 
-    /// One that is moving displaces nothing: ours may be its heir, which registered the key anew
+    /// One that is moving displaces nothing: ours may be its successor, which registered the key anew
     /// while that node was out of reach.
     fn take_entry(&mut self, entry: Entry) {
         match entry.is_moving() {
-            true => self.stand_back(&entry.name),
+            true => self.withdraw_claim(&entry.name),
             false => self.reconcile(entry.node, &entry.name, entry.since),
         }
         self.remember(entry.node, entry.name.clone(), Some(entry));
@@ -137,7 +137,7 @@ impl Node {
     }
 
     fn remember(&mut self, from: NodeId, name: Name, entry: Option<Entry>) {
-        self.bequests.retract(from, &name);
+        self.handovers.retract(from, &name);
         // News of deletions may trail a little behind news of the entries that took their room.
         if let Some(peer) = self
             .peers
@@ -149,7 +149,7 @@ impl Node {
     }
 
     fn forget(&mut self, from: NodeId, name: &Name) {
-        self.bequests.retract(from, name);
+        self.handovers.retract(from, name);
         if let Some(peer) = self.peers.get_mut(&from) {
             peer.cache.remove(name);
         }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use mbcf_proto::NodeId;
 
-use super::peer::{Note, Parcel, Peer, Stage};
+use super::peer::{Note, Peer, Stage, UnackedMessage};
 use super::{Node, Output};
 use crate::message::{Epoch, Item, MAX_ITEM, MAX_MESSAGE, Message, VERSION};
 use crate::{Codec, Name};
@@ -41,16 +41,16 @@ impl Node {
         };
         (peer.in_flight, peer.sent_at) = (false, now);
         // A quick failure is a full queue or a channel that was reset, and the node may be well.
-        let patience = self.config.peer_timeout / 2;
-        let Some(parcel) = peer
-            .parcel
-            .take_if(|parcel| delivered || now >= parcel.made_at + patience)
+        let max_wait = self.config.peer_timeout / 2;
+        let Some(unacked_message) = peer
+            .unacked_message
+            .take_if(|unacked_message| delivered || now >= unacked_message.made_at + max_wait)
         else {
             return;
         };
         peer.snubs += u32::from(peer.stage == Stage::Meeting);
         if delivered && peer.snubs < MAX_SNUBS {
-            parcel
+            unacked_message
                 .marks
                 .into_iter()
                 .for_each(|ticket| self.excuse(ticket, node));
@@ -115,7 +115,7 @@ impl Node {
         if peer.is_lost() != (stage == Stage::Lost) {
             self.in_reach = None;
         }
-        self.bequests.retract_all(node);
+        self.handovers.retract_all(node);
         let fresh = Peer {
             in_flight: peer.in_flight,
             ..Peer::new(stage, peer.ours, self.now)
@@ -131,8 +131,8 @@ impl Node {
         // A node with one peer may share that peer with all the others.
         let nodes = peers.len().max(self.members.len());
         let heartbeat = HEARTBEAT[0].max(HEARTBEAT[1] * nodes as u32);
-        let deadline = peers.tend(self.now, |node, peer| {
-            let due = match peer.parcel {
+        let deadline = peers.run_timers(self.now, |node, peer| {
+            let due = match peer.unacked_message {
                 _ if peer.in_flight => return None,
                 Some(_) => peer.sent_at + RETRY,
                 None if peer.has_news() => self.now,
@@ -142,10 +142,13 @@ impl Node {
             if due > self.now {
                 return Some(due);
             }
-            let parcel = peer.parcel.take().unwrap_or_else(|| self.pack(node, peer));
+            let unacked_message = peer
+                .unacked_message
+                .take()
+                .unwrap_or_else(|| self.pack(node, peer));
             self.outputs
-                .push_back(Output::Send(node, parcel.bytes.clone()));
-            (peer.parcel, peer.in_flight) = (Some(parcel), true);
+                .push_back(Output::Send(node, unacked_message.bytes.clone()));
+            (peer.unacked_message, peer.in_flight) = (Some(unacked_message), true);
             None
         });
         self.peers = peers;
@@ -166,7 +169,7 @@ impl Node {
     }
 
     /// Makes the next message. Notes go first, so that a long recital holds nothing up.
-    fn pack(&self, node: NodeId, peer: &mut Peer) -> Parcel {
+    fn pack(&self, node: NodeId, peer: &mut Peer) -> UnackedMessage {
         let (mut bytes, mut marks) = (message(peer, Vec::new()), Vec::new());
         peer.owed_greeting = false;
         while peer.has_news() && bytes.len() + MAX_ITEM <= MAX_MESSAGE {
@@ -174,21 +177,21 @@ impl Node {
                 Some(Note::State(name)) => self.state(node, name).put(&mut bytes),
                 Some(Note::Item(item)) => item.put(&mut bytes),
                 Some(Note::Mark(ticket)) => marks.push(ticket),
-                None => self.recite(node, peer).put(&mut bytes),
+                None => self.list_entries(node, peer).put(&mut bytes),
             }
         }
         // A burst of changes must not leave room for another behind in every peer.
         if peer.notes.is_empty() {
             peer.notes = VecDeque::new();
         }
-        Parcel {
+        UnackedMessage {
             bytes,
             marks,
             made_at: self.now,
         }
     }
 
-    fn recite(&self, node: NodeId, peer: &mut Peer) -> Item {
+    fn list_entries(&self, node: NodeId, peer: &mut Peer) -> Item {
         let last = peer.recital.take().flatten();
         let Some(name) = self.table.names_after(last.as_ref()).next() else {
             return Item::Synced {
@@ -201,10 +204,13 @@ impl Node {
 
     /// What `node` is to know of a key.
     fn state(&self, node: NodeId, name: Name) -> Item {
-        let heir = self.bequests.heir(&name).filter(|heir| heir.node == node);
-        if let Some(((_, entry), heir)) = self.table.get(&name).zip(heir) {
-            let (entry, heir) = (entry.clone(), heir.task);
-            return Item::Bequest { entry, heir };
+        let successor = self
+            .handovers
+            .successor(&name)
+            .filter(|successor| successor.node == node);
+        if let Some(((_, entry), successor)) = self.table.get(&name).zip(successor) {
+            let (entry, successor) = (entry.clone(), successor.task);
+            return Item::Handover { entry, successor };
         }
         match (self.table.get(&name), self.claim(&name)) {
             (Some((_, entry)), _) if entry.concerns(node) => Item::Entry(entry.clone()),

@@ -1,12 +1,12 @@
 //! A [`Node`] joined to its daemon's engine, which carries its messages and knows the members.
 
-mod courier;
+mod transport;
 
 use mbcf_engine::{Engine, Nanos};
 use mbcf_shm::port::Port;
 
-use crate::{Caller, Client, Config, Duty, Node, Output, Request};
-use courier::Courier;
+use crate::{Caller, Client, ClientAction, Config, Node, Output, Request};
+use transport::Transport;
 
 /// How often the engine's list of nodes is read while the directory is in use: in a small
 /// cluster, and for each node of a large one.
@@ -18,11 +18,11 @@ const BATCH: usize = 2;
 /// The directory as a daemon runs it.
 ///
 /// A driver calls [`advance`](Self::advance) when it is [`due`](Self::due) and after each
-/// [`request`](Self::request), and then does every [`duty`](Self::duty). It calls
-/// [`stir`](Self::stir) when the engine reports events for the service task.
+/// [`request`](Self::request), and then does every [`client_action`](Self::client_action). It calls
+/// [`mark_due`](Self::mark_due) when the engine reports events for the service task.
 pub struct Service {
     node: Node,
-    courier: Courier,
+    transport: Transport,
     due: Nanos,
     census_at: Nanos,
     counted: usize,
@@ -33,7 +33,7 @@ impl Service {
     pub fn attach(engine: &mut Engine, port: Port, config: Config) -> Self {
         Self {
             node: Node::new(config),
-            courier: Courier::attach(engine, port),
+            transport: Transport::attach(engine, port),
             due: Nanos::NEVER,
             census_at: Nanos(0),
             counted: 0,
@@ -53,7 +53,7 @@ impl Service {
 
     /// Makes it due at once.
     #[inline]
-    pub fn stir(&mut self) {
+    pub fn mark_due(&mut self) {
         self.due = Nanos(0);
     }
 
@@ -61,14 +61,14 @@ impl Service {
     pub fn request(&mut self, engine: &Engine, now: Nanos, by: Caller, request: Request) -> bool {
         // Other nodes have been told that their messages are here, so the answer must reflect them.
         self.listen(engine, now, usize::MAX);
-        self.stir();
+        self.mark_due();
         self.node.request(now.into(), by, request)
     }
 
     /// A client has gone, and its entries go with it.
     pub fn dismiss(&mut self, client: Client) {
         if self.node.dismiss(client) {
-            self.stir();
+            self.mark_due();
         }
     }
 
@@ -78,7 +78,7 @@ impl Service {
         let due = self.node.advance(now.into());
         self.due = due.map_or(Nanos::NEVER, Nanos::from);
         if more {
-            self.stir();
+            self.mark_due();
         } else if self.node.is_in_use() {
             self.due = self.due.min(self.census_at);
         }
@@ -90,14 +90,14 @@ impl Service {
     }
 
     /// The next thing to do for a client. Once there is none, the messages go to the engine.
-    pub fn duty(&mut self, engine: &mut Engine) -> Option<Duty> {
+    pub fn client_action(&mut self, engine: &mut Engine) -> Option<ClientAction> {
         while let Some(output) = self.node.output() {
             match output {
-                Output::Send(to, message) => self.courier.post(to, message),
-                Output::Duty(duty) => return Some(duty),
+                Output::Send(to, message) => self.transport.post(to, message),
+                Output::ClientAction(client_action) => return Some(client_action),
             }
         }
-        self.courier.flush(engine);
+        self.transport.flush(engine);
         None
     }
 
@@ -110,11 +110,11 @@ impl Service {
             self.counted = count;
             self.node.set_members(engine.nodes().map(|(node, _)| node));
         }
-        while let Some((node, delivered)) = self.courier.receipt() {
+        while let Some((node, delivered)) = self.transport.receipt() {
             self.node.sent(now.into(), node, delivered);
         }
         for _ in 0..limit {
-            let Some((from, message)) = self.courier.receive() else {
+            let Some((from, message)) = self.transport.receive() else {
                 return false;
             };
             self.node.receive(now.into(), from, &message);

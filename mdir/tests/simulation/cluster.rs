@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use mbcf_proto::{NodeId, TaskId};
-use mdir::{Caller, Client, Config, Duty, Entry, Flags, Name, Node, Output, Request, Response};
+use mdir::{
+    Caller, Client, ClientAction, Config, Entry, Flags, Name, Node, Output, Request, Response,
+};
 
 pub const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 const CENSUS: Duration = Duration::from_millis(250);
@@ -137,10 +139,10 @@ impl Cluster {
                         },
                     );
                 }
-                Output::Duty(Duty::Reply(client, response)) => {
+                Output::ClientAction(ClientAction::Reply(client, response)) => {
                     assert!(self.replies.insert(client, response).is_none())
                 }
-                Output::Duty(Duty::Seal { .. }) => {}
+                Output::ClientAction(ClientAction::Seal { .. }) => {}
             }
         }
     }

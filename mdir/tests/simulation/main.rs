@@ -1,7 +1,7 @@
 //! The directory's promises, on a seeded network. A failure names the seed that replays it.
 
-mod bequest;
 mod cluster;
+mod handover;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;

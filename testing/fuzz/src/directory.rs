@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use mbcf_proto::{NodeId, TaskId};
-use mdir::{Caller, Change, Client, Codec, Config, Duty, Flags, MAX_MESSAGE};
+use mdir::{Caller, Change, Client, ClientAction, Codec, Config, Flags, MAX_MESSAGE};
 use mdir::{Name, Node, Output, Party, Request};
 
 use crate::script::Script;
@@ -88,7 +88,7 @@ pub(crate) fn request(script: &mut Script<'_>) -> Request {
         },
         2 => Request::Change {
             name: script.flip().then_some(name),
-            change: Change::Bequeath(script.flip().then_some(party)),
+            change: Change::NameSuccessor(script.flip().then_some(party)),
         },
         3 => Request::Inherit {
             owner,
@@ -153,11 +153,11 @@ impl Pair {
                         assert!(message.len() <= MAX_MESSAGE);
                         self.in_flight.push_back((index, to, message));
                     }
-                    Output::Duty(Duty::Reply(client, response)) => {
+                    Output::ClientAction(ClientAction::Reply(client, response)) => {
                         assert!(response.encode().len() <= MAX_MESSAGE);
                         assert!(self.asking.remove(&client), "nobody asked");
                     }
-                    Output::Duty(Duty::Seal { .. }) => {}
+                    Output::ClientAction(ClientAction::Seal { .. }) => {}
                 }
             }
         }

@@ -16,7 +16,7 @@ pub fn frames(input: &[u8]) {
     let script = &mut Script(input);
     let mut cluster = Cluster::new(script.below(2) as u64);
     cluster.keyring = Keyring::new(&[Secret([1; 32])][..script.below(2)]).unwrap();
-    let mut cluster = scene::furnish(cluster, script);
+    let mut cluster = scene::populate(cluster, script);
     for target in 1..TASKS {
         assert_eq!(cluster.call(0, &scene::probe(&cluster, target)), Ok(1));
     }

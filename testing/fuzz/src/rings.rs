@@ -15,7 +15,7 @@ use crate::script::Script;
 /// Other users' operations go on, no right is overstepped, and all is freed when the task has gone.
 pub fn rings(input: &[u8]) {
     let script = &mut Script(input);
-    let mut cluster = scene::furnish(Cluster::new(1), script);
+    let mut cluster = scene::populate(Cluster::new(1), script);
     let (witness, region) = (Arc::new(()), Block::zeroed(SIZE));
     let (held, shared) = (witness.clone(), Block::zeroed(port::SIZE));
     let port = Port::new(shared.clone()).unwrap();

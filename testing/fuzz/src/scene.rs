@@ -41,7 +41,7 @@ pub const EDGES: [u64; 9] = [
 ];
 
 /// Adds two hosts and their tasks to an empty cluster.
-pub fn furnish(mut cluster: Cluster, script: &mut Script<'_>) -> Cluster {
+pub fn populate(mut cluster: Cluster, script: &mut Script<'_>) -> Cluster {
     for node in [1, 2].map(NodeId) {
         let (frame, window) = (1514, 256);
         let host = cluster.add_host(node, Capacity { frame, window });

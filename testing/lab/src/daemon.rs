@@ -15,7 +15,7 @@ use nix::unistd::Pid;
 use crate::error::{Context, Error, Result};
 
 /// Generous, because a test machine may be starting hundreds of daemons on two cores.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Debug)]
@@ -57,13 +57,13 @@ impl Daemon {
     }
 
     pub fn wait_until_ready(&mut self, socket: &Path) -> Result<()> {
-        let deadline = Instant::now() + PATIENCE;
-        while knock(socket).is_err() {
+        let deadline = Instant::now() + TIMEOUT;
+        while try_connect(socket).is_err() {
             if let Some(status) = self.exit_status()? {
                 return Err(self.failure(format!("ended before it was ready ({status})")));
             }
             if Instant::now() > deadline {
-                return Err(self.failure(format!("did not open its socket in {PATIENCE:?}")));
+                return Err(self.failure(format!("did not open its socket in {TIMEOUT:?}")));
             }
             sleep(POLL_INTERVAL);
         }
@@ -79,13 +79,13 @@ impl Daemon {
                 .and_then(|()| kill(pid, Signal::SIGCONT))
                 .trying_to("signal a daemon")?;
         }
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             if let Some(status) = self.exit_status()? {
                 return Ok(status);
             }
             if Instant::now() > deadline {
-                return Err(self.failure(format!("was still running {PATIENCE:?} after {signal}")));
+                return Err(self.failure(format!("was still running {TIMEOUT:?} after {signal}")));
             }
             sleep(POLL_INTERVAL);
         }
@@ -111,7 +111,7 @@ impl Drop for Daemon {
 }
 
 /// Connects and hangs up. The file alone proves nothing: a killed daemon leaves its own behind.
-fn knock(path: &Path) -> nix::Result<()> {
+fn try_connect(path: &Path) -> nix::Result<()> {
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
     let client = socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
     connect(client.as_raw_fd(), &UnixAddr::new(path)?)

@@ -38,8 +38,8 @@ mod stand_ins;
 
 use real_std::{mem, os};
 use stand_ins::kernel::{Doorbell, futex, socket};
+use stand_ins::node_shm::NodeShm;
 use stand_ins::span::{Block, Source, Span};
-use stand_ins::switchboard::Switchboard;
 
 mod sync {
     pub(crate) use crate::stand_ins::atomic;

@@ -38,7 +38,7 @@ fn round(cluster: &mut Cluster, pairs: &mut [Pair], limit: Nanos) {
         let pair = &mut pairs[cluster.random.usize(..pairs.len())];
         (0..cluster.random.usize(1..12)).for_each(|_| pair.issue(cluster));
         if cluster.random.bool() {
-            cluster.hurry(pair.sender);
+            cluster.request_ack(pair.sender);
         }
         let pause = Nanos::micros(cluster.random.choice([0, 0, 3, 50, 3000]).unwrap());
         if cluster.random.u8(..40) == 0 {

@@ -11,10 +11,10 @@ use mbcf_engine::Nanos;
 use mbcf_proto::TaskId;
 use mdir::{Change, Client, Flags, Name, Refusal, Request, Response};
 
-use crate::{Cluster, Weather};
+use crate::{Cluster, NetworkFaults};
 
 /// No request waits longer, whatever happens.
-const PATIENCE: Nanos = Nanos::millis(120_000);
+const TIMEOUT: Nanos = Nanos::millis(120_000);
 
 /// In fair weather, the time for every node to announce itself and then be checked on.
 const RECOVERY: Nanos = Nanos::millis(4000);
@@ -29,17 +29,17 @@ struct Winner {
 
 struct Model<'a> {
     cluster: &'a mut Cluster,
-    weather: Weather,
+    network_faults: NetworkFaults,
     winners: BTreeMap<Name, Vec<Winner>>,
     /// The keys that a client had or wanted when it went, since the nodes last agreed.
     orphaned: BTreeSet<Name>,
 }
 
-/// Runs `rounds` rounds of races and mishaps on a cluster whose daemons have directories, then
+/// Runs `rounds` rounds of races and incidents on a cluster whose daemons have directories, then
 /// heals it and requires every node to register a key that all can find.
 pub fn run(cluster: &mut Cluster, rounds: usize) {
     let mut model = Model {
-        weather: cluster.network.weather,
+        network_faults: cluster.network.network_faults,
         cluster,
         winners: BTreeMap::new(),
         orphaned: BTreeSet::new(),
@@ -87,7 +87,7 @@ impl Model<'_> {
 
     fn call(&mut self, host: usize, client: Client, request: Request) -> Response {
         self.cluster.ask(host, client, request);
-        self.cluster.answer(client, PATIENCE)
+        self.cluster.answer(client, TIMEOUT)
     }
 
     /// Requires `host` to name the model's holder of a key.
@@ -120,7 +120,7 @@ impl Model<'_> {
 
     fn finish_race(&mut self, runners: &[(Name, usize, Client)]) {
         for &(ref name, host, client) in runners {
-            let rank = match self.cluster.answer(client, PATIENCE) {
+            let rank = match self.cluster.answer(client, TIMEOUT) {
                 Response::Entry(entry) => (entry.since, host),
                 Response::Refused(Refusal::Exists) => continue,
                 other => panic!("a claim gave {other:?}"),
@@ -142,7 +142,7 @@ impl Model<'_> {
     }
 
     fn race_in_order(&mut self) {
-        self.cluster.network.weather = self.weather;
+        self.cluster.network.network_faults = self.network_faults;
         for name in self.race_fairly() {
             let host = self.some_host();
             self.look_up(host, &name);

@@ -53,7 +53,7 @@ struct Journal<'a> {
     restarts: Vec<usize>,
 }
 
-/// Runs `steps` steps of traffic and mishaps on a cluster of four tasks, then heals it and
+/// Runs `steps` steps of traffic and incidents on a cluster of four tasks, then heals it and
 /// requires every role to reach every other.
 pub fn run(cluster: &mut Cluster, steps: usize) {
     let mut journal = Journal {
@@ -73,7 +73,7 @@ pub fn run(cluster: &mut Cluster, steps: usize) {
             .choice([0, 4, 10, 30, 300, 5000, 200_000])
             .unwrap();
         journal.watch_flags(Nanos::micros(pause));
-        journal.mishap(sender, target);
+        journal.incident(sender, target);
     }
     // Nothing may hang even while the partitions last.
     journal.cluster.settle(Nanos::millis(120_000));
@@ -138,7 +138,7 @@ impl Journal<'_> {
         }
     }
 
-    fn mishap(&mut self, role: usize, other: usize) {
+    fn incident(&mut self, role: usize, other: usize) {
         let (task, other) = (self.present(role), self.present(other));
         let (host, far_host) = (
             self.cluster.tasks[task].host,

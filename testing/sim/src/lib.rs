@@ -1,6 +1,6 @@
 //! A seeded simulator that checks MBCF engines against a model.
 //!
-//! A [`Cluster`] runs real engines and ports on a network with virtual time and bad [`Weather`].
+//! A [`Cluster`] runs real engines and ports on a network with virtual time and bad [`NetworkFaults`].
 //! Three workloads judge it. [`commands`] compares every command with a plain model of memory while
 //! channels survive. [`journal`] checks what must still hold when they do not.
 //! [`directory`] does both for MDIR.
@@ -17,15 +17,15 @@ mod generate;
 pub mod journal;
 mod model;
 mod network;
+mod network_faults;
 mod pair;
 mod seeds;
-mod station;
+mod sim_lane;
 mod task;
-mod weather;
 
 pub use cluster::Cluster;
 pub use generate::vary_fields;
 pub use network::{Link, Network, Packet};
+pub use network_faults::NetworkFaults;
 pub use seeds::for_seeds;
 pub use task::{Task, Ticket};
-pub use weather::Weather;

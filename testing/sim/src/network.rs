@@ -7,7 +7,7 @@ use fastrand::Rng;
 use mbcf_engine::{Config, Nanos};
 use mbcf_proto::link::{Address, ETHERNET_HEADER, LANE_OFFSET, MAX_FRAME, Rail, Wire};
 
-use crate::Weather;
+use crate::NetworkFaults;
 
 const LATENCY: Nanos = Nanos::micros(5);
 const ARCHIVE: usize = 512;
@@ -56,7 +56,7 @@ pub struct Network {
     /// Its kind.
     pub link: Link,
     /// Its faults.
-    pub weather: Weather,
+    pub network_faults: NetworkFaults,
     /// The largest frame that passes, whatever the hosts believe.
     pub mtu: usize,
     /// Pairs of hosts, from and to, between which nothing passes.
@@ -83,7 +83,7 @@ impl Network {
     pub(crate) fn new(link: Link, random: Rng) -> Self {
         Self {
             link,
-            weather: Weather::default(),
+            network_faults: NetworkFaults::default(),
             mtu: MAX_FRAME,
             cuts: BTreeSet::new(),
             is_star: false,
@@ -100,7 +100,7 @@ impl Network {
 
     /// Ends the bad weather and the partitions.
     pub fn heal(&mut self) {
-        self.weather = Weather::default();
+        self.network_faults = NetworkFaults::default();
         self.cuts.clear();
         self.unplugged.clear();
     }
@@ -151,14 +151,14 @@ impl Network {
             return;
         }
         self.remember(&packet);
-        if self.happens(self.weather.replay) {
+        if self.happens(self.network_faults.replay) {
             let old = self.archive[self.random.usize(..self.archive.len())].clone();
             self.schedule(now + LATENCY, old);
         }
         let Some(leaves_at) = self.enqueue(now, &packet) else {
             return;
         };
-        if self.happens(self.weather.duplication) {
+        if self.happens(self.network_faults.duplication) {
             self.deliver(leaves_at, packet.clone());
         }
         self.deliver(leaves_at, packet);
@@ -180,7 +180,11 @@ impl Network {
     fn enqueue(&mut self, now: Nanos, packet: &Packet) -> Option<Nanos> {
         let queue = &mut self.queues[packet.host];
         queue.drain(..queue.partition_point(|leaves_at| *leaves_at <= now));
-        if self.weather.queue.is_some_and(|limit| queue.len() >= limit) {
+        if self
+            .network_faults
+            .queue
+            .is_some_and(|limit| queue.len() >= limit)
+        {
             return None;
         }
         let leaves_at = *queue.back().unwrap_or(&now) + Nanos(packet.bytes.len() as u64);
@@ -189,25 +193,25 @@ impl Network {
     }
 
     fn deliver(&mut self, leaves_at: Nanos, mut packet: Packet) {
-        let (weather, mut at) = (self.weather, leaves_at + LATENCY);
-        if self.happens(weather.loss) {
+        let (network_faults, mut at) = (self.network_faults, leaves_at + LATENCY);
+        if self.happens(network_faults.loss) {
             return;
         }
-        if self.happens(weather.reordering) {
+        if self.happens(network_faults.reordering) {
             at += Nanos(self.random.u64(..200_000));
         }
-        if self.happens(weather.delay) {
+        if self.happens(network_faults.delay) {
             let longest = match self.random.u8(..8) {
                 0 => Config::PEER_TIMEOUT * 3,
                 _ => Nanos::millis(300),
             };
             at += Nanos(self.random.u64(..longest.0));
         }
-        if self.happens(weather.corruption) {
+        if self.happens(network_faults.corruption) {
             let byte = self.random.usize(ETHERNET_HEADER..packet.bytes.len());
             packet.bytes[byte] ^= 1 << self.random.u8(..8);
         }
-        if self.happens(weather.padding) {
+        if self.happens(network_faults.padding) {
             let count = self.random.usize(1..64);
             packet.bytes.extend((0..count).map(|_| self.random.u8(..)));
         }
@@ -264,7 +268,7 @@ impl Tap<'_> {
                 }
             }
         }
-        if network.happens(network.weather.echo) {
+        if network.happens(network.network_faults.echo) {
             let lane = [self.lane, frame[LANE_OFFSET]][network.random.usize(..2)];
             network.schedule(now + LATENCY, packet(sender, lane));
         }
@@ -279,7 +283,10 @@ impl Wire for Tap<'_> {
 
     fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
         assert!(frames.len() <= Self::BATCH, "the batch is too long");
-        let taken = match self.network.happens(self.network.weather.backpressure) {
+        let taken = match self
+            .network
+            .happens(self.network.network_faults.backpressure)
+        {
             true => self.network.random.usize(..=frames.len()),
             false => frames.len(),
         };

@@ -23,7 +23,7 @@ fn nop(cluster: &mut Cluster, sender: usize, target: usize) -> Status {
 fn every_node_finds_every_other_despite_loss() {
     for_seeds(6, |seed| {
         let mut cluster = Cluster::plain(seed, 12);
-        cluster.network.weather.loss = 20;
+        cluster.network.network_faults.loss = 20;
         cluster.run_for(Nanos::millis(10_000));
         for host in 0..12 {
             let link = cluster.network.link;
@@ -74,7 +74,7 @@ fn of_two_daemons_with_one_number_only_the_later_is_told_to_stop() {
 fn its_own_earlier_life_does_not_stop_a_daemon() {
     for_seeds(2, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
-        cluster.network.weather.echo = 100;
+        cluster.network.network_faults.echo = 100;
         cluster.run_for(Nanos::millis(5000));
         cluster.restart(1, None);
         let task = cluster.attach(1, Lane::DAEMON);

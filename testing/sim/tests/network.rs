@@ -11,7 +11,7 @@ use mbcf_proto::frame::{self, BODY, Envelope, Frame};
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_proto::link::{Address, Rail};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Flags, Lane, NodeId, Op};
-use mbcf_sim::{Cluster, Link, Packet, Weather, for_seeds};
+use mbcf_sim::{Cluster, Link, NetworkFaults, Packet, for_seeds};
 
 const SHARED: u64 = 0x10_0000;
 const OWN: u64 = 0x20_0000;
@@ -39,11 +39,11 @@ fn populate(mut cluster: Cluster, secrets: &[u8]) -> Cluster {
         cluster.attach(host, Lane::DAEMON);
     }
     (1..3).for_each(|host| _ = cluster.attach(host, Lane(1)));
-    (0..5).for_each(|task| furnish(&mut cluster, task));
+    (0..5).for_each(|task| add_regions(&mut cluster, task));
     cluster
 }
 
-fn furnish(cluster: &mut Cluster, task: usize) {
+fn add_regions(cluster: &mut Cluster, task: usize) {
     cluster.export(task, SHARED, 2 * LEN as usize, Rights::all());
     cluster.export(task, OWN, 2 * LEN as usize, Rights::empty());
     cluster.tasks[task].write(OWN, &[&1_u64.to_le_bytes()[..], MARKER].concat());
@@ -128,7 +128,7 @@ fn reincarnate(cluster: &mut Cluster, host: usize, meddle: &mut impl FnMut(&mut 
     cluster.restart(host, None);
     for task in dead {
         let heir = cluster.succeed(task);
-        furnish(cluster, heir);
+        add_regions(cluster, heir);
     }
     for sender in alive(cluster) {
         for target in alive(cluster) {
@@ -246,7 +246,7 @@ fn an_earlier_life_cannot_be_replayed_at_one_with_the_same_epochs() {
         cluster.next_boot = Some(77);
         cluster.restart(0, None);
         let heir = cluster.succeed(0);
-        furnish(&mut cluster, heir);
+        add_regions(&mut cluster, heir);
         cluster.network.cuts.extend([(0, 1), (1, 0)]);
         for packet in cluster.network.wiretap.take().unwrap() {
             cluster.network.schedule(cluster.now, packet);
@@ -285,8 +285,8 @@ fn nothing_private_is_on_the_wire_and_no_nonce_comes_twice() {
             let (mut cluster, mut frames) = (populate(Cluster::new(seed), secrets), Vec::new());
             let mut record = |_: &mut Cluster, packet: Packet| frames.push(packet.bytes);
             (
-                cluster.network.weather.loss,
-                cluster.network.weather.backpressure,
+                cluster.network.network_faults.loss,
+                cluster.network.network_faults.backpressure,
             ) = (10, 20);
             for boot in [5, 5] {
                 exchange(&mut cluster, &mut record);
@@ -324,7 +324,7 @@ fn the_secret_changes_under_traffic_and_the_old_one_is_then_refused() {
         let mut cluster = populate(Cluster::new(seed), &[1]);
         let mut old = Vec::new();
         exchange(&mut cluster, &mut |_, packet| old.push(packet));
-        cluster.network.weather.loss = 10;
+        cluster.network.network_faults.loss = 10;
         for secrets in [&[1, 2][..], &[2, 1], &[2]] {
             let mut frames = 0;
             exchange(&mut cluster, &mut |cluster, _| {
@@ -449,10 +449,10 @@ fn channels_leave_a_broken_network_and_come_back_to_it() {
         cluster.network.rails = 3;
         let mut cluster = populate(cluster, &[1][..seed as usize % 2]);
         let mut random = cluster.random.fork();
-        let weather = Weather::random(&mut random);
-        cluster.network.weather = Weather {
-            loss: weather.loss / 2,
-            ..weather
+        let network_faults = NetworkFaults::random(&mut random);
+        cluster.network.network_faults = NetworkFaults {
+            loss: network_faults.loss / 2,
+            ..network_faults
         };
         for _ in 0..3 {
             let spared = Rail(random.u8(..3));

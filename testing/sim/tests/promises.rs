@@ -4,7 +4,7 @@ use mbcf_engine::{Config, Nanos};
 use mbcf_proto::control::Capacity;
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_proto::{Fault, Flags, Lane, NodeId, Op};
-use mbcf_sim::{Cluster, Ticket, Weather, commands, for_seeds};
+use mbcf_sim::{Cluster, NetworkFaults, Ticket, commands, for_seeds};
 
 const MIB: u64 = 1 << 20;
 const SHARED: u64 = 0x1_0000_0000;
@@ -12,7 +12,7 @@ const OWN: u64 = 0x100_0000;
 const MINUTE: Nanos = Nanos::millis(60_000);
 
 /// Gives every task an exported region and a private one that is filled with its index plus one.
-fn furnish(cluster: &mut Cluster, len: u64) {
+fn populate(cluster: &mut Cluster, len: u64) {
     for task in 0..cluster.tasks.len() {
         cluster.export(task, SHARED, len as usize, Rights::all());
         cluster.export(task, OWN, len as usize, Rights::empty());
@@ -51,13 +51,13 @@ fn require_progress(cluster: &mut Cluster, sender: usize, target: usize) {
 fn eight_tasks_adding_at_thirty_percent_loss_reach_the_exact_total() {
     for_seeds(10, |seed| {
         let mut cluster = Cluster::plain(seed, 9);
-        furnish(&mut cluster, 4096);
-        cluster.network.weather = Weather {
+        populate(&mut cluster, 4096);
+        cluster.network.network_faults = NetworkFaults {
             loss: 30,
             duplication: 10,
             reordering: 10,
             echo: 10,
-            ..Weather::default()
+            ..NetworkFaults::default()
         };
         for turn in 0..200 {
             for sender in 1..9 {
@@ -99,11 +99,11 @@ fn counters_pass_their_wrap_under_loss_and_reordering() {
             );
             cluster.attach(host, Lane::DAEMON);
         }
-        cluster.network.weather = Weather {
+        cluster.network.network_faults = NetworkFaults {
             loss: 20,
             reordering: 30,
             duplication: 10,
-            ..Weather::default()
+            ..NetworkFaults::default()
         };
         commands::run(&mut cluster, 2);
     });
@@ -113,8 +113,8 @@ fn counters_pass_their_wrap_under_loss_and_reordering() {
 fn nodes_that_flood_each_other_with_reads_both_finish() {
     for_seeds(6, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
-        furnish(&mut cluster, MIB);
-        cluster.network.weather = Weather::random(&mut cluster.random);
+        populate(&mut cluster, MIB);
+        cluster.network.network_faults = NetworkFaults::random(&mut cluster.random);
         let mut reads = Vec::new();
         for (reader, target) in [(0, 1), (1, 0)] {
             cluster.tasks[target].write(SHARED, &vec![7 + target as u8; MIB as usize]);
@@ -138,7 +138,7 @@ fn a_bulk_transfer_does_not_hold_up_another_task() {
     for (op, target) in [(Op::Write, 1), (Op::Read, 1), (Op::Write, 0)] {
         let mut cluster = Cluster::plain(1, 2);
         let other = cluster.attach(0, Lane::DAEMON);
-        furnish(&mut cluster, 4 * MIB);
+        populate(&mut cluster, 4 * MIB);
         (0..16).for_each(|_| _ = submit(&mut cluster, 0, target, op, 4 * MIB));
         cluster.run_for(Nanos::micros(if target == 0 { 20 } else { 5000 }));
         let start = cluster.now;
@@ -155,12 +155,12 @@ fn a_bulk_transfer_does_not_hold_up_another_task() {
 fn eight_senders_share_a_shallow_queue() {
     for_seeds(10, |seed| {
         let mut cluster = Cluster::plain(seed, 9);
-        furnish(&mut cluster, MIB / 16);
+        populate(&mut cluster, MIB / 16);
         (1..9).for_each(|sender| _ = ping(&mut cluster, sender, 0));
-        cluster.network.weather = Weather {
+        cluster.network.network_faults = NetworkFaults {
             queue: Some(16),
             reordering: 1,
-            ..Weather::default()
+            ..NetworkFaults::default()
         };
         let start = cluster.now;
         let writes: Vec<_> = (0..8 * 100)
@@ -197,7 +197,7 @@ fn a_stalled_lane_is_waited_for_and_holds_up_nobody() {
     for_seeds(20, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
         let lane = cluster.attach(1, Lane(1));
-        furnish(&mut cluster, MIB);
+        populate(&mut cluster, MIB);
         if cluster.random.bool() {
             ping(&mut cluster, 0, lane);
         }
@@ -211,7 +211,7 @@ fn a_stalled_lane_is_waited_for_and_holds_up_nobody() {
             .collect();
         assert!(ping(&mut cluster, 0, 1) < Nanos::millis(5));
         cluster.run_for(Config::PEER_TIMEOUT * 4 - Nanos::millis(10));
-        cluster.network.weather.loss = 20;
+        cluster.network.network_faults.loss = 20;
         cluster.settle(Nanos::millis(5000));
         assert_eq!(cluster.outcome(outgoing), Some(Ok(MIB as u32)));
         assert!(
@@ -227,14 +227,14 @@ fn a_stalled_lane_is_waited_for_and_holds_up_nobody() {
 fn time_spent_stopped_does_not_pass_for_a_round_trip() {
     let mut cluster = Cluster::plain(1, 2);
     let lane = cluster.attach(1, Lane(1));
-    furnish(&mut cluster, 4096);
+    populate(&mut cluster, 4096);
     ping(&mut cluster, lane, 0);
     submit(&mut cluster, lane, 0, Op::Read, 8);
     cluster.run_for(Nanos::micros(3));
     cluster.stall(lane, Config::PEER_TIMEOUT * 4);
     cluster.settle(MINUTE);
 
-    cluster.network.weather.loss = 100;
+    cluster.network.network_faults.loss = 100;
     let read = submit(&mut cluster, lane, 0, Op::Read, 8);
     cluster.run_for(Nanos::micros(3));
     cluster.network.heal();
@@ -246,7 +246,7 @@ fn time_spent_stopped_does_not_pass_for_a_round_trip() {
 fn the_later_pieces_of_a_write_to_a_missing_lane_are_not_taken_for_lost() {
     let mut cluster = Cluster::plain(1, 2);
     let lane = cluster.attach(1, Lane(1));
-    furnish(&mut cluster, 4096);
+    populate(&mut cluster, 4096);
     cluster.kill(lane);
     let pieces = [0, 8].map(|offset| {
         let piece = Descriptor {
@@ -266,7 +266,7 @@ fn the_later_pieces_of_a_write_to_a_missing_lane_are_not_taken_for_lost() {
 fn a_transfer_that_loses_its_memory_never_sets_its_flag() {
     for_seeds(8, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
-        furnish(&mut cluster, 4 * MIB);
+        populate(&mut cluster, 4 * MIB);
         cluster.export(1, 0x1000, 4, Rights::WRITE);
         let write = Descriptor {
             addr2: 0x1000,
@@ -293,7 +293,7 @@ fn a_transfer_that_loses_its_memory_never_sets_its_flag() {
 #[test]
 fn a_refused_transfer_stays_refused_when_the_reason_goes_away() {
     let mut cluster = Cluster::plain(1, 2);
-    furnish(&mut cluster, 4 * MIB);
+    populate(&mut cluster, 4 * MIB);
     cluster.space(1).protect(SHARED, Rights::READ).unwrap();
     let ticket = submit(&mut cluster, 0, 1, Op::Write, 4 * MIB);
     while cluster.engine(1).counters().refused.is_empty() {
@@ -313,7 +313,7 @@ fn a_refused_transfer_stays_refused_when_the_reason_goes_away() {
 #[test]
 fn a_result_is_not_written_to_withdrawn_memory() {
     let mut cluster = Cluster::plain(1, 2);
-    furnish(&mut cluster, 4096);
+    populate(&mut cluster, 4096);
     let read = submit(&mut cluster, 0, 1, Op::Read, 8);
     cluster.run_for(Nanos::micros(3));
     cluster.space(0).remove(OWN).unwrap();
@@ -327,7 +327,7 @@ fn silence_and_death_each_give_their_own_error_in_time() {
     for_seeds(2, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
         let lane = cluster.attach(1, Lane(1));
-        furnish(&mut cluster, 4096);
+        populate(&mut cluster, 4096);
         let [to_task, to_lane] = [1, lane].map(|target| on(&cluster, target, Op::Nop, 0));
         assert_eq!(
             [to_task, to_lane].map(|nop| cluster.call(0, &nop)),
@@ -361,7 +361,7 @@ fn silence_and_death_each_give_their_own_error_in_time() {
 #[test]
 fn nothing_follows_a_loss_until_the_task_has_heard_of_it() {
     let mut cluster = Cluster::plain(1, 2);
-    furnish(&mut cluster, 4096);
+    populate(&mut cluster, 4096);
     let nop = on(&cluster, 1, Op::Nop, 0);
     assert_eq!(cluster.call(0, &nop), Ok(1));
     cluster.network.cuts.insert((0, 1));
@@ -377,7 +377,7 @@ fn nothing_follows_a_loss_until_the_task_has_heard_of_it() {
 #[test]
 fn a_task_that_dies_still_has_its_operations_delivered() {
     let mut cluster = Cluster::plain(1, 2);
-    furnish(&mut cluster, MIB);
+    populate(&mut cluster, MIB);
     submit(&mut cluster, 0, 1, Op::Write, MIB);
     cluster.kill(0);
     cluster.run_for(Nanos::millis(100));
@@ -391,13 +391,13 @@ fn a_task_that_dies_still_has_its_operations_delivered() {
 #[test]
 fn commands_without_flow_control_arrive_if_they_can_and_complete_anyway() {
     let mut cluster = Cluster::plain(1, 2);
-    furnish(&mut cluster, 4096);
+    populate(&mut cluster, 4096);
     let add = Descriptor {
         data: OWN,
         ..cluster.tasks[1].target(Op::FetchAdd, Flags::NO_FLOW_CONTROL, SHARED, 1)
     };
     for loss in [0, 100] {
-        cluster.network.weather.loss = loss;
+        cluster.network.network_faults.loss = loss;
         (0..200).for_each(|_| _ = cluster.submit(0, &add));
         cluster.settle(Nanos::millis(10));
         cluster.run_for(Nanos::millis(10));
@@ -420,7 +420,7 @@ fn frames_from_before_a_restart_change_nothing() {
             );
             cluster.attach(host, Lane::DAEMON);
         }
-        furnish(&mut cluster, MIB);
+        populate(&mut cluster, MIB);
         assert_eq!(
             cluster.call(0, &on(&cluster, 1, Op::Write, 50_000)),
             Ok(50_000)
@@ -460,10 +460,10 @@ fn frames_from_before_a_restart_change_nothing() {
 fn a_hurried_write_completes_without_waiting_for_the_delayed_acknowledgement() {
     for len in [8, 20_000] {
         let mut cluster = Cluster::plain(1, 2);
-        furnish(&mut cluster, MIB);
+        populate(&mut cluster, MIB);
         ping(&mut cluster, 0, 1);
         let write = submit(&mut cluster, 0, 1, Op::Write, len);
-        cluster.hurry(0);
+        cluster.request_ack(0);
         cluster.settle(Nanos::micros(99));
         assert_eq!(cluster.outcome(write), Some(Ok(len as u32)));
     }
@@ -474,8 +474,8 @@ fn a_lane_that_leaves_in_good_order_has_confirmed_what_it_served() {
     for_seeds(40, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
         let lane = cluster.attach(1, Lane(1));
-        furnish(&mut cluster, 4096);
-        cluster.network.weather.loss = 40;
+        populate(&mut cluster, 4096);
+        cluster.network.network_faults.loss = 40;
         let write = submit(&mut cluster, 0, lane, Op::Write, 8);
         cluster.run_until(MINUTE, |cluster| cluster.tasks[lane].word(SHARED) != 0);
         cluster.leave(lane);
@@ -489,7 +489,7 @@ fn a_lane_that_leaves_in_good_order_has_confirmed_what_it_served() {
 fn frames_follow_a_link_that_changes_size() {
     for_seeds(8, |seed| {
         let mut cluster = Cluster::plain(seed, 2);
-        furnish(&mut cluster, MIB);
+        populate(&mut cluster, MIB);
         let changed = cluster.random.usize(..2);
         for frame in [1512, 600, 1512, 300] {
             cluster.network.mtu = frame;

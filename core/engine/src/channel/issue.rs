@@ -88,7 +88,7 @@ impl Channel {
             }
             request.command.flags.remove(Flags::NO_FLOW_CONTROL);
         }
-        if !self.ledger.admits(request) {
+        if !self.unacked.admits(request) {
             return Step::Waiting;
         }
         let needed = if is_whole {
@@ -153,7 +153,7 @@ impl Channel {
         self.sender
             .draft()
             .add_request(&operation.tasks, &operation.request, data);
-        self.ledger.record(ticket, &operation.request);
+        self.unacked.record(ticket, &operation.request);
         operation.request.offset += size as u64;
         operation.unanswered += 1;
         operation.queued = operation.remaining() > 0;

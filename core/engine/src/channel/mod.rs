@@ -2,8 +2,8 @@
 
 mod guard;
 mod issue;
-mod ledger;
 mod serve;
+mod unacked;
 
 use mbcf_proto::body::Tasks;
 use mbcf_proto::control::{Capacity, Control};
@@ -17,7 +17,7 @@ use crate::flows::Flows;
 use crate::outbox::Route;
 use crate::responder::Responder;
 use crate::transport::{Draft, MAX_WINDOW, Origin, Receiver, Sender, Verdict};
-use ledger::Ledger;
+use unacked::Unacked;
 
 /// This many commands are reported done without waiting, so that their slots are free again
 /// before their task runs out.
@@ -42,7 +42,7 @@ pub(crate) struct Channel {
     pub route: Route,
     pub sender: Sender,
     receiver: Receiver,
-    ledger: Ledger,
+    unacked: Unacked,
     responder: Responder,
     /// The number of the peer's next command: all before it have been carried out.
     done: Serial,
@@ -53,7 +53,7 @@ pub(crate) struct Channel {
     /// The peer is to be asked for an acknowledgement now.
     ping: bool,
     /// It is to be asked once everything that is queued has left.
-    hurry: bool,
+    request_ack: bool,
     /// When there will be more to send, apart from acknowledgements.
     resume_at: Nanos,
     /// When it opened, or when the peer last guessed at a key.
@@ -78,13 +78,13 @@ impl Channel {
             route,
             sender: Sender::new(ours, theirs, allowed),
             receiver: Receiver::new(theirs, link.window as usize),
-            ledger: Ledger::new(ours),
+            unacked: Unacked::new(ours),
             responder: Responder::default(),
             done: theirs,
             reported: theirs,
             unsequenced: None,
             ping: false,
-            hurry: false,
+            request_ack: false,
             resume_at: Nanos::NEVER,
             suspected_at: now,
             reassembly: 0,
@@ -94,7 +94,7 @@ impl Channel {
     /// Whether the peer owes us anything.
     #[inline]
     pub fn is_waiting(&self) -> bool {
-        !self.sender.is_idle() || !self.ledger.is_empty()
+        !self.sender.is_idle() || !self.unacked.is_empty()
     }
 
     /// When [`Channel::transmit`] next has something to do.
@@ -109,8 +109,8 @@ impl Channel {
         self.ping = true;
     }
 
-    pub fn hurry(&mut self) {
-        self.hurry = true;
+    pub fn request_ack(&mut self) {
+        self.request_ack = true;
     }
 
     /// Queues a frame whose acknowledgement proves that the peer has our latest `done`.
@@ -120,7 +120,7 @@ impl Channel {
             self.sender
                 .start(&mut cx.pool, &tasks, Origin::Reply, self.done);
             self.sender.draft().leave_empty();
-            self.hurry = true;
+            self.request_ack = true;
         }
     }
 
@@ -128,7 +128,7 @@ impl Channel {
     pub fn trim(&mut self, cx: &mut Context) {
         self.sender.trim();
         self.receiver.trim();
-        self.ledger.trim();
+        self.unacked.trim();
         self.responder.trim_fully();
         self.count_reassembly(cx);
     }
@@ -136,12 +136,12 @@ impl Channel {
     /// Fails every command that has been sent.
     pub fn end(mut self, fault: Fault, cx: &mut Context) {
         cx.reassembly -= self.reassembly;
-        self.ledger.fail(fault, cx);
+        self.unacked.fail(fault, cx);
     }
 
     /// Lets go of a task's commands, whose answers will be ignored.
     pub fn disown(&mut self, seat: u16) {
-        self.ledger.disown(seat);
+        self.unacked.disown(seat);
     }
 
     /// Takes in a frame that carries this channel's epochs.
@@ -169,7 +169,7 @@ impl Channel {
             Kind::Unsequenced => self.serve_unsequenced(frame.commands(), cx),
             // An acknowledgement's `done` holds once every frame before it is in.
             Kind::Control(_) if envelope.seq.is_after(self.receiver.next()) => {}
-            Kind::Control(_) => progress |= self.ledger.advance(envelope.done, cx),
+            Kind::Control(_) => progress |= self.unacked.advance(envelope.done, cx),
         }
         if progress {
             Heard::Progress
@@ -206,12 +206,12 @@ impl Channel {
         if !self.serve_frame(frame.commands(), cx) {
             return Heard::Nonsense;
         }
-        self.ledger.advance(frame.envelope.done, cx);
+        self.unacked.advance(frame.envelope.done, cx);
         while let Some(held) = self.receiver.release() {
             if !self.serve_frame(held.commands(), cx) {
                 return Heard::Nonsense;
             }
-            self.ledger.advance(held.done, cx);
+            self.unacked.advance(held.done, cx);
             held.discard(&mut cx.pool);
         }
         if self.done - self.reported >= PROMPT_REPORT {
@@ -230,7 +230,7 @@ impl Channel {
         if self.receiver.sack_words() > 1 && self.receiver.ack_at() != Nanos::NEVER {
             self.send_ack(cx, wire);
         }
-        let last_batch = self.hurry && flows.is_empty();
+        let last_batch = self.request_ack && flows.is_empty();
         let mut blocked = false;
         if self.sender.can_transmit() {
             let envelope = Envelope {
@@ -247,12 +247,12 @@ impl Channel {
             // A repeat carries the `done` of its first sending.
             if sent.frames > sent.repeats && !blocked {
                 self.ack_sent();
-                self.hurry &= !last_batch || self.sender.has_unsent();
+                self.request_ack &= !last_batch || self.sender.has_unsent();
             }
         }
         let unsequenced = self.send_unsequenced(cx, wire);
-        if self.hurry && last_batch && !self.sender.has_unsent() {
-            self.hurry = false;
+        if self.request_ack && last_batch && !self.sender.has_unsent() {
+            self.request_ack = false;
             self.ping |= self.is_waiting();
         }
         if self.ping || self.receiver.ack_at() <= now {

@@ -6,7 +6,7 @@ use mbcf_shm::Source;
 use mbcf_shm::wake::Events;
 
 use super::Channel;
-use super::ledger::REPLY_CREDIT;
+use super::unacked::REPLY_CREDIT;
 use crate::context::Context;
 use crate::responder::{Arrival, Responder};
 use crate::transport::{Origin, Pool, Sender};
@@ -26,7 +26,7 @@ impl Channel {
         while let Some(item) = body.next() {
             match item {
                 Ok(Item::Request(request, data)) => self.serve(body.tasks(), &request, data, cx),
-                Ok(Item::Reply(reply, data)) => self.ledger.reply(&reply, data, cx),
+                Ok(Item::Reply(reply, data)) => self.unacked.reply(&reply, data, cx),
                 Err(reason) => {
                     cx.counters.count_malformed(reason);
                     return false;

@@ -1,11 +1,11 @@
-//! COPY, which has the target's engine run an errand, and RELAY, which is what that sends.
+//! COPY, which has the target's engine run a copy job, and RELAY, which is what that sends.
 
 use mbcf_proto::layout::Rights;
 use mbcf_proto::{Fault, Order};
 use mbcf_shm::wake::Events;
 
 use super::{Call, Outcome, write};
-use crate::errand::Errand;
+use crate::copy_job::CopyJob;
 
 /// With no data, it asks whether an earlier order has yet to report to `addr`.
 #[cold]
@@ -15,9 +15,9 @@ pub(super) fn order<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
         (call.node, call.tasks.source),
         call.tasks.target,
     );
-    let mut errands = call.errands.borrow_mut();
+    let mut copy_jobs = call.copy_jobs.borrow_mut();
     if request.len == 0 {
-        let is_pending = errands.will_report(task, orderer, request.addr);
+        let is_pending = copy_jobs.will_report(task, orderer, request.addr);
         return is_pending
             .then(|| call.success(Events::empty()))
             .ok_or(Fault::Empty);
@@ -29,19 +29,19 @@ pub(super) fn order<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
     let is_own = orderer == (call.here, task);
     if order.reserved != 0 {
         return Err(Fault::Unsupported);
-    } else if call.target.gate.is_propped || (order.trigger != 0 && !is_own) {
+    } else if call.target.gate.is_unstoppable || (order.trigger != 0 && !is_own) {
         return Err(Fault::NoRights);
     } else if order.len != 0 {
         call.exported(request.addr, order.len.get(), Rights::READ)?;
     }
-    let errand = Errand {
+    let copy_job = CopyJob {
         orderer,
         orderer_key: call.tasks.source_key,
         from: request.addr,
         order,
         outcome: None,
     };
-    errands.accept(task, errand)?;
+    copy_jobs.accept(task, copy_job)?;
     Ok(call.success(Events::empty()))
 }
 

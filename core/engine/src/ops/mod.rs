@@ -23,7 +23,7 @@ use mbcf_proto::{Fault, Flags, NodeId, Op, Request};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
 
-use crate::errand::Errands;
+use crate::copy_job::CopyJobs;
 use crate::space::Caller;
 use crate::task::Memory;
 pub(crate) use task::{Gate, screen};
@@ -32,7 +32,7 @@ pub(crate) use task::{Gate, screen};
 #[derive(Clone, Copy)]
 pub(crate) struct Call<'a> {
     pub target: &'a Memory,
-    pub errands: &'a RefCell<Errands>,
+    pub copy_jobs: &'a RefCell<CopyJobs>,
     /// The target's node.
     pub here: NodeId,
     /// The sender's.

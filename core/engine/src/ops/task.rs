@@ -19,7 +19,7 @@ const FOR_GOOD: u8 = 4;
 pub(crate) struct Gate {
     shut: Cell<u8>,
     /// Its key is public, so nobody may stop it or give it orders.
-    pub is_propped: bool,
+    pub is_unstoppable: bool,
 }
 
 impl Gate {
@@ -79,7 +79,7 @@ pub(crate) fn screen<'a>(
 #[cold]
 pub(super) fn switch<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {
     let (op, gate) = (call.request.command.op, &call.target.gate);
-    if gate.is_propped {
+    if gate.is_unstoppable {
         return Err(Fault::NoRights);
     }
     let by = if op.is_kernel() {

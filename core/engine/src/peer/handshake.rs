@@ -9,11 +9,11 @@ use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Epoch, Fault};
 
-use super::{Path, Patience, Peer};
+use super::{Path, Peer, PeerTimeout};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::directory::Directory;
+use crate::discovery::Discovery;
 use crate::outbox::Route;
 
 /// How many times a lane's daemon is asked about it before an offer lapses.
@@ -155,11 +155,11 @@ impl Peer {
     pub(super) fn hold_offer(
         &mut self,
         cx: &mut Context,
-        directory: &mut Directory,
+        discovery: &mut Discovery,
     ) -> Option<Nanos> {
         if cx.now >= self.ask_at {
             self.ask_at = cx.now + cx.config.peer_timeout / INQUIRIES;
-            directory.seek(self, cx);
+            discovery.seek(self, cx);
         }
         (cx.now < self.kept_until).then_some(self.kept_until.min(self.ask_at))
     }
@@ -187,7 +187,7 @@ impl Peer {
             self.path.allowed(ours),
             cx.now,
         ));
-        self.patience = Patience::default();
+        self.peer_timeout = PeerTimeout::default();
         cx.counters.channels_opened += 1;
     }
 

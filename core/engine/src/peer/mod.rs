@@ -1,10 +1,10 @@
 //! Another engine that we talk to: opening a channel to it, and noticing when it has gone.
 
 mod handshake;
+mod location;
 mod path;
-mod patience;
+mod peer_timeout;
 mod table;
-mod whereabouts;
 
 use mbcf_proto::control::Control;
 use mbcf_proto::frame::{Frame, Kind};
@@ -13,11 +13,11 @@ use mbcf_proto::{Endpoint, Epoch, Fault, Serial};
 
 use crate::channel::{Channel, Heard};
 use crate::context::Context;
-use crate::directory::Directory;
+use crate::discovery::Discovery;
 use crate::flows::Flows;
 use crate::{Config, Nanos};
 use path::Path;
-use patience::Patience;
+use peer_timeout::PeerTimeout;
 pub(crate) use table::PeerTable;
 
 /// After this many timeouts in a row, the peer's daemon is asked where it is and how it does.
@@ -60,14 +60,14 @@ pub(crate) struct Peer {
     /// epoch, since it may be a replay from a life in which the peer had another link.
     caller: Option<(Epoch, Path)>,
     path: Path,
-    patience: Patience,
+    peer_timeout: PeerTimeout,
     /// It may have gone, and is to be asked although nothing is owed.
     doubted: bool,
     /// With no channel and nothing to send, it is kept until then in case it takes our offer.
     kept_until: Nanos,
     /// When to ask, meanwhile, whether it is a lane that has been stopped.
     ask_at: Nanos,
-    /// The answers about its whereabouts that have been acted on, wrapping.
+    /// The answers about its location that have been acted on, wrapping.
     answers: u32,
     /// When a channel may next try a better interface.
     return_at: Nanos,
@@ -86,7 +86,7 @@ impl Peer {
             offer: cx.fresh_epoch(),
             caller: None,
             path: Path::default(),
-            patience: Patience::default(),
+            peer_timeout: PeerTimeout::default(),
             doubted: false,
             kept_until: Nanos(0),
             ask_at: Nanos::NEVER,
@@ -104,7 +104,7 @@ impl Peer {
             frame_size: channel.sender.frame_size() + seal as usize,
             window: channel.sender.window(),
             round_trip: channel.sender.round_trip(),
-            misses: self.patience.misses(),
+            misses: self.peer_timeout.misses(),
             retransmits: channel.sender.repeats(Serial(channel.route.source_epoch.0)),
             their_frame_size: self
                 .path
@@ -164,7 +164,7 @@ impl Peer {
         let is_usual = channel.route.address == from;
         self.doubted &= !(is_new && is_usual);
         match channel.receive(frame, kind, cx) {
-            Heard::Progress => self.patience = Patience::default(),
+            Heard::Progress => self.peer_timeout = PeerTimeout::default(),
             Heard::Nothing if is_new && !is_usual => self.heard_elsewhere(from, cx),
             Heard::Nothing => {}
             Heard::Nonsense => self.reset(Fault::BadReply, cx),
@@ -177,11 +177,11 @@ impl Peer {
     pub fn advance(
         &mut self,
         cx: &mut Context,
-        directory: &mut Directory,
+        discovery: &mut Discovery,
         wire: &mut impl Wire,
     ) -> Option<Nanos> {
-        if let Some(waited) = self.patience.expire(cx.now) {
-            self.time_out(waited, cx, directory);
+        if let Some(waited) = self.peer_timeout.expire(cx.now) {
+            self.time_out(waited, cx, discovery);
         }
         if self.channel.is_some() && self.path.deadline() <= cx.now {
             self.probe_path(cx);
@@ -191,49 +191,49 @@ impl Peer {
             self.seek_better_rail(rail, cx);
         }
         let Some(channel) = &mut self.channel else {
-            return self.advance_unopened(cx, directory);
+            return self.advance_unopened(cx, discovery);
         };
         channel.transmit(&mut self.flows, cx, wire);
         if !channel.is_waiting() && !self.doubted {
-            self.patience = Patience::default();
-        } else if !self.patience.is_running() {
-            self.patience
-                .start(cx.now, channel.sender.timeout(self.patience.misses()));
+            self.peer_timeout = PeerTimeout::default();
+        } else if !self.peer_timeout.is_running() {
+            self.peer_timeout
+                .start(cx.now, channel.sender.timeout(self.peer_timeout.misses()));
         }
         Some(
             channel
                 .deadline()
-                .min(self.patience.deadline())
+                .min(self.peer_timeout.deadline())
                 .min(self.path.deadline()),
         )
     }
 
-    fn advance_unopened(&mut self, cx: &mut Context, directory: &mut Directory) -> Option<Nanos> {
-        if !self.flows.is_empty() && !self.patience.is_running() {
-            let misses = self.patience.misses();
-            self.patience.start(
+    fn advance_unopened(&mut self, cx: &mut Context, discovery: &mut Discovery) -> Option<Nanos> {
+        if !self.flows.is_empty() && !self.peer_timeout.is_running() {
+            let misses = self.peer_timeout.misses();
+            self.peer_timeout.start(
                 cx.now,
                 Nanos::millis(1).backed_off(misses, Nanos::millis(100)),
             );
             if self.address.is_none() && self.endpoint.is_daemon() {
-                self.address = directory.address(self.endpoint.node);
+                self.address = discovery.address(self.endpoint.node);
             }
             if let Some(address) = self.address {
                 self.send_open(address, cx);
             }
             if self.address.is_none() || misses > 0 || !self.endpoint.is_daemon() {
-                directory.seek(self, cx);
+                discovery.seek(self, cx);
             }
         }
         if self.flows.is_empty() {
-            self.hold_offer(cx, directory)
+            self.hold_offer(cx, discovery)
         } else {
-            Some(self.patience.deadline())
+            Some(self.peer_timeout.deadline())
         }
     }
 
     #[cold]
-    fn time_out(&mut self, waited: Nanos, cx: &mut Context, directory: &mut Directory) {
+    fn time_out(&mut self, waited: Nanos, cx: &mut Context, discovery: &mut Discovery) {
         if waited >= cx.config.peer_timeout {
             if self.is_waiting() {
                 log::warn!("{} does not answer; its operations fail", self.endpoint);
@@ -244,11 +244,11 @@ impl Peer {
             return;
         };
         cx.counters.timeouts += 1;
-        if !channel.sender.probe(self.patience.misses()) {
+        if !channel.sender.probe(self.peer_timeout.misses()) {
             channel.ping();
         }
-        if self.patience.misses() >= SUSPICIOUS {
-            directory.seek(self, cx);
+        if self.peer_timeout.misses() >= SUSPICIOUS {
+            discovery.seek(self, cx);
         }
     }
 
@@ -282,7 +282,8 @@ impl Peer {
             cx.tasks.abandon(ticket, fault, &mut cx.counters);
         }
         self.address = self.address.filter(Address::is_neighbour);
-        (self.path, self.patience, self.doubted) = (Path::default(), Patience::default(), false);
+        (self.path, self.peer_timeout, self.doubted) =
+            (Path::default(), PeerTimeout::default(), false);
     }
 
     /// Our epoch: the channel's, or the one on offer if there is no channel.

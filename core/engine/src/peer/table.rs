@@ -7,7 +7,7 @@ use slab::Slab;
 
 use super::Peer;
 use crate::context::Context;
-use crate::directory::Directory;
+use crate::discovery::Discovery;
 use crate::{Limits, Nanos, User};
 
 /// A peer that has been idle for this long gives back the room that its queues grew to.
@@ -146,14 +146,14 @@ impl PeerTable {
     pub fn advance(
         &mut self,
         cx: &mut Context,
-        directory: &mut Directory,
+        discovery: &mut Discovery,
         wire: &mut impl Wire,
     ) -> Nanos {
         let mut next = Nanos::NEVER;
         self.busy.retain(|&index| {
             let entry = &mut self.entries[index];
             if entry.due <= cx.now {
-                let due = entry.peer.advance(cx, directory, wire);
+                let due = entry.peer.advance(cx, discovery, wire);
                 if let Some(user) = entry
                     .caller
                     .take_if(|_| due.is_none() || entry.peer.channel().is_some())

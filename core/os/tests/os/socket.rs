@@ -31,7 +31,7 @@ fn a_listener_is_public_exclusive_and_tidy() {
 
     assert!(matches!(Listener::bind(&path), Err(BindError::InUse(_))));
     assert!(listener.accept().unwrap().is_none());
-    let client = Connection::connect(&path, PATIENCE).unwrap();
+    let client = Connection::connect(&path, TIMEOUT).unwrap();
     let server = listener.accept().unwrap().unwrap();
     assert!(closes_on_exec(&listener) && closes_on_exec(&client) && closes_on_exec(&server));
     drop(listener);
@@ -77,7 +77,7 @@ fn running_out_of_descriptors_neither_spins_nor_leaks() {
     let root = tempfile::tempdir().unwrap();
     let path = root.path().join("socket");
     let listener = Listener::bind(&path).unwrap();
-    let clients = [(); 2].map(|()| Connection::connect(&path, PATIENCE).unwrap());
+    let clients = [(); 2].map(|()| Connection::connect(&path, TIMEOUT).unwrap());
     let (ours, theirs) = Connection::pair().unwrap();
     theirs.send(b"two", &[ours.as_fd(), ours.as_fd()]).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, 64, 64).unwrap();

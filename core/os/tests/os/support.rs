@@ -9,7 +9,7 @@ use mbcf_os::poll;
 use mbcf_proto::link::{Address, ETHER_TYPE, LANE_OFFSET, Rail, Wire};
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub const A: Address = Address::Mac([2, 0, 0, 0, 0, 0xa], Rail::FIRST);
 pub const B: Address = Address::Mac([2, 0, 0, 0, 0, 0xb], Rail::FIRST);
@@ -147,7 +147,7 @@ pub fn is_ready(fd: &impl AsFd) -> bool {
 }
 
 pub fn becomes_ready(fd: &impl AsFd) -> bool {
-    poll::wait(&[fd.as_fd()], Some(PATIENCE)) != 0
+    poll::wait(&[fd.as_fd()], Some(TIMEOUT)) != 0
 }
 
 pub fn closes_on_exec(fd: &impl AsFd) -> bool {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ledger::Ledger;
+use super::committed_state::CommittedState;
 use crate::Member;
 use crate::codec::Bytes;
 
@@ -67,7 +67,7 @@ pub(crate) enum Entry {
 /// All that a new member needs of the entries that it has missed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Snapshot {
-    pub ledger: Ledger,
+    pub committed_state: CommittedState,
     pub state: Bytes,
 }
 

@@ -12,7 +12,7 @@
 //! 3. A new view needs a quorum of every view that may be the last committed one. So rival terms
 //!    have a member in common.
 
-mod ledger;
+mod committed_state;
 mod message;
 mod order;
 mod reform;
@@ -23,7 +23,7 @@ use std::collections::VecDeque;
 
 use crate::codec::Bytes;
 use crate::{Departure, Member};
-use ledger::Ledger;
+use committed_state::CommittedState;
 use message::{Body, Entry, Index};
 pub(crate) use message::{Message, Ticket, Verdict};
 use order::Term;
@@ -83,7 +83,7 @@ pub(crate) enum Output {
 pub(crate) struct Protocol<M> {
     me: Member,
     pub machine: M,
-    ledger: Ledger,
+    committed_state: CommittedState,
     /// The entries that are held and not known to be committed.
     log: VecDeque<Entry>,
     term: Term,
@@ -104,7 +104,7 @@ impl<M: Machine> Protocol<M> {
         let mut protocol = Self {
             me,
             machine,
-            ledger: Ledger::default(),
+            committed_state: CommittedState::default(),
             log: VecDeque::new(),
             term: Term::before(sequencer),
             suspects: Vec::new(),
@@ -123,16 +123,16 @@ impl<M: Machine> Protocol<M> {
 
     /// The committed membership, from the oldest.
     pub fn members(&self) -> &[Member] {
-        &self.ledger.members
+        &self.committed_state.members
     }
 
     pub fn is_admitted(&self) -> bool {
-        self.ledger.members.contains(&self.me)
+        self.committed_state.members.contains(&self.me)
     }
 
     /// It changes with every delivery.
     pub fn committed(&self) -> Index {
-        self.ledger.committed
+        self.committed_state.committed
     }
 
     pub fn is_leaving(&self) -> bool {
@@ -222,7 +222,7 @@ impl<M: Machine> Protocol<M> {
     }
 
     fn held(&self) -> Index {
-        self.ledger.committed.plus(self.log.len())
+        self.committed_state.committed.plus(self.log.len())
     }
 
     fn verdict_on(&self, member: Member) -> Option<Verdict> {

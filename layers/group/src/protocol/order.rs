@@ -110,7 +110,7 @@ impl<M: Machine> Protocol<M> {
             }
             Some(_) => {}
         }
-        let committed = self.ledger.committed;
+        let committed = self.committed_state.committed;
         if (self.term.forwarded, self.term.announced) != (held, committed) {
             let old = self.term.forwarded.since(committed);
             for child in self.term.children() {
@@ -124,9 +124,9 @@ impl<M: Machine> Protocol<M> {
 
     /// Delivers the entries before `end`.
     pub(super) fn commit(&mut self, end: Index) -> Result<(), Stop> {
-        while self.ledger.committed < end {
+        while self.committed_state.committed < end {
             let entry = self.log.pop_front().ok_or_else(nonsense)?;
-            (self.ledger.apply(&entry, &mut self.machine)).map_err(Stop::Failed)?;
+            (self.committed_state.apply(&entry, &mut self.machine)).map_err(Stop::Failed)?;
             if matches!(entry, Entry::Sent(from, _) if from == self.me) {
                 let body = self.own.pop_front().ok_or_else(nonsense)?;
                 self.own_bytes -= body.cost();

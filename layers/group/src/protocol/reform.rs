@@ -79,7 +79,7 @@ impl<M: Machine> Protocol<M> {
                 sequencer: self.me,
                 count: self.term.epoch.count.wrapping_add(1),
             },
-            base: self.ledger.committed,
+            base: self.committed_state.committed,
             entries: self.log.iter().cloned().chain([view]).collect(),
             snapshot: None,
         })?;
@@ -104,11 +104,13 @@ impl<M: Machine> Protocol<M> {
     fn install(&mut self, mut install: Install) -> Result<(), Stop> {
         if let Some(snapshot) = install.snapshot.take().filter(|_| !self.is_admitted()) {
             self.machine.load(&snapshot.state).map_err(Stop::Failed)?;
-            self.ledger = snapshot.ledger;
+            self.committed_state = snapshot.committed_state;
         }
         self.commit(install.base)?;
         let Install { epoch, base, .. } = install;
-        let new = install.entries.get(self.ledger.committed.since(base)..);
+        let new = install
+            .entries
+            .get(self.committed_state.committed.since(base)..);
         let Some(new @ [.., Entry::View(View { members, .. })]) = new else {
             return Err(nonsense());
         };
@@ -119,7 +121,7 @@ impl<M: Machine> Protocol<M> {
         let mut dropped = self.term.members.clone();
         dropped.retain(|old| !members.contains(old));
         for old in dropped {
-            self.turn_away(old, self.ledger.members.contains(&old));
+            self.turn_away(old, self.committed_state.members.contains(&old));
         }
         let place = place.ok_or_else(nonsense)?;
         self.term = Term::new(epoch, members.clone(), place, base, self.held());
@@ -128,7 +130,7 @@ impl<M: Machine> Protocol<M> {
         self.suspects = suspects;
 
         for child in self.term.children() {
-            let is_new = !self.ledger.members.contains(&child);
+            let is_new = !self.committed_state.members.contains(&child);
             let install = Install {
                 snapshot: is_new.then(|| self.snapshot()).transpose()?,
                 ..install.clone()
@@ -141,7 +143,7 @@ impl<M: Machine> Protocol<M> {
 
     fn snapshot(&self) -> Result<Box<Snapshot>, Stop> {
         Ok(Box::new(Snapshot {
-            ledger: self.ledger.clone(),
+            committed_state: self.committed_state.clone(),
             state: self.machine.save().map_err(Stop::Failed)?.into(),
         }))
     }
@@ -186,7 +188,7 @@ impl<M: Machine> Protocol<M> {
     /// The views that may be the last one committed anywhere.
     fn views(&self) -> impl Iterator<Item = &[Member]> {
         let later = self.uncommitted_views().map(|view| &view.members[..]);
-        later.chain([&self.ledger.members[..]])
+        later.chain([&self.committed_state.members[..]])
     }
 
     /// Whether the rest of each view could not go on as well: it is less than half, or is half and

@@ -19,7 +19,7 @@ impl<T: Clone> Core<T> {
         let fifo = Handle::new(node, task, Key(header.key), header.fifo, 0);
         let index = self.peer(Address::of(fifo));
         let peer = &mut self.peers[index.0];
-        if peer.fate.is_some() {
+        if peer.peer_error.is_some() {
             return;
         }
         peer.spoke = true;

@@ -56,7 +56,7 @@ impl<T: Clone> Core<T> {
     #[inline]
     pub(super) fn deliver_claimed(&mut self, claim: Claim, receipt: Receipt<T>) {
         let index = self.peer(claim.message.source);
-        match (&claim.body, &self.peers[index.0].fate) {
+        match (&claim.body, &self.peers[index.0].peer_error) {
             (Body::Here(bytes), _) => {
                 self.deliver(index, Body::Here(bytes[..].into()), receipt, None)
             }
@@ -64,7 +64,7 @@ impl<T: Clone> Core<T> {
             (Body::Offered(id), None) => self.deliver(index, Body::Offered(*id), receipt, None),
         }
         let peer = &self.peers[index.0];
-        if peer.fate.is_none()
+        if peer.peer_error.is_none()
             && (peer.link.owes_credit() || matches!(claim.body, Body::Offered(_)))
         {
             self.pump_and_send(index);

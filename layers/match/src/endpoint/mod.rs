@@ -49,12 +49,12 @@ struct Core<T> {
     /// The peers that have something to send or under way.
     busy: Vec<PeerIndex>,
     /// Those that have failed, and whose last records are still to be read.
-    doomed: Vec<(PeerIndex, Error)>,
+    failed_peers: Vec<(PeerIndex, Error)>,
     board: Board<T>,
     windows: FxHashMap<WindowKey, Window>,
     notices: VecDeque<Notice>,
     /// Why nothing more can be done at all.
-    fate: Option<Error>,
+    peer_error: Option<Error>,
     /// The task's count of ended operations when we last looked at ours.
     reaped: u64,
     /// Whether the last progress left that look to the next.
@@ -78,11 +78,11 @@ impl<T: Clone> Endpoint<T> {
             peers: Vec::new(),
             index: FxHashMap::default(),
             busy: Vec::new(),
-            doomed: Vec::new(),
+            failed_peers: Vec::new(),
             board: Board::default(),
             windows: FxHashMap::default(),
             notices: VecDeque::new(),
-            fate: None,
+            peer_error: None,
             reaped: 0,
             put_off: false,
             probe_at: Nanos(0),
@@ -113,7 +113,7 @@ impl<T: Clone> Core<T> {
     #[cold]
     fn meet(&mut self, address: Address) -> PeerIndex {
         let (index, mut peer) = (PeerIndex(self.peers.len()), Peer::new(address));
-        peer.fate = self.fate.clone();
+        peer.peer_error = self.peer_error.clone();
         self.peers.push(peer);
         self.index.insert(address, index);
         index
@@ -139,7 +139,7 @@ impl<T: Clone> Core<T> {
     #[inline]
     fn check(&mut self, index: PeerIndex, outcome: Result<(), Error>) {
         if let Err(error) = outcome {
-            self.doomed.push((index, error));
+            self.failed_peers.push((index, error));
         }
     }
 }

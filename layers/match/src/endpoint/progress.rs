@@ -36,10 +36,10 @@ impl<T: Clone> Endpoint<T> {
     #[inline]
     pub fn advance(&mut self, polled: Result<Nanos, Error>) -> bool {
         let core = &mut self.core;
-        let (completions, doomed) = (core.cx.completions.len(), core.doomed.len());
+        let (completions, failed_peers) = (core.cx.completions.len(), core.failed_peers.len());
         let (mut records, mut failure) = (0, polled.map(|now| core.cx.outlet.now = now).err());
         // What a peer sent before it went must be read before it is given up, whoever else sends.
-        let is_burying = doomed > 0 || failure.is_some();
+        let is_burying = failed_peers > 0 || failure.is_some();
         let most = if is_burying { FIFO_RECORDS } else { BATCH };
         let has_receives = core.board.has_single_receives();
         while records < most {
@@ -67,8 +67,8 @@ impl<T: Clone> Endpoint<T> {
                 break;
             }
         }
-        if doomed > 0 || failure.is_some() {
-            core.bury(doomed, failure);
+        if failed_peers > 0 || failure.is_some() {
+            core.give_up_peers(failed_peers, failure);
         }
         if core.cx.outlet.now >= core.probe_at {
             core.probe();
@@ -124,11 +124,11 @@ impl<T: Clone> Endpoint<T> {
             let (worked, now) = (self.progress(), self.core.cx.outlet.now);
             let waited = now - *start.get_or_insert(now);
             let (found, left) = (check(self), timeout.saturating_sub(waited.into()));
-            if found.is_some() || left.is_zero() || self.core.fate.is_some() {
+            if found.is_some() || left.is_zero() || self.core.peer_error.is_some() {
                 return found;
             }
             // The check may have started something that only progress moves on.
-            if !worked && self.core.doomed.is_empty() && self.core.cx.looped.is_empty() {
+            if !worked && self.core.failed_peers.is_empty() && self.core.cx.looped.is_empty() {
                 self.rest(left);
             }
         }
@@ -165,16 +165,16 @@ impl<T: Clone> Core<T> {
             self.cx.outlet.task.ended()
         };
         let reap = std::mem::replace(&mut self.reaped, ended) != ended;
-        let (peers, cx, doomed) = (&mut self.peers, &mut self.cx, &mut self.doomed);
+        let (peers, cx, failed_peers) = (&mut self.peers, &mut self.cx, &mut self.failed_peers);
         self.busy.retain(|index| {
             let peer = &mut peers[index.0];
-            if peer.fate.is_none() {
+            if peer.peer_error.is_none() {
                 let reaped = if reap { peer.reap(cx) } else { Ok(()) };
                 if let Err(error) = reaped.and_then(|()| peer.pump(cx)) {
-                    doomed.push((*index, error));
+                    failed_peers.push((*index, error));
                 }
             }
-            peer.listed = peer.fate.is_none() && peer.is_busy();
+            peer.listed = peer.peer_error.is_none() && peer.is_busy();
             peer.listed
         });
         self.cx.outlet.send(true);
@@ -194,7 +194,7 @@ impl<T: Clone> Core<T> {
             let peer = &mut self.peers[index.0];
             peer.farewell.pursue(&mut self.cx.outlet, peer.link.address);
             let awaited = std::mem::take(&mut peer.tried) || peer.is_awaited();
-            if !std::mem::take(&mut peer.spoke) && awaited && peer.fate.is_none() {
+            if !std::mem::take(&mut peer.spoke) && awaited && peer.peer_error.is_none() {
                 let outcome = peer.probe(&mut self.cx);
                 self.check(index, outcome);
                 self.list(index);
@@ -202,21 +202,21 @@ impl<T: Clone> Core<T> {
         }
     }
 
-    /// Gives up the first `count` doomed peers, and with a `failure` of the task all others.
+    /// Gives up the first `count` failed peers, and with a `failure` of the task all others.
     #[cold]
-    fn bury(&mut self, count: usize, failure: Option<Error>) {
-        let mut dead: Vec<_> = self.doomed.drain(..count).collect();
-        if let Some(error) = failure.filter(|_| self.fate.is_none()) {
+    fn give_up_peers(&mut self, count: usize, failure: Option<Error>) {
+        let mut dead: Vec<_> = self.failed_peers.drain(..count).collect();
+        if let Some(error) = failure.filter(|_| self.peer_error.is_none()) {
             dead.extend((0..self.peers.len()).map(|index| (PeerIndex(index), error.clone())));
             self.fail_receives(None, &error);
-            self.fate = Some(error);
+            self.peer_error = Some(error);
         }
         for (index, error) in dead {
             let peer = &mut self.peers[index.0];
-            if peer.fate.is_some() {
+            if peer.peer_error.is_some() {
                 continue;
             }
-            peer.fate = Some(error.clone());
+            peer.peer_error = Some(error.clone());
             peer.fail(&mut self.cx, &error);
             let source = peer.link.address;
             self.fail_receives(Some(source), &error);
@@ -231,7 +231,7 @@ impl<T: Clone> Core<T> {
 impl<T: Clone> Drop for Endpoint<T> {
     fn drop(&mut self) {
         if !self.core.busy.is_empty() && self.core.cx.outlet.task.poll().is_ok() {
-            self.core.cx.outlet.task.hurry();
+            self.core.cx.outlet.task.request_ack();
             self.wait_until(LINGER, |endpoint| {
                 endpoint.core.busy.is_empty().then_some(())
             });

@@ -37,7 +37,7 @@ impl<T: Clone> Endpoint<T> {
             core.deliver_claimed(claim, receipt);
         }
         if position < core.board.posted.len()
-            && let Some(error) = core.fate_of(pattern.source)
+            && let Some(error) = core.peer_error_of(pattern.source)
         {
             core.withdraw(position, error);
         }
@@ -73,7 +73,7 @@ impl<T: Clone> Endpoint<T> {
         if let Some(index) = source.map(|source| self.core.peer(source)) {
             self.core.peers[index.0].tried = true;
         }
-        self.core.fate_of(source)
+        self.core.peer_error_of(source)
     }
 
     /// Cancels the first waiting receive whose token is `chosen`, and returns whether there was one.
@@ -106,16 +106,16 @@ impl<T: Clone> Endpoint<T> {
 
 impl<T: Clone> Core<T> {
     #[inline]
-    fn fate_of(&mut self, source: Option<Address>) -> Option<Error> {
+    fn peer_error_of(&mut self, source: Option<Address>) -> Option<Error> {
         match source.map(|source| self.peer(source)) {
-            Some(index) => self.peers[index.0].fate.clone(),
-            None => self.fate.clone(),
+            Some(index) => self.peers[index.0].peer_error.clone(),
+            None => self.peer_error.clone(),
         }
     }
 
     #[inline]
     fn post(&mut self, pattern: Pattern, buffer: Buffer, token: T) {
-        if let Some(error) = self.fate_of(pattern.source) {
+        if let Some(error) = self.peer_error_of(pattern.source) {
             return self.cx.complete(token, buffer, Err(error));
         }
         let mut receive = Receive::new(pattern, buffer, token);

@@ -13,7 +13,7 @@ impl<T: Clone> Endpoint<T> {
     pub fn send(&mut self, to: Address, envelope: Envelope, buffer: impl Into<Buffer>, token: T) {
         let (index, buffer) = (self.core.peer(to), buffer.into());
         let peer = &mut self.core.peers[index.0];
-        if let Some(error) = &peer.fate {
+        if let Some(error) = &peer.peer_error {
             return self.core.cx.complete(token, buffer, Err(error.clone()));
         }
         peer.send(Send {
@@ -36,7 +36,7 @@ impl<T: Clone> Endpoint<T> {
         let core = &mut self.core;
         let index = core.peer(to);
         let peer = &mut core.peers[index.0];
-        if let Some(error) = &peer.fate {
+        if let Some(error) = &peer.peer_error {
             return Err(error.clone());
         }
         let fill = |record: &mut Vec<u8>| record.extend_from_slice(bytes);

@@ -79,7 +79,7 @@ impl<T: Clone> Core<T> {
     fn access(&mut self, address: Address, job: Job<T>) {
         let index = self.peer(address);
         let peer = &mut self.peers[index.0];
-        if let Some(error) = &peer.fate {
+        if let Some(error) = &peer.peer_error {
             return self.cx.complete(job.token, job.buffer, Err(error.clone()));
         }
         peer.access(job);

@@ -28,7 +28,7 @@ const HEAP_SHARE: u32 = 8 << 20;
 pub(crate) const MESSAGE_COST: usize = 128;
 
 /// How long a sender that insists is kept waiting for each further share of the heap.
-const PATIENCE: Nanos = Nanos::millis(1000);
+const TIMEOUT: Nanos = Nanos::millis(1000);
 
 /// How long to leave a peer that has refused a record. It doubles while that goes on.
 const PAUSE: [Nanos; 2] = [Nanos::micros(50), Nanos::millis(20)];
@@ -303,7 +303,7 @@ impl Link {
 
     /// Takes one more share of the peer's heap, once it has given none back for long enough.
     pub fn insist(&mut self, len: usize, now: Nanos) {
-        if !self.peer_can_hold(len) && now - *self.insisting_since.get_or_insert(now) >= PATIENCE {
+        if !self.peer_can_hold(len) && now - *self.insisting_since.get_or_insert(now) >= TIMEOUT {
             self.heap_limit = self.heap_limit.saturating_add(HEAP_SHARE);
         }
     }

@@ -35,7 +35,7 @@ pub(crate) struct Peer<T> {
     pub inbound: Inbound<T>,
     pub accesses: Accesses<T>,
     /// Why nothing more can be done with it.
-    pub fate: Option<Error>,
+    pub peer_error: Option<Error>,
     pub farewell: Farewell,
     /// Whether it is among the peers that each progress looks at.
     pub listed: bool,
@@ -53,7 +53,7 @@ impl<T> Peer<T> {
             outbound: Outbound::default(),
             inbound: Inbound::default(),
             accesses: Accesses::default(),
-            fate: None,
+            peer_error: None,
             farewell: Farewell::Needless,
             listed: false,
             spoke: false,

@@ -50,7 +50,7 @@ impl Stage {
     /// Has a task carry out an operation that succeeds.
     fn call(&self, task: &Task, pbox: &PBox<'_>) {
         let mut pending = task.try_queue(pbox).unwrap().unwrap();
-        task.hurry();
+        task.request_ack();
         self.pass(POLL);
         pending.take_if_ended().unwrap().unwrap();
     }

@@ -19,13 +19,13 @@ const SEEDS: u64 = 40;
 const STEPS: usize = 150;
 
 /// Runs the seeds. Unless they are fewer than usual, they must take every path that is counted.
-fn run(mishaps: bool) {
+fn run(incidents: bool) {
     let (mut seeds, mut taken) = (0, BTreeSet::new());
     for_seeds(SEEDS, |seed| {
         let mut world = World::new(seed);
         for _ in 0..STEPS {
             world.act();
-            if mishaps {
+            if incidents {
                 world.suffer();
             }
         }
@@ -48,7 +48,7 @@ fn run(mishaps: bool) {
 }
 
 #[test]
-fn messages_match_as_the_model_says_in_any_weather() {
+fn messages_match_as_the_model_says_in_any_network_faults() {
     run(false);
 }
 

@@ -89,8 +89,8 @@ impl Task {
         _ = self.flush();
     }
 
-    pub fn hurry(&self) {
-        self.0.port.hurry();
+    pub fn request_ack(&self) {
+        self.0.port.request_ack();
         _ = self.flush();
     }
 

@@ -1,4 +1,4 @@
-//! Random traffic between endpoints, and random mishaps.
+//! Random traffic between endpoints, and random incidents.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -42,7 +42,7 @@ pub(super) struct World {
     pub impatient: BTreeSet<Party>,
     /// The step at which a flood comes. Most runs end first.
     flood_in: usize,
-    /// The larger, the rarer each mishap.
+    /// The larger, the rarer each incident.
     calm: u8,
     random: Rng,
 }
@@ -217,8 +217,8 @@ impl World {
         let [task, other] = [party, other].map(|party| self.programs.all[party.0].task.index());
         let mut cluster = self.cluster.borrow_mut();
         let hosts = (cluster.tasks[task].host, cluster.tasks[other].host);
-        let mishap = self.random.u8(..self.calm);
-        match mishap {
+        let incident = self.random.u8(..self.calm);
+        match incident {
             0 => cluster.restart(hosts.0, None),
             1 => cluster.kill(task),
             2..5 if hosts.0 != hosts.1 => self.was_cut |= cluster.network.cuts.insert(hosts),
@@ -226,7 +226,7 @@ impl World {
             _ => {}
         }
         drop(cluster);
-        match mishap {
+        match incident {
             0 | 1 => self.replace_the_dead(),
             12 => self.reopen(party),
             13 => self.compute(party, Nanos::millis(30_000)),

@@ -8,15 +8,15 @@ use mbcf_user::Task;
 use tempfile::NamedTempFile;
 
 use super::Image;
-use crate::standstill::Standstill;
+use crate::frozen::Frozen;
 use crate::{Error, MAX_IMAGE, Result};
 
 /// Stops a task, saves it with `state`, and closes it, so that the file has all that peers did to
 /// it. If the file cannot be written, the task goes on.
 pub fn suspend(task: &Task, path: impl AsRef<Path>, state: &[u8]) -> Result<()> {
-    let mut standstill = Standstill::begin(task)?;
-    Image::of(&standstill, state)?.save(path)?;
-    standstill.retire();
+    let mut frozen = Frozen::begin(task)?;
+    Image::of(&frozen, state)?.save(path)?;
+    frozen.retire();
     Ok(())
 }
 

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use mbcf_user::dir::{Flags, Holding, MAX_CONTENTS};
-use mbcf_user::raw::{Layout, Plot};
+use mbcf_user::raw::{Layout, RegionLayout};
 use mbcf_user::{Key, Rights};
 use mdir::{Codec, Party};
 
@@ -20,7 +20,7 @@ const LENGTH: Range<usize> = 12..20;
 const CHECKSUM: usize = 4;
 
 /// The most that describes one region.
-const PLOT: usize = 27;
+const REGION_LAYOUT: usize = 27;
 
 /// What an image holds. The ranges are of its bytes.
 #[derive(Debug)]
@@ -43,7 +43,10 @@ pub(super) fn encode(
     copy: impl Fn(u64, &mut [u8]) -> Result<()>,
 ) -> Result<Vec<u8>> {
     let contents = holdings.iter().map(|holding| holding.contents.len());
-    let lens = layout.plots.iter().map(|plot| plot.len);
+    let lens = layout
+        .region_layouts
+        .iter()
+        .map(|region_layout| region_layout.len);
     let bulk = contents.chain(lens).map(|len| len as u64).sum::<u64>() + state.len() as u64;
     check_len(bulk)?;
 
@@ -60,17 +63,20 @@ pub(super) fn encode(
         holding.flags.put(&mut out);
         put_bytes(&holding.contents, &mut out);
     }
-    (layout.plots.len() as u32).put(&mut out);
-    let room = layout.plots.iter().map(|plot| PLOT + plot.len);
+    (layout.region_layouts.len() as u32).put(&mut out);
+    let room = layout
+        .region_layouts
+        .iter()
+        .map(|region_layout| REGION_LAYOUT + region_layout.len);
     out.reserve_exact(room.sum::<usize>() + CHECKSUM);
-    for plot in &layout.plots {
-        plot.addr.put(&mut out);
-        plot.rights.bits().put(&mut out);
-        plot.peer.put(&mut out);
-        (plot.len as u64).put(&mut out);
+    for region_layout in &layout.region_layouts {
+        region_layout.addr.put(&mut out);
+        region_layout.rights.bits().put(&mut out);
+        region_layout.peer.put(&mut out);
+        (region_layout.len as u64).put(&mut out);
         let start = out.len();
-        out.resize(start + plot.len, 0);
-        copy(plot.addr, &mut out[start..])?;
+        out.resize(start + region_layout.len, 0);
+        copy(region_layout.addr, &mut out[start..])?;
     }
     Ok(seal(out))
 }
@@ -131,13 +137,16 @@ impl<'a> Reader<'a> {
         let holdings = (0..self.take::<u32>()?).map(|_| self.holding());
         let holdings = holdings.collect::<Option<_>>()?;
         let regions = (0..self.take::<u32>()?).map(|_| self.region());
-        let (plots, memory) = regions.collect::<Option<_>>()?;
+        let (region_layouts, memory) = regions.collect::<Option<_>>()?;
         Some(Parts {
             origin,
             key,
             state,
             holdings,
-            layout: Layout { plots, next },
+            layout: Layout {
+                region_layouts,
+                next,
+            },
             memory,
         })
     }
@@ -152,17 +161,17 @@ impl<'a> Reader<'a> {
         })
     }
 
-    fn region(&mut self) -> Option<(Plot, Range<usize>)> {
+    fn region(&mut self) -> Option<(RegionLayout, Range<usize>)> {
         let (addr, rights) = (self.take()?, Rights::from_bits(self.take()?)?);
         let (peer, range) = (self.take()?, self.range()?);
         let len = range.len();
-        let plot = Plot {
+        let region_layout = RegionLayout {
             addr,
             len,
             rights,
             peer,
         };
-        Some((plot, range))
+        Some((region_layout, range))
     }
 
     fn take<T: Codec>(&mut self) -> Option<T> {
@@ -203,7 +212,11 @@ mod tests {
     fn the_first_version_is_still_written_byte_for_byte() {
         let parts = decode(FIRST).unwrap();
         let copy = |addr, into: &mut [u8]| {
-            let index = parts.layout.plots.iter().position(|plot| plot.addr == addr);
+            let index = parts
+                .layout
+                .region_layouts
+                .iter()
+                .position(|region_layout| region_layout.addr == addr);
             into.copy_from_slice(&FIRST[parts.memory[index.unwrap()].clone()]);
             Ok(())
         };

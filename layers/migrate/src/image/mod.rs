@@ -7,8 +7,8 @@ use std::fmt;
 
 use mbcf_user::{Options, Task, raw};
 
-use crate::heir::Heir;
-use crate::standstill::{Standstill, party};
+use crate::frozen::{Frozen, party};
+use crate::successor::Successor;
 use crate::{Arrival, Result};
 pub use file::suspend;
 use format::Parts;
@@ -24,10 +24,10 @@ pub struct Image {
 impl Image {
     /// Stops the task, copies it, and lets it go on.
     pub fn capture(task: &Task, state: &[u8]) -> Result<Self> {
-        Self::of(&Standstill::begin(task)?, state)
+        Self::of(&Frozen::begin(task)?, state)
     }
 
-    pub(crate) fn of(Standstill { task, .. }: &Standstill, state: &[u8]) -> Result<Self> {
+    pub(crate) fn of(Frozen { task, .. }: &Frozen, state: &[u8]) -> Result<Self> {
         let (layout, holdings) = (raw::survey(task)?, task.directory().holdings()?);
         let copy = |addr, into: &mut [u8]| {
             let copied = raw::with_memory(task, addr, into.len(), |span| span.source().read(into));
@@ -57,7 +57,7 @@ impl Image {
     /// Attaches a task, and makes it the one that was saved. While that or another copy has one of
     /// its names, this fails with [`Refusal::Exists`](mbcf_user::dir::Refusal::Exists).
     pub fn restore(&self, options: &Options) -> Result<Arrival> {
-        Heir::new(options.attach()?, self)?.stand_in()
+        Successor::new(options.attach()?, self)?.stand_in()
     }
 
     pub(crate) fn parts(&self) -> &Parts {

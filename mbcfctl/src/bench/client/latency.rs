@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 use mbcf_active::Endpoint;
 use mbcf_user::PBox;
 
-use super::{Client, PATIENCE};
+use super::{Client, TIMEOUT};
 use crate::bench::figure::Figures;
 use crate::bench::meeting::{COUNTER, FLAG, INBOX, SMALL};
 use crate::bench::payload::{check, check_stamp, pattern, stamp};
@@ -25,7 +25,7 @@ impl Client<'_> {
                 end.memory.write(end.outbox.start, &message[..WORD]);
             }
             end.ping(server, &message, &end.outbox, serial as u32)?;
-            let echo = end.memory.wait_flag(FLAG, serial as u32, PATIENCE);
+            let echo = end.memory.wait_flag(FLAG, serial as u32, TIMEOUT);
             echo.context(NO_ECHO)?;
             end.memory.read(INBOX, &mut head);
             check_stamp(&head, serial)
@@ -40,7 +40,7 @@ impl Client<'_> {
         let (figures, _) = latency(plan.duration, Trip::Half, |serial| {
             stamp(&mut message, serial);
             self.task.post(&PBox::fifo(server, &message))?;
-            let record = self.end.fifo.recv_timeout(PATIENCE).context(NO_ECHO)?;
+            let record = self.end.fifo.recv_timeout(TIMEOUT).context(NO_ECHO)?;
             record.read(0, &mut echo);
             check_stamp(&echo, serial)
         })?;
@@ -51,8 +51,8 @@ impl Client<'_> {
 
     pub(super) fn call_latency(&self) -> Result<Figures> {
         let (plan, endpoint) = (self.plan, Endpoint::open(self.task)?);
-        let handler = endpoint.find(plan.entry(0), PATIENCE)?;
-        endpoint.set_timeout(PATIENCE);
+        let handler = endpoint.find(plan.entry(0), TIMEOUT)?;
+        endpoint.set_timeout(TIMEOUT);
         let (mut message, mut echo) = (pattern(plan.seed, plan.size), Vec::new());
         let (figures, _) = latency(plan.duration, Trip::Half, |serial| {
             stamp(&mut message, serial);

@@ -22,7 +22,7 @@ const SEARCH: Duration = Duration::from_secs(5);
 const SEARCH_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long an answer is waited for. It covers the server's finding out that a node has died.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 #[group(id = "run")]
@@ -120,9 +120,9 @@ impl<'a> Client<'a> {
         let mut end = End::export(task, plan.size)?;
         let client = end.card();
         deliver(task, node, &serde_json::to_vec(&Request { plan, client })?)?;
-        let answer: Answer = match end.fifo.recv_timeout(PATIENCE) {
+        let answer: Answer = match end.fifo.recv_timeout(TIMEOUT) {
             Err(Error::TimedOut) => bail!(
-                "the server on node {node} did not answer in {PATIENCE:?}; \
+                "the server on node {node} did not answer in {TIMEOUT:?}; \
                  it runs one test at a time, so try again when it is free"
             ),
             record => serde_json::from_slice(&record?.to_vec())?,

@@ -52,16 +52,16 @@ impl Rig {
     /// `metric` says which of several transports did best.
     pub fn measure(&mut self, probe: Probe, metric: Metric) -> Result<Figures> {
         match probe {
-            Probe::Mbcf(run) => self.station(run.network)?.run(run),
+            Probe::Mbcf(run) => self.bench_node(run.network)?.run(run),
             Probe::Tool(network, tool, size) => {
-                tool.run(self.station(network.without_daemons())?, size)
+                tool.run(self.bench_node(network.without_daemons())?, size)
             }
             Probe::Peer(network, transports, traffic, size) => {
-                let station = self.station(network.without_daemons())?;
+                let bench_node = self.bench_node(network.without_daemons())?;
                 let sign = if metric.is_better_higher() { 1.0 } else { -1.0 };
                 let mut scored = Vec::new();
                 for &transport in transports {
-                    let figures = station.run_peer(transport, traffic, size)?;
+                    let figures = bench_node.run_peer(transport, traffic, size)?;
                     scored.push((sign * figures.get(metric)?, figures));
                 }
                 let best = scored.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
@@ -70,14 +70,14 @@ impl Rig {
             Probe::Idle => {
                 // A daemon that has never worked would flatter both figures.
                 let work = Run::new(Network::JUMBO, Path::Daemon, Test::WriteBw);
-                let station = self.station(work.network)?;
-                station.run(work)?;
-                idle::measure(station.lab)
+                let bench_node = self.bench_node(work.network)?;
+                bench_node.run(work)?;
+                idle::measure(bench_node.lab)
             }
         }
     }
 
-    fn station(&mut self, network: Network) -> Result<Station<'_>> {
+    fn bench_node(&mut self, network: Network) -> Result<BenchNode<'_>> {
         let (known, fresh) = (
             self.labs.iter().position(|lab| lab.0 == network),
             self.labs.len(),
@@ -86,15 +86,15 @@ impl Rig {
             self.labs.push((network, Vec::new(), start_lab(network)?));
         }
         let (_, holders, lab) = &mut self.labs[known.unwrap_or(fresh)];
-        let station = Station {
+        let bench_node = BenchNode {
             lab,
             duration: self.duration,
             reno: network.reno,
         };
         if holders.is_empty() {
-            *holders = station.open_lanes(network.other_lanes)?;
+            *holders = bench_node.open_lanes(network.other_lanes)?;
         }
-        Ok(station)
+        Ok(bench_node)
     }
 }
 
@@ -114,17 +114,17 @@ fn start_lab(network: Network) -> Result<Lab> {
 
 /// A lab, and how to measure in it.
 #[derive(Clone, Copy)]
-struct Station<'a> {
+struct BenchNode<'a> {
     lab: &'a Lab,
     duration: Duration,
     reno: bool,
 }
 
-impl Station<'_> {
+impl BenchNode<'_> {
     fn run(self, run: Run) -> Result<Figures> {
         let flag = |path| (path == Path::Direct).then_some("--direct");
         let mut server = self.bench(run.server_node, "serve");
-        let _server = Worker::spawn_ready(server.args(flag(run.server)), self.patience())?;
+        let _server = Worker::spawn_ready(server.args(flag(run.server)), self.max_wait())?;
 
         let mut client = self.timed(1, &run.test.to_string(), run.size);
         client.args(["--json", "--peer", &run.server_node.to_string()]);
@@ -143,7 +143,7 @@ impl Station<'_> {
             command
         });
         let _server = (transport != Transport::Memcpy)
-            .then(|| Worker::spawn_ready(server.arg("--listen"), self.patience()))
+            .then(|| Worker::spawn_ready(server.arg("--listen"), self.max_wait()))
             .transpose()?;
         Ok(serde_json::from_str(&self.finish(&mut client)?)?)
     }
@@ -151,7 +151,7 @@ impl Station<'_> {
     fn open_lanes(self, count: u8) -> Result<Vec<Worker>> {
         let hold = |node| {
             let mut command = self.bench(node, "hold-lanes");
-            Worker::spawn_ready(command.arg(count.to_string()), self.patience())
+            Worker::spawn_ready(command.arg(count.to_string()), self.max_wait())
         };
         (1..=2).filter(|_| count > 0).map(hold).collect()
     }
@@ -171,12 +171,12 @@ impl Station<'_> {
 
     /// Runs a client, and returns its result.
     fn finish(self, command: &mut Command) -> Result<String> {
-        let printed = Worker::spawn(command, self.patience())?.last_line()?;
+        let printed = Worker::spawn(command, self.max_wait())?.last_line()?;
         ensure!(!printed.is_empty(), "a process printed no result");
         Ok(printed)
     }
 
-    fn patience(self) -> Duration {
+    fn max_wait(self) -> Duration {
         2 * self.duration + GRACE
     }
 }

@@ -10,7 +10,7 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use mbcf_lab::{INTERFACE, Lab};
 
-use super::Station;
+use super::BenchNode;
 use crate::bench::figure::{Figures, Metric};
 use crate::bench::worker::Worker;
 
@@ -49,24 +49,25 @@ impl Tool {
         (!installed).then(|| format!("{program} is not installed (Debian: {package})"))
     }
 
-    pub(super) fn run(self, station: Station<'_>, size: usize) -> Result<Figures> {
-        if station.reno {
-            use_reno(station.lab)?;
+    pub(super) fn run(self, bench_node: BenchNode<'_>, size: usize) -> Result<Figures> {
+        if bench_node.reno {
+            use_reno(bench_node.lab)?;
         }
         let port = NEXT_PORT.fetch_add(1, Relaxed);
-        let [mut client, mut server] = [1, 2].map(|node| self.command(station, node, size, port));
-        let mut server = Worker::spawn(&mut server, station.patience())?;
+        let [mut client, mut server] =
+            [1, 2].map(|node| self.command(bench_node, node, size, port));
+        let mut server = Worker::spawn(&mut server, bench_node.max_wait())?;
         wait_for_listener(&mut server, port)?;
-        let printed = station.finish(client.arg(station.lab.ip(2).to_string()))?;
+        let printed = bench_node.finish(client.arg(bench_node.lab.ip(2).to_string()))?;
         self.parse(&printed, size)
             .with_context(|| format!("cannot read {}'s result, {printed:?}", self.program()))
     }
 
-    fn command(self, station: Station<'_>, node: u16, size: usize, port: u16) -> Command {
+    fn command(self, bench_node: BenchNode<'_>, node: u16, size: usize, port: u16) -> Command {
         // They count messages, not time. This is about what TCP takes for one.
         let each = 10e-6 + size as f64 / 2e9;
-        let count = (station.duration.as_secs_f64() / each).max(20.0) as u64;
-        let mut command = station.lab.command(node, self.program());
+        let count = (bench_node.duration.as_secs_f64() / each).max(20.0) as u64;
+        let mut command = bench_node.lab.command(node, self.program());
         let arguments = match self {
             Self::Ucx(test) => {
                 command

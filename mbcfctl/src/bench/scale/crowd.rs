@@ -29,14 +29,14 @@ pub fn run(tasks: usize, rounds: u8, duration: Duration) -> Result<Vec<Verdict>>
     let start = || anyhow::Ok(Lab::start(lab(2)?.pin(true))?);
     let labs = [start()?, start()?];
     let _idle = [gather(&labs[0], 1, tasks)?, gather(&labs[0], 2, tasks)?];
-    let patience = 2 * duration + GRACE;
+    let max_wait = 2 * duration + GRACE;
     let row = |(test, metric, goal)| {
         let [crowded, alone] = take_turns(rounds, |side| {
             let [mut client, mut server] = [1, 2].map(|node| labs[side].command(node, "mbcfctl"));
-            let _server = Worker::spawn_ready(server.args(["bench", "serve"]), patience)?;
+            let _server = Worker::spawn_ready(server.args(["bench", "serve"]), max_wait)?;
             client.args(["bench", test, "--json", "--peer", "2", "--seconds"]);
             client.arg(duration.as_secs_f64().to_string());
-            let printed = Worker::spawn(&mut client, patience)?.last_line()?;
+            let printed = Worker::spawn(&mut client, max_wait)?.last_line()?;
             serde_json::from_str::<Report>(&printed)?
                 .figures
                 .get(metric)

@@ -17,7 +17,7 @@ const PEERS: Check = Check("peers");
 const PATH: Check = Check("path-mtu");
 
 /// How long the nodes get to answer, and then again to find their frame sizes.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Each ping takes one of a task's slots, of which there are 2048.
 const MAX_PINGED: usize = 2000;
@@ -54,7 +54,7 @@ fn reach(known: &BTreeSet<u32>, node: &Node) -> Result<Vec<Finding>> {
     let pings = pings.map(|&to| Ok((to, task.start(&PBox::nop(ping::daemon_of(to)))?)));
     let (mut answered, mut mute) = (BTreeSet::new(), BTreeSet::new());
     for (to, mut pending) in pings.collect::<Result<Vec<_>>>()? {
-        match pending.wait_timeout(PATIENCE.saturating_sub(start.elapsed())) {
+        match pending.wait_timeout(TIMEOUT.saturating_sub(start.elapsed())) {
             Ok(_) => answered.insert(to),
             Err(_) => mute.insert(to),
         };
@@ -80,7 +80,7 @@ fn reach(known: &BTreeSet<u32>, node: &Node) -> Result<Vec<Finding>> {
     let report = loop {
         let mut report = node.report()?;
         report.peers.retain(is_pinged);
-        if start.elapsed() > PATIENCE || !report.peers.iter().any(|peer| peer.probing) {
+        if start.elapsed() > TIMEOUT || !report.peers.iter().any(|peer| peer.probing) {
             break report;
         }
         sleep(Duration::from_millis(50));

@@ -10,9 +10,9 @@ use anyhow::{Context, Result};
 
 use crate::operator::print;
 
-/// How many clients are served at once. A slow one holds its thread for [`PATIENCE`] each way.
+/// How many clients are served at once. A slow one holds its thread for [`TIMEOUT`] each way.
 const THREADS: usize = 8;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REQUEST: usize = 8 * 1024;
 
 /// Serves until the process is killed.
@@ -52,7 +52,7 @@ fn answer(client: &mut TcpStream, metrics: impl Fn() -> String) -> io::Result<()
         body.len()
     );
     let body = if method == Some("HEAD") { "" } else { &body };
-    client.set_write_timeout(Some(PATIENCE))?;
+    client.set_write_timeout(Some(TIMEOUT))?;
     client.write_all((head + body).as_bytes())
 }
 
@@ -60,7 +60,7 @@ fn answer(client: &mut TcpStream, metrics: impl Fn() -> String) -> io::Result<()
 fn read_request(client: &mut TcpStream) -> io::Result<String> {
     let (start, mut bytes, mut len) = (Instant::now(), [0; MAX_REQUEST], 0);
     loop {
-        let left = PATIENCE.checked_sub(start.elapsed());
+        let left = TIMEOUT.checked_sub(start.elapsed());
         client.set_read_timeout(Some(left.ok_or(io::ErrorKind::TimedOut)?))?;
         match client.read(&mut bytes[len..])? {
             0 => return Err(io::ErrorKind::InvalidData.into()),

@@ -203,7 +203,7 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
          }| {
             let region = target.export(1 << 20).unwrap();
             let pid = cluster.daemon_pid(1).unwrap();
-            // The first lane makes the switchboard, which stays.
+            // The first lane makes the node memory, which stays.
             drop(cluster.attach(1, Via::Lane));
             eventually("the lane has gone", || cluster.tasks(1) == 1);
             let before = process::holdings(pid);
@@ -225,11 +225,11 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
                 let (fds, maps) = process::holdings(pid);
                 fds <= before.0 && maps <= before.1
             });
-            let heir = cluster.attach(2, Via::Daemon);
+            let successor = cluster.attach(2, Via::Daemon);
             eventually("their name is free", || {
-                heir.directory().insert("churner", "").is_ok()
+                successor.directory().insert("churner", "").is_ok()
             });
-            heir.directory().remove("churner").unwrap();
+            successor.directory().remove("churner").unwrap();
             eventually("their lanes are free", || {
                 let lanes = [(); 2].map(|()| cluster.attach(1, Via::Lane));
                 lanes[1].id().lane().0 == 2 + u8::from(sender.is_direct())
@@ -295,8 +295,8 @@ fn a_forked_child_starts_afresh_and_does_not_hide_its_parents_death() {
             parent.signal(Signal::SIGKILL);
             eventually("its death is noticed", || cluster.tasks(path.node) < tasks);
             assert_gone(sender, of_parent);
-            let heir = cluster.attach(path.node, path.target).export(8).unwrap();
-            for remote in [of_child, heir.handle()] {
+            let successor = cluster.attach(path.node, path.target).export(8).unwrap();
+            for remote in [of_child, successor.handle()] {
                 assert_eq!(sender.swap(remote, 1).unwrap(), 0);
             }
             let (channel, tasks) = (parent, cluster.tasks(path.node));

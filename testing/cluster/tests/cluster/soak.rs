@@ -234,7 +234,7 @@ fn random_deaths_leave_no_wrong_byte_and_no_leak() {
         let config = impatient(link, "2s").nodes(3).loss(2.0).offload(false);
         let (cluster, mut random) = (Cluster::start(config), Rng::with_seed(link as u64));
         let tally = cluster.attach(1, Via::Daemon).export(8).unwrap();
-        // The first lane makes the switchboard, which stays.
+        // The first lane makes the node memory, which stays.
         drop(cluster.attach(1, Via::Lane));
         eventually("the lane has gone", || cluster.tasks(1) == 1);
         let pid = cluster.daemon_pid(1).unwrap();

@@ -32,7 +32,7 @@ const MODE: u32 = 0o600;
 const SNAP_LENGTH: u32 = 256 * 1024;
 
 /// How long to go on if frames keep coming after the lab's processes have ended.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A capture under way.
 pub(super) struct Capture {
@@ -66,9 +66,9 @@ fn record(mut wiretap: Wiretap, mut file: CaptureFile, stop: &UnixStream) -> io:
     while poll::wait(&[stop.as_fd(), wiretap.tap.as_fd()], None) & 1 == 0 {
         file.copy_from(&mut wiretap)?;
     }
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while wiretap.tap.has_backlog()? && Instant::now() < deadline {
-        poll::wait(&[wiretap.tap.as_fd()], Some(PATIENCE));
+        poll::wait(&[wiretap.tap.as_fd()], Some(TIMEOUT));
         file.copy_from(&mut wiretap)?;
     }
     file.close(wiretap.tap.missed())

@@ -19,7 +19,7 @@ use crate::layout::LAB_VARIABLE;
 /// How long a process has to tidy up after SIGTERM.
 const GRACE: Duration = Duration::from_secs(1);
 /// When to give up on a process that is stuck in the kernel.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(3);
 
 /// Returns once no process of the lab is running. `isolated` says that everything in our own
@@ -31,7 +31,7 @@ pub(super) fn end_processes(directory: &Path, isolated: bool) {
     loop {
         // Looked up afresh each time, since they may fork as we go.
         let members = marks.members();
-        if members.is_empty() || start.elapsed() > PATIENCE {
+        if members.is_empty() || start.elapsed() > TIMEOUT {
             return;
         }
         // A signal fails only for a process that has just ended or that we could never end.

@@ -19,7 +19,7 @@ macro_rules! models {
 
 models! {
     rings::a_slot_goes_round_with_its_bytes,
-    rings::a_hurry_follows_its_requests,
+    rings::a_request_ack_follows_its_requests,
     rings::a_handler_call_takes_the_place_of_one_that_was_read,
     rings::a_handler_call_arrives_whole,
     rings::a_fifo_is_seen_whole_or_not_at_all,
@@ -28,7 +28,7 @@ models! {
     rings::two_readers_of_a_stream_take_each_byte_once,
     rings::a_frame_takes_the_place_of_one_that_was_read,
     sleep::a_resting_engine_sees_a_request_or_is_rung,
-    sleep::a_resting_engine_sees_a_hurry_or_is_rung,
+    sleep::a_resting_engine_sees_a_request_ack_or_is_rung,
     sleep::a_sleeping_thread_sees_its_completion_or_is_woken,
     sleep::waking_one_thread_does_not_strand_another,
     sleep::an_armed_descriptor_misses_no_event,

@@ -49,14 +49,14 @@ pub fn a_slot_goes_round_with_its_bytes() {
     engine.join().unwrap();
 }
 
-pub fn a_hurry_follows_its_requests() {
+pub fn a_request_ack_follows_its_requests() {
     let (port, mut side) = (Port::private(), EngineSide::default());
     let shared = port.clone();
     let task = spawn(move || {
         TaskSide::default().submit(&shared, &[Slot(5)]);
-        shared.hurry();
+        shared.request_ack();
     });
-    if side.take_hurry(&port) {
+    if side.take_request_ack(&port) {
         assert_eq!(side.request(&port), Some(Slot(5)));
     }
     task.join().unwrap();

@@ -10,7 +10,7 @@ use crate::port::{EngineSide, Port, Slot, TaskSide};
 use crate::socket::Connection;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::wake::Events;
-use crate::{Block, Doorbell, Switchboard, futex, lane_wake};
+use crate::{Block, Doorbell, NodeShm, futex, lane_wake};
 
 fn rest_during(work: fn(&Port)) {
     let port = Port::private();
@@ -28,8 +28,8 @@ pub fn a_resting_engine_sees_a_request_or_is_rung() {
     rest_during(|port| TaskSide::default().submit(port, &[Slot(0)]));
 }
 
-pub fn a_resting_engine_sees_a_hurry_or_is_rung() {
-    rest_during(Port::hurry);
+pub fn a_resting_engine_sees_a_request_ack_or_is_rung() {
+    rest_during(Port::request_ack);
 }
 
 fn complete(port: &Port) {
@@ -97,7 +97,7 @@ pub fn an_armed_descriptor_misses_no_event() {
 
 /// Lanes 0 to 2. The number of each one's doorbell is its own.
 fn lanes() -> ([Neighbours; 3], Doorbell) {
-    let (board, doorbell) = (Switchboard::new(), Doorbell::default());
+    let (board, doorbell) = (NodeShm::new(), Doorbell::default());
     let lanes = [0, 1, 2].map(|lane| {
         board.cell(Lane(lane)).doorbell.store(lane.into(), Relaxed);
         Neighbours::new(Lane(lane), board.clone(), doorbell.clone())
@@ -128,15 +128,15 @@ pub fn a_resting_lane_gets_every_frame_or_is_rung() {
 }
 
 pub fn a_challenged_lane_sees_its_orders() {
-    let (([daemon, mut lane, _], doorbell), bulletin) = (lanes(), Block::zeroed(4));
-    let shared = bulletin.clone();
+    let (([daemon, mut lane, _], doorbell), lane_status) = (lanes(), Block::zeroed(4));
+    let shared = lane_status.clone();
     let daemon = spawn(move || {
         shared.span().put(0, &7_u32);
         assert!(!daemon.challenge(Lane(1)));
     });
     if lane.receive(|_, _| {}).is_none() {
         lane.accept_challenge();
-        assert_eq!(bulletin.span().source().value(0), Some(7_u32));
+        assert_eq!(lane_status.span().source().value(0), Some(7_u32));
     }
     daemon.join().unwrap();
     assert_eq!(doorbell.rung(), [1]);

@@ -2,5 +2,5 @@
 
 pub mod atomic;
 pub mod kernel;
+pub mod node_shm;
 pub mod span;
-pub mod switchboard;

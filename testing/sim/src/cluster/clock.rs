@@ -35,7 +35,7 @@ impl Cluster {
             assert!(
                 self.step(end),
                 "no end within {limit:?} in {:?}",
-                self.network.weather
+                self.network.network_faults
             );
         }
     }
@@ -48,40 +48,40 @@ impl Cluster {
 
     /// Goes to the next instant at which anything happens. Returns false if `end` comes first.
     pub fn step(&mut self, end: Nanos) -> bool {
-        let next = self.agenda.next().min(self.network.next_arrival());
+        let next = self.schedule.next().min(self.network.next_arrival());
         self.now = next.clamp(self.now, end);
         if next > end {
             return false;
         }
         while let Some(packet) = self.network.take_arrival(self.now) {
-            let stations = &mut self.hosts[packet.host].stations;
+            let sim_lanes = &mut self.hosts[packet.host].sim_lanes;
             // On Ethernet the daemon gets the frames of a lane that nobody holds.
-            let is_held = stations.contains_key(&packet.lane);
+            let is_held = sim_lanes.contains_key(&packet.lane);
             let lane = if is_held || self.network.link == Link::Udp {
                 packet.lane
             } else {
                 0
             };
-            if let Some(station) = stations.get_mut(&lane) {
+            if let Some(sim_lane) = sim_lanes.get_mut(&lane) {
                 let post = (packet.host, lane);
-                self.agenda.wake(post, &mut station.booking, self.now);
-                station.accept(packet);
+                self.schedule.wake(post, &mut sim_lane.booking, self.now);
+                sim_lane.accept(packet);
             }
         }
-        while let Some(post) = self.agenda.take(self.now) {
+        while let Some(post) = self.schedule.take(self.now) {
             self.give_turn(post);
         }
         true
     }
 
     fn give_turn(&mut self, post @ (host, lane): Post) {
-        let Some(station) = self.hosts[host].stations.get_mut(&lane) else {
+        let Some(sim_lane) = self.hosts[host].sim_lanes.get_mut(&lane) else {
             return;
         };
         let (now, network) = (self.now, &mut self.network);
-        self.agenda.begin_turn(post, &mut station.booking, now);
-        let sleeps_until = if now < station.stalled_until {
-            Some(station.stalled_until)
+        self.schedule.begin_turn(post, &mut sim_lane.booking, now);
+        let sleeps_until = if now < sim_lane.stalled_until {
+            Some(sim_lane.stalled_until)
         } else {
             let tap = &mut Tap {
                 network,
@@ -89,11 +89,11 @@ impl Cluster {
                 host,
                 lane,
             };
-            station.turn(tap, &mut self.answers, |task| self.tasks[task].reap())
+            sim_lane.turn(tap, &mut self.answers, |task| self.tasks[task].reap())
         };
         match sleeps_until {
-            Some(at) => self.agenda.set_alarm(post, &mut station.booking, at),
-            None => self.agenda.wake(post, &mut station.booking, now),
+            Some(at) => self.schedule.set_alarm(post, &mut sim_lane.booking, at),
+            None => self.schedule.wake(post, &mut sim_lane.booking, now),
         }
     }
 }

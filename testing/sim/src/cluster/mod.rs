@@ -1,16 +1,16 @@
 //! Hosts, their engines and their tasks.
 
-mod agenda;
 mod clock;
 mod directory;
 mod presets;
+mod schedule;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
 use mbcf_engine::seal::Keyring;
-use mbcf_engine::{AddressSpace, Config, Engine, Entropy, Nanos, NoLanes, Roster};
+use mbcf_engine::{AddressSpace, Config, Engine, Entropy, LaneTable, Nanos, NoLanes};
 use mbcf_proto::control::Capacity;
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Key, Lane, NodeId, Status, TaskId};
@@ -19,10 +19,10 @@ use mbcf_shm::port::{self, Port};
 use mdir::{Client, Response, Service};
 
 use crate::network::Tap;
-use crate::station::{Lanes, Station};
+use crate::sim_lane::{Lanes, SimLane};
 use crate::{Link, Network, Task, Ticket};
-pub(crate) use agenda::Booking;
-use agenda::{Agenda, Post};
+pub(crate) use schedule::Booking;
+use schedule::{Post, Schedule};
 
 /// Every boot number is congruent to this many task generations. So a restarted daemon gives out
 /// the same task numbers as before, and only the epochs keep old frames from its tasks.
@@ -33,7 +33,7 @@ struct Host {
     capacity: Capacity,
     lanes: Lanes,
     /// By lane.
-    stations: BTreeMap<u8, Box<Station>>,
+    sim_lanes: BTreeMap<u8, Box<SimLane>>,
 }
 
 /// A whole simulation. Hosts and tasks are named by their index.
@@ -53,7 +53,7 @@ pub struct Cluster {
     /// The secrets of the engines that start from now on.
     pub keyring: Keyring,
     hosts: Vec<Host>,
-    agenda: Agenda,
+    schedule: Schedule,
     /// How many clients the directories have had, and the answers that those have not taken.
     clients: u64,
     answers: BTreeMap<Client, Response>,
@@ -77,7 +77,7 @@ impl Cluster {
             has_directory: false,
             keyring: Keyring::default(),
             hosts: Vec::new(),
-            agenda: Agenda::default(),
+            schedule: Schedule::default(),
             clients: 0,
             answers: BTreeMap::new(),
         }
@@ -100,13 +100,13 @@ impl Cluster {
             node,
             capacity,
             lanes: lanes.clone(),
-            stations: BTreeMap::new(),
+            sim_lanes: BTreeMap::new(),
         });
         self.start(host, TaskId(0), Box::new(lanes));
         host
     }
 
-    fn start(&mut self, host: usize, holder: TaskId, roster: Box<dyn Roster>) {
+    fn start(&mut self, host: usize, holder: TaskId, lane_table: Box<dyn LaneTable>) {
         let Host { node, capacity, .. } = self.hosts[host];
         let boot = self.random.u32(1..u32::MAX / GENERATIONS) * GENERATIONS;
         let config = Config {
@@ -119,7 +119,7 @@ impl Cluster {
             beacons: self.network.beacons(),
             peer_timeout: Config::PEER_TIMEOUT,
         };
-        let mut engine = Engine::new(config, roster, self.now);
+        let mut engine = Engine::new(config, lane_table, self.now);
         let service = (self.has_directory && holder == TaskId(0)).then(|| {
             let config = mdir::Config {
                 node,
@@ -132,22 +132,22 @@ impl Cluster {
             };
             Service::attach(&mut engine, port(), config)
         });
-        let (lane, station) = (holder.lane().0, Station::new(engine, service));
-        self.hosts[host].stations.insert(lane, station.into());
+        let (lane, sim_lane) = (holder.lane().0, SimLane::new(engine, service));
+        self.hosts[host].sim_lanes.insert(lane, sim_lane.into());
         self.woken((host, lane));
     }
 
     fn stop(&mut self, post @ (host, lane): Post) {
-        let station = self.hosts[host].stations.remove(&lane).unwrap();
-        self.agenda.cancel(post, &station.booking);
-        for task in station.tasks.values() {
+        let sim_lane = self.hosts[host].sim_lanes.remove(&lane).unwrap();
+        self.schedule.cancel(post, &sim_lane.booking);
+        for task in sim_lane.tasks.values() {
             self.tasks[*task].is_alive = false;
         }
     }
 
     /// Kills a host's daemon and tasks without a word to anyone, and starts a new daemon.
     pub fn restart(&mut self, host: usize, capacity: Option<Capacity>) {
-        while let Some(&lane) = self.hosts[host].stations.keys().next() {
+        while let Some(&lane) = self.hosts[host].sim_lanes.keys().next() {
             self.stop((host, lane));
         }
         let (state, lanes) = (&mut self.hosts[host], Lanes::new(self.network.link));
@@ -175,9 +175,9 @@ impl Cluster {
             self.start(host, holder, Box::new(NoLanes));
         }
         let (port, index) = (port(), self.tasks.len());
-        let station = self.woken((host, lane.0));
-        let id = station.engine.attach(port.clone(), key).unwrap();
-        station.tasks.insert(id, index);
+        let sim_lane = self.woken((host, lane.0));
+        let id = sim_lane.engine.attach(port.clone(), key).unwrap();
+        sim_lane.tasks.insert(id, index);
         self.tasks
             .push(Task::new(host, self.hosts[host].node, id, key, port));
         index
@@ -187,9 +187,9 @@ impl Cluster {
     pub fn kill(&mut self, task: usize) {
         let Task { host, id, .. } = self.tasks[task];
         if id.lane() == Lane::DAEMON {
-            let station = self.woken((host, 0));
-            station.engine.detach(id);
-            station.tasks.remove(&id);
+            let sim_lane = self.woken((host, 0));
+            sim_lane.engine.detach(id);
+            sim_lane.tasks.remove(&id);
         } else {
             self.hosts[host].lanes.set(id, None);
             self.stop((host, id.lane().0));
@@ -210,11 +210,11 @@ impl Cluster {
             self.tasks[task].host,
             self.tasks[task].id.lane().0,
         );
-        let (network, station) = (
+        let (network, sim_lane) = (
             &mut self.network,
-            self.hosts[host].stations.get_mut(&lane).unwrap(),
+            self.hosts[host].sim_lanes.get_mut(&lane).unwrap(),
         );
-        station.engine.leave(
+        sim_lane.engine.leave(
             Fault::DaemonGone,
             &mut Tap {
                 network,
@@ -236,18 +236,18 @@ impl Cluster {
         }
     }
 
-    /// A station that gets a turn soon.
-    fn woken(&mut self, post @ (host, lane): Post) -> &mut Station {
-        let station = self.hosts[host].stations.get_mut(&lane).unwrap();
-        self.agenda.wake(post, &mut station.booking, self.now);
-        station
+    /// A simulated lane that gets a turn soon.
+    fn woken(&mut self, post @ (host, lane): Post) -> &mut SimLane {
+        let sim_lane = self.hosts[host].sim_lanes.get_mut(&lane).unwrap();
+        self.schedule.wake(post, &mut sim_lane.booking, self.now);
+        sim_lane
     }
 
     /// The engine that serves a task.
     pub fn engine(&mut self, task: usize) -> &mut Engine {
         let Task { host, id, .. } = self.tasks[task];
-        let station = self.hosts[host].stations.get_mut(&id.lane().0);
-        &mut station.unwrap().engine
+        let sim_lane = self.hosts[host].sim_lanes.get_mut(&id.lane().0);
+        &mut sim_lane.unwrap().engine
     }
 
     /// The engine's view of a task's regions.
@@ -275,8 +275,8 @@ impl Cluster {
     }
 
     /// Says that a task is waiting for its operations.
-    pub fn hurry(&mut self, task: usize) {
-        self.tasks[task].port.hurry();
+    pub fn request_ack(&mut self, task: usize) {
+        self.tasks[task].port.request_ack();
         if self.tasks[task].port.resting().must_ring() {
             self.ring(task);
         }

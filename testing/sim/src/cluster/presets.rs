@@ -5,7 +5,7 @@ use mbcf_proto::control::Capacity;
 use mbcf_proto::{Lane, NodeId};
 
 use super::Cluster;
-use crate::Weather;
+use crate::NetworkFaults;
 
 impl Cluster {
     /// Hosts with standard frames and one task each, in fair weather.
@@ -50,7 +50,7 @@ impl Cluster {
     /// One such cluster in three has a secret.
     fn add_unlike_hosts(&mut self, most: usize) {
         let mut random = self.random.fork();
-        self.network.weather = Weather::random(&mut random);
+        self.network.network_faults = NetworkFaults::random(&mut random);
         self.network.mtu = random.choice([600, 1514, 4000, 9014, 9014]).unwrap();
         let hosts = random.usize(2..=most);
         let secrets = usize::from(random.u8(..3) == 0);

@@ -203,7 +203,7 @@ fn with_little_memory_for_reassembly_records_land_whole_or_are_refused() {
         cluster.export(0, OPEN, 1 << 20, Rights::all());
         let header = cluster.tasks[0].memory(OPEN, 32);
         queue::initialise(header, OPEN + 64, 1 << 19).unwrap();
-        cluster.network.weather.loss = 20;
+        cluster.network.network_faults.loss = 20;
         let mut sent = Vec::new();
         for sender in 1..5 {
             cluster.export(sender, OWN, LEN, Rights::empty());

@@ -99,16 +99,16 @@ fn a_host_refuses_an_image_that_was_damaged_on_its_way() {
     let hand_in = || {
         let advert = task.directory().wait(HOST, HANG).unwrap();
         let handle = |at: usize| Handle::from_bytes(*advert[at..].first_chunk().unwrap());
-        let (desk, hold) = (handle(9), handle(9 + Handle::BYTES));
-        assert_eq!(task.compare_swap(desk, 0, 1).unwrap(), 0);
+        let (control_block, hold) = (handle(9), handle(9 + Handle::BYTES));
+        assert_eq!(task.compare_swap(control_block, 0, 1).unwrap(), 0);
         task.call(&PBox::migration(hold, &image)).unwrap();
-        task.write(desk.at(8), image.len() as u64).unwrap();
-        assert_eq!(task.compare_swap(desk, 1, 2).unwrap(), 1);
-        desk
+        task.write(control_block.at(8), image.len() as u64).unwrap();
+        assert_eq!(task.compare_swap(control_block, 1, 2).unwrap(), 1);
+        control_block
     };
-    let (outcome, desk) = meet(|| host.accept(HANG), hand_in);
+    let (outcome, control_block) = meet(|| host.accept(HANG), hand_in);
     assert!(matches!(outcome, Err(Error::Damaged(_))), "{outcome:?}");
-    let answer = task.call(&PBox::read(desk, 512)).unwrap();
+    let answer = task.call(&PBox::read(control_block, 512)).unwrap();
     assert_eq!(answer.data()[0], 6);
     assert!(String::from_utf8_lossy(answer.data()).contains("its checksum is wrong"));
 }
@@ -121,13 +121,13 @@ fn brittle(via: Via) -> (Cluster, Server, Host) {
 }
 
 /// Long enough for a step of a move, and soon over.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 #[test]
 fn a_link_that_is_cut_before_the_commit_leaves_the_task_where_it_was() {
     in_parallel(Via::BOTH, |via| {
         let (cluster, server, mut host) = brittle(via);
-        host.set_patience(PATIENCE);
+        host.set_patience(TIMEOUT);
         let cut = |_: &Image| cluster.set_link_up(2, false).map_err(|why| why.to_string());
         let outcomes = meet(
             || host.accept_if(HANG, cut),
@@ -193,7 +193,7 @@ fn when_the_commit_is_lost_the_task_stays_once_it_knows() {
         [(Via::Daemon, false), (Via::Lane, true)],
         |(via, keeps_host)| {
             let (cluster, server, mut host) = brittle(via);
-            host.set_patience(PATIENCE);
+            host.set_patience(TIMEOUT);
             let cut = || cluster.set_link_up(2, false).unwrap();
             let (there, departure) = meet(|| host.accept(HANG), || commit_into(&server, cut));
             assert!(matches!(there, Err(Error::Abandoned)), "{there:?}");

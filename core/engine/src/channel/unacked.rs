@@ -1,0 +1,159 @@
+//! The commands that we have sent on a channel and that the peer has not accounted for.
+//!
+//! Commands are numbered by their place in the channel. The peer answers those that return data,
+//! ask for a status or fail, in order, and reports a running `done`. So a command that `done` or
+//! a later reply has passed over succeeded, and none needs a reply merely to complete.
+
+use std::collections::VecDeque;
+
+use mbcf_proto::{Fault, Op, Reply, Request, Serial};
+
+use crate::context::Context;
+use crate::task::Ticket;
+
+/// How many bytes of replies may be owed. The peer copies each reply out at once, so that it
+/// never has to stop serving; this bounds the memory that takes.
+pub(super) const REPLY_CREDIT: usize = 512 * 1024;
+
+/// What a reply counts for against the credit, besides its data.
+const REPLY_COST: usize = 64;
+
+/// How many commands may be owed an account. Each could come back as a refusal.
+const MAX_COMMANDS: usize = 16 * 1024;
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    /// `None` once its task has been given up.
+    ticket: Option<Ticket>,
+    offset: u64,
+    /// The bytes that its reply may carry, if it is owed one.
+    returns: Option<u32>,
+}
+
+#[derive(Debug)]
+pub(super) struct Unacked {
+    /// Entry `n` is command `first + n`.
+    entries: VecDeque<Entry>,
+    first: Serial,
+    /// The bytes that have come back for the first entry.
+    received: u32,
+    owed: usize,
+}
+
+impl Unacked {
+    pub fn new(first: Serial) -> Self {
+        Self {
+            entries: VecDeque::new(),
+            first,
+            received: 0,
+            owed: 0,
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Whether the limits allow another command like `request`.
+    #[inline]
+    pub fn admits(&self, request: &Request) -> bool {
+        self.entries.len() < MAX_COMMANDS && (self.owed < REPLY_CREDIT || !request.returns_data())
+    }
+
+    #[inline]
+    pub fn record(&mut self, ticket: Ticket, request: &Request) {
+        let returns = request.returns_data().then_some(request.size);
+        self.owed += returns.map_or(0, |size| size as usize + REPLY_COST);
+        self.entries.push_back(Entry {
+            ticket: Some(ticket),
+            offset: request.offset,
+            returns,
+        });
+    }
+
+    /// Closes every command numbered below `done`. Returns whether there were any.
+    #[inline]
+    pub fn advance(&mut self, done: Serial, cx: &mut Context) -> bool {
+        let count = (done - self.first) as usize;
+        if count > self.entries.len() {
+            return false;
+        }
+        for _ in 0..count {
+            let unanswered = self.entries[0].returns.map(|_| Fault::BadReply);
+            self.close_first(unanswered, cx);
+        }
+        count > 0
+    }
+
+    /// Takes in a reply. Its data goes only where our own request said.
+    #[inline]
+    pub fn reply(&mut self, reply: &Reply, data: &[u8], cx: &mut Context) {
+        let Some(&entry) = self.entries.get((reply.number - self.first) as usize) else {
+            cx.counters.dropped_stray_reply += 1;
+            return;
+        };
+        self.advance(reply.number, cx);
+        let Some(ticket) = entry.ticket else {
+            if reply.status.is_some() {
+                self.close_first(None, cx);
+            }
+            return;
+        };
+        let (operation, memory) = cx.tasks.operation(ticket);
+        let (op, room) = (operation.request.command.op, entry.returns.unwrap_or(0));
+        if reply.command.op != op || data.len() > (room - self.received) as usize {
+            return self.close_first(Some(Fault::BadReply), cx);
+        }
+        operation.store(memory, entry.offset + u64::from(self.received), data.into());
+        self.received += data.len() as u32;
+        let Some(status) = reply.status else { return };
+        let expected = match status {
+            Ok(len) if op == Op::StreamRead => len,
+            Ok(_) => room,
+            Err(_) => self.received,
+        };
+        operation.merge(if self.received == expected {
+            status
+        } else {
+            Err(Fault::BadReply)
+        });
+        self.close_first(None, cx);
+    }
+
+    /// Keeps the numbers of a task's commands, and nothing else of them.
+    pub fn disown(&mut self, seat: u16) {
+        for entry in &mut self.entries {
+            entry.ticket.take_if(|ticket| ticket.seat == seat);
+        }
+    }
+
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        self.entries.shrink_to_fit();
+    }
+
+    /// Fails every command.
+    pub fn fail(&mut self, fault: Fault, cx: &mut Context) {
+        while !self.is_empty() {
+            self.close_first(Some(fault), cx);
+        }
+    }
+
+    #[inline]
+    fn close_first(&mut self, fault: Option<Fault>, cx: &mut Context) {
+        let Some(entry) = self.entries.pop_front() else {
+            return;
+        };
+        self.first += 1;
+        self.received = 0;
+        self.owed -= entry.returns.map_or(0, |size| size as usize + REPLY_COST);
+        let Some(ticket) = entry.ticket else { return };
+        let (operation, _) = cx.tasks.operation(ticket);
+        operation.unanswered -= 1;
+        if let Some(fault) = fault {
+            operation.merge(Err(fault));
+        }
+        cx.tasks.settle(ticket, &mut cx.counters);
+    }
+}

@@ -1,0 +1,228 @@
+//! What a flow has sent and holds, and what it may send next. Nothing here waits.
+
+use std::collections::VecDeque;
+
+use mbcf_shm::port::SLOTS;
+
+use super::{Backlog, Load};
+use crate::session::{Piece, lock};
+use crate::{Error, Failure, Fault, PBox, Pending, Result, Task};
+
+const FIRST_WINDOW: Load = Load {
+    operations: 256,
+    bytes: 1 << 20,
+};
+
+/// How much of its task's port a flow may use, in the units of [`Piece::share`].
+const MAX_SHARE: usize = SLOTS / 4;
+
+const MAX_HELD: usize = 64 * 1024;
+const MAX_COPIED: usize = 16 << 20;
+
+struct Sent {
+    pending: Pending,
+    len: u64,
+    share: usize,
+}
+
+pub(super) struct Window {
+    pub window: Load,
+    pub is_suspended: bool,
+    /// A thread is sending what is held.
+    pub has_drainer: bool,
+    /// The peer has been asked to acknowledge all that has been sent.
+    pub is_hurried: bool,
+    sent: VecDeque<Sent>,
+    sent_bytes: u64,
+    share: usize,
+    held: VecDeque<PBox<'static>>,
+    held_bytes: u64,
+    /// The part of `held_bytes` that lies in no region.
+    copied: usize,
+    failures: Vec<Failure>,
+    unlisted: u64,
+    /// Operations have been lost and the program has not been told. The next might be their flag.
+    has_lost: bool,
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self {
+            window: FIRST_WINDOW,
+            is_suspended: false,
+            has_drainer: false,
+            is_hurried: true,
+            sent: VecDeque::new(),
+            sent_bytes: 0,
+            share: 0,
+            held: VecDeque::new(),
+            held_bytes: 0,
+            copied: 0,
+            failures: Vec::new(),
+            unlisted: 0,
+            has_lost: false,
+        }
+    }
+}
+
+impl Window {
+    pub fn backlog(&self) -> Backlog {
+        let load = |operations, bytes| Load { operations, bytes };
+        Backlog {
+            under_way: load(self.sent.len(), self.sent_bytes),
+            held: load(self.held.len(), self.held_bytes),
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.sent.is_empty() && self.held.is_empty()
+    }
+
+    pub fn must_drain(&self) -> bool {
+        !self.is_suspended && !self.held.is_empty()
+    }
+
+    /// Takes in what has ended, and sends what is held as far as the window allows.
+    pub fn pump(&mut self, task: &Task) -> Result<()> {
+        self.collect();
+        if self.has_lost {
+            // Once all that was sent has ended, so that the failures stay in order.
+            while self.sent.is_empty()
+                && let Some(pbox) = self.release()
+            {
+                self.failures.push(Failure::new(Fault::AfterLoss, pbox));
+            }
+            return Ok(());
+        }
+        while !self.is_suspended
+            && let Some(pbox) = self.held.front()
+            && let Some(sent) = self.start(task, pbox)?
+        {
+            self.note(sent);
+            self.release();
+        }
+        Ok(())
+    }
+
+    /// Sends or holds an operation, or gives `None` if there is no room for it.
+    pub fn offer(&mut self, task: &Task, pbox: &PBox<'_>) -> Result<Option<()>> {
+        if self.has_lost {
+            if !self.is_idle() {
+                return Ok(None);
+            }
+            self.report()?;
+        }
+        if !self.is_suspended {
+            let sent = match self.held.is_empty() {
+                true => self.start(task, pbox)?,
+                false => None,
+            };
+            return Ok(sent.map(|sent| self.note(sent)));
+        }
+        Ok(self.can_hold(copied(pbox)).then(|| {
+            self.held_bytes += pbox.descriptor.len;
+            self.copied += copied(pbox);
+            self.held.push_back(pbox.kept());
+        }))
+    }
+
+    /// Whether [`Window::offer`] would answer at once for any operation with `len` bytes of data.
+    pub fn has_room(&self, len: usize) -> bool {
+        if self.has_lost {
+            self.is_idle()
+        } else if self.is_suspended {
+            self.can_hold(len.min(crate::MAX_RECORD))
+        } else {
+            self.held.is_empty() && self.can_send(len as u64, Piece::share_of_staged(len))
+        }
+    }
+
+    /// The failures since this was last called.
+    pub fn report(&mut self) -> Result<()> {
+        self.has_lost = false;
+        let mut failures = std::mem::take(&mut self.failures).into_iter();
+        let Some(mut first) = failures.next() else {
+            return Ok(());
+        };
+        first.others = failures.collect();
+        first.unlisted = std::mem::take(&mut self.unlisted);
+        Err(first.into())
+    }
+
+    /// Leaves the failures, and those still to come, to the task's next fence.
+    pub fn hand_over(&mut self, task: &Task) {
+        if let Err(Error::Failed(mut first)) = self.report() {
+            let (others, mut op_table) = (
+                std::mem::take(&mut first.others),
+                lock(&task.session.op_table),
+            );
+            op_table.count_unlisted(std::mem::take(&mut first.unlisted));
+            op_table.remember(*first);
+            others
+                .into_iter()
+                .for_each(|other| op_table.remember(other));
+        }
+        self.sent.clear();
+    }
+
+    /// Operations on one peer end in order, so only the oldest is looked at.
+    fn collect(&mut self) {
+        while let Some(oldest) = self.sent.front_mut()
+            && let Some(outcome) = oldest.pending.take_if_ended()
+        {
+            self.sent_bytes -= oldest.len;
+            self.share -= oldest.share;
+            self.sent.pop_front();
+            if let Err(Error::Failed(failure)) = outcome {
+                self.has_lost |= failure.fault.is_loss() || failure.fault == Fault::AfterLoss;
+                if self.failures.len() < SLOTS {
+                    self.failures.push(*failure);
+                } else {
+                    self.unlisted += 1;
+                }
+            }
+        }
+    }
+
+    fn can_hold(&self, copied: usize) -> bool {
+        self.held.len() < MAX_HELD && self.copied + copied <= MAX_COPIED
+    }
+
+    fn can_send(&self, len: u64, share: usize) -> bool {
+        self.sent.is_empty()
+            || self.sent.len() < self.window.operations
+                && len <= self.window.bytes.saturating_sub(self.sent_bytes)
+                && self.share + share <= MAX_SHARE
+    }
+
+    fn start(&self, task: &Task, pbox: &PBox<'_>) -> Result<Option<Sent>> {
+        let (len, share) = (pbox.descriptor.len, Piece::whole(pbox).share());
+        if !self.can_send(len, share) {
+            return Ok(None);
+        }
+        let pending = task.try_queue(pbox)?.inspect(|_| task.announce(len));
+        Ok(pending.map(|pending| Sent {
+            pending,
+            len,
+            share,
+        }))
+    }
+
+    fn note(&mut self, sent: Sent) {
+        self.sent_bytes += sent.len;
+        self.share += sent.share;
+        self.is_hurried = false;
+        self.sent.push_back(sent);
+    }
+
+    fn release(&mut self) -> Option<PBox<'static>> {
+        let pbox = self.held.pop_front()?;
+        self.held_bytes -= pbox.descriptor.len;
+        self.copied -= copied(&pbox);
+        Some(pbox)
+    }
+}
+
+fn copied(pbox: &PBox<'_>) -> usize {
+    pbox.bytes().map_or(0, <[u8]>::len)
+}

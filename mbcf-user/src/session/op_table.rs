@@ -1,0 +1,385 @@
+//! The task's record of its operations: which slots are in use, and who waits for each.
+
+use mbcf_proto::layout::{Descriptor, IN_PORT};
+use mbcf_proto::{Class, Command, Fault, Op, Status};
+use mbcf_shm::port::{Port, SLOTS, Slot, TaskSide};
+use slab::Slab;
+
+use super::staging::{Buffer, Staging};
+use crate::region::Owner;
+use crate::{Counts, Failure, Fence, PBox};
+
+/// How many failures of posted operations are remembered until a fence reports them.
+const FAILURES: usize = SLOTS;
+
+/// One slot's worth of an operation.
+#[derive(Clone, Copy)]
+pub(crate) struct Piece<'a> {
+    pub command: Command,
+    pub descriptor: &'a Descriptor,
+    pub len: usize,
+    /// Data to copy into the port.
+    pub bytes: Option<&'a [u8]>,
+    /// Whether the result comes back through the port.
+    pub fetches: bool,
+}
+
+/// Who learns how an operation ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Audience {
+    /// The next fence, if it fails.
+    Fence,
+    /// The holder of a ticket, whenever it asks.
+    Later,
+    /// A caller that is waiting now, and so can be trusted to free the staging buffer.
+    Caller,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ticket(usize);
+
+/// What came back through the port.
+#[derive(Debug, Default)]
+pub(crate) enum Fetched {
+    #[default]
+    Nothing,
+    Word([u8; 8], usize),
+    Bytes(Vec<u8>),
+    Staged(Held, usize),
+}
+
+/// A staging buffer that a caller must give back.
+#[derive(Debug)]
+pub(crate) struct Held(Buffer);
+
+impl Held {
+    pub fn addr(&self) -> u64 {
+        self.0.addr()
+    }
+}
+
+pub(crate) type Ending = Result<(u32, Fetched), Box<Failure>>;
+
+#[derive(Debug)]
+enum Waiter {
+    Waiting(Slot),
+    Ended(Ending),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    /// Its place among all the task's operations.
+    number: u64,
+    level: u8,
+    class: Class,
+    buffer: Option<Buffer>,
+    audience: Audience,
+    ticket: u32,
+}
+
+#[derive(Debug)]
+pub(crate) struct OpTable {
+    port: Port,
+    owner: Owner,
+    rings: TaskSide,
+    entries: Box<[Option<Entry>]>,
+    /// The slot that was freed last is used next, while it is still in the cache.
+    free: Vec<Slot>,
+    staging: Staging,
+    waiters: Slab<Waiter>,
+    failures: Vec<Failure>,
+    unlisted: u64,
+    counts: [[Counts; 3]; Command::LEVELS as usize],
+    issued: u64,
+}
+
+impl OpTable {
+    pub fn new(port: Port, owner: Owner) -> Self {
+        Self {
+            port,
+            owner,
+            rings: TaskSide::default(),
+            entries: vec![None; SLOTS].into(),
+            free: (0..SLOTS as u16).rev().map(Slot).collect(),
+            staging: Staging::new(),
+            waiters: Slab::new(),
+            failures: Vec::new(),
+            unlisted: 0,
+            counts: Default::default(),
+            issued: 0,
+        }
+    }
+
+    /// Fills a slot, or returns `None` if there is no room just now. The slot must be submitted.
+    #[inline]
+    pub fn prepare(&mut self, piece: &Piece<'_>, audience: Audience) -> Option<(Slot, Ticket)> {
+        let slot = *self.free.last()?;
+        let buffer = if piece.is_staged() {
+            Some(self.staging.take(piece.len)?)
+        } else {
+            None
+        };
+        self.free.pop();
+        let addr = buffer.map_or(slot.inline_addr(), Buffer::addr);
+        let mut descriptor = Descriptor {
+            command: piece.command.word(),
+            ..*piece.descriptor
+        };
+        if let Some((bytes, room)) = piece.bytes.zip(self.port.data(addr, piece.len as u64)) {
+            room.write(bytes);
+            descriptor.data = addr;
+        }
+        if piece.fetches {
+            descriptor.result = addr;
+        }
+        self.port.describe(slot, &descriptor);
+
+        let ticket = if audience == Audience::Fence {
+            0
+        } else {
+            self.waiters.insert(Waiter::Waiting(slot))
+        };
+        let (level, class) = (piece.command.level, piece.command.op.class());
+        self.entries[slot.index()] = Some(Entry {
+            number: self.issued,
+            level,
+            class,
+            buffer,
+            audience,
+            ticket: ticket as u32,
+        });
+        self.issued += 1;
+        self.counts_mut(level, class).requests += 1;
+        Some((slot, Ticket(ticket)))
+    }
+
+    #[inline]
+    pub fn submit(&mut self, slots: &[Slot]) {
+        self.rings.submit(&self.port, slots);
+    }
+
+    /// Takes in the completions that are waiting.
+    #[inline]
+    pub fn reap(&mut self) {
+        while let Some((slot, status)) = self.rings.completion(&self.port) {
+            self.finish(slot, status);
+        }
+    }
+
+    #[inline]
+    fn finish(&mut self, slot: Slot, status: Status) {
+        let Some(mut entry) = self.entries[slot.index()].take() else {
+            return;
+        };
+        self.counts_mut(entry.level, entry.class).replies += 1;
+        if status.is_err_and(Fault::is_loss) {
+            self.rings.withhold();
+        }
+        match (status, entry.audience) {
+            (Ok(_), Audience::Fence) => {}
+            (Err(fault), Audience::Fence) => self.remember(self.failure(slot, fault)),
+            (Ok(status), _) => {
+                let fetched = self.fetched(slot, status, &mut entry);
+                self.waiters[entry.ticket as usize] = Waiter::Ended(Ok((status, fetched)));
+            }
+            (Err(fault), _) => {
+                self.waiters[entry.ticket as usize] =
+                    Waiter::Ended(Err(self.failure(slot, fault).into()));
+            }
+        }
+        if let Some(buffer) = entry.buffer {
+            self.staging.give(buffer);
+        }
+        self.free.push(slot);
+    }
+
+    /// Moves a result out of its slot, so that a ticket nobody looks at holds nothing scarce.
+    #[inline]
+    fn fetched(&self, slot: Slot, status: u32, entry: &mut Entry) -> Fetched {
+        let descriptor = self.port.descriptor(slot);
+        let is_stream = Command::from_word(descriptor.command)
+            .is_some_and(|command| command.op == Op::StreamRead);
+        let len = if is_stream {
+            status.into()
+        } else {
+            piece_len(&descriptor)
+        };
+        let Some(result) = self.port_data(descriptor.result, len) else {
+            return Fetched::Nothing;
+        };
+        let len = result.len();
+        if len <= 8 {
+            let mut word = [0; 8];
+            result.read(&mut word);
+            return Fetched::Word(word, len);
+        }
+        match entry.buffer.take_if(|_| entry.audience == Audience::Caller) {
+            Some(buffer) => Fetched::Staged(Held(buffer), len),
+            None => Fetched::Bytes(result.to_vec()),
+        }
+    }
+
+    #[inline]
+    fn port_data(&self, addr: u64, len: u64) -> Option<mbcf_shm::Source<'_>> {
+        self.port
+            .data(addr, len)
+            .filter(|_| addr & IN_PORT != 0)
+            .map(|span| span.source())
+    }
+
+    #[cold]
+    fn failure(&self, slot: Slot, fault: Fault) -> Failure {
+        let descriptor = self.port.descriptor(slot);
+        let bytes = self
+            .port_data(descriptor.data, piece_len(&descriptor))
+            .map(|data| data.to_vec());
+        Failure::new(fault, PBox::recovered(descriptor, bytes, self.owner))
+    }
+
+    /// Keeps a failure for the next fence.
+    pub fn remember(&mut self, failure: Failure) {
+        if self.failures.len() < FAILURES {
+            self.failures.push(failure);
+        } else {
+            self.unlisted += 1;
+        }
+    }
+
+    /// Counts failures that somebody else had no room to keep.
+    pub fn count_unlisted(&mut self, count: u64) {
+        self.unlisted += count;
+    }
+
+    /// How a ticket's operation ended, if it has. That uses the ticket up.
+    #[inline]
+    pub fn redeem(&mut self, ticket: Ticket) -> Option<Ending> {
+        self.reap();
+        let Waiter::Ended(_) = self.waiters[ticket.0] else {
+            return None;
+        };
+        match self.waiters.remove(ticket.0) {
+            Waiter::Ended(ending) => Some(ending.inspect_err(|failure| self.reporting(failure))),
+            Waiter::Waiting(_) => None,
+        }
+    }
+
+    /// Whether a ticket, which may have been used up, waits for its operation.
+    pub fn is_under_way(&self, ticket: Ticket) -> bool {
+        matches!(self.waiters.get(ticket.0), Some(Waiter::Waiting(_)))
+    }
+
+    /// Nobody will ask for this ticket, so a failure goes to the next fence.
+    pub fn abandon(&mut self, ticket: Ticket) {
+        match self.waiters.remove(ticket.0) {
+            Waiter::Waiting(slot) => self.entries[slot.index()]
+                .iter_mut()
+                .for_each(|entry| entry.audience = Audience::Fence),
+            Waiter::Ended(Ok((_, Fetched::Staged(held, _)))) => self.release(held),
+            Waiter::Ended(Ok(_)) => {}
+            Waiter::Ended(Err(failure)) => self.remember(*failure),
+        }
+    }
+
+    pub fn release(&mut self, held: Held) {
+        self.staging.give(held.0);
+    }
+
+    /// Fails every operation, after `each` has seen its descriptor.
+    pub fn fail_all(&mut self, fault: Fault, mut each: impl FnMut(&Descriptor)) {
+        self.reap();
+        let mut busy: Vec<_> = self
+            .under_way()
+            .map(|(slot, entry)| (entry.number, slot))
+            .collect();
+        busy.sort_by_key(|(number, _)| *number);
+        for (_, slot) in busy {
+            each(&self.port.descriptor(slot));
+            self.finish(slot, Err(fault));
+        }
+    }
+
+    fn under_way(&self) -> impl Iterator<Item = (Slot, &Entry)> {
+        let entries = (0..).map(Slot).zip(&self.entries);
+        let busy = entries.filter_map(|(slot, entry)| Some((slot, entry.as_ref()?)));
+        busy.take(SLOTS - self.free.len())
+    }
+
+    /// How many operations there have been. Each has a number below this.
+    #[inline]
+    pub fn issued(&self) -> u64 {
+        self.issued
+    }
+
+    /// How many of those have ended.
+    #[inline]
+    pub fn ended(&self) -> u64 {
+        self.issued - (SLOTS - self.free.len()) as u64
+    }
+
+    /// Whether an operation numbered below `before` that `fence` covers is under way.
+    #[inline]
+    pub fn holds_up(&self, fence: Fence, before: u64) -> bool {
+        self.under_way()
+            .any(|(_, entry)| entry.number < before && fence.covers(entry.level, entry.class))
+    }
+
+    /// Whether an operation under way uses the task's own memory in `range`.
+    pub fn uses(&self, range: &std::ops::Range<u64>) -> bool {
+        self.under_way().any(|(slot, _)| {
+            let Descriptor {
+                data,
+                result,
+                status,
+                ..
+            } = self.port.descriptor(slot);
+            [data, result, status]
+                .iter()
+                .any(|addr| range.contains(addr))
+        })
+    }
+
+    #[inline]
+    pub fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
+    }
+
+    /// The remembered failures that `fence` covers, as one.
+    #[inline]
+    pub fn take_failures(&mut self, fence: Fence) -> Option<Failure> {
+        let covered = |failure: &mut Failure| {
+            fence.covers(failure.request.command.level, failure.request.op().class())
+        };
+        let mut failures = self.failures.extract_if(.., covered);
+        let mut first = failures.next()?;
+        first.others = failures.collect();
+        first.unlisted = std::mem::take(&mut self.unlisted);
+        first
+            .others
+            .iter()
+            .chain([&first])
+            .for_each(|failure| self.reporting(failure));
+        Some(first)
+    }
+
+    /// Once the program knows of a loss, it may send to that target again.
+    #[cold]
+    fn reporting(&mut self, failure: &Failure) {
+        if failure.fault.is_loss() || failure.fault == Fault::AfterLoss {
+            self.rings.disclose();
+        }
+    }
+
+    #[inline]
+    pub fn counts_mut(&mut self, level: u8, class: Class) -> &mut Counts {
+        &mut self.counts[usize::from(level % Command::LEVELS)][class as usize - 1]
+    }
+}
+
+#[inline]
+fn piece_len(descriptor: &Descriptor) -> u64 {
+    if descriptor.track == 0 {
+        descriptor.len
+    } else {
+        descriptor.size.into()
+    }
+}

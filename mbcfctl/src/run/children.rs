@@ -1,0 +1,132 @@
+//! Child processes that are watched together: the launcher's agents, or an agent's ranks.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Child, ChildStdin, Command, ExitStatus};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use nix::sys::signal::Signal::{
+    SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2,
+};
+use nix::sys::signal::{SigSet, Signal, killpg};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
+use nix::unistd::Pid;
+
+/// How long a process may outlast SIGTERM.
+pub const GRACE: Duration = Duration::from_secs(2);
+
+pub enum Event {
+    /// A signal that is to be passed on.
+    Signal(Signal),
+    /// The child with this index has ended.
+    Exited(usize, ExitStatus),
+    /// Whoever started us has gone.
+    Abandoned,
+}
+
+pub struct Children {
+    children: Vec<Option<Child>>,
+    sender: Sender<Event>,
+    events: Receiver<Event>,
+    /// When the children that are left get which signal.
+    doom: Option<(Instant, Signal)>,
+}
+
+impl Children {
+    pub fn new() -> Self {
+        let (sender, events) = channel();
+        Self {
+            children: Vec::new(),
+            sender,
+            events,
+            doom: None,
+        }
+    }
+
+    /// Starts a child in a process group of its own, so that a signal reaches whatever it starts,
+    /// and reaches it once. Returns its standard input, if that is a pipe.
+    pub fn spawn(&mut self, command: &mut Command) -> io::Result<Option<ChildStdin>> {
+        let mut child = command.process_group(0).spawn()?;
+        let input = child.stdin.take();
+        self.children.push(Some(child));
+        Ok(input)
+    }
+
+    /// Turns signals into events. Call it after the last child has started, which would inherit
+    /// the mask, and before any thread has, which must.
+    pub fn listen(&self) -> io::Result<()> {
+        let watched =
+            SigSet::from_iter([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
+        watched.thread_block()?;
+        let sender = self.sender();
+        let relay = move || {
+            while watched
+                .wait()
+                .is_ok_and(|signal| sender.send(Event::Signal(signal)).is_ok())
+            {}
+        };
+        thread::Builder::new().spawn(relay).map(drop)
+    }
+
+    /// The means to add events from other threads.
+    pub fn sender(&self) -> Sender<Event> {
+        self.sender.clone()
+    }
+
+    /// The next event, or `None` once every child has ended.
+    pub fn next(&mut self) -> Option<Event> {
+        loop {
+            if let Some(exit) = (0..self.children.len()).find_map(|index| self.reap(index)) {
+                return Some(exit);
+            }
+            self.children.iter().flatten().next()?;
+            let left = self.doom.map_or(Duration::MAX, |(time, _)| {
+                time.saturating_duration_since(Instant::now())
+            });
+            if let Some((_, signal)) = self.doom.take_if(|_| left.is_zero()) {
+                self.signal(signal);
+                self.kill_after(GRACE * 2, SIGKILL);
+            }
+            match self.events.recv_timeout(left) {
+                Ok(Event::Signal(SIGCHLD)) | Err(_) => {}
+                Ok(event) => return Some(event),
+            }
+        }
+    }
+
+    /// A child that failed, or was told to end, takes its whole group with it. That is done before
+    /// it is reaped, while the group's number cannot be anyone else's.
+    fn reap(&mut self, index: usize) -> Option<Event> {
+        let group = pid(self.children[index].as_ref()?);
+        match waitid(
+            Id::Pid(group),
+            WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT,
+        ) {
+            Ok(WaitStatus::StillAlive) => return None,
+            Ok(WaitStatus::Exited(_, 0)) if self.doom.is_none() => {}
+            _ => _ = killpg(group, SIGKILL),
+        }
+        let status = self.children[index].take()?.wait();
+        Some(Event::Exited(index, status.unwrap_or_default()))
+    }
+
+    /// Signals every child's group. A stopped one is continued if it is to end.
+    pub fn signal(&self, signal: Signal) {
+        for group in self.children.iter().flatten().map(pid) {
+            _ = killpg(group, signal);
+            if signal == SIGTERM {
+                _ = killpg(group, SIGCONT);
+            }
+        }
+    }
+
+    /// Has the children that are left after `delay` sent `signal`, and later SIGKILL.
+    pub fn kill_after(&mut self, delay: Duration, signal: Signal) {
+        self.doom.get_or_insert((Instant::now() + delay, signal));
+    }
+}
+
+fn pid(child: &Child) -> Pid {
+    Pid::from_raw(child.id().cast_signed())
+}
