@@ -8,3 +8,9 @@ pub const MBCFCTL: &str = concat!(env!("PROGRAMS"), "/mbcfctl");
 
 /// The path of `mbcfd`.
 pub const MBCFD: &str = concat!(env!("PROGRAMS"), "/mbcfd");
+
+/// The path of the last release's `mbcfctl`, which `scripts/last-release` builds.
+pub const LAST_RELEASE: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/../../target/last-release/mbcfctl"
+);
