@@ -1,7 +1,9 @@
 //! How a task attaches.
 
 use std::env;
-use std::path::{self, PathBuf};
+use std::io::{self, Write};
+use std::path::{self, Path, PathBuf};
+use std::sync::Once;
 
 use mbcf_proto::attach::{Ask, DEFAULT_SOCKET, SOCKET_VARIABLE};
 
@@ -12,6 +14,20 @@ use crate::{Error, Result, Task};
 
 const DIRECT_VARIABLE: &str = "MBCF_DIRECT";
 
+/// It is not a value of `MBCF_DIRECT`, which a program with an older library would refuse.
+const PREFER_VARIABLE: &str = "MBCF_PREFER_DIRECT";
+
+/// Whether a task asks for a direct lane, and what it does if it gets none.
+#[derive(Clone, Copy)]
+enum Lane {
+    Unwanted,
+    Required,
+    /// It uses the daemon then, and says so unless it is quiet.
+    Preferred {
+        quiet: bool,
+    },
+}
+
 /// Choices for attaching. What is not set here comes from the environment.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -21,6 +37,10 @@ pub struct Options {
 }
 
 impl Options {
+    /// How a task begins the line that says it got no lane. A launcher passes on only the first.
+    #[doc(hidden)]
+    pub const NO_LANE_NOTICE: &str = "mbcf: using the daemon, which is slower than a direct lane: ";
+
     /// No choices made.
     pub fn new() -> Self {
         Self::default()
@@ -33,8 +53,9 @@ impl Options {
         self
     }
 
-    /// Whether to ask for a direct lane, in place of `MBCF_DIRECT`. The task then sends and
-    /// receives its own frames. The daemon grants this to root and to one named group.
+    /// Whether to ask for a direct lane, in place of `MBCF_DIRECT` and `MBCF_PREFER_DIRECT`. The
+    /// task then sends and receives its own frames. The daemon grants this to root and to one
+    /// named group.
     #[must_use]
     pub fn direct(mut self, direct: bool) -> Self {
         self.direct = Some(direct);
@@ -61,9 +82,28 @@ impl Options {
     /// Attaches a new task.
     pub fn attach(&self) -> Result<Task> {
         mbcf_os::process::watch_forks();
-        let direct = self.direct.map_or_else(direct_from_environment, Ok)?;
+        let lane = self.direct.map(Lane::from);
+        let lane = lane.map_or_else(Lane::from_environment, Ok)?;
         let socket = self.socket_path();
-        let control = Control::connect(&socket)?;
+        match lane {
+            Lane::Unwanted => self.attach_at(&socket, false),
+            Lane::Required => self.attach_at(&socket, true),
+            // If the lane was not the trouble, the second attempt fails too and has the last word.
+            Lane::Preferred { quiet } => self.attach_at(&socket, true).or_else(|refusal| {
+                if matches!(refusal, Error::NoDaemon { .. } | Error::DaemonGone) {
+                    return Err(refusal);
+                }
+                let task = self.attach_at(&socket, false)?;
+                if !quiet {
+                    notify(&refusal);
+                }
+                Ok(task)
+            }),
+        }
+    }
+
+    fn attach_at(&self, socket: &Path, direct: bool) -> Result<Task> {
+        let control = Control::connect(socket)?;
         let rights = u64::from(self.unprivileged) * Ask::UNPRIVILEGED;
         let attached = if direct {
             Backend::attach_direct(&control, rights)
@@ -71,18 +111,54 @@ impl Options {
             Backend::attach(&control, rights)
         }?;
         // The directory connects again later, perhaps from another working directory.
-        let socket = path::absolute(&socket).unwrap_or(socket);
+        let socket = path::absolute(socket).unwrap_or_else(|_| socket.into());
         Ok(Task::new(Session::new(socket, control, attached)))
     }
 }
 
-fn direct_from_environment() -> Result<bool> {
-    let value = env::var_os(DIRECT_VARIABLE).unwrap_or_default();
+/// One write, so that other ranks' output cannot split the line.
+fn notify(refusal: &Error) {
+    static NOTIFIED: Once = Once::new();
+    NOTIFIED.call_once(|| {
+        let line = format!(
+            "{}{refusal}. --no-direct silences this\n",
+            Options::NO_LANE_NOTICE
+        );
+        _ = io::stderr().write_all(line.as_bytes());
+    });
+}
+
+impl From<bool> for Lane {
+    fn from(direct: bool) -> Self {
+        if direct {
+            Self::Required
+        } else {
+            Self::Unwanted
+        }
+    }
+}
+
+impl Lane {
+    fn from_environment() -> Result<Self> {
+        if let Some(direct) = switch(DIRECT_VARIABLE)? {
+            return Ok(direct.into());
+        }
+        let quiet = env::var_os(PREFER_VARIABLE).is_some_and(|value| value == "quiet");
+        match quiet || switch(PREFER_VARIABLE)? == Some(true) {
+            true => Ok(Self::Preferred { quiet }),
+            false => Ok(Self::Unwanted),
+        }
+    }
+}
+
+fn switch(variable: &str) -> Result<Option<bool>> {
+    let value = env::var_os(variable).unwrap_or_default();
     match value.to_string_lossy().to_ascii_lowercase().as_str() {
-        "1" | "true" | "yes" | "on" => Ok(true),
-        "" | "0" | "false" | "no" | "off" => Ok(false),
+        "" => Ok(None),
+        "1" | "true" | "yes" | "on" => Ok(Some(true)),
+        "0" | "false" | "no" | "off" => Ok(Some(false)),
         _ => Err(Error::invalid(format_args!(
-            "{DIRECT_VARIABLE} is {value:?}; set it to 1 or 0"
+            "{variable} is {value:?}; set it to 1 or 0"
         ))),
     }
 }
