@@ -75,7 +75,7 @@ stage() {
     local -A places=(
         [mbcfctl]=bin [mbcfd]=bin [libmbcf.so]=$libdir [libmbcf.a]=$libdir
         # Not where Debian's libfabric looks unasked, so MPI uses MBCF only when told to.
-        [libmbcf_fi.so]=lib/libfabric
+        [libmbcf_fi.so]=lib/libfabric [libmbcf_ompi.so]=lib/libfabric
     )
     for name in "${!places[@]}"; do
         path=$(artefact "$name")

@@ -5,11 +5,13 @@
 mod bench;
 mod demo;
 mod dir;
+mod hostlist;
 mod keygen;
 mod lab;
 mod manual;
 mod mpirun;
 mod operator;
+mod relay;
 mod run;
 
 use std::process::ExitCode;
@@ -54,6 +56,10 @@ enum Command {
     Dir(dir::Args),
     /// Run an MPI program on MBCF
     Mpirun(mpirun::Args),
+    /// Run an MPI program on MBCF under Slurm
+    Srun(mpirun::srun::Args),
+    /// Print the variables that put MPI on MBCF, for a shell or a module file
+    Env(mpirun::environment::Args),
     /// Make a secret for a cluster
     #[command(name = mbcf_lab::hooks::KEYGEN)]
     Keygen(keygen::Args),
@@ -109,6 +115,8 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
         Command::Dir(args) => dir::run(&args),
         Command::Daemon(options) => Ok(mbcf_daemon::run(&options.in_lab())),
         Command::Mpirun(args) => mpirun::run(args),
+        Command::Srun(args) => mpirun::srun::run(args),
+        Command::Env(args) => mpirun::environment::run(&args),
         Command::LabSsh(args) => mpirun::lab::ssh(args),
         Command::LabKeep => lab::hooks::keep(),
         Command::LabEnter(args) => lab::hooks::enter(args),

@@ -22,7 +22,13 @@ pub struct SshArgs {
 pub fn ssh(args: SshArgs) -> Result<ExitCode> {
     let mut words = args.words.iter().skip_while(|word| word.starts_with('-'));
     let host = words.next().context("no host given")?;
-    let node = host
+    let here = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+    let name = if host == "localhost" {
+        here.trim()
+    } else {
+        host
+    };
+    let node = name
         .strip_prefix("node")
         .and_then(|number| number.parse().ok());
     let node =
@@ -32,11 +38,11 @@ pub fn ssh(args: SshArgs) -> Result<ExitCode> {
     Err(command.args(["-c", &script]).exec()).context("cannot run the lab's mbcfctl")
 }
 
-/// In a lab, deals ranks out to the nodes in turn, and returns true. These are only defaults,
-/// which the launcher's own options override.
-pub(super) fn prepare(launcher: &Launcher, command: &mut Command) -> Result<bool> {
+/// In a lab, deals ranks out to the nodes in turn. These are only defaults, which the
+/// launcher's own options override.
+pub(super) fn prepare(launcher: &Launcher, command: &mut Command) -> Result<()> {
     let Some(directory) = env::var_os("MBCF_LAB").map(std::path::PathBuf::from) else {
-        return Ok(false);
+        return Ok(());
     };
     let layout = Layout::current()?;
     let hosts: String = match layout.has_namespaces() {
@@ -69,15 +75,17 @@ pub(super) fn prepare(launcher: &Launcher, command: &mut Command) -> Result<bool
                 ("OMPI_ALLOW_RUN_AS_ROOT", "1"),
                 ("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1"),
             ]),
-        // The nodes inherit our environment anyway, and Hydra would overwrite their MBCF_SOCKET.
+        Family::Mpich if !layout.has_namespaces() => command.env("HYDRA_HOST_FILE", &file),
+        // Hydra would give every node our MBCF_SOCKET. So it gets none, and enters our node too.
         Family::Mpich => command
             .env("HYDRA_HOST_FILE", &file)
-            .arg("-genvnone")
+            .env_remove("MBCF_SOCKET")
             .envs([
                 ("HYDRA_LAUNCHER", "rsh"),
                 ("HYDRA_LAUNCHER_EXEC", "mbcfctl"),
                 ("HYDRA_LAUNCHER_EXTRA_ARGS", SSH),
+                ("HYDRA_LAUNCHER_AUTOFORK", "0"),
             ]),
     };
-    Ok(true)
+    Ok(())
 }

@@ -1,32 +1,12 @@
 //! Which MPI a launcher belongs to, and what that MPI must be told.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
-pub(super) type Settings = &'static [(&'static str, &'static str)];
-
-/// Each names the only choice, so a rank that cannot use MBCF stops with an error. Both MPIs get
-/// all of them, in case the program was built for the other.
-pub(super) const MBCF_SETTINGS: Settings = &[
-    ("FI_PROVIDER", "mbcf"),
-    ("MPIR_CVAR_CH4_NETMOD", "ofi"),
-    // A direct lane's engine serves only the windows whose keys the provider chose.
-    ("MPIR_CVAR_CH4_OFI_ENABLE_MR_PROV_KEY", "1"),
-    ("MPIR_CVAR_CH4_OFI_ENABLE_MR_ALLOCATED", "1"),
-    ("OMPI_MCA_pml", "cm"),
-    ("OMPI_MCA_mtl", "ofi"),
-    ("OMPI_MCA_mtl_ofi_provider_include", "mbcf"),
-    ("OMPI_MCA_btl", "self,ofi"),
-    ("OMPI_MCA_osc", "^ucx"),
-    ("OMPI_MCA_osc_rdma_btls", "ofi"),
-    // Below shared memory's: 4.1's compare-and-swap crashes on a window allocated within one node.
-    ("OMPI_MCA_osc_rdma_priority", "90"),
-    // The provider yields by itself, and only when that helps.
-    ("OMPI_MCA_mpi_yield_when_idle", "0"),
-];
+use super::settings::Variables;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Family {
@@ -47,6 +27,11 @@ impl Launcher {
     pub fn identify(path: &Path) -> Result<Self> {
         let cure =
             "install Open MPI (Debian: openmpi-bin) or MPICH, or name its mpirun with --launcher";
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        ensure!(
+            !name.contains("oshrun") && !name.contains("shmemrun"),
+            "{path:?} starts OpenSHMEM programs, which use UCX and cannot use MBCF; for an MPI program, name mpirun"
+        );
         let output = Command::new(path)
             .arg("--version")
             .stdin(Stdio::null())
@@ -105,26 +90,18 @@ impl Launcher {
         Ok(())
     }
 
-    /// The fastest way that each has over TCP.
-    pub(super) fn tcp_settings(&self) -> Settings {
-        match self.family {
-            Family::Mpich => &[("MPIR_CVAR_CH4_NETMOD", "ofi"), ("FI_PROVIDER", "tcp")],
-            Family::OpenMpi => &[
-                ("OMPI_MCA_pml", "ob1"),
-                ("OMPI_MCA_btl", "self,vader,tcp"),
-                ("OMPI_MCA_osc", "^ucx"),
-            ],
-        }
-    }
-
-    /// Sets a variable for every rank.
-    pub(super) fn export(&self, command: &mut Command, name: &str, value: &OsStr) {
-        command.env(name, value);
-        match self.family {
-            Family::OpenMpi if name.starts_with("OMPI_") => command,
-            Family::OpenMpi => command.args(["-x", name]),
-            Family::Mpich => command.args(["-genv", name]).arg(value),
-        };
+    /// The options that set these variables for every rank of one program.
+    pub(super) fn exports(&self, variables: &Variables) -> Vec<OsString> {
+        let options = variables.iter().map(|(name, value)| match self.family {
+            // It takes these from its own environment.
+            Family::OpenMpi if name.starts_with("OMPI_") => vec![],
+            Family::OpenMpi => {
+                let assignment = OsString::from_iter([OsStr::new(&**name), "=".as_ref(), &**value]);
+                vec!["-x".into(), assignment]
+            }
+            Family::Mpich => vec!["-genv".into(), (&**name).into(), value.clone()],
+        });
+        options.flatten().collect()
     }
 }
 

@@ -1,42 +1,45 @@
 //! `mbcfctl mpirun`: start a stock MPI's launcher with the settings that put it on MBCF.
 
+mod arguments;
+pub mod environment;
 mod hostfile;
 pub mod lab;
 mod launcher;
 pub mod provider;
+mod report;
+mod settings;
+pub mod srun;
+mod start;
 
-use std::ffi::OsString;
-use std::os::unix::process::CommandExt;
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 pub use launcher::Launcher;
+use settings::Variables;
 
 #[derive(clap::Args)]
 #[command(after_help = "These options come first. Examples:
   mbcfctl lab --nodes 2 -- mbcfctl mpirun -n 2 ./hello
-  mbcfctl mpirun --direct -n 16 --hostfile hosts ./solver input.dat")]
+  mbcfctl mpirun --report -n 16 --hostfile hosts ./solver input.dat")]
 pub struct Args {
-    /// Give each rank a direct lane
-    #[arg(long)]
-    direct: bool,
+    #[command(flatten)]
+    options: settings::Options,
 
     /// The launcher of Open MPI or MPICH
     #[arg(long, value_name = "PATH", default_value = "mpirun")]
     launcher: PathBuf,
 
-    /// The directory that holds libmbcf_fi.so on every host [default: found beside mbcfctl]
-    #[arg(long, value_name = "DIR", env = "MBCF_PROVIDER_DIR")]
-    provider_dir: Option<PathBuf>,
-
-    /// Have each endpoint print its counters when it closes
+    /// End with the ranks' paths, message sizes, waiting and loss
     #[arg(long)]
-    counters: bool,
+    report: bool,
 
     /// Run over TCP instead, to compare
-    #[arg(long, conflicts_with_all = ["direct", "counters"])]
+    #[arg(long, conflicts_with_all = ["direct", "no_direct", "counters", "report"])]
     tcp: bool,
 
     /// The launcher's own options, such as -n N, then the program and its arguments
@@ -45,49 +48,55 @@ pub struct Args {
     arguments: Vec<OsString>,
 }
 
-/// Becomes the launcher, so that its status, signals and terminal need no passing on.
 pub fn run(mut args: Args) -> Result<ExitCode> {
     hostfile::make_plain(&mut args.arguments)?;
     let launcher = Launcher::identify(&args.launcher)?;
     let mut command = Command::new(&launcher.path);
-    let in_lab = lab::prepare(&launcher, &mut command)?;
-    let settings = match args.tcp {
-        true => owned(launcher.tcp_settings()).collect(),
-        false => mbcf_settings(&args, &launcher, in_lab)?,
+    lab::prepare(&launcher, &mut command)?;
+    let (variables, additions) = match args.tcp {
+        true => (settings::tcp(launcher.family), Variables::new()),
+        false => mbcf_variables(&args, &launcher)?,
     };
-    for (name, value) in settings {
-        launcher.export(&mut command, name, &value);
+    settings::set(&mut command, &variables);
+
+    // Colons part the programs of one job, and Open MPI exports to each of them separately.
+    for (index, program) in args.arguments.split_mut(|word| word == ":").enumerate() {
+        command.args((index > 0).then_some(":"));
+        if index == 0 || launcher.is_open_mpi() {
+            command.args(launcher.exports(&variables));
+            command.args(launcher.exports(&add(&additions, program)?));
+        }
+        command.args(program);
     }
-    Err(command.args(&args.arguments).exec())
-        .with_context(|| format!("cannot run {:?}", launcher.path))
+    start::start(command, &variables)
 }
 
-fn mbcf_settings(
-    args: &Args,
-    launcher: &Launcher,
-    in_lab: bool,
-) -> Result<Vec<(&'static str, OsString)>> {
+fn mbcf_variables(args: &Args, launcher: &Launcher) -> Result<(Variables, Variables)> {
     launcher.check_libfabric()?;
-    let mut settings: Vec<_> = owned(launcher::MBCF_SETTINGS).collect();
-    settings.push((
-        "FI_PROVIDER_PATH",
-        provider::directory(args.provider_dir.as_deref())?.into(),
-    ));
-    for (name, chosen) in [
-        ("MBCF_DIRECT", args.direct),
-        ("FI_MBCF_COUNTERS", args.counters),
-    ] {
-        let value = chosen
-            .then(|| "1".into())
-            .or_else(|| std::env::var_os(name));
-        settings.extend(value.map(|value| (name, value)));
+    let mut variables = args.options.variables()?;
+    settings::inherit(&mut variables);
+    variables.extend(args.report.then(report::request));
+    match launcher.is_open_mpi() {
+        true => Ok((variables, args.options.additions()?)),
+        false => Ok((variables, Variables::new())),
     }
-    // Real hosts are set up alike, but each node of a lab has a socket of its own.
-    let socket = std::env::var_os("MBCF_SOCKET").filter(|_| !in_lab);
-    settings.extend(socket.map(|socket| ("MBCF_SOCKET", socket)));
-    Ok(settings)
 }
 
-fn owned(settings: launcher::Settings) -> impl Iterator<Item = (&'static str, OsString)> {
-    settings.iter().map(|(name, value)| (*name, value.into()))
+/// Adds to the variables that Open MPI's `-x` options export, and returns those that none does.
+fn add(additions: &Variables, arguments: &mut [OsString]) -> Result<Variables> {
+    let mut others = additions.clone();
+    arguments::edit_options(arguments, &["x"], |export| {
+        let mut parts = export.as_bytes().splitn(2, |byte| *byte == b'=');
+        let name = String::from_utf8_lossy(parts.next().unwrap_or_default());
+        others.remove(&*name);
+        anyhow::Ok(additions.get(&*name).map(|item| {
+            let given = parts.next().map(|value| OsStr::from_bytes(value).into());
+            let list = settings::append(given.or_else(|| env::var_os(&*name)), item);
+            OsString::from_iter([OsStr::new(&*name), "=".as_ref(), &list])
+        }))
+    })?;
+    for (name, item) in &mut others {
+        *item = settings::append(env::var_os(&**name), item);
+    }
+    Ok(others)
 }

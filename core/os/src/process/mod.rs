@@ -13,7 +13,9 @@ use nix::unistd::Group;
 
 pub use fork::{forks, watch_forks};
 pub use schedule::{allowed_cpus, pin_to_cpu, preemptions, set_time_slice, set_timer_slack};
-pub use signal::{Hangup, Termination, block_signals_on_this_thread, hear_of_children};
+pub use signal::{
+    Hangup, Termination, block_signals_on_this_thread, end_with_this_thread, hear_of_children,
+};
 
 /// A number that nobody can guess, fit for keys and epochs.
 ///

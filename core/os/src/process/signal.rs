@@ -2,6 +2,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
@@ -67,6 +69,13 @@ pub fn block_signals_on_this_thread() {
         signals.remove(fault);
     }
     let _ = signals.thread_block();
+}
+
+/// Has the kernel send SIGTERM to the command's process if the thread that starts it ends first.
+pub fn end_with_this_thread(command: &mut Command) {
+    let arm = || Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGTERM)?);
+    // SAFETY: it makes one system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(arm) };
 }
 
 /// Undoes an ignored SIGCHLD, which a process inherits. The kernel would say nothing of a child's

@@ -38,7 +38,7 @@ const TESTS: [(&str, Metric, [Goal; 2]); 6] = [
 /// The paths on MBCF, then the peer's, each with its options for `mbcfctl mpirun`.
 const PATHS: [(&str, &[&str]); 3] = [
     ("direct", &["--direct"]),
-    ("daemon", &[]),
+    ("daemon", &["--no-direct"]),
     ("tcp", &["--tcp"]),
 ];
 const TCP: usize = 2;

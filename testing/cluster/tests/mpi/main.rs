@@ -8,5 +8,6 @@ mod ends;
 mod flow;
 mod job;
 mod messages;
+mod settings;
 mod stock;
 mod windows;

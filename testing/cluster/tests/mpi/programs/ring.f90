@@ -1,4 +1,5 @@
-! Passes arrays of growing length round a ring, sums them, and puts one into a window.
+! Passes arrays of growing length round a ring, sums them, scatters one with a matched receive, and
+! puts one into a window.
 program ring
   use mpi_f08
   implicit none
@@ -8,6 +9,8 @@ program ring
   type(MPI_Request) :: request
   type(MPI_Status) :: status
   type(MPI_Win) :: window
+  type(MPI_Message) :: message
+  type(MPI_Datatype) :: alternate
 
   call MPI_Init()
   call MPI_Comm_rank(MPI_COMM_WORLD, rank)
@@ -27,6 +30,14 @@ program ring
     if (any(received(:n) /= (sent(:n) - rank)*ranks + ranks*(ranks - 1)/2)) error stop 'sum'
     n = n*4
   end do
+
+  call MPI_Type_vector(4, 1, 2, MPI_INTEGER, alternate)
+  call MPI_Type_commit(alternate)
+  call MPI_Isend(sent, 4, MPI_INTEGER, right, 0, MPI_COMM_WORLD, request)
+  call MPI_Mprobe(left, 0, MPI_COMM_WORLD, message, status)
+  call MPI_Mrecv(received, 1, alternate, message, status)
+  call MPI_Wait(request, status)
+  if (any(received(1:7:2) /= sent(:4) - rank + left)) error stop 'matched'
 
   call MPI_Win_create(received, 4_MPI_ADDRESS_KIND*longest, 4, MPI_INFO_NULL, MPI_COMM_WORLD, window)
   call MPI_Win_fence(0, window)

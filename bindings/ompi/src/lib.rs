@@ -1,0 +1,30 @@
+//! The library that `mbcfctl mpirun` preloads into Open MPI's ranks.
+//!
+//! The settings in a rank's environment select the parts of Open MPI that are right for every
+//! program. Faster parts exist, with faults in a few calls. This library selects those when MPI
+//! starts, and mends the calls, so a program that does not get the library is only slower.
+//!
+//! | Module | Calls | What it does |
+//! |---|---|---|
+//! | `choice`, `lifecycle` | `MPI_Init`, `MPI_Finalize` and their kin | Selects the parts; skips a sleep |
+//! | `matched` | `MPI_Mrecv`, `MPI_Imrecv` | Unpacks derived datatypes |
+//! | `spawn` | `MPI_Comm_spawn`, `MPI_Comm_spawn_multiple` | Has the children select the same |
+//! | `windows` | `MPI_Win_create`, `MPI_Win_allocate`, `MPI_Win_create_dynamic` | Refuses what would go wrong |
+//!
+//! It is built without an MPI and links to none. Under any MPI but Open MPI it passes each call on.
+
+mod choice;
+mod lifecycle;
+mod matched;
+mod mpi;
+mod spawn;
+mod symbols;
+mod windows;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+/// MPI shows only an error's class, so its cause and cure go to standard error.
+fn tell(text: impl Display) {
+    _ = io::stderr().write_all(format!("mbcf: {text}\n").as_bytes());
+}

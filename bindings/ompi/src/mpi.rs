@@ -1,0 +1,124 @@
+//! The part of Open MPI's `mpi.h` that this library uses. It is the same in versions 4 and 5.
+
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::ptr;
+use std::sync::OnceLock;
+
+use crate::symbols::{Symbol, import};
+
+/// A communicator, datatype, info, message, request or window. MPICH's handles are integers, which
+/// pass through the same registers and stack slots unchanged.
+pub(crate) type Handle = *mut c_void;
+
+pub(crate) const SUCCESS: c_int = 0;
+pub(crate) const ERR_OTHER: c_int = 16;
+pub(crate) const ERR_WIN: c_int = 53;
+
+pub(crate) const THREAD_MULTIPLE: c_int = 3;
+pub(crate) const COMM_TYPE_SHARED: c_int = 0;
+
+pub(crate) const COMBINER_NAMED: c_int = 0;
+pub(crate) const COMBINER_DUP: c_int = 1;
+pub(crate) const COMBINER_CONTIGUOUS: c_int = 2;
+
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Status {
+    pub source: c_int,
+    pub tag: c_int,
+    pub error: c_int,
+    pub cancelled: c_int,
+    pub bytes: usize,
+}
+
+/// For `?`.
+pub(crate) fn check(code: c_int) -> Result<(), c_int> {
+    if code == SUCCESS { Ok(()) } else { Err(code) }
+}
+
+/// The inverse of [`check`].
+pub(crate) fn code(outcome: Result<(), c_int>) -> c_int {
+    outcome.err().unwrap_or(SUCCESS)
+}
+
+/// Major, minor and release.
+pub(crate) type Version = [u32; 3];
+
+/// `None` under another MPI.
+pub(crate) fn version() -> Option<Version> {
+    /// The largest `MPI_MAX_LIBRARY_VERSION_STRING`, which is MPICH's.
+    const MAX_LEN: usize = 8192;
+    static VERSION: OnceLock<Option<Version>> = OnceLock::new();
+    *VERSION.get_or_init(|| {
+        if byte().is_null() {
+            return None;
+        }
+        let mut text = vec![0_u8; MAX_LEN];
+        // SAFETY: the buffer is long enough, and this may be called before MPI_Init.
+        unsafe { get_library_version(text.as_mut_ptr().cast(), &mut 0) };
+        let text = CStr::from_bytes_until_nul(&text).ok()?.to_string_lossy();
+        let numbers = text.strip_prefix("Open MPI v")?;
+        let mut numbers = numbers.split(|letter: char| !letter.is_ascii_digit());
+        let mut number = || numbers.next()?.parse().ok();
+        Some([number()?, number()?, number()?])
+    })
+}
+
+/// A predefined handle is the address of a variable. It is null under another MPI.
+macro_rules! handles {
+    ($($name:ident = $symbol:literal;)*) => {$(
+        pub(crate) fn $name() -> Handle {
+            static SYMBOL: Symbol = Symbol::new(concat!($symbol, "\0"), false);
+            SYMBOL.address().map_or(ptr::null_mut(), |address| address.as_ptr())
+        }
+    )*};
+}
+
+handles! {
+    byte = "ompi_mpi_byte";
+    comm_null = "ompi_mpi_comm_null";
+    datatype_null = "ompi_mpi_datatype_null";
+    info_null = "ompi_mpi_info_null";
+    int = "ompi_mpi_int";
+    message_null = "ompi_message_null";
+    sum = "ompi_mpi_op_sum";
+}
+
+macro_rules! functions {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) = $symbol:literal;)*) => {$(
+        import!(pub(crate) fn $name($($argument: $type),*) = $symbol, false);
+    )*};
+}
+
+pub(crate) type Query = unsafe extern "C" fn(*mut c_void, *mut Status) -> c_int;
+pub(crate) type Free = unsafe extern "C" fn(*mut c_void) -> c_int;
+pub(crate) type Cancel = unsafe extern "C" fn(*mut c_void, c_int) -> c_int;
+
+functions! {
+    fn allreduce(from: *const c_int, to: *mut c_int, count: c_int, datatype: Handle, op: Handle, comm: Handle) = "PMPI_Allreduce";
+    fn comm_call_errhandler(comm: Handle, code: c_int) = "PMPI_Comm_call_errhandler";
+    fn comm_free(comm: *mut Handle) = "PMPI_Comm_free";
+    fn comm_rank(comm: Handle, rank: *mut c_int) = "PMPI_Comm_rank";
+    fn comm_size(comm: Handle, size: *mut c_int) = "PMPI_Comm_size";
+    fn comm_split_type(comm: Handle, kind: c_int, key: c_int, info: Handle, part: *mut Handle) = "PMPI_Comm_split_type";
+    fn finalized(flag: *mut c_int) = "PMPI_Finalized";
+    fn get_library_version(text: *mut c_char, len: *mut c_int) = "PMPI_Get_library_version";
+    fn grequest_complete(request: Handle) = "PMPI_Grequest_complete";
+    fn grequest_start(query: Query, free: Free, cancel: Cancel, state: *mut c_void, request: *mut Handle) = "PMPI_Grequest_start";
+    fn info_create(info: *mut Handle) = "PMPI_Info_create";
+    fn info_dup(info: Handle, copy: *mut Handle) = "PMPI_Info_dup";
+    fn info_free(info: *mut Handle) = "PMPI_Info_free";
+    fn info_get(info: Handle, key: *const c_char, room: c_int, value: *mut c_char, found: *mut c_int) = "PMPI_Info_get";
+    // Unlike MPI_Info_set, it takes a value of any length.
+    fn info_set(info: Handle, key: *const c_char, value: *const c_char) = "ompi_info_set";
+    fn type_commit(datatype: *mut Handle) = "PMPI_Type_commit";
+    fn type_contiguous(count: c_int, element: Handle, datatype: *mut Handle) = "PMPI_Type_contiguous";
+    fn type_create_struct(count: c_int, lengths: *const c_int, offsets: *const isize, types: *const Handle, datatype: *mut Handle) = "PMPI_Type_create_struct";
+    fn type_free(datatype: *mut Handle) = "PMPI_Type_free";
+    fn type_get_contents(datatype: Handle, ints: c_int, addresses: c_int, types: c_int, int: *mut c_int, address: *mut isize, inner: *mut Handle) = "PMPI_Type_get_contents";
+    fn type_get_envelope(datatype: Handle, ints: *mut c_int, addresses: *mut c_int, types: *mut c_int, combiner: *mut c_int) = "PMPI_Type_get_envelope";
+    fn type_get_extent(datatype: Handle, lower_bound: *mut isize, extent: *mut isize) = "PMPI_Type_get_extent";
+    fn type_size(datatype: Handle, size: *mut i64) = "PMPI_Type_size_x";
+    // Unlike MPI_Unpack, it takes a message that ends inside an element, or is over 2 GiB long.
+    fn convert(from: *const c_void, count: c_int, datatype: Handle, to: *mut c_void, room: c_int, to_type: Handle) = "ompi_datatype_sndrcv";
+}

@@ -1,0 +1,128 @@
+/* Checks the calls that some part of Open MPI gets wrong. It aborts at the first mistake.
+ * With the argument `threads` it asks for MPI_THREAD_MULTIPLE. Rank 0 prints each refused window. */
+#include <mpi.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define WORLD MPI_COMM_WORLD
+#define CHECK(holds) ((holds) ? (void)0 : fail(#holds, __LINE__))
+
+static int rank, ranks, left, right;
+
+static void fail(const char *what, int line) {
+    fprintf(stderr, "rank %d, line %d: %s does not hold\n", rank, line, what);
+    MPI_Abort(WORLD, 1);
+}
+
+/* Receives `sent` ints into `count` of a type with MPI_Mrecv or MPI_Imrecv. MPI_Recv is the model. */
+static void matched_receive(MPI_Datatype type, int count, int sent, int room) {
+    size_t bytes = (size_t)room * sizeof(int);
+    int *out = malloc(bytes), *model = malloc(bytes), *in = malloc(bytes);
+    for (int i = 0; i < sent; i++)
+        out[i] = 7 * i + rank;
+    memset(model, 0xff, bytes);
+    MPI_Type_commit(&type);
+    MPI_Sendrecv(out, sent, MPI_INT, right, 4, model, count, type, left, 4, WORLD, MPI_STATUS_IGNORE);
+    for (int blocks = 0; blocks < 2; blocks++) {
+        MPI_Request send, receive;
+        MPI_Message message;
+        MPI_Status status;
+        int elements;
+        memset(in, 0xff, bytes);
+        MPI_Isend(out, sent, MPI_INT, right, 5, WORLD, &send);
+        MPI_Mprobe(MPI_ANY_SOURCE, 5, WORLD, &message, MPI_STATUS_IGNORE);
+        if (blocks) {
+            MPI_Mrecv(in, count, type, &message, &status);
+        } else {
+            MPI_Imrecv(in, count, type, &message, &receive);
+            MPI_Wait(&receive, &status);
+        }
+        MPI_Get_elements(&status, MPI_INT, &elements);
+        CHECK(status.MPI_SOURCE == left && status.MPI_TAG == 5 && elements == sent);
+        CHECK(message == MPI_MESSAGE_NULL && memcmp(in, model, bytes) == 0);
+        MPI_Wait(&send, MPI_STATUS_IGNORE);
+    }
+    MPI_Type_free(&type);
+    free(out);
+    free(model);
+    free(in);
+}
+
+static void matched_receives(void) {
+    MPI_Datatype type, inner;
+    MPI_Type_vector(4, 1, 2, MPI_INT, &type);
+    matched_receive(type, 3, 6, 24); /* It ends inside an element. */
+    MPI_Type_vector(50000, 1, 3, MPI_INT, &type);
+    matched_receive(type, 1, 50000, 150000);
+    MPI_Type_create_indexed_block(2, 1, (int[]){1, 0}, MPI_INT, &inner);
+    MPI_Type_contiguous(2, inner, &type);
+    matched_receive(type, 2, 8, 8); /* No gaps, but another order. */
+    MPI_Type_free(&inner);
+    MPI_Type_contiguous(3, MPI_INT, &type);
+    matched_receive(type, 2, 6, 6);
+}
+
+static int refused(int code, const char *what) {
+    if (code != MPI_SUCCESS && rank == 0)
+        printf("refused: %s\n", what);
+    return code != MPI_SUCCESS;
+}
+
+/* Each rank fetches from and adds to its own five cells in every rank's window. */
+static void get_accumulate(void) {
+    int *cells = malloc(5 * (size_t)ranks * sizeof *cells), step[5] = {1, 1, 1, 1, 1}, old[5];
+    for (int i = 0; i < 5 * ranks; i++)
+        cells[i] = 1000 * rank + i + 1;
+    MPI_Win window;
+    MPI_Aint bytes = 5 * ranks * (MPI_Aint)sizeof *cells;
+    if (refused(MPI_Win_create(cells, bytes, sizeof *cells, MPI_INFO_NULL, WORLD, &window), "created"))
+        return;
+    MPI_Datatype wrapped;
+    MPI_Type_contiguous(1, MPI_INT, &wrapped);
+    MPI_Type_commit(&wrapped);
+    MPI_Win_lock_all(0, window);
+    for (int to = 0; to < ranks; to++) {
+        MPI_Get_accumulate(step, 5, wrapped, old, 5, wrapped, to, 5 * rank, 5, wrapped, MPI_SUM, window);
+        MPI_Win_flush(to, window);
+        for (int i = 0; i < 5; i++)
+            CHECK(old[i] == 1000 * to + 5 * rank + i + 1);
+    }
+    MPI_Win_unlock_all(window);
+    MPI_Win_free(&window);
+    for (int i = 0; i < 5 * ranks; i++)
+        CHECK(cells[i] == 1000 * rank + i + 2);
+    MPI_Type_free(&wrapped);
+    free(cells);
+}
+
+static void dynamic_window(void) {
+    int cell = -1;
+    MPI_Aint own, theirs;
+    MPI_Win window;
+    if (refused(MPI_Win_create_dynamic(MPI_INFO_NULL, WORLD, &window), "dynamic"))
+        return;
+    MPI_Win_attach(window, &cell, sizeof cell);
+    MPI_Get_address(&cell, &own);
+    MPI_Sendrecv(&own, 1, MPI_AINT, left, 0, &theirs, 1, MPI_AINT, right, 0, WORLD, MPI_STATUS_IGNORE);
+    MPI_Win_fence(0, window);
+    MPI_Put(&rank, 1, MPI_INT, right, theirs, 1, MPI_INT, window);
+    MPI_Win_fence(0, window);
+    CHECK(cell == left);
+    MPI_Win_detach(window, &cell);
+    MPI_Win_free(&window);
+}
+
+int main(int argc, char **argv) {
+    int level, threads = argc > 1 && strcmp(argv[1], "threads") == 0;
+    MPI_Init_thread(&argc, &argv, threads ? MPI_THREAD_MULTIPLE : MPI_THREAD_SINGLE, &level);
+    MPI_Comm_rank(WORLD, &rank);
+    MPI_Comm_size(WORLD, &ranks);
+    left = (rank + ranks - 1) % ranks;
+    right = (rank + 1) % ranks;
+    matched_receives();
+    MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_RETURN);
+    get_accumulate();
+    dynamic_window();
+    return MPI_Finalize();
+}
