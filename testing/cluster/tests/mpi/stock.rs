@@ -1,6 +1,7 @@
 //! Unchanged MPIs and libfabric programs on the provider.
 
 use std::fs;
+use std::process::Command;
 
 use mbcf_lab::{Link, Signal};
 
@@ -78,6 +79,31 @@ fn open_mpi_4_runs_fortran() {
     let program = mpi.build("mpif90", "ring.f90");
     for via in Via::BOTH {
         mpi.run(&cluster, via, 3, &program);
+    }
+}
+
+/// Its sums do not depend on the order in which they arrive.
+#[test]
+fn lammps_gives_the_same_energies_as_over_tcp() {
+    let (mpi, cluster) = (Mpi::debian(), Cluster::start(config(Link::Ethernet)));
+    let melt = fs::read_to_string("/usr/share/lammps/examples/melt/in.melt").unwrap();
+    let setup = melt.rsplit_once("\nrun").unwrap().0;
+    let input = format!("{setup}\nrun 20\nprint \"energies $(pe:%.17g) $(ke:%.17g)\"\n");
+    fs::write(mpi.directory.path().join("in"), input).unwrap();
+    let run = |command: &mut Command| {
+        let lammps = ["-n", "2", "lmp", "-in", "in"];
+        let printed = Job::start(command.args(lammps).current_dir(&mpi.directory)).succeed();
+        let energies = printed.0.lines().find(|line| line.starts_with("energies"));
+        (
+            energies.unwrap().to_owned(),
+            printed.total(None, "messages"),
+        )
+    };
+    let (over_tcp, _) = run(cluster.command(1, "mbcfctl").args(["mpirun", "--tcp"]));
+    for via in Via::BOTH {
+        let (energies, messages) = run(&mut mpi.mpirun(&cluster, via));
+        assert_eq!(energies, over_tcp);
+        assert!(messages > 100);
     }
 }
 

@@ -1,6 +1,7 @@
 //! The commands that make their own labs.
 
 use std::fs;
+use std::process::Command;
 
 use serde_json::Value;
 
@@ -67,4 +68,45 @@ fn every_case_of_scale_runs_and_checks_its_data() {
     let growth = ["operations/40000", "regions/200", "tasks/20"];
     assert_eq!(names, [&["all-to-all/6"][..], &idle, &growth].concat());
     assert!(rows.iter().all(|row| row["value"].as_f64() > Some(0.0)));
+}
+
+/// `mbcfctl bench mpi`, with the libraries that Cargo has built beside these tests.
+fn bench_mpi(arguments: &str) -> Command {
+    let mut command = mbcfctl(&format!("bench mpi --rounds 1 {arguments}"));
+    let tests = std::env::current_exe().unwrap();
+    command.env("MBCF_PROVIDER_DIR", tests.parent().unwrap());
+    command
+}
+
+#[test]
+fn mpi_has_a_row_for_each_path_of_each_chosen_case() {
+    let cases = [
+        "rate",
+        "get",
+        "ping-pong/16K",
+        "allreduce/64K",
+        "all-to-all/8",
+    ];
+    let mut command = bench_mpi("--seconds 0.01 --paths direct --json --only");
+    let printed = ending_with(0, command.arg(cases.join(","))).0;
+    let all: Value = serde_json::from_str(&printed).unwrap();
+    let rows = all[0]["rows"].as_array().unwrap();
+    let names: Vec<_> = rows
+        .iter()
+        .map(|row| row["name"].as_str().unwrap())
+        .collect();
+    let expected = cases.map(|case| ["direct", "tcp"].map(|path| format!("{case}/{path}")));
+    assert_eq!(names, expected.as_flattened());
+    assert_eq!(rows[0]["peer_value"], rows[1]["value"]);
+    assert!(rows.iter().all(|row| row["value"].as_f64() > Some(0.0)));
+}
+
+#[test]
+fn mpi_takes_a_programs_own_time_and_says_where_it_failed() {
+    let script = r#"test "$MBCF_DIRECT" = 0 && exit 7; echo "took = ${MBCF_DIRECT:-4}e0 s""#;
+    let mut command = bench_mpi("--nodes 1 --time-after took -- sh -c");
+    let table = ending_with(1, command.arg(script)).0;
+    let row = |name| table.lines().find(|line| line.starts_with(name)).unwrap();
+    assert!(row("program/direct").contains("4.00 s   0.25"), "{table}");
+    assert!(row("program/daemon").contains("exit status: 7"), "{table}");
 }
