@@ -3,12 +3,22 @@
 //! The ordinary calls each poll the link or send at once. Such a layer polls once, looks at
 //! everything it waits for, and sends what came of it together.
 
-use mbcf_engine::Nanos;
-use mbcf_proto::layout::Rights;
-use mbcf_shm::Block;
+use std::sync::atomic::Ordering::Acquire;
+use std::time::Duration;
 
-use crate::session::{Audience, Piece, lock};
-use crate::{Error, PBox, Pending, Region, Result, Task};
+use mbcf_engine::Nanos;
+use mbcf_os::futex;
+use mbcf_proto::layout::{Descriptor, Rights};
+use mbcf_shm::wake::Events;
+use mbcf_shm::{Block, Span};
+
+use crate::session::{self, Audience, Piece, lock};
+use crate::{Error, PBox, Pending, Region, Reply, Result, Task};
+
+/// An operation under way. Unlike a [`Pending`] it holds no reference to its task, so it must be
+/// given back, to [`Task::redeem`] or [`Task::abandon`].
+#[derive(Debug)]
+pub struct Ticket(session::Ticket);
 
 #[doc(hidden)]
 impl Task {
@@ -40,6 +50,68 @@ impl Task {
         Ok(ticket.map(|ticket| self.pending(ticket, pbox)))
     }
 
+    /// As [`Task::try_queue`], for a [`Ticket`].
+    #[inline]
+    pub fn try_submit(&self, pbox: &PBox<'_>) -> Result<Option<Ticket>> {
+        let piece = Piece::whole(pbox);
+        self.session.admit(pbox)?;
+        if piece.is_long() {
+            return Err(Error::invalid(crate::task::TOO_LONG));
+        }
+        Ok(self.session.try_submit(&piece, Audience::Later).map(Ticket))
+    }
+
+    /// As [`Task::try_submit`], for a write or a record that `pbox` gives no data. `fill` puts
+    /// its `len` bytes straight into the port.
+    #[inline]
+    pub fn try_gather(
+        &self,
+        pbox: &PBox<'_>,
+        len: usize,
+        fill: impl FnOnce(Span<'_>),
+    ) -> Result<Option<Ticket>> {
+        let session = &*self.session;
+        session.check_process()?;
+        session.check_attached()?;
+        let piece = Piece {
+            descriptor: &Descriptor {
+                len: len as u64,
+                ..pbox.descriptor
+            },
+            len,
+            bytes: Some(&[]),
+            ..Piece::whole(pbox)
+        };
+        if piece.is_long() {
+            return Err(Error::invalid(crate::task::TOO_LONG));
+        }
+        let mut op_table = lock(&session.op_table);
+        op_table.reap();
+        let Some((slot, ticket)) = op_table.prepare(&piece, Audience::Later) else {
+            return Ok(None);
+        };
+        let addr = session.port.descriptor(slot).data;
+        let room = session.port.data(addr, len as u64);
+        fill(room.expect("a prepared slot has room for its data"));
+        op_table.submit(&[slot]);
+        Ok(Some(Ticket(ticket)))
+    }
+
+    /// How an operation ended, if it has. That takes its ticket.
+    #[inline]
+    pub fn redeem(&self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {
+        let ending = lock(&self.session.op_table).redeem(ticket.as_ref()?.0)?;
+        *ticket = None;
+        Some(Reply::from_ending(ending))
+    }
+
+    /// Says that nobody will ask how an operation ended. A failure goes to the next fence.
+    pub fn abandon(&self, ticket: Ticket) {
+        if self.session.check_process().is_ok() {
+            lock(&self.session.op_table).abandon(ticket.0);
+        }
+    }
+
     /// Sends what has been queued, `bytes` in all, as [`Task::post`] would.
     #[inline]
     pub fn announce(&self, bytes: u64) {
@@ -49,6 +121,35 @@ impl Task {
     /// Asks peers to acknowledge now what is under way.
     pub fn request_ack(&self) {
         self.session.request_ack();
+    }
+
+    /// Changes whenever an operation with TASK_WAKEUP arrives, or the task's sleepers are woken.
+    pub fn wake_count(&self) -> u32 {
+        let port = &self.session.port;
+        (port.wakeups().load(Acquire)).wrapping_add(port.generation().current())
+    }
+
+    /// Sleeps for at most `timeout`, until one of `events` happens, unless the condition
+    /// `is_ready` once the engine knows whom to wake. Unlike a wait, this neither polls a lane
+    /// nor hands it to its own thread, so it suits a thread that stands by for the program.
+    pub fn park(&self, events: Events, timeout: Duration, is_ready: impl FnOnce() -> bool) {
+        let port = &self.session.port;
+        let generation = port.generation().current();
+        port.sleepers().register(events);
+        if !is_ready() {
+            futex::wait(port.generation().0, generation, timeout);
+        }
+    }
+
+    /// Leaves a lane to its own thread, because the caller is going to sleep.
+    pub fn hand_over(&self) {
+        self.session.backend.hand_over();
+    }
+
+    /// Fails if the task has ended. Unlike [`Task::poll`], it leaves a lane alone.
+    pub fn check_daemon(&self) -> Result<()> {
+        self.session.look_for_daemon();
+        self.session.check_attached()
     }
 
     /// Exports memory where it lies, which only a direct lane can do. No other region gets an

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 use std::ffi::c_int;
 
-use mbcf_match::Address;
+use mbcf_match::{Address, Error};
 use rustc_hash::FxHashMap;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out, index};
-use crate::state::lock;
+use crate::state::{State, lock, tell};
 
 #[derive(Default)]
 pub(crate) struct AddressVector {
@@ -109,6 +109,24 @@ impl Class for FidAv {
     }
 }
 
+/// A job with two versions of the provider is stopped while it starts, with a message at both ends.
+fn check_versions(state: &mut State, names: &[[u8; Address::BYTES]]) -> Outcome {
+    // Zeros are the name in an info, which stands for no endpoint.
+    let real = names.iter().filter(|name| **name != [0; Address::BYTES]);
+    let mut addresses = real.map(|name| Address::from_bytes(*name));
+    let Some(address) = addresses.find(|address| !address.is_compatible()) else {
+        return Ok(());
+    };
+    match state.endpoints.iter_mut().next() {
+        Some((_, endpoint)) => {
+            endpoint.inner.failure(Some(address));
+            endpoint.report_delays(&state.settings);
+        }
+        None => tell(Error::Version),
+    }
+    Err(Errno(FI_EINVAL))
+}
+
 unsafe extern "C" fn insert(
     av: *mut FidAv,
     names: *const u8,
@@ -122,8 +140,12 @@ unsafe extern "C" fn insert(
     }
     // SAFETY: the contract. With FI_SYNC_ERR, the context is an `int` for each address.
     unsafe {
-        let vector = &mut lock().vectors[index(av)];
-        for (at, name) in items(names.cast(), count).iter().enumerate() {
+        let (state, names) = (&mut *lock(), items(names.cast(), count));
+        if let Err(errno) = check_versions(state, names) {
+            return -errno.0;
+        }
+        let vector = &mut state.vectors[index(av)];
+        for (at, name) in names.iter().enumerate() {
             let place = vector.insert(Address::from_bytes(*name));
             if !places.is_null() {
                 places.add(at).write(place);

@@ -157,7 +157,10 @@ unsafe extern "C" fn readfrom(
         let index = index(cq);
         // Reading no entries is how a program asks for progress alone.
         let ready = |state: &mut State| count > 0 && !state.sinks.queues[index].entries.is_empty();
-        take(&mut poll(ready), index, out, count, sources)
+        match poll(ready) {
+            Some(mut state) => take(&mut state, index, out, count, sources),
+            None => -FI_EAGAIN as isize,
+        }
     }
 }
 

@@ -72,18 +72,20 @@ impl Class for FidCntr {
 unsafe extern "C" fn read(cntr: *mut FidCntr) -> u64 {
     // SAFETY: the contract.
     let index = unsafe { index(cntr) };
-    let mut state = poll(|state| {
+    let polled = poll(|state| {
         let counter = &state.sinks.counters[index];
         counter.successes != counter.seen
     });
+    let mut state = polled.unwrap_or_else(lock);
     let counter = &mut state.sinks.counters[index];
     counter.seen = counter.successes;
     counter.successes
 }
 
 unsafe extern "C" fn readerr(cntr: *mut FidCntr) -> u64 {
+    let state = poll(|_| false).unwrap_or_else(lock);
     // SAFETY: the contract.
-    poll(|_| false).sinks.counters[unsafe { index(cntr) }].failures
+    state.sinks.counters[unsafe { index(cntr) }].failures
 }
 
 unsafe extern "C" fn change<const FAILURES: bool, const ADD: bool>(

@@ -1,5 +1,6 @@
 //! Domains. The first attaches the process's task, and the last detaches it.
 
+use std::error::Error;
 use std::ffi::c_int;
 
 use mbcf_match::WindowKey;
@@ -8,8 +9,9 @@ use rustc_hash::FxHashSet;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out};
-use crate::state::{lock, tell};
-use crate::{address_vector, completion_queue, counter, endpoint, memory, transfer};
+use crate::settings::Settings;
+use crate::state::{State, lock, tell};
+use crate::{address_vector, background, completion_queue, counter, endpoint, memory, transfer};
 
 pub(crate) struct Domain {
     /// The keys in use, if the program chooses them.
@@ -39,7 +41,7 @@ pub(crate) unsafe extern "C" fn open(
     status(|| {
         let mut state = lock();
         if state.task.is_none() {
-            state.task = Some(Task::attach().map_err(tell).or(Err(Errno(FI_EIO)))?);
+            attach(&mut state).map_err(tell).or(Err(Errno(FI_EIO)))?;
         }
         // SAFETY: the contract.
         let mode = unsafe { (*info).domain_attr.as_ref() }.map_or(0, |attr| attr.mr_mode);
@@ -63,6 +65,14 @@ pub(crate) unsafe extern "C" fn open(
     })
 }
 
+fn attach(state: &mut State) -> Result<(), Box<dyn Error>> {
+    state.settings = Settings::from_environment()?;
+    let task = Task::attach()?;
+    background::spawn(task.clone())?;
+    state.task = Some(task);
+    Ok(())
+}
+
 impl Class for FidDomain {
     const CLASS: usize = FI_CLASS_DOMAIN;
 
@@ -78,8 +88,11 @@ impl Class for FidDomain {
                 .any(|(_, registration)| registration.domain == index);
         require(!in_use, FI_EBUSY)?;
         state.domains.remove(index);
-        if state.domains.is_empty() {
-            state.task = None;
+        if state.domains.is_empty()
+            && let Some(task) = state.task.take()
+        {
+            // This ends the progress thread. Every endpoint has reported its own failures.
+            _ = task.close();
         }
         Ok(())
     }

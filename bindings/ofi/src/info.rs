@@ -121,7 +121,6 @@ impl Description {
             && ep.max_msg_size <= MAX_MESSAGE
             && ep.tx_ctx_cnt.max(ep.rx_ctx_cnt) <= 1
             && ep.auth_key_size | domain.auth_key_size == 0
-            && domain.data_progress != FI_PROGRESS_AUTO
             && domain.mr_mode != FI_MR_BASIC
             && domain.mr_key_size.max(domain.cq_data_size) <= 8
             && domain
@@ -171,7 +170,7 @@ impl Description {
         *domain = DomainAttr {
             threading: or(domain.threading, FI_THREAD_SAFE),
             control_progress: or(domain.control_progress, FI_PROGRESS_AUTO),
-            data_progress: FI_PROGRESS_MANUAL,
+            data_progress: or(domain.data_progress, FI_PROGRESS_AUTO),
             resource_mgmt: or(domain.resource_mgmt, FI_RM_ENABLED),
             av_type: or(domain.av_type, FI_AV_TABLE),
             // Neither mode is needed. With keys of ours, a direct lane's engine serves the memory.

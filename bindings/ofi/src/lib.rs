@@ -11,6 +11,7 @@
 
 mod abi;
 mod address_vector;
+mod background;
 mod completion_queue;
 mod counter;
 mod domain;
@@ -20,6 +21,7 @@ mod info;
 mod memory;
 mod object;
 mod progress;
+mod settings;
 mod state;
 mod transfer;
 

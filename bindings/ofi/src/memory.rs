@@ -21,7 +21,8 @@ impl<'a> Segments<'a> {
     /// # Safety
     ///
     /// The memory must stay valid, and be left alone by the program, for as long as anything made
-    /// from this lives. It need not be writable if it is only sent.
+    /// from this lives. It must be writable only if it is received or read into, or where a peer
+    /// writes to it.
     #[inline]
     pub unsafe fn new(segments: &'a [iovec]) -> Self {
         Self(segments)
@@ -53,14 +54,16 @@ impl<'a> Segments<'a> {
         pieces.collect::<Vec<_>>().concat()
     }
 
+    #[inline]
     fn blocks(self) -> impl Iterator<Item = Block> {
         self.0
             .iter()
             .filter(|segment| segment.iov_len > 0)
             .filter_map(|segment| {
                 let start = NonNull::new(segment.iov_base.cast())?;
-                // SAFETY: the promise made to `new`.
-                Some(unsafe { Block::from_raw(start, segment.iov_len, ()) })
+                // SAFETY: the promise made to `new`. `mbcf-match` only reads what it sends, and
+                // stores to a window only for an access that changes it.
+                Some(unsafe { Block::borrowed(start, segment.iov_len) })
             })
     }
 
@@ -69,6 +72,13 @@ impl<'a> Segments<'a> {
     pub fn buffer(self, flags: u64) -> Buffer {
         if flags & FI_INJECT != 0 {
             return self.to_vec().into();
+        }
+        if let [_] = self.0 {
+            return self
+                .blocks()
+                .next()
+                .map(Buffer::from_block)
+                .unwrap_or_default();
         }
         let mut buffer = Buffer::default();
         self.blocks().for_each(|block| buffer.push(block));
@@ -94,7 +104,7 @@ pub(crate) struct Registration {
 impl Registration {
     /// Every endpoint of the domain serves it.
     pub fn open_on(&self, endpoint: &mut Endpoint) {
-        if self.is_open && endpoint.domain == self.domain {
+        if self.is_open && endpoint.is_open && endpoint.domain == self.domain {
             endpoint.inner.open_window(&self.window);
         }
     }

@@ -1,144 +1,215 @@
-//! Progress, and sharing the core while there is none.
+//! Progress in the program's own calls, and sharing the core while there is none.
+//!
+//! An MPI waits by polling, so a poll must give the core to the daemon and to other ranks. But an
+//! MPI also polls us while it is busy with its own shared memory, and a program may test a request
+//! between the steps of its work. Those polls must cost next to nothing, and give nothing away.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::ffi::c_int;
 use std::sync::MutexGuard;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use mbcf_engine::Nanos;
-use mbcf_lane::{Pace, Pacer, Role};
+use mbcf_lane::{Pace, Pacer, Role, now};
+use mbcf_match::Error;
+use mbcf_shm::wake::Events;
 
 use crate::state::{State, lock};
 
-/// How long a call sleeps at a time, once spinning has stopped paying.
+/// A thread that has polled in vain this often, with no more than this between two calls, is only
+/// waiting. An MPI polls up to three times more before it acts on a completion, and its loop takes
+/// a few hundred nanoseconds.
+const WAITING: (u32, Nanos) = (4, Nanos::micros(1));
+
+/// Polls that follow a look return at once for this share of the time that nothing has happened,
+/// and at most for this long. That adds under 1% to a wait, and a look is then under 5% of the time.
+const RESPITE: (u64, Nanos) = (128, Nanos::micros(4));
+
+/// How long a poll sleeps where yielding does not work. What we wait for wakes it, but the program
+/// may be waiting for something else too, such as an MPI's own shared memory.
 const NAP: Duration = Duration::from_micros(100);
 
-/// After a completion an MPI library polls a few times more before it acts. To yield then would
-/// cost two switches, so for this long, or until it transmits, those polls return at once.
-const GRACE: Nanos = Nanos::micros(4);
+/// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake.
+const SLEEP: Duration = Duration::from_millis(1);
 
-/// A program that has polled in vain this often, with no longer gaps, is doing nothing else.
-const SPINNING: (u32, Nanos) = (4, Nanos::micros(10));
+/// Until when a poll has nothing to find, or 0.
+static QUIET_UNTIL: AtomicU64 = AtomicU64::new(0);
 
-/// The latest run of polls that found nothing.
-#[derive(Default)]
-pub(crate) struct Idling {
-    polls: u32,
-    until: Nanos,
+/// Has the next poll look, because something may have changed.
+#[inline]
+pub(crate) fn look_again() {
+    QUIET_UNTIL.store(0, Relaxed);
 }
 
-impl Idling {
-    /// Counts one more, and returns whether the program is only waiting.
+/// What the program's threads have been doing.
+#[derive(Default)]
+pub(crate) struct Activity {
+    /// How often they have made progress. While this changes, the progress thread keeps out.
+    pub looks: u64,
+    /// Since when they have neither started nor found anything.
+    idle_since: Option<Nanos>,
+}
+
+impl Activity {
+    /// The program has started an operation.
     #[inline]
-    fn note(&mut self, now: Nanos) -> bool {
-        let (enough, gap) = SPINNING;
-        let goes_on = now - std::mem::replace(&mut self.until, now) < gap;
-        self.polls = if goes_on {
-            enough.min(self.polls + 1)
-        } else {
-            0
-        };
-        self.polls == enough
+    pub fn note_call(&mut self) {
+        self.idle_since = None;
+        look_again();
     }
 }
 
+/// One thread's run of polls that found nothing.
+#[derive(Default)]
+struct Poller {
+    pacer: Pacer,
+    /// When its last look returned, and the polls since.
+    returned_at: Nanos,
+    polls: u32,
+    /// The polls in a row that came hard on each other.
+    streak: u32,
+}
+
 thread_local! {
-    static PACER: Cell<Pacer> = Cell::default();
+    static POLLER: RefCell<Poller> = RefCell::default();
+}
+
+impl Poller {
+    /// Counts a look that began at `start`, and returns whether the thread is only waiting.
+    #[inline]
+    fn is_waiting(&mut self, start: Nanos) -> bool {
+        let ((enough, gap), polls) = (WAITING, std::mem::take(&mut self.polls) + 1);
+        let is_tight = start - self.returned_at < gap * u64::from(polls);
+        self.streak = if is_tight {
+            self.streak.saturating_add(polls)
+        } else {
+            0
+        };
+        self.streak >= enough
+    }
 }
 
 impl State {
     /// Moves every endpoint on, since the program may be polling one while a peer waits for
-    /// another. Gives the time and this thread's role if nothing happened.
+    /// another. Returns whether anything happened.
     #[inline]
-    fn progress(&mut self) -> Option<(Nanos, Role)> {
-        let task = self.task.as_ref()?;
-        let (polled, mut worked) = (task.poll().map_err(mbcf_match::Error::from), false);
-        let time = polled
-            .as_ref()
-            .map_or_else(|_| mbcf_lane::now(), |time| *time);
+    pub fn advance(&mut self, polled: &Result<Nanos, Error>) -> bool {
+        let mut worked = false;
         for (_, endpoint) in &mut self.endpoints {
-            if endpoint.inner.advance(polled.clone()) {
-                if endpoint.report(&mut self.sinks) {
-                    self.grace = Some(time + GRACE);
-                }
-                worked = true;
-            }
+            worked |= endpoint.inner.advance(polled);
+            endpoint.report_delays(&self.settings);
+            worked |= endpoint.report(&mut self.sinks);
         }
         if worked {
-            with_pacer(|pacer| pacer.worked(time));
-            self.idling.polls = 0;
-            return None;
+            self.activity.note_call();
         }
-        Some((
-            time,
-            if task.is_direct() {
-                Role::Lane
-            } else {
-                Role::Client
-            },
-        ))
+        worked
+    }
+
+    /// Polls the task and moves on. Gives the time at which it began, and whether anything happened.
+    #[inline]
+    fn look(&mut self) -> (Nanos, bool) {
+        self.activity.looks += 1;
+        let Some(task) = &self.task else {
+            return (now(), false);
+        };
+        let polled = task.poll().map_err(Error::from);
+        let time = polled.as_ref().map_or_else(|_| now(), |time| *time);
+        (time, self.advance(&polled))
+    }
+
+    fn role(&self) -> Role {
+        match &self.task {
+            Some(task) if task.is_direct() => Role::Lane,
+            _ => Role::Client,
+        }
+    }
+
+    /// Lets polls return at once for a while, unless they have entries to take.
+    #[inline]
+    fn grant_respite(&mut self, time: Nanos) {
+        let idle = time - *self.activity.idle_since.get_or_insert(time);
+        let (share, longest) = RESPITE;
+        let is_empty = self.sinks.queues.iter().all(|it| it.1.entries.is_empty());
+        if is_empty && idle > longest {
+            QUIET_UNTIL.store(time.0 + (idle.0 / share).min(longest.0), Relaxed);
+        }
     }
 }
 
+/// Makes progress for a call that does not block, unless it is `ready` without. Gives `None` if no
+/// queue has an entry and nothing was done.
 #[inline]
-fn with_pacer<T>(act: impl FnOnce(&mut Pacer) -> T) -> T {
-    let mut pacer = PACER.get();
-    let outcome = act(&mut pacer);
-    PACER.set(pacer);
-    outcome
-}
-
-/// Makes progress for a call that does not block, unless it is `ready` without.
-///
-/// A program that finds nothing will call again at once, so this is where it gives way to the
-/// daemon and to other ranks on its core.
-#[inline]
-pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> MutexGuard<'static, State> {
+pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> Option<MutexGuard<'static, State>> {
+    let quiet_until = QUIET_UNTIL.load(Relaxed);
+    if quiet_until != 0 && now().0 < quiet_until {
+        POLLER.with_borrow_mut(|poller| poller.polls += 1);
+        return None;
+    }
     let mut state = lock();
     if ready(&mut state) {
-        return state;
+        return Some(state);
     }
-    state.grace = state.grace.filter(|end| mbcf_lane::now() < *end);
-    if state.grace.is_some() {
-        return state;
-    }
-    advance(state, false)
+    Some(POLLER.with_borrow_mut(|poller| look_and_pause(state, poller, false)))
 }
 
-#[inline]
-fn advance(mut state: MutexGuard<'static, State>, blocks: bool) -> MutexGuard<'static, State> {
-    let Some((time, role)) = state.progress() else {
+fn look_and_pause(
+    mut state: MutexGuard<'static, State>,
+    poller: &mut Poller,
+    blocks: bool,
+) -> MutexGuard<'static, State> {
+    let (start, worked) = state.look();
+    if worked {
+        poller.pacer.worked(start);
+        poller.streak = 0;
         return state;
-    };
-    let only_waits = state.idling.note(time);
-    drop(state);
-    if with_pacer(|pacer| pacer.pause(role, time)) == Pace::Sleep {
-        match role {
-            Role::Client if blocks || (only_waits && PACER.get().shares_core()) => return nap(),
-            _ if blocks => std::thread::sleep(NAP),
-            _ => std::thread::yield_now(),
+    }
+    let role = state.role();
+    let gives_way = (poller.is_waiting(start) || blocks) && !poller.pacer.keeps_core(role, start);
+    if gives_way || blocks {
+        drop(state);
+        let pace = match blocks {
+            true => poller.pacer.pause(role, start),
+            false => poller.pacer.pause_polling(role, start),
+        };
+        if pace == Pace::Sleep {
+            sleep(if blocks { SLEEP } else { NAP });
+        }
+        state = lock();
+        // Whoever had the core may have brought what the caller is asking for.
+        if gives_way && state.look().1 {
+            poller.pacer.worked(now());
+            poller.streak = 0;
+            return state;
         }
     }
-    let mut state = lock();
-    // The daemon has had its turn, and may have brought what the caller is asking for.
-    if role == Role::Client {
-        state.progress();
-    }
+    poller.returned_at = now();
+    state.grant_respite(poller.returned_at);
     state
 }
 
-/// Where Linux refuses its yields, a rank can give its core to the daemon only by sleeping. The
-/// daemon wakes it, but the program may be waiting for something else too, so it is only a nap.
+/// Sleeps until a record arrives or an operation ends.
 #[cold]
-fn nap() -> MutexGuard<'static, State> {
-    let task = lock().task.clone();
-    if let Some(task) = task {
-        // The next progress finds out if the task has ended.
-        _ = task.wait_until(NAP, || lock().progress().is_none());
+fn sleep(timeout: Duration) {
+    let Some(task) = lock().task.clone() else {
+        return;
+    };
+    task.hand_over();
+    task.park(Events::QUEUE | Events::COMPLETION, timeout, || {
+        lock().advance_fully(&Ok(now()))
+    });
+}
+
+impl State {
+    /// As [`State::advance`], leaving nothing for later, for a thread that is about to sleep.
+    pub fn advance_fully(&mut self, polled: &Result<Nanos, Error>) -> bool {
+        for (_, endpoint) in &mut self.endpoints {
+            endpoint.inner.attend_next();
+        }
+        self.advance(polled)
     }
-    let mut state = lock();
-    state.idling.until = mbcf_lane::now();
-    state
 }
 
 /// Makes progress until it is `ready` or `timeout` milliseconds have passed. Negative is for ever.
@@ -148,13 +219,15 @@ pub(crate) fn wait(
 ) -> MutexGuard<'static, State> {
     let timeout = u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis);
     let (start, mut state) = (Instant::now(), lock());
-    with_pacer(|pacer| pacer.worked(mbcf_lane::now()));
-    // With every domain closed, nothing can come.
-    while !ready(&mut state) && state.task.is_some() {
-        state = advance(state, true);
-        if start.elapsed() >= timeout {
-            break;
+    POLLER.with_borrow_mut(|poller| {
+        poller.pacer.worked(now());
+        // With every domain closed, nothing can come.
+        while !ready(&mut state) && state.task.is_some() {
+            state = look_and_pause(state, poller, true);
+            if start.elapsed() >= timeout {
+                break;
+            }
         }
-    }
-    state
+        state
+    })
 }

@@ -5,9 +5,8 @@
 
 use std::fmt::Display;
 use std::io::Write;
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError, TryLockError};
 
-use mbcf_engine::Nanos;
 use mbcf_user::Task;
 use slab::Slab;
 
@@ -17,7 +16,8 @@ use crate::counter::Counter;
 use crate::domain::Domain;
 use crate::endpoint::Endpoint;
 use crate::memory::Registration;
-use crate::progress::Idling;
+use crate::progress::Activity;
+use crate::settings::Settings;
 
 #[derive(Default)]
 pub(crate) struct State {
@@ -28,9 +28,8 @@ pub(crate) struct State {
     pub registrations: Slab<Registration>,
     pub vectors: Slab<AddressVector>,
     pub sinks: Sinks,
-    /// Until when the program is taken to be acting on a completion.
-    pub grace: Option<Nanos>,
-    pub idling: Idling,
+    pub settings: Settings,
+    pub activity: Activity,
 }
 
 /// Where completions go.
@@ -40,10 +39,20 @@ pub(crate) struct Sinks {
     pub counters: Slab<Counter>,
 }
 
+static STATE: LazyLock<Mutex<State>> = LazyLock::new(Mutex::default);
+
 #[inline]
 pub(crate) fn lock() -> MutexGuard<'static, State> {
-    static STATE: LazyLock<Mutex<State>> = LazyLock::new(Mutex::default);
     STATE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Gives `None` if another thread has the lock.
+pub(crate) fn try_lock() -> Option<MutexGuard<'static, State>> {
+    match STATE.try_lock() {
+        Ok(state) => Some(state),
+        Err(TryLockError::Poisoned(error)) => Some(error.into_inner()),
+        Err(TryLockError::WouldBlock) => None,
+    }
 }
 
 /// MPI libraries show only an error's number, so its cause and cure go to standard error.

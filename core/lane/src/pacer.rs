@@ -139,25 +139,48 @@ impl Pacer {
     /// Lets a moment pass, unless it is time to sleep.
     #[inline]
     pub fn pause(&mut self, role: Role, start: Nanos) -> Pace {
-        let idle = start - self.worked_at;
-        if self.abstaining && start < self.abstains_until {
-            let spins = role != Role::Client && idle < HOLD;
-            return if spins { Pace::Again } else { Pace::Sleep };
-        }
-        if idle >= SPIN || start < self.refused_until {
+        if start - self.worked_at >= SPIN {
             return Pace::Sleep;
         }
-        let keeps_core = match self.alone {
-            true => !self.owes_turn || start - self.yielded_at < DOUBT,
-            false => role != Role::Client && !self.owes_turn && self.skips == 0,
-        };
-        if keeps_core && start - self.yielded_at.max(self.worked_at) < HOLD {
-            self.holding = !self.alone;
+        self.pause_polling(role, start)
+    }
+
+    /// As [`Pacer::pause`], for a thread that also polls for work that we cannot see. Being idle
+    /// is then no reason to sleep: only yields that do not work are.
+    #[inline]
+    pub fn pause_polling(&mut self, role: Role, start: Nanos) -> Pace {
+        if self.keeps_core(role, start) {
             std::hint::spin_loop();
+        } else if self.abstains(start) || start < self.refused_until {
+            return Pace::Sleep;
         } else {
             self.give_way(role);
         }
         Pace::Again
+    }
+
+    /// Whether a pause would only spin. If so, the caller may do that itself instead.
+    #[inline]
+    pub fn keeps_core(&mut self, role: Role, start: Nanos) -> bool {
+        if self.abstains(start) {
+            return role != Role::Client && start - self.worked_at < HOLD;
+        }
+        let may_keep = match self.alone {
+            true => !self.owes_turn || start - self.yielded_at < DOUBT,
+            false => role != Role::Client && !self.owes_turn && self.skips == 0,
+        };
+        let keeps = may_keep
+            && start >= self.refused_until
+            && start - self.yielded_at.max(self.worked_at) < HOLD;
+        if keeps {
+            self.holding = !self.alone;
+        }
+        keeps
+    }
+
+    #[inline]
+    fn abstains(&self, now: Nanos) -> bool {
+        self.abstaining && now < self.abstains_until
     }
 
     fn give_way(&mut self, role: Role) {

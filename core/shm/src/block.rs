@@ -12,7 +12,8 @@ use crate::Span;
 pub struct Block {
     start: NonNull<u8>,
     len: usize,
-    owner: Arc<dyn Any + Send + Sync>,
+    /// `None` if the memory is borrowed.
+    owner: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 // SAFETY: the memory is reached only through `Span`, which expects concurrent writers, and the
@@ -29,7 +30,20 @@ impl Block {
     /// `len` initialised bytes at `start` must stay readable and writable until `owner` is
     /// dropped, and no Rust reference to them, other than to atomics, may be used meanwhile.
     pub unsafe fn from_raw(start: NonNull<u8>, len: usize, owner: impl Any + Send + Sync) -> Self {
-        let owner = Arc::new(owner);
+        let owner = Some(Arc::new(owner) as _);
+        Self { start, len, owner }
+    }
+
+    /// Wraps somebody else's memory, which may be read-only. It allocates nothing.
+    ///
+    /// # Safety
+    ///
+    /// Until the last clone is dropped, `len` bytes at `start` must stay readable, and the caller
+    /// must see to it that only those that are writable are written through the block. No Rust
+    /// reference to bytes that are written, other than to atomics, may be used meanwhile.
+    #[inline]
+    pub unsafe fn borrowed(start: NonNull<u8>, len: usize) -> Self {
+        let owner = None;
         Self { start, len, owner }
     }
 
@@ -52,7 +66,8 @@ impl Block {
     /// The bytes as a vector: the original one if this is the last clone of a block made by
     /// [`Block::from_vec`], otherwise a copy.
     pub fn into_vec(mut self) -> Vec<u8> {
-        match Arc::get_mut(&mut self.owner).and_then(|owner| owner.downcast_mut::<Vec<u8>>()) {
+        let owner = self.owner.as_mut().and_then(Arc::get_mut);
+        match owner.and_then(|owner| owner.downcast_mut::<Vec<u8>>()) {
             Some(bytes) => std::mem::take(bytes),
             None => self.span().source().to_vec(),
         }
@@ -75,7 +90,7 @@ impl Block {
     /// A view of the whole block.
     #[inline]
     pub fn span(&self) -> Span<'_> {
-        // SAFETY: `from_raw`'s contract holds while `self` is borrowed.
+        // SAFETY: its constructor's contract holds while `self` is borrowed.
         unsafe { Span::from_raw(self.start, self.len) }
     }
 }

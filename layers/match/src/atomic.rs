@@ -1,7 +1,8 @@
 //! Atomic operations on the elements of a window.
 
 use std::cmp::Ordering;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
 
 use mbcf_shm::Span;
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
@@ -217,13 +218,17 @@ pub(crate) fn word(bytes: &[u8]) -> u64 {
 
 /// Uses the CPU's atomics, because the engine and the owner may be changing the same element.
 /// Neither can do that atomically to a misaligned one, so there a plain copy serves.
+///
+/// An element that keeps its value is only loaded, and may lie in read-only memory.
 fn update(element: Span<'_>, change: impl Fn(u64) -> u64) -> u64 {
     macro_rules! with {
         ($atomic:ident, $int:ty) => {
             element.$atomic(0).map(|atomic| {
                 let changed =
                     |old: $int| Some(change(old.into()) as $int).filter(|new| *new != old);
-                let (Ok(old) | Err(old)) = atomic.fetch_update(SeqCst, SeqCst, changed);
+                // Only a relaxed load is sure not to write.
+                let (Ok(old) | Err(old)) = atomic.fetch_update(SeqCst, Relaxed, changed);
+                fence(SeqCst);
                 u64::from(old)
             })
         };
@@ -236,7 +241,10 @@ fn update(element: Span<'_>, change: impl Fn(u64) -> u64) -> u64 {
     };
     aligned.unwrap_or_else(|| {
         let old = word(&element.source().to_vec());
-        element.write(&change(old).to_le_bytes()[..]);
+        let new = &change(old).to_le_bytes()[..element.len()];
+        if word(new) != old {
+            element.write(new);
+        }
         old
     })
 }

@@ -6,13 +6,24 @@ use mbcf_shm::{Block, Source, Span};
 
 /// Bytes to send or room to receive into, in one segment or several.
 ///
-/// An operation owns its buffer until it completes, because peers may write it in place.
+/// An operation owns its buffer until it completes, because peers may write it in place. A send,
+/// and a write to a window, only read theirs.
 #[derive(Debug, Default)]
-pub struct Buffer {
-    /// Apart from the rest, so that one segment needs no list.
-    first: Option<Block>,
-    rest: Vec<Block>,
-    /// The part of the segments that counts.
+pub struct Buffer(Layout);
+
+#[derive(Debug, Default)]
+enum Layout {
+    #[default]
+    Empty,
+    /// All of one segment: the usual case, which allocates nothing.
+    Whole(Block),
+    Segments(Box<Segments>),
+}
+
+#[derive(Debug)]
+struct Segments {
+    blocks: Vec<Block>,
+    /// The part of them that counts.
     range: Range<usize>,
 }
 
@@ -20,68 +31,95 @@ impl Buffer {
     /// Its length in bytes.
     #[inline]
     pub fn len(&self) -> usize {
-        self.range.len()
+        match &self.0 {
+            Layout::Empty => 0,
+            Layout::Whole(block) => block.span().len(),
+            Layout::Segments(segments) => segments.range.len(),
+        }
     }
 
     /// Whether its length is zero.
     pub fn is_empty(&self) -> bool {
-        self.range.is_empty()
+        self.len() == 0
     }
 
     /// All its bytes. A buffer made from one vector gives that vector back.
     pub fn into_vec(self) -> Vec<u8> {
-        if self.rest.is_empty() && self.whole().is_some() {
-            return self.first.map(Block::into_vec).unwrap_or_default();
+        match self.0 {
+            Layout::Whole(block) => block.into_vec(),
+            _ => {
+                let mut bytes = Vec::with_capacity(self.len());
+                self.visit(0..self.len(), |span| append(&mut bytes, span.source()));
+                bytes
+            }
         }
-        let mut bytes = Vec::with_capacity(self.len());
-        self.append_to(&mut bytes, 0..self.len());
-        bytes
     }
 
     /// The vectors that it was made from. For one message of a receive of many they are those of
     /// the whole receive.
     pub fn into_segments(self) -> Vec<Vec<u8>> {
-        let segments = self.first.into_iter().chain(self.rest);
-        segments.map(Block::into_vec).collect()
+        let blocks = self.into_blocks().into_iter();
+        blocks.map(Block::into_vec).collect()
     }
 
     /// Adds a segment at the end.
     #[doc(hidden)]
-    #[inline]
     pub fn push(&mut self, segment: Block) {
-        self.range.end += segment.span().len();
-        match self.first {
-            None => self.first = Some(segment),
-            Some(_) => self.rest.push(segment),
+        if let Layout::Empty = self.0 {
+            *self = Self::from_block(segment);
+            return;
+        }
+        let len = self.len() + segment.span().len();
+        let mut blocks = std::mem::take(self).into_blocks();
+        blocks.push(segment);
+        *self = Self::of(blocks, 0..len);
+    }
+
+    /// A buffer of one segment.
+    #[doc(hidden)]
+    #[inline]
+    pub fn from_block(block: Block) -> Self {
+        Self(Layout::Whole(block))
+    }
+
+    fn of(blocks: Vec<Block>, range: Range<usize>) -> Self {
+        Self(Layout::Segments(Box::new(Segments { blocks, range })))
+    }
+
+    fn into_blocks(self) -> Vec<Block> {
+        match self.0 {
+            Layout::Empty => Vec::new(),
+            Layout::Whole(block) => vec![block],
+            Layout::Segments(segments) => segments.blocks,
         }
     }
 
     /// Its memory, if that is exactly one segment.
+    #[inline]
     pub(crate) fn whole(&self) -> Option<&Block> {
-        let first = self.first.as_ref();
-        first.filter(|first| self.range == (0..first.span().len()))
+        match &self.0 {
+            Layout::Whole(block) => Some(block),
+            _ => None,
+        }
     }
 
     /// Another buffer on part of the same memory.
     pub(crate) fn part(&self, range: Range<usize>) -> Self {
-        Self {
-            first: self.first.clone(),
-            rest: self.rest.clone(),
-            range: self.range.start + range.start..self.range.start + range.end,
-        }
+        let (blocks, start) = match &self.0 {
+            Layout::Empty => return Self::default(),
+            Layout::Whole(block) => (vec![block.clone()], 0),
+            Layout::Segments(segments) => (segments.blocks.clone(), segments.range.start),
+        };
+        Self::of(blocks, start + range.start..start + range.end)
     }
 
     /// Visits the memory of `range`, as far as the buffer reaches.
     #[inline]
-    pub(crate) fn visit(&self, range: Range<usize>, mut each: impl FnMut(Span<'_>)) {
-        let mut skip = self.range.start.saturating_add(range.start);
-        let mut left = range.end.min(self.len()).saturating_sub(range.start);
-        for segment in self.first.iter().chain(&self.rest) {
-            let (skipped, span) = segment.span().split(skip);
-            let span = span.split(left).0;
-            skip -= skipped.len();
-            left -= span.len();
-            each(span);
+    fn visit(&self, range: Range<usize>, mut each: impl FnMut(Span<'_>)) {
+        match &self.0 {
+            Layout::Empty => {}
+            Layout::Whole(block) => each(block.span().split(range.end).0.split(range.start).1),
+            Layout::Segments(segments) => segments.visit(range, &mut each),
         }
     }
 
@@ -94,9 +132,27 @@ impl Buffer {
         });
     }
 
+    /// Copies the bytes from `offset` on out, as many as fit.
     #[inline]
-    pub(crate) fn append_to(&self, bytes: &mut Vec<u8>, range: Range<usize>) {
-        self.visit(range, |span| append(bytes, span.source()));
+    pub(crate) fn read(&self, offset: usize, mut into: Span<'_>) {
+        self.visit(offset..offset.saturating_add(into.len()), |span| {
+            into.write(span);
+            into = into.split(span.len()).1;
+        });
+    }
+}
+
+impl Segments {
+    fn visit(&self, range: Range<usize>, each: &mut dyn FnMut(Span<'_>)) {
+        let mut skip = self.range.start.saturating_add(range.start);
+        let mut left = range.end.min(self.range.len()).saturating_sub(range.start);
+        for block in &self.blocks {
+            let (skipped, span) = block.span().split(skip);
+            let span = span.split(left).0;
+            skip -= skipped.len();
+            left -= span.len();
+            each(span);
+        }
     }
 }
 
@@ -109,7 +165,7 @@ pub(crate) fn append(bytes: &mut Vec<u8>, from: Source<'_>) {
 
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Self {
-        Self::from_iter([bytes])
+        Self::from_block(Block::from_vec(bytes))
     }
 }
 

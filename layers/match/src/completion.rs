@@ -65,6 +65,18 @@ pub struct Notice {
     pub atomic: bool,
 }
 
+/// Why a program may be kept waiting by a peer, with no operation failing to say so.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delay {
+    /// It has another version of the protocol.
+    Incompatible(Address),
+    /// Its node has acknowledged nothing for seconds.
+    Silent(Address),
+    /// For seconds, it has held as many messages with no receive as it may.
+    AtLimit(Address),
+}
+
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// Totals since an endpoint opened. They print as `name=value`, with spaces between.

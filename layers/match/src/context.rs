@@ -3,74 +3,138 @@
 use std::collections::VecDeque;
 
 use mbcf_engine::Nanos;
+use mbcf_shm::Span;
 use mbcf_user::PBox;
 
-use crate::task::{Pending, Task};
+use crate::peer::Rooms;
+use crate::task::{Task, Ticket};
 use crate::{Address, Buffer, Completion, Counters, Error};
 
-/// The way out: the task, and what has been queued on it and not yet sent.
-pub(crate) struct Outlet {
+/// The task, and what has been queued on it and not yet sent.
+pub(crate) struct Transmitter {
     pub task: Task,
     pub address: Address,
-    /// The time of the last progress.
-    pub now: Nanos,
+    /// The bytes that have been queued, if anything has.
     queued: Option<u64>,
     /// The task had no room for something.
-    starved: bool,
+    is_starved: bool,
     /// The task's count of ended operations when we last asked for acknowledgements.
-    hurried_at: Option<u64>,
+    ack_requested_at: Option<u64>,
+    /// Something cannot go on until an operation ends, so every progress must look for that.
+    pub awaits_ending: bool,
 }
 
-impl Outlet {
+impl Transmitter {
     pub fn new(task: Task, address: Address) -> Self {
         Self {
             task,
             address,
-            now: Nanos(0),
             queued: None,
-            starved: false,
-            hurried_at: None,
+            is_starved: false,
+            ack_requested_at: None,
+            awaits_ending: false,
         }
     }
 
     /// Gives `None` if the task has no room just now.
     #[inline]
-    pub fn queue(&mut self, pbox: &PBox<'_>) -> Result<Option<Pending>, Error> {
-        let pending = self.task.try_queue(pbox)?;
-        match pending {
-            Some(_) => *self.queued.get_or_insert(0) += pbox.target().size(),
-            None => self.starved = true,
-        }
-        Ok(pending)
+    pub fn queue(&mut self, pbox: &PBox<'_>) -> Result<Option<Ticket>, Error> {
+        let ticket = self.task.try_submit(pbox)?;
+        Ok(self.count(ticket, pbox.target().size()))
     }
 
-    /// Sends what has been queued. A direct lane may hold it for the rest of a burst, unless it
-    /// is `urgent`.
+    /// The same for a `pbox` whose `len` bytes of data `fill` supplies.
     #[inline]
-    pub fn send(&mut self, urgent: bool) {
-        match self.queued.take() {
-            // If the task has ended, the next progress finds out.
-            Some(_) if urgent => _ = self.task.flush(),
-            Some(bytes) => self.task.announce(bytes),
-            None => {}
+    pub fn gather(
+        &mut self,
+        pbox: &PBox<'_>,
+        len: usize,
+        fill: impl FnOnce(Span<'_>),
+    ) -> Result<Option<Ticket>, Error> {
+        let ticket = self.task.try_gather(pbox, len, fill)?;
+        Ok(self.count(ticket, len as u64))
+    }
+
+    #[inline]
+    fn count(&mut self, ticket: Option<Ticket>, bytes: u64) -> Option<Ticket> {
+        match ticket {
+            Some(_) => *self.queued.get_or_insert(0) += bytes,
+            None => (self.is_starved, self.awaits_ending) = (true, true),
         }
-        if std::mem::take(&mut self.starved) {
+        ticket
+    }
+
+    /// Sends what has been queued. A direct lane may hold it for the rest of a burst.
+    #[inline]
+    pub fn post(&mut self) {
+        if let Some(bytes) = self.queued.take() {
+            self.task.announce(bytes);
+        }
+        self.make_room();
+    }
+
+    /// Sends what has been queued, now.
+    #[inline]
+    pub fn flush(&mut self) {
+        if self.queued.take().is_some() {
+            // If the task has ended, the next progress finds out.
+            _ = self.task.flush();
+        }
+        self.make_room();
+    }
+
+    #[inline]
+    fn make_room(&mut self) {
+        if std::mem::take(&mut self.is_starved) {
             let ended = Some(self.task.ended());
-            if std::mem::replace(&mut self.hurried_at, ended) != ended {
+            if std::mem::replace(&mut self.ack_requested_at, ended) != ended {
                 self.task.request_ack();
             }
         }
     }
 }
 
+/// The memory that messages with no receive take.
+pub(crate) struct Held {
+    bytes: usize,
+    pub limit: usize,
+    /// Whether some peer has last been told that the limit is reached.
+    pub is_announced: bool,
+}
+
+impl Held {
+    /// What a message counts for besides its data: about its entries in the queue and an index.
+    pub const MESSAGE_COST: usize = 128;
+
+    pub fn new(limit: usize) -> Self {
+        Self {
+            bytes: 0,
+            limit,
+            is_announced: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_at_limit(&self) -> bool {
+        self.bytes >= self.limit
+    }
+
+    #[inline]
+    pub fn release(&mut self, bytes: usize) {
+        self.bytes = self.bytes.saturating_sub(bytes);
+    }
+}
+
 pub(crate) struct Context<T> {
-    pub outlet: Outlet,
+    pub tx: Transmitter,
+    /// The time of the last progress.
+    pub now: Nanos,
     pub counters: Counters,
     pub completions: VecDeque<Completion<T>>,
-    /// Where a record is put together.
-    pub scratch: Vec<u8>,
+    pub held: Held,
+    pub rooms: Rooms,
     /// Records from the endpoint to itself, which have not needed its FIFO.
-    pub looped: VecDeque<Vec<u8>>,
+    pub loopback: VecDeque<Vec<u8>>,
 }
 
 impl<T> Context<T> {
@@ -78,5 +142,13 @@ impl<T> Context<T> {
     pub fn complete(&mut self, token: T, buffer: Buffer, outcome: Result<(), Error>) {
         self.completions
             .push_back(Completion::new(token, buffer, outcome));
+    }
+
+    /// Counts bytes that are kept for a message with no receive.
+    #[inline]
+    pub fn hold(&mut self, bytes: usize) {
+        self.held.bytes += bytes;
+        let peak = &mut self.counters.unexpected_peak;
+        *peak = (*peak).max(self.held.bytes as u64);
     }
 }

@@ -88,22 +88,4 @@ impl Pattern {
         self.source = Some(source);
         self
     }
-
-    #[inline]
-    pub(crate) fn accepts_tag(&self, tag: Option<u64>) -> bool {
-        self.tag.map(|own| own | self.ignore) == tag.map(|tag| tag | self.ignore)
-    }
-
-    #[inline]
-    pub(crate) fn accepts(&self, source: Address, tag: Option<u64>) -> bool {
-        self.accepts_tag(tag) && self.source.is_none_or(|own| own == source)
-    }
-
-    /// Whether one message could match both.
-    pub(crate) fn overlaps(&self, other: &Self) -> bool {
-        let sources = self.source.zip(other.source);
-        self.ignoring(self.ignore | other.ignore)
-            .accepts_tag(other.tag)
-            && sources.is_none_or(|(own, other)| own == other)
-    }
 }

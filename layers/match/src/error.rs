@@ -20,6 +20,11 @@ pub enum Error {
     /// The peer does not keep to the protocol, and is treated as gone.
     #[error("the peer sent a record that makes no sense; check that both ends run one version")]
     Protocol,
+    /// The peer's library has another version of the protocol.
+    #[error(
+        "the peer has another version of MBCF's library; install one version on all hosts, and rebuild the programs that contain it"
+    )]
+    Version,
     /// The target refused an access to a window, and changed nothing.
     #[error(transparent)]
     Refused(Refusal),

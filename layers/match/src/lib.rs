@@ -22,7 +22,8 @@
 //! The protocol is that of MPI/MBCF (Morimoto, Matsumoto and Hiraki). A short message goes through
 //! the receiver's memory-based FIFO. A long one goes by remote write, into memory that the receiver
 //! has named: in a *request* if the receive came first, and otherwise in a *grant* that answers the
-//! sender's *offer*.
+//! sender's *offer*. Where a buffer cannot be reached in place, as through the daemon, a granted
+//! message goes through the FIFO too.
 
 #![forbid(unsafe_code)]
 
@@ -35,7 +36,9 @@ mod endpoint;
 mod envelope;
 mod error;
 mod peer;
+mod queues;
 mod record;
+mod selector;
 #[cfg(test)]
 mod sim;
 mod task;
@@ -44,11 +47,17 @@ mod window;
 pub use address::Address;
 pub use atomic::{Atomic, Datatype, Operator};
 pub use buffer::Buffer;
-pub use completion::{Completion, Counters, Message, Notice};
-pub use endpoint::{Claim, Endpoint};
+pub use completion::{Completion, Counters, Delay, Message, Notice};
+pub use endpoint::Endpoint;
 pub use envelope::{Envelope, Pattern};
 pub use error::{Error, Refusal};
+pub use queues::Claim;
 pub use window::{Place, Window, WindowKey};
 
-/// The longest message that travels with its header, through the FIFO.
-pub const EAGER_LIMIT: usize = 16 * 1024;
+/// The longest message whose send completes with no receive posted. Programs that grew up on
+/// Open MPI over TCP rely on this much.
+pub const EAGER_LIMIT: usize = 64 * 1024;
+
+/// The bytes that an endpoint holds for messages with no receive, unless it is given
+/// [another limit](Endpoint::set_unexpected_limit).
+pub const UNEXPECTED_LIMIT: usize = 256 << 20;

@@ -1,14 +1,28 @@
 //! The records that endpoints put in each other's FIFOs: a header, a body and perhaps data.
 
-use mbcf_shm::Source;
-use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
+use mbcf_shm::{Source, Span};
+use mbcf_user::{Handle, Key, MAX_RECORD, Sender};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
 
 use crate::buffer::append;
-use crate::{Address, Buffer, Envelope, Error, Pattern};
+use crate::selector::Tags;
+use crate::{Address, Buffer, Envelope, Error};
 
 const _: () = assert!(cfg!(target_endian = "little"), "records are little-endian");
 
-/// The place of a record among those from one endpoint to another.
+/// The version of these records. Endpoints of different versions refuse each other.
+pub(crate) const VERSION: u8 = 1;
+
+/// Tells our records from anything else that is put in the FIFO.
+const MAGIC: u8 = b'M';
+
+/// The most data that fits in a record behind a body of type `B`.
+pub(crate) const fn capacity<B>() -> usize {
+    MAX_RECORD - size_of::<Header>() - size_of::<B>()
+}
+
+/// The place of a record among those from one endpoint to another. A message is known by the
+/// serial number of its first record.
 #[derive(
     Clone,
     Copy,
@@ -26,162 +40,201 @@ const _: () = assert!(cfg!(target_endian = "little"), "records are little-endian
 #[repr(transparent)]
 pub(crate) struct Serial(pub u64);
 
-/// The sender's number for one of its sends or accesses that is under way.
+/// The sender's number for one of its accesses that is under way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub(crate) struct Id(pub u32);
+pub(crate) struct AccessId(pub u32);
 
-impl Id {
+impl AccessId {
     pub fn index(self) -> usize {
         self.0 as usize
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
-#[repr(u32)]
+#[repr(u8)]
 pub(crate) enum Kind {
-    /// Only the header, for its credits.
+    /// Only the header, for its credit and flags.
     Credit = 1,
-    /// A [`Label`] and the whole message.
+    /// A [`Label`] and the message. What does not fit follows as [`Kind::Data`].
     Eager,
-    /// A [`Label`]. The message stays with its sender until there is a place for it.
+    /// A [`Label`]. The message stays with its sender until it is granted.
     Offer,
+    /// A [`Label`]. The message is being written to the room of a request.
+    Direct,
+    /// A message's [`Serial`], and its next bytes.
+    Data,
     /// A [`Request`].
     Request,
-    /// The [`Serial`] of a request whose receive is to be cancelled.
+    /// Only the header: every request so far is void.
     Recall,
-    /// That serial again: no later message will use the request.
-    Recalled,
     /// A [`Grant`].
     Grant,
-    /// The [`Id`] of a send whose oldest granted piece has been written.
+    /// The [`Serial`] of a message whose remote write has been sent.
     Wrote,
-    /// The [`Id`] of a send that asked to be confirmed.
+    /// The [`Serial`] of a message that asked to be confirmed.
     Confirm,
     /// An [`Access`] and its data.
     Access,
     /// An [`Answer`] and its data.
     Answer,
+    /// Only the header. It asks for a record in return.
+    Ping,
+    /// Only the header: its sender is closing, and has sent all that it meant to.
+    Close,
     /// Only the header, with no serial number: its sender has given the receiver up.
-    Farewell,
+    Abort,
 }
 
-#[derive(Clone, Copy, Debug, TryFromBytes, IntoBytes, Immutable)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub(crate) struct Flags(u8);
+
+bitflags::bitflags! {
+    impl Flags: u8 {
+        /// The sender holds as many messages with no receive as it may, and wants only offers.
+        const AT_LIMIT = 1;
+        /// The label's tag counts.
+        const TAGGED = 1 << 1;
+        /// The label's data counts.
+        const HAS_DATA = 1 << 2;
+        /// The message is to be confirmed.
+        const CONFIRMED = 1 << 3;
+    }
+}
+
+/// Its size and its first 16 bytes are the same in every version, so that any can refuse any.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Header {
-    pub kind: Kind,
+    kind: u8,
+    pub flags: Flags,
+    magic: u8,
+    version: u8,
     /// With the node and task that the FIFO records, these two make the sender's address.
-    pub key: u32,
-    pub fifo: u64,
+    key: u32,
+    fifo: u64,
     pub serial: Serial,
     /// The sender had acted on all the receiver's records before this one.
     pub heard: Serial,
-    /// Running totals of the two credits that the sender has given back.
-    pub fifo_credit: u32,
-    pub heap_credit: u32,
+    /// The bytes of the receiver's records that the sender has taken out of its FIFO, in all.
+    pub credit: u64,
 }
 
 impl Header {
+    /// Version 0 has no magic, and begins with one of these kinds as a 32-bit number.
+    const KINDS_OF_VERSION_0: std::ops::RangeInclusive<u8> = 1..=12;
+
     /// With nothing counted yet.
     #[inline]
     pub fn new(kind: Kind, sender: Address) -> Self {
         Self {
-            kind,
+            kind: kind as u8,
+            magic: MAGIC,
+            version: VERSION,
             key: sender.fifo().key().0,
             fifo: sender.fifo().addr(),
-            serial: Serial(0),
-            heard: Serial(0),
-            fifo_credit: 0,
-            heap_credit: 0,
+            ..Self::new_zeroed()
         }
+    }
+
+    /// A record that ends all that `receiver` has under way with `sender`, whatever its version.
+    pub fn abort(sender: Address, receiver: Address) -> Self {
+        match receiver.version() {
+            // It ignores what it does not know. Given a message with no label, it gives the sender
+            // up and tells its user to check that both ends run one version.
+            0 => Self {
+                magic: 0,
+                version: 0,
+                ..Self::new(Kind::Eager, sender)
+            },
+            _ => Self::new(Kind::Abort, sender),
+        }
+    }
+
+    #[inline]
+    pub fn kind(&self) -> Result<Kind, Error> {
+        Kind::try_read_from_bytes(&[self.kind]).or(Err(Error::Protocol))
+    }
+
+    /// The endpoint that sent it, or `None` if no endpoint did.
+    #[inline]
+    pub fn source(&self, sender: Sender) -> Option<Address> {
+        let is_version_0 = || {
+            (self.flags.0, self.magic, self.version) == (0, 0, 0)
+                && Self::KINDS_OF_VERSION_0.contains(&self.kind)
+        };
+        let fifo = Handle::new(sender.node, sender.task, Key(self.key), self.fifo, 0);
+        (self.magic == MAGIC || is_version_0()).then(|| Address::new(fifo, self.version))
     }
 }
 
+/// What a message is matched by. The header's flags complete it.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Label {
     tag: u64,
     data: u64,
     pub len: u64,
-    pub id: Id,
-    tagged: u8,
-    has_data: u8,
-    confirmed: u8,
-    spare: u8,
 }
 
 impl Label {
     #[inline]
-    pub fn new(envelope: Envelope, len: usize, id: Id) -> Self {
-        Self {
+    pub fn new(envelope: Envelope, len: usize) -> (Self, Flags) {
+        let mut flags = Flags::empty();
+        flags.set(Flags::TAGGED, envelope.tag.is_some());
+        flags.set(Flags::HAS_DATA, envelope.data.is_some());
+        flags.set(Flags::CONFIRMED, envelope.confirmed);
+        let label = Self {
             tag: envelope.tag.unwrap_or(0),
             data: envelope.data.unwrap_or(0),
             len: len as u64,
-            id,
-            tagged: envelope.tag.is_some().into(),
-            has_data: envelope.data.is_some().into(),
-            confirmed: envelope.confirmed.into(),
-            spare: 0,
-        }
+        };
+        (label, flags)
     }
 
     #[inline]
-    pub fn envelope(&self) -> Envelope {
+    pub fn envelope(&self, flags: Flags) -> Envelope {
         Envelope {
-            tag: (self.tagged != 0).then_some(self.tag),
-            data: (self.has_data != 0).then_some(self.data),
-            confirmed: self.confirmed != 0,
+            tag: flags.contains(Flags::TAGGED).then_some(self.tag),
+            data: flags.contains(Flags::HAS_DATA).then_some(self.data),
+            confirmed: flags.contains(Flags::CONFIRMED),
         }
     }
 }
 
-/// Where the next piece of a message is to be written.
+/// How much of a message its receiver wants, and where that may be written.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Room {
-    pub addr: u64,
+pub(crate) struct Target {
     pub len: u64,
-    /// The length of the whole receive buffer.
-    pub capacity: u64,
-    /// The address of a word to which each write adds its length.
-    pub tally: u64,
+    /// The receive buffer's address, or 0 if the message must come as [`Kind::Data`].
+    pub addr: u64,
+    /// The address of the word in which the write stores [`Target::WRITTEN`].
+    pub flag: u64,
 }
 
-/// A receive that waits, with room for the first piece of the message that will match it.
+impl Target {
+    /// What the flag holds from before the first byte lands, if the target came in a request.
+    pub const BEGUN: u32 = 1;
+    /// What it holds once the last has.
+    pub const WRITTEN: u32 = 2;
+}
+
+/// A receive that waits, with room for the message that will match it.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Request {
-    tag: u64,
-    ignore: u64,
-    tagged: u64,
-    pub room: Room,
+    pub tags: Tags,
+    pub target: Target,
 }
 
-impl Request {
-    pub fn new(pattern: &Pattern, room: Room) -> Self {
-        Self {
-            tag: pattern.tag.unwrap_or(0),
-            ignore: pattern.ignore,
-            tagged: pattern.tag.is_some().into(),
-            room,
-        }
-    }
-
-    pub fn accepts(&self, tag: Option<u64>) -> bool {
-        let pattern = match self.tagged {
-            0 => Pattern::untagged(),
-            _ => Pattern::tag(self.tag),
-        };
-        pattern.ignoring(self.ignore).accepts_tag(tag)
-    }
-}
-
+/// The answer to an offer, once a receive has matched it.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Grant {
-    pub room: Room,
-    pub id: Id,
-    pub spare: u32,
+    pub message: Serial,
+    pub target: Target,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -210,7 +263,7 @@ pub(crate) struct Access {
     pub offset: u64,
     pub notice: u64,
     pub len: u64,
-    pub id: Id,
+    pub id: AccessId,
     pub action: Action,
     pub datatype: crate::Datatype,
     pub operator: crate::Operator,
@@ -221,37 +274,175 @@ pub(crate) struct Access {
 #[repr(C)]
 pub(crate) struct Answer {
     pub len: u64,
-    pub id: Id,
+    pub id: AccessId,
     /// A [`crate::Refusal`], or 0.
     pub refusal: u32,
+}
+
+/// Bytes that are about to be sent, where they lie.
+#[derive(Clone, Copy)]
+pub(crate) enum Payload<'a> {
+    Bytes(Source<'a>),
+    Part {
+        buffer: &'a Buffer,
+        offset: usize,
+        len: usize,
+    },
+}
+
+impl<'a> Payload<'a> {
+    #[inline]
+    pub fn len(self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Part { len, .. } => len,
+        }
+    }
+
+    /// The first `mid` bytes, or all if there are fewer, and the rest.
+    #[inline]
+    pub fn split(self, mid: usize) -> (Self, Self) {
+        match self {
+            Self::Bytes(bytes) => {
+                let (first, rest) = bytes.split(mid);
+                (Self::Bytes(first), Self::Bytes(rest))
+            }
+            Self::Part {
+                buffer,
+                offset,
+                len,
+            } => {
+                let part = |offset, len| Self::Part {
+                    buffer,
+                    offset,
+                    len,
+                };
+                let mid = mid.min(len);
+                (part(offset, mid), part(offset + mid, len - mid))
+            }
+        }
+    }
+
+    /// Copies it to `room`, which must be as long.
+    #[inline]
+    pub fn copy_to(self, room: Span<'_>) {
+        match self {
+            Self::Bytes(bytes) => room.write(bytes),
+            Self::Part { buffer, offset, .. } => buffer.read(offset, room),
+        }
+    }
+}
+
+impl Default for Payload<'_> {
+    #[inline]
+    fn default() -> Self {
+        Self::Bytes(Source::default())
+    }
+}
+
+impl<'a> From<&'a [u8]> for Payload<'a> {
+    #[inline]
+    fn from(bytes: &'a [u8]) -> Self {
+        Self::Bytes(bytes.into())
+    }
+}
+
+impl<'a> From<&'a Buffer> for Payload<'a> {
+    #[inline]
+    fn from(buffer: &'a Buffer) -> Self {
+        Self::Part {
+            buffer,
+            offset: 0,
+            len: buffer.len(),
+        }
+    }
+}
+
+/// A record to send, but for what its link puts in the header.
+#[derive(Clone, Copy)]
+pub(crate) struct Record<'a> {
+    pub kind: Kind,
+    pub flags: Flags,
+    pub body: &'a [u8],
+    pub data: Payload<'a>,
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub fn new(kind: Kind, body: &'a (impl IntoBytes + Immutable + ?Sized)) -> Self {
+        Self {
+            kind,
+            flags: Flags::empty(),
+            body: body.as_bytes(),
+            data: Payload::default(),
+        }
+    }
+
+    /// One that is only a header.
+    pub fn bare(kind: Kind) -> Self {
+        Self::new(kind, &())
+    }
+
+    #[inline]
+    pub fn with_flags(self, flags: Flags) -> Self {
+        Self { flags, ..self }
+    }
+
+    #[inline]
+    pub fn with_data(self, data: Payload<'a>) -> Self {
+        Self { data, ..self }
+    }
+
+    /// Its length without the header.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.body.len() + self.data.len()
+    }
+
+    /// Copies its body and data to `room`, which must be as long.
+    #[inline]
+    pub fn copy_to(&self, room: Span<'_>) {
+        let (body, data) = room.split(self.body.len());
+        body.write(self.body);
+        self.data.copy_to(data);
+    }
 }
 
 /// What is left to read of a record, which may wrap around the end of its FIFO.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Reader<'a>(pub [Source<'a>; 2]);
 
-impl<'a> Reader<'a> {
+impl Reader<'_> {
     #[inline]
     pub fn len(&self) -> usize {
         self.0[0].len() + self.0[1].len()
     }
 
     #[inline]
-    pub fn take<V: TryFromBytes>(&mut self) -> Result<V, Error> {
-        let mut bytes = [0; size_of::<Access>()];
-        let bytes = &mut bytes[..size_of::<V>()];
-        let (head, first) = self.0[0].split(bytes.len());
-        let (tail, second) = self.0[1].split(bytes.len() - head.len());
-        if head.len() == bytes.len() {
-            head.read(bytes);
-        } else if head.len() + tail.len() == bytes.len() {
-            head.read(bytes);
-            tail.read(&mut bytes[head.len()..]);
-        } else {
+    pub fn take<V: FromBytes + IntoBytes>(&mut self) -> Result<V, Error> {
+        let Some(value) = self.0[0].value(0) else {
+            let mut value = V::new_zeroed();
+            return self.take_wrapped(value.as_mut_bytes()).map(|()| value);
+        };
+        self.0[0] = self.0[0].split(size_of::<V>()).1;
+        Ok(value)
+    }
+
+    #[cold]
+    fn take_wrapped(&mut self, into: &mut [u8]) -> Result<(), Error> {
+        if self.len() < into.len() {
             return Err(Error::Protocol);
         }
-        self.0 = [first, second];
-        V::try_read_from_bytes(bytes).or(Err(Error::Protocol))
+        let (before, after) = into.split_at_mut(self.0[0].len());
+        self.0[0].read(before);
+        self.0[1].read(after);
+        self.0 = [self.0[1].split(after.len()).1, Source::default()];
+        Ok(())
+    }
+
+    pub fn take_access(&mut self) -> Result<Access, Error> {
+        let bytes: [u8; size_of::<Access>()] = self.take()?;
+        Access::try_read_from_bytes(&bytes).or(Err(Error::Protocol))
     }
 
     #[inline]
@@ -262,14 +453,19 @@ impl<'a> Reader<'a> {
         }
     }
 
+    pub fn append_to(self, bytes: &mut Vec<u8>) {
+        self.0.into_iter().for_each(|part| append(bytes, part));
+    }
+
     pub fn to_vec(self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(self.len());
-        self.0.into_iter().for_each(|part| append(&mut bytes, part));
+        self.append_to(&mut bytes);
         bytes
     }
 }
 
 impl<'a> From<&'a [u8]> for Reader<'a> {
+    #[inline]
     fn from(bytes: &'a [u8]) -> Self {
         Self([bytes.into(), Source::default()])
     }

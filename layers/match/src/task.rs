@@ -4,7 +4,7 @@
 //! it does in a program.
 
 #[cfg(not(test))]
-pub(crate) use mbcf_user::{Fifo, Pending, Region, Task};
+pub(crate) use mbcf_user::{Fifo, Region, Task, raw::Ticket};
 
 #[cfg(test)]
-pub(crate) use crate::sim::task::{Fifo, Pending, Region, Task};
+pub(crate) use crate::sim::task::{Fifo, Region, Task, Ticket};

@@ -3,10 +3,9 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mbcf_shm::{Block, Span};
+use mbcf_shm::{Block, Source, Span};
 use mbcf_user::Rights;
 
-use crate::buffer::append;
 use crate::record::{Access, Action, Reader};
 use crate::task::{Region, Task};
 use crate::{Atomic, Error, Operator, Refusal};
@@ -125,13 +124,14 @@ impl Window {
         span.expect("the bytes lie inside the window")
     }
 
-    /// Carries out one piece of a peer's access, and appends what it fetches to `fetched`.
-    pub(crate) fn serve(
-        &self,
+    /// Carries out one piece of a peer's access, and gives what it fetches. An atomic keeps that
+    /// in `old`.
+    pub(crate) fn serve<'a>(
+        &'a self,
         access: &Access,
         data: Reader<'_>,
-        fetched: &mut Vec<u8>,
-    ) -> Result<(), Error> {
+        old: &'a mut Vec<u8>,
+    ) -> Result<Source<'a>, Error> {
         let needed = match (access.action, access.operator) {
             (Action::Read, _) | (Action::FetchAtomic, Operator::Read) => Rights::READ,
             (Action::Write, _) => Rights::WRITE,
@@ -148,22 +148,22 @@ impl Window {
             return Err(Error::Refused(Refusal::NoRights));
         }
         match access.action {
-            Action::Read => append(fetched, piece.source()),
+            Action::Read => return Ok(piece.source()),
             Action::Write => {
                 piece.write(data.0[0]);
                 piece.split(data.0[0].len()).1.write(data.0[1]);
             }
             Action::Atomic | Action::FetchAtomic => {
-                let (bytes, start) = (data.to_vec(), fetched.len());
+                let bytes = data.to_vec();
                 let (operands, comparands) =
                     bytes.split_at_checked(piece.len()).ok_or(Error::Protocol)?;
                 Atomic::new(access.datatype, access.operator, operands, comparands)?
-                    .apply(piece, fetched);
-                if !access.action.fetches() {
-                    fetched.truncate(start);
+                    .apply(piece, old);
+                if access.action.fetches() {
+                    return Ok(old[..].into());
                 }
             }
         }
-        Ok(())
+        Ok(Source::default())
     }
 }

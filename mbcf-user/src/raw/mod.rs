@@ -13,6 +13,7 @@ use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 
 pub use crate::backoff::{Backoff, Expired};
+pub use crate::layer::Ticket;
 pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, RegionLayout, freeze, lay_out, survey, thaw};
 pub use crate::session::bare::{BarePort, BareTicket};

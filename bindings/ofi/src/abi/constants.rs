@@ -83,7 +83,6 @@ constants! {
         FI_AV_TABLE = 2,
         FI_THREAD_SAFE = 1,
         FI_PROGRESS_AUTO = 1,
-        FI_PROGRESS_MANUAL = 2,
         FI_RM_ENABLED = 2,
         FI_MR_BASIC = 1,
         FI_MR_SCALABLE = 2,

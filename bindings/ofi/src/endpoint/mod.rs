@@ -1,5 +1,6 @@
 //! Endpoints: opening, binding, options and closing.
 
+mod delay;
 mod report;
 
 use std::ffi::c_int;
@@ -10,12 +11,13 @@ use rustc_hash::FxHashMap;
 use crate::abi::*;
 use crate::info::{RX_FLAGS, TX_FLAGS};
 use crate::object::{Class, hand_out, index};
-use crate::state::{lock, tell};
+use crate::progress::{look_again, wait};
+use crate::state::{State, lock, tell};
 use crate::transfer;
 pub(crate) use report::{Token, errno};
 
-/// With this set to 1, an endpoint prints its counters when it closes.
-const COUNTERS_VARIABLE: &str = "FI_MBCF_COUNTERS";
+/// FI_OPT_MIN_MULTI_RECV, until the program sets it.
+const MIN_MULTI_RECV: usize = 16 * 1024;
 
 /// The kinds of completion that a counter can be bound to.
 const COUNTED: [u64; 4] = [FI_SEND, FI_RECV, FI_READ, FI_WRITE];
@@ -38,6 +40,8 @@ pub(crate) struct Endpoint {
     pub rx: Side,
     counters: [Option<usize>; COUNTED.len()],
     pub enabled: bool,
+    /// False once it has begun to close.
+    pub is_open: bool,
     /// Whether receives heed the source that they are given.
     pub directed: bool,
     pub min_multi_recv: usize,
@@ -142,18 +146,22 @@ pub(crate) unsafe extern "C" fn open(
         };
         let state = &mut *lock();
         let task = state.task.as_ref().ok_or(Errno(FI_EOPBADSTATE))?;
+        let inner = mbcf_match::Endpoint::open(task).map_err(tell);
+        let mut inner = inner.or(Err(Errno(FI_EIO)))?;
+        inner.set_unexpected_limit(state.settings.unexpected_limit);
+        inner.outlive_peers();
+        inner.watch_delays();
         let mut endpoint = Endpoint {
-            inner: mbcf_match::Endpoint::open(task)
-                .map_err(tell)
-                .or(Err(Errno(FI_EIO)))?,
+            inner,
             domain,
             vector: None,
             tx: side(tx.map(|attr| attr.op_flags)),
             rx: side(rx.map(|attr| attr.op_flags)),
             counters: Default::default(),
             enabled: false,
+            is_open: true,
             directed: caps & FI_DIRECTED_RECV != 0,
-            min_multi_recv: mbcf_match::EAGER_LIMIT,
+            min_multi_recv: MIN_MULTI_RECV,
             claims: FxHashMap::default(),
             copies: 0,
             told: false,
@@ -185,21 +193,14 @@ impl Class for FidEp {
         ..Self::PLAIN
     };
 
+    /// Waits until the peers have all that was sent, for as long as they are alive.
     fn release(index: usize) -> Outcome {
-        let (endpoint, task) = {
-            let mut state = lock();
-            let mut endpoint = state.endpoints.remove(index);
-            // Another thread may now close a registration and free its memory, without finding us.
-            for (_, registration) in &state.registrations {
-                registration.close_on(&mut endpoint);
-            }
-            (endpoint, state.task.clone())
-        };
-        let (node, counters) = (endpoint.inner.address().node(), endpoint.inner.counters());
-        // It lingers until its last records have landed, which must not hold up other threads.
-        drop(endpoint);
-        if std::env::var_os(COUNTERS_VARIABLE).is_some_and(|value| value == "1") {
-            let frames = task.and_then(|task| task.frames_sent());
+        lock().begin_close(index);
+        let mut state = wait(-1, |state| !state.endpoints[index].inner.is_busy());
+        let endpoint = state.endpoints.remove(index).inner;
+        if state.settings.prints_counters {
+            let (node, counters) = (endpoint.address().node(), endpoint.counters());
+            let frames = state.task.as_ref().and_then(|task| task.frames_sent());
             let frames = frames.map(|count| format!(" lane_frames={count}"));
             tell(format_args!(
                 "node={node} {counters}{}",
@@ -207,6 +208,20 @@ impl Class for FidEp {
             ));
         }
         Ok(())
+    }
+}
+
+impl State {
+    /// From now on the endpoint reports nothing and serves no window, and what it was bound to may
+    /// be closed.
+    fn begin_close(&mut self, index: usize) {
+        let endpoint = &mut self.endpoints[index];
+        for (_, registration) in &self.registrations {
+            registration.close_on(endpoint);
+        }
+        (endpoint.tx, endpoint.rx, endpoint.counters) = Default::default();
+        (endpoint.vector, endpoint.is_open, endpoint.told) = (None, false, true);
+        endpoint.inner.begin_close();
     }
 }
 
@@ -257,6 +272,7 @@ unsafe extern "C" fn cancel(ep: Ep, context: Opaque) -> isize {
         .inner
         .cancel(|token| token.context == context.addr());
     endpoint.report(&mut state.sinks);
+    look_again();
     long_status(|| require(found, FI_ENOENT))
 }
 

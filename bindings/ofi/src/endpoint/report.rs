@@ -7,8 +7,8 @@ use crate::abi::*;
 use crate::completion_queue::{Entry, Failure};
 use crate::state::{Sinks, tell};
 
-/// What is needed to report an operation.
-#[derive(Clone, Copy)]
+/// What is needed to report an operation. The default is for one of our own, which is not reported.
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Token {
     pub context: usize,
     /// The flags of its entry. FI_MULTI_RECV stays only on the last of a buffer's.
@@ -67,6 +67,9 @@ impl Endpoint {
     #[inline]
     fn complete(&mut self, sinks: &mut Sinks, done: Completion<Token>) {
         let mut token = done.token;
+        if token.kind == 0 {
+            return;
+        }
         token.start += done.offset;
         if !done.last {
             token.kind &= !FI_MULTI_RECV;

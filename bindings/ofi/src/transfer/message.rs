@@ -2,10 +2,10 @@
 
 use mbcf_match::{Envelope, Error, Pattern};
 
-use super::{Call, Form};
+use super::{Call, Form, open_mpi};
 use crate::abi::*;
 use crate::completion_queue::Failure;
-use crate::endpoint::{Endpoint, Token, errno};
+use crate::endpoint::{Endpoint, Token};
 use crate::info::RX_FLAGS;
 use crate::progress::poll;
 use crate::state::{Sinks, State, lock};
@@ -16,6 +16,7 @@ struct Receive {
     token: Token,
     pattern: Pattern,
     source: Option<mbcf_match::Address>,
+    acknowledges_claim: bool,
 }
 
 fn kind(tagged: bool) -> u64 {
@@ -43,13 +44,12 @@ impl Call<'_> {
                     }
                     return Ok(());
                 }
-                // With no completion to wait for, the program could not know of a message that
-                // stayed here, and might stop making progress.
+                // With no completion, only a refusal slows the program down. But a peer at its limit
+                // may be waiting for this very message, so a copy is then offered to it.
+                Some(Err(Error::WouldBlock)) if matches!(self.form, Form::Inject) => {
+                    require(inner.is_at_limit(call.peer), FI_EAGAIN)?;
+                }
                 Some(Err(error)) if matches!(self.form, Form::Inject) => {
-                    if matches!(error, Error::WouldBlock) {
-                        inner.insist(call.peer, len);
-                        return Err(errno(&error));
-                    }
                     return Err(call.endpoint.failure(error, 0).errno);
                 }
                 _ => {}
@@ -68,6 +68,7 @@ impl Call<'_> {
         long_status(|| {
             let mut state = lock();
             let receive = self.check_receive(&state, tag)?;
+            state.activity.note_call();
             let State {
                 endpoints, sinks, ..
             } = &mut *state;
@@ -80,7 +81,6 @@ impl Call<'_> {
             // and then receives from any source, and assumes that both find the same message. That
             // fails if ours is seen before one that the rank has sent itself through shared memory.
             if is_in_vain {
-                state.grace = None;
                 drop(state);
                 drop(poll(|_| false));
             }
@@ -120,6 +120,7 @@ impl Call<'_> {
             token,
             pattern,
             source,
+            acknowledges_claim: state.settings.acknowledges_claims,
         })
     }
 
@@ -143,6 +144,9 @@ impl Call<'_> {
                 .claims
                 .remove(&self.context)
                 .ok_or(Errno(FI_EINVAL))?;
+            if receive.acknowledges_claim {
+                open_mpi::acknowledge(endpoint, claim.message());
+            }
             if flags & FI_DISCARD == 0 {
                 endpoint
                     .inner

@@ -3,6 +3,7 @@
 mod atomic;
 mod atomic_forms;
 mod message;
+mod open_mpi;
 mod rma;
 mod tagged;
 mod untagged;
@@ -154,7 +155,7 @@ impl<'a> Call<'a> {
         kind: u64,
         start: impl FnOnce(&mut Transmit<'_>) -> Outcome,
     ) -> Outcome {
-        (state.grace, state.idling) = Default::default();
+        state.activity.note_call();
         let endpoint = &mut state.endpoints[self.endpoint];
         let (flags, token) = self.check(endpoint, endpoint.tx, TX_FLAGS, kind)?;
         let vector = endpoint.vector.ok_or(Errno(FI_ENOAV))?;

@@ -1,152 +1,177 @@
 //! Bringing a message and a receive together, and ending the receive.
 
-use super::board::{Body, Claim, Receive};
-use super::{Core, PeerIndex};
-use crate::peer::{Piece, Receipt};
-use crate::record::{Reader, Serial};
-use crate::{Address, Completion, Error, Message};
+use super::Core;
+use crate::context::Held;
+use crate::queues::{Body, Key, Matched, Receive};
+use crate::record::{Header, Kind, Label, Reader, Record};
+use crate::selector::PeerIndex;
+use crate::{Claim, Completion, Error, Message};
 
 impl<T: Clone> Core<T> {
-    /// Matches a message whose sender had heard our records before `heard`.
+    /// Matches the message whose label is in a record of this `kind`.
     #[inline]
-    pub(super) fn arrive(
+    pub(super) fn take_message(
         &mut self,
         index: PeerIndex,
-        heard: Serial,
+        (header, kind): (&Header, Kind),
+        mut data: Reader<'_>,
+    ) -> Result<(), Error> {
+        let (label, peer): (Label, _) = (data.take()?, &mut self.peers[index]);
+        let message = Message {
+            source: peer.link.address,
+            envelope: label.envelope(header.flags),
+            len: label.len as usize,
+        };
+        let receive = self.posted.find(index, message.envelope.tag);
+        let mut room = None;
+        if !peer.requests.is_empty() {
+            peer.requests.void_crossed(&mut self.cx, header.heard);
+            let uses_request = kind == Kind::Direct;
+            room = receive.and_then(|key| peer.requests.take(&mut self.cx, key, uses_request));
+        }
+        let is_recalled = peer.requests.is_recalled();
+        let outcome = if kind == Kind::Eager && data.len() == message.len {
+            self.take_whole(index, header, message, receive, data)
+        } else {
+            peer.inbound.start(header.serial, kind, &message, room);
+            self.take_label(index, header, message, receive, data)
+        };
+        if is_recalled {
+            self.finish_recall(index);
+        }
+        outcome
+    }
+
+    /// For a message that is all in its first record.
+    #[inline]
+    fn take_whole(
+        &mut self,
+        index: PeerIndex,
+        header: &Header,
         message: Message,
-        body: Body<Reader<'_>>,
-    ) {
-        if self.peers[index.0].inbound.may_have_crossed(heard) {
-            self.void_requests(index, heard);
+        receive: Option<Key>,
+        data: Reader<'_>,
+    ) -> Result<(), Error> {
+        if let Some(key) = receive {
+            let (matched, _) = self.posted.assign(key, message);
+            data.copy_to(&matched.buffer, 0);
+            self.finish(matched, Ok(()));
+        } else {
+            self.cx.hold(Held::MESSAGE_COST + message.len);
+            (self.unexpected).push(Claim::new(index, message, Body::Here(data.to_vec())));
         }
-        let board = &mut self.board;
-        let accepts = |receive: &Receive<T>| {
-            receive
-                .pattern
-                .accepts(message.source, message.envelope.tag)
-        };
-        let position = board.posted.iter().position(accepts);
-        if let Some((receipt, requested)) =
-            position.and_then(|position| board.assign(position, message))
-        {
-            return self.deliver(index, body, receipt, requested);
+        if !message.envelope.confirmed {
+            return Ok(());
         }
-        let body = match body {
-            Body::Here(bytes) => Body::Here(bytes.to_vec()),
-            Body::Offered(id) => Body::Offered(id),
-        };
-        let held = board.keep(Claim { message, body }) as u64;
-        let peak = &mut self.cx.counters.unexpected_peak;
-        *peak = held.max(*peak);
+        let confirmation = Record::new(Kind::Confirm, &header.serial);
+        self.peers[index].link.send(&mut self.cx, confirmation)
     }
 
-    /// The peer ignores the requests that it had not heard of when it sent a message.
-    fn void_requests(&mut self, index: PeerIndex, heard: Serial) {
-        let peer = &mut self.peers[index.0];
-        for receive in &mut self.board.posted {
-            if receive.pattern.source == Some(peer.link.address)
-                && let Some(request) = receive.request.take_if(|request| request.0 >= heard)
-            {
-                peer.inbound.waste_request(request.1);
-                self.cx.counters.requests_crossed += 1;
-            }
-        }
-    }
-
-    #[inline]
-    pub(super) fn deliver_claimed(&mut self, claim: Claim, receipt: Receipt<T>) {
-        let index = self.peer(claim.message.source);
-        match (&claim.body, &self.peers[index.0].peer_error) {
-            (Body::Here(bytes), _) => {
-                self.deliver(index, Body::Here(bytes[..].into()), receipt, None)
-            }
-            (Body::Offered(_), Some(error)) => self.finish(receipt, Err(error.clone())),
-            (Body::Offered(id), None) => self.deliver(index, Body::Offered(*id), receipt, None),
-        }
-        let peer = &self.peers[index.0];
-        if peer.peer_error.is_none()
-            && (peer.link.owes_credit() || matches!(claim.body, Body::Offered(_)))
-        {
-            self.pump_and_send(index);
-        }
-    }
-
-    #[inline]
-    fn deliver(
+    /// For a message whose transfer has just started, with its first bytes if it is eager.
+    #[inline(never)]
+    fn take_label(
         &mut self,
         index: PeerIndex,
-        body: Body<Reader<'_>>,
-        receipt: Receipt<T>,
-        requested: Option<Piece>,
-    ) {
-        let peer = &mut self.peers[index.0];
-        match body {
+        header: &Header,
+        message: Message,
+        receive: Option<Key>,
+        data: Reader<'_>,
+    ) -> Result<(), Error> {
+        let (id, peer, cx) = (header.serial, &mut self.peers[index], &mut self.cx);
+        let mut done = None;
+        if let Some(key) = receive {
+            let (matched, _) = self.posted.assign(key, message);
+            done = peer.inbound.assign(&mut peer.link, cx, id, matched);
+        } else {
+            cx.hold(Held::MESSAGE_COST);
+            (self.unexpected).push(Claim::new(index, message, Body::Transfer(id)));
+        }
+        if data.len() > 0 && done.is_none() {
+            done = peer.inbound.take_data(&mut peer.link, cx, id, data)?;
+        }
+        self.finish_if_done(done);
+        Ok(())
+    }
+
+    pub(super) fn deliver_claimed(&mut self, claim: Claim, matched: Matched<T>) {
+        self.cx.held.release(Held::MESSAGE_COST);
+        match claim.body {
             Body::Here(bytes) => {
-                if let Some(piece) = requested {
-                    peer.inbound.waste_request(piece);
+                matched.buffer.write(0, bytes[..].into());
+                self.cx.held.release(bytes.len());
+                self.finish(matched, Ok(()));
+            }
+            Body::Transfer(id) => {
+                let index = self.peer(claim.message.source);
+                let peer = &mut self.peers[index];
+                if peer.inbound.has(id) {
+                    let done = (peer.inbound).assign(&mut peer.link, &mut self.cx, id, matched);
+                    self.finish_if_done(done);
+                    self.transmit(index);
+                    self.cx.tx.flush();
+                } else {
+                    let error = peer.failure.clone().map(|failure| failure.error);
+                    let foreign = Error::Invalid("the claim is another endpoint's");
+                    self.finish(matched, Err(error.unwrap_or(foreign)));
                 }
-                bytes.copy_to(&receipt.buffer, 0);
-                peer.link.release_heap(bytes.len());
-                self.finish(receipt, Ok(()));
             }
-            Body::Offered(id) if peer.inbound.has(id) => {
-                drop(requested);
-                self.check(index, Err(Error::Protocol));
-                self.finish(receipt, Err(Error::Protocol));
-            }
-            Body::Offered(id) => peer.inbound.fetch(&mut self.cx, id, receipt, requested),
+        }
+        self.announce_room();
+    }
+
+    pub(super) fn finish_if_done(&mut self, done: Option<Matched<T>>) {
+        if let Some(matched) = done {
+            self.finish(matched, Ok(()));
         }
     }
 
     /// Completes a receive that a message has matched.
     #[inline]
-    pub(super) fn finish(&mut self, receipt: Receipt<T>, outcome: Result<(), Error>) {
-        let Some(token) = receipt.token else { return };
-        let mut completion = Completion::new(token, receipt.buffer, outcome);
-        if completion.outcome.is_ok() && completion.len < receipt.message.len {
-            completion.outcome = Err(Error::Truncated);
-        }
-        completion.len = completion.len.min(receipt.message.len);
-        completion.message = Some(receipt.message);
-        if let Some((pool, offset)) = receipt.share {
-            (completion.offset, completion.last) = (offset, self.board.let_go(pool));
-        }
-        self.cx.completions.push_back(completion);
+    pub(super) fn finish(&mut self, matched: Matched<T>, outcome: Result<(), Error>) {
+        let (len, message) = (matched.wanted(), matched.message);
+        let Some(token) = matched.token else { return };
+        let (len, outcome) = match outcome {
+            Ok(()) if len < message.len => (len, Err(Error::Truncated)),
+            Ok(()) => (len, Ok(())),
+            Err(error) => (0, Err(error)),
+        };
+        let (offset, last) = match matched.share {
+            Some((pool, offset)) => (offset, self.posted.release_pool(pool)),
+            None => (0, true),
+        };
+        self.cx.completions.push_back(Completion {
+            token,
+            buffer: matched.buffer,
+            outcome,
+            len,
+            message: Some(message),
+            offset,
+            last,
+        });
     }
 
-    /// Ends a posted receive that no message has matched.
-    pub(super) fn withdraw(&mut self, position: usize, error: Error) {
-        let Some(receive) = self.board.posted.remove(position) else {
-            return;
-        };
-        if let Some((request, source)) = receive.request.zip(receive.pattern.source) {
-            let index = self.peer(source);
-            self.peers[index.0].inbound.waste_request(request.1);
-        }
+    /// Ends a posted receive that has neither a message nor a request.
+    pub(super) fn withdraw(&mut self, key: Key, error: Error) {
+        let receive = self.posted.remove(key);
         let mut completion = Completion::new(receive.token, receive.buffer, Err(error));
-        completion.last = receive.pool.is_none_or(|pool| self.board.let_go(pool));
+        completion.last = (receive.pool).is_none_or(|pool| self.posted.release_pool(pool));
         self.cx.completions.push_back(completion);
     }
 
-    /// Ends the posted receives that name `source`, or with `None` those that name none.
-    pub(super) fn fail_receives(&mut self, source: Option<Address>, error: &Error) {
-        let mut position = 0;
-        while let Some(receive) = self.board.posted.get(position) {
-            if receive.pattern.source == source {
-                self.withdraw(position, error.clone());
-            } else {
-                position += 1;
-            }
+    /// The same for all that are `chosen`.
+    pub(super) fn withdraw_all(&mut self, chosen: impl Fn(&Receive<T>) -> bool, error: &Error) {
+        let all = self.posted.iter().filter(|(_, receive)| chosen(receive));
+        for key in all.map(|(key, _)| key).collect::<Vec<_>>() {
+            self.withdraw(key, error.clone());
         }
     }
 
-    /// Cancels the receive whose request has been given up, unless a message got there first.
-    pub(super) fn recalled(&mut self, source: Address, serial: Serial) {
-        let is_it = |receive: &Receive<T>| {
-            (receive.pattern.source, receive.recalled) == (Some(source), Some(serial))
-        };
-        if let Some(position) = self.board.posted.iter().position(is_it) {
-            self.withdraw(position, Error::Cancelled);
+    /// Ends the cancelled receives from a peer, unless a write of its has yet to be matched.
+    #[cold]
+    pub(super) fn finish_recall(&mut self, index: PeerIndex) {
+        if self.peers[index].requests.finish_recall(&mut self.cx.rooms) {
+            let is_due = |it: &Receive<T>| it.is_cancelled && it.selector.source == Some(index);
+            self.withdraw_all(is_due, &Error::Cancelled);
         }
     }
 }

@@ -1,7 +1,8 @@
 //! An endpoint, and its table of peers.
 
 mod arrival;
-mod board;
+mod close;
+mod liveness;
 mod matching;
 mod progress;
 mod receive;
@@ -10,19 +11,21 @@ mod windows;
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::{Index, IndexMut};
 
 use mbcf_engine::Nanos;
 use rustc_hash::FxHashMap;
 
-use crate::context::{Context, Outlet};
-use crate::peer::{FIFO_SHARE, Peer};
+use crate::context::{Context, Held, Transmitter};
+use crate::peer::{FIFO_SHARE, Peer, Rooms};
+use crate::queues::{Posted, Unexpected};
+use crate::record::VERSION;
+use crate::selector::PeerIndex;
 use crate::task::{Fifo, Task};
-use crate::{Address, Counters, Error, Notice, Window, WindowKey};
-use board::Board;
-pub use board::Claim;
+use crate::{Address, Counters, Delay, Error, Notice, UNEXPECTED_LIMIT, Window, WindowKey};
 
 /// Room for four senders' shares, and for the records that return credit.
-const FIFO_BYTES: usize = 4 * FIFO_SHARE as usize + 4096;
+const FIFO_BYTES: usize = 4 * FIFO_SHARE + 4096;
 
 /// A place to send and receive matched messages. A task may have any number.
 ///
@@ -37,29 +40,56 @@ pub struct Endpoint<T: Clone> {
     core: Core<T>,
 }
 
-/// A peer's place in the table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct PeerIndex(usize);
-
 /// All but the FIFO, which is borrowed while a record is acted on.
 struct Core<T> {
+    /// They go before the posted receives, whose buffers they may have exported.
+    peers: Peers<T>,
     cx: Context<T>,
-    peers: Vec<Peer<T>>,
-    index: FxHashMap<Address, PeerIndex>,
     /// The peers that have something to send or under way.
     busy: Vec<PeerIndex>,
     /// Those that have failed, and whose last records are still to be read.
-    failed_peers: Vec<(PeerIndex, Error)>,
-    board: Board<T>,
+    failing: Vec<(PeerIndex, Error)>,
+    posted: Posted<T>,
+    unexpected: Unexpected,
     windows: FxHashMap<WindowKey, Window>,
     notices: VecDeque<Notice>,
+    /// `None` unless they have been asked for.
+    delays: Option<VecDeque<Delay>>,
     /// Why nothing more can be done at all.
-    peer_error: Option<Error>,
+    failure: Option<Error>,
+    outlives_peers: bool,
     /// The task's count of ended operations when we last looked at ours.
     reaped: u64,
-    /// Whether the last progress left that look to the next.
-    put_off: bool,
+    /// When the busy peers are next looked at, and the silent ones probed.
+    attend_at: Nanos,
     probe_at: Nanos,
+}
+
+struct Peers<T> {
+    all: Vec<Peer<T>>,
+    by_address: FxHashMap<Address, PeerIndex>,
+}
+
+impl<T> Peers<T> {
+    fn indices(&self) -> impl Iterator<Item = PeerIndex> + use<T> {
+        (0..self.all.len() as u32).map(PeerIndex)
+    }
+}
+
+impl<T> Index<PeerIndex> for Peers<T> {
+    type Output = Peer<T>;
+
+    #[inline]
+    fn index(&self, index: PeerIndex) -> &Peer<T> {
+        &self.all[index.0 as usize]
+    }
+}
+
+impl<T> IndexMut<PeerIndex> for Peers<T> {
+    #[inline]
+    fn index_mut(&mut self, index: PeerIndex) -> &mut Peer<T> {
+        &mut self.all[index.0 as usize]
+    }
 }
 
 impl<T: Clone> Endpoint<T> {
@@ -67,24 +97,31 @@ impl<T: Clone> Endpoint<T> {
     pub fn open(task: &Task) -> Result<Self, Error> {
         let fifo = task.fifo(FIFO_BYTES)?;
         let cx = Context {
-            outlet: Outlet::new(task.clone(), Address::of(fifo.handle())),
+            tx: Transmitter::new(task.clone(), Address::new(fifo.handle(), VERSION)),
+            now: Nanos(0),
             counters: Counters::default(),
             completions: VecDeque::new(),
-            scratch: Vec::new(),
-            looped: VecDeque::new(),
+            held: Held::new(UNEXPECTED_LIMIT),
+            rooms: Rooms::default(),
+            loopback: VecDeque::new(),
         };
         let core = Core {
+            peers: Peers {
+                all: Vec::new(),
+                by_address: FxHashMap::default(),
+            },
             cx,
-            peers: Vec::new(),
-            index: FxHashMap::default(),
             busy: Vec::new(),
-            failed_peers: Vec::new(),
-            board: Board::default(),
+            failing: Vec::new(),
+            posted: Posted::default(),
+            unexpected: Unexpected::default(),
             windows: FxHashMap::default(),
             notices: VecDeque::new(),
-            peer_error: None,
+            delays: None,
+            failure: None,
+            outlives_peers: false,
             reaped: 0,
-            put_off: false,
+            attend_at: Nanos(0),
             probe_at: Nanos(0),
         };
         Ok(Self { fifo, core })
@@ -92,54 +129,81 @@ impl<T: Clone> Endpoint<T> {
 
     /// What peers send to.
     pub fn address(&self) -> Address {
-        self.core.cx.outlet.address
+        self.core.cx.tx.address
     }
 
     /// What it has counted so far.
     pub fn counters(&self) -> Counters {
         self.core.cx.counters
     }
+
+    /// Sets how many bytes it holds for messages with no receive, in place of
+    /// [`UNEXPECTED_LIMIT`]. Beyond that, peers' sends wait for their receives or for room.
+    pub fn set_unexpected_limit(&mut self, bytes: usize) {
+        self.core.cx.held.limit = bytes;
+        self.core.announce_room();
+    }
 }
 
 impl<T: Clone> Core<T> {
     #[inline]
     fn peer(&mut self, address: Address) -> PeerIndex {
-        match self.index.get(&address) {
+        match self.peers.by_address.get(&address) {
             Some(index) => *index,
-            None => self.meet(address),
+            None => self.add_peer(address),
         }
     }
 
     #[cold]
-    fn meet(&mut self, address: Address) -> PeerIndex {
-        let (index, mut peer) = (PeerIndex(self.peers.len()), Peer::new(address));
-        peer.peer_error = self.peer_error.clone();
-        self.peers.push(peer);
-        self.index.insert(address, index);
+    fn add_peer(&mut self, address: Address) -> PeerIndex {
+        let (index, mut peer) = (PeerIndex(self.peers.all.len() as u32), Peer::new(address));
+        peer.failure = self.failure.clone().map(Into::into);
+        if !address.is_compatible() {
+            peer.fail(&mut self.cx, Error::Version.into());
+            peer.abort.pursue(&mut self.cx.tx, address);
+            self.report(Delay::Incompatible(address));
+        }
+        self.peers.all.push(peer);
+        self.peers.by_address.insert(address, index);
         index
     }
 
     /// Has progress look at a peer until it has nothing more to do.
     #[inline]
     fn list(&mut self, index: PeerIndex) {
-        if !std::mem::replace(&mut self.peers[index.0].listed, true) {
+        if !std::mem::replace(&mut self.peers[index].is_listed, true) {
             self.busy.push(index);
         }
     }
 
+    /// Queues on the task whatever can be sent to a peer.
     #[inline]
-    fn pump_and_send(&mut self, index: PeerIndex) {
-        let outcome = self.peers[index.0].pump(&mut self.cx);
-        self.cx.outlet.send(false);
-        self.check(index, outcome);
+    fn transmit(&mut self, index: PeerIndex) {
+        let peer = &mut self.peers[index];
+        if peer.has_work(&self.cx) && peer.failure.is_none() {
+            let outcome = peer.transmit(&mut self.cx);
+            self.check(index, outcome);
+        } else if !peer.link.has_operations() {
+            return;
+        }
         self.list(index);
+    }
+
+    /// Tells the peers that were told of the limit, if there is room again.
+    #[inline]
+    fn announce_room(&mut self) {
+        if self.cx.held.is_announced && !self.cx.held.is_at_limit() {
+            self.cx.held.is_announced = false;
+            self.peers.indices().for_each(|index| self.transmit(index));
+            self.cx.tx.flush();
+        }
     }
 
     /// Any error in dealing with a peer is the end of it.
     #[inline]
     fn check(&mut self, index: PeerIndex, outcome: Result<(), Error>) {
         if let Err(error) = outcome {
-            self.failed_peers.push((index, error));
+            self.failing.push((index, error));
         }
     }
 }

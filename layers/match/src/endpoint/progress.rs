@@ -1,16 +1,13 @@
-//! Moving operations on, waiting for them, and noticing that a peer has gone.
+//! Moving operations on, and waiting for them.
 
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
 use mbcf_shm::Span;
 
-use super::{Core, Endpoint, FIFO_BYTES, PeerIndex};
+use super::{Core, Endpoint, FIFO_BYTES};
 use crate::record::{Header, Reader};
 use crate::{Completion, Error};
-
-/// How often a silent peer that is waited for is probed.
-const PROBE_PERIOD: Nanos = Nanos::millis(500);
 
 /// The most records that one progress acts on, so that a flood cannot keep it from returning.
 const BATCH: usize = 256;
@@ -18,66 +15,92 @@ const BATCH: usize = 256;
 /// The most while a peer waits to be given up: more than the FIFO can hold.
 const FIFO_RECORDS: usize = FIFO_BYTES / size_of::<Header>();
 
-/// The longest that a closing endpoint goes on. Only a peer that is alive and reads nothing takes
-/// so long.
-const LINGER: Duration = Duration::from_secs(10);
+/// How often the ends of records are looked for. They matter only if a record was refused, and
+/// that is not repeated sooner than this anyway.
+const ATTEND_PERIOD: Nanos = Nanos::micros(50);
 
 impl<T: Clone> Endpoint<T> {
     /// Acts on what has arrived and sends what can be sent, without waiting. Returns whether
     /// anything happened.
     #[inline]
     pub fn progress(&mut self) -> bool {
-        let polled = self.core.cx.outlet.task.poll();
-        self.advance(polled.map_err(Error::from))
+        let polled = self.core.cx.tx.task.poll();
+        self.advance(&polled.map_err(Error::from))
     }
 
     /// The rest of [`Endpoint::progress`], given what polling the task gave.
     #[doc(hidden)]
     #[inline]
-    pub fn advance(&mut self, polled: Result<Nanos, Error>) -> bool {
-        let core = &mut self.core;
-        let (completions, failed_peers) = (core.cx.completions.len(), core.failed_peers.len());
-        let (mut records, mut failure) = (0, polled.map(|now| core.cx.outlet.now = now).err());
-        // What a peer sent before it went must be read before it is given up, whoever else sends.
-        let is_burying = failed_peers > 0 || failure.is_some();
-        let most = if is_burying { FIFO_RECORDS } else { BATCH };
-        let has_receives = core.board.has_single_receives();
-        while records < most {
-            match self.fifo.arrived() {
-                Ok(Some(record)) => {
-                    let (sender, pieces) = (record.sender(), record.pieces());
-                    core.take_record(sender.node, sender.task, Reader(pieces.map(Span::source)));
-                }
-                Ok(None) => {
-                    let Some(record) = core.cx.looped.pop_front() else {
-                        break;
-                    };
-                    let own = core.cx.outlet.address.fifo();
-                    core.take_record(own.node(), own.task(), record[..].into());
-                }
-                Err(error) => {
-                    failure = Some(error.into());
-                    break;
-                }
+    pub fn advance(&mut self, polled: &Result<Nanos, Error>) -> bool {
+        let completions = self.core.cx.completions.len();
+        let mut worked = match polled {
+            Ok(now) if self.core.failing.is_empty() => {
+                self.core.cx.now = *now;
+                self.take_records(BATCH, self.core.posted.has_singles())
             }
-            records += 1;
-            // Once its last receive has matched, the program is likely to post the next. A message
-            // that is left in the FIFO until then is copied once instead of twice.
-            if has_receives && !is_burying && !core.board.has_single_receives() {
+            _ => self.take_last_records(polled),
+        };
+        let core = &mut self.core;
+        if core.cx.now >= core.probe_at {
+            core.probe();
+        }
+        // The program should hear of a completion first, unless it always has one to hear of.
+        let delay = ATTEND_PERIOD * u64::from(core.cx.completions.len() > completions);
+        if core.cx.tx.awaits_ending || core.cx.now >= core.attend_at + delay {
+            worked |= core.attend();
+        }
+        core.cx.tx.flush();
+        worked || !core.cx.loopback.is_empty() || core.cx.completions.len() > completions
+    }
+
+    /// Acts on at most `most` records, and returns whether there were any.
+    ///
+    /// Once its last receive has matched, the program is likely to post the next. A message that
+    /// is left in the FIFO until then is copied once instead of twice, so this `may_stop` there.
+    #[inline]
+    fn take_records(&mut self, most: usize, may_stop: bool) -> bool {
+        let core = &mut self.core;
+        for count in 0..most {
+            let looped;
+            let arrived = self.fifo.arrived();
+            let (sender, record) = match &arrived {
+                Ok(Some(record)) => (record.sender(), Reader(record.pieces().map(Span::source))),
+                Ok(None) => {
+                    let Some(record) = core.cx.loopback.pop_front() else {
+                        return count > 0;
+                    };
+                    looped = record;
+                    (core.cx.tx.address.fifo().into(), looped[..].into())
+                }
+                Err(_) => {
+                    arrived
+                        .err()
+                        .into_iter()
+                        .for_each(|it| core.fail(it.into()));
+                    return count > 0;
+                }
+            };
+            core.take_record(sender, record);
+            if may_stop && !core.posted.has_singles() && !core.cx.completions.is_empty() {
                 break;
             }
         }
-        if failed_peers > 0 || failure.is_some() {
-            core.give_up_peers(failed_peers, failure);
+        true
+    }
+
+    /// What a peer sent before it failed must be read before it is given up, whoever else sends.
+    #[cold]
+    fn take_last_records(&mut self, polled: &Result<Nanos, Error>) -> bool {
+        let failing = std::mem::take(&mut self.core.failing);
+        self.core.cx.now = *polled.as_ref().unwrap_or(&self.core.cx.now);
+        let worked = self.take_records(FIFO_RECORDS, false);
+        for (index, error) in failing {
+            self.core.give_up(index, error);
         }
-        if core.cx.outlet.now >= core.probe_at {
-            core.probe();
+        if let Err(error) = polled {
+            self.core.fail(error.clone());
         }
-        let reaped = !core.busy.is_empty() && core.attend(core.cx.completions.len() > completions);
-        reaped
-            || records > 0
-            || !core.cx.looped.is_empty()
-            || core.cx.completions.len() > completions
+        worked
     }
 
     /// The oldest completion that has not been taken. It makes no progress.
@@ -121,14 +144,13 @@ impl<T: Clone> Endpoint<T> {
         }
         let mut start = None;
         loop {
-            let (worked, now) = (self.progress(), self.core.cx.outlet.now);
+            let (worked, now) = (self.progress(), self.core.cx.now);
             let waited = now - *start.get_or_insert(now);
             let (found, left) = (check(self), timeout.saturating_sub(waited.into()));
-            if found.is_some() || left.is_zero() || self.core.peer_error.is_some() {
+            if found.is_some() || left.is_zero() || self.core.failure.is_some() {
                 return found;
             }
-            // The check may have started something that only progress moves on.
-            if !worked && self.core.failed_peers.is_empty() && self.core.cx.looped.is_empty() {
+            if !worked {
                 self.rest(left);
             }
         }
@@ -136,105 +158,74 @@ impl<T: Clone> Endpoint<T> {
 
     /// Waits for a record, the end of an operation or a timer.
     fn rest(&mut self, timeout: Duration) {
+        let timer = self.deadline() - self.core.cx.now;
         let (core, fifo) = (&self.core, &mut self.fifo);
-        let timers = core
-            .busy
-            .iter()
-            .filter_map(|index| core.peers[index.0].link.deadline());
-        let timer = timers.fold(core.probe_at, Nanos::min) - core.cx.outlet.now;
-        let task = &core.cx.outlet.task;
         // The next progress finds whatever ended the wait.
-        _ = task.wait_until(timeout.min(timer.into()), || {
+        _ = core.cx.tx.task.wait_until(timeout.min(timer.into()), || {
             fifo.arrived()
                 .map_or(true, |record| record.map(|record| record.keep()).is_some())
-                || (!core.busy.is_empty() && task.ended() != core.reaped)
+                || core.has_ended_operations()
         });
+        self.attend_next();
+    }
+
+    /// When progress is next needed, if no record arrives and no operation ends.
+    #[doc(hidden)]
+    pub fn deadline(&self) -> Nanos {
+        let core = &self.core;
+        if !(core.failing.is_empty() && core.cx.loopback.is_empty()) {
+            return core.cx.now;
+        }
+        let timers = (core.busy.iter()).filter_map(|index| core.peers[*index].link.deadline());
+        timers.fold(core.probe_at, Nanos::min)
+    }
+
+    /// Whether it has something to send, or something sent that is not known to have landed.
+    #[doc(hidden)]
+    pub fn is_busy(&self) -> bool {
+        !self.core.busy.is_empty()
+    }
+
+    /// Has the next progress look for ended operations, for a caller that is going to sleep.
+    #[doc(hidden)]
+    pub fn attend_next(&mut self) {
+        self.core.attend_at = Nanos(0);
     }
 }
 
 impl<T: Clone> Core<T> {
-    /// Reaps and pumps the busy peers. Returns whether any operation of the task has ended.
-    ///
-    /// When the program has something `urgent` to see, reaping waits for the next call.
-    #[inline]
-    fn attend(&mut self, urgent: bool) -> bool {
-        self.put_off = urgent && !self.put_off;
-        let ended = if self.put_off {
-            self.reaped
-        } else {
-            self.cx.outlet.task.ended()
-        };
-        let reap = std::mem::replace(&mut self.reaped, ended) != ended;
-        let (peers, cx, failed_peers) = (&mut self.peers, &mut self.cx, &mut self.failed_peers);
+    fn has_ended_operations(&self) -> bool {
+        !self.busy.is_empty() && self.cx.tx.task.ended() != self.reaped
+    }
+
+    /// Reaps the busy peers' operations, and sends what has waited. Returns whether any operation
+    /// of the task has ended.
+    fn attend(&mut self) -> bool {
+        let is_due = self.cx.now >= self.attend_at;
+        if is_due {
+            self.attend_at = self.cx.now + ATTEND_PERIOD;
+        }
+        let has_ended = self.has_ended_operations();
+        if has_ended {
+            self.reaped = self.cx.tx.task.ended();
+        } else if !is_due {
+            return false;
+        }
+        let (peers, cx, failing) = (&mut self.peers, &mut self.cx, &mut self.failing);
+        cx.tx.awaits_ending = false;
         self.busy.retain(|index| {
-            let peer = &mut peers[index.0];
-            if peer.peer_error.is_none() {
-                let reaped = if reap { peer.reap(cx) } else { Ok(()) };
-                if let Err(error) = reaped.and_then(|()| peer.pump(cx)) {
-                    failed_peers.push((*index, error));
+            let peer = &mut peers[*index];
+            if peer.failure.is_none() {
+                let mut outcome = if has_ended { peer.reap(cx) } else { Ok(()) };
+                if outcome.is_ok() && peer.has_work(cx) {
+                    outcome = peer.transmit(cx);
                 }
+                failing.extend(outcome.err().map(|error| (*index, error)));
+                cx.tx.awaits_ending |= peer.link.awaits_ending();
             }
-            peer.listed = peer.peer_error.is_none() && peer.is_busy();
-            peer.listed
+            peer.is_listed = peer.failure.is_none() && peer.is_busy(cx);
+            peer.is_listed
         });
-        self.cx.outlet.send(true);
-        reap
-    }
-
-    /// An operation on a dead peer fails by itself, but waiting for one sends nothing.
-    #[cold]
-    fn probe(&mut self) {
-        self.probe_at = self.cx.outlet.now + PROBE_PERIOD;
-        for source in self.board.sources() {
-            if let Some(index) = self.index.get(&source) {
-                self.peers[index.0].tried = true;
-            }
-        }
-        for index in (0..self.peers.len()).map(PeerIndex) {
-            let peer = &mut self.peers[index.0];
-            peer.farewell.pursue(&mut self.cx.outlet, peer.link.address);
-            let awaited = std::mem::take(&mut peer.tried) || peer.is_awaited();
-            if !std::mem::take(&mut peer.spoke) && awaited && peer.peer_error.is_none() {
-                let outcome = peer.probe(&mut self.cx);
-                self.check(index, outcome);
-                self.list(index);
-            }
-        }
-    }
-
-    /// Gives up the first `count` failed peers, and with a `failure` of the task all others.
-    #[cold]
-    fn give_up_peers(&mut self, count: usize, failure: Option<Error>) {
-        let mut dead: Vec<_> = self.failed_peers.drain(..count).collect();
-        if let Some(error) = failure.filter(|_| self.peer_error.is_none()) {
-            dead.extend((0..self.peers.len()).map(|index| (PeerIndex(index), error.clone())));
-            self.fail_receives(None, &error);
-            self.peer_error = Some(error);
-        }
-        for (index, error) in dead {
-            let peer = &mut self.peers[index.0];
-            if peer.peer_error.is_some() {
-                continue;
-            }
-            peer.peer_error = Some(error.clone());
-            peer.fail(&mut self.cx, &error);
-            let source = peer.link.address;
-            self.fail_receives(Some(source), &error);
-            for receipt in self.peers[index.0].inbound.abandon() {
-                self.finish(receipt, Err(error.clone()));
-            }
-        }
-    }
-}
-
-/// A send has completed once its record has left, but that may yet be refused and need repeating.
-impl<T: Clone> Drop for Endpoint<T> {
-    fn drop(&mut self) {
-        if !self.core.busy.is_empty() && self.core.cx.outlet.task.poll().is_ok() {
-            self.core.cx.outlet.task.request_ack();
-            self.wait_until(LINGER, |endpoint| {
-                endpoint.core.busy.is_empty().then_some(())
-            });
-        }
+        has_ended
     }
 }

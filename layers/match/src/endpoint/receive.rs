@@ -1,20 +1,22 @@
 //! The calls that post, probe for and cancel receives.
 
-use zerocopy::IntoBytes;
-
-use super::board::{Claim, Receive};
 use super::{Core, Endpoint};
-use crate::peer::{Piece, Receipt};
-use crate::record::{Kind, Serial};
-use crate::{Address, Buffer, Error, Message, Pattern};
+use crate::queues::{Key, Matched, Receive};
+use crate::selector::{PeerIndex, Selector};
+use crate::{Address, Buffer, Claim, EAGER_LIMIT, Error, Message, Pattern};
+
+/// A receive sends no request from behind more receives than this, since it would have to be
+/// compared with each. The 26 neighbours of a three-dimensional halo exchange fit twice.
+const REQUEST_DEPTH: usize = 64;
 
 impl<T: Clone> Endpoint<T> {
     /// Starts to receive the first message that `pattern` accepts.
     #[inline]
     pub fn receive(&mut self, pattern: Pattern, buffer: impl Into<Buffer>, token: T) {
-        match self.claim(pattern) {
+        let selector = self.core.selector(&pattern);
+        match self.core.unexpected.take(&selector) {
             Some(claim) => self.receive_claimed(claim, buffer, token),
-            None => self.core.post(pattern, buffer.into(), token),
+            None => self.core.post(Receive::new(selector, buffer.into(), token)),
         }
     }
 
@@ -28,77 +30,72 @@ impl<T: Clone> Endpoint<T> {
         token: T,
     ) {
         let core = &mut self.core;
-        let receive = Receive::new(pattern, buffer.into(), token);
-        let position = core.board.post_pool(receive, least);
-        while position < core.board.posted.len()
-            && let Some(claim) = core.board.claim(&pattern)
-            && let Some((receipt, _)) = core.board.assign(position, claim.message)
-        {
-            core.deliver_claimed(claim, receipt);
+        let selector = core.selector(&pattern);
+        let key = (core.posted).push_pool(Receive::new(selector, buffer.into(), token), least);
+        while let Some(claim) = core.unexpected.take(&selector) {
+            let (matched, stays) = core.posted.assign(key, claim.message);
+            core.deliver_claimed(claim, matched);
+            if !stays {
+                return;
+            }
         }
-        if position < core.board.posted.len()
-            && let Some(error) = core.peer_error_of(pattern.source)
-        {
-            core.withdraw(position, error);
+        if let Some(error) = core.failure_of(selector.source) {
+            core.withdraw(key, error);
         }
     }
 
     /// The first message that has arrived, has no receive and is accepted by `pattern`.
     pub fn probe(&self, pattern: Pattern) -> Option<Message> {
-        self.core.board.peek(&pattern)
+        let source = match pattern.source {
+            Some(source) => Some(*self.core.peers.by_address.get(&source)?),
+            None => None,
+        };
+        self.core.unexpected.peek(&Selector::new(&pattern, source))
     }
 
     /// As [`probe`](Self::probe), and no other receive can then match the message.
-    #[inline]
     pub fn claim(&mut self, pattern: Pattern) -> Option<Claim> {
-        self.core.board.claim(&pattern)
+        let selector = self.core.selector(&pattern);
+        self.core.unexpected.take(&selector)
     }
 
     /// Starts to receive a claimed message.
-    #[inline]
     pub fn receive_claimed(&mut self, claim: Claim, buffer: impl Into<Buffer>, token: T) {
-        let receipt = Receipt::new(Some(token), buffer.into(), claim.message);
-        self.core.deliver_claimed(claim, receipt);
+        let matched = Matched::new(Some(token), buffer.into(), claim.message);
+        self.core.deliver_claimed(claim, matched);
     }
 
     /// Throws a claimed message away. Its send succeeds.
     pub fn discard(&mut self, claim: Claim) {
-        let receipt = Receipt::new(None, Buffer::default(), claim.message);
-        self.core.deliver_claimed(claim, receipt);
+        let matched = Matched::new(None, Buffer::default(), claim.message);
+        self.core.deliver_claimed(claim, matched);
     }
 
     /// Why no more messages can come from `source`, or with `None` from anyone, if that is so.
     /// Asking also has the source probed, as a receive from it would.
     pub fn failure(&mut self, source: Option<Address>) -> Option<Error> {
-        if let Some(index) = source.map(|source| self.core.peer(source)) {
-            self.core.peers[index.0].tried = true;
+        let source = source.map(|source| self.core.peer(source));
+        if let Some(index) = source {
+            self.core.peers[index].liveness.was_tried = true;
         }
-        self.core.peer_error_of(source)
+        self.core.failure_of(source)
     }
 
     /// Cancels the first waiting receive whose token is `chosen`, and returns whether there was one.
     ///
-    /// It completes with [`Error::Cancelled`]. If it has sent a request, that happens once its
-    /// source has made progress, and a message that was already on its way may still match it.
+    /// It completes with [`Error::Cancelled`] at once, unless its source has begun to write a
+    /// message to a posted receive. It then stays until progress has matched that message, which
+    /// may be to it.
     pub fn cancel(&mut self, mut chosen: impl FnMut(&T) -> bool) -> bool {
         let core = &mut self.core;
-        let is_chosen = |receive: &Receive<T>| receive.recalled.is_none() && chosen(&receive.token);
-        let Some(position) = core.board.posted.iter().position(is_chosen) else {
+        let is_chosen = |(_, it): &(Key, &Receive<T>)| !it.is_cancelled && chosen(&it.token);
+        let Some((key, receive)) = core.posted.iter().find(is_chosen) else {
             return false;
         };
-        let receive = &mut core.board.posted[position];
-        receive.recalled = receive.request.as_ref().map(|request| request.0);
-        match receive.recalled.zip(receive.pattern.source) {
-            None => core.withdraw(position, Error::Cancelled),
-            Some((serial, source)) => {
-                let index = core.peer(source);
-                let sent =
-                    core.peers[index.0]
-                        .link
-                        .reply(&mut core.cx, Kind::Recall, serial.as_bytes());
-                core.check(index, sent);
-                core.pump_and_send(index);
-            }
+        let source = receive.selector.source;
+        match source.filter(|index| core.peers[*index].requests.has(key)) {
+            Some(index) => core.recall(index, key),
+            None => core.withdraw(key, Error::Cancelled),
         }
         true
     }
@@ -106,46 +103,59 @@ impl<T: Clone> Endpoint<T> {
 
 impl<T: Clone> Core<T> {
     #[inline]
-    fn peer_error_of(&mut self, source: Option<Address>) -> Option<Error> {
-        match source.map(|source| self.peer(source)) {
-            Some(index) => self.peers[index.0].peer_error.clone(),
-            None => self.peer_error.clone(),
+    fn selector(&mut self, pattern: &Pattern) -> Selector {
+        Selector::new(pattern, pattern.source.map(|source| self.peer(source)))
+    }
+
+    #[inline]
+    fn failure_of(&self, source: Option<PeerIndex>) -> Option<Error> {
+        match source.and_then(|index| self.peers[index].failure.as_ref()) {
+            Some(failure) if !failure.spares_receives => Some(failure.error.clone()),
+            _ => self.failure.clone(),
         }
     }
 
     #[inline]
-    fn post(&mut self, pattern: Pattern, buffer: Buffer, token: T) {
-        if let Some(error) = self.peer_error_of(pattern.source) {
-            return self.cx.complete(token, buffer, Err(error));
+    fn post(&mut self, receive: Receive<T>) {
+        let (selector, is_long) = (receive.selector, receive.buffer.len() > EAGER_LIMIT);
+        if let Some(error) = self.failure_of(selector.source) {
+            return self.cx.complete(receive.token, receive.buffer, Err(error));
         }
-        let mut receive = Receive::new(pattern, buffer, token);
-        if let Some(source) = pattern
-            .source
-            .filter(|_| receive.buffer.len() > crate::EAGER_LIMIT)
-        {
-            receive.request = self.request(source, &receive).map(Box::new);
+        let key = self.posted.push(receive);
+        if let Some(index) = selector.source.filter(|_| is_long) {
+            self.request(index, key, &selector);
         }
-        self.board.posted.push_back(receive);
     }
 
     /// The sender picks the receive for a message from the requests that it has. So a receive may
     /// send one only if every earlier receive that could take the same message has too.
-    fn request(&mut self, source: Address, receive: &Receive<T>) -> Option<(Serial, Piece)> {
-        let index = self.peer(source);
-        let (peer, cx) = (&mut self.peers[index.0], &mut self.cx);
-        let hides = |earlier: &Receive<T>| {
-            earlier.request.is_none() && earlier.pattern.overlaps(&receive.pattern)
+    fn request(&mut self, index: PeerIndex, key: Key, selector: &Selector) {
+        let (peer, cx) = (&mut self.peers[index], &mut self.cx);
+        let may_ask = cx.tx.task.is_direct()
+            && peer.failure.is_none()
+            && self.posted.len() <= REQUEST_DEPTH
+            && peer.requests.wants_another(&cx.rooms);
+        let hides = |(earlier, receive): (Key, &Receive<T>)| {
+            earlier != key && receive.selector.overlaps(selector) && !peer.requests.has(earlier)
         };
-        if !peer.inbound.wants_request(&cx.outlet.task, &receive.buffer)
-            || self.board.posted.iter().any(hides)
-        {
-            return None;
+        if !may_ask || self.posted.iter().any(hides) {
+            return;
         }
-        // The receive works without a request, and a lasting fault shows elsewhere.
-        let request = peer
-            .inbound
-            .request(&mut peer.link, cx, &receive.pattern, &receive.buffer);
-        self.pump_and_send(index);
-        request.ok()?
+        let wanted = (selector.tags, &self.posted.get_mut(key).buffer);
+        let outcome = peer.requests.send(&mut peer.link, cx, key, wanted);
+        self.check(index, outcome);
+        self.list(index);
+        self.cx.tx.post();
+    }
+
+    /// Cancels a receive that has sent a request.
+    fn recall(&mut self, index: PeerIndex, key: Key) {
+        self.posted.get_mut(key).is_cancelled = true;
+        let peer = &mut self.peers[index];
+        let outcome = peer.requests.recall(&mut peer.link, &mut self.cx);
+        self.check(index, outcome);
+        self.list(index);
+        self.cx.tx.post();
+        self.finish_recall(index);
     }
 }

@@ -9,19 +9,21 @@ impl<T: Clone> Endpoint<T> {
     ///
     /// One of at most [`EAGER_LIMIT`] bytes completes as soon as it has left, if the peer can hold
     /// it. Any other stays here until a receive has matched it.
-    #[inline]
     pub fn send(&mut self, to: Address, envelope: Envelope, buffer: impl Into<Buffer>, token: T) {
-        let (index, buffer) = (self.core.peer(to), buffer.into());
-        let peer = &mut self.core.peers[index.0];
-        if let Some(error) = &peer.peer_error {
-            return self.core.cx.complete(token, buffer, Err(error.clone()));
-        }
-        peer.send(Send {
+        let (core, buffer) = (&mut self.core, buffer.into());
+        let index = core.peer(to);
+        let peer = &mut core.peers[index];
+        let send = Send {
             envelope,
             buffer,
             token,
-        });
-        self.core.pump_and_send(index);
+        };
+        if let Some(failure) = &peer.failure {
+            return failure.complete(&mut core.cx, send);
+        }
+        peer.send(send);
+        core.transmit(index);
+        core.cx.tx.post();
     }
 
     /// Sends a copy of at most [`EAGER_LIMIT`] bytes now, with no completion, or gives
@@ -30,39 +32,35 @@ impl<T: Clone> Endpoint<T> {
     pub fn try_send(&mut self, to: Address, envelope: Envelope, bytes: &[u8]) -> Result<(), Error> {
         if bytes.len() > EAGER_LIMIT || envelope.confirmed {
             return Err(Error::Invalid(
-                "use `send` for more than 16 KiB, or to have it confirmed",
+                "use `send` for more than 64 KiB, or to have it confirmed",
             ));
         }
         let core = &mut self.core;
         let index = core.peer(to);
-        let peer = &mut core.peers[index.0];
-        if let Some(error) = &peer.peer_error {
-            return Err(error.clone());
+        let peer = &mut core.peers[index];
+        if let Some(failure) = &peer.failure {
+            return failure.outcome(bytes.len(), false);
         }
-        let fill = |record: &mut Vec<u8>| record.extend_from_slice(bytes);
         let sent = peer.is_clear()
-            && (peer.outbound).send_eager(
-                &mut peer.link,
-                &mut core.cx,
-                envelope,
-                bytes.len(),
-                fill,
-            )?;
-        core.cx.outlet.send(false);
-        core.list(index);
-        if sent {
-            return Ok(());
-        }
+            && (peer.outbound).send_eager(&mut peer.link, &mut core.cx, envelope, bytes.into())?;
         // A sender that only tries again must still learn that its peer has died.
-        core.peers[index.0].tried = true;
-        Err(Error::WouldBlock)
+        peer.liveness.was_tried |= !sent;
+        core.cx.tx.post();
+        core.list(index);
+        if sent { Ok(()) } else { Err(Error::WouldBlock) }
     }
 
-    /// For a caller that can do nothing but repeat [`try_send`](Self::try_send) with `len` bytes.
-    /// After each second in which the peer receives nothing, it is made to hold another 8 MiB.
-    pub fn insist(&mut self, to: Address, len: usize) {
-        let index = self.core.peer(to);
-        let now = self.core.cx.outlet.now;
-        self.core.peers[index.0].link.insist(len, now);
+    /// Whether a peer takes no more messages until its program has received some.
+    #[doc(hidden)]
+    pub fn is_at_limit(&mut self, peer: Address) -> bool {
+        let index = self.core.peer(peer);
+        self.core.peers[index].link.peer_is_at_limit
+    }
+
+    /// Has no effect but to have the peer probed: a sender cannot raise its receiver's limit. See
+    /// [`set_unexpected_limit`](Self::set_unexpected_limit).
+    #[doc(hidden)]
+    pub fn insist(&mut self, to: Address, _len: usize) {
+        self.failure(Some(to));
     }
 }

@@ -1,10 +1,9 @@
 //! The calls that access peers' windows, and serving peers' accesses to ours.
 
-use zerocopy::IntoBytes;
-
-use super::{Core, Endpoint, PeerIndex};
+use super::{Core, Endpoint};
 use crate::peer::{Job, PIECE};
-use crate::record::{Access, Action, Answer, Kind, Reader};
+use crate::record::{Access, Action, Answer, Kind, Payload, Reader, Record};
+use crate::selector::PeerIndex;
 use crate::{Address, Atomic, Buffer, Error, Notice, Place, Refusal, Window, WindowKey};
 
 impl<T: Clone> Endpoint<T> {
@@ -78,12 +77,14 @@ impl<T: Clone> Core<T> {
     #[inline]
     fn access(&mut self, address: Address, job: Job<T>) {
         let index = self.peer(address);
-        let peer = &mut self.peers[index.0];
-        if let Some(error) = &peer.peer_error {
-            return self.cx.complete(job.token, job.buffer, Err(error.clone()));
+        let peer = &mut self.peers[index];
+        if let Some(failure) = &peer.failure {
+            let error = failure.error.clone();
+            return self.cx.complete(job.token, job.buffer, Err(error));
         }
         peer.access(job);
-        self.pump_and_send(index);
+        self.transmit(index);
+        self.cx.tx.post();
     }
 
     /// Carries out one piece of a peer's access to a window, and answers it.
@@ -96,16 +97,14 @@ impl<T: Clone> Core<T> {
         if access.len > PIECE as u64 {
             return Err(Error::Protocol);
         }
-        let link = &mut self.peers[index.0].link;
-        let mut record = Vec::with_capacity(size_of::<Answer>() + access.len as usize);
-        record.resize(size_of::<Answer>(), 0);
-        let window = self.windows.get(&WindowKey(access.key));
+        let link = &mut self.peers[index].link;
+        let (window, mut old) = (self.windows.get(&WindowKey(access.key)), Vec::new());
         let served = window
             .ok_or(Error::Refused(Refusal::OutOfRange))
-            .and_then(|window| window.serve(&access, data, &mut record));
-        let refusal = match served {
-            Ok(()) => 0,
-            Err(Error::Refused(refusal)) => refusal as u32,
+            .and_then(|window| window.serve(&access, data, &mut old));
+        let (fetched, refusal) = match served {
+            Ok(fetched) => (Payload::Bytes(fetched), 0),
+            Err(Error::Refused(refusal)) => (Payload::default(), refusal as u32),
             Err(_) => return Err(Error::Protocol),
         };
         if access.has_notice && refusal == 0 {
@@ -121,7 +120,7 @@ impl<T: Clone> Core<T> {
             id: access.id,
             refusal,
         };
-        record[..size_of::<Answer>()].copy_from_slice(answer.as_bytes());
-        link.reply(&mut self.cx, Kind::Answer, &record)
+        let record = Record::new(Kind::Answer, &answer).with_data(fetched);
+        link.send(&mut self.cx, record)
     }
 }

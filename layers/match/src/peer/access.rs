@@ -9,12 +9,16 @@ use slab::Slab;
 use super::link::{FIFO_SHARE, Link, Purpose};
 use crate::atomic::word;
 use crate::context::Context;
-use crate::record::{Access, Action, Answer, Id, Kind, Reader};
-use crate::task::{Region, Task};
+use crate::record::{Access, AccessId, Action, Answer, Kind, Payload, Reader, Record, capacity};
+use crate::task::{Region, Ticket};
 use crate::{Atomic, Buffer, Datatype, Error, Operator, Place, Refusal};
 
 /// The most bytes of a window that one record covers.
-pub(crate) const PIECE: usize = 32 * 1024;
+pub(crate) const PIECE: usize = capacity::<Access>();
+
+/// The longest access that is copied through a lane's port. Two copies of this many bytes cost
+/// about as much as exporting the buffer.
+const COPIED: usize = 16 * 1024;
 
 /// What an answer counts for against the limit on what is owed, besides its data.
 const ANSWER_COST: usize = 128;
@@ -78,7 +82,7 @@ impl<T> Accesses<T> {
     }
 
     #[inline]
-    pub fn add(&mut self, job: Job<T>) -> Id {
+    pub fn add(&mut self, job: Job<T>) -> AccessId {
         let index = self.all.insert(UnderWay {
             exported: None,
             job,
@@ -86,25 +90,30 @@ impl<T> Accesses<T> {
             answered: 0,
             outcome: Ok(()),
         });
-        Id(index as u32)
+        AccessId(index as u32)
     }
 
     /// Sends as much of an access as can go. Returns whether all of it has.
     #[inline]
-    pub fn issue(&mut self, link: &mut Link, cx: &mut Context<T>, id: Id) -> Result<bool, Error> {
+    pub fn issue(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: AccessId,
+    ) -> Result<bool, Error> {
         let access = self.all.get_mut(id.index()).ok_or(Error::Protocol)?;
         let total = access.job.len();
         // A command would overtake pieces that still lie in the peer's FIFO.
         if self.owed == 0
             && access.issued == 0
             && let Some(addr) = access.job.place.addr(total)
-            && let Some(command) = access.command(&cx.outlet.task, link.address.memory(addr))?
+            && let Some(ticket) = access.start_command(cx, link.address.memory(addr))?
         {
-            let started = link.start(cx, &command.stat(), Purpose::Access(id))?;
+            let started = link.track(cx, ticket, Purpose::Access(id));
             cx.counters.direct_accesses += u64::from(started);
             return Ok(started);
         }
-        while self.owed < FIFO_SHARE as usize {
+        while self.owed < FIFO_SHARE {
             let (job, start) = (&access.job, access.issued);
             let len = (total - start).min(PIECE);
             let is_last = start + len == total;
@@ -127,13 +136,12 @@ impl<T> Accesses<T> {
                     .map_or(Operator::Read, |atomic| atomic.operator),
                 has_notice: is_last && job.notice.is_some(),
             };
-            let operands = job.atomic.as_ref().map_or(&[][..], |atomic| &atomic.bytes);
-            let written = if job.action == Action::Write { len } else { 0 };
-            let fill = |record: &mut Vec<u8>| {
-                record.extend_from_slice(operands);
-                job.buffer.append_to(record, start..start + written);
+            let data = match (&job.atomic, job.action) {
+                (Some(atomic), _) => atomic.bytes[..].into(),
+                (None, Action::Write) => Payload::from(&job.buffer).split(start).1.split(len).0,
+                (None, _) => Payload::default(),
             };
-            if !link.try_send(cx, (Kind::Access, &piece), operands.len() + written, fill)? {
+            if !link.try_send(cx, Record::new(Kind::Access, &piece).with_data(data))? {
                 break;
             }
             access.issued += len;
@@ -182,7 +190,7 @@ impl<T> Accesses<T> {
     pub fn ended(
         &mut self,
         cx: &mut Context<T>,
-        id: Id,
+        id: AccessId,
         outcome: mbcf_user::Result<Reply>,
     ) -> Result<(), Error> {
         let access = self.all.get_mut(id.index()).ok_or(Error::Protocol)?;
@@ -215,36 +223,36 @@ impl<T> UnderWay<T> {
         cx.complete(self.job.token, self.job.buffer, self.outcome);
     }
 
-    /// The one MBCF command that does it, if there is one.
+    /// Starts the one MBCF command that does it, if there is one. That has no ticket if the task
+    /// has no room.
     #[inline]
-    fn command(&mut self, task: &Task, at: Handle) -> Result<Option<PBox<'static>>, Error> {
-        let (job, len) = (&self.job, self.job.len());
-        if job.notice.is_some() || len == 0 {
-            return Ok(None);
-        }
-        if let Some(atomic) = &job.atomic {
-            return Ok(atomic_command(atomic, at));
-        }
-        if let Some(block) = job
-            .buffer
-            .whole()
-            .filter(|_| len > PIECE && task.is_direct())
-        {
-            let region = task.expose_block(block.clone(), Rights::empty())?;
+    fn start_command(
+        &mut self,
+        cx: &mut Context<T>,
+        at: Handle,
+    ) -> Result<Option<Option<Ticket>>, Error> {
+        let (job, len, tx) = (&self.job, self.job.len(), &mut cx.tx);
+        let in_place = job.buffer.whole();
+        let pbox = if job.notice.is_some() || len == 0 {
+            None
+        } else if let Some(atomic) = &job.atomic {
+            atomic_command(atomic, at)
+        } else if let Some(block) = in_place.filter(|_| len > COPIED && tx.task.is_direct()) {
+            let region = tx.task.expose_block(block.clone(), Rights::empty())?;
             let slice = self.exported.insert(region).slice(..);
-            return Ok(Some(match job.action {
+            Some(match job.action {
                 Action::Read => PBox::read_into(at, slice),
                 _ => PBox::write(at, slice),
-            }));
-        }
-        Ok((len <= MAX_RECORD).then(|| match job.action {
-            Action::Read => PBox::read(at, len),
-            _ => {
-                let mut bytes = Vec::with_capacity(len);
-                job.buffer.append_to(&mut bytes, 0..len);
-                PBox::write(at, bytes)
-            }
-        }))
+            })
+        } else if len > MAX_RECORD {
+            None
+        } else if job.action == Action::Read {
+            Some(PBox::read(at, len))
+        } else {
+            let pbox = PBox::write(at, &[]).stat();
+            return (tx.gather(&pbox, len, |room| job.buffer.read(0, room))).map(Some);
+        };
+        pbox.map(|pbox| tx.queue(&pbox.stat())).transpose()
     }
 }
 
@@ -262,10 +270,12 @@ fn atomic_command(atomic: &Atomic, at: Handle) -> Option<PBox<'static>> {
         4 => Data::from(value as u32),
         _ => Data::from(value),
     };
-    let operand = data(word(operand));
+    let (is_zero, operand) = (word(operand) == 0, data(word(operand)));
     Some(match atomic.operator {
+        // The window may lie in read-only memory, where even adding zero would fault.
+        Operator::Read => PBox::read(at, size),
+        Operator::Sum if is_zero => PBox::read(at, size),
         Operator::Sum => PBox::fetch_add(at, operand),
-        Operator::Read => PBox::fetch_add(at, data(0)),
         Operator::Write => PBox::swap(at, operand),
         Operator::SwapIfEqual => PBox::compare_swap(at, word(comparand), 0).data(operand),
         _ => return None,

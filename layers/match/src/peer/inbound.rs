@@ -1,299 +1,214 @@
-//! The receiver's half of a long message: giving its sender room to write into.
+//! The receiver's half of a message that does not come in one record.
 
-use std::collections::VecDeque;
-
-use mbcf_user::{Fault, Rights};
 use rustc_hash::FxHashMap;
-use zerocopy::IntoBytes;
 
 use super::link::Link;
-use super::staging::{CHUNK, CHUNKS, Chunk, Staging};
-use super::tally::{Tallies, Tally};
+use super::room::Room;
 use crate::context::Context;
-use crate::record::{Grant, Id, Kind, Request, Room, Serial};
-use crate::task::{Region, Task};
-use crate::{Buffer, EAGER_LIMIT, Error, Message, Pattern};
+use crate::queues::Matched;
+use crate::record::{Grant, Kind, Reader, Record, Serial, Target};
+use crate::{EAGER_LIMIT, Error, Message};
 
-/// How many receive buffers are exported to one peer at a time.
-const IN_PLACE: usize = 32;
-
-/// How many requests one peer has at a time: in place, and into staging memory. A request may wait
-/// for ever, so they must leave room for grants.
-const REQUESTS: [usize; 2] = [IN_PLACE / 2, 1];
-
-/// The most receives that send no request after one that was wasted.
-const LONGEST_REST: u32 = 64;
-
-/// A receive and the message that has matched it.
-pub(crate) struct Receipt<T> {
-    /// `None` if the message is being discarded.
-    pub token: Option<T>,
-    pub buffer: Buffer,
-    pub message: Message,
-    /// The receive of many that it is part of, and where in that one's buffer.
-    pub share: Option<(usize, usize)>,
-}
-
-impl<T> Receipt<T> {
-    #[inline]
-    pub fn new(token: Option<T>, buffer: Buffer, message: Message) -> Self {
-        Self {
-            token,
-            buffer,
-            message,
-            share: None,
-        }
-    }
-}
-
-enum Landing {
-    InPlace(Region),
-    Staged(Chunk),
-}
-
-/// Room that the peer may write the next bytes of a message into.
-pub(crate) struct Piece {
-    landing: Landing,
-    tally: Tally,
-    len: usize,
+/// What the sender is doing with a message.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// It waits for a grant, though it may send records without one.
+    Offered,
+    /// Records are on their way, or a write and the record behind it.
+    Coming,
+    /// It has sent it all, and no receive has matched.
+    Arrived,
 }
 
 struct Transfer<T> {
-    pieces: VecDeque<Piece>,
-    receipt: Receipt<T>,
-    wanted: usize,
-    granted: usize,
-    landed: usize,
+    /// It goes before the buffer that it exports.
+    room: Option<Room>,
+    matched: Option<Matched<T>>,
+    /// What has come before a receive matched.
+    held: Vec<u8>,
+    stage: Stage,
+    len: usize,
+    /// The bytes that have come through the FIFO.
+    streamed: usize,
+    owes_confirmation: bool,
 }
 
-/// The memory that one peer can write.
-#[derive(Default)]
-struct Rooms {
-    staging: Staging,
-    in_place: usize,
-    tallies: Tallies<{ IN_PLACE + CHUNKS }>,
-}
-
-impl Rooms {
-    /// Room for the bytes from `offset` to `end` of a buffer, or for the first of them.
-    fn take(
-        &mut self,
-        task: &Task,
-        buffer: &Buffer,
-        offset: usize,
-        end: usize,
-    ) -> Result<Option<(Piece, Room)>, Error> {
-        let in_place = buffer
-            .whole()
-            .filter(|_| task.is_direct() && offset == 0 && end > EAGER_LIMIT);
-        let (landing, addr, len) = match in_place {
-            Some(_) if self.in_place == IN_PLACE => return Ok(None),
-            Some(block) => {
-                let region = task.expose_block(block.clone(), Rights::WRITE)?;
-                self.in_place += 1;
-                let addr = region.addr();
-                (Landing::InPlace(region), addr, end)
-            }
-            None => {
-                let Some(chunk) = self.staging.take(task, Rights::WRITE)? else {
-                    return Ok(None);
-                };
-                let slice = self.staging.slice(chunk, (end - offset).min(CHUNK));
-                (Landing::Staged(chunk), slice.addr(), slice.len())
-            }
-        };
-        let (tally, tally_addr) = self.tallies.take(task)?;
-        let room = Room {
-            addr,
-            len: len as u64,
-            capacity: buffer.len() as u64,
-            tally: tally_addr,
-        };
-        Ok(Some((
-            Piece {
-                landing,
-                tally,
-                len,
-            },
-            room,
-        )))
-    }
-
-    fn give(&mut self, piece: Piece) {
-        self.tallies.give(piece.tally);
-        match piece.landing {
-            Landing::InPlace(region) => {
-                drop(region);
-                self.in_place -= 1;
-            }
-            Landing::Staged(chunk) => self.staging.give(chunk),
-        }
-    }
-}
-
+/// Each call that can end a transfer returns its receive, if it did.
 pub(crate) struct Inbound<T> {
-    transfers: FxHashMap<Id, Transfer<T>>,
-    /// Those that need more room, oldest first.
-    waiting: VecDeque<Id>,
-    rooms: Rooms,
-    /// How many of our requests are out, and the serial number of the latest.
-    requests: usize,
-    latest_request: Serial,
-    /// How many receives are still to go without a request, and how many did last time.
-    resting: u32,
-    rest: u32,
+    transfers: FxHashMap<Serial, Transfer<T>>,
 }
 
 impl<T> Default for Inbound<T> {
     fn default() -> Self {
-        Self {
-            transfers: FxHashMap::default(),
-            waiting: VecDeque::new(),
-            rooms: Rooms::default(),
-            requests: 0,
-            latest_request: Serial(0),
-            resting: 0,
-            rest: 0,
-        }
+        let transfers = FxHashMap::default();
+        Self { transfers }
     }
 }
 
 impl<T> Inbound<T> {
-    pub fn is_idle(&self) -> bool {
-        self.transfers.is_empty()
+    /// Whether a receive waits for the peer's bytes.
+    pub fn is_awaited(&self) -> bool {
+        self.transfers.values().any(|it| it.matched.is_some())
     }
 
-    /// Whether a request would pay. It saves a long message one round trip, and costs a frame
-    /// that is wasted if the message is short or already on its way.
-    #[inline]
-    pub fn wants_request(&mut self, task: &Task, buffer: &Buffer) -> bool {
-        let staged = !task.is_direct() || buffer.whole().is_none();
-        if buffer.len() <= EAGER_LIMIT || self.requests >= REQUESTS[usize::from(staged)] {
-            return false;
-        }
-        let rested = self.resting == 0;
-        self.resting = self.resting.saturating_sub(1);
-        rested
-    }
-
-    /// Sends a request if it can leave now.
-    pub fn request(
-        &mut self,
-        link: &mut Link,
-        cx: &mut Context<T>,
-        pattern: &Pattern,
-        buffer: &Buffer,
-    ) -> Result<Option<(Serial, Piece)>, Error> {
-        let Some((piece, room)) = self.rooms.take(&cx.outlet.task, buffer, 0, buffer.len())? else {
-            return Ok(None);
+    /// Takes in the label of a message, which came in a record of this `kind`.
+    pub fn start(&mut self, id: Serial, kind: Kind, message: &Message, room: Option<Room>) {
+        let transfer = Transfer {
+            room,
+            matched: None,
+            held: Vec::new(),
+            stage: match kind {
+                Kind::Offer => Stage::Offered,
+                _ => Stage::Coming,
+            },
+            len: message.len,
+            streamed: 0,
+            owes_confirmation: message.envelope.confirmed,
         };
-        let (serial, request) = (link.next, Request::new(pattern, room));
-        if !link.try_send(cx, (Kind::Request, &request), 0, |_| {})? {
-            self.rooms.give(piece);
-            return Ok(None);
-        }
-        self.requests += 1;
-        self.latest_request = serial;
-        cx.counters.requests_sent += 1;
-        Ok(Some((serial, piece)))
-    }
-
-    /// Whether a message from a peer that had heard this much has crossed a request.
-    #[inline]
-    pub fn may_have_crossed(&self, heard: Serial) -> bool {
-        self.requests > 0 && self.latest_request >= heard
-    }
-
-    /// Takes back the room of a request that came to nothing.
-    pub fn waste_request(&mut self, piece: Piece) {
-        self.rooms.give(piece);
-        self.requests -= 1;
-        if self.resting == 0 {
-            self.resting = self.rest;
-            self.rest = (self.rest * 2).clamp(1, LONGEST_REST);
-        }
-    }
-
-    /// Starts to fetch an offered message, whose first piece may have been requested.
-    pub fn fetch(
-        &mut self,
-        cx: &mut Context<T>,
-        id: Id,
-        receipt: Receipt<T>,
-        requested: Option<Piece>,
-    ) {
-        let wanted = receipt.message.len.min(receipt.buffer.len());
-        let mut transfer = Transfer {
-            pieces: VecDeque::new(),
-            receipt,
-            wanted,
-            granted: 0,
-            landed: 0,
-        };
-        if let Some(mut piece) = requested {
-            piece.len = piece.len.min(wanted);
-            transfer.granted = piece.len;
-            transfer.pieces.push_back(piece);
-            (self.requests, self.rest) = (self.requests - 1, 0);
-            cx.counters.requests_used += 1;
-        }
-        // Even a sender of whom nothing is wanted must be told so.
-        if transfer.granted < wanted || transfer.pieces.is_empty() {
-            self.waiting.push_back(id);
-        }
         self.transfers.insert(id, transfer);
     }
 
-    /// Whether a message with this number is being fetched.
-    pub fn has(&self, id: Id) -> bool {
+    /// Whether the message can still be received. Once its sender has failed, few can.
+    pub fn has(&self, id: Serial) -> bool {
         self.transfers.contains_key(&id)
     }
 
-    /// Hands out what room there is.
-    #[inline]
-    pub fn grant(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<(), Error> {
-        while let Some(&id) = self.waiting.front() {
-            let transfer = self.transfers.get_mut(&id).ok_or(Error::Protocol)?;
-            let (task, buffer) = (&cx.outlet.task, &transfer.receipt.buffer);
-            let Some((piece, room)) =
-                self.rooms
-                    .take(task, buffer, transfer.granted, transfer.wanted)?
-            else {
-                break;
-            };
-            transfer.granted += piece.len;
-            transfer.pieces.push_back(piece);
-            if transfer.granted == transfer.wanted {
-                self.waiting.pop_front();
-            }
-            link.reply(cx, Kind::Grant, Grant { room, id, spare: 0 }.as_bytes())?;
+    /// Gives a message that this [`has`](Inbound::has) its receive.
+    pub fn assign(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: Serial,
+        matched: Matched<T>,
+    ) -> Option<Matched<T>> {
+        let transfer = self.transfers.get_mut(&id)?;
+        let held = std::mem::take(&mut transfer.held);
+        matched.buffer.write(0, held[..].into());
+        cx.held.release(held.len());
+        let fits_a_room = matched.wanted() > EAGER_LIMIT && transfer.streamed == 0;
+        transfer.matched = Some(matched);
+        match transfer.stage {
+            Stage::Offered => self.grant(link, cx, id, fits_a_room),
+            Stage::Coming => None,
+            Stage::Arrived => self.finish(link, cx, id),
         }
-        Ok(())
     }
 
-    /// Takes in a piece that has been written. Returns the receipt if that was the last.
-    pub fn landed(&mut self, id: Id) -> Result<Option<Receipt<T>>, Error> {
-        let transfer = self.transfers.get_mut(&id).ok_or(Error::Protocol)?;
-        let first = transfer.pieces.front().ok_or(Error::Protocol)?;
-        if self.rooms.tallies.count(first.tally) != first.len as u64 {
-            return Err(Error::PeerGone(Fault::Interrupted));
+    /// Asks for a message that has a receive: to be written, if that may and can be `in_place`.
+    fn grant(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: Serial,
+        in_place: bool,
+    ) -> Option<Matched<T>> {
+        let transfer = self.transfers.get_mut(&id)?;
+        let matched = transfer.matched.as_ref()?;
+        let opened = in_place.then(|| cx.rooms.open(&cx.tx.task, &matched.buffer));
+        let (room, target) = opened.flatten().unzip();
+        let target = target.unwrap_or(Target {
+            len: matched.wanted() as u64,
+            addr: 0,
+            flag: 0,
+        });
+        (transfer.room, transfer.stage) = (room, Stage::Coming);
+        // Even a sender of whom nothing more is wanted must be told so.
+        let grant = Grant {
+            message: id,
+            target,
+        };
+        reply(link, cx, Record::new(Kind::Grant, &grant));
+        if transfer.streamed < matched.wanted() {
+            return None;
         }
-        let piece = transfer.pieces.pop_front().ok_or(Error::Protocol)?;
-        if let Landing::Staged(chunk) = piece.landing {
-            let bytes = self.rooms.staging.span(chunk, piece.len).source();
-            transfer.receipt.buffer.write(transfer.landed, bytes);
-        }
-        transfer.landed += piece.len;
-        self.rooms.give(piece);
-        if transfer.landed < transfer.wanted {
+        self.finish(link, cx, id)
+    }
+
+    /// Takes in a message's next bytes. More can come than its receive has wanted.
+    pub fn take_data(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: Serial,
+        data: Reader<'_>,
+    ) -> Result<Option<Matched<T>>, Error> {
+        let Some(transfer) = self.transfers.get_mut(&id) else {
             return Ok(None);
+        };
+        let offset = transfer.streamed;
+        if data.len() > transfer.len - offset {
+            return Err(Error::Protocol);
         }
-        Ok(self.transfers.remove(&id).map(|transfer| transfer.receipt))
+        transfer.streamed += data.len();
+        if let Some(matched) = &transfer.matched {
+            data.copy_to(&matched.buffer, offset);
+            let is_done = transfer.streamed >= matched.wanted();
+            return Ok(is_done.then(|| self.finish(link, cx, id)).flatten());
+        }
+        // The length is the peer's word, so memory is set aside only for a short message.
+        (transfer.held).reserve(transfer.len.min(EAGER_LIMIT).saturating_sub(offset));
+        data.append_to(&mut transfer.held);
+        cx.hold(data.len());
+        if transfer.streamed == transfer.len {
+            transfer.stage = Stage::Arrived;
+            transfer.confirm(link, cx, id);
+        }
+        Ok(None)
     }
 
-    /// Withdraws all the peer's room, and returns the receives that were under way.
-    pub fn abandon(&mut self) -> Vec<Receipt<T>> {
-        let transfers = std::mem::take(self).transfers.into_values();
-        transfers.map(|transfer| transfer.receipt).collect()
+    /// Takes in the record behind a message's write. If that was refused, the message is granted
+    /// again, to come through the FIFO.
+    pub fn take_wrote(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: Serial,
+    ) -> Option<Matched<T>> {
+        let transfer = self.transfers.get_mut(&id)?;
+        if let Some(room) = transfer.room.take() {
+            let is_written = cx.rooms.is_written(&room);
+            cx.rooms.close(room);
+            if is_written {
+                return self.finish(link, cx, id);
+            }
+        }
+        transfer.stage = Stage::Offered;
+        self.grant(link, cx, id, false)
     }
+
+    fn finish(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) -> Option<Matched<T>> {
+        let mut transfer = self.transfers.remove(&id)?;
+        transfer.confirm(link, cx, id);
+        transfer.end(cx)
+    }
+
+    /// Ends every transfer that still needs the peer, and returns their receives, oldest first.
+    pub fn abandon(&mut self, cx: &mut Context<T>) -> Vec<Matched<T>> {
+        let unfinished = self
+            .transfers
+            .extract_if(|_, it| it.stage != Stage::Arrived);
+        let mut unfinished: Vec<_> = unfinished.collect();
+        unfinished.sort_unstable_by_key(|(id, _)| *id);
+        let transfers = unfinished.into_iter().map(|(_, transfer)| transfer);
+        transfers.filter_map(|transfer| transfer.end(cx)).collect()
+    }
+}
+
+impl<T> Transfer<T> {
+    fn confirm(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) {
+        if std::mem::take(&mut self.owes_confirmation) {
+            reply(link, cx, Record::new(Kind::Confirm, &id));
+        }
+    }
+
+    fn end(self, cx: &mut Context<T>) -> Option<Matched<T>> {
+        self.room.into_iter().for_each(|room| cx.rooms.close(room));
+        cx.held.release(self.held.len());
+        self.matched
+    }
+}
+
+/// Queueing fails only if the task has ended, which the next progress finds out.
+fn reply<T>(link: &mut Link, cx: &mut Context<T>, record: Record<'_>) {
+    _ = link.send(cx, record);
 }

@@ -1,4 +1,4 @@
-//! The records between two endpoints: their order, their credits, and those that a FIFO refused.
+//! The records between two endpoints: their order, their credit, and those that a FIFO refused.
 //!
 //! All senders share the receiver's FIFO, and each may fill a quarter of it. When more than four
 //! do so at once the FIFO refuses records. Those are sent again, and the receiver puts what
@@ -8,64 +8,48 @@ use std::collections::VecDeque;
 
 use mbcf_engine::Nanos;
 use mbcf_shm::queue::record_size;
-use mbcf_user::PBox;
+use mbcf_shm::{Block, Span};
+use mbcf_user::{PBox, Reply};
 use rustc_hash::FxHashMap;
-use zerocopy::{Immutable, IntoBytes};
 
-use super::staging::Chunk;
 use crate::context::Context;
-use crate::record::{Header, Id, Kind, Reader, Serial};
-use crate::task::Pending;
+use crate::record::{AccessId, Flags, Header, Kind, Reader, Record, Serial};
+use crate::task::{Task, Ticket};
 use crate::{Address, Error};
 
-/// The bytes of a FIFO that one sender may fill.
-pub(crate) const FIFO_SHARE: u32 = 256 * 1024;
+/// The bytes of a FIFO that one sender may fill: 10 Gbit/s for 400 µs, so that a long message
+/// keeps moving while credit makes its round trip through two daemons.
+pub(crate) const FIFO_SHARE: usize = 512 * 1024;
 
-/// The bytes that a receiver holds for one sender's messages that have no receive yet.
-const HEAP_SHARE: u32 = 8 << 20;
+/// Credit that no record has carried back gets one of its own when this much is owed.
+const CREDIT_DUE: u64 = FIFO_SHARE as u64 / 4;
 
-/// What such a message counts for, besides its data.
-pub(crate) const MESSAGE_COST: usize = 128;
+/// From this many bytes in its FIFO on, a record wakes a receiver that is not polling. That is
+/// several full records before the sender would have to stop.
+const WAKE_AT: usize = FIFO_SHARE / 2;
 
-/// How long a sender that insists is kept waiting for each further share of the heap.
-const TIMEOUT: Nanos = Nanos::millis(1000);
-
-/// How long to leave a peer that has refused a record. It doubles while that goes on.
-const PAUSE: [Nanos; 2] = [Nanos::micros(50), Nanos::millis(20)];
-
-/// One resource in both directions, as running totals that wrap.
-#[derive(Debug, Default)]
-struct Credit {
-    /// What we have taken at the peer, and how much of that it has given back.
-    spent: u32,
-    returned: u32,
-    /// What we have given back to the peer, and how much of that it has been told.
-    released: u32,
-    reported: u32,
-}
-
-impl Credit {
-    #[inline]
-    fn allows(&self, cost: usize, limit: u32) -> bool {
-        self.spent.wrapping_sub(self.returned) as usize + cost <= limit as usize
-    }
-
-    #[inline]
-    fn is_due(&self, share: u32) -> bool {
-        self.released.wrapping_sub(self.reported) >= share / 4
-    }
-}
+/// How long to leave a peer that has refused a record: from the time that it takes to empty its
+/// FIFO, doubling up to a delay that nobody notices after a peer has slept for seconds.
+const BACKOFF: [Nanos; 2] = [Nanos::micros(50), Nanos::millis(20)];
 
 /// What an MBCF operation that is under way is for.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) enum Purpose {
     Record,
     Probe,
-    /// A piece of a message, from staging memory.
-    Staged(Chunk),
-    /// A piece of a message, from the buffer of this send.
-    InPlace(Id),
-    Access(Id),
+    /// Sets a request's flag to say that its write has begun.
+    Begin,
+    /// Writes this message in place.
+    Write(Serial),
+    Access(AccessId),
+}
+
+impl Purpose {
+    /// Whether a completion waits for its end.
+    #[inline]
+    fn is_awaited(self) -> bool {
+        matches!(self, Self::Write(_) | Self::Access(_))
+    }
 }
 
 pub(crate) struct Link {
@@ -73,17 +57,24 @@ pub(crate) struct Link {
     /// The serial number of our next record, and of the peer's.
     pub next: Serial,
     pub heard: Serial,
-    fifo: Credit,
-    heap: Credit,
-    heap_limit: u32,
-    insisting_since: Option<Nanos>,
+    /// The bytes that we have put in the peer's FIFO, and how many it has said that it took out.
+    spent: u64,
+    returned: u64,
+    /// The peer's bytes that we have taken out of ours, and how many it has been told of.
+    released: u64,
+    reported: u64,
+    /// What the last record in each direction said about [`Flags::AT_LIMIT`].
+    pub peer_is_at_limit: bool,
+    announced_limit: bool,
     /// In the order they were started, which is the order they end in.
-    pub flights: VecDeque<(Pending, Purpose)>,
-    /// Records of the protocol's own that wait for credit. Nothing overtakes them.
+    under_way: VecDeque<(Option<Ticket>, Purpose)>,
+    /// How many of those a completion waits for.
+    awaited: usize,
+    /// Records that must be sent and have found no room. Nothing overtakes them.
     backlog: VecDeque<(Kind, Vec<u8>)>,
     refused: VecDeque<PBox<'static>>,
     repeat_at: Nanos,
-    pause: Nanos,
+    backoff: Nanos,
     /// The peer's records that overtook one that was refused.
     early: FxHashMap<Serial, Vec<u8>>,
 }
@@ -94,15 +85,18 @@ impl Link {
             address,
             next: Serial(0),
             heard: Serial(0),
-            fifo: Credit::default(),
-            heap: Credit::default(),
-            heap_limit: HEAP_SHARE,
-            insisting_since: None,
-            flights: VecDeque::new(),
+            spent: 0,
+            returned: 0,
+            released: 0,
+            reported: 0,
+            peer_is_at_limit: false,
+            announced_limit: false,
+            under_way: VecDeque::new(),
+            awaited: 0,
             backlog: VecDeque::new(),
             refused: VecDeque::new(),
             repeat_at: Nanos(0),
-            pause: Nanos(0),
+            backoff: Nanos(0),
             early: FxHashMap::default(),
         }
     }
@@ -113,14 +107,33 @@ impl Link {
         !self.backlog.is_empty() || !self.refused.is_empty()
     }
 
+    /// Whether the peer should be told that it may send more.
     #[inline]
-    pub fn owes_credit(&self) -> bool {
-        self.fifo.is_due(FIFO_SHARE) || self.heap.is_due(HEAP_SHARE)
+    pub fn owes_credit<T>(&self, cx: &Context<T>) -> bool {
+        self.released - self.reported >= CREDIT_DUE
+            || (self.announced_limit && !cx.held.is_at_limit())
     }
 
     /// When refused records are next sent again.
     pub fn deadline(&self) -> Option<Nanos> {
         (!self.refused.is_empty()).then_some(self.repeat_at)
+    }
+
+    #[inline]
+    pub fn has_operations(&self) -> bool {
+        !self.under_way.is_empty()
+    }
+
+    /// Whether a completion waits for the end of one.
+    #[inline]
+    pub fn awaits_ending(&self) -> bool {
+        self.awaited > 0
+    }
+
+    /// Whether one would fail if the peer's FIFO had gone. Windows and buffers can outlive that.
+    pub fn is_testing_fifo(&self) -> bool {
+        let mut purposes = self.under_way.iter().map(|(_, purpose)| purpose);
+        purposes.any(|purpose| matches!(purpose, Purpose::Record | Purpose::Probe))
     }
 
     /// Starts an operation, or returns false if the task has no room.
@@ -131,92 +144,96 @@ impl Link {
         pbox: &PBox<'_>,
         purpose: Purpose,
     ) -> Result<bool, Error> {
-        let pending = cx.outlet.queue(pbox)?;
-        Ok(pending
-            .map(|pending| self.flights.push_back((pending, purpose)))
-            .is_some())
+        let ticket = cx.tx.queue(pbox)?;
+        Ok(self.track(cx, ticket, purpose))
     }
 
-    /// Sends a record now, or returns false. `fill` appends its `len` bytes of data.
+    /// Keeps an operation until it ends, if the task had room for it, and returns whether it had.
     #[inline]
-    pub fn try_send<T>(
+    pub fn track<T>(
         &mut self,
         cx: &mut Context<T>,
-        (kind, body): (Kind, &(impl IntoBytes + Immutable)),
-        len: usize,
-        fill: impl FnOnce(&mut Vec<u8>),
-    ) -> Result<bool, Error> {
-        if self.is_blocked() {
-            return Ok(false);
+        ticket: Option<Ticket>,
+        purpose: Purpose,
+    ) -> bool {
+        if ticket.is_none() {
+            return false;
         }
-        self.emit(cx, kind, size_of_val(body) + len, |record| {
-            record.extend_from_slice(body.as_bytes());
-            fill(record);
-        })
+        self.under_way.push_back((ticket, purpose));
+        if purpose.is_awaited() {
+            self.awaited += 1;
+            cx.tx.awaits_ending = true;
+        }
+        true
     }
 
-    /// Sends a record that answers the peer, now or as soon as there is credit.
-    pub fn reply<T>(&mut self, cx: &mut Context<T>, kind: Kind, body: &[u8]) -> Result<(), Error> {
-        if self.is_blocked() || !self.emit_bytes(cx, kind, body)? {
-            self.backlog.push_back((kind, body.to_vec()));
+    /// Takes the oldest operation, if it has ended.
+    #[inline]
+    pub fn take_ended(&mut self, task: &Task) -> Option<(Purpose, mbcf_user::Result<Reply>)> {
+        let outcome = task.redeem(&mut self.under_way.front_mut()?.0)?;
+        let (_, purpose) = self.under_way.pop_front()?;
+        self.awaited -= usize::from(purpose.is_awaited());
+        Some((purpose, outcome))
+    }
+
+    /// Sends a record now, or returns false.
+    #[inline]
+    pub fn try_send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
+        Ok(!self.is_blocked() && self.emit(cx, record)?)
+    }
+
+    /// Sends a record now, or a copy as soon as there is room.
+    pub fn send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<(), Error> {
+        if !self.try_send(cx, record)? {
+            let bytes = filled(record.len(), |room| record.copy_to(room));
+            self.backlog.push_back((record.kind, bytes));
         }
         Ok(())
     }
 
-    fn emit_bytes<T>(
-        &mut self,
-        cx: &mut Context<T>,
-        kind: Kind,
-        body: &[u8],
-    ) -> Result<bool, Error> {
-        self.emit(cx, kind, body.len(), |record| {
-            record.extend_from_slice(body)
-        })
-    }
-
     #[inline]
-    fn emit<T>(
-        &mut self,
-        cx: &mut Context<T>,
-        kind: Kind,
-        len: usize,
-        fill: impl FnOnce(&mut Vec<u8>),
-    ) -> Result<bool, Error> {
-        let cost = fifo_cost(kind, len);
-        if !self.fifo.allows(cost, FIFO_SHARE) {
+    fn emit<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
+        let cost = fifo_cost(record.kind, record.len());
+        let in_fifo = (self.spent - self.returned) as usize + cost;
+        if in_fifo > FIFO_SHARE {
             return Ok(false);
         }
-        let header = Header {
-            serial: self.next,
-            heard: self.heard,
-            fifo_credit: self.fifo.released,
-            heap_credit: self.heap.released,
-            ..Header::new(kind, cx.outlet.address)
+        let is_at_limit = cx.held.is_at_limit();
+        let mut header = Header::new(record.kind, cx.tx.address);
+        (header.serial, header.heard, header.credit) = (self.next, self.heard, self.released);
+        header.flags = record.flags;
+        header.flags.set(Flags::AT_LIMIT, is_at_limit);
+        let len = size_of::<Header>() + record.len();
+        let fill = |room: Span<'_>| {
+            room.put(0, &header);
+            record.copy_to(room.split(size_of::<Header>()).1);
         };
-        cx.scratch.clear();
-        cx.scratch.extend_from_slice(header.as_bytes());
-        fill(&mut cx.scratch);
         // Programs expect a message to themselves to arrive at once. Only a record that must follow
         // a write still has to go through the engine.
-        if self.address == cx.outlet.address && self.flights.is_empty() {
-            cx.looped.push_back(cx.scratch.clone());
+        if self.address == cx.tx.address && self.under_way.is_empty() {
+            cx.loopback.push_back(filled(len, fill));
         } else {
-            let pbox = PBox::fifo(self.address.fifo(), &cx.scratch);
-            let Some(pending) = cx.outlet.queue(&pbox)? else {
+            let mut pbox = PBox::fifo(self.address.fifo(), &[]);
+            // A plain short message can lie in the FIFO until the receiver's program asks for it.
+            let is_plain = record.kind == Kind::Eager && !record.flags.contains(Flags::CONFIRMED);
+            if !is_plain || in_fifo >= WAKE_AT {
+                pbox = pbox.wakeup();
+            }
+            let ticket = cx.tx.gather(&pbox, len, fill)?;
+            if !self.track(cx, ticket, Purpose::Record) {
                 return Ok(false);
-            };
-            self.flights.push_back((pending, Purpose::Record));
+            }
         }
         self.next.0 += 1;
-        self.fifo.spent = self.fifo.spent.wrapping_add(cost as u32);
-        (self.fifo.reported, self.heap.reported) = (self.fifo.released, self.heap.released);
+        self.spent += cost as u64;
+        (self.reported, self.announced_limit) = (self.released, is_at_limit);
+        cx.held.is_announced |= is_at_limit;
         Ok(true)
     }
 
-    /// Sends what was refused or has waited for credit.
-    #[inline]
+    /// Sends what was refused or has waited for room.
     pub fn catch_up<T>(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        while cx.outlet.now >= self.repeat_at
+        while cx.now >= self.repeat_at
             && let Some(pbox) = self.refused.pop_front()
         {
             if !self.start(cx, &pbox, Purpose::Record)? {
@@ -225,108 +242,90 @@ impl Link {
             }
         }
         while self.refused.is_empty()
-            && let Some((kind, body)) = self.backlog.pop_front()
+            && let Some((kind, bytes)) = self.backlog.pop_front()
         {
-            if !self.emit_bytes(cx, kind, &body)? {
-                self.backlog.push_front((kind, body));
+            if !self.emit(cx, Record::new(kind, &bytes[..]))? {
+                self.backlog.push_front((kind, bytes));
                 break;
             }
         }
         Ok(())
     }
 
-    /// Gives credit back in a record of its own, if enough has found no other to ride on.
+    /// Gives credit back in a record of its own, if it is due and has found no other to ride on.
     #[inline]
     pub fn report_credit<T>(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        if self.owes_credit() {
-            self.emit_bytes(cx, Kind::Credit, &[])?;
+        if self.owes_credit(cx) {
+            self.emit(cx, Record::bare(Kind::Credit))?;
         }
         Ok(())
     }
 
     pub fn was_refused(&mut self, record: PBox<'static>, now: Nanos) {
         if self.refused.is_empty() {
-            let [shortest, longest] = PAUSE;
+            let [shortest, longest] = BACKOFF;
             let again = now < self.repeat_at + longest;
-            self.pause = if again { self.pause * 2 } else { shortest }.clamp(shortest, longest);
-            self.repeat_at = now + self.pause;
+            self.backoff = if again { self.backoff * 2 } else { shortest }.clamp(shortest, longest);
+            self.repeat_at = now + self.backoff;
         }
-        self.refused.push_back(record);
+        self.refused.push_back(record.wakeup());
     }
 
     /// Takes in the header of the peer's next record, after which `len` bytes are left.
     #[inline]
-    pub fn hear(&mut self, header: &Header, len: usize) {
+    pub fn hear(&mut self, header: &Header, kind: Kind, len: usize) {
         self.heard.0 += 1;
-        (self.fifo.returned, self.heap.returned) = (header.fifo_credit, header.heap_credit);
-        let cost = fifo_cost(header.kind, len) as u32;
-        self.fifo.released = self.fifo.released.wrapping_add(cost);
+        self.returned = header.credit.min(self.spent);
+        self.released += fifo_cost(kind, len) as u64;
+        self.peer_is_at_limit = header.flags.contains(Flags::AT_LIMIT);
     }
 
     /// Keeps a record that came before its turn. The peer's credit limits how many can.
-    pub fn hold(&mut self, serial: Serial, record: Reader<'_>) -> Result<(), Error> {
-        if serial < self.heard || serial.0 - self.heard.0 > FIFO_SHARE.into() {
+    pub fn keep_early(&mut self, serial: Serial, record: Reader<'_>) -> Result<(), Error> {
+        if serial < self.heard || serial.0 - self.heard.0 > FIFO_SHARE as u64 {
             return Err(Error::Protocol);
         }
         self.early.insert(serial, record.to_vec());
         Ok(())
     }
 
-    /// A held record whose turn has come.
+    /// A record that came early, and whose turn has come.
     #[inline]
-    pub fn release(&mut self) -> Option<Vec<u8>> {
+    pub fn take_early(&mut self) -> Option<Vec<u8>> {
         if self.early.is_empty() {
             return None;
         }
         self.early.remove(&self.heard)
     }
 
-    /// Whether the peer would hold a message of `len` bytes, should it have no receive for it.
-    #[inline]
-    pub fn peer_can_hold(&self, len: usize) -> bool {
-        self.heap.allows(len + MESSAGE_COST, self.heap_limit)
-    }
-
-    #[inline]
-    pub fn spend_heap(&mut self, len: usize) {
-        self.heap.spent = self.heap.spent.wrapping_add((len + MESSAGE_COST) as u32);
-        self.insisting_since = None;
-        if self.heap.allows(0, HEAP_SHARE) {
-            self.heap_limit = HEAP_SHARE;
-        }
-    }
-
-    #[inline]
-    pub fn release_heap(&mut self, len: usize) {
-        self.heap.released = self.heap.released.wrapping_add((len + MESSAGE_COST) as u32);
-    }
-
-    /// Takes one more share of the peer's heap, once it has given none back for long enough.
-    pub fn insist(&mut self, len: usize, now: Nanos) {
-        if !self.peer_can_hold(len) && now - *self.insisting_since.get_or_insert(now) >= TIMEOUT {
-            self.heap_limit = self.heap_limit.saturating_add(HEAP_SHARE);
-        }
-    }
-
-    /// Leaves a gap in our serial numbers, so that the peer acts on no later record. Those under
-    /// way are never repeated, as one may say that a write has landed which has not.
+    /// Leaves a gap in our serial numbers, so that the peer acts on no later record, and forgets
+    /// the operations under way.
     #[cold]
-    pub fn break_off(&mut self) {
+    pub fn break_off(&mut self, task: &Task) {
         self.next.0 += 1;
-        self.flights.clear();
+        self.awaited = 0;
+        let tickets = self.under_way.drain(..).filter_map(|(ticket, _)| ticket);
+        tickets.for_each(|ticket| task.abandon(ticket));
     }
 
     /// Forgets everything that was to be sent.
-    pub fn abandon(&mut self) {
+    pub fn abandon(&mut self, task: &Task) {
+        self.break_off(task);
         *self = Self::new(self.address);
     }
 }
 
-/// Credits cost nothing, or two peers without any could never give each other some.
+/// Credit costs nothing, or two peers without any could never give each other some.
 #[inline]
 fn fifo_cost(kind: Kind, len: usize) -> usize {
     match kind {
         Kind::Credit => 0,
         _ => record_size(size_of::<Header>() + len),
     }
+}
+
+fn filled(len: usize, fill: impl FnOnce(Span<'_>)) -> Vec<u8> {
+    let block = Block::from_vec(vec![0; len]);
+    fill(block.span());
+    block.into_vec()
 }

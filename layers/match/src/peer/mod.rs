@@ -1,48 +1,102 @@
 //! Everything that is under way with one other endpoint.
 
+mod abort;
 mod access;
-mod farewell;
 mod inbound;
 mod link;
 mod outbound;
-mod staging;
-mod tally;
+mod requests;
+mod room;
 
 use std::collections::VecDeque;
 
 use mbcf_user::{Fault, PBox};
 
 use crate::context::Context;
-use crate::record::Id;
-use crate::{Address, Error};
+use crate::record::{AccessId, Kind, Record};
+use crate::{Address, EAGER_LIMIT, Error};
+use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
-use farewell::Farewell;
-pub(crate) use inbound::{Inbound, Piece, Receipt};
+use inbound::Inbound;
 use link::Purpose;
-pub(crate) use link::{FIFO_SHARE, Link, MESSAGE_COST};
+pub(crate) use link::{FIFO_SHARE, Link};
 pub(crate) use outbound::{Outbound, Send};
+use requests::Requests;
+pub(crate) use room::Rooms;
 
 /// What has been asked of a peer and has not left yet.
 enum Work<T> {
     Send(Send<T>),
-    Access(Id),
+    Access(AccessId),
+}
+
+/// Why nothing more can be done with a peer.
+#[derive(Clone)]
+pub(crate) struct Failure {
+    pub error: Error,
+    /// Receives from it wait on, as from a peer that merely sends nothing.
+    pub spares_receives: bool,
+    /// Short sends to it succeed, as to a peer that merely receives nothing.
+    pub spares_sends: bool,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self {
+            error,
+            spares_receives: false,
+            spares_sends: false,
+        }
+    }
+}
+
+impl Failure {
+    /// How a send of `len` bytes ends.
+    pub fn outcome(&self, len: usize, confirmed: bool) -> Result<(), Error> {
+        match self.spares_sends && len <= EAGER_LIMIT && !confirmed {
+            true => Ok(()),
+            false => Err(self.error.clone()),
+        }
+    }
+
+    pub fn complete<T>(&self, cx: &mut Context<T>, send: Send<T>) {
+        let outcome = self.outcome(send.buffer.len(), send.envelope.confirmed);
+        cx.complete(send.token, send.buffer, outcome);
+    }
+}
+
+/// What has been seen of a peer, for the rounds of probes.
+#[derive(Default)]
+pub(crate) struct Liveness {
+    /// Since the last round: a record has come; an operation has ended; the program has asked
+    /// after it in vain.
+    pub spoke: bool,
+    pub acknowledged: bool,
+    pub was_tried: bool,
+    /// A record has ever come; it has been asked for one; it has said that it is closing.
+    pub is_known: bool,
+    pub was_pinged: bool,
+    pub has_closed: bool,
+    /// The rounds in a row in which it has acknowledged nothing, and in which its limit has kept a
+    /// send waiting.
+    pub silent_rounds: u32,
+    pub limited_rounds: u32,
 }
 
 pub(crate) struct Peer<T> {
     pub link: Link,
     queue: VecDeque<Work<T>>,
     pub outbound: Outbound<T>,
+    pub requests: Requests,
     pub inbound: Inbound<T>,
     pub accesses: Accesses<T>,
-    /// Why nothing more can be done with it.
-    pub peer_error: Option<Error>,
-    pub farewell: Farewell,
-    /// Whether it is among the peers that each progress looks at.
-    pub listed: bool,
-    /// Whether a record has come since the last round of probes.
-    pub spoke: bool,
-    /// Whether the program has asked after it in vain since then.
-    pub tried: bool,
+    pub failure: Option<Failure>,
+    pub abort: Abort,
+    pub liveness: Liveness,
+    /// It is to be told that we are closing, once everything else has been sent.
+    owes_close: bool,
+    /// Whether it is in its endpoint's list of busy peers.
+    pub is_listed: bool,
 }
 
 impl<T> Peer<T> {
@@ -51,13 +105,14 @@ impl<T> Peer<T> {
             link: Link::new(address),
             queue: VecDeque::new(),
             outbound: Outbound::default(),
+            requests: Requests::default(),
             inbound: Inbound::default(),
             accesses: Accesses::default(),
-            peer_error: None,
-            farewell: Farewell::Needless,
-            listed: false,
-            spoke: false,
-            tried: false,
+            failure: None,
+            abort: Abort::default(),
+            liveness: Liveness::default(),
+            owes_close: false,
+            is_listed: false,
         }
     }
 
@@ -77,86 +132,109 @@ impl<T> Peer<T> {
         self.queue.push_back(Work::Access(self.accesses.add(job)));
     }
 
+    /// Has it take all that it has been sent, and then hear that we are closing.
+    pub fn close(&mut self) {
+        self.outbound.push_all();
+        let knows_us = self.liveness.is_known || self.link.next.0 > 0 || !self.is_clear();
+        self.owes_close = (knows_us && !self.liveness.has_closed) || !self.outbound.is_idle();
+    }
+
+    /// Whether we have something to send it.
+    #[inline]
+    pub fn has_work(&self, cx: &Context<T>) -> bool {
+        !self.queue.is_empty()
+            || self.link.is_blocked()
+            || self.link.owes_credit(cx)
+            || self.outbound.has_work(&self.link)
+            || self.owes_close
+    }
+
     /// Whether we have something to send, or something sent that has not landed.
     #[inline]
-    pub fn is_busy(&self) -> bool {
-        !(self.link.flights.is_empty() && self.queue.is_empty())
-            || self.link.is_blocked()
-            || self.link.owes_credit()
-            || self.outbound.has_pieces()
+    pub fn is_busy(&self, cx: &Context<T>) -> bool {
+        self.link.has_operations() || self.has_work(cx)
     }
 
     /// Whether some operation cannot end until the peer acts.
-    pub fn is_awaited(&self) -> bool {
-        self.is_busy()
-            || !(self.outbound.is_idle() && self.inbound.is_idle() && self.accesses.is_idle())
+    pub fn is_awaited(&self, cx: &Context<T>) -> bool {
+        self.is_busy(cx)
+            || self.inbound.is_awaited()
+            || !(self.outbound.is_idle() && self.accesses.is_idle())
     }
 
-    /// Sends whatever can be sent.
-    #[inline]
-    pub fn pump(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        // A record must not say that a piece has been written when that is known to have failed.
-        if self.outbound.has_pieces() {
-            self.reap(cx)?;
-        }
+    /// Queues on the task whatever can be sent.
+    pub fn transmit(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
         let link = &mut self.link;
         link.catch_up(cx)?;
-        self.inbound.grant(link, cx)?;
         while let Some(work) = self.queue.front() {
-            let has_left = match work {
-                Work::Send(send) => self.outbound.announce(link, cx, send)?,
-                Work::Access(id) => self.accesses.issue(link, cx, *id)?,
+            let labelled = match work {
+                Work::Send(send) => match self.outbound.send_label(link, cx, send)? {
+                    None => break,
+                    labelled => labelled,
+                },
+                Work::Access(id) if self.accesses.issue(link, cx, *id)? => None,
+                Work::Access(_) => break,
             };
-            if !has_left {
-                break;
-            }
-            if let Some(Work::Send(send)) = self.queue.pop_front() {
-                self.outbound.announced(cx, send);
+            if let (Some(Work::Send(send)), Some(labelled)) = (self.queue.pop_front(), labelled) {
+                self.outbound.keep(cx, labelled, send);
             }
         }
-        self.outbound.write_pieces(link, cx)?;
+        self.outbound.send_data(link, cx)?;
+        if self.owes_close && self.queue.is_empty() && self.outbound.is_idle() {
+            self.owes_close = false;
+            link.send(cx, Record::bare(Kind::Close))?;
+        }
         link.report_credit(cx)
     }
 
     /// Acts on the MBCF operations that have ended.
-    #[inline]
     pub fn reap(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        let link = &mut self.link;
-        while let Some(outcome) = link
-            .flights
-            .front_mut()
-            .and_then(|front| front.0.take_if_ended())
-            && let Some((_, purpose)) = link.flights.pop_front()
-        {
-            match (purpose, outcome) {
-                (Purpose::Access(id), outcome) => {
-                    let ended = self.accesses.ended(cx, id, outcome);
-                    ended.inspect_err(|_| link.break_off())?;
+        while let Some((purpose, outcome)) = self.link.take_ended(&cx.tx.task) {
+            self.liveness.acknowledged = true;
+            let acted = match (purpose, outcome) {
+                (Purpose::Record | Purpose::Probe | Purpose::Begin, Ok(_)) => Ok(()),
+                (Purpose::Access(id), outcome) => self.accesses.ended(cx, id, outcome),
+                (Purpose::Write(id), Ok(_)) => {
+                    self.outbound.write_ended(cx, id, true);
+                    Ok(())
                 }
-                (Purpose::Record, Err(mbcf_user::Error::Failed(failure)))
-                    if may_pass(failure.fault) =>
-                {
-                    cx.counters.records_repeated += u64::from(failure.fault == Fault::Full);
-                    link.was_refused(failure.request, cx.outlet.now);
-                }
-                (Purpose::Probe, Err(error)) if error.fault().is_some_and(may_pass) => {}
-                (_, Err(error)) => {
-                    link.break_off();
-                    return Err(error.into());
-                }
-                (Purpose::Staged(chunk), Ok(_)) => self.outbound.chunk_sent(chunk),
-                (Purpose::InPlace(id), Ok(_)) => self.outbound.let_go(cx, id)?,
-                (Purpose::Record | Purpose::Probe, Ok(_)) => {}
+                (purpose, Err(error)) => self.operation_failed(cx, purpose, error),
+            };
+            acted.inspect_err(|_| self.link.break_off(&cx.tx.task))?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn operation_failed(
+        &mut self,
+        cx: &mut Context<T>,
+        purpose: Purpose,
+        error: mbcf_user::Error,
+    ) -> Result<(), Error> {
+        let mbcf_user::Error::Failed(failure) = error else {
+            return Err(error.into());
+        };
+        let is_transient = is_transient(failure.fault);
+        let is_revoked = matches!(failure.fault, Fault::OutOfRange | Fault::Interrupted);
+        match purpose {
+            Purpose::Record if is_transient => {
+                cx.counters.records_repeated += u64::from(failure.fault == Fault::Full);
+                self.link.was_refused(failure.request, cx.now);
             }
+            Purpose::Probe if is_transient => {}
+            Purpose::Begin if is_transient || is_revoked => {}
+            Purpose::Write(id) if is_transient || is_revoked => {
+                self.outbound.write_ended(cx, id, false)
+            }
+            _ => return Err(mbcf_user::Error::Failed(failure).into()),
         }
         Ok(())
     }
 
     /// Makes sure that something is under way which would fail if the peer's FIFO had gone.
     pub fn probe(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        // Windows and buffers can outlive the FIFO, so operations on those prove nothing.
-        let is_for_fifo = |flight: &(_, _)| matches!(flight.1, Purpose::Record | Purpose::Probe);
-        if !self.link.flights.iter().any(is_for_fifo) {
+        if !self.link.is_testing_fifo() {
             // No bytes at the FIFO's own address would also fit at the end of the region before it.
             let address = self.link.address;
             let inside = address.memory(address.fifo().addr().wrapping_add(1));
@@ -165,17 +243,21 @@ impl<T> Peer<T> {
         Ok(())
     }
 
-    /// Fails every send and access. Its receives are left for [`Inbound::abandon`].
-    pub fn fail(&mut self, cx: &mut Context<T>, error: &Error) {
-        self.link.abandon();
-        self.farewell = Farewell::Owed;
-        std::mem::take(&mut self.outbound).fail(cx, error);
-        std::mem::take(&mut self.accesses).fail(cx, error);
+    /// Ends every send and access. Its receives are left for [`Inbound::abandon`].
+    pub fn fail(&mut self, cx: &mut Context<T>, failure: Failure) {
+        self.link.abandon(&cx.tx.task);
+        self.requests.abandon(&mut cx.rooms);
+        (self.abort.is_owed, self.owes_close) = (!self.liveness.has_closed, false);
+        for send in self.outbound.abandon() {
+            failure.complete(cx, send);
+        }
+        std::mem::take(&mut self.accesses).fail(cx, &failure.error);
         for work in self.queue.drain(..) {
             if let Work::Send(send) = work {
-                cx.complete(send.token, send.buffer, Err(error.clone()));
+                failure.complete(cx, send);
             }
         }
+        self.failure = Some(failure);
     }
 }
 
@@ -183,7 +265,7 @@ impl<T> Peer<T> {
 ///
 /// A loss of our own to that peer is reaped before the `AfterLoss` that it causes. So one that is
 /// reaped first is for an operation of another endpoint, or to another, between the same two tasks.
-fn may_pass(fault: Fault) -> bool {
+fn is_transient(fault: Fault) -> bool {
     use Fault::{AfterLoss, Full, Overloaded, Stopped, Throttled};
     matches!(fault, AfterLoss | Full | Overloaded | Stopped | Throttled)
 }

@@ -1,15 +1,13 @@
 //! The sender's half of a message.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
-use mbcf_user::{PBox, Rights, Slice};
-use slab::Slab;
+use mbcf_user::{PBox, Rights};
+use rustc_hash::FxHashMap;
 
 use super::link::{Link, Purpose};
-use super::staging::{CHUNK, Chunk, Staging};
 use crate::context::Context;
-use crate::record::{Id, Kind, Label, Request, Room, Serial};
+use crate::record::{Grant, Kind, Label, Payload, Record, Request, Serial, Target, capacity};
 use crate::task::Region;
 use crate::{Buffer, EAGER_LIMIT, Envelope, Error};
 
@@ -19,53 +17,61 @@ pub(crate) struct Send<T> {
     pub token: T,
 }
 
+impl<T> Send<T> {
+    fn can_be_written(&self, cx: &Context<T>) -> bool {
+        cx.tx.task.is_direct() && self.buffer.whole().is_some() && !self.buffer.is_empty()
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    /// It waits for a grant.
+    Offered,
+    /// It has a request's room, whose flag must first say so.
+    Requested(Target),
+    /// It is to be written in place.
+    Granted(Target),
+    /// The write is under way. If that fails, the peer grants the message again.
+    Writing,
+    /// Its bytes up to this offset are to go through the FIFO.
+    Streaming(usize),
+    Sent,
+}
+
 /// A send whose label has left.
 struct Transfer<T> {
-    /// The buffer, exported in place.
+    /// The buffer, for as long as a write from it is to come or under way.
     exported: Option<Region>,
     send: Send<T>,
-    /// The bytes that there is room for, or `None` once there is room for all that is wanted.
-    granted: Option<usize>,
-    /// What must happen before it completes: its last grant, its writes and its confirmation.
-    holds: usize,
-}
-
-/// Part of a message, and where it goes.
-struct Piece {
-    id: Id,
-    left: Range<usize>,
-    addr: u64,
-    tally: u64,
-}
-
-/// How the label that has just left went.
-#[derive(Clone, Copy, Default)]
-enum Way {
-    #[default]
-    Eager,
-    Offer(Option<Room>),
+    stage: Stage,
+    /// The bytes that have gone through the FIFO.
+    streamed: usize,
+    awaits_confirmation: bool,
 }
 
 pub(crate) struct Outbound<T> {
-    transfers: Slab<Transfer<T>>,
-    pieces: VecDeque<Piece>,
-    staging: Staging,
+    transfers: FxHashMap<Serial, Transfer<T>>,
+    /// Those that have something to send, in the order they were granted.
+    granted: VecDeque<Serial>,
+    /// Offers that go without a grant while the peer is below its limit: short messages, and all
+    /// those of an endpoint that is closing.
+    pushed: VecDeque<Serial>,
+    pushes_all: bool,
     /// The peer's requests that are in force, in the order of their receives.
-    requests: Vec<(Serial, Request)>,
+    requests: Vec<Request>,
     /// Above the serial number of every message so far.
     messages_end: Serial,
-    way: Way,
 }
 
 impl<T> Default for Outbound<T> {
     fn default() -> Self {
         Self {
-            transfers: Slab::new(),
-            pieces: VecDeque::new(),
-            staging: Staging::default(),
+            transfers: FxHashMap::default(),
+            granted: VecDeque::new(),
+            pushed: VecDeque::new(),
+            pushes_all: false,
             requests: Vec::new(),
             messages_end: Serial(0),
-            way: Way::Eager,
         }
     }
 }
@@ -75,208 +81,305 @@ impl<T> Outbound<T> {
         self.transfers.is_empty()
     }
 
+    /// Whether it has something to send.
     #[inline]
-    pub fn has_pieces(&self) -> bool {
-        !self.pieces.is_empty()
+    pub fn has_work(&self, link: &Link) -> bool {
+        !self.granted.is_empty() || (!self.pushed.is_empty() && !link.peer_is_at_limit)
     }
 
-    /// Sends a whole message through the FIFO, or returns false. `fill` appends its `len` bytes.
+    /// Whether a send waits only because the peer is at its limit.
+    pub fn waits_on_limit(&self, link: &Link) -> bool {
+        link.peer_is_at_limit && self.pushed.iter().any(|id| self.is_offered(*id))
+    }
+
+    fn is_offered(&self, id: Serial) -> bool {
+        let transfer = self.transfers.get(&id);
+        transfer.is_some_and(|transfer| matches!(transfer.stage, Stage::Offered))
+    }
+
+    /// Sends a message of at most [`EAGER_LIMIT`] bytes through the FIFO, or returns false.
     #[inline]
     pub fn send_eager(
         &mut self,
         link: &mut Link,
         cx: &mut Context<T>,
         envelope: Envelope,
-        len: usize,
-        fill: impl FnOnce(&mut Vec<u8>),
+        data: Payload<'_>,
     ) -> Result<bool, Error> {
-        let label = Label::new(envelope, len, self.next_id());
-        let sent =
-            link.peer_can_hold(len) && link.try_send(cx, (Kind::Eager, &label), len, fill)?;
-        if sent {
-            link.spend_heap(len);
-            cx.counters.fifo_bytes += len as u64;
-            self.count_message(link, cx, envelope);
+        let (id, (label, flags)) = (link.next, Label::new(envelope, data.len()));
+        let (head, tail) = data.split(capacity::<Label>());
+        let record = Record::new(Kind::Eager, &label).with_flags(flags);
+        if link.peer_is_at_limit || !link.try_send(cx, record.with_data(head))? {
+            return Ok(false);
         }
-        Ok(sent)
+        if tail.len() > 0 {
+            link.send(cx, Record::new(Kind::Data, &id).with_data(tail))?;
+        }
+        cx.counters.fifo_bytes += data.len() as u64;
+        self.count_message(cx, id, envelope);
+        Ok(true)
     }
 
-    /// Sends a message's label, with the message if that is short and the peer can hold it. If
-    /// this returns true, [`Outbound::announced`] comes next.
-    #[inline]
-    pub fn announce(
+    /// Sends a label, with its message if that is short and the
+    /// peer can hold it. If it has left, [`Outbound::keep`] comes next.
+    pub fn send_label(
         &mut self,
         link: &mut Link,
         cx: &mut Context<T>,
         send: &Send<T>,
-    ) -> Result<bool, Error> {
-        let len = send.buffer.len();
-        if len <= EAGER_LIMIT && link.peer_can_hold(len) {
-            self.way = Way::Eager;
-            let fill = |record: &mut Vec<u8>| send.buffer.append_to(record, 0..len);
-            return self.send_eager(link, cx, send.envelope, len, fill);
+    ) -> Result<Option<Labelled>, Error> {
+        let (id, len) = (link.next, send.buffer.len());
+        if len <= EAGER_LIMIT && !link.peer_is_at_limit {
+            let sent = self.send_eager(link, cx, send.envelope, (&send.buffer).into())?;
+            return Ok(sent.then_some(Labelled(id, Stage::Sent)));
         }
-        let label = Label::new(send.envelope, len, self.next_id());
-        let sent = link.try_send(cx, (Kind::Offer, &label), 0, |_| {})?;
-        if sent {
-            self.way = Way::Offer(self.count_message(link, cx, send.envelope));
+        let request = self.first_request(send.envelope);
+        let (kind, stage) = match request.filter(|_| send.can_be_written(cx)) {
+            Some(at) => (Kind::Direct, Stage::Requested(self.requests[at].target)),
+            None => (Kind::Offer, Stage::Offered),
+        };
+        let (label, flags) = Label::new(send.envelope, len);
+        if !link.try_send(cx, Record::new(kind, &label).with_flags(flags))? {
+            return Ok(None);
         }
-        Ok(sent)
+        self.count_message(cx, id, send.envelope);
+        Ok(Some(Labelled(id, stage)))
     }
 
-    #[inline]
-    pub fn announced(&mut self, cx: &mut Context<T>, send: Send<T>) {
-        let offered = matches!(self.way, Way::Offer(_));
-        let holds = usize::from(offered) + usize::from(send.envelope.confirmed);
-        if holds == 0 {
-            return cx.complete(send.token, send.buffer, Ok(()));
+    /// Keeps a send whose label has left, until it completes.
+    pub fn keep(&mut self, cx: &mut Context<T>, Labelled(id, stage): Labelled, send: Send<T>) {
+        match stage {
+            Stage::Sent if !send.envelope.confirmed => {
+                return cx.complete(send.token, send.buffer, Ok(()));
+            }
+            Stage::Sent => {}
+            Stage::Offered => self.push_if_allowed(id, send.buffer.len()),
+            _ => self.granted.push_back(id),
         }
-        let id = self.next_id();
-        self.transfers.insert(Transfer {
+        let transfer = Transfer {
             exported: None,
+            awaits_confirmation: send.envelope.confirmed,
             send,
-            granted: offered.then_some(0),
-            holds,
-        });
-        if let Way::Offer(Some(room)) = self.way {
-            // The transfer was made just now, and has had no grant.
-            _ = self.take_grant(id, room);
+            stage,
+            streamed: 0,
+        };
+        self.transfers.insert(id, transfer);
+    }
+
+    fn push_if_allowed(&mut self, id: Serial, len: usize) {
+        if len <= EAGER_LIMIT || self.pushes_all {
+            // Offers that were granted while the peer stayed at its limit must not pile up here.
+            while self.pushed.front().is_some_and(|id| !self.is_offered(*id)) {
+                self.pushed.pop_front();
+            }
+            self.pushed.push_back(id);
         }
     }
 
+    /// Has the peer take every message whether it has a receive or not, as far as its limit allows.
+    pub fn push_all(&mut self) {
+        let mut offered: Vec<_> = self.transfers.keys().copied().collect();
+        offered.retain(|id| self.is_offered(*id));
+        offered.sort_unstable();
+        (self.pushed, self.pushes_all) = (offered.into(), true);
+    }
+
     #[inline]
-    fn next_id(&self) -> Id {
-        Id(self.transfers.vacant_key() as u32)
+    fn first_request(&self, envelope: Envelope) -> Option<usize> {
+        let accepts = |request: &Request| request.tags.accepts(envelope.tag);
+        self.requests.iter().position(accepts)
     }
 
     /// Every message uses up the first request that it matches, as it will the receive.
     #[inline]
-    fn count_message(
-        &mut self,
-        link: &Link,
-        cx: &mut Context<T>,
-        envelope: Envelope,
-    ) -> Option<Room> {
-        self.messages_end = link.next;
+    fn count_message(&mut self, cx: &mut Context<T>, id: Serial, envelope: Envelope) {
+        self.messages_end = Serial(id.0 + 1);
         cx.counters.messages += 1;
-        let accepts = |(_, request): &(_, Request)| request.accepts(envelope.tag);
-        let index = self.requests.iter().position(accepts)?;
-        Some(self.requests.remove(index).1.room)
+        if let Some(at) = self.first_request(envelope) {
+            self.requests.remove(at);
+        }
     }
 
     /// A request is void if it crossed a message, which may have taken its receive. The peer sees
     /// the same in that message's header.
-    pub fn take_request(&mut self, serial: Serial, heard: Serial, request: Request) {
+    pub fn take_request(&mut self, heard: Serial, request: Request) {
         if heard >= self.messages_end {
-            self.requests.push((serial, request));
+            self.requests.push(request);
         }
     }
 
-    pub fn forget_request(&mut self, serial: Serial) {
-        self.requests.retain(|(own, _)| *own != serial);
+    pub fn forget_requests(&mut self) {
+        self.requests.clear();
     }
 
-    pub fn take_grant(&mut self, id: Id, room: Room) -> Result<(), Error> {
-        let transfer = self.transfers.get_mut(id.index()).ok_or(Error::Protocol)?;
-        let start = transfer.granted.ok_or(Error::Protocol)?;
-        let wanted = transfer.send.buffer.len().min(room.capacity as usize);
-        let end = start.saturating_add(room.len as usize).min(wanted);
-        transfer.granted = (end < wanted).then_some(end);
-        // The last piece takes over the hold that waited for it.
-        transfer.holds += usize::from(end < wanted);
-        self.pieces.push_back(Piece {
-            id,
-            left: start..end,
-            addr: room.addr,
-            tally: room.tally,
-        });
-        Ok(())
-    }
-
-    /// Writes the pieces that there is room for, each followed by a record that says so.
-    #[inline]
-    pub fn write_pieces(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<(), Error> {
-        while let Some(piece) = self.pieces.front() {
-            let id = piece.id;
-            if !piece.left.is_empty() {
-                if !self.write_some(link, cx)? {
-                    break;
-                }
-            } else if link.try_send(cx, (Kind::Wrote, &id), 0, |_| {})? {
-                self.pieces.pop_front();
-                self.let_go(cx, id)?;
-            } else {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// Writes the first piece in place, or one chunk of it. Returns false if there is no room.
-    fn write_some(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<bool, Error> {
-        let piece = &mut self.pieces[0];
-        let transfer = self
-            .transfers
-            .get_mut(piece.id.index())
-            .ok_or(Error::Protocol)?;
-        let (task, buffer) = (&cx.outlet.task, &transfer.send.buffer);
-        if let Some(block) = buffer
-            .whole()
-            .filter(|_| task.is_direct() && transfer.exported.is_none())
-        {
-            transfer.exported = Some(task.expose_block(block.clone(), Rights::empty())?);
-        }
-        let [to, tally] = [piece.addr, piece.tally].map(|addr| link.address.memory(addr));
-        let counted = |data: Slice| PBox::write_add(to, data, tally, data.len() as u64);
-        let len = if let Some(region) = &transfer.exported {
-            // The send cannot complete before the answer, so it asks for one at once.
-            let write = counted(region.slice(piece.left.clone())).stat();
-            if !link.start(cx, &write, Purpose::InPlace(piece.id))? {
-                return Ok(false);
-            }
-            transfer.holds += 1;
-            piece.left.len()
-        } else {
-            let Some(chunk) = self.staging.take(task, Rights::empty())? else {
-                return Ok(false);
-            };
-            let len = piece.left.len().min(CHUNK);
-            let mut room = self.staging.span(chunk, len);
-            buffer.visit(piece.left.start..piece.left.start + len, |span| {
-                room.write(span);
-                room = room.split(span.len()).1;
-            });
-            let write = counted(self.staging.slice(chunk, len));
-            if !link.start(cx, &write, Purpose::Staged(chunk))? {
-                self.staging.give(chunk);
-                return Ok(false);
-            }
-            len
+    /// A grant can cross the last bytes of a message that went without one.
+    pub fn take_grant(&mut self, cx: &mut Context<T>, Grant { message, target }: Grant) {
+        let Some(transfer) = self.transfers.get_mut(&message) else {
+            return;
         };
-        piece.left.start += len;
-        piece.addr = piece.addr.wrapping_add(len as u64);
-        cx.counters.write_bytes += len as u64;
-        Ok(true)
+        let has_room = target.addr != 0 && transfer.streamed == 0;
+        transfer.stage = match transfer.stage {
+            Stage::Offered if has_room && transfer.send.can_be_written(cx) => {
+                Stage::Granted(target)
+            }
+            Stage::Offered | Stage::Writing => {
+                Stage::Streaming(transfer.send.buffer.len().min(target.len as usize))
+            }
+            _ => return,
+        };
+        self.granted.push_back(message);
     }
 
-    pub fn chunk_sent(&mut self, chunk: Chunk) {
-        self.staging.give(chunk);
+    pub fn take_confirmation(&mut self, cx: &mut Context<T>, id: Serial) {
+        if let Some(transfer) = self.transfers.get_mut(&id) {
+            transfer.awaits_confirmation = false;
+            self.complete_if_done(cx, id);
+        }
     }
 
-    /// Takes one hold off a send, and completes it if that was the last.
-    pub fn let_go(&mut self, cx: &mut Context<T>, id: Id) -> Result<(), Error> {
-        let transfer = self.transfers.get_mut(id.index()).ok_or(Error::Protocol)?;
-        transfer.holds -= 1;
-        if transfer.holds == 0 {
-            let Transfer { send, .. } = self.transfers.remove(id.index());
+    /// Takes in the end of a message's remote write.
+    pub fn write_ended(&mut self, cx: &mut Context<T>, id: Serial, succeeded: bool) {
+        let Some(transfer) = self.transfers.get_mut(&id) else {
+            return;
+        };
+        transfer.exported = None;
+        if let Stage::Writing = transfer.stage {
+            transfer.stage = if succeeded {
+                Stage::Sent
+            } else {
+                Stage::Offered
+            };
+            if !succeeded && self.pushes_all {
+                self.pushed.push_back(id);
+            }
+        }
+        self.complete_if_done(cx, id);
+    }
+
+    /// Sends the bytes of messages until there are none or there is no room.
+    pub fn send_data(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<(), Error> {
+        while let Some(&id) = self.granted.front() {
+            if let Some(transfer) = self.transfers.get_mut(&id)
+                && !transfer.advance(link, cx, id)?
+            {
+                return Ok(());
+            }
+            self.granted.pop_front();
+            self.complete_if_done(cx, id);
+        }
+        while let Some(&id) = self.pushed.front().filter(|_| !link.peer_is_at_limit) {
+            if let Some(transfer) = self.transfers.get_mut(&id)
+                && let Stage::Offered = transfer.stage
+                && !transfer.push(link, cx, id)?
+            {
+                return Ok(());
+            }
+            self.pushed.pop_front();
+            self.complete_if_done(cx, id);
+        }
+        Ok(())
+    }
+
+    fn complete_if_done(&mut self, cx: &mut Context<T>, id: Serial) {
+        if self.transfers.get(&id).is_some_and(Transfer::is_done)
+            && let Some(Transfer { send, .. }) = self.transfers.remove(&id)
+        {
             cx.complete(send.token, send.buffer, Ok(()));
         }
-        Ok(())
     }
 
-    pub fn fail(self, cx: &mut Context<T>, error: &Error) {
-        for (_, Transfer { send, .. }) in self.transfers {
-            cx.complete(send.token, send.buffer, Err(error.clone()));
+    /// The sends that were under way, oldest first.
+    pub fn abandon(&mut self) -> impl Iterator<Item = Send<T>> + use<T> {
+        let mut transfers: Vec<_> = std::mem::take(self).transfers.into_iter().collect();
+        transfers.sort_unstable_by_key(|(id, _)| *id);
+        transfers.into_iter().map(|(_, transfer)| transfer.send)
+    }
+}
+
+/// A message whose label has just left, and what comes next for it.
+pub(crate) struct Labelled(Serial, Stage);
+
+impl<T> Transfer<T> {
+    fn is_done(&self) -> bool {
+        matches!(self.stage, Stage::Sent) && self.exported.is_none() && !self.awaits_confirmation
+    }
+
+    /// Sends what the peer has asked for. Returns false if there was no room for all of it.
+    fn advance(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) -> Result<bool, Error> {
+        loop {
+            let stage = self.stage;
+            self.stage = match stage {
+                Stage::Requested(target) if self.begin(link, cx, target)? => Stage::Granted(target),
+                Stage::Granted(target) if self.write(link, cx, id, target)? => Stage::Writing,
+                Stage::Streaming(end) if self.streamed >= end => Stage::Sent,
+                Stage::Streaming(end) if self.stream(link, cx, id, end)? => continue,
+                Stage::Requested(_) | Stage::Granted(_) | Stage::Streaming(_) => return Ok(false),
+                Stage::Offered | Stage::Writing | Stage::Sent => return Ok(true),
+            };
         }
+    }
+
+    /// As [`Transfer::advance`], for a message that has no grant. Even an empty one takes a record.
+    fn push(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) -> Result<bool, Error> {
+        let len = self.send.buffer.len();
+        while self.stream(link, cx, id, len)? {
+            if self.streamed == len {
+                self.stage = Stage::Sent;
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Sends one record of the bytes before `end`.
+    fn stream(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: Serial,
+        end: usize,
+    ) -> Result<bool, Error> {
+        let left = Payload::from(&self.send.buffer).split(end).0;
+        let data = left.split(self.streamed).1.split(capacity::<Serial>()).0;
+        let sent = link.try_send(cx, Record::new(Kind::Data, &id).with_data(data))?;
+        if sent {
+            self.streamed += data.len();
+            cx.counters.fifo_bytes += data.len() as u64;
+        }
+        Ok(sent)
+    }
+
+    /// Writes the first byte, so that the flag is set only if the room has not been revoked.
+    fn begin(&self, link: &mut Link, cx: &mut Context<T>, target: Target) -> Result<bool, Error> {
+        let [to, flag] = [target.addr, target.flag].map(|addr| link.address.memory(addr));
+        let pbox = PBox::write_flag(to, &[], flag, Target::BEGUN);
+        let ticket = (cx.tx).gather(&pbox, 1, |room| self.send.buffer.read(0, room))?;
+        Ok(link.track(cx, ticket, Purpose::Begin))
+    }
+
+    /// Writes the message in place, and sends the record that says so.
+    fn write(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        id: Serial,
+        target: Target,
+    ) -> Result<bool, Error> {
+        let block = self.send.buffer.whole().ok_or(Error::Protocol)?;
+        let region = match &self.exported {
+            Some(region) => region,
+            None => {
+                (self.exported).insert(cx.tx.task.expose_block(block.clone(), Rights::empty())?)
+            }
+        };
+        let len = region.len().min(target.len as usize);
+        let [to, flag] = [target.addr, target.flag].map(|addr| link.address.memory(addr));
+        // The send cannot complete before the answer, so it asks for one at once.
+        let pbox = PBox::write_flag(to, region.slice(0..len), flag, Target::WRITTEN).stat();
+        if !link.start(cx, &pbox, Purpose::Write(id))? {
+            return Ok(false);
+        }
+        cx.counters.write_bytes += len as u64;
+        link.send(cx, Record::new(Kind::Wrote, &id)).map(|()| true)
     }
 }

@@ -9,16 +9,18 @@ use mbcf_sim::Cluster;
 use mbcf_user::{Fault, PBox, Rights};
 
 use super::task::Task;
-use crate::{Address, Completion, Envelope, Error, Pattern, Window};
+use crate::{Address, Completion, Delay, EAGER_LIMIT, Envelope, Error, Pattern, Window};
 
 type Endpoint = crate::Endpoint<&'static str>;
 
 /// Several rounds of probes, and less than the timeout for a silent peer.
 const A_WHILE: Nanos = Nanos::millis(3000);
 
+const LONG: usize = 2 * EAGER_LIMIT;
+
 const POLL: Nanos = Nanos::millis(10);
 
-/// Two hosts in fair weather.
+/// Two hosts on a network with no faults.
 struct Stage(Rc<RefCell<Cluster>>);
 
 impl Stage {
@@ -27,6 +29,14 @@ impl Stage {
         let cluster = Rc::new(RefCell::new(Cluster::plain(1, 2)));
         let tasks = [0, 1].map(|index| Task::adopt(&cluster, index));
         (Self(cluster), tasks)
+    }
+
+    /// With a direct lane on each host.
+    fn with_lanes() -> (Self, [Task; 2]) {
+        let (stage, _) = Self::new();
+        let lanes = [0, 1].map(|host| stage.0.borrow_mut().attach(host, Lane(1)));
+        let tasks = lanes.map(|index| Task::adopt(&stage.0, index));
+        (stage, tasks)
     }
 
     fn now(&self) -> Nanos {
@@ -49,10 +59,10 @@ impl Stage {
 
     /// Has a task carry out an operation that succeeds.
     fn call(&self, task: &Task, pbox: &PBox<'_>) {
-        let mut pending = task.try_queue(pbox).unwrap().unwrap();
+        let mut ticket = task.try_submit(pbox).unwrap();
         task.request_ack();
         self.pass(POLL);
-        pending.take_if_ended().unwrap().unwrap();
+        task.redeem(&mut ticket).unwrap().unwrap();
     }
 
     /// Has `sender`, on host 0, give up a peer on host 1 that notices nothing. The network stays cut.
@@ -135,7 +145,7 @@ fn a_closed_endpoint_is_missed_though_another_floods_the_fifo() {
 }
 
 #[test]
-fn a_farewell_is_repeated_until_it_is_neither_lost_nor_refused() {
+fn an_abort_is_repeated_until_it_is_neither_lost_nor_refused() {
     let (stage, [here, there]) = Stage::new();
     let (mut leaver, mut waiter) = (open(&here), open(&there));
     stage.call(&there, &PBox::stop(waiter.address().fifo()));
@@ -171,7 +181,7 @@ fn what_a_closed_endpoint_lost_costs_the_next_on_its_task_nothing() {
     let (stage, [here, there]) = Stage::new();
     let (mut first, mut receiver) = (open(&here), open(&there));
     stage.estrange(&mut first, receiver.address());
-    // Its farewell is under way, and nobody is left to hear that it was lost.
+    // Its abort is under way, and nobody is left to hear that it was lost.
     drop(first);
     stage.pass(Config::PEER_TIMEOUT + A_WHILE);
     stage.heal();
@@ -182,14 +192,13 @@ fn what_a_closed_endpoint_lost_costs_the_next_on_its_task_nothing() {
     assert_eq!(awaited(&mut receiver).buffer.into_vec(), [3; 8]);
 }
 
-/// Both are refused, and to repeat the record would be to say that the data is there.
 #[test]
-fn the_record_behind_a_refused_write_is_not_repeated() {
-    let (stage, [here, there]) = Stage::new();
+fn a_message_whose_write_is_refused_comes_through_the_fifo() {
+    let (stage, [here, there]) = Stage::with_lanes();
     let (mut sender, mut receiver) = (open(&here), open(&there));
-    let (to, long) = (receiver.address(), vec![4; 20_000]);
-    receiver.receive(Pattern::tag(1), vec![0; long.len()], "awaited");
-    sender.send(to, Envelope::tag(1), long, "long");
+    let to = receiver.address();
+    receiver.receive(Pattern::tag(1), vec![0; LONG], "awaited");
+    sender.send(to, Envelope::tag(1), vec![4; LONG], "awaited");
     stage.pass(POLL);
     receiver.progress();
     stage.pass(POLL);
@@ -198,32 +207,108 @@ fn the_record_behind_a_refused_write_is_not_repeated() {
     stage.pass(POLL);
     stage.call(&there, &PBox::resume(to.fifo()));
     stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
-    check_gone(&mut receiver, Fault::PeerReset);
+    assert_eq!(awaited(&mut receiver).buffer.into_vec(), [4; LONG]);
+    awaited(&mut sender).outcome.unwrap();
+    assert_eq!(sender.counters().fifo_bytes, LONG as u64);
 }
 
 #[test]
-fn a_receive_fails_if_its_write_is_refused_and_the_record_behind_that_is_not() {
+fn a_receive_with_a_request_is_cancelled_with_no_help_from_its_source() {
+    let (stage, [here, there]) = Stage::with_lanes();
+    let (mut sender, mut receiver) = (open(&here), open(&there));
+    let pattern = Pattern::tag(1).from(sender.address());
+    for _ in 0..2 {
+        receiver.receive(pattern, vec![0; LONG], "awaited");
+    }
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    assert_eq!(receiver.counters().requests_sent, 2);
+    assert!(receiver.cancel(|_| true));
+    let cancelled = awaited(&mut receiver);
+    assert!(matches!(cancelled.outcome, Err(Error::Cancelled)));
+    // The sender has not heard, and writes to the room of the first.
+    sender.send(receiver.address(), Envelope::tag(1), vec![5; LONG], "long");
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    assert_eq!(awaited(&mut receiver).buffer.into_vec(), [5; LONG]);
+    assert_eq!(cancelled.buffer.into_vec(), [0; LONG]);
+}
+
+#[test]
+fn a_receive_that_has_been_written_to_is_not_cancelled() {
+    let (stage, [here, there]) = Stage::with_lanes();
+    let (mut sender, mut receiver) = (open(&here), open(&there));
+    let pattern = Pattern::tag(1).from(sender.address());
+    receiver.receive(pattern, vec![0; LONG], "awaited");
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    sender.send(receiver.address(), Envelope::tag(1), vec![6; LONG], "long");
+    stage.run(A_WHILE, &mut [&mut sender]);
+    assert!(receiver.cancel(|_| true));
+    receiver.progress();
+    let done = awaited(&mut receiver);
+    done.outcome.unwrap();
+    assert_eq!(done.buffer.into_vec(), [6; LONG]);
+}
+
+#[test]
+fn a_send_that_waits_on_the_limit_is_reported_and_goes_once_there_is_room() {
     let (stage, [here, there]) = Stage::new();
     let (mut sender, mut receiver) = (open(&here), open(&there));
-    receiver.receive(Pattern::tag(1), vec![0; 20_000], "awaited");
-    sender.send(
-        receiver.address(),
-        Envelope::tag(1),
-        vec![4; 20_000],
+    let to = receiver.address();
+    receiver.set_unexpected_limit(150_000);
+    sender.watch_delays();
+    for _ in 0..3 {
+        (sender.try_send(to, Envelope::tag(0), &[0; 60_000])).unwrap();
+    }
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    sender.send(to, Envelope::tag(1), vec![7; 8], "awaited");
+    stage.run(A_WHILE * 2, &mut [&mut sender, &mut receiver]);
+    assert!(sender.take_completion().is_none());
+    let delays = [sender.take_delay(), sender.take_delay()];
+    assert_eq!(delays, [Some(Delay::AtLimit(to)), None]);
+    receiver.receive(Pattern::tag(0), vec![0; 60_000], "first");
+    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
+    awaited(&mut sender).outcome.unwrap();
+}
+
+#[test]
+fn a_silent_peer_is_reported_once() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut waiter, silent) = (open(&here), open(&there));
+    waiter.watch_delays();
+    expect(&mut waiter, silent.address());
+    stage.run(A_WHILE * 2, &mut [&mut waiter]);
+    assert_eq!(waiter.take_delay(), None, "its node answers");
+    stage.0.borrow_mut().network.cuts.insert((0, 1));
+    stage.run(A_WHILE * 2, &mut [&mut waiter]);
+    let delays = [waiter.take_delay(), waiter.take_delay()];
+    assert_eq!(delays, [Some(Delay::Silent(silent.address())), None]);
+    stage.heal();
+}
+
+#[test]
+fn an_endpoint_that_outlives_peers_tells_a_close_from_a_death() {
+    let (stage, [here, there]) = Stage::new();
+    let (mut waiter, mut closer, mut dier) = (open(&here), open(&there), open(&there));
+    waiter.outlive_peers();
+    let closed = closer.address();
+    waiter.receive(Pattern::tag(1).from(closed), vec![], "closed");
+    expect(&mut waiter, dier.address());
+    stage.run(A_WHILE, &mut [&mut waiter, &mut closer, &mut dier]);
+    closer.send(
+        waiter.address(),
+        Envelope::tag(2),
+        vec![8; 20 * LONG],
         "long",
     );
-    stage.pass(POLL);
-    receiver.progress();
-    stage.pass(POLL);
-    // The staging memory is the first region after the FIFO.
-    let fifo = receiver.address().fifo().addr();
-    let mut cluster = stage.0.borrow_mut();
-    let space = cluster.space(there.index());
-    let mut pages = (fifo + 4096..).step_by(4096);
-    pages.find(|start| space.protect(*start, Rights::READ).is_ok());
-    drop(cluster);
-    stage.run(A_WHILE, &mut [&mut sender, &mut receiver]);
-    check_gone(&mut receiver, Fault::Interrupted);
+    closer.begin_close();
+    stage.run(A_WHILE, &mut [&mut waiter, &mut closer]);
+    assert!(!closer.is_busy());
+    drop((closer, dier));
+    stage.run(A_WHILE, &mut [&mut waiter]);
+    check_gone(&mut waiter, Fault::OutOfRange);
+    assert!(waiter.failure(Some(closed)).is_none());
+    assert!(waiter.cancel(|token| *token == "closed"));
+    waiter.receive(Pattern::tag(2).from(closed), vec![0; 20 * LONG], "awaited");
+    assert!(awaited(&mut waiter).buffer.into_vec() == [8; 20 * LONG]);
 }
 
 #[test]

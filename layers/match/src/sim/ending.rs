@@ -1,19 +1,19 @@
 //! The end of a run: the network heals, everything must complete, and the record is checked.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use mbcf_engine::Nanos;
 
 use super::model::{self, Party, Sent, Wish};
 use super::programs::Programs;
 use super::world::{TASKS, World};
-use crate::{EAGER_LIMIT, Error};
+use crate::Error;
 
 /// Long enough for every timeout to run out, twice over.
 const LIMIT: Nanos = Nanos::millis(60_000);
 
-/// The limits that the manual gives for messages with no receive.
-const HEAP_SHARE: usize = 8 << 20;
+/// What the manual gives for a sender's share of a FIFO, and for a message besides its data.
+const FIFO_SHARE: usize = 512 << 10;
 const MESSAGE_COST: usize = 128;
 
 /// The tag of the last messages, which no earlier receive accepts.
@@ -36,6 +36,10 @@ impl World {
         self.require("a send or a claim hangs", |programs| {
             programs.unfinished_sends().next().is_none()
         });
+        self.require("an access hangs", |programs| {
+            let mut all = programs.windows.accesses.iter();
+            all.all(|it| it.succeeded.is_some() || programs.all[it.by.0].endpoint.is_none())
+        });
         // A close would hide what the receives that are left have matched.
         for look in 0..self.programs.looks.len() {
             if parties.contains(&self.programs.looks[look].by) {
@@ -48,6 +52,7 @@ impl World {
         });
         self.check_losses();
         self.check_nothing_vanished();
+        self.programs.check_windows();
         for party in (0..self.programs.all.len()).map(Party) {
             model::check(party, &self.programs.messages, &self.programs.looks);
             self.check_credits(party);
@@ -118,6 +123,9 @@ impl World {
                 !(is_owed && vanished),
                 "message {number} vanished: {sent:?}"
             );
+            let is_undelivered = self.programs.undelivered.contains(&number);
+            let may_fail = could_be_lost || !to.is_running() || sent.succeeded != Some(true);
+            assert!(!is_undelivered || may_fail, "message {number}: {sent:?}");
         }
     }
 
@@ -142,22 +150,10 @@ impl World {
     }
 
     fn check_credits(&self, party: Party) {
-        let (mut shares, mut headers) = (BTreeMap::new(), 0);
-        for sent in self
-            .programs
-            .messages
-            .iter()
-            .filter(|sent| sent.to == party)
-        {
-            *shares.entry(sent.from).or_insert(0) +=
-                if sent.len > EAGER_LIMIT { 0 } else { sent.len };
-            headers += MESSAGE_COST;
-        }
-        let most = headers
-            + shares
-                .values()
-                .map(|bytes| HEAP_SHARE.min(*bytes))
-                .sum::<usize>();
+        let messages = self.programs.messages.iter().filter(|it| it.to == party);
+        let senders: BTreeSet<_> = messages.clone().map(|sent| sent.from).collect();
+        let beyond = messages.count() * MESSAGE_COST + senders.len() * FIFO_SHARE;
+        let most = self.programs.all[party.0].limit.saturating_add(beyond);
         let counters = self.programs.all[party.0].counters;
         assert!(
             counters.unexpected_peak <= most as u64,

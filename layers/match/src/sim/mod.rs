@@ -1,4 +1,4 @@
-//! The protocol in the seeded simulator: real endpoints, ports and engines, in bad weather.
+//! The protocol in the seeded simulator: real endpoints, ports and engines, on a faulty network.
 //!
 //! `MBCF_SIM_SEED=n` replays one seed, and `MBCF_SIM_SEEDS=n` runs the first `n` in each test.
 
@@ -7,6 +7,7 @@ mod ending;
 mod model;
 mod programs;
 pub(crate) mod task;
+mod windows;
 mod world;
 
 use std::collections::BTreeSet;
@@ -17,6 +18,7 @@ use world::World;
 
 const SEEDS: u64 = 40;
 const STEPS: usize = 150;
+const PATHS: usize = 6;
 
 /// Runs the seeds. Unless they are fewer than usual, they must take every path that is counted.
 fn run(incidents: bool) {
@@ -30,19 +32,22 @@ fn run(incidents: bool) {
             }
         }
         world.heal_and_check();
-        for counters in world.programs.all.iter().map(|program| program.counters) {
-            let paths = [
+        for program in &world.programs.all {
+            let (counters, limit) = (program.counters, program.limit as u64);
+            let paths: [_; PATHS] = [
                 ("a request that was used", counters.requests_used > 0),
                 ("a request that crossed", counters.requests_crossed > 0),
                 ("a full FIFO", counters.records_repeated > 0),
-                ("a full heap", counters.unexpected_peak > 8_000_000),
+                ("a receiver at its limit", counters.unexpected_peak > limit),
+                ("an access by an engine", counters.direct_accesses > 0),
+                ("an access by an endpoint", counters.served_accesses > 0),
             ];
             taken.extend(paths.iter().filter(|path| path.1).map(|path| path.0));
         }
         seeds += 1;
     });
     assert!(
-        seeds < SEEDS || taken.len() == 4,
+        seeds < SEEDS || taken.len() == PATHS,
         "there was only {taken:?}"
     );
 }

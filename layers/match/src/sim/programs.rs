@@ -6,11 +6,15 @@ use fastrand::Rng;
 
 use super::model::{Look, Moment, Party, Sent, Wish};
 use super::task::Task;
+use super::windows::Windows;
 use crate::{
     Address, Buffer, Claim, Completion, Counters, Endpoint, Envelope, Error, Message, Pattern,
 };
 
 pub(super) const LONGEST: usize = 600_000;
+
+/// What endpoints hold for messages with no receive: most runs reach the first, and a flood the second.
+const LIMITS: [usize; 3] = [20_000, 300_000, crate::UNEXPECTED_LIMIT];
 
 /// What a receive's buffer holds at first.
 const BLANK: u8 = 0xa5;
@@ -32,6 +36,7 @@ pub(super) enum Token {
     Receive(usize, usize),
     /// The same, and how little room ends it.
     Many(usize, usize, usize),
+    Access(usize),
 }
 
 pub(super) struct Program {
@@ -40,6 +45,8 @@ pub(super) struct Program {
     /// `None` once it has closed.
     pub endpoint: Option<Endpoint<Token>>,
     pub counters: Counters,
+    /// On what it holds for messages with no receive.
+    pub limit: usize,
     /// Each with its look.
     pub claims: Vec<(usize, Claim)>,
 }
@@ -57,6 +64,9 @@ pub(super) struct Programs {
     pub looks: Vec<Look>,
     /// Who was told that a peer had gone, and which peer.
     pub losses: Vec<(Party, Party, Error)>,
+    /// The messages whose receive failed after it had matched.
+    pub undelivered: Vec<usize>,
+    pub windows: Windows,
     /// The look, offset, length and number of each message that a receive of many has had.
     parts: Vec<[usize; 4]>,
     now: Moment,
@@ -66,8 +76,11 @@ pub(super) struct Programs {
 
 impl Programs {
     pub fn open(&mut self, task: &Task) -> Party {
-        let endpoint = Endpoint::open(task).unwrap();
+        let mut endpoint = Endpoint::open(task).unwrap();
+        let limit = LIMITS[(task.index() + self.all.len() / 2) % LIMITS.len()];
+        endpoint.set_unexpected_limit(limit);
         self.all.push(Program {
+            limit,
             task: task.clone(),
             address: endpoint.address(),
             endpoint: Some(endpoint),
@@ -165,7 +178,7 @@ impl Programs {
         self.collect(by);
     }
 
-    fn buffer(&self, bytes: &[u8]) -> Buffer {
+    pub fn buffer(&self, bytes: &[u8]) -> Buffer {
         match self.scatters {
             true => bytes.chunks(bytes.len() / 3 + 1).map(Vec::from).collect(),
             false => bytes.to_vec().into(),
@@ -209,14 +222,18 @@ impl Programs {
         number
     }
 
-    fn collect(&mut self, party: Party) {
+    pub fn collect(&mut self, party: Party) {
         while let Some(done) = self.endpoint(party).take_completion() {
             match done.token {
                 Token::Send(number) => self.sent(number, done),
                 Token::Receive(look, len) | Token::Many(look, len, _) => {
                     self.received(look, len, done)
                 }
+                Token::Access(number) => self.accessed(number, done),
             }
+        }
+        while let Some(notice) = self.endpoint(party).take_notice() {
+            self.noticed(party, notice);
         }
         self.all[party.0].counters = self.endpoint(party).counters();
     }
@@ -238,7 +255,12 @@ impl Programs {
         let (by, from) = (look.by, look.wish.from);
         let Some(message) = done.message else {
             match done.outcome.expect_err("a receive needs a message") {
-                Error::Cancelled => assert!(look.gave_up_at.is_some(), "{look:?}"),
+                Error::Cancelled => {
+                    assert!(look.gave_up_at.is_some(), "{look:?}");
+                    let is_untouched = || done.buffer.into_vec() == vec![BLANK; size];
+                    let is_many = matches!(done.token, Token::Many(..));
+                    assert!(is_many || is_untouched(), "{look:?} was written to");
+                }
                 error => self.losses.push((by, from.unwrap_or(by), error)),
             }
             return self.give_up(index);
@@ -260,7 +282,10 @@ impl Programs {
         match done.outcome {
             Ok(()) => assert_eq!(len, message.len),
             Err(Error::Truncated) => assert!(len < message.len),
-            Err(error) => return self.losses.push((by, self.messages[number].from, error)),
+            Err(error) => {
+                self.undelivered.push(number);
+                return self.losses.push((by, self.messages[number].from, error));
+            }
         }
         let bytes = done.buffer.into_vec();
         assert_eq!(done.len, len);

@@ -15,19 +15,20 @@ use mbcf_shm::port::Port;
 use mbcf_shm::queue::{self, Queue, Run, record_size};
 use mbcf_shm::{Block, Span};
 use mbcf_sim::Cluster;
-use mbcf_user::raw::{BarePort, BareTicket};
-use mbcf_user::{Error, Handle, NodeId, PBox, Reply, Result, Rights, Slice, TaskId};
+use mbcf_user::raw::BarePort;
+pub use mbcf_user::raw::BareTicket as Ticket;
+use mbcf_user::{Error, Handle, Key, NodeId, PBox, Reply, Result, Rights, Sender, Slice, TaskId};
 
 const HEADER: usize = size_of::<QueueHeader>();
 
-/// Far longer than any operation takes, in the worst of weather.
+/// Far longer than any operation takes, under the worst faults.
 const FOR_EVER: Duration = Duration::from_secs(3600);
 
 struct Attachment {
     cluster: Rc<RefCell<Cluster>>,
     index: usize,
     port: Port,
-    book: RefCell<BarePort>,
+    operations: RefCell<BarePort>,
     next_addr: Cell<u64>,
 }
 
@@ -41,7 +42,7 @@ impl Task {
         Self(Rc::new(Attachment {
             cluster: cluster.clone(),
             index,
-            book: BarePort::new(port.clone()).into(),
+            operations: BarePort::new(port.clone()).into(),
             port,
             next_addr: AddressSpace::ALIGN.into(),
         }))
@@ -61,20 +62,38 @@ impl Task {
 
     pub fn poll(&self) -> Result<Nanos> {
         if !self.is_alive() {
-            self.0.book.borrow_mut().fail_all();
+            self.0.operations.borrow_mut().fail_all();
             return Err(Error::DaemonGone);
         }
         Ok(self.0.cluster.borrow().now)
     }
 
     pub fn ended(&self) -> u64 {
-        self.0.book.borrow_mut().ended()
+        self.0.operations.borrow_mut().ended()
     }
 
-    pub fn try_queue(&self, pbox: &PBox<'_>) -> Result<Option<Pending>> {
+    pub fn try_submit(&self, pbox: &PBox<'_>) -> Result<Option<Ticket>> {
         self.poll()?;
-        let ticket = self.0.book.borrow_mut().try_queue(pbox)?;
-        Ok(ticket.map(|ticket| Pending(self.clone(), Some(ticket))))
+        self.0.operations.borrow_mut().try_queue(pbox)
+    }
+
+    pub fn try_gather(
+        &self,
+        pbox: &PBox<'_>,
+        len: usize,
+        fill: impl FnOnce(Span<'_>),
+    ) -> Result<Option<Ticket>> {
+        let data = Block::from_vec(vec![0; len]);
+        fill(data.span());
+        self.try_submit(&pbox.clone().data(data.into_vec()))
+    }
+
+    pub fn redeem(&self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {
+        self.0.operations.borrow_mut().redeem(ticket)
+    }
+
+    pub fn abandon(&self, ticket: Ticket) {
+        self.0.operations.borrow_mut().abandon(ticket);
     }
 
     pub fn flush(&self) -> Result<()> {
@@ -137,22 +156,6 @@ impl Task {
     }
 }
 
-pub struct Pending(Task, Option<BareTicket>);
-
-impl Pending {
-    pub fn take_if_ended(&mut self) -> Option<Result<Reply>> {
-        self.0.0.book.borrow_mut().redeem(&mut self.1)
-    }
-}
-
-impl Drop for Pending {
-    fn drop(&mut self) {
-        if let Some(ticket) = self.1.take() {
-            self.0.0.book.borrow_mut().abandon(ticket);
-        }
-    }
-}
-
 struct Exported {
     task: Task,
     addr: u64,
@@ -182,8 +185,8 @@ impl Region {
             _ => panic!("the protocol gives both bounds or neither"),
         };
         let len = self.span(start, end - start).len();
-        let book = self.0.task.0.book.borrow();
-        book.slice(self.addr() + start as u64, len)
+        let operations = self.0.task.0.operations.borrow();
+        operations.slice(self.addr() + start as u64, len)
     }
 }
 
@@ -199,7 +202,11 @@ impl Drop for Exported {
             return;
         }
         let (own, len) = (&self.task.0, self.block.span().len() as u64);
-        let is_unused = || !own.book.borrow_mut().uses(&(self.addr..self.addr + len));
+        let is_unused = || {
+            !own.operations
+                .borrow_mut()
+                .uses(&(self.addr..self.addr + len))
+        };
         self.task.wait_until(FOR_EVER, is_unused).unwrap();
         let mut cluster = own.cluster.borrow_mut();
         cluster.space(own.index).remove(self.addr).unwrap();
@@ -223,14 +230,9 @@ impl Fifo {
         }
         let (header, data) = queue.peek_record().map_err(Error::Queue)?;
         let (node, task) = (NodeId(header.node), TaskId(header.task));
-        Ok(Some(Record(queue, data, Sender { node, task })))
+        let sender = Handle::new(node, task, Key(0), 0, 0).into();
+        Ok(Some(Record(queue, data, sender)))
     }
-}
-
-#[derive(Clone, Copy)]
-pub struct Sender {
-    pub node: NodeId,
-    pub task: TaskId,
 }
 
 pub struct Record<'a>(Queue<'a>, Run<'a>, Sender);

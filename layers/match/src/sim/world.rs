@@ -12,6 +12,7 @@ use super::model::{Party, Sent, Wish};
 use super::programs::{LONGEST, Programs};
 use super::task::Task;
 use crate::EAGER_LIMIT;
+use crate::record::{Label, capacity};
 
 /// How many tasks a random cluster starts with.
 pub(super) const TASKS: usize = 4;
@@ -102,19 +103,15 @@ impl World {
         self.roles[self.random.usize(..self.roles.len())].party
     }
 
-    /// On each side of the eager limit, of a chunk, and of all the chunks together.
+    /// On each side of a full record, of the eager limit, and of a sender's share of a FIFO.
     fn len(&mut self) -> usize {
-        match self.random.u8(..64) {
-            0 => self.random.choice([131_072, 131_073, LONGEST]).unwrap(),
-            1..20 => self
-                .random
-                .choice([EAGER_LIMIT + 1, 20_000, 30_000])
-                .unwrap(),
-            _ => self
-                .random
-                .choice([0, 1, 8, 100, 3000, EAGER_LIMIT])
-                .unwrap(),
-        }
+        let lens: &[usize] = match self.random.u8(..128) {
+            0 => &[131_073, LONGEST],
+            1..8 => &[capacity::<Label>(), capacity::<Label>() + 1, EAGER_LIMIT],
+            8..24 => &[EAGER_LIMIT + 1, 70_000],
+            _ => &[0, 1, 8, 100, 3000, 9000],
+        };
+        *self.random.choice(lens).unwrap()
     }
 
     fn wish(&mut self, from: Party, tag: Option<u64>) -> Wish {
@@ -141,7 +138,7 @@ impl World {
         let tag = Some(self.random.u64(..=TAGS)).filter(|tag| *tag < TAGS);
         let (wish, len, room) = (self.wish(from, tag), self.len(), self.len());
         self.programs.scatters = self.random.u8(..4) == 0;
-        match self.random.u8(..20) {
+        match self.random.u8(..24) {
             0..4 => self.send(from, to, tag, len),
             4..7 => _ = self.programs.receive(to, wish, room, None),
             // A receive with room for a request, and a message that may cross that.
@@ -150,12 +147,15 @@ impl World {
                 let look = self.programs.receive(to, wish, room, None);
                 self.pause();
                 self.send(from, to, tag, len);
-                if self.random.u8(..4) == 0 {
+                if self.random.u8(..3) == 0 {
+                    // The message may be landing, with the receiver yet to look.
+                    self.compute(to, Nanos::millis(1));
+                    self.pause();
                     self.programs.cancel(look);
                 }
             }
             12 => {
-                let least = self.random.usize(1..=EAGER_LIMIT);
+                let least = self.random.usize(1..=10_000);
                 self.programs.receive(to, wish, 2 * room, Some(least));
             }
             13 | 14 => _ = self.programs.peek(to, wish, self.random.bool()),
@@ -166,6 +166,7 @@ impl World {
                     looks.position(|look| look.by == to && !look.has_ended && self.random.bool());
                 waiting.inspect(|look| self.programs.cancel(*look));
             }
+            19..23 => self.programs.access(from, to, &mut self.random),
             _ => {
                 let time = Nanos::micros(self.random.u64(..200_000));
                 self.compute(to, time);
@@ -186,14 +187,14 @@ impl World {
         roles.for_each(|role| role.wakes_at = wakes_at);
     }
 
-    /// Many senders overflow a FIFO between them, or two parties each other's share of the heap.
+    /// Many senders overflow a FIFO between them, or two parties reach each other's limit.
     fn flood(&mut self, one: Party, other: Party) {
         let (pairs, count) = if self.roles.len() > 4 {
             self.compute(other, Nanos::millis(3000));
             let senders = self.roles.iter().map(|role| (role.party, other));
-            (senders.collect(), 40)
+            (senders.collect(), 70)
         } else {
-            (BTreeSet::from([(one, other), (other, one)]), 1150)
+            (BTreeSet::from([(one, other), (other, one)]), 150)
         };
         for (from, to) in pairs {
             // Mixed lengths let a short record in after a long one has been refused.
@@ -229,6 +230,7 @@ impl World {
         match incident {
             0 | 1 => self.replace_the_dead(),
             12 => self.reopen(party),
+            17 => self.close_in_order(party),
             13 => self.compute(party, Nanos::millis(30_000)),
             14..17 => _ = self.run(Nanos::millis(12_000), |_| false),
             _ => {}
@@ -256,6 +258,16 @@ impl World {
             });
             role.party = self.programs.open(heir);
         }
+    }
+
+    /// As [`World::reopen`], once the peers have taken all that the endpoint has sent, if they do.
+    fn close_in_order(&mut self, party: Party) {
+        self.programs.all[party.0].limit = usize::MAX;
+        self.programs.endpoint(party).begin_close();
+        self.run(Nanos::millis(5000), |programs| {
+            !programs.endpoint(party).is_busy()
+        });
+        self.reopen(party);
     }
 
     /// Closes an endpoint, and gives its role to a new one on the same task.

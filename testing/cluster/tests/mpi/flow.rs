@@ -11,12 +11,14 @@ use crate::support::{Cluster, HANG, MOMENT, Path, Via, assert_same, config, even
 /// The last message is received first, so its header must pass all those that the peer cannot hold.
 #[test]
 fn two_ends_that_flood_each_other_lose_nothing_and_hold_little() {
-    const COUNT: usize = 3000;
+    const COUNT: usize = 600;
     const LEN: usize = 8000;
+    const LIMIT: u64 = 1 << 20;
     let cluster = Cluster::start(config(Link::Ethernet).mtu(9000).loss(1.0));
     for path in &Path::NETWORK[..2] {
         let Ends { sender, target } = Ends::open(&cluster.pair(*path));
         let flood = |mut endpoint: Endpoint, peer| {
+            endpoint.set_unexpected_limit(LIMIT as usize);
             for number in 0..COUNT {
                 endpoint.send(
                     peer,
@@ -47,7 +49,7 @@ fn two_ends_that_flood_each_other_lose_nothing_and_hold_little() {
                 }
             }
             let held = endpoint.counters().unexpected_peak;
-            assert!((7 << 20..9 << 20).contains(&held), "{held}");
+            assert!((LIMIT..LIMIT + (600 << 10)).contains(&held), "{held}");
             endpoint
         };
         let (to_target, to_sender) = (target.address(), sender.address());
@@ -59,20 +61,6 @@ fn two_ends_that_flood_each_other_lose_nothing_and_hold_little() {
 }
 
 #[test]
-fn a_sender_that_insists_gets_more_room_in_time() {
-    let cluster = Cluster::start(config(Link::Ethernet));
-    let (mut ends, bytes) = (Ends::open(&cluster.pair(Path::ONE_NODE[0])), [0; 16_000]);
-    let to = ends.target.address();
-    for _ in 0..600 {
-        ends.until(|ends| {
-            ends.sender.insist(to, bytes.len());
-            ends.sender.try_send(to, Envelope::untagged(), &bytes).ok()
-        });
-    }
-    ends.until(|ends| (ends.target.counters().unexpected_peak > 600 * 16_000).then_some(()));
-}
-
-#[test]
 fn more_senders_than_the_fifo_holds_keep_their_order() {
     const COUNT: u64 = 100;
     let cluster = Cluster::start(config(Link::Ethernet));
@@ -80,7 +68,7 @@ fn more_senders_than_the_fifo_holds_keep_their_order() {
     let open = |_| Endpoint::open(&cluster.attach(1, Via::Daemon)).unwrap();
     let mut senders: Vec<_> = (0..7).map(open).collect();
     // Mixed lengths let a short record in after a long one has been refused.
-    let bytes = |number| noise(number, if number % 2 == 0 { 9000 } else { 10 });
+    let bytes = |number| noise(number, if number % 2 == 0 { 12_000 } else { 10 });
     for sender in &mut senders {
         (0..COUNT)
             .for_each(|number| sender.send(target.address(), Envelope::tag(0), bytes(number), 0));
@@ -93,7 +81,7 @@ fn more_senders_than_the_fifo_holds_keep_their_order() {
     });
     for source in senders.iter().map(Endpoint::address).collect::<Vec<_>>() {
         for number in 0..COUNT {
-            target.receive(Pattern::tag(0).from(source), vec![0; 9000], 0);
+            target.receive(Pattern::tag(0).from(source), vec![0; 12_000], 0);
             eventually("the message arrives", || {
                 senders.iter_mut().for_each(|sender| _ = sender.progress());
                 let done = target.wait(Duration::ZERO);

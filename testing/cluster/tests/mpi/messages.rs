@@ -6,10 +6,16 @@ use mbcf_shm::Block;
 
 use crate::ends::{Endpoint, Ends};
 use crate::support::{
-    Cluster, HANG, MOMENT, Via, assert_same, config, noise, on_every_path, on_network_paths,
+    Cluster, HANG, MOMENT, Pair, Path, Via, assert_same, config, noise, on_every_path,
+    on_network_paths,
 };
 
 const LONG: usize = 300_000;
+
+fn on_lanes(test: impl FnOnce(&Pair<'_>)) {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    test(&cluster.pair(Path::NETWORK[1]));
+}
 
 impl Ends {
     /// Returns once the sender has acted on everything that the target has sent so far.
@@ -32,18 +38,11 @@ impl Ends {
 }
 
 #[test]
-fn short_messages_use_the_fifo_and_long_ones_remote_write() {
+fn long_messages_between_lanes_go_by_remote_write_and_all_others_through_the_fifo() {
     on_every_path(|pair| {
         let mut ends = Ends::open(pair);
-        let sizes = [
-            0,
-            1,
-            EAGER_LIMIT,
-            EAGER_LIMIT + 1,
-            128 << 10,
-            (128 << 10) + 1,
-            1_500_001,
-        ];
+        let has_lanes = pair.sender.is_direct() && pair.target.is_direct();
+        let sizes = [0, 1, EAGER_LIMIT, EAGER_LIMIT + 1, 1_500_001];
         for (len, receive_first) in sizes
             .into_iter()
             .flat_map(|len| [(len, true), (len, false)])
@@ -64,21 +63,21 @@ fn short_messages_use_the_fifo_and_long_ones_remote_write() {
             assert_same(&received.buffer.into_vec(), &bytes, len);
             assert_same(&ends.at_sender().buffer.into_vec(), &bytes, len);
 
-            let (sent, is_long) = (ends.sender.counters(), len > EAGER_LIMIT);
+            let (sent, is_written) = (ends.sender.counters(), has_lanes && len > EAGER_LIMIT);
             let ways = [
                 sent.fifo_bytes - before.0.fifo_bytes,
                 sent.write_bytes - before.0.write_bytes,
             ];
             assert_eq!(
                 ways,
-                if is_long {
+                if is_written {
                     [0, len as u64]
                 } else {
                     [len as u64, 0]
                 }
             );
             let requested = ends.target.counters().requests_used - before.1.requests_used;
-            assert_eq!(requested, u64::from(is_long && receive_first), "{len}");
+            assert_eq!(requested, u64::from(is_written && receive_first), "{len}");
         }
         let held = ends.target.counters().unexpected_peak;
         assert!(
@@ -95,7 +94,7 @@ fn requests_that_race_with_messages_change_no_match() {
     on_every_path(|pair| {
         let (mut ends, mut random) = (Ends::open(pair), fastrand::Rng::with_seed(7));
         let messages: Vec<_> = (0..COUNT)
-            .map(|_| (random.u64(..4), [9, 20_000, 140_000][random.usize(..3)]))
+            .map(|_| (random.u64(..4), [9, 65_536, 140_000][random.usize(..3)]))
             .collect();
         let mut unmatched: Vec<_> = (0..COUNT).collect();
         let (mut sent, mut expected) = (0, Vec::new());
@@ -133,13 +132,16 @@ fn requests_that_race_with_messages_change_no_match() {
                 message,
             );
         }
-        assert!(ends.target.counters().requests_sent > 0);
+        assert_eq!(
+            ends.target.counters().requests_sent > 0,
+            pair.target.is_direct()
+        );
     });
 }
 
 #[test]
 fn a_request_that_crosses_its_message_is_void() {
-    on_network_paths(|pair| {
+    on_lanes(|pair| {
         let mut ends = Ends::open(pair);
         ends.target.receive(ends.sent_with(1), vec![0; LONG], 0);
         ends.send(1, noise(1, LONG));
@@ -155,7 +157,7 @@ fn a_request_that_crosses_its_message_is_void() {
 
 #[test]
 fn requests_stop_when_only_short_messages_come() {
-    on_network_paths(|pair| {
+    on_lanes(|pair| {
         let mut ends = Ends::open(pair);
         for _ in 0..100 {
             ends.target.receive(ends.sent_with(1), vec![0; LONG], 0);
@@ -242,11 +244,11 @@ fn a_cancelled_receive_takes_no_message() {
 #[test]
 fn one_buffer_receives_many_messages() {
     on_network_paths(|pair| {
-        let (mut ends, sizes) = (Ends::open(pair), [10, 50_000, 20]);
+        let (mut ends, sizes) = (Ends::open(pair), [10, 70_000, 20]);
         ends.send(0, noise(0, sizes[0]));
         ends.until(|ends| ends.target.probe(Pattern::tag(0)));
         ends.target
-            .receive_many(Pattern::tag(0).ignoring(3), vec![0; 50_100], 80, 0);
+            .receive_many(Pattern::tag(0).ignoring(3), vec![0; 70_100], 80, 0);
         (1..3).for_each(|tag| ends.send(tag, noise(tag, sizes[tag as usize])));
         for left in (0..3).rev() {
             let done = ends.at_target();

@@ -1,0 +1,43 @@
+//! Closing an endpoint without losing what it has sent.
+
+use std::time::Duration;
+
+use super::Endpoint;
+
+/// The longest that a dropped endpoint goes on: a daemon's default timeout for a silent peer. Only
+/// a peer that is alive and reads nothing takes so long.
+const LINGER: Duration = Duration::from_secs(10);
+
+impl<T: Clone> Endpoint<T> {
+    /// Starts an orderly close. Peers are made to take every message that has been sent, whether
+    /// they have a receive for it or not, and are then told. Start no operation after this, and
+    /// make progress for as long as it [`is_busy`](Self::is_busy).
+    #[doc(hidden)]
+    pub fn begin_close(&mut self) {
+        // A peer that is closing too must not wait for room that will never be made.
+        self.set_unexpected_limit(usize::MAX);
+        let core = &mut self.core;
+        for index in core.peers.indices() {
+            if core.peers[index].failure.is_none() {
+                core.peers[index].close();
+                core.transmit(index);
+            }
+        }
+        core.cx.tx.flush();
+        core.cx.tx.task.request_ack();
+    }
+}
+
+/// A send has completed once its record has left, but that may yet be refused and need repeating.
+impl<T: Clone> Drop for Endpoint<T> {
+    fn drop(&mut self) {
+        if self.is_busy() && self.core.cx.tx.task.poll().is_ok() {
+            self.core.cx.tx.task.request_ack();
+            self.wait_until(LINGER, |endpoint| (!endpoint.is_busy()).then_some(()));
+        }
+        for peer in &mut self.core.peers.all {
+            peer.link.abandon(&self.core.cx.tx.task);
+            peer.abort.abandon(&self.core.cx.tx.task);
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Noticing that a peer is slow or has gone, and ending what waits for it.
+
+use mbcf_engine::Nanos;
+use mbcf_user::Fault;
+
+use super::{Core, Endpoint};
+use crate::peer::Failure;
+use crate::queues::Receive;
+use crate::record::{Kind, Record};
+use crate::selector::PeerIndex;
+use crate::{Delay, Error};
+
+/// How often a silent peer that is waited for is probed: soon enough for a person to call the
+/// report of a death immediate.
+const PROBE_PERIOD: Nanos = Nanos::millis(500);
+
+/// The rounds of probes after which a [`Delay`] is reported: three seconds, which is longer than
+/// a few retransmissions or a failover take.
+const DELAY_ROUNDS: u32 = 6;
+
+impl<T: Clone> Endpoint<T> {
+    /// Has it treat a peer that has [closed](Self::begin_close) as MPI treats a rank that has
+    /// finalized: receives from it wait on, and short sends to it succeed. A peer that vanishes
+    /// without ever having answered may have closed too, so receives from it also wait on.
+    #[doc(hidden)]
+    pub fn outlive_peers(&mut self) {
+        self.core.outlives_peers = true;
+    }
+
+    /// Has it keep the delays that it notices, for [`take_delay`](Self::take_delay).
+    #[doc(hidden)]
+    pub fn watch_delays(&mut self) {
+        self.core.delays.get_or_insert_default();
+    }
+
+    /// Fails all that is under way, and every later operation.
+    #[doc(hidden)]
+    pub fn fail(&mut self, error: Error) {
+        self.core.fail(error);
+    }
+
+    /// The oldest delay that has not been taken.
+    #[doc(hidden)]
+    #[inline]
+    pub fn take_delay(&mut self) -> Option<Delay> {
+        self.core.delays.as_mut()?.pop_front()
+    }
+}
+
+impl<T: Clone> Core<T> {
+    pub(super) fn report(&mut self, delay: Delay) {
+        if let Some(delays) = &mut self.delays {
+            delays.push_back(delay);
+        }
+    }
+
+    /// An operation on a dead peer fails by itself, but waiting for one sends nothing.
+    #[cold]
+    pub(super) fn probe(&mut self) {
+        self.probe_at = self.cx.now + PROBE_PERIOD;
+        self.attend_at = Nanos(0);
+        for index in self.posted.iter().filter_map(|(_, it)| it.selector.source) {
+            self.peers[index].liveness.was_tried = true;
+        }
+        for index in self.peers.indices() {
+            let peer = &mut self.peers[index];
+            peer.abort.pursue(&mut self.cx.tx, peer.link.address);
+            if peer.failure.is_none() {
+                let outcome = self.probe_peer(index);
+                self.check(index, outcome);
+                self.transmit(index);
+            }
+        }
+    }
+
+    fn probe_peer(&mut self, index: PeerIndex) -> Result<(), Error> {
+        self.peers[index].reap(&mut self.cx)?;
+        self.count_delays(index);
+        let peer = &mut self.peers[index];
+        let is_awaited = std::mem::take(&mut peer.liveness.was_tried) || peer.is_awaited(&self.cx);
+        let liveness = &mut peer.liveness;
+        if std::mem::take(&mut liveness.spoke) || !is_awaited {
+            return Ok(());
+        }
+        // A peer that has answered will say when it closes, so its death can be told from that.
+        if self.outlives_peers && !liveness.is_known && !liveness.was_pinged {
+            liveness.was_pinged = true;
+            peer.link.send(&mut self.cx, Record::bare(Kind::Ping))?;
+        }
+        peer.probe(&mut self.cx)
+    }
+
+    fn count_delays(&mut self, index: PeerIndex) {
+        let peer = &mut self.peers[index];
+        let (link, liveness) = (&peer.link, &mut peer.liveness);
+        let count = |rounds: &mut u32, goes_on: bool| {
+            *rounds = if goes_on { rounds.saturating_add(1) } else { 0 };
+            *rounds == DELAY_ROUNDS
+        };
+        let is_silent = !std::mem::take(&mut liveness.acknowledged) && link.has_operations();
+        let is_limited = peer.outbound.waits_on_limit(link);
+        let delays = [
+            count(&mut liveness.silent_rounds, is_silent).then_some(Delay::Silent(link.address)),
+            count(&mut liveness.limited_rounds, is_limited).then_some(Delay::AtLimit(link.address)),
+        ];
+        delays.into_iter().flatten().for_each(|it| self.report(it));
+    }
+
+    /// Ends everything that waits for a peer.
+    #[cold]
+    pub(super) fn give_up(&mut self, index: PeerIndex, error: Error) {
+        use Fault::{NoSuchTask, OutOfRange, PeerReset, WrongKey};
+        let peer = &mut self.peers[index];
+        if peer.failure.is_some() {
+            return;
+        }
+        let is_absent = matches!(
+            error,
+            Error::PeerGone(NoSuchTask | OutOfRange | PeerReset | WrongKey)
+        );
+        let has_closed = self.outlives_peers && peer.liveness.has_closed;
+        let may_have_closed = self.outlives_peers && is_absent && !peer.liveness.is_known;
+        let failure = Failure {
+            error: error.clone(),
+            spares_receives: has_closed || may_have_closed,
+            spares_sends: has_closed,
+        };
+        let spares_receives = failure.spares_receives;
+        peer.fail(&mut self.cx, failure);
+        for matched in peer.inbound.abandon(&mut self.cx) {
+            self.finish(matched, Err(error.clone()));
+        }
+        let is_from_it = |receive: &Receive<T>| receive.selector.source == Some(index);
+        self.withdraw_all(|it| is_from_it(it) && it.is_cancelled, &Error::Cancelled);
+        if !spares_receives {
+            self.withdraw_all(is_from_it, &error);
+        }
+        self.announce_room();
+    }
+
+    /// Ends everything, as when the task has failed.
+    #[cold]
+    pub(super) fn fail(&mut self, error: Error) {
+        if self.failure.is_none() {
+            for index in self.peers.indices() {
+                self.give_up(index, error.clone());
+            }
+            self.withdraw_all(|_| true, &error);
+            self.failure = Some(error);
+        }
+    }
+}

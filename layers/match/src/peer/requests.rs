@@ -1,0 +1,137 @@
+//! Our requests to one peer: posted receives whose buffers it may write without asking.
+
+use super::link::Link;
+use super::room::{Room, Rooms};
+use crate::context::Context;
+use crate::queues::Key;
+use crate::record::{Kind, Record, Request, Serial};
+use crate::selector::Tags;
+use crate::{Buffer, Error};
+
+/// How many one peer has at a time. It looks through them for every message that it sends.
+const MOST: usize = 16;
+
+/// The most receives that send no request after one that was wasted. A program whose requests
+/// never pay then spends under 2% of what they cost.
+const LONGEST_BACKOFF: u32 = 64;
+
+struct Sent {
+    serial: Serial,
+    receive: Key,
+    room: Room,
+}
+
+#[derive(Default)]
+pub(crate) struct Requests {
+    sent: Vec<Sent>,
+    /// They have been revoked, and are kept only until every write that had begun has its label.
+    is_recalled: bool,
+    /// How many receives are still to go without a request, and how many will next time.
+    skips: u32,
+    backoff: u32,
+}
+
+impl Requests {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.sent.is_empty()
+    }
+
+    #[inline]
+    pub fn is_recalled(&self) -> bool {
+        self.is_recalled
+    }
+
+    pub fn has(&self, receive: Key) -> bool {
+        self.sent.iter().any(|sent| sent.receive == receive)
+    }
+
+    /// Whether another would pay. It saves a long message a round trip, and costs a record that is
+    /// wasted if the message is short or already on its way.
+    pub fn wants_another(&mut self, rooms: &Rooms) -> bool {
+        let is_due = self.skips == 0;
+        self.skips = self.skips.saturating_sub(1);
+        is_due && self.sent.len() < MOST && !self.is_recalled && rooms.has_plenty()
+    }
+
+    /// Sends one, if its buffer can be exported and it can leave now.
+    pub fn send<T>(
+        &mut self,
+        link: &mut Link,
+        cx: &mut Context<T>,
+        receive: Key,
+        (tags, buffer): (Tags, &Buffer),
+    ) -> Result<(), Error> {
+        let Some((room, target)) = cx.rooms.open(&cx.tx.task, buffer) else {
+            return Ok(());
+        };
+        let (serial, request) = (link.next, Request { tags, target });
+        if link.try_send(cx, Record::new(Kind::Request, &request))? {
+            cx.counters.requests_sent += 1;
+            self.sent.push(Sent {
+                serial,
+                receive,
+                room,
+            });
+        } else {
+            cx.rooms.close(room);
+        }
+        Ok(())
+    }
+
+    /// The peer ignores the requests that it had not `heard` of when it sent a message.
+    pub fn void_crossed<T>(&mut self, cx: &mut Context<T>, heard: Serial) {
+        while let Some(sent) = self.sent.pop_if(|sent| sent.serial >= heard) {
+            cx.counters.requests_crossed += 1;
+            self.waste(&mut cx.rooms, sent.room);
+        }
+    }
+
+    /// Ends the request of a receive that has matched. Gives its room if the message `uses` that.
+    pub fn take<T>(&mut self, cx: &mut Context<T>, receive: Key, uses: bool) -> Option<Room> {
+        let at = self.sent.iter().position(|sent| sent.receive == receive)?;
+        let room = self.sent.remove(at).room;
+        if !uses {
+            self.waste(&mut cx.rooms, room);
+            return None;
+        }
+        cx.counters.requests_used += 1;
+        self.backoff = 0;
+        Some(room)
+    }
+
+    fn waste(&mut self, rooms: &mut Rooms, room: Room) {
+        rooms.close(room);
+        if self.skips == 0 {
+            self.skips = self.backoff;
+            self.backoff = (self.backoff * 2).clamp(1, LONGEST_BACKOFF);
+        }
+    }
+
+    /// Revokes them all, so that a receive can be cancelled without the peer's help.
+    ///
+    /// One alone would not do. The peer picks the request for each message, and without that
+    /// receive its messages match others than it has picked.
+    pub fn recall<T>(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<(), Error> {
+        if std::mem::replace(&mut self.is_recalled, true) {
+            return Ok(());
+        }
+        self.sent.iter_mut().for_each(|sent| sent.room.revoke());
+        link.send(cx, Record::bare(Kind::Recall))
+    }
+
+    /// Forgets those that were recalled, unless one has been written to and must first get its
+    /// message. Returns whether it did.
+    pub fn finish_recall(&mut self, rooms: &mut Rooms) -> bool {
+        let is_over = !self.sent.iter().any(|sent| rooms.is_begun(&sent.room));
+        if is_over {
+            self.abandon(rooms);
+        }
+        is_over
+    }
+
+    pub fn abandon(&mut self, rooms: &mut Rooms) {
+        self.sent.drain(..).for_each(|sent| rooms.close(sent.room));
+        self.is_recalled = false;
+    }
+}

@@ -1,0 +1,223 @@
+//! The receives that no message has matched.
+
+use std::collections::BTreeMap;
+
+use slab::Slab;
+
+use super::list::{List, Position};
+use super::{Key, SCAN};
+use crate::selector::{Class, PeerIndex, Selector};
+use crate::{Buffer, Message};
+
+pub(crate) struct Receive<T> {
+    pub selector: Selector,
+    pub buffer: Buffer,
+    pub token: T,
+    /// Its entry among the pools, if it is a receive of many.
+    pub pool: Option<u32>,
+    /// It is to be withdrawn as soon as no write to it can be under way.
+    pub is_cancelled: bool,
+}
+
+impl<T> Receive<T> {
+    #[inline]
+    pub fn new(selector: Selector, buffer: Buffer, token: T) -> Self {
+        Self {
+            selector,
+            buffer,
+            token,
+            pool: None,
+            is_cancelled: false,
+        }
+    }
+}
+
+/// A receive and the message that has matched it.
+pub(crate) struct Matched<T> {
+    /// `None` if the message is being discarded.
+    pub token: Option<T>,
+    pub buffer: Buffer,
+    pub message: Message,
+    /// The receive of many that it is part of, and where in that one's buffer.
+    pub share: Option<(u32, usize)>,
+}
+
+impl<T> Matched<T> {
+    #[inline]
+    pub fn new(token: Option<T>, buffer: Buffer, message: Message) -> Self {
+        Self {
+            token,
+            buffer,
+            message,
+            share: None,
+        }
+    }
+
+    /// The bytes of the message that fit.
+    pub fn wanted(&self) -> usize {
+        self.message.len.min(self.buffer.len())
+    }
+}
+
+/// How far a receive of many has got.
+struct Pool {
+    used: usize,
+    least: usize,
+    /// Its completions that are still to come, counting one for as long as it is posted.
+    references: usize,
+}
+
+pub(crate) struct Posted<T> {
+    list: List<Receive<T>>,
+    /// The receives before the position `indexed`, and how many of them each class has.
+    index: BTreeMap<(Selector, Position), Key>,
+    classes: Vec<(Class, usize)>,
+    indexed: Position,
+    pools: Slab<Pool>,
+    /// How many are not receives of many.
+    singles: usize,
+}
+
+impl<T> Default for Posted<T> {
+    fn default() -> Self {
+        Self {
+            list: List::default(),
+            index: BTreeMap::new(),
+            classes: Vec::new(),
+            indexed: 0,
+            pools: Slab::new(),
+            singles: 0,
+        }
+    }
+}
+
+impl<T> Posted<T> {
+    pub fn len(&self) -> usize {
+        self.list.len()
+    }
+
+    /// Whether a receive is posted, other than receives of many.
+    #[inline]
+    pub fn has_singles(&self) -> bool {
+        self.singles > 0
+    }
+
+    /// In the order they were posted.
+    pub fn iter(&self) -> impl Iterator<Item = (Key, &Receive<T>)> {
+        self.list.iter()
+    }
+
+    pub fn get_mut(&mut self, key: Key) -> &mut Receive<T> {
+        &mut self.list[key]
+    }
+
+    #[inline]
+    pub fn push(&mut self, receive: Receive<T>) -> Key {
+        self.singles += 1;
+        self.list.push(receive)
+    }
+
+    /// Posts a receive of many, which ends when fewer than `least` bytes are left.
+    pub fn push_pool(&mut self, receive: Receive<T>, least: usize) -> Key {
+        let pool = self.pools.insert(Pool {
+            used: 0,
+            least,
+            references: 1,
+        });
+        let pool = Some(pool as u32);
+        self.list.push(Receive { pool, ..receive })
+    }
+
+    /// Counts one of a pool's completions, and returns whether that was the last.
+    pub fn release_pool(&mut self, pool: u32) -> bool {
+        let references = &mut self.pools[pool as usize].references;
+        *references -= 1;
+        let is_last = *references == 0;
+        if is_last {
+            self.pools.remove(pool as usize);
+        }
+        is_last
+    }
+
+    /// The first receive that accepts a message.
+    #[inline]
+    pub fn find(&mut self, source: PeerIndex, tag: Option<u64>) -> Option<Key> {
+        for (key, receive) in self.list.iter().take(SCAN) {
+            if receive.selector.accepts(source, tag) {
+                return Some(key);
+            }
+        }
+        if self.list.len() <= SCAN {
+            return None;
+        }
+        self.look_up(source, tag)
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, source: PeerIndex, tag: Option<u64>) -> Option<Key> {
+        for (key, position, Receive { selector, .. }) in self.list.since(self.indexed) {
+            self.index.insert((*selector, position), key);
+            match self.classes.iter_mut().find(|it| it.0 == selector.class()) {
+                Some((_, count)) => *count += 1,
+                None => self.classes.push((selector.class(), 1)),
+            }
+        }
+        self.indexed = self.list.end();
+        let first_of = |(class, _): &(Class, usize)| {
+            let selector = class.selector_for(source, tag)?;
+            let mut all = self.index.range((selector, 0)..(selector, Position::MAX));
+            all.next().map(|((_, position), key)| (*position, *key))
+        };
+        let first = self.classes.iter().filter_map(first_of);
+        Some(first.min_by_key(|(position, _)| *position)?.1)
+    }
+
+    #[inline]
+    pub fn remove(&mut self, key: Key) -> Receive<T> {
+        let (position, receive) = self.list.remove(key);
+        self.singles -= usize::from(receive.pool.is_none());
+        if position < self.indexed {
+            self.unindex(receive.selector, position);
+        }
+        receive
+    }
+
+    #[inline(never)]
+    fn unindex(&mut self, selector: Selector, position: Position) {
+        self.index.remove(&(selector, position));
+        self.classes.retain_mut(|(class, count)| {
+            *count -= usize::from(*class == selector.class());
+            *count > 0
+        });
+    }
+}
+
+impl<T: Clone> Posted<T> {
+    /// Gives a message a receive, or its part of one. Also says whether the receive stays posted.
+    #[inline]
+    pub fn assign(&mut self, key: Key, message: Message) -> (Matched<T>, bool) {
+        if let Some(pool) = self.list[key].pool {
+            return self.assign_part(key, pool, message);
+        }
+        let Receive { token, buffer, .. } = self.remove(key);
+        (Matched::new(Some(token), buffer, message), false)
+    }
+
+    fn assign_part(&mut self, key: Key, index: u32, message: Message) -> (Matched<T>, bool) {
+        let (receive, pool) = (&self.list[key], &mut self.pools[index as usize]);
+        let (start, size) = (pool.used, receive.buffer.len());
+        pool.used += message.len.min(size - start);
+        let part = receive.buffer.part(start..pool.used);
+        let matched = Matched {
+            share: Some((index, start)),
+            ..Matched::new(Some(receive.token.clone()), part, message)
+        };
+        let stays = size - pool.used >= pool.least.max(1);
+        if stays {
+            pool.references += 1;
+        } else {
+            self.remove(key);
+        }
+        (matched, stays)
+    }
+}
