@@ -7,6 +7,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use mbcf_os::poll;
+use mbcf_os::process::is_shortage;
 use mbcf_os::socket::Connection;
 use mbcf_proto::attach::{Answer, Ask};
 use zerocopy::{FromBytes, IntoBytes};
@@ -27,9 +28,12 @@ pub(crate) struct Control {
 impl Control {
     pub fn connect(socket: &Path) -> Result<Self> {
         let connection = Connection::connect(socket, TIMEOUT);
-        let connection = connection.map_err(|cause| Error::NoDaemon {
-            socket: socket.into(),
-            cause,
+        let connection = connection.map_err(|cause| match is_shortage(&cause) {
+            true => Error::Io(cause),
+            false => Error::NoDaemon {
+                socket: socket.into(),
+                cause,
+            },
         })?;
         Ok(Self {
             connection,

@@ -1,12 +1,14 @@
 //! The memory that a node's daemon shares with all of its direct lanes.
 //!
 //! It holds the link's settings, a cell for each lane, and a pipe for each ordered pair of lanes.
-//! The memory is sparse, so only the pipes in use take any.
+//! The memory is sparse, so only the pipes in use take any. All of them would take 2 GiB of a
+//! task's address space, which batch systems limit, so a task maps each when it first uses it.
 
-use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64, fence};
+use std::sync::{Arc, OnceLock};
 
 use mbcf_os::link::Settings;
 use mbcf_os::memory::{self, MapError};
@@ -27,7 +29,37 @@ const SIZE: usize = PIPES_AT + LANES * LANES * pipe::SIZE;
 
 /// A handle on the shared memory.
 #[derive(Clone, Debug)]
-pub struct NodeShm(Block);
+pub struct NodeShm {
+    /// All of it in the daemon. In a task, what comes before the pipes.
+    mapped: Block,
+    pipes: Option<Arc<TaskPipes>>,
+}
+
+#[derive(Debug)]
+struct TaskPipes {
+    fd: OwnedFd,
+    mapped: Box<[OnceLock<Block>]>,
+}
+
+impl TaskPipes {
+    #[inline]
+    fn get(&self, index: usize) -> &Block {
+        self.mapped[index].get_or_init(|| self.map(index))
+    }
+
+    /// Failing here is like failing to allocate, and ends the process in the same way.
+    #[cold]
+    fn map(&self, index: usize) -> Block {
+        let at = PIPES_AT + index * pipe::SIZE;
+        memory::map_part(self.fd.as_fd(), at..at + pipe::SIZE).unwrap_or_else(|error| {
+            _ = writeln!(
+                io::stderr(),
+                "mbcf: no way to reach a task of this node: {error}"
+            );
+            std::process::abort()
+        })
+    }
+}
 
 /// What the other lanes need of one lane.
 #[derive(Clone, Copy, Debug)]
@@ -43,24 +75,43 @@ pub(crate) struct Cell<'a> {
 impl NodeShm {
     /// A new one, and the descriptor for [`NodeShm::map`].
     pub fn create() -> io::Result<(Self, OwnedFd)> {
-        memory::create("mbcf-node-shm", SIZE).map(|(block, fd)| (Self(block), fd))
+        let (_, fd) = memory::create("mbcf-node-shm", SIZE)?;
+        // Mapped in this way, it stays out of core files.
+        let mapped = memory::map(fd.as_fd(), SIZE).map_err(io::Error::other)?;
+        Ok((
+            Self {
+                mapped,
+                pipes: None,
+            },
+            fd,
+        ))
     }
 
     /// The daemon's, in a task.
     pub fn map(fd: BorrowedFd<'_>) -> Result<Self, MapError> {
-        memory::map(fd, SIZE).map(Self)
+        let pipes = TaskPipes {
+            fd: fd.try_clone_to_owned()?,
+            mapped: vec![OnceLock::new(); LANES * LANES].into(),
+        };
+        Ok(Self {
+            mapped: memory::map(fd, PIPES_AT)?,
+            pipes: Some(Arc::new(pipes)),
+        })
     }
 
     #[inline]
     fn word(&self, offset: usize) -> &AtomicU32 {
-        self.0.span().u32_at(offset).expect("the layout is fixed")
+        self.mapped
+            .span()
+            .u32_at(offset)
+            .expect("the layout is fixed")
     }
 
     #[inline]
     pub(crate) fn cell(&self, lane: Lane) -> Cell<'_> {
         let at = CELLS_AT + usize::from(lane.0) % LANES * CELL_SIZE;
         let long = |offset| {
-            self.0
+            self.mapped
                 .span()
                 .u64_at(at + offset)
                 .expect("the layout is fixed")
@@ -76,7 +127,13 @@ impl NodeShm {
     #[inline]
     pub(crate) fn pipe(&self, from: Lane, to: Lane) -> Pipe<'_> {
         let index = usize::from(from.0) % LANES * LANES + usize::from(to.0) % LANES;
-        let memory = self.0.span().get(PIPES_AT + index * pipe::SIZE, pipe::SIZE);
+        let memory = match &self.pipes {
+            Some(pipes) => Some(pipes.get(index).span()),
+            None => self
+                .mapped
+                .span()
+                .get(PIPES_AT + index * pipe::SIZE, pipe::SIZE),
+        };
         memory.and_then(Pipe::new).expect("the layout is fixed")
     }
 
@@ -91,7 +148,7 @@ impl NodeShm {
     /// Tells the lanes of new settings. The revision is odd while they are being written.
     pub fn publish(&self, settings: &Settings) {
         revised(self.word(REVISION_AT), || {
-            self.0.span().put(SETTINGS_AT, settings)
+            self.mapped.span().put(SETTINGS_AT, settings)
         });
     }
 
@@ -102,7 +159,7 @@ impl NodeShm {
         if revision == known || revision % 2 == 1 {
             return None;
         }
-        let settings = self.0.span().source().value(SETTINGS_AT)?;
+        let settings = self.mapped.span().source().value(SETTINGS_AT)?;
         fence(Acquire);
         (self.word(REVISION_AT).load(Relaxed) == revision).then_some((settings, revision))
     }

@@ -6,6 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::unistd::{read, write};
 
+use crate::descriptor::above_standard;
+
 /// An eventfd: readable from [`Bell::ring`] until [`Bell::clear`].
 ///
 /// Whoever shares a bell can make it blocking. So neither ring nor clear one that an untrusted
@@ -17,7 +19,7 @@ impl Bell {
     /// A silent bell.
     pub fn new() -> io::Result<Self> {
         let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
-        Ok(Self(event.into()))
+        Ok(Self(above_standard(event.into())?))
     }
 
     /// Makes the bell readable.

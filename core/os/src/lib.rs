@@ -9,7 +9,8 @@
 //! | [`process`] | Signals, forks, limits, privilege and scheduling |
 //! | [`tap`] | Copies of frames, for a capture |
 //!
-//! Every descriptor made or received here is closed on `exec`.
+//! Every descriptor made or received here is closed on `exec`, and none that a task holds is 0, 1
+//! or 2.
 
 pub mod bell;
 pub mod futex;
@@ -21,5 +22,6 @@ pub mod socket;
 pub mod tap;
 
 mod bpf;
+mod descriptor;
 mod mapping;
 mod sys;

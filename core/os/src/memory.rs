@@ -1,6 +1,7 @@
 //! Memory shared between processes: sealed memfds.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use mbcf_shm::Block;
@@ -11,7 +12,9 @@ use nix::sys::stat::fstat;
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::unistd::ftruncate;
 
-use crate::mapping::map_shared;
+use crate::descriptor::above_standard;
+use crate::mapping::{Dump, map_range};
+use crate::process::{check_file_size, limit_cure};
 
 /// Why another process's memory was refused.
 #[derive(Debug, thiserror::Error)]
@@ -34,7 +37,7 @@ pub enum MapError {
     #[error("the memory is read-only: pass a read-write memfd with no write seal")]
     NotWritable,
     /// The kernel refused.
-    #[error("cannot map the memory: {0}")]
+    #[error("cannot map the memory ({0}); {cure}", cure = limit_cure(.0))]
     Io(#[from] io::Error),
 }
 
@@ -53,16 +56,26 @@ pub fn create(name: &str, len: usize) -> io::Result<(Block, OwnedFd)> {
         return Err(io::Error::new(io::ErrorKind::InvalidInput, reason));
     };
     let fd = memfd_create(name, MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?;
+    let fd = above_standard(fd)?;
+    check_file_size(len as u64)?;
     ftruncate(&fd, size)?;
     let seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
     fcntl(&fd, FcntlArg::F_ADD_SEALS(seals))?;
     // SAFETY: the file is `len` bytes long and sealed against shrinking.
-    let block = unsafe { map_shared(fd.as_fd(), len) }?;
+    let block = unsafe { map_range(fd.as_fd(), 0..len, Dump::AsUsual) }?;
     Ok((block, fd))
 }
 
 /// Maps the first `len` bytes of a descriptor from a process that is not trusted.
+///
+/// They are left out of this process's core file.
 pub fn map(fd: BorrowedFd<'_>, len: usize) -> Result<Block, MapError> {
+    map_part(fd, 0..len)
+}
+
+/// As [`map`], for any range of bytes.
+pub fn map_part(fd: BorrowedFd<'_>, range: Range<usize>) -> Result<Block, MapError> {
+    let len = range.end;
     // The seals come first. Only memory files have any, so nothing below can wait on a FUSE
     // server, and a size read after the seal cannot fall.
     let seals = fcntl(fd, FcntlArg::F_GET_SEALS).map_err(|_| MapError::Unsealed)?;
@@ -80,7 +93,7 @@ pub fn map(fd: BorrowedFd<'_>, len: usize) -> Result<Block, MapError> {
         });
     }
     // SAFETY: the file holds `len` bytes of ordinary pages and is sealed against shrinking.
-    unsafe { map_shared(fd, len) }.map_err(|errno| match errno {
+    unsafe { map_range(fd, range, Dump::Never) }.map_err(|errno| match errno {
         Errno::EACCES | Errno::EPERM => MapError::NotWritable,
         other => other.into(),
     })

@@ -7,6 +7,7 @@ use std::{array, io};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
+use crate::descriptor::above_standard;
 use crate::sys::timespec;
 
 /// The most descriptors that [`wait`] takes.
@@ -49,7 +50,8 @@ pub struct Poller(Epoll);
 impl Poller {
     /// An empty set.
     pub fn new() -> io::Result<Self> {
-        Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
+        let Epoll(fd) = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        Ok(Self(Epoll(above_standard(fd)?)))
     }
 
     /// Reports `token` for as long as `fd` is readable or hung up.

@@ -78,7 +78,11 @@ fn mbcf_variables(args: &Args, launcher: &Launcher) -> Result<(Variables, Variab
     variables.extend(args.report.then(report::request));
     match launcher.is_open_mpi() {
         true => Ok((variables, args.options.additions()?)),
-        false => Ok((variables, Variables::new())),
+        false => {
+            // Hydra ends a job only when a rank dies by a signal, so other nodes would wait for ever.
+            variables.insert("FI_MBCF_ATTACH_OR_DIE".into(), "1".into());
+            Ok((variables, Variables::new()))
+        }
     }
 }
 

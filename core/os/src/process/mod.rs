@@ -1,6 +1,7 @@
 //! This process and its threads: signals, forks, limits and scheduling.
 
 mod fork;
+mod limit;
 pub mod privilege;
 mod schedule;
 mod signal;
@@ -8,10 +9,11 @@ mod signal;
 use std::io;
 
 use nix::errno::Errno;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::Group;
 
 pub use fork::{forks, watch_forks};
+pub(crate) use limit::check_file_size;
+pub use limit::{is_shortage, limit_cure, raise_file_limit};
 pub use schedule::{allowed_cpus, pin_to_cpu, preemptions, set_time_slice, set_timer_slack};
 pub use signal::{
     Hangup, Termination, block_signals_on_this_thread, end_with_this_thread, hear_of_children,
@@ -45,12 +47,6 @@ pub fn monotonic_nanos() -> u64 {
     // SAFETY: the pointer leads to a `timespec`. The call cannot fail for this clock.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &raw mut time) };
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
-}
-
-/// Raises the limit on open descriptors as far as is allowed, and returns it.
-pub fn raise_file_limit() -> u64 {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
 }
 
 /// The id of a group given by name or by number.

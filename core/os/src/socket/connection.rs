@@ -10,6 +10,7 @@ use nix::sys::socket::{self, AddressFamily, Shutdown, SockFlag, SockType, UnixAd
 use nix::sys::time::{TimeVal, TimeValLike};
 
 use super::{MAX_DESCRIPTORS, MAX_PATH, rights};
+use crate::descriptor::above_standard;
 
 /// Carries whole messages in order, each with up to [`MAX_DESCRIPTORS`] descriptors.
 #[derive(Debug)]
@@ -42,7 +43,7 @@ impl Connection {
     pub fn pair() -> io::Result<(Self, Self)> {
         let (family, flags) = (AddressFamily::Unix, SockFlag::SOCK_CLOEXEC);
         let (one, other) = socket::socketpair(family, SockType::SeqPacket, None, flags)?;
-        Ok((Self(one), Self(other)))
+        Ok((Self(above_standard(one)?), Self(above_standard(other)?)))
     }
 
     /// Sends a message whole or not at all. Never blocks, and never raises SIGPIPE.

@@ -11,6 +11,8 @@ use std::os::fd::OwnedFd;
 
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
+use crate::descriptor::above_standard;
+
 pub use claim::BindError;
 pub use connection::Connection;
 pub use listener::Listener;
@@ -28,4 +30,5 @@ fn open(flags: SockFlag) -> nix::Result<OwnedFd> {
         flags | SockFlag::SOCK_CLOEXEC,
         None,
     )
+    .and_then(above_standard)
 }

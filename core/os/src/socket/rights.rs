@@ -8,6 +8,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use libc::c_int;
 use nix::errno::Errno;
 
+use crate::descriptor::above_standard;
 use crate::sys::empty_message;
 
 /// The most descriptors in one message. It is the kernel's limit, so there is room for all that come.
@@ -86,7 +87,13 @@ pub(super) fn receive(
         let count = filled.saturating_sub(HEADER) / size_of::<RawFd>();
         // SAFETY: the kernel has just opened these descriptors for us.
         let own = |&fd| unsafe { OwnedFd::from_raw_fd(fd) };
-        fds.extend(rights.fds.iter().take(count).map(own));
+        for fd in rights.fds.iter().take(count).map(own) {
+            match above_standard(fd) {
+                Ok(fd) => fds.push(fd),
+                // As when the kernel itself finds no number for one.
+                Err(_) => message.msg_flags |= libc::MSG_CTRUNC,
+            }
+        }
     }
     Ok((len as usize, message.msg_flags))
 }

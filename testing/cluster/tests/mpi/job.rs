@@ -83,14 +83,24 @@ impl Mpi {
     }
 
     pub fn mpirun(&self, cluster: &Cluster, via: Via) -> Command {
-        let mut command = cluster.command(1, "mbcfctl");
-        command
-            .args(["mpirun", "--counters", "--launcher"])
-            .arg(self.bin.join("mpirun"));
+        let mut command = self.launcher(cluster, "--counters");
         command.arg(match via {
             Via::Lane => "--direct",
             Via::Daemon => "--no-direct",
         });
+        command
+    }
+
+    pub fn over_tcp(&self, cluster: &Cluster) -> Command {
+        self.launcher(cluster, "--tcp")
+    }
+
+    /// `mbcfctl mpirun` with this option alone.
+    pub fn launcher(&self, cluster: &Cluster, option: &str) -> Command {
+        let mut command = cluster.command(1, "mbcfctl");
+        command
+            .args(["mpirun", option, "--launcher"])
+            .arg(self.bin.join("mpirun"));
         command
             .env("MBCF_PROVIDER_DIR", provider_directory())
             .current_dir(&self.directory);

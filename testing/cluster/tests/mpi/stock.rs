@@ -92,14 +92,14 @@ fn lammps_gives_the_same_energies_as_over_tcp() {
     fs::write(mpi.directory.path().join("in"), input).unwrap();
     let run = |command: &mut Command| {
         let lammps = ["-n", "2", "lmp", "-in", "in"];
-        let printed = Job::start(command.args(lammps).current_dir(&mpi.directory)).succeed();
+        let printed = Job::start(command.args(lammps)).succeed();
         let energies = printed.0.lines().find(|line| line.starts_with("energies"));
         (
             energies.unwrap().to_owned(),
             printed.total(None, "messages"),
         )
     };
-    let (over_tcp, _) = run(cluster.command(1, "mbcfctl").args(["mpirun", "--tcp"]));
+    let (over_tcp, _) = run(&mut mpi.over_tcp(&cluster));
     for via in Via::BOTH {
         let (energies, messages) = run(&mut mpi.mpirun(&cluster, via));
         assert_eq!(energies, over_tcp);
