@@ -30,7 +30,7 @@ static void matched_receive(MPI_Datatype type, int count, int sent, int room) {
         MPI_Status status;
         int elements;
         memset(in, 0xff, bytes);
-        MPI_Isend(out, sent, MPI_INT, right, 5, WORLD, &send);
+        MPI_Issend(out, sent, MPI_INT, right, 5, WORLD, &send);
         MPI_Mprobe(MPI_ANY_SOURCE, 5, WORLD, &message, MPI_STATUS_IGNORE);
         if (blocks) {
             MPI_Mrecv(in, count, type, &message, &status);
