@@ -2,6 +2,6 @@
 std = "min"
 max_line_length = 120
 read_globals = {
-    "base", "bit", "ByteArray", "DissectorTable", "ENC_UTF_8", "expert", "frametype", "NSTime",
-    "Pref", "Proto", "ProtoExpert", "ProtoField", "UInt64",
+    "base", "bit", "ByteArray", "DESEGMENT_ONE_MORE_SEGMENT", "DissectorTable", "ENC_UTF_8", "expert",
+    "frametype", "NSTime", "Pref", "Proto", "ProtoExpert", "ProtoField", "UInt64",
 }

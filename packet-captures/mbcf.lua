@@ -1,10 +1,11 @@
--- A Wireshark dissector for MBCF, over Ethernet and UDP. It is one file so that installing it is
+-- A Wireshark dissector for MBCF, over Ethernet, UDP and TCP. It is one file so that installing it is
 -- one copy. docs/wireshark.md lists the fields, and docs/protocol.md describes the frames.
 --
 -- Wireshark has Lua 5.2 or 5.4, by its version, so this uses its `bit` library and no bitwise operators.
 
 local mbcf = Proto("mbcf", "Memory-Based Communication Facility")
 local mbcf_udp = Proto("mbcf_udp", "MBCF over UDP")
+local mbcf_tcp = Proto("mbcf_tcp", "MBCF on a TCP stream")
 
 mbcf.prefs.check_crc = Pref.bool("Check the CRC", true, "Turn this off to load large captures faster")
 mbcf.prefs.write8 = Pref.bool("Version 0 aligns data to 8 bytes", false, "As SSS-PC does with MBCF_USE_WRITE8")
@@ -12,7 +13,7 @@ mbcf.prefs.write8 = Pref.bool("Version 0 aligns data to 8 bytes", false, "As SSS
 ----------------------------------------------------------------------------------------------------
 -- The protocol's numbers
 
-local ETHER_TYPE, UDP_PORT = 0x6666, 6666
+local ETHER_TYPE, USUAL_PORT = 0x6666, 6666
 local GUIDE_VERSION, VERSION, SEALED_VERSION = 0, 1, 2
 
 -- Offsets and sizes in a frame, which starts with an Ethernet header on UDP too.
@@ -21,6 +22,9 @@ local TRAILER, SEAL, TAG, BLOCK_ALIGN = 32, 40, 16, 16
 
 local MAX_FRAME, MAX_PART, TRACKS, MAX_NODE, MAX_PORT = 16384, 65536, 16, 0xffff, 0xffff
 local WRAP = 0x100000000
+
+-- A TCP stream starts with the magic and a cookie. Each frame on it has a header of its own.
+local MAGIC, COOKIE, STREAM_HEADER, STREAM_CHECK = "MBCFTCP1", 16, 64, 16
 
 -- The command word.
 local CODE, STAT, PART, WIDE, NO_FLOW_CONTROL, REPLY = 0x3cf, 0x10, 0x400, 0x800, 0x8000, 0x300000
@@ -90,7 +94,8 @@ local COMMANDS = {
     [SWITCH] = "SWITCH", [EMPTY] = "EMPTY",
     [0x101] = "ACK", [0x102] = "OPEN", [0x103] = "ACCEPT", [0x104] = "RESET",
     [0x105] = "ANNOUNCE", [0x106] = "SEEK", [0x107] = "HERE", [0x108] = "REFER",
-    [0x109] = "PROVE", [0x10a] = "PROOF",
+    [0x109] = "PROVE", [0x10a] = "PROOF", [0x10b] = "STREAM_ASK", [0x10c] = "STREAM_ANSWER",
+    [0x10d] = "FRAGMENT", [0x10e] = "FRAGMENT_ACK",
 }
 for code, known in pairs(OPS) do
     COMMANDS[code] = known.name
@@ -114,6 +119,8 @@ local LOGIC = { [0] = "NOP", "AND", "OR", "XOR", "NOT", "NAND", "NOR", "XNOR" }
 local REPLIES = { [0] = "Request", "W_REPLY", "R_REPLY", "A_REPLY" }
 ---@type table<integer, string>
 local PRESENCES = { [0] = "absent", "running", "stalled" }
+---@type table<integer, string>
+local STREAM_STATES = { [0] = "listening", "open", "off", "no address", "port taken", "limit" }
 
 local MDIR_VERSION, MDIR_MAX_CONTENTS = 1, 0x1ffff
 local U4, U8, STR = 1, 2, 4
@@ -184,6 +191,7 @@ field("uint32", "reply", "Kind", DEC, REPLIES, REPLY)
 ---@field mask integer
 ---@field name string The guide's, without MBCF_
 ---@field rare? boolean Only SSS-PC gives it a meaning, so it is shown only when set
+---@field version? integer The one version in which its bit has this meaning
 
 ---@type Flag[]
 local FLAGS = {
@@ -196,7 +204,8 @@ local FLAGS = {
     { mask = 0x2000, name = "ENROLL_ON_DEMAND" },
     { mask = 0x4000, name = "TASK_WAKEUP" },
     { mask = NO_FLOW_CONTROL, name = "NO_FLOW_CONTROL" },
-    { mask = 0x80000, name = "PROT_ACK", rare = true },
+    { mask = 0x80000, name = "DEFER", version = VERSION },
+    { mask = 0x80000, name = "PROT_ACK", rare = true, version = GUIDE_VERSION },
     { mask = 0x400000, name = "STADDR_IN_PBOX", rare = true },
     { mask = 0x800000, name = "PBOX_LINK", rare = true },
     { mask = 0x1000000, name = "MULTI_PACKET", rare = true },
@@ -240,9 +249,20 @@ field("uint32", "answers", "Answers boot number", HEX)
 field("uint32", "uptime", "Uptime in ms", DEC)
 field("uint32", "known", "Other nodes known", DEC)
 field("uint32", "presence", "Presence", DEC, PRESENCES)
-field("uint32", "port", "UDP port", DEC)
+field("uint32", "port", "Port", DEC)
 field("ipv4", "ipv4", "IPv4 address")
 field("ipv6", "ipv6", "IPv6 address")
+field("uint32", "features", "Features", HEX)
+field("uint32", "stream.number", "Stream", DEC)
+field("uint32", "stream.state", "State of the stream", DEC, STREAM_STATES)
+field("bytes", "stream.cookie", "Cookie")
+field("bytes", "stream.check", "Checksum of the data, or tag")
+field("uint32", "stream.commands_len", "Length of the commands", DEC)
+field("uint32", "stream.data_len", "Length of the data after them", DEC)
+field("uint32", "fragment.seq", "Sequence number of the long frame", DEC)
+field("uint32", "fragment.offset", "Offset in it", DEC)
+field("bool", "fragment.ends_burst", "Ends a burst")
+field("uint32", "fragment.len", "Bytes of it that have come", DEC)
 
 field("framenum", "reply_in", "Reply in frame", base.NONE, frametype.RESPONSE)
 field("framenum", "request_in", "Request in frame", base.NONE, frametype.REQUEST)
@@ -491,8 +511,13 @@ Flow.__index = Flow
 ---@type table<string, Flow>
 local flows = {}
 
+---The envelope of each STREAM_ANSWER that offered a stream, by its cookie, and then by the ports and
+---addresses of the connection that showed the cookie.
+---@type table<string, Envelope>
+local offers = {}
+
 function mbcf.init()
-    flows = {}
+    flows, offers = {}, {}
 end
 
 ---@param serial integer
@@ -658,6 +683,17 @@ end
 ---@field summaries Summary[]
 ---@field marks string[] For the Info column
 ---@field numbers? string For the Info column
+---@field cookie? string That of the stream which it offers
+
+---@param origin integer
+---@param tree TreeItem
+---@return Frame
+local function new_frame(origin, tree)
+    return {
+        origin = origin, tree = tree,
+        seq_low = 0, ack_low = 0, src_task = 0, dst_task = 0, shown = {}, summaries = {}, marks = {},
+    }
+end
 
 ---@param frame Frame
 ---@param tree TreeItem
@@ -832,15 +868,17 @@ end
 ---Shows the word of a request or reply, bit by bit.
 ---@param input Reader
 ---@param tree TreeItem
-local function command_word(input, tree)
+---@param version? integer
+local function command_word(input, tree, version)
     local range, branch = input:show(tree, "word", 4)
     local word, set = range:le_uint(), {}
     branch:add_le(fields.command, range)
     for _, flag in ipairs(FLAGS) do
-        if is_set(word, flag.mask) then
+        local applies = (flag.version or version) == version
+        if applies and is_set(word, flag.mask) then
             table.insert(set, flag.name)
         end
-        if is_set(word, flag.mask) or not flag.rare then
+        if applies and (is_set(word, flag.mask) or not flag.rare) then
             branch:add_le(fields["flags." .. flag.name:lower()], range)
         end
     end
@@ -1043,7 +1081,7 @@ local function command(input, frame)
     local name = known.name .. (is_set(word, STAT) and "_STAT" or "") .. (is_set(word, REPLY) and " reply" or "")
     local tree, summary = open_command(input, frame, name)
     local shown = { tree = tree, summary = summary }
-    command_word(input, tree)
+    command_word(input, tree, frame.version)
     if is_set(word, REPLY) then
         reply(input, frame, shown, word)
     else
@@ -1076,6 +1114,22 @@ local function no_fields()
     return ""
 end
 
+---The first release has no such field, or zeros in its place.
+---@param input Reader
+---@param tree TreeItem
+local function features(input, tree)
+    if input.at + 4 <= input.limit and input:peek(4):le_uint() ~= 0 then
+        input:uint(tree, "features")
+    end
+end
+
+---@param input Reader
+---@param tree TreeItem
+---@return string
+local function stream_number(input, tree)
+    return (" number=%d"):format(input:uint(tree, "stream.number"))
+end
+
 local IPV4_MAPPED = ("\0"):rep(10) .. "\255\255"
 
 ---Each shows its message's fields, and returns what there is to say about it.
@@ -1089,12 +1143,41 @@ local CONTROLS = {
     end,
     OPEN = function(input, tree, frame)
         local detail, size = about_node(input, tree) .. capacity(input, tree), input.limit - frame.origin + TRAILER
+        features(input, tree)
         derived(tree, "probe_size", size)
         return detail .. (" size=%d"):format(size)
     end,
     ACCEPT = function(input, tree)
-        local detail = capacity(input, tree)
-        return detail .. (" size=%d"):format(input:uint(tree, "probe_size"))
+        local detail = capacity(input, tree) .. (" size=%d"):format(input:uint(tree, "probe_size"))
+        features(input, tree)
+        return detail
+    end,
+    STREAM_ASK = stream_number,
+    STREAM_ANSWER = function(input, tree, frame)
+        local detail, state = stream_number(input, tree), input:uint(tree, "stream.state")
+        detail = detail .. " " .. (STREAM_STATES[state] or "refused")
+        if state ~= 0 then
+            return detail
+        end
+        frame.cookie = input:show(tree, "stream.cookie", COOKIE):raw()
+        tree:add(fields.ipv6, input:take(16))
+        tree:add(fields.ipv4, input:take(4))
+        tree:add(fields.secret, input:take(4))
+        detail = detail .. (" port=%d"):format(input:uint(tree, "port", 2))
+        input:take(2)
+        return detail
+    end,
+    FRAGMENT = function(input, tree)
+        input:uint(tree, "fragment.seq")
+        local offset = input:uint(tree, "fragment.offset")
+        input:uint(tree, "fragment.ends_burst")
+        local len = input.limit - input.at
+        input:bytes(tree, "data", len)
+        return (" part=%d+%d"):format(offset, len)
+    end,
+    FRAGMENT_ACK = function(input, tree)
+        input:uint(tree, "fragment.seq")
+        return (" len=%d"):format(input:uint(tree, "fragment.len"))
     end,
     RESET = no_fields,
     PROVE = no_fields,
@@ -1364,11 +1447,7 @@ end
 local function dissect_frame(tvb, pinfo, root, origin)
     local start = math.max(origin, 0)
     local input = reader(tvb, start, origin + BODY)
-    ---@type Frame
-    local frame = {
-        origin = origin, tree = root:add(mbcf, tvb(start, tvb:len() - start)),
-        seq_low = 0, ack_low = 0, src_task = 0, dst_task = 0, shown = {}, summaries = {}, marks = {},
-    }
+    local frame = new_frame(origin, root:add(mbcf, tvb(start, tvb:len() - start)))
     guarded(frame, header, input, frame)
     local stop = frame.stop
     if not stop then
@@ -1381,6 +1460,9 @@ local function dissect_frame(tvb, pinfo, root, origin)
     elseif readable or stop <= tvb:len() then
         guarded(frame, function()
             local envelope = trailer(reader(tvb, input.limit, stop), frame)
+            if envelope and frame.cookie then
+                offers[frame.cookie] = envelope
+            end
             -- An ICMP error quotes a frame, which is not another sending of it.
             if envelope and frame.kind ~= "control" and not pinfo.in_error_pkt then
                 follow(frame, envelope, readable, pinfo)
@@ -1498,6 +1580,118 @@ local function dissect_if_ours(tvb, pinfo, root)
     return size > BODY and size <= tvb:reported_len() and dissect(tvb, pinfo, root, true) > 0
 end
 
+----------------------------------------------------------------------------------------------------
+-- TCP streams
+
+---@param pinfo Pinfo
+---@return string
+local function connection(pinfo)
+    return ("%s %d %s %d"):format(tostring(pinfo.src), pinfo.src_port, tostring(pinfo.dst), pinfo.dst_port)
+end
+
+---Shows a frame's header as a stream has it.
+---@param input Reader
+---@param frame Frame
+---@param offer? Envelope Of the offer, which came the other way
+---@return Envelope?
+local function stream_header(input, frame, offer)
+    local tree = frame.tree
+    input:show(tree, "stream.check", STREAM_CHECK)
+    -- A seal leaves zeros in place of the CRC.
+    frame.version = input:uint(tree, "crc") == 0 and SEALED_VERSION or VERSION
+    input:uint(tree, "stream.commands_len")
+    input:uint(tree, "stream.data_len")
+    local seq, ack = input:uint(tree, "seq"), input:uint(tree, "ack")
+    input:uint(tree, "sack")
+    local done = input:uint(tree, "done")
+    input:uint(tree, "ack_now")
+    if frame.version == SEALED_VERSION then
+        return nil
+    end
+    tasks(input, tree, frame)
+    if not offer then
+        return nil
+    end
+    frame.numbers = ("seq=%d ack=%d"):format((seq - offer.dst_epoch) % WRAP, (ack - offer.src_epoch) % WRAP)
+    return {
+        src_epoch = offer.dst_epoch, dst_epoch = offer.src_epoch, cluster = offer.cluster,
+        seq = seq, ack = ack, done = done,
+    }
+end
+
+---@param input Reader It holds the whole frame
+---@param pinfo Pinfo
+---@param root TreeItem
+---@return Frame
+local function dissect_streamed(input, pinfo, root)
+    -- Commands are aligned as they would be in a frame on the link.
+    local frame = new_frame(input.at + STREAM_HEADER - BODY, root:add(mbcf, input:peek(input.limit - input.at)))
+    local envelope = stream_header(input, frame, offers[connection(pinfo)])
+    local readable = guarded(frame, body, input, frame)
+    if envelope and frame.kind == "sequenced" then
+        follow(frame, envelope, readable, pinfo)
+    end
+    return frame
+end
+
+---The length of what starts at `at`, as far as that can be told yet. Nothing if it is no frame.
+---@param tvb Tvb
+---@param at integer
+---@return integer?, boolean is_hello
+local function streamed_len(tvb, at)
+    if tvb:len() - at >= #MAGIC and tvb:raw(at, #MAGIC) == MAGIC then
+        return #MAGIC + COOKIE, true
+    elseif tvb:len() - at < STREAM_HEADER then
+        return STREAM_HEADER, false
+    end
+    local commands, payload = tvb(at + STREAM_CHECK + 4, 4):le_uint(), tvb(at + STREAM_CHECK + 8, 4):le_uint()
+    local is_plausible = commands > 0 and commands % 4 == 0 and commands <= MAX_FRAME and payload <= MAX_PART
+    return is_plausible and STREAM_HEADER + commands + payload + -payload % 4 or nil, false
+end
+
+function mbcf_tcp.dissector(tvb, pinfo, root)
+    local at, frames = 0, {}
+    while at < tvb:len() do
+        local len, is_hello = streamed_len(tvb, at)
+        if not len then
+            break
+        elseif at + len > tvb:len() then
+            pinfo.desegment_offset, pinfo.desegment_len = at, DESEGMENT_ONE_MORE_SEGMENT
+            at = tvb:len()
+        elseif is_hello then
+            local frame, cookie = new_frame(at, root:add(mbcf, tvb(at, len))), tvb(at + #MAGIC, COOKIE)
+            frame.tree:add(fields["stream.cookie"], cookie)
+            offers[connection(pinfo)] = offers[cookie:raw()]
+            table.insert(frame.summaries, { name = "Start of a stream", detail = "" })
+            table.insert(frames, frame)
+        else
+            table.insert(frames, dissect_streamed(reader(tvb, at, at + len), pinfo, root))
+        end
+        at = at + len
+    end
+    if #frames > 0 then
+        pinfo.cols.protocol:set("MBCF")
+        pinfo.cols.info:set(info(frames))
+    end
+    return math.min(at, tvb:len())
+end
+
+---A stream may be on any port, so it is told by its first bytes.
+---@param tvb Tvb
+---@param pinfo Pinfo
+---@param root TreeItem
+---@return boolean
+local function dissect_if_stream(tvb, pinfo, root)
+    if tvb:len() < #MAGIC or tvb:raw(0, #MAGIC) ~= MAGIC then
+        return false
+    end
+    pinfo.conversation = mbcf_tcp
+    mbcf_tcp.dissector(tvb, pinfo, root)
+    return true
+end
+
+mbcf_tcp:register_heuristic("tcp", dissect_if_stream)
+DissectorTable.get("tcp.port"):add(USUAL_PORT, mbcf_tcp)
 DissectorTable.get("ethertype"):add(ETHER_TYPE, mbcf)
-DissectorTable.get("udp.port"):add(UDP_PORT, mbcf_udp)
+DissectorTable.get("udp.port"):add(USUAL_PORT, mbcf_udp)
 mbcf_udp:register_heuristic("udp", dissect_if_ours)

@@ -4,6 +4,7 @@
 ---@class Tvb
 ---@field len fun(self: Tvb): integer
 ---@field reported_len fun(self: Tvb): integer
+---@field raw fun(self: Tvb, offset: integer, len: integer): string
 ---@overload fun(offset: integer, len: integer): TvbRange
 
 ---@class TvbRange
@@ -35,6 +36,13 @@
 ---@field rel_ts number
 ---@field visited boolean
 ---@field in_error_pkt boolean
+---@field src userdata
+---@field dst userdata
+---@field src_port integer
+---@field dst_port integer
+---@field desegment_offset integer
+---@field desegment_len integer
+---@field conversation Proto
 ---@field cols { protocol: Column, info: Column }
 
 ---@class Proto
@@ -96,3 +104,6 @@ expert = nil
 
 ---@type integer
 ENC_UTF_8 = nil
+
+---@type integer
+DESEGMENT_ONE_MORE_SEGMENT = nil

@@ -104,6 +104,14 @@ impl Daemon {
                 Answer::FORBIDDEN,
                 "a direct lane is only for root and the daemon's --direct-group; join that group, or attach without one".into(),
             )),
+            (Ask::STREAMS, Role::Lane(task)) => match &self.broker {
+                Some(broker) => broker.admit(task.lane()).map(|socket| (self.welcome, vec![socket.into()])).map_err(Refusal::from),
+                None => Err(invalid("streams are turned off")),
+            },
+            (Ask::TRY_STREAM, _) => {
+                self.driver.engine.try_stream(NodeId(ask.addr as u32));
+                Ok((self.welcome, Vec::new()))
+            }
             (Ask::DETACH, _) => {
                 self.reply(id, Ok((self.welcome, Vec::new())));
                 return self.dismiss(id);
@@ -157,6 +165,7 @@ impl Daemon {
 
     fn close_lane(&mut self, lane: Lane) {
         self.lanes.release(lane);
+        self.broker.iter().for_each(|broker| broker.dismiss(lane));
         self.worker.ask(Job::CloseLane(lane));
     }
 

@@ -4,19 +4,19 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_lane::{Driver, Identity, Pace, Pacer, now, wake};
+use mbcf_lane::{Broker, Driver, Identity, Pace, Pacer, now, wake};
 use mbcf_os::poll::{self, Poller};
 use mbcf_os::process::{self, Hangup, Termination};
 use mbcf_os::socket::{Listener, take_descriptors};
 use mbcf_proto::attach::Answer;
-use mbcf_proto::{ClusterId, Endpoint, Fault, NodeId, TaskId};
+use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, NodeId, TaskId};
 
 use crate::client::{Clients, Role, Token};
 use crate::describe::Origin;
 use crate::directory::Directory;
 use crate::error::Error;
 use crate::lanes::Lanes;
-use crate::network::Network;
+use crate::network::{Network, start_broker};
 use crate::quota::Accounts;
 use crate::request_queue::RequestQueue;
 use crate::settings::Settings;
@@ -39,6 +39,8 @@ pub(crate) struct Daemon {
     pub request_queue: RequestQueue,
     pub lanes: Lanes,
     pub worker: Worker,
+    /// There is none if streams are turned off.
+    pub broker: Option<Broker>,
     pub directory: Directory,
     pub poller: Poller,
     /// What every answer says of this node.
@@ -90,6 +92,10 @@ impl Daemon {
         );
         let mut driver = Driver::new(identity.clone(), network.link, lanes.lane_table());
         driver.engine.set_limits(settings.limits.of_engine());
+        let (broker, stream_port) = start_broker(settings, network.listening)?.unzip();
+        if let Some(broker) = &broker {
+            driver.use_streams(broker.admit(Lane::DAEMON)?)?;
+        }
         let mut directory = Directory::new(&mut driver.engine, &identity);
         let entries = settings.limits.entries_of_user();
         directory.service.limit_users(entries);
@@ -101,11 +107,13 @@ impl Daemon {
             request_queue: RequestQueue::default(),
             lanes,
             worker,
+            broker,
             poller,
             welcome,
             origin: Origin {
                 settings: settings.clone(),
                 listening: network.listening,
+                stream_port,
                 started_at: now(),
             },
             listener,
@@ -171,9 +179,9 @@ impl Daemon {
     fn sleep(&mut self) -> bool {
         let mut ready = None;
         if let Some(timeout) = self.driver.rest().filter(|_| self.driver.engine.rest()) {
-            let [link, doorbell] = self.driver.descriptors();
+            let [link, doorbell, streams] = self.driver.descriptors();
             ready = Some(poll::wait(
-                &[self.poller.as_fd(), doorbell, link],
+                &[self.poller.as_fd(), doorbell, link, streams],
                 Some(timeout.min(
                     (self.directory.service.due().min(self.request_queue.due()) - now()).into(),
                 )),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mbcf_engine::{Authority, Mismatch, Nanos};
+use mbcf_engine::{Authority, Carrier, Mismatch, Nanos};
 use mbcf_lane::{ChannelFigures, MAX_LISTED_REGIONS, RegionFigures, TaskFigures, Totals, now};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::frame::VERSION;
@@ -28,6 +28,7 @@ pub(crate) struct Origin {
     pub settings: Settings,
     /// What it listens on, if its link is UDP.
     pub listening: Option<Address>,
+    pub stream_port: Option<u16>,
     pub started_at: Nanos,
 }
 
@@ -90,6 +91,7 @@ impl Daemon {
                 .collect(),
             secrets: secret::ids(self.lanes.keyring()),
             max_frame_size: usable(link.max_frame() as u32),
+            stream_port: self.origin.stream_port,
             peer_timeout_seconds: settings.peer_timeout.as_secs_f64(),
             direct_group: settings.direct_group.clone(),
             direct_allowed: self.lanes.allows(asker),
@@ -121,7 +123,7 @@ impl Daemon {
         let connected = |(local, channel): (Lane, ChannelFigures)| {
             let mut peer = match (NodeId(channel.node), channel.mac) {
                 (node, [0, 0, 0, 0, 0, 0]) => unconnected(node),
-                (node, mac) => at(node, Some(Address::Mac(mac, Rail(channel.rail as u8)))),
+                (node, mac) => at(node, Some(Address::Mac(mac, Rail(channel.rail)))),
             };
             if channel.misses >= RETRYING_MISSES && peer.state != PeerState::Silent {
                 peer.state = PeerState::Retrying;
@@ -135,6 +137,14 @@ impl Daemon {
                 max_frame_size: Some(usable(channel.their_frame_size)).filter(|size| *size != 0),
                 probing: channel.is_probing != 0,
                 window: Some(channel.window),
+                carrier: match channel.carrier() {
+                    Carrier::Stream => report::Carrier::Stream,
+                    Carrier::Frames | Carrier::Blocked(_) => report::Carrier::Frames,
+                },
+                no_stream: match channel.carrier() {
+                    Carrier::Blocked(obstacle) => Some(obstacle.name().into()),
+                    Carrier::Frames | Carrier::Stream => None,
+                },
                 retransmits: channel.retransmits.into(),
                 ..peer
             }

@@ -3,10 +3,12 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 
 use mbcf_engine::Config;
+use mbcf_lane::{Broker, StreamLink};
 use mbcf_os::link::{Hub, Link, LinkError, interface};
 use mbcf_proto::link::Address;
 
 use crate::error::Error;
+use crate::options::{FIRST_OPEN_PORT, StreamPort};
 use crate::{LinkKind, Settings};
 
 const DEFAULT_PORT: u16 = 6666;
@@ -39,6 +41,32 @@ impl Network {
         }
         Ok(network)
     }
+}
+
+/// Starts to broker streams unless they are turned off. Also returns their port. `listening` is the
+/// UDP address, if that is the link.
+pub(crate) fn start_broker(
+    settings: &Settings,
+    listening: Option<Address>,
+) -> Result<Option<(Broker, u16)>, Error> {
+    let (link, usual_port) = match listening {
+        Some(Address::Udp(socket)) => (StreamLink::Udp(socket.ip()), socket.port()),
+        _ => (
+            StreamLink::Ethernet(settings.interface.clone()),
+            DEFAULT_PORT,
+        ),
+    };
+    let port = match settings.stream_port {
+        Some(StreamPort::Off) => return Ok(None),
+        Some(StreamPort::Number(port)) => port,
+        None if usual_port < FIRST_OPEN_PORT => DEFAULT_PORT,
+        None => usual_port,
+    };
+    let (broker, obstacle) = Broker::start(link, port)?;
+    if let Some(obstacle) = obstacle {
+        log::info!("large payloads go in frames for now: {obstacle}");
+    }
+    Ok(Some((broker, port)))
 }
 
 /// Checks that this host has the interface or the address, without opening either.

@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::Limits;
 
+/// Ports below this take a capability.
+pub(crate) const FIRST_OPEN_PORT: u16 = 1024;
+
 /// What carries the frames.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -36,6 +39,13 @@ pub(crate) enum LogLevel {
     Error,
     Warning,
     Info,
+}
+
+/// The TCP port for streams.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StreamPort {
+    Off,
+    Number(u16),
 }
 
 /// Serves remote memory operations for the tasks of this node.
@@ -108,6 +118,11 @@ pub(crate) struct Choices {
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..=65473))]
     pub lane_ports: Option<u16>,
 
+    /// The TCP port for the streams that carry large payloads, or "off" to send those in frames
+    /// [default: 6666, or on UDP the port of --listen]
+    #[arg(long, value_name = "PORT", value_parser = stream_port)]
+    pub stream_port: Option<StreamPort>,
+
     /// Where tasks attach [default: /run/mbcf/mbcfd.sock]
     #[arg(long, value_name = "PATH", env = SOCKET_VARIABLE)]
     pub socket: Option<PathBuf>,
@@ -168,6 +183,7 @@ impl Choices {
             listen: self.listen.or(under.listen),
             seed: either(self.seed, under.seed),
             lane_ports: self.lane_ports.or(under.lane_ports),
+            stream_port: self.stream_port.or(under.stream_port),
             socket: self.socket.or(under.socket),
             cluster: self.cluster.or(under.cluster),
             secret_file: self.secret_file.or(under.secret_file),
@@ -196,4 +212,16 @@ fn timeout(text: &str) -> Result<Duration, String> {
         .ok()
         .filter(|time| range.contains(time));
     time.ok_or_else(|| "give a time from 500ms to 1h, with its unit".into())
+}
+
+/// The port is bound again when an interface is made anew, by when the daemon has no privilege.
+fn stream_port(text: &str) -> Result<StreamPort, &'static str> {
+    match text.trim() {
+        word if word.eq_ignore_ascii_case("off") => Ok(StreamPort::Off),
+        number => {
+            let port = number.parse().ok().filter(|port| *port >= FIRST_OPEN_PORT);
+            let port = port.ok_or("give a port from 1024 to 65535, or \"off\"");
+            port.map(StreamPort::Number)
+        }
+    }
 }

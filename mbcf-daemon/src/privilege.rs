@@ -3,10 +3,8 @@
 use mbcf_os::process::privilege::{self, Account, Capability};
 
 use crate::error::Error;
+use crate::options::FIRST_OPEN_PORT;
 use crate::{LinkKind, Settings};
-
-/// Ports below this take a capability.
-const FIRST_OPEN_PORT: u16 = 1024;
 
 pub(crate) fn account(settings: &Settings) -> Result<Option<Account>, Error> {
     let account = settings.user.as_deref().map(Account::find).transpose();

@@ -51,6 +51,8 @@ pub struct Node {
     /// The names of its secrets. The first seals every frame; with none, frames are plain.
     pub secrets: Vec<String>,
     pub max_frame_size: u32,
+    /// The TCP port for streams, unless they are turned off.
+    pub stream_port: Option<u16>,
     pub peer_timeout_seconds: f64,
     pub direct_group: Option<String>,
     /// Whether the one who asked may have a direct lane.
@@ -90,6 +92,19 @@ pub struct Peer {
     pub probing: bool,
     pub window: Option<u32>,
     pub retransmits: u64,
+    #[serde(default)]
+    pub carrier: Carrier,
+    /// Why there is no stream, if one has been wanted.
+    pub no_stream: Option<String>,
+}
+
+/// What carries a channel's large payloads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Carrier {
+    #[default]
+    Frames,
+    Stream,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

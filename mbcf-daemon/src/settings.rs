@@ -14,7 +14,7 @@ use toml::Value;
 
 use crate::error::Error;
 use crate::limits::Limits;
-use crate::options::{Choices, LinkKind, LogLevel, Options};
+use crate::options::{Choices, LinkKind, LogLevel, Options, StreamPort};
 use crate::{config, network, privilege, secret};
 
 /// The config file that is read unless another is named.
@@ -35,6 +35,7 @@ pub struct Settings {
     pub(crate) listen: Option<String>,
     pub(crate) seed: Vec<String>,
     pub(crate) lane_ports: Option<u16>,
+    pub(crate) stream_port: Option<StreamPort>,
     pub(crate) cluster: String,
     pub(crate) secret_file: Option<PathBuf>,
     pub(crate) insecure: bool,
@@ -85,6 +86,7 @@ impl Settings {
             listen: chosen.listen,
             seed: chosen.seed,
             lane_ports: chosen.lane_ports,
+            stream_port: chosen.stream_port,
             socket: chosen.socket.unwrap_or_else(|| DEFAULT_SOCKET.into()),
             cluster: chosen.cluster.unwrap_or_else(|| "mbcf".into()),
             secret_file: chosen.secret_file,
@@ -130,6 +132,10 @@ impl fmt::Display for Settings {
         };
         let secret_file = self.secret_file.as_ref();
         let level = self.log_level.to_possible_value();
+        let stream_port = self.stream_port.map(|port| match port {
+            StreamPort::Off => "off".into(),
+            StreamPort::Number(port) => u32::from(port).into(),
+        });
         let lines = [
             ("node", Some(self.node.0.into())),
             ("cluster", text(&self.cluster)),
@@ -143,6 +149,7 @@ impl fmt::Display for Settings {
             ("listen", optional(&self.listen)),
             ("seed", seeds),
             ("lane-ports", self.lane_ports.map(|it| u32::from(it).into())),
+            ("stream-port", stream_port),
             ("socket", text(&self.socket.display())),
             ("direct-group", optional(&self.direct_group)),
             ("user", optional(&self.user)),

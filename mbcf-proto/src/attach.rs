@@ -64,6 +64,11 @@ impl Ask {
     /// Let WRITE_N into a region, which now has a handler.
     pub const NOTIFY: u32 = 21;
 
+    /// For a task with a lane: the answer brings a socket on which it can ask for TCP streams.
+    pub const STREAMS: u32 = 22;
+    /// Try for a stream to the daemon of node `addr`, so that the report shows how that went.
+    pub const TRY_STREAM: u32 = 23;
+
     /// In the `rights` of ATTACH and ATTACH_DIRECT: the task wants no privilege, even if it is root's.
     pub const UNPRIVILEGED: u64 = 1;
 

@@ -2,6 +2,7 @@
 
 use crate::command::REPLY;
 use crate::cursor::{Reader, Writer};
+use crate::frame::BODY;
 use crate::{Key, Malformed, Reply, Request, TaskId};
 
 /// The code that changes the tasks for the commands after it in the frame.
@@ -74,6 +75,33 @@ pub enum Item<'a> {
     Reply(Reply, &'a [u8]),
 }
 
+impl Item<'_> {
+    /// Writes the command first in a frame, without its `len` bytes of data. Returns its end.
+    ///
+    /// # Panics
+    ///
+    /// If the frame has no room for it.
+    pub fn emit_head(&self, len: usize, frame: &mut [u8]) -> usize {
+        match self {
+            Self::Request(request, _) => request.emit_fields(frame, BODY).offset,
+            Self::Reply(reply, _) => reply.emit_fields(len, frame, BODY).offset,
+        }
+    }
+
+    /// Reads what [`Item::emit_head`] wrote, if `head` is that for a command with `len` bytes of
+    /// data. The item has none of them.
+    pub fn parse_head(head: &[u8], len: usize) -> Option<Item<'static>> {
+        let mut input = Reader::new(head, BODY);
+        let word = input.u32().ok()?;
+        let parsed = match word & REPLY {
+            0 => Request::parse(word, &mut input).map(|(it, len)| (Item::Request(it, &[]), len)),
+            _ => Reply::parse(word, &mut input).map(|(it, len)| (Item::Reply(it, &[]), len)),
+        };
+        let (item, data_len) = parsed.ok()?;
+        (data_len == len && input.rest().is_empty()).then_some(item)
+    }
+}
+
 /// An iterator over a frame's commands. It ends after the first error.
 #[derive(Clone, Debug)]
 pub struct Body<'a> {
@@ -86,7 +114,7 @@ impl<'a> Body<'a> {
     #[inline]
     pub fn new(tasks: Tasks, bytes: &'a [u8]) -> Self {
         let commands = if bytes == EMPTY { &[] } else { bytes };
-        let input = Reader::new(commands, crate::frame::BODY);
+        let input = Reader::new(commands, BODY);
         Self { input, tasks }
     }
 
@@ -108,9 +136,11 @@ impl<'a> Body<'a> {
             word = self.input.u32()?;
         }
         if word & REPLY == 0 {
-            Request::parse(word, &mut self.input).map(|(head, data)| Item::Request(head, data))
+            let (request, len) = Request::parse(word, &mut self.input)?;
+            Ok(Item::Request(request, self.input.data(len)?))
         } else {
-            Reply::parse(word, &mut self.input).map(|(head, data)| Item::Reply(head, data))
+            let (reply, len) = Reply::parse(word, &mut self.input)?;
+            Ok(Item::Reply(reply, self.input.data(len)?))
         }
     }
 }

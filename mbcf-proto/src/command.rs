@@ -29,6 +29,8 @@ pub(crate) const CODE: u32 = 0x3cf;
 pub(crate) const PART: u32 = 1 << 10;
 /// Addresses, lengths and offsets take 64 bits.
 pub(crate) const WIDE: u32 = 1 << 11;
+/// A READ whose data may be taken from memory as it is sent.
+pub(crate) const DEFER: u32 = 1 << 19;
 /// The guide's `MBCF_PROT_REPLY_MASK`.
 pub(crate) const REPLY: u32 = 3 << REPLY_SHIFT;
 pub(crate) const REPLY_SHIFT: u32 = 20;

@@ -2,9 +2,12 @@
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
+use zerocopy::IntoBytes;
+
 use crate::cursor::{Reader, Writer};
 use crate::frame::BODY;
-use crate::{Endpoint, Malformed, NodeId, TaskId};
+use crate::stream::{Answer, Obstacle, Offer};
+use crate::{Endpoint, Malformed, NodeId, Serial, TaskId};
 
 const ACK: u32 = 0x101;
 const OPEN: u32 = 0x102;
@@ -16,6 +19,37 @@ const HERE: u32 = 0x107;
 const REFER: u32 = 0x108;
 const PROVE: u32 = 0x109;
 const PROOF: u32 = 0x10a;
+const STREAM_ASK: u32 = 0x10b;
+const STREAM_ANSWER: u32 = 0x10c;
+const FRAGMENT: u32 = 0x10d;
+const FRAGMENT_ACK: u32 = 0x10e;
+
+bitflags::bitflags! {
+    /// What an engine understands beyond the first release's protocol. It is sent nothing else.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Features: u16 {
+        /// The messages about streams and fragments.
+        const STREAMS = 1;
+    }
+}
+
+/// A piece of a long frame whose stream has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Fragment<'a> {
+    /// The frame's sequence number.
+    pub seq: Serial,
+    /// Where the piece starts in the frame, as that would lie on a stream.
+    pub offset: u32,
+    /// No more follow until this has been answered.
+    pub ends_burst: bool,
+    /// The piece, in whole words.
+    pub bytes: &'a [u8],
+}
+
+impl Fragment<'_> {
+    /// The bytes of the command word and fields.
+    pub const OVERHEAD: usize = 16;
+}
 
 /// What a daemon knows of one of its lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +98,8 @@ pub enum Control<'a> {
         node: NodeId,
         /// What the sender can receive.
         capacity: Capacity,
+        /// What it understands.
+        features: Features,
         /// The size that this frame is padded to.
         size: u32,
     },
@@ -71,6 +107,8 @@ pub enum Control<'a> {
     Accept {
         /// What the sender can receive.
         capacity: Capacity,
+        /// What it understands.
+        features: Features,
         /// The size of the frame that is answered.
         size: u32,
     },
@@ -103,6 +141,27 @@ pub enum Control<'a> {
     Prove,
     /// Answers `Prove`.
     Proof,
+    /// Asks for a stream to the receiver, or how that stands.
+    StreamAsk {
+        /// Higher for each new stream.
+        number: Serial,
+    },
+    /// Answers `StreamAsk`, at once and again when the answer changes.
+    StreamAnswer {
+        /// The stream in question.
+        number: Serial,
+        /// How it stands.
+        answer: Answer,
+    },
+    /// A piece of a long frame.
+    Fragment(Fragment<'a>),
+    /// Answers a burst of fragments.
+    FragmentAck {
+        /// The frame's sequence number.
+        seq: Serial,
+        /// How many of its first bytes have come.
+        len: u32,
+    },
 }
 
 impl<'a> Control<'a> {
@@ -120,11 +179,30 @@ impl<'a> Control<'a> {
             OPEN => Self::Open {
                 node: node(input)?,
                 capacity: capacity(input)?,
+                features: features(input),
                 size: (input.offset() + input.rest().len() + crate::frame::TRAILER) as u32,
             },
             ACCEPT => Self::Accept {
                 capacity: capacity(input)?,
                 size: input.u32()?,
+                features: features(input),
+            },
+            STREAM_ASK => Self::StreamAsk {
+                number: Serial(input.u32()?),
+            },
+            STREAM_ANSWER => Self::StreamAnswer {
+                number: Serial(input.u32()?),
+                answer: answer(input)?,
+            },
+            FRAGMENT => Self::Fragment(Fragment {
+                seq: Serial(input.u32()?),
+                offset: input.u32()?,
+                ends_burst: input.u32()? != 0,
+                bytes: input.rest(),
+            }),
+            FRAGMENT_ACK => Self::FragmentAck {
+                seq: Serial(input.u32()?),
+                len: input.u32()?,
             },
             RESET => Self::Reset,
             PROVE => Self::Prove,
@@ -170,17 +248,46 @@ impl<'a> Control<'a> {
             Self::Open {
                 node,
                 capacity,
+                features,
                 size,
             } => {
-                words(&[OPEN, node.0, capacity.frame, capacity.window]);
+                words(&[
+                    OPEN,
+                    node.0,
+                    capacity.frame,
+                    capacity.window,
+                    features.bits().into(),
+                ]);
                 let padding = (size as usize).saturating_sub(out.offset + crate::frame::TRAILER);
                 let (padding, end) = out.data(padding);
                 padding.fill(0);
                 return end;
             }
-            Self::Accept { capacity, size } => {
-                words(&[ACCEPT, capacity.frame, capacity.window, size])
+            Self::Accept {
+                capacity,
+                features,
+                size,
+            } => words(&[
+                ACCEPT,
+                capacity.frame,
+                capacity.window,
+                size,
+                features.bits().into(),
+            ]),
+            Self::StreamAsk { number } => words(&[STREAM_ASK, number.0]),
+            Self::StreamAnswer { number, answer } => match answer {
+                Answer::Listening(offer) => {
+                    words(&[STREAM_ANSWER, number.0, 0]);
+                    out.bytes(offer.as_bytes());
+                }
+                Answer::Open => words(&[STREAM_ANSWER, number.0, 1]),
+                Answer::Refused(obstacle) => words(&[STREAM_ANSWER, number.0, obstacle as u32]),
+            },
+            Self::Fragment(piece) => {
+                words(&[FRAGMENT, piece.seq.0, piece.offset, piece.ends_burst.into()]);
+                out.bytes(piece.bytes);
             }
+            Self::FragmentAck { seq, len } => words(&[FRAGMENT_ACK, seq.0, len]),
             Self::Reset => words(&[RESET]),
             Self::Prove => words(&[PROVE]),
             Self::Proof => words(&[PROOF]),
@@ -239,5 +346,20 @@ fn capacity(input: &mut Reader<'_>) -> Result<Capacity, Malformed> {
     Ok(Capacity {
         frame: input.u32()?,
         window: input.u32()?,
+    })
+}
+
+/// The first release ends its messages before this field, or pads it with zeros.
+fn features(input: &mut Reader<'_>) -> Features {
+    Features::from_bits_truncate(input.u32().unwrap_or(0) as u16)
+}
+
+fn answer(input: &mut Reader<'_>) -> Result<Answer, Malformed> {
+    Ok(match input.u32()? {
+        0 => Answer::Listening(zerocopy::transmute!(
+            input.array::<{ size_of::<Offer>() }>()?
+        )),
+        1 => Answer::Open,
+        code => Answer::Refused(Obstacle::from_code(code).unwrap_or(Obstacle::Refused)),
     })
 }

@@ -208,12 +208,10 @@ impl<'a> Frame<'a> {
     /// If `plain` is shorter than a header.
     #[inline]
     pub fn opened<'p>(&self, plain: &'p [u8], stamp: Stamp) -> Frame<'p> {
-        let (header, body) = plain.split_at(BODY);
-        let tasks = Tasks::parse(&mut Reader::new(&header[TASKS..], TASKS));
         Frame {
             envelope: self.envelope,
-            tasks: tasks.expect("a header ends with its tasks"),
-            body,
+            tasks: first_tasks(plain),
+            body: &plain[BODY..],
             stamp,
         }
     }
@@ -249,6 +247,17 @@ impl<'a> Frame<'a> {
 #[inline]
 pub fn begin(frame: &mut [u8], tasks: &Tasks) {
     tasks.emit(&mut Writer::new(frame, TASKS));
+}
+
+/// The tasks that [`begin`] was given.
+///
+/// # Panics
+///
+/// If the frame is shorter than a header.
+#[inline]
+pub fn first_tasks(frame: &[u8]) -> Tasks {
+    let tasks = Tasks::parse(&mut Reader::new(&frame[TASKS..BODY], TASKS));
+    tasks.expect("a header ends with its tasks")
 }
 
 /// Finishes a frame whose commands end at `end`, and returns its size. The MAC addresses are

@@ -21,6 +21,7 @@ mod order;
 mod reply;
 mod request;
 mod status;
+pub mod stream;
 
 pub use command::{Command, Flags};
 pub use frame::Malformed;

@@ -33,20 +33,27 @@ impl Reply {
         frame: &'f mut [u8],
         offset: usize,
     ) -> (&'f mut [u8], usize) {
+        self.emit_fields(len, frame, offset).data(len)
+    }
+
+    #[inline]
+    pub(crate) fn emit_fields<'f>(
+        &self,
+        len: usize,
+        frame: &'f mut [u8],
+        offset: usize,
+    ) -> Writer<'f> {
         let mut out = Writer::new(frame, offset);
         out.u32(self.command.word() | (self.command.op.class() as u32) << REPLY_SHIFT);
         out.u32(self.number.0);
         out.u32(self.status.map_or(0, Fault::encode).cast_unsigned());
         out.u32(len as u32);
-        out.data(len)
+        out
     }
 
-    /// Reads the fields and data that follow the command `word`.
+    /// Reads the fields that follow the command `word`. Also returns how much data comes next.
     #[inline]
-    pub(crate) fn parse<'a>(
-        word: u32,
-        input: &mut Reader<'a>,
-    ) -> Result<(Self, &'a [u8]), Malformed> {
+    pub(crate) fn parse(word: u32, input: &mut Reader<'_>) -> Result<(Self, usize), Malformed> {
         let reply = Self {
             command: Command::from_word(word).ok_or(Malformed::UnknownCommand)?,
             number: Serial(input.u32()?),
@@ -55,7 +62,6 @@ impl Reply {
                 code => Some(Fault::decode(code)),
             },
         };
-        let len = input.u32()? as usize;
-        Ok((reply, input.data(len)?))
+        Ok((reply, input.u32()? as usize))
     }
 }

@@ -1,6 +1,6 @@
 //! A request's payload (the guide's section 1.2.3).
 
-use crate::command::{PART, WIDE};
+use crate::command::{DEFER, PART, WIDE};
 use crate::cursor::{Reader, Writer};
 use crate::op::Fields;
 use crate::{Class, Command, Flags, Malformed, Op};
@@ -37,6 +37,9 @@ pub struct Request {
     pub size: u32,
     /// Tells apart the operations that one task has partly sent.
     pub track: u8,
+    /// For a READ: its task sends nothing but more of the same until it is answered, so the target
+    /// need not copy the data at once.
+    pub may_defer: bool,
 }
 
 impl Request {
@@ -56,6 +59,7 @@ impl Request {
             offset: 0,
             size: 0,
             track: 0,
+            may_defer: false,
         }
     }
 
@@ -114,9 +118,15 @@ impl Request {
     /// If the frame has less room than [`Request::overhead`] and the padded data need.
     #[inline]
     pub fn emit<'f>(&self, frame: &'f mut [u8], offset: usize) -> (&'f mut [u8], usize) {
+        self.emit_fields(frame, offset).data(self.data_len())
+    }
+
+    #[inline]
+    pub(crate) fn emit_fields<'f>(&self, frame: &'f mut [u8], offset: usize) -> Writer<'f> {
         let (fields, wide, split) = (self.command.op.fields(), self.is_wide(), !self.is_whole());
         let mut out = Writer::new(frame, offset);
-        out.u32(self.command.word() | (u32::from(wide) * WIDE) | (u32::from(split) * PART));
+        let form = (u32::from(wide) * WIDE) | (u32::from(split) * PART);
+        out.u32(self.command.word() | form | (u32::from(self.may_defer) * DEFER));
         let mut address = |present: bool, value: u64| {
             if present {
                 out.address(value, wide);
@@ -137,15 +147,12 @@ impl Request {
         while fields.contains(Fields::ALIGN) && !out.offset.is_multiple_of(BLOCK_ALIGN) {
             out.u32(0);
         }
-        out.data(self.data_len())
+        out
     }
 
-    /// Reads the fields and data that follow the command `word`.
+    /// Reads the fields that follow the command `word`. Also returns how much data comes next.
     #[inline]
-    pub(crate) fn parse<'a>(
-        word: u32,
-        input: &mut Reader<'a>,
-    ) -> Result<(Self, &'a [u8]), Malformed> {
+    pub(crate) fn parse(word: u32, input: &mut Reader<'_>) -> Result<(Self, usize), Malformed> {
         let command = Command::from_word(word).ok_or(Malformed::UnknownCommand)?;
         let (fields, wide) = (command.op.fields(), word & WIDE != 0);
         let mut address = |present: bool| if present { input.address(wide) } else { Ok(0) };
@@ -155,6 +162,7 @@ impl Request {
             addr2: address(fields.contains(Fields::XADDR))?,
             addr3: address(fields.contains(Fields::XDATA))?,
             status_addr: address(command.flags.contains(Flags::STAT))?,
+            may_defer: word & DEFER != 0,
             ..Self::new(command)
         };
         if fields.contains(Fields::CTX) {
@@ -178,6 +186,6 @@ impl Request {
         if fields.contains(Fields::ALIGN) {
             input.data(input.offset().wrapping_neg() % BLOCK_ALIGN)?;
         }
-        Ok((request, input.data(request.data_len())?))
+        Ok((request, request.data_len()))
     }
 }

@@ -1,8 +1,9 @@
 //! Frames against bytes written out from the guide's figures and from `docs/protocol.md`.
 
 use mbcf_proto::body::{Body, Item, Tasks};
-use mbcf_proto::control::{Announcement, Capacity, Control, Presence};
+use mbcf_proto::control::{Announcement, Capacity, Control, Features, Fragment, Presence};
 use mbcf_proto::frame::{self, BODY, Envelope, Frame, Kind};
+use mbcf_proto::stream::{Answer, Obstacle, Offer};
 use mbcf_proto::{
     ClusterId, Command, Endpoint, Epoch, Fault, Flags, Key, NodeId, Op, Reply, Request, Serial,
     TaskId,
@@ -202,11 +203,32 @@ fn control_messages_follow_the_protocol_page() {
         known: 4,
     };
     let address = "10.0.0.1:258".parse().unwrap();
+    let (features, number) = (Features::STREAMS, Serial(7));
+    let answer = |answer| Control::StreamAnswer { number, answer };
+    let offer = Offer {
+        cookie: [9; 16],
+        ipv4: [10, 0, 0, 1],
+        secret: [1, 2, 3, 4],
+        port: 6666.into(),
+        ..Offer::default()
+    };
+    let fragment = Fragment {
+        seq: number,
+        offset: 8,
+        ends_burst: true,
+        bytes: &[1, 2, 3, 4],
+    };
     #[rustfmt::skip]
     let messages = [
         (Control::Ack { more_sack: &[1, 0, 0, 0] }, "01010000 01000000"),
-        (Control::Open { node, capacity, size: 92 }, "02010000 02000000 ea050000 40000000 $pad"),
-        (Control::Accept { capacity, size: 92 }, "03010000 ea050000 40000000 5c000000"),
+        (Control::Open { node, capacity, features, size: 96 }, "02010000 02000000 ea050000 40000000 01000000 $pad"),
+        (Control::Accept { capacity, features, size: 92 }, "03010000 ea050000 40000000 5c000000 01000000"),
+        (Control::StreamAsk { number }, "0b010000 07000000"),
+        (answer(Answer::Listening(offer)), "0c010000 07000000 $pad 09090909 09090909 09090909 09090909 $pad $pad $pad $pad 0a000001 01020304 0a1a0000"),
+        (answer(Answer::Open), "0c010000 07000000 01000000"),
+        (answer(Answer::Refused(Obstacle::NoAddress)), "0c010000 07000000 03000000"),
+        (Control::Fragment(fragment), "0d010000 07000000 08000000 01000000 01020304"),
+        (Control::FragmentAck { seq: number, len: 12 }, "0e010000 07000000 0c000000"),
         (Control::Reset, "04010000"),
         (Control::Announce(said), "05010000 01000000 02000000 03000000 04000000"),
         (Control::Seek { about: Endpoint { node, holder } }, "06010000 02000000 00100003 $pad $pad $pad $pad"),
@@ -216,7 +238,7 @@ fn control_messages_follow_the_protocol_page() {
         (Control::Refer { node, address }, "08010000 02000000 $pad $pad 0000ffff 0a000001 02010000"),
     ];
     for (message, text) in messages {
-        let mut made = [0xff; 128];
+        let mut made = [0xff; 160];
         let end = message.emit(&mut made);
         assert_eq!(made[BODY..end], bytes(text));
         frame::finish(&mut made, end, &Envelope::default());

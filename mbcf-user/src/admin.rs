@@ -36,6 +36,16 @@ pub fn act_on(socket: &Path, task: TaskId, what: u32) -> Result<()> {
     control.ask::<0>(&about(task, what), &[]).map(drop)
 }
 
+/// Has the daemon try for a stream to that of each of `nodes`. Its report then shows the outcomes.
+pub fn try_streams(socket: &Path, nodes: impl IntoIterator<Item = u32>) -> Result<()> {
+    let control = Control::connect(socket)?;
+    nodes.into_iter().try_for_each(|node| {
+        let mut ask = Ask::new(Ask::TRY_STREAM);
+        ask.addr = node.into();
+        control.ask::<0>(&ask, &[]).map(drop)
+    })
+}
+
 fn about(task: TaskId, what: u32) -> Ask {
     Ask {
         addr: task.0.into(),

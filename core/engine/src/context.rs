@@ -3,11 +3,14 @@
 use mbcf_proto::body::Tasks;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, MAX_FRAME};
-use mbcf_proto::{Epoch, Flags, MAX_RECORD, NodeId, Request, Status, TaskId};
+use mbcf_proto::stream::{Cookie, Obstacle};
+use mbcf_proto::{Epoch, Flags, Life, MAX_RECORD, NodeId, Request, Serial, Status, TaskId};
 use mbcf_shm::pipe;
 use mbcf_shm::wake::Events;
 
 use crate::outbox::Outbox;
+use crate::seal::{SecretId, StreamKey};
+use crate::stream::StreamTable;
 use crate::task::TaskTable;
 use crate::trace::Trace;
 use crate::transport::Pool;
@@ -21,6 +24,7 @@ pub(crate) struct Context {
     pub tasks: TaskTable,
     pub pool: Pool,
     pub outbox: Outbox,
+    pub streams: StreamTable,
     pub counters: Counters,
     pub trace: Trace,
     /// Room for the result of one command.
@@ -39,6 +43,7 @@ impl Context {
             tasks: TaskTable::new(config.endpoint.node, config.boot),
             pool: Pool::default(),
             outbox: Outbox::new(&config),
+            streams: StreamTable::default(),
             counters: Counters::default(),
             trace: Trace::default(),
             scratch: vec![0; MAX_RECORD].into(),
@@ -70,6 +75,27 @@ impl Context {
                 Capacity { frame, ..link }
             }
         }
+    }
+
+    /// The name of the secret that seals our frames, or zeros if there is none.
+    pub fn sealing_secret(&self) -> SecretId {
+        let sealer = self.outbox.egress.sealer.as_ref();
+        sealer.map(|it| it.own_secret()).unwrap_or_default()
+    }
+
+    /// The key of a stream, if the cluster has secrets.
+    pub fn stream_key(
+        &self,
+        secret: SecretId,
+        cookie: &Cookie,
+        writer: Life,
+        number: Serial,
+    ) -> Result<Option<StreamKey>, Obstacle> {
+        let Some(sealer) = &self.outbox.egress.sealer else {
+            return Ok(None);
+        };
+        let secret = sealer.secret(secret).ok_or(Obstacle::UnknownSecret)?;
+        Ok(Some(StreamKey::new(secret, cookie, writer, number)))
     }
 
     /// Accounts for a command that this engine has carried out or refused.

@@ -4,12 +4,16 @@ use mbcf_proto::{Fault, Malformed};
 use rustc_hash::FxHashMap;
 
 macro_rules! counters {
-    ($(#[doc = $doc:literal] $name:ident,)*) => {
+    (
+        $(#[doc = $doc:literal] $name:ident,)*
+        added { $(#[doc = $added_doc:literal] $added:ident,)* }
+    ) => {
         /// Totals since the engine started.
         #[derive(Clone, Debug, Default)]
         #[non_exhaustive]
         pub struct Counters {
             $(#[doc = $doc] pub $name: u64,)*
+            $(#[doc = $added_doc] pub $added: u64,)*
             /// Frames dropped because they could not be read, by reason.
             pub malformed: FxHashMap<Malformed, u64>,
             /// Commands that this engine refused, by cause.
@@ -20,6 +24,11 @@ macro_rules! counters {
 
         impl Counters {
             const PLAIN: &[(&str, &str)] = &[$((stringify!($name), $doc)),*];
+            const ADDED: &[(&str, &str)] = &[$((stringify!($added), $added_doc)),*];
+
+            fn added(&self) -> impl Iterator<Item = u64> {
+                [$(self.$added),*].into_iter()
+            }
 
             fn plain(&self) -> impl Iterator<Item = u64> {
                 [$(self.$name),*].into_iter()
@@ -89,20 +98,44 @@ counters! {
     dropped_no_room,
     /// Replies that matched no request.
     dropped_stray_reply,
+
+    // A lane and its daemon may be of different releases, and share counters by their place. So a
+    // new one goes at the end of these.
+    added {
+        /// Bytes written to TCP streams.
+        stream_bytes_sent,
+        /// Bytes read from TCP streams.
+        stream_bytes_received,
+        /// Streams to peers that were opened.
+        streams_opened,
+        /// Streams to peers that were wanted and could not be opened.
+        streams_not_opened,
+        /// Streams to peers that broke or stalled, so that the link took over.
+        streams_broken,
+        /// Frames on a stream whose check failed: they were damaged, or their memory changed.
+        stream_frames_damaged,
+        /// Pieces of long frames sent on the link, after their stream had gone.
+        fragments_sent,
+    }
 }
 
 impl Counters {
+    /// How many counters the first release had. They come first.
+    pub const FIRST_LEN: usize = Self::PLAIN.len() + Malformed::ALL.len() + 2 * Fault::ALL.len();
+
     /// How many counters there are.
-    pub const LEN: usize = Self::PLAIN.len() + Malformed::ALL.len() + 2 * Fault::ALL.len();
+    pub const LEN: usize = Self::FIRST_LEN + Self::ADDED.len();
 
     /// The snake-case name and the meaning of each counter.
     pub fn catalogue() -> impl Iterator<Item = (String, String)> {
-        let plain = Self::PLAIN.iter();
-        plain
-            .map(|(name, meaning)| ((*name).into(), meaning.trim().into()))
+        let named = |(name, meaning): &(&str, &str)| ((*name).into(), meaning.trim().into());
+        Self::PLAIN
+            .iter()
+            .map(named)
             .chain(by_reason("malformed", "Frames dropped", Malformed::ALL))
             .chain(by_reason("refused", "Commands refused here", Fault::ALL))
             .chain(by_reason("failed", "Operations that failed", Fault::ALL))
+            .chain(Self::ADDED.iter().map(named))
     }
 
     /// Every count, in the order of [`Counters::catalogue`].
@@ -113,6 +146,7 @@ impl Counters {
         let by_reason = malformed.chain(faults.into_iter().flatten());
         self.plain()
             .chain(by_reason.map(|count| count.copied().unwrap_or(0)))
+            .chain(self.added())
     }
 
     /// Every counter by its name.

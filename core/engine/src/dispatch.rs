@@ -95,7 +95,13 @@ impl Engine {
                 self.discovery.referred(hint, quoted, &mut self.peers, cx);
             }
             Control::Seek { .. } | Control::Announce(_) => cx.counters.dropped_misdirected += 1,
-            Control::Ack { .. } | Control::Accept { .. } | Control::Reset => {
+            Control::Ack { .. }
+            | Control::Accept { .. }
+            | Control::Reset
+            | Control::StreamAsk { .. }
+            | Control::StreamAnswer { .. }
+            | Control::Fragment(_)
+            | Control::FragmentAck { .. } => {
                 self.for_channel(from, frame, &Kind::Control(message));
             }
         }

@@ -2,7 +2,7 @@
 
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, MAX_FRAME, Wire};
-use mbcf_proto::{Fault, Key, NodeId, TaskId};
+use mbcf_proto::{Endpoint, Fault, Key, NodeId, TaskId};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
@@ -14,7 +14,8 @@ use crate::intake::{Intake, Queues};
 use crate::local::Local;
 use crate::peer::{Peer, PeerTable};
 use crate::{
-    AddressSpace, Config, Counters, Duplicate, LaneTable, Limits, Nanos, PeerReport, User,
+    AddressSpace, Config, Counters, Duplicate, LaneTable, Limits, Nanos, PeerReport, StreamId,
+    Streams, User,
 };
 
 /// One lane's logic.
@@ -55,6 +56,55 @@ impl Engine {
     /// Replaces the default limits.
     pub fn set_limits(&mut self, limits: Limits) {
         self.cx.limits = limits;
+    }
+
+    /// Lets large payloads go on streams. The driver must then call [`Engine::poll_streams`] too.
+    pub fn set_streams(&mut self, streams: Box<dyn Streams>) {
+        self.cx.streams.enable(streams);
+    }
+
+    /// Sets the fewest bytes that go on a stream, which is at least 64.
+    pub fn set_stream_threshold(&mut self, bytes: usize) {
+        self.cx.streams.threshold = bytes.max(64) as u64;
+    }
+
+    /// Tries for a stream to a node's daemon, if there is a channel, so that its report shows
+    /// whether one can be had.
+    pub fn try_stream(&mut self, node: NodeId) {
+        let peer = self.peers.get(Endpoint::daemon(node));
+        peer.and_then(Peer::channel)
+            .into_iter()
+            .for_each(|channel| channel.try_stream());
+        self.deadline = Nanos(0);
+    }
+
+    /// Takes in what has happened to the streams. Returns whether anything had.
+    #[inline]
+    pub fn poll_streams(&mut self, now: Nanos) -> bool {
+        let has_events = !self.cx.streams.is_empty() && self.cx.streams.poll(now);
+        if has_events {
+            self.take_stream_events(now);
+        }
+        has_events
+    }
+
+    fn take_stream_events(&mut self, now: Nanos) {
+        (self.cx.now, self.deadline) = (now, Nanos(0));
+        while let Some((peer, id, event)) = self.cx.streams.take_event() {
+            if let Some(channel) = self.peers.get(peer).and_then(Peer::channel) {
+                channel.stream_event(id, event, &mut self.cx);
+            }
+        }
+    }
+
+    #[cold]
+    pub(crate) fn retire_streams(&mut self, streams: &[(Endpoint, StreamId)]) {
+        for &(peer, id) in streams {
+            if let Some(channel) = self.peers.get(peer).and_then(Peer::channel) {
+                channel.retire_stream(id, &mut self.cx);
+            }
+            self.deadline = Nanos(0);
+        }
     }
 
     /// Serves a new task, or returns `None` if every seat is taken.
@@ -147,8 +197,13 @@ impl Engine {
     /// that has any. Returns whether there were requests, or more can be done at once.
     #[inline]
     pub fn advance(&mut self, now: Nanos, wire: &mut impl Wire) -> bool {
+        self.cx.now = now;
+        if now >= self.cx.streams.sweep_at() {
+            let idle = self.cx.streams.sweep(now);
+            self.retire_streams(&idle);
+            self.deadline = now;
+        }
         let cx = &mut self.cx;
-        cx.now = now;
         let mut queues = Queues {
             peers: &mut self.peers,
             local: &mut self.local,
@@ -168,6 +223,7 @@ impl Engine {
         let peers_due = self.peers.advance(cx, &mut self.discovery, wire);
         self.deadline = peers_due
             .min(departures_due)
+            .min(cx.streams.sweep_at())
             .min(self.discovery.advance(cx));
         cx.outbox.flush(wire, &mut cx.counters);
         if !self.local.flows.is_empty() || cx.tasks.copy_jobs.get_mut().is_due() {

@@ -12,6 +12,9 @@ impl Engine {
     pub fn rekey(&mut self, keyring: &Keyring) {
         if let Some(sealer) = &mut self.cx.outbox.egress.sealer {
             sealer.rekey(keyring);
+            // Their keys come from a secret that may have been withdrawn.
+            let streams = self.cx.streams.all();
+            self.retire_streams(&streams);
         }
     }
 

@@ -3,12 +3,13 @@
 use mbcf_proto::body::Tasks;
 use mbcf_proto::layout::{Descriptor, IN_PORT, Rights};
 use mbcf_proto::{
-    Class, Command, Fault, Flags, Key, MAX_RECORD, NodeId, Op, Request, Status, TaskId,
+    Class, Command, Fault, Flags, Key, MAX_RECORD, NodeId, Op, Request, Serial, Status, TaskId,
 };
-use mbcf_shm::Source;
 use mbcf_shm::port::Slot;
+use mbcf_shm::{Source, Span};
 
 use crate::space::Caller;
+use crate::stream::Payload;
 use crate::task::{Memory, Task};
 
 /// The engine's private, checked copy of an operation.
@@ -152,13 +153,30 @@ impl Operation {
         }
     }
 
+    /// The next `len` bytes of the data, for the command with this `number`.
+    pub fn payload(&self, len: usize, number: Serial) -> Payload {
+        Payload {
+            task: self.tasks.source,
+            addr: self.data + (self.request.offset - self.start),
+            len: len as u32,
+            reader: self.orderer,
+            number,
+        }
+    }
+
+    /// Where `len` bytes that come back for `offset` in the operation belong.
+    #[inline]
+    pub fn result<'m>(&self, memory: &'m Memory, offset: u64, len: usize) -> Option<Span<'m>> {
+        memory.local(self.result + (offset - self.start), len as u64)
+    }
+
     /// Stores data that came back for `offset` in the operation, where the descriptor said.
     #[inline]
     pub fn store(&mut self, memory: &Memory, offset: u64, data: Source<'_>) {
         if data.is_empty() {
             return;
         }
-        match memory.local(self.result + (offset - self.start), data.len() as u64) {
+        match self.result(memory, offset, data.len()) {
             Some(span) => span.write(data),
             None => self.merge(Err(Fault::ResultLost)),
         }

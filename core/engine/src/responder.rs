@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Release;
 
 use mbcf_proto::body::Tasks;
 use mbcf_proto::{Fault, Flags, MAX_RECORD, NodeId, Request};
-use mbcf_shm::Source;
 use mbcf_shm::wake::Events;
+use mbcf_shm::{Source, Span};
 use rustc_hash::FxHashMap;
 
 use crate::ops::{self, Call, Outcome};
@@ -33,6 +33,8 @@ pub(crate) struct Responder {
     record: Vec<u8>,
     /// More parts of it are to come.
     is_assembling: bool,
+    /// Data of the next command has been written ahead of it, so a refusal is too late.
+    has_landed: bool,
 }
 
 impl Responder {
@@ -61,11 +63,34 @@ impl Responder {
             self.accepted.remove(&transfer(arrival));
             self.is_assembling = false;
         }
-        if request.offset == 0 {
+        if !std::mem::take(&mut self.has_landed) && request.offset == 0 {
             fault
         } else {
             Fault::Interrupted
         }
+    }
+
+    /// Where the data of a part would go, if the part would be accepted and does nothing else. The
+    /// caller may write it there, and then [serve](Self::serve) the part with no data.
+    pub fn place<'t>(&self, tasks: &'t TaskTable, arrival: &Arrival<'_>) -> Option<Span<'t>> {
+        let request = arrival.request;
+        let is_plain = ops::is_plain_write(request.command.op) && !request.is_last();
+        if !is_plain || !self.expects(arrival) || deliver(tasks, arrival, &mut []).is_err() {
+            return None;
+        }
+        let space = &tasks.get(arrival.tasks.target)?.memory.space;
+        space.own(request.addr + request.offset, request.size.into())
+    }
+
+    /// The caller is about to write to a [place](Self::place).
+    pub fn note_landing(&mut self) {
+        self.has_landed = true;
+    }
+
+    #[inline]
+    fn expects(&self, arrival: &Arrival<'_>) -> bool {
+        let offset = arrival.request.offset;
+        offset == 0 || self.accepted.get(&transfer(arrival)) == Some(&offset)
     }
 
     /// The memory that it holds.
@@ -107,10 +132,11 @@ impl Responder {
         scratch: &'a mut [u8],
     ) -> Result<Outcome<'a>, Fault> {
         let (request, transfer) = (arrival.request, transfer(arrival));
-        if request.offset > 0 && self.accepted.get(&transfer) != Some(&request.offset) {
+        if !self.expects(arrival) {
             return Err(self.refuse(arrival, Fault::Interrupted));
         }
         let outcome = deliver(tasks, arrival, scratch).map_err(|why| self.refuse(arrival, why))?;
+        self.has_landed = false;
         if request.is_last() {
             self.accepted.remove(&transfer);
         } else {

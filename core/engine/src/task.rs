@@ -93,6 +93,11 @@ impl Task {
         )
     }
 
+    /// As [`Task::operation`], to look at.
+    pub fn peek(&self, slot: Slot) -> Option<&Operation> {
+        self.operations.get(usize::from(slot.0))?.as_ref()
+    }
+
     /// Gives a slot back, storing the status word first if there is one.
     #[inline]
     pub fn complete(&mut self, slot: Slot, word: Option<(Command, u64)>, status: Status) {
@@ -189,6 +194,12 @@ impl TaskTable {
     pub fn get(&self, id: TaskId) -> Option<&Task> {
         let task = self.seats.get(id.seat())?.as_deref();
         task.filter(|task| task.id == id && !task.closing)
+    }
+
+    /// A task that is attached, or that has detached and whose operations are still being sent.
+    pub fn sender(&self, id: TaskId) -> Option<&Task> {
+        let task = self.seats.get(id.seat())?.as_deref();
+        task.filter(|task| task.id == id)
     }
 
     pub fn get_mut(&mut self, id: TaskId) -> Option<&mut Task> {

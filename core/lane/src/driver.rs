@@ -1,20 +1,31 @@
 //! An engine joined to its links.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use mbcf_engine::seal::Keyring;
 use mbcf_engine::{Config, Engine, Entropy, LaneTable, Nanos};
 use mbcf_os::link::{Link, Settings};
 use mbcf_os::process::random_u64;
+use mbcf_os::socket::Connection;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
 
+use crate::streams::Sockets;
 use crate::{LaneStatus, Neighbours, now};
 
 /// The most frames taken from the network before replies and acknowledgements get their turn.
 const BATCH: usize = 32;
+
+/// A write to a stream costs about as much as this many frames on Ethernet, so a payload of more
+/// goes on the stream. The limits are for very small frames, and for the copies that large ones need.
+const FRAMES_IN_A_WRITE: usize = 4;
+const STREAM_THRESHOLD: [usize; 2] = [2 * 1024, 16 * 1024];
+
+/// While frames keep coming, the streams are still looked at this often.
+const BUSY_STREAM_POLL: Nanos = Nanos::micros(20);
 
 /// Who an engine is, and whom it asks for others.
 #[derive(Clone, Debug)]
@@ -63,6 +74,9 @@ pub struct Driver {
     backlogged: bool,
     /// A direct lane's, with its holder.
     lane_status: Option<(LaneStatus, TaskId)>,
+    /// Readable when something has happened to a stream.
+    streams: Option<OwnedFd>,
+    poll_streams_at: Nanos,
 }
 
 impl Driver {
@@ -78,8 +92,12 @@ impl Driver {
             beacons: identity.beacons,
             peer_timeout: identity.peer_timeout,
         };
+        let mut engine = Engine::new(config, lane_table, now());
+        engine.set_stream_threshold(stream_threshold(&link));
         Self {
-            engine: Engine::new(config, lane_table, now()),
+            engine,
+            streams: None,
+            poll_streams_at: Nanos(0),
             backlogged: false,
             lane_status: None,
             wires: Wires {
@@ -92,6 +110,15 @@ impl Driver {
     /// Starts to exchange frames with the node's other lanes.
     pub fn join(&mut self, neighbours: Neighbours) {
         self.wires.neighbours = Some(neighbours);
+    }
+
+    /// Starts to use streams, whose sockets come from the [`Broker`](crate::Broker) at the other end
+    /// of `broker`.
+    pub fn use_streams(&mut self, broker: Connection) -> io::Result<()> {
+        let sockets = Sockets::new(broker)?;
+        self.streams = Some(sockets.as_fd().try_clone_to_owned()?);
+        self.engine.set_streams(Box::new(sockets));
+        Ok(())
     }
 
     /// Starts to keep the daemon informed of a direct lane and its holder, who must be attached.
@@ -115,6 +142,8 @@ impl Driver {
     pub fn update(&mut self, settings: Settings) {
         self.wires.link.update(settings);
         self.engine.link_changed(capacity(&self.wires.link));
+        self.engine
+            .set_stream_threshold(stream_threshold(&self.wires.link));
     }
 
     /// Receives what has come, then sends. Returns whether anything was done or is left to do.
@@ -126,6 +155,11 @@ impl Driver {
             received += neighbours
                 .receive(receive)
                 .unwrap_or_else(|| self.meet_challenge(now));
+        }
+        // A frame's answer does not wait for the system call that looks at the streams.
+        if received == 0 || now >= self.poll_streams_at {
+            self.poll_streams_at = now + BUSY_STREAM_POLL;
+            received += usize::from(self.engine.poll_streams(now));
         }
         self.send(now) || received > 0
     }
@@ -171,10 +205,11 @@ impl Driver {
         self.neighbours().into_iter().for_each(Neighbours::resume);
     }
 
-    /// The link, and the doorbell or, with no neighbours, the link again.
-    pub fn descriptors(&self) -> [BorrowedFd<'_>; 2] {
+    /// The link, the doorbell and the streams. The link stands in for either of those that is absent.
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 3] {
         let link = self.wires.link.as_fd();
-        [link, self.neighbours().map_or(link, AsFd::as_fd)]
+        let streams = self.streams.as_ref().map_or(link, AsFd::as_fd);
+        [link, self.neighbours().map_or(link, AsFd::as_fd), streams]
     }
 
     /// Gives the peers up to `grace` to take what we owe them, then ends every channel.
@@ -210,4 +245,9 @@ fn capacity(link: &Link) -> Capacity {
         frame: link.max_frame() as u32,
         window: (link.capacity() / 2).max(4) as u32,
     }
+}
+
+fn stream_threshold(link: &Link) -> usize {
+    let [least, most] = STREAM_THRESHOLD;
+    (FRAMES_IN_A_WRITE * link.max_frame()).clamp(least, most)
 }

@@ -1,30 +1,38 @@
 //! An engine's state as plain numbers, which can cross shared memory. Any bytes are a valid value.
 
-use mbcf_engine::{Authority, Counters, Engine};
+use mbcf_engine::{Authority, Carrier, Counters, Engine};
 use mbcf_proto::TaskId;
+use mbcf_proto::stream::Obstacle;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Driver;
 
-/// Every counter of a lane: its engine's, then its link's.
+/// Every counter of a lane: those of the first release, then those that have been added.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct Totals([u64; Self::LEN]);
+pub struct Totals(pub(crate) [u64; Self::LEN]);
 
 impl Totals {
     pub(crate) const LEN: usize = Counters::LEN + 1;
 
+    /// How many the first release had: its engine's, then its link's.
+    pub(crate) const FIRST_LEN: usize = Counters::FIRST_LEN + 1;
+
     /// The name and the meaning of each.
     pub fn catalogue() -> impl Iterator<Item = (String, String)> {
         let meaning = "Frames that the kernel would not send.";
-        Counters::catalogue().chain([("send_errors".into(), meaning.into())])
+        let mut all: Vec<_> = Counters::catalogue().collect();
+        all.insert(Counters::FIRST_LEN, ("send_errors".into(), meaning.into()));
+        all.into_iter()
     }
 
     /// A driver's, so far.
     pub fn of(driver: &Driver) -> Self {
-        let counts = driver.engine.counters().values();
-        let mut counts = counts.chain([driver.link().send_errors()]);
-        Self(std::array::from_fn(|_| counts.next().unwrap_or(0)))
+        let mut counts = driver.engine.counters().values();
+        Self(std::array::from_fn(|index| match index {
+            Counters::FIRST_LEN => driver.link().send_errors(),
+            _ => counts.next().unwrap_or(0),
+        }))
     }
 
     /// Each by its name.
@@ -71,7 +79,8 @@ pub struct ChannelFigures {
     pub retransmits: u32,
     /// With `rail`, its address on Ethernet.
     pub mac: [u8; 6],
-    pub rail: u16,
+    pub rail: u8,
+    carrier: u8,
 }
 
 impl ChannelFigures {
@@ -88,8 +97,21 @@ impl ChannelFigures {
             misses: peer.misses,
             retransmits: peer.retransmits,
             mac: peer.address.mac().unwrap_or_default(),
-            rail: peer.address.rail().0.into(),
+            rail: peer.address.rail().0,
+            carrier: match peer.carrier {
+                Carrier::Frames => 0,
+                Carrier::Stream => 1,
+                Carrier::Blocked(obstacle) => obstacle as u8,
+            },
         })
+    }
+
+    /// What carries its large payloads.
+    pub fn carrier(&self) -> Carrier {
+        match self.carrier {
+            1 => Carrier::Stream,
+            code => Obstacle::from_code(code.into()).map_or(Carrier::Frames, Carrier::Blocked),
+        }
     }
 }
 

@@ -22,8 +22,10 @@ use crate::Driver;
 use crate::figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
 use crate::revision::{revised, unrevised};
 
-/// The most channels that a lane lists.
-const MAX_CHANNELS: usize = 1024;
+/// The most channels that a lane lists, and the room that there is for them. The counters that have
+/// been added since the first release take the rest, so either side may be of that release.
+const MAX_CHANNELS: usize = 1000;
+const CHANNELS_ROOM: usize = 1024;
 
 /// The most regions that a task's listing has.
 pub const MAX_LISTED_REGIONS: usize = 1024;
@@ -32,9 +34,11 @@ const REVISION_AT: usize = 0;
 const ORDERS_AT: usize = 4;
 const KEYRING_REVISION_AT: usize = 8;
 const KEYRING_AT: usize = 12;
-const HEAD_AT: usize = (KEYRING_AT + size_of::<Keyring>()).next_multiple_of(64);
+const ADDED_LEN_AT: usize = (KEYRING_AT + size_of::<Keyring>()).next_multiple_of(8);
+const HEAD_AT: usize = (ADDED_LEN_AT + 8).next_multiple_of(64);
 const CHANNELS_AT: usize = HEAD_AT + size_of::<Head>();
-const REGIONS_AT: usize = CHANNELS_AT + MAX_CHANNELS * size_of::<ChannelFigures>();
+const ADDED_AT: usize = CHANNELS_AT + MAX_CHANNELS * size_of::<ChannelFigures>();
+const REGIONS_AT: usize = CHANNELS_AT + CHANNELS_ROOM * size_of::<ChannelFigures>();
 const SIZE: usize = REGIONS_AT + MAX_LISTED_REGIONS * size_of::<RegionFigures>();
 
 /// In the orders. An authority's own bit orders a stop, and that bit shifted by `RESUME` lifts it.
@@ -49,7 +53,7 @@ struct Head {
     counters: u64,
     channels: u64,
     task: TaskFigures,
-    totals: Totals,
+    totals: [u64; Totals::FIRST_LEN],
 }
 
 /// What a lane last said.
@@ -113,7 +117,7 @@ impl LaneStatus {
         self.word(ORDERS_AT).fetch_or(REKEY, Release);
     }
 
-    /// What the lane has been entrusted with, or `None` while that is being changed.
+    /// What the lane has been given, or `None` while that is being changed.
     pub fn keyring(&self) -> Option<Keyring> {
         let revision = self.word(KEYRING_REVISION_AT);
         unrevised(revision, || self.0.span().source().value(KEYRING_AT))
@@ -145,11 +149,14 @@ impl LaneStatus {
         let engine = &driver.engine;
         let regions = RegionFigures::all(engine, task).take(MAX_LISTED_REGIONS);
         self.put_all(REGIONS_AT, regions);
+        let totals = Totals::of(driver).0;
+        let added = self.put_all(ADDED_AT, totals[Totals::FIRST_LEN..].iter().copied());
+        self.0.span().put(ADDED_LEN_AT, &added);
         let head = Head {
-            counters: Totals::LEN as u64,
+            counters: Totals::FIRST_LEN as u64,
             channels: self.put_all(CHANNELS_AT, ChannelFigures::all(engine).take(MAX_CHANNELS)),
             task: TaskFigures::of(engine, task),
-            totals: Totals::of(driver),
+            totals: std::array::from_fn(|index| totals[index]),
         };
         self.0.span().put(HEAD_AT, &head);
     }
@@ -166,13 +173,16 @@ impl LaneStatus {
 
     fn get_figures(&self) -> Option<Reading> {
         let head: Head = self.0.span().source().value(HEAD_AT)?;
+        let added = self.0.span().source().value(ADDED_LEN_AT)?;
+        let added = self.get_all(ADDED_AT, added, Totals::LEN - Totals::FIRST_LEN);
+        let mut counts = head.totals.into_iter().chain(added);
         let reading = Reading {
-            totals: head.totals,
+            totals: Totals(std::array::from_fn(|_| counts.next().unwrap_or(0))),
             task: head.task,
             channels: self.get_all(CHANNELS_AT, head.channels, MAX_CHANNELS),
             regions: self.get_all(REGIONS_AT, head.task.regions, MAX_LISTED_REGIONS),
         };
-        (head.counters == Totals::LEN as u64).then_some(reading)
+        (head.counters == Totals::FIRST_LEN as u64).then_some(reading)
     }
 
     fn get_all<T: FromBytes>(&self, at: usize, count: u64, limit: usize) -> Vec<T> {
@@ -194,7 +204,10 @@ mod tests {
         lane_status.0.span().write(vec![0xfe; SIZE].as_slice());
         assert!(lane_status.read().is_none());
 
-        lane_status.0.span().put(HEAD_AT, &(Totals::LEN as u64));
+        lane_status
+            .0
+            .span()
+            .put(HEAD_AT, &(Totals::FIRST_LEN as u64));
         let mut reading = lane_status.read().unwrap();
         assert_eq!(reading.channels.len(), MAX_CHANNELS);
         assert_eq!(reading.regions.len(), MAX_LISTED_REGIONS);

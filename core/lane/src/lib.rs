@@ -14,6 +14,7 @@ mod neighbours;
 mod node_shm;
 mod pacer;
 mod revision;
+mod streams;
 pub mod wake;
 
 pub use clock::now;
@@ -24,3 +25,4 @@ pub use lane_status::{LaneStatus, MAX_LISTED_REGIONS, Reading};
 pub use neighbours::Neighbours;
 pub use node_shm::NodeShm;
 pub use pacer::{Pace, Pacer, Role};
+pub use streams::{Broker, StreamLink};

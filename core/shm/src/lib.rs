@@ -2,13 +2,15 @@
 //!
 //! A peer, a task or the daemon may write shared memory while we look at it, so no Rust
 //! reference to plain bytes ever points into it. A [`Block`] owns such memory and a [`Span`] is a
-//! checked view of it that only copies bytes or hands out atomics. Those two modules hold all of
-//! this crate's `unsafe`; the structures built on them are safe code.
+//! checked view of it that only copies bytes or hands out atomics. Those two modules and
+//! [`Digest`] hold all of this crate's `unsafe`; the structures built on them are safe code.
 
 #![deny(unsafe_code)]
 
 #[allow(unsafe_code)]
 mod block;
+#[allow(unsafe_code)]
+mod digest;
 pub mod pipe;
 pub mod port;
 pub mod queue;
@@ -18,6 +20,7 @@ mod span;
 pub mod wake;
 
 pub use block::Block;
+pub use digest::Digest;
 pub use span::{Source, Span};
 
 // `mbcf-loom` compiles the safe modules' files too, and would run any test that lay in them.

@@ -198,9 +198,26 @@ impl Source<'_> {
 
     /// A private copy of all the bytes.
     pub fn to_vec(self) -> Vec<u8> {
-        let mut bytes = vec![0; self.len];
-        self.read(&mut bytes);
+        let mut bytes = Vec::new();
+        self.append_to(&mut bytes);
         bytes
+    }
+
+    /// Copies all the bytes to the end of `out`.
+    #[inline]
+    pub fn append_to(self, out: &mut Vec<u8>) {
+        out.reserve(self.len);
+        // SAFETY: there is room for `len` more bytes, and the copy initialises them.
+        unsafe {
+            copy(self.as_ptr(), out.as_mut_ptr().add(out.len()), self.len);
+            out.set_len(out.len() + self.len);
+        }
+    }
+
+    /// The address of the first byte.
+    #[inline]
+    pub fn as_ptr(self) -> *const u8 {
+        self.start.as_ptr()
     }
 }
 

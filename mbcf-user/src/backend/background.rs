@@ -31,6 +31,7 @@ struct Ended;
 
 pub(super) struct Background {
     pub link: OwnedFd,
+    pub streams: OwnedFd,
     pub doorbell: Doorbell,
     /// Readable once the daemon has gone, or has answered the task's last word.
     pub daemon: OwnedFd,
@@ -122,8 +123,9 @@ impl Background {
             shared.bell.as_fd(),
             self.doorbell.as_fd(),
             self.link.as_fd(),
+            self.streams.as_fd(),
         ];
-        let ready = poll::wait(&all[..if on_link { 4 } else { 2 }], Some(timeout));
+        let ready = poll::wait(&all[..if on_link { all.len() } else { 2 }], Some(timeout));
         if ready & 0b001 != 0 {
             return Err(Ended);
         }

@@ -103,6 +103,7 @@ impl Direct {
     pub fn start(
         answer: &Answer,
         [socket, doorbell, board, lane_status]: [OwnedFd; 4],
+        broker: Option<Connection>,
         port: Port,
         notifier: Connection,
         daemon: OwnedFd,
@@ -128,8 +129,11 @@ impl Direct {
             peer_timeout: Nanos::millis(answer.peer_timeout_ms.into()),
         };
         let mut driver = Driver::new(identity, Link::adopt(socket, settings)?, Box::new(NoLanes));
+        broker.map(|it| driver.use_streams(it)).transpose()?;
+        let [link, _, streams] = driver.descriptors();
         let background = Background {
-            link: driver.link().as_fd().try_clone_to_owned()?,
+            link: link.try_clone_to_owned()?,
+            streams: streams.try_clone_to_owned()?,
             doorbell: doorbell.try_clone()?,
             daemon,
             port: port.clone(),

@@ -15,7 +15,7 @@ use crate::bench::timing::{Trip, latency};
 const TIMING: Duration = Duration::from_millis(20);
 
 /// Each step gets this much of the hosts' memory, and the last gets the rest.
-const PLOT: usize = 4096;
+const STEP_BYTES: usize = 4096;
 
 /// What a step showed, or why it failed.
 pub type Outcome = Result<Shown, String>;
@@ -41,7 +41,7 @@ pub fn run(task: &Task, hosts: &str) -> Result<()> {
     let [second, third]: [[&str; 5]; 2] = serde_json::from_str(hosts)?;
     let (second, third) = (Offer::parse(second)?, Offer::parse(third)?);
     for (index, (_, step)) in STEPS.iter().enumerate() {
-        let offset = (index + 1) * PLOT;
+        let offset = (index + 1) * STEP_BYTES;
         let guest = Guest {
             task,
             second,

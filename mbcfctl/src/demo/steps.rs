@@ -4,8 +4,10 @@ use std::fmt::Debug;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-use mbcf_user::{Fault, Handle, Key, Logic, PBox};
+use anyhow::{Context, Result, ensure};
+use mbcf_daemon::report::Report;
+use mbcf_proto::attach::SOCKET_VARIABLE;
+use mbcf_user::{Fault, Handle, Key, Logic, PBox, admin};
 
 use super::guest::{Guest, Shown};
 use super::host::{greeting, order};
@@ -216,10 +218,31 @@ fn wrong_key(guest: &Guest<'_>) -> Result<Shown> {
 }
 
 fn write_large(guest: &Guest<'_>) -> Result<Shown> {
-    let (source, bytes) = (guest.task.export(LARGE)?, pattern(1, LARGE));
-    source.write(0, &bytes);
+    let source = guest.task.export(LARGE)?;
+    source.write(0, &pattern(1, LARGE));
     let pbox = PBox::write(guest.at, source.slice(..));
+    // The first of these has a stream opened, and goes in frames meanwhile.
+    let timed = guest.time_call(String::new(), &pbox)?;
+    let bytes = pattern(2, LARGE);
+    source.write(0, &bytes);
+    let before = streamed_bytes()?;
     guest.task.call(&pbox)?;
+    let carrier = match streamed_bytes()? - before >= LARGE as u64 {
+        true => "on a TCP stream",
+        false => "in frames",
+    };
     check(&guest.bytes(guest.at, LARGE)?, &bytes)?;
-    guest.time_call(format!("all {LARGE} bytes match"), &pbox)
+    let result = format!("every byte matches, {carrier}");
+    Ok(Shown { result, ..timed })
+}
+
+/// What this node has written to streams.
+fn streamed_bytes() -> Result<u64> {
+    let socket = std::env::var_os(SOCKET_VARIABLE).context("this is not a lab's node")?;
+    let report: Report = serde_json::from_str(&admin::report(socket.as_ref())?)?;
+    Ok(report
+        .counters
+        .get("stream_bytes_sent")
+        .copied()
+        .unwrap_or(0))
 }

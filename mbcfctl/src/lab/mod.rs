@@ -40,6 +40,10 @@ pub struct Args {
     #[arg(long)]
     standby: bool,
 
+    /// Turn TCP streams off, so that large payloads go in frames too
+    #[arg(long)]
+    no_streams: bool,
+
     /// Write every frame to a pcapng file, for Wireshark. Plain frames hold access keys
     #[arg(long, value_name = "FILE")]
     capture: Option<PathBuf>,
@@ -85,6 +89,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         .link(args.link.into())
         .secret(args.secret)
         .standby(args.standby)
+        .streams(!args.no_streams)
         .daemons(!args.no_daemons);
     if let Some(file) = args.capture {
         config = config.capture(file);

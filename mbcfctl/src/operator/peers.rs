@@ -12,7 +12,8 @@ use super::{Node, units};
 #[derive(clap::Args)]
 #[command(
     after_help = "There is a row for each channel: LANE is the peer's lane and FROM is this node's, with 0 for
-the daemon. A node with which nothing has been exchanged has no figures yet.
+the daemon. A node with which nothing has been exchanged has no figures yet. CARRIER is what
+carries large payloads: a TCP stream or frames, with the reason if a stream could not be had.
 
 Examples:
   mbcfctl peers
@@ -27,7 +28,8 @@ pub fn run(Args {}: Args, node: &Node) -> Result<ExitCode> {
 
 pub fn describe(peers: &[Peer]) -> String {
     let headings = [
-        ">NODE", ">LANE", ">FROM", "STATE", ">RTT", ">FRAME", ">WINDOW", ">RETRANS", "ADDRESS",
+        ">NODE", ">LANE", ">FROM", "STATE", ">RTT", ">FRAME", ">WINDOW", ">RETRANS", "CARRIER",
+        "ADDRESS",
     ];
     let row = |peer: &Peer| {
         [
@@ -39,6 +41,10 @@ pub fn describe(peers: &[Peer]) -> String {
             cell(peer.frame_size),
             cell(peer.window),
             peer.retransmits.to_string(),
+            match &peer.no_stream {
+                Some(cause) => format!("frames:{}", harmless(cause)),
+                None => word(peer.carrier),
+            },
             match &peer.interface {
                 Some(name) => format!("{} on {}", cell(peer.address.as_ref()), harmless(name)),
                 None => cell(peer.address.as_ref()),

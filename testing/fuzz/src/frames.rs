@@ -16,6 +16,9 @@ pub fn frames(input: &[u8]) {
     let script = &mut Script(input);
     let mut cluster = Cluster::new(script.below(2) as u64);
     cluster.keyring = Keyring::new(&[Secret([1; 32])][..script.below(2)]).unwrap();
+    // Streams that keep breaking have their messages and fragments sent, to be altered.
+    cluster.stream_threshold = script.pick(&[None, Some(64)]);
+    cluster.network.streams.lock().faults.resets = 300;
     let mut cluster = scene::populate(cluster, script);
     for target in 1..TASKS {
         assert_eq!(cluster.call(0, &scene::probe(&cluster, target)), Ok(1));
@@ -122,7 +125,7 @@ fn reseal(
 }
 
 /// A command that can be read, though it may make no sense.
-fn request(cluster: &Cluster, script: &mut Script<'_>) -> Request {
+pub(crate) fn request(cluster: &Cluster, script: &mut Script<'_>) -> Request {
     let sound = scene::operation(cluster, 0, script);
     Request {
         addr: script.vary(sound.addr, &EDGES),
@@ -131,6 +134,7 @@ fn request(cluster: &Cluster, script: &mut Script<'_>) -> Request {
         addr3: script.vary(0, &EDGES),
         offset: script.vary(0, &[0, sound.len]),
         size: (script.vary(sound.len, &[0, 128]) % 8004) as u32,
+        may_defer: script.flip(),
         track: script.byte() % Request::TRACKS,
         context: script.vary(0, &[cluster.tasks[1].id.0.into()]) as u32,
         ..Request::new(Command::from_word(sound.command).unwrap())

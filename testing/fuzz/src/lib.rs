@@ -11,11 +11,13 @@ mod frames;
 mod rings;
 mod scene;
 mod script;
+mod streams;
 
 pub use control::Daemon;
 pub use directory::directory;
 pub use frames::frames;
 pub use rings::rings;
+pub use streams::streams;
 
 #[cfg(test)]
 mod tests {
@@ -42,6 +44,11 @@ mod tests {
     #[test]
     fn frames() {
         run("frames", 50, super::frames);
+    }
+
+    #[test]
+    fn streams() {
+        run("streams", 100, super::streams);
     }
 
     #[test]

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
 
+const NO_STREAMS: &str = "--stream-port=off";
+
 /// The most nodes that a lab can have.
 pub const MAX_NODES: u16 = 250;
 
@@ -138,6 +140,12 @@ impl Config {
     pub fn daemons(mut self, on: bool) -> Self {
         self.daemons = on;
         self
+    }
+
+    /// Whether the daemons use TCP streams for large payloads, as they do by default.
+    pub fn streams(mut self, on: bool) -> Self {
+        self.daemon_args.retain(|argument| argument != NO_STREAMS);
+        self.daemon_args((!on).then_some(NO_STREAMS))
     }
 
     /// Adds arguments to every daemon's command line.

@@ -39,6 +39,7 @@ pub(crate) enum NodeFault {
     LinkUp(bool),
     StandbyUp(bool),
     RecreateLink,
+    TcpBlocked(bool),
     Mtu(u32),
     ThrottleFrom(Option<Throttle>),
     ThrottleTo(Option<Throttle>),
@@ -79,6 +80,11 @@ impl Lab {
     /// The same for its interface on the standby network.
     pub fn set_standby_up(&self, node: u16, up: bool) -> Result<()> {
         self.inject(Fault::Node(node, NodeFault::StandbyUp(up)))
+    }
+
+    /// Drops every TCP segment that arrives at the node, without a word, as a firewall would.
+    pub fn set_tcp_blocked(&self, node: u16, blocked: bool) -> Result<()> {
+        self.inject(Fault::Node(node, NodeFault::TcpBlocked(blocked)))
     }
 
     /// Deletes the node's interface and makes another with a new index and MAC address, keeping

@@ -9,7 +9,7 @@ use crate::Cluster;
 use crate::model::Model;
 use crate::pair::Pair;
 
-/// Runs `rounds` rounds in the cluster's weather, and one more after healing it.
+/// Runs `rounds` rounds with the network's faults, and one more after healing it.
 pub fn run(cluster: &mut Cluster, rounds: usize) {
     let tasks = cluster.tasks.len();
     let mut pairs: Vec<_> = (0..tasks * tasks)

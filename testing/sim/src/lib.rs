@@ -21,6 +21,7 @@ mod network_faults;
 mod pair;
 mod seeds;
 mod sim_lane;
+mod streams;
 mod task;
 
 pub use cluster::Cluster;
@@ -28,4 +29,5 @@ pub use generate::vary_fields;
 pub use network::{Link, Network, Packet};
 pub use network_faults::NetworkFaults;
 pub use seeds::for_seeds;
+pub use streams::{SharedStreams, StreamFaults, StreamNetwork};
 pub use task::{Task, Ticket};

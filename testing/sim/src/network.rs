@@ -7,7 +7,7 @@ use fastrand::Rng;
 use mbcf_engine::{Config, Nanos};
 use mbcf_proto::link::{Address, ETHERNET_HEADER, LANE_OFFSET, MAX_FRAME, Rail, Wire};
 
-use crate::NetworkFaults;
+use crate::{NetworkFaults, SharedStreams, StreamFaults};
 
 const LATENCY: Nanos = Nanos::micros(5);
 const ARCHIVE: usize = 512;
@@ -57,6 +57,8 @@ pub struct Network {
     pub link: Link,
     /// Its faults.
     pub network_faults: NetworkFaults,
+    /// The TCP streams that cross it.
+    pub streams: SharedStreams,
     /// The largest frame that passes, whatever the hosts believe.
     pub mtu: usize,
     /// Pairs of hosts, from and to, between which nothing passes.
@@ -82,6 +84,7 @@ pub struct Network {
 impl Network {
     pub(crate) fn new(link: Link, random: Rng) -> Self {
         Self {
+            streams: SharedStreams::new(random.clone().fork()),
             link,
             network_faults: NetworkFaults::default(),
             mtu: MAX_FRAME,
@@ -98,9 +101,10 @@ impl Network {
         }
     }
 
-    /// Ends the bad weather and the partitions.
+    /// Ends the faults and the partitions.
     pub fn heal(&mut self) {
         self.network_faults = NetworkFaults::default();
+        self.streams.lock().faults = StreamFaults::default();
         self.cuts.clear();
         self.unplugged.clear();
     }
@@ -112,7 +116,7 @@ impl Network {
         }
     }
 
-    /// Has a packet arrive at the time `at`, whatever the weather.
+    /// Has a packet arrive at the time `at`, whatever the faults.
     pub fn schedule(&mut self, at: Nanos, packet: Packet) {
         self.scheduled += 1;
         self.in_flight.insert((at, self.scheduled), packet);
@@ -128,6 +132,17 @@ impl Network {
             .keys()
             .next()
             .map_or(Nanos::NEVER, |key| key.0)
+            .min(self.streams.lock().next_event())
+    }
+
+    /// Moves the streams on to `now`, and gives `wake` each engine that has news of one.
+    pub(crate) fn advance_streams(&self, now: Nanos, wake: impl FnMut((usize, u8))) {
+        let mut streams = self.streams.lock();
+        if !self.cuts.is_empty() || !self.unplugged.is_empty() {
+            let is_unplugged = |host| self.unplugged.contains(&(host, Rail::FIRST));
+            streams.stall_cut(|from, to| self.cuts.contains(&(from, to)) || is_unplugged(from));
+        }
+        streams.advance(now, wake);
     }
 
     pub(crate) fn take_arrival(&mut self, now: Nanos) -> Option<Packet> {
@@ -239,7 +254,7 @@ impl Tap<'_> {
             bytes: frame.to_vec(),
         };
         match to {
-            // Shared memory has no weather.
+            // Shared memory has no faults.
             Address::Neighbour(lane) => {
                 let from = Address::Neighbour(self.lane);
                 return network.schedule(

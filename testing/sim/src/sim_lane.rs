@@ -114,6 +114,7 @@ impl SimLane {
         for (from, frame) in self.inbox.drain(..) {
             engine.receive(now, from, &frame);
         }
+        engine.poll_streams(now);
         let is_busy = engine.advance(now, tap);
         engine.drain_events(|task, _, events| {
             if let (TaskId::SERVICE, Some(service)) = (task, &mut self.service) {

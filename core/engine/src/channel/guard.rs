@@ -62,7 +62,8 @@ impl Channel {
         if cx.reassembly >= cx.limits.reassembly / 4 {
             self.responder.trim();
         }
-        let bytes = self.receiver.held_bytes() + self.responder.bytes();
+        let fragments = self.inbound.as_ref().map_or(0, |it| it.reassembly_bytes());
+        let bytes = self.receiver.held_bytes() + self.responder.bytes() + fragments;
         cx.reassembly = cx.reassembly + bytes - std::mem::replace(&mut self.reassembly, bytes);
     }
 }

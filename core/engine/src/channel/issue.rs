@@ -1,12 +1,15 @@
 //! From queued operations to commands in frames.
 
-use mbcf_proto::{Flags, MAX_RECORD, Request};
+use mbcf_proto::body::Item;
+use mbcf_proto::{Flags, MAX_RECORD, Op, Request};
 use mbcf_shm::Source;
 
 use super::Channel;
 use crate::context::Context;
 use crate::flows::Flows;
 use crate::operation::Operation;
+use crate::ops::is_plain_write;
+use crate::stream::{StreamTable, Writer};
 use crate::task::Ticket;
 use crate::transport::{Draft, Origin, Pool};
 
@@ -16,6 +19,10 @@ const SMALLEST_PART: usize = 64;
 /// Parts are cut at multiples of this, so that no word or pixel is split.
 const PART_ALIGN: usize = 8;
 
+/// The end of a write that lands before it is checked goes as a part of its own, which does not. So
+/// a program that polls the last cache line sees it only when all is right.
+const TAIL: usize = 64;
+
 /// How far one step got with the operation whose turn it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
@@ -23,7 +30,7 @@ enum Step {
     Added,
     /// A command went, and it is the next task's turn.
     Turned,
-    /// It must wait for replies, which need not stop other tasks.
+    /// It must wait for replies or for the stream, which need not stop other tasks.
     Waiting,
     /// Frames must be sent before any more are made.
     Full,
@@ -37,7 +44,7 @@ impl Channel {
         while let Some(ticket) = flows.front() {
             let (operation, memory) = cx.tasks.operation(ticket);
             let step = match operation.status.and_then(|_| operation.unsent(memory)) {
-                Ok(data) => self.step(ticket, operation, data, &mut cx.pool),
+                Ok(data) => self.step(ticket, operation, data, &mut cx.pool, &cx.streams),
                 Err(fault) => {
                     operation.merge(Err(fault));
                     operation.queued = false;
@@ -75,9 +82,15 @@ impl Channel {
         operation: &mut Operation,
         data: Source<'_>,
         pool: &mut Pool,
+        streams: &StreamTable,
     ) -> Step {
         let remaining = operation.remaining();
         let request = &mut operation.request;
+        let is_large = request.len >= streams.threshold;
+        request.may_defer = is_large && self.may_defer(request);
+        if !request.may_defer && self.unacked.has_deferred_for(ticket.seat) {
+            return Step::Waiting;
+        }
         let whole = request.overhead(false) + data.len().next_multiple_of(4);
         let fits = whole <= Draft::capacity(self.sender.frame_size());
         let is_whole = fits && remaining == request.len && request.len <= MAX_RECORD as u64;
@@ -91,6 +104,18 @@ impl Channel {
         if !self.unacked.admits(request) {
             return Step::Waiting;
         }
+        if data.len() as u64 >= streams.threshold {
+            match self.writer() {
+                Some(writer) if self.sender.takes_long_request(writer.room()) => {
+                    let size = long_size(operation, writer, streams);
+                    self.add_long(ticket, operation, size, pool);
+                    return Step::Turned;
+                }
+                Some(_) => return Step::Waiting,
+                None => self.wants_stream = true,
+            }
+        }
+        let request = &operation.request;
         let needed = if is_whole {
             whole
         } else {
@@ -153,8 +178,36 @@ impl Channel {
         self.sender
             .draft()
             .add_request(&operation.tasks, &operation.request, data);
+        self.issued(ticket, operation);
+    }
+
+    /// Adds a long frame with the next `size` bytes.
+    fn add_long(
+        &mut self,
+        ticket: Ticket,
+        operation: &mut Operation,
+        size: usize,
+        pool: &mut Pool,
+    ) {
+        operation.request.size = size as u32;
+        let payload = operation.payload(size, self.unacked.next_number());
+        let command = (&operation.tasks, &Item::Request(operation.request, &[]));
+        self.sender.add_long(pool, command, payload, self.done);
+        self.issued(ticket, operation);
+    }
+
+    /// Whether the target may take a large READ's data from memory as it writes its stream. One
+    /// that wakes the target would have it change the memory too soon.
+    fn may_defer(&self, request: &Request) -> bool {
+        request.command.op == Op::Read
+            && !request.command.flags.contains(Flags::TASK_WAKEUP)
+            && self.reads_stream()
+    }
+
+    #[inline]
+    fn issued(&mut self, ticket: Ticket, operation: &mut Operation) {
         self.unacked.record(ticket, &operation.request);
-        operation.request.offset += size as u64;
+        operation.request.offset += u64::from(operation.request.size);
         operation.unanswered += 1;
         operation.queued = operation.remaining() > 0;
     }
@@ -181,5 +234,17 @@ impl Channel {
         draft.add_request(tasks, &request, data);
         operation.queued = false;
         Step::Turned
+    }
+}
+
+/// The bytes of an operation that its next long frame takes.
+fn long_size(operation: &Operation, writer: &Writer, streams: &StreamTable) -> usize {
+    let size = operation.remaining().min(MAX_RECORD as u64) as usize;
+    let request = &operation.request;
+    let lands_early =
+        is_plain_write(request.command.op) && !writer.is_sealed() && size > streams.most_copied();
+    match lands_early && request.offset + size as u64 == request.len {
+        true => (size - TAIL) / PART_ALIGN * PART_ALIGN,
+        false => size,
     }
 }

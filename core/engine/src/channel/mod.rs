@@ -3,12 +3,14 @@
 mod guard;
 mod issue;
 mod serve;
+mod stream;
 mod unacked;
 
-use mbcf_proto::body::Tasks;
-use mbcf_proto::control::{Capacity, Control};
+use mbcf_proto::body::{Item, Tasks};
+use mbcf_proto::control::{Capacity, Control, Features};
 use mbcf_proto::frame::{Envelope, Frame, Kind};
 use mbcf_proto::link::Wire;
+use mbcf_proto::stream::Obstacle;
 use mbcf_proto::{Endpoint, Fault, Serial};
 
 use crate::Nanos;
@@ -16,7 +18,10 @@ use crate::context::Context;
 use crate::flows::Flows;
 use crate::outbox::Route;
 use crate::responder::Responder;
+use crate::stream::Writer;
 use crate::transport::{Draft, MAX_WINDOW, Origin, Receiver, Sender, Verdict};
+pub use stream::Carrier;
+use stream::{Inbound, Outbound};
 use unacked::Unacked;
 
 /// This many commands are reported done without waiting, so that their slots are free again
@@ -25,6 +30,10 @@ const PROMPT_REPORT: u32 = 256;
 
 /// How long to leave a link whose queue was full.
 const LINK_PAUSE: Nanos = Nanos::micros(50);
+
+/// The first and the longest timeout while only a stream is waited for. TCP repeats what it loses,
+/// so this is for a lost acknowledgement, and must let a long frame cross a slow link.
+const STREAM_TIMEOUT: [Nanos; 2] = [Nanos::millis(2), Nanos::millis(100)];
 
 /// What a frame meant for the channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +45,6 @@ pub(crate) enum Heard {
     Nonsense,
 }
 
-#[derive(Debug)]
 pub(crate) struct Channel {
     peer: Endpoint,
     pub route: Route,
@@ -60,6 +68,14 @@ pub(crate) struct Channel {
     suspected_at: Nanos,
     /// Its share of [`Context::reassembly`].
     reassembly: usize,
+    /// What the peer understands, once it has said.
+    pub features: Option<Features>,
+    /// A large payload has had to go without a stream.
+    wants_stream: bool,
+    /// Why that was, unless one has been opened since.
+    no_stream: Option<Obstacle>,
+    outbound: Option<Box<Outbound>>,
+    inbound: Option<Box<Inbound>>,
 }
 
 impl Channel {
@@ -88,6 +104,11 @@ impl Channel {
             resume_at: Nanos::NEVER,
             suspected_at: now,
             reassembly: 0,
+            features: None,
+            wants_stream: false,
+            no_stream: None,
+            outbound: None,
+            inbound: None,
         }
     }
 
@@ -103,6 +124,39 @@ impl Channel {
         self.resume_at
             .min(self.receiver.ack_at())
             .min(self.sender.suspect_at())
+            .min(
+                self.outbound
+                    .as_deref()
+                    .map_or(Nanos::NEVER, Outbound::deadline),
+            )
+    }
+
+    /// How long to wait for the peer after `misses` timeouts in a row.
+    #[inline]
+    pub fn timeout(&self, misses: u32) -> Nanos {
+        let on_link = self.sender.timeout(misses);
+        let awaits_stream = self.sender.streamed() > 0 || self.unacked.has_deferred();
+        if !awaits_stream || self.sender.has_in_flight() {
+            return on_link;
+        }
+        let [first, longest] = STREAM_TIMEOUT;
+        on_link.max(first.backed_off(misses, longest))
+    }
+
+    /// After timeout number `misses`, sends something that the peer must answer.
+    pub fn probe(&mut self, misses: u32) {
+        self.ping |= !(self.sender.probe(misses) | self.probe_with_fragment());
+    }
+
+    /// Whether [`Channel::read_stream`] has anything to look at.
+    #[inline]
+    pub fn has_inbound(&self) -> bool {
+        self.inbound.is_some()
+    }
+
+    #[inline]
+    fn writer(&self) -> Option<&Writer> {
+        self.outbound.as_ref()?.writer()
     }
 
     pub fn ping(&mut self) {
@@ -130,12 +184,14 @@ impl Channel {
         self.receiver.trim();
         self.unacked.trim();
         self.responder.trim_fully();
+        self.trim_streams(cx.now);
         self.count_reassembly(cx);
     }
 
     /// Fails every command that has been sent.
     pub fn end(mut self, fault: Fault, cx: &mut Context) {
         cx.reassembly -= self.reassembly;
+        self.close_streams(cx);
         self.unacked.fail(fault, cx);
     }
 
@@ -152,14 +208,7 @@ impl Channel {
             Kind::Control(Control::Ack { more_sack }) => more_sack.as_chunks().0,
             _ => &[],
         };
-        let sack = more_sack.iter().copied().map(u32::from_le_bytes);
-        let sack = [envelope.sack].into_iter().chain(sack);
-        let mut progress = self
-            .sender
-            .acknowledge(envelope.ack, sack, cx.now, &mut cx.pool);
-        if envelope.ack_now {
-            self.receiver.ack_by(cx.now);
-        }
+        let mut progress = self.acknowledge(envelope, more_sack, cx);
         match kind {
             Kind::Sequenced => match self.receive_sequenced(frame, cx) {
                 Heard::Nonsense => return Heard::Nonsense,
@@ -171,6 +220,13 @@ impl Channel {
             Kind::Control(_) if envelope.seq.is_after(self.receiver.next()) => {}
             Kind::Control(_) => progress |= self.unacked.advance(envelope.done, cx),
         }
+        match kind {
+            Kind::Control(Control::Ack { .. }) | Kind::Sequenced | Kind::Unsequenced => {}
+            Kind::Control(message) => match self.receive_about_stream(message, cx) {
+                Heard::Nothing => {}
+                heard => return heard,
+            },
+        }
         if progress {
             Heard::Progress
         } else {
@@ -178,10 +234,51 @@ impl Channel {
         }
     }
 
+    /// Takes in what an envelope says of our frames, and returns whether that was news.
+    #[inline]
+    fn acknowledge(
+        &mut self,
+        envelope: &Envelope,
+        more_sack: &[[u8; 4]],
+        cx: &mut Context,
+    ) -> bool {
+        if envelope.ack_now {
+            self.receiver.ack_by(cx.now);
+        }
+        let sack = more_sack.iter().copied().map(u32::from_le_bytes);
+        let sack = [envelope.sack].into_iter().chain(sack);
+        self.sender
+            .acknowledge(envelope.ack, sack, cx.now, &mut cx.pool)
+    }
+
+    /// Takes in the next frame in order, a long one whose `len` bytes of data are in their place.
+    fn receive_landed(
+        &mut self,
+        frame: &Frame<'_>,
+        command: &Item<'_>,
+        len: usize,
+        cx: &mut Context,
+    ) -> Heard {
+        let progress = self.acknowledge(&frame.envelope, &[], cx);
+        self.receiver.accept(frame, cx.now, &mut cx.pool);
+        self.serve_landed(&frame.tasks, command, len, cx);
+        let heard = self.take_held(frame.envelope.done, cx);
+        self.count_reassembly(cx);
+        match heard {
+            Heard::Progress if !progress && !self.sender.is_idle() => Heard::Nothing,
+            heard => heard,
+        }
+    }
+
+    #[inline]
+    fn is_backlogged(&self) -> bool {
+        self.sender.backlog() > 2 * serve::MAX_BACKLOG
+    }
+
     #[inline]
     fn receive_sequenced(&mut self, frame: &Frame<'_>, cx: &mut Context) -> Heard {
         // Its acknowledgement has been taken, so the backlog drains although the frame is dropped.
-        if self.sender.backlog() > 2 * serve::MAX_BACKLOG {
+        if self.is_backlogged() {
             cx.counters.dropped_backlog += 1;
             return Heard::Nothing;
         }
@@ -206,7 +303,13 @@ impl Channel {
         if !self.serve_frame(frame.commands(), cx) {
             return Heard::Nonsense;
         }
-        self.unacked.advance(frame.envelope.done, cx);
+        self.take_held(frame.envelope.done, cx)
+    }
+
+    /// Goes on after a frame with this `done`, to those that came early.
+    #[inline]
+    fn take_held(&mut self, done: Serial, cx: &mut Context) -> Heard {
+        self.unacked.advance(done, cx);
         while let Some(held) = self.receiver.release() {
             if !self.serve_frame(held.commands(), cx) {
                 return Heard::Nonsense;
@@ -250,6 +353,11 @@ impl Channel {
                 self.request_ack &= !last_batch || self.sender.has_unsent();
             }
         }
+        let streamed = (self.outbound.is_some() || self.wants_stream)
+            && self.transmit_on_stream(last_batch, cx, wire);
+        if self.inbound.is_some() {
+            self.answer_about_stream(cx, wire);
+        }
         let unsequenced = self.send_unsequenced(cx, wire);
         if self.request_ack && last_batch && !self.sender.has_unsent() {
             self.request_ack = false;
@@ -258,7 +366,8 @@ impl Channel {
         if self.ping || self.receiver.ack_at() <= now {
             self.send_ack(cx, wire);
         }
-        let more = batch_is_full && (unsequenced || self.sender.takes_requests());
+        let more = (batch_is_full && (unsequenced || self.sender.takes_requests()))
+            || (streamed && (!flows.is_empty() || self.sender.is_long_next()));
         self.resume_at = match blocked {
             true => now + LINK_PAUSE,
             false if more || self.sender.can_transmit() => now,

@@ -1,7 +1,7 @@
 //! From the commands of a frame to their effects and replies.
 
 use mbcf_proto::body::{Body, Item, Tasks};
-use mbcf_proto::{Endpoint, Fault, Reply, Request, Serial, Status};
+use mbcf_proto::{Endpoint, Fault, Op, Reply, Request, Serial, Status};
 use mbcf_shm::Source;
 use mbcf_shm::wake::Events;
 
@@ -9,6 +9,7 @@ use super::Channel;
 use super::unacked::REPLY_CREDIT;
 use crate::context::Context;
 use crate::responder::{Arrival, Responder};
+use crate::stream::Payload;
 use crate::transport::{Origin, Pool, Sender};
 
 /// A peer that keeps to its credit never has this many bytes of replies waiting, even in the
@@ -26,7 +27,7 @@ impl Channel {
         while let Some(item) = body.next() {
             match item {
                 Ok(Item::Request(request, data)) => self.serve(body.tasks(), &request, data, cx),
-                Ok(Item::Reply(reply, data)) => self.unacked.reply(&reply, data, cx),
+                Ok(Item::Reply(reply, data)) => self.unacked.reply(&reply, (data, data.len()), cx),
                 Err(reason) => {
                     cx.counters.count_malformed(reason);
                     return false;
@@ -34,6 +35,29 @@ impl Channel {
             }
         }
         true
+    }
+
+    /// Acts on a command whose `len` bytes of data are in their place.
+    pub(super) fn serve_landed(
+        &mut self,
+        tasks: &Tasks,
+        command: &Item<'_>,
+        len: usize,
+        cx: &mut Context,
+    ) {
+        match command {
+            Item::Request(request, _) => self.serve(tasks, request, &[], cx),
+            Item::Reply(reply, _) => self.unacked.reply(reply, (&[], len), cx),
+        }
+    }
+
+    /// Whether a READ's data may wait in memory for its turn on the stream. Behind data that does,
+    /// it must, even if the stream has gone.
+    #[inline]
+    fn defers(&self, request: &Request) -> bool {
+        request.may_defer
+            && request.command.op == Op::Read
+            && (self.writer().is_some() || self.sender.long_bytes() > 0)
     }
 
     /// Acts on commands sent with NO_FLOW_CONTROL. They take no number and get no reply.
@@ -76,7 +100,7 @@ impl Channel {
             request,
             data: data.into(),
         };
-        let returns_data = request.returns_data();
+        let (returns_data, defers) = (request.returns_data(), self.defers(request));
         let is_overloaded = returns_data && self.sender.backlog() > MAX_BACKLOG;
         let objection = self.objection(&arrival, cx);
         let objection = objection.or(is_overloaded.then_some(Fault::Overloaded));
@@ -107,7 +131,21 @@ impl Channel {
                 number: self.done,
                 status: Some(status),
             };
-            send_reply(&mut self.sender, &mut cx.pool, &back, &reply, data);
+            if defers && !data.is_empty() {
+                let payload = Payload {
+                    task: tasks.target,
+                    addr: request.addr + request.offset,
+                    len: request.size,
+                    reader: Some((self.peer.node, tasks.source)),
+                    number: self.done,
+                };
+                let command = (&back, &Item::Reply(reply, &[]));
+                self.sender
+                    .add_long(&mut cx.pool, command, payload, self.done);
+            } else {
+                self.wants_stream |= data.len() as u64 >= cx.streams.threshold;
+                send_reply(&mut self.sender, &mut cx.pool, &back, &reply, data);
+            }
         }
         if status.is_err() && objection.is_none() {
             self.look_for_guess(tasks, cx);

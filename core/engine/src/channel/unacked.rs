@@ -8,8 +8,10 @@ use std::collections::VecDeque;
 
 use mbcf_proto::{Fault, Op, Reply, Request, Serial};
 
+use mbcf_shm::Span;
+
 use crate::context::Context;
-use crate::task::Ticket;
+use crate::task::{TaskTable, Ticket};
 
 /// How many bytes of replies may be owed. The peer copies each reply out at once, so that it
 /// never has to stop serving; this bounds the memory that takes.
@@ -28,6 +30,8 @@ struct Entry {
     offset: u64,
     /// The bytes that its reply may carry, if it is owed one.
     returns: Option<u32>,
+    /// It is a READ that the peer may defer.
+    is_deferred: bool,
 }
 
 #[derive(Debug)]
@@ -38,6 +42,12 @@ pub(super) struct Unacked {
     /// The bytes that have come back for the first entry.
     received: u32,
     owed: usize,
+    /// The seat for each entry that is deferred. The credit keeps them few.
+    #[expect(
+        clippy::box_collection,
+        reason = "most peers have none, and pay one word"
+    )]
+    deferred: Option<Box<VecDeque<u16>>>,
 }
 
 impl Unacked {
@@ -47,6 +57,7 @@ impl Unacked {
             first,
             received: 0,
             owed: 0,
+            deferred: None,
         }
     }
 
@@ -69,7 +80,54 @@ impl Unacked {
             ticket: Some(ticket),
             offset: request.offset,
             returns,
+            is_deferred: request.may_defer,
         });
+        if request.may_defer {
+            self.deferred.get_or_insert_default().push_back(ticket.seat);
+        }
+    }
+
+    /// The number of the next command.
+    pub fn next_number(&self) -> Serial {
+        self.first + self.entries.len() as u32
+    }
+
+    /// Whether any READ that the peer may defer is unanswered.
+    #[inline]
+    pub fn has_deferred(&self) -> bool {
+        self.deferred
+            .as_ref()
+            .is_some_and(|seats| !seats.is_empty())
+    }
+
+    /// Whether a task has such a READ.
+    #[inline]
+    pub fn has_deferred_for(&self, seat: u16) -> bool {
+        self.deferred
+            .as_ref()
+            .is_some_and(|seats| seats.contains(&seat))
+    }
+
+    /// Fails the operation of a command whose data has gone before it was known to have arrived.
+    pub fn interrupt(&self, number: Serial, cx: &mut Context) {
+        let entry = self.entries.get((number - self.first) as usize);
+        if let Some(ticket) = entry.and_then(|entry| entry.ticket) {
+            cx.tasks.operation(ticket).0.merge(Err(Fault::Interrupted));
+        }
+    }
+
+    /// Where the data of a whole, successful reply of `len` bytes belongs.
+    pub fn place<'t>(&self, reply: &Reply, len: usize, tasks: &'t TaskTable) -> Option<Span<'t>> {
+        let index = (reply.number - self.first) as usize;
+        let entry = self.entries.get(index)?;
+        let task = tasks.seated(entry.ticket?.seat);
+        let operation = task.peek(entry.ticket?.slot)?;
+        let is_whole = reply.command.op == operation.request.command.op
+            && matches!(reply.status, Some(Ok(_)))
+            && entry.returns == Some(len as u32)
+            && (index > 0 || self.received == 0);
+        let place = operation.result(&task.memory, entry.offset, len);
+        place.filter(|_| is_whole)
     }
 
     /// Closes every command numbered below `done`. Returns whether there were any.
@@ -86,9 +144,10 @@ impl Unacked {
         count > 0
     }
 
-    /// Takes in a reply. Its data goes only where our own request said.
+    /// Takes in a reply with `len` bytes, which go only where our own request said. They are in
+    /// `data`, or are in their [place](Self::place) already.
     #[inline]
-    pub fn reply(&mut self, reply: &Reply, data: &[u8], cx: &mut Context) {
+    pub fn reply(&mut self, reply: &Reply, (data, len): (&[u8], usize), cx: &mut Context) {
         let Some(&entry) = self.entries.get((reply.number - self.first) as usize) else {
             cx.counters.dropped_stray_reply += 1;
             return;
@@ -102,11 +161,11 @@ impl Unacked {
         };
         let (operation, memory) = cx.tasks.operation(ticket);
         let (op, room) = (operation.request.command.op, entry.returns.unwrap_or(0));
-        if reply.command.op != op || data.len() > (room - self.received) as usize {
+        if reply.command.op != op || len > (room - self.received) as usize {
             return self.close_first(Some(Fault::BadReply), cx);
         }
         operation.store(memory, entry.offset + u64::from(self.received), data.into());
-        self.received += data.len() as u32;
+        self.received += len as u32;
         let Some(status) = reply.status else { return };
         let expected = match status {
             Ok(len) if op == Op::StreamRead => len,
@@ -131,6 +190,7 @@ impl Unacked {
     /// Frees the spare room.
     pub fn trim(&mut self) {
         self.entries.shrink_to_fit();
+        self.deferred.take_if(|seats| seats.is_empty());
     }
 
     /// Fails every command.
@@ -147,6 +207,9 @@ impl Unacked {
         };
         self.first += 1;
         self.received = 0;
+        if let Some(seats) = self.deferred.as_mut().filter(|_| entry.is_deferred) {
+            seats.pop_front();
+        }
         self.owed -= entry.returns.map_or(0, |size| size as usize + REPLY_COST);
         let Some(ticket) = entry.ticket else { return };
         let (operation, _) = cx.tasks.operation(ticket);

@@ -4,7 +4,7 @@
 //! has one fresh epoch on offer. A frame that quotes the offer proves that its sender heard it, so
 //! only such a frame can open a channel or replace one; an old frame, replayed, cannot.
 
-use mbcf_proto::control::{Capacity, Control};
+use mbcf_proto::control::{Capacity, Control, Features};
 use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Epoch, Fault};
@@ -36,8 +36,13 @@ impl Peer {
                 self.close(Fault::PeerReset, Fault::Unreachable, cx);
             }
             Kind::Control(Control::Reset) => return false,
-            Kind::Control(Control::Open { capacity, size, .. }) => {
-                self.answer_open(from, frame, capacity, size, cx);
+            Kind::Control(Control::Open {
+                capacity,
+                features,
+                size,
+                ..
+            }) => {
+                self.answer_open(from, frame, (capacity, features), size, cx);
             }
             _ if !is_current && (ours != self.offer || theirs == Epoch(0)) => return false,
             _ => {
@@ -53,8 +58,12 @@ impl Peer {
                     self.open(Route::back(address, frame), cx);
                 }
                 match *kind {
-                    Kind::Control(Control::Accept { capacity, size }) => match self.is_new(frame) {
-                        true => self.learn(capacity, size, cx),
+                    Kind::Control(Control::Accept {
+                        capacity,
+                        features,
+                        size,
+                    }) => match self.is_new(frame) {
+                        true => self.learn((capacity, features), size, cx),
                         false => cx.counters.dropped_replayed += 1,
                     },
                     _ => self.receive_on_channel(from, frame, kind, cx),
@@ -89,7 +98,7 @@ impl Peer {
         &mut self,
         from: Address,
         frame: &Frame<'_>,
-        theirs: Capacity,
+        theirs: (Capacity, Features),
         size: u32,
         cx: &mut Context,
     ) {
@@ -124,7 +133,15 @@ impl Peer {
 
     fn accept(&mut self, route: Route, size: u32, cx: &mut Context) {
         let capacity = cx.capacity(route.address);
-        cx.outbox.push(route, Control::Accept { capacity, size });
+        let features = Features::all();
+        cx.outbox.push(
+            route,
+            Control::Accept {
+                capacity,
+                features,
+                size,
+            },
+        );
         self.keep_offer(cx);
     }
 
@@ -180,21 +197,19 @@ impl Peer {
         let ours = cx.capacity(address);
         self.address = Some(address);
         self.path = self.take_caller(theirs);
-        self.channel = Some(Channel::new(
-            self.endpoint,
-            route,
-            ours,
-            self.path.allowed(ours),
-            cx.now,
-        ));
+        let allowed = self.path.allowed(ours);
+        let mut channel = Channel::new(self.endpoint, route, ours, allowed, cx.now);
+        channel.features = self.path.features;
+        self.channel = Some(channel);
         self.peer_timeout = PeerTimeout::default();
         cx.counters.channels_opened += 1;
     }
 
-    fn learn(&mut self, theirs: Capacity, size: u32, cx: &Context) {
+    fn learn(&mut self, theirs: (Capacity, Features), size: u32, cx: &Context) {
         self.path.learn(theirs, size);
         if let Some(channel) = &mut self.channel {
             let ours = cx.capacity(channel.route.address);
+            channel.features = self.path.features;
             channel.sender.allow(self.path.allowed(ours));
         }
     }
@@ -227,6 +242,7 @@ impl Peer {
             Control::Open {
                 node,
                 capacity,
+                features: Features::all(),
                 size,
             },
         );

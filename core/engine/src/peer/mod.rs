@@ -9,9 +9,9 @@ mod table;
 use mbcf_proto::control::Control;
 use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::{Address, Rail, Wire};
-use mbcf_proto::{Endpoint, Epoch, Fault, Serial};
+use mbcf_proto::{Endpoint, Epoch, Fault};
 
-use crate::channel::{Channel, Heard};
+use crate::channel::{Carrier, Channel, Heard};
 use crate::context::Context;
 use crate::discovery::Discovery;
 use crate::flows::Flows;
@@ -45,9 +45,10 @@ pub struct PeerReport {
     pub their_frame_size: Option<u32>,
     /// Larger frames are still being tried.
     pub is_probing: bool,
+    /// What carries large payloads.
+    pub carrier: Carrier,
 }
 
-#[derive(Debug)]
 pub(crate) struct Peer {
     pub endpoint: Endpoint,
     pub flows: Flows,
@@ -105,7 +106,8 @@ impl Peer {
             window: channel.sender.window(),
             round_trip: channel.sender.round_trip(),
             misses: self.peer_timeout.misses(),
-            retransmits: channel.sender.repeats(Serial(channel.route.source_epoch.0)),
+            retransmits: channel.sender.repeats(),
+            carrier: channel.carrier(),
             their_frame_size: self
                 .path
                 .their_frame_size()
@@ -180,6 +182,8 @@ impl Peer {
         discovery: &mut Discovery,
         wire: &mut impl Wire,
     ) -> Option<Nanos> {
+        let is_reading =
+            self.channel.as_ref().is_some_and(Channel::has_inbound) && self.read_stream(cx);
         if let Some(waited) = self.peer_timeout.expire(cx.now) {
             self.time_out(waited, cx, discovery);
         }
@@ -198,7 +202,10 @@ impl Peer {
             self.peer_timeout = PeerTimeout::default();
         } else if !self.peer_timeout.is_running() {
             self.peer_timeout
-                .start(cx.now, channel.sender.timeout(self.peer_timeout.misses()));
+                .start(cx.now, channel.timeout(self.peer_timeout.misses()));
+        }
+        if is_reading {
+            return Some(cx.now);
         }
         Some(
             channel
@@ -206,6 +213,20 @@ impl Peer {
                 .min(self.peer_timeout.deadline())
                 .min(self.path.deadline()),
         )
+    }
+
+    /// Returns whether more may be waiting.
+    fn read_stream(&mut self, cx: &mut Context) -> bool {
+        let Some(channel) = &mut self.channel else {
+            return false;
+        };
+        let (heard, has_more) = channel.read_stream(cx);
+        match heard {
+            Heard::Progress => self.peer_timeout = PeerTimeout::default(),
+            Heard::Nothing => {}
+            Heard::Nonsense => self.reset(Fault::BadReply, cx),
+        }
+        has_more
     }
 
     fn advance_unopened(&mut self, cx: &mut Context, discovery: &mut Discovery) -> Option<Nanos> {
@@ -244,9 +265,7 @@ impl Peer {
             return;
         };
         cx.counters.timeouts += 1;
-        if !channel.sender.probe(self.peer_timeout.misses()) {
-            channel.ping();
-        }
+        channel.probe(self.peer_timeout.misses());
         if self.peer_timeout.misses() >= SUSPICIOUS {
             discovery.seek(self, cx);
         }

@@ -3,7 +3,7 @@
 //! Both ends' limits are only an upper bound, since a switch between them may have a lower one.
 //! Frames start small and grow to the largest padded OPEN that the peer has answered.
 
-use mbcf_proto::control::Capacity;
+use mbcf_proto::control::{Capacity, Features};
 use mbcf_proto::link::MAX_FRAME;
 
 use crate::{Config, Nanos};
@@ -21,6 +21,8 @@ const ROUNDS: u32 = 16;
 pub(super) struct Path {
     /// What the peer has said it can receive.
     theirs: Option<Capacity>,
+    /// What it has said it understands.
+    pub features: Option<Features>,
     proven: u32,
     round: u32,
     next_round_at: Nanos,
@@ -51,8 +53,9 @@ impl Path {
         }
     }
 
-    /// Notes what the peer can receive, and that frames of `size` bytes reach it.
-    pub fn learn(&mut self, theirs: Capacity, size: u32) {
+    /// Notes what the peer can receive and understands, and that frames of `size` bytes reach it.
+    pub fn learn(&mut self, (theirs, features): (Capacity, Features), size: u32) {
+        self.features = Some(features);
         if self
             .theirs
             .replace(theirs)

@@ -13,7 +13,6 @@ use crate::{Limits, Nanos, User};
 /// A peer that has been idle for this long gives back the room that its queues grew to.
 const TRIM_AFTER: Nanos = Nanos::millis(2000);
 
-#[derive(Debug)]
 struct Entry {
     peer: Peer,
     /// When it is to be advanced. [`Nanos::NEVER`] exactly when it is not in `busy`.
@@ -24,7 +23,7 @@ struct Entry {
     caller: Option<User>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct PeerTable {
     /// Boxed, so that the room to grow into is not as large again as all the peers.
     entries: Slab<Box<Entry>>,

@@ -42,11 +42,17 @@ pub(crate) struct Key {
     wide: [u8; 16],
 }
 
+impl From<[u8; 32]> for Key {
+    fn from(material: [u8; 32]) -> Self {
+        let [narrow, wide] = zerocopy::transmute!(material);
+        Self { narrow, wide }
+    }
+}
+
 impl Key {
     #[cold]
     pub fn derive(secret: &Secret, scope: &Scope) -> Self {
-        let [narrow, wide] = zerocopy::transmute!(secret.derive("mbcf 2 key", scope.as_bytes()));
-        Self { narrow, wide }
+        secret.derive("mbcf 2 key", scope.as_bytes()).into()
     }
 
     #[inline]

@@ -7,9 +7,11 @@
 mod key;
 mod sealer;
 mod secret;
+mod stream;
 
 pub use sealer::{Refusal, SEAL, Sealer, VERSION};
 pub use secret::{BadSecret, Keyring, Secret, SecretId};
+pub(crate) use stream::StreamKey;
 
 #[cfg(test)]
 mod tests;

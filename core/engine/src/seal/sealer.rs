@@ -6,7 +6,7 @@ use mbcf_proto::link::{ETHERNET_HEADER, MAX_FRAME};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::key::{Cache, Key, Nonce, Scope, Tag};
-use super::{Keyring, SecretId};
+use super::{Keyring, Secret, SecretId};
 
 /// The version byte of a sealed frame.
 pub const VERSION: u8 = 2;
@@ -151,10 +151,21 @@ impl Sealer {
 
     #[cold]
     fn derive(&self, scope: &Scope) -> Result<Key, Refusal> {
+        let secret = self.secret(scope.secret);
+        Ok(Key::derive(
+            secret.ok_or(Refusal::Secret(scope.secret))?,
+            scope,
+        ))
+    }
+
+    /// The name of the secret that it seals with.
+    pub(crate) fn own_secret(&self) -> SecretId {
+        self.ids[0]
+    }
+
+    pub(crate) fn secret(&self, id: SecretId) -> Option<&Secret> {
         let mut named = self.keyring.secrets().iter().zip(self.ids);
-        let found = named.find(|(_, id)| *id == scope.secret);
-        let (secret, _) = found.ok_or(Refusal::Secret(scope.secret))?;
-        Ok(Key::derive(secret, scope))
+        named.find_map(|(secret, name)| (name == id).then_some(secret))
     }
 }
 

@@ -1,11 +1,14 @@
 //! A frame that commands are being added to.
 
-use mbcf_proto::body::{EMPTY, Tasks};
+use mbcf_proto::body::{EMPTY, Item, Tasks};
 use mbcf_proto::frame::{self, BODY, Envelope, TRAILER};
 use mbcf_proto::{Reply, Request};
 use mbcf_shm::Source;
 
 use super::Pool;
+
+/// A frame of this size holds any command without its data.
+const HEAD_FRAME: usize = 256;
 
 /// The data is copied in, so a repeat of the frame carries the same bytes whatever has happened
 /// to the memory since, and the CRC is never taken over bytes that are changing.
@@ -38,6 +41,26 @@ impl Draft {
             size,
             tasks: *tasks,
         }
+    }
+
+    /// One for a single command without its data.
+    pub fn for_head(pool: &mut Pool, tasks: &Tasks) -> Self {
+        Self::new(pool, HEAD_FRAME, tasks)
+    }
+
+    /// Makes a new frame a long one: it has this command, whose `len` bytes of data lie elsewhere,
+    /// and takes no other.
+    pub fn add_head(&mut self, command: &Item<'_>, len: usize) {
+        self.end = command.emit_head(len, &mut self.buffer);
+        self.limit = self.end;
+    }
+
+    pub fn first_tasks(&self) -> Tasks {
+        frame::first_tasks(&self.buffer)
+    }
+
+    pub fn commands(&self) -> &[u8] {
+        &self.buffer[BODY..self.end]
     }
 
     /// The bytes left for a request between `tasks`, or for a reply if there are none.

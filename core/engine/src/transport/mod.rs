@@ -13,7 +13,7 @@ mod window;
 pub(crate) use draft::Draft;
 pub(crate) use pool::Pool;
 pub(crate) use receiver::{Receiver, Verdict};
-pub(crate) use sender::{Origin, Sender};
+pub(crate) use sender::{Origin, Sender, StreamedFrame};
 
 use crate::Nanos;
 

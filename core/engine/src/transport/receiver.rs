@@ -42,7 +42,7 @@ impl Held {
 #[derive(Debug)]
 pub(crate) struct Receiver {
     next: Serial,
-    window: usize,
+    window: u32,
     /// Entry `n` is frame `next + n`.
     early: VecDeque<Option<Held>>,
     held_bytes: usize,
@@ -53,7 +53,7 @@ impl Receiver {
     pub fn new(first: Serial, window: usize) -> Self {
         Self {
             next: first,
-            window: window.min(MAX_WINDOW),
+            window: window.min(MAX_WINDOW) as u32,
             early: VecDeque::new(),
             held_bytes: 0,
             ack_at: Nanos::NEVER,
@@ -82,7 +82,7 @@ impl Receiver {
             Verdict::Next
         } else if self.next.is_after(frame.envelope.seq) {
             Verdict::Duplicate
-        } else if ahead >= self.window {
+        } else if ahead >= self.window as usize {
             Verdict::BeyondWindow
         } else {
             self.hold(ahead, frame, pool)

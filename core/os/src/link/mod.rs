@@ -11,6 +11,7 @@ mod inbox;
 pub mod interface;
 mod outbox;
 mod settings;
+pub mod tcp;
 mod udp;
 mod watcher;
 

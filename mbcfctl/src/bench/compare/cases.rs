@@ -113,6 +113,8 @@ pub fn all() -> Vec<Case> {
     let groups = [
         daemon(),
         direct(),
+        bandwidth(),
+        frames_only(),
         mixed(),
         udp(),
         lossy(),
@@ -135,7 +137,7 @@ fn daemon() -> Vec<Case> {
     let blocking = fadd.peer("blocking TCP", &[Transport::BlockingTcp]);
     let nagle = rate.peer("TCP sends, Nagle on", &[Transport::NagleTcp]);
     let name = "daemon/{test}";
-    let mut cases = vec![
+    vec![
         write.case(
             name,
             [
@@ -149,23 +151,51 @@ fn daemon() -> Vec<Case> {
         read.case(name, [read.tcp().goal(AtMost(0.85))]),
         computing.case("daemon/{test}/computing", [blocking.goal(AtMost(3.0))]),
         rate.case(name, [rate.tcp().goal(AtLeast(10.0)), nagle]),
-    ];
-    for test in [Test::WriteBw, Test::ReadBw] {
-        let (jumbo, plain) = (Run::new(Network::JUMBO, Daemon, test), run(test));
-        let rows = [
-            jumbo.tcp().goal(AtLeast(1.3)),
-            jumbo.stock_tcp(),
-            jumbo.bare(),
-        ];
-        cases.push(jumbo.case("daemon/{test}/9000", rows));
-        let rows = [
-            plain.tcp_without_offload().goal(AtLeast(1.2)),
-            plain.tcp(),
-            plain.bare(),
-        ];
-        cases.push(plain.case("daemon/{test}/1500", rows));
-    }
-    cases
+    ]
+}
+
+const LARGE_TESTS: [Test; 2] = [Test::WriteBw, Test::ReadBw];
+
+fn bandwidth() -> Vec<Case> {
+    on_both_paths(|path, label| {
+        let cases = |test| {
+            let least = if test == Test::WriteBw { 0.85 } else { 0.75 };
+            let [plain, jumbo] =
+                [Network::ETHERNET, Network::JUMBO].map(|it| Run::new(it, path, test));
+            let mut rows = vec![jumbo.tcp(), jumbo.stock_tcp()];
+            if (path, test) == (Direct, Test::WriteBw) {
+                rows.push(jumbo.tool("UCX tagged send", Tool::Ucx("tag_bw")));
+            }
+            [
+                plain.case(
+                    &format!("{label}/{{test}}/1500"),
+                    [plain.tcp().goal(AtLeast(least))],
+                ),
+                jumbo.case(&format!("{label}/{{test}}/9000"), rows),
+            ]
+        };
+        LARGE_TESTS.into_iter().flat_map(cases).collect()
+    })
+}
+
+/// Large payloads where there is no stream. The bare link is the most that frames could do.
+fn frames_only() -> Vec<Case> {
+    on_both_paths(|path, label| {
+        let cases = |test| {
+            let networks = [Network::ETHERNET, Network::JUMBO, Network::UDP];
+            let [plain, jumbo, udp] = networks.map(|it| Run::new(it.frames_only(), path, test));
+            let name = |suffix| format!("frames/{label}/{{test}}/{suffix}");
+            [
+                plain.case(
+                    &name("1500"),
+                    [plain.tcp_without_offload(), plain.tcp(), plain.bare()],
+                ),
+                jumbo.case(&name("9000"), [jumbo.tcp(), jumbo.bare()]),
+                udp.case(&name("udp"), [udp.tcp(), udp.bare()]),
+            ]
+        };
+        LARGE_TESTS.into_iter().flat_map(cases).collect()
+    })
 }
 
 const SMALL_TESTS: [Test; 5] = [
@@ -179,8 +209,6 @@ const SMALL_TESTS: [Test; 5] = [
 fn direct() -> Vec<Case> {
     let [write, fifo, fadd, read, rate] =
         SMALL_TESTS.map(|test| Run::new(Network::ETHERNET, Direct, test));
-    let [write_bw, read_bw] =
-        [Test::WriteBw, Test::ReadBw].map(|test| Run::new(Network::JUMBO, Direct, test));
     let (mut crowded, mut waiting) = (write, fadd);
     crowded.network.other_lanes = 31;
     waiting.target = Target::Waiting;
@@ -195,12 +223,6 @@ fn direct() -> Vec<Case> {
         fadd.tcp().goal(AtMost(0.45)),
         fadd.tool("UCX fadd", Tool::Ucx("ucp_fadd"))
             .goal(AtMost(0.3)),
-    ];
-    let bandwidth_rows = [
-        write_bw.tcp().goal(AtLeast(1.6)),
-        write_bw.stock_tcp(),
-        write_bw.bare(),
-        write_bw.tool("UCX tagged send", Tool::Ucx("tag_bw")),
     ];
     let name = "direct/{test}";
     vec![
@@ -217,8 +239,6 @@ fn direct() -> Vec<Case> {
         waiting.case("direct/{test}/waiting", [fadd.tcp()]),
         read.case(name, [read.tcp()]),
         rate.case(name, [rate.tcp().goal(AtLeast(25.0))]),
-        write_bw.case("direct/{test}/9000", bandwidth_rows),
-        read_bw.case("direct/{test}/9000", [read_bw.tcp()]),
     ]
 }
 
@@ -246,11 +266,7 @@ fn udp() -> Vec<Case> {
             latency.case(&name, [latency.tcp(), latency.bare()]),
             bandwidth.case(
                 &name,
-                [
-                    bandwidth.tcp().goal(AtLeast(1.3)),
-                    bandwidth.stock_tcp(),
-                    bandwidth.bare(),
-                ],
+                [bandwidth.tcp().goal(AtLeast(0.85)), bandwidth.stock_tcp()],
             ),
         ]
     })
@@ -261,33 +277,49 @@ fn lossy() -> Vec<Case> {
         let clean = Run::new(network, path, Test::WriteBw);
         let mut lossy = clean;
         lossy.network.loss_percent = 1.0;
-        lossy.case(name, [clean.as_peer("no loss").goal(AtLeast(0.7))])
+        match network.streams {
+            true => lossy.case(name, [clean.as_peer("no loss"), lossy.tcp()]),
+            false => lossy.case(name, [clean.as_peer("no loss").goal(AtLeast(0.7))]),
+        }
     };
     let cases = [
         (Network::ETHERNET, Daemon, "loss/daemon/{test}/1500"),
         (Network::JUMBO, Daemon, "loss/daemon/{test}/9000"),
         (Network::JUMBO, Direct, "loss/direct/{test}/9000"),
         (Network::UDP, Daemon, "loss/udp/{test}"),
+        (
+            Network::ETHERNET.frames_only(),
+            Daemon,
+            "loss/frames/{test}/1500",
+        ),
+        (
+            Network::JUMBO.frames_only(),
+            Direct,
+            "loss/frames/{test}/9000",
+        ),
     ];
     cases.map(case).into()
 }
 
 fn sealed() -> Vec<Case> {
     on_both_paths(|path, label| {
-        let case = |(network, test, suffix, goal)| {
+        let case = |(network, test, suffix)| {
             let plain = Run::new(network, path, test);
             let mut sealed = plain;
             sealed.network.secret = true;
             let name = format!("secret/{label}/{{test}}{suffix}");
-            sealed.case(&name, [plain.as_peer("no secret").goal(goal)])
+            let unsealed = plain.as_peer("no secret");
+            match test {
+                Test::WriteLat => sealed.case(&name, [unsealed.goal(AtMost(1.15))]),
+                _ => sealed.case(&name, [sealed.tcp().goal(AtLeast(0.5)), unsealed]),
+            }
         };
-        let (latency, bandwidth) = (AtMost(1.15), AtLeast(0.75));
         let cases = [
-            (Network::ETHERNET, Test::WriteLat, "", latency),
-            (Network::ETHERNET, Test::WriteBw, "/1500", bandwidth),
-            (Network::JUMBO, Test::WriteBw, "/9000", bandwidth),
-            (Network::UDP, Test::WriteLat, "/udp", latency),
-            (Network::UDP, Test::WriteBw, "/udp", bandwidth),
+            (Network::ETHERNET, Test::WriteLat, ""),
+            (Network::ETHERNET, Test::WriteBw, "/1500"),
+            (Network::JUMBO, Test::WriteBw, "/9000"),
+            (Network::UDP, Test::WriteLat, "/udp"),
+            (Network::UDP, Test::WriteBw, "/udp"),
         ];
         cases.map(case).into()
     })

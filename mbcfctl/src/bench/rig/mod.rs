@@ -107,6 +107,7 @@ fn start_lab(network: Network) -> Result<Lab> {
         .mtu(network.mtu)
         .offload(network.offload)
         .secret(network.secret)
+        .streams(network.streams)
         .standby(network.standby)
         .loss(network.loss_percent);
     Ok(Lab::start(config)?)

@@ -14,6 +14,8 @@ pub struct Network {
     pub mtu: u32,
     pub offload: bool,
     pub secret: bool,
+    /// Whether large payloads go on TCP streams.
+    pub streams: bool,
     /// Whether the nodes have a second interface, which stays idle.
     pub standby: bool,
     pub loss_percent: f64,
@@ -30,6 +32,7 @@ impl Network {
         mtu: 1500,
         offload: true,
         secret: false,
+        streams: true,
         standby: false,
         loss_percent: 0.0,
         reno: true,
@@ -45,7 +48,20 @@ impl Network {
     };
 
     pub fn without_daemons(self) -> Self {
-        Self { link: None, ..self }
+        let (link, secret, streams) = (None, false, true);
+        Self {
+            link,
+            secret,
+            streams,
+            ..self
+        }
+    }
+
+    pub fn frames_only(self) -> Self {
+        Self {
+            streams: false,
+            ..self
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use mbcf_daemon::LinkKind;
 use mbcf_daemon::report::{Mismatch, Peer, Report, Stranger};
 use mbcf_user::PBox;
 
-use super::{Check, Finding};
+use super::{Check, Finding, streams};
 use crate::operator::status::{other_nodes, ranges};
 use crate::operator::{Node, ping, units};
 
@@ -86,6 +86,7 @@ fn reach(known: &BTreeSet<u32>, node: &Node) -> Result<Vec<Finding>> {
         sleep(Duration::from_millis(50));
     };
     findings.extend(frame_sizes(&report));
+    findings.extend(streams::examine(&report, &answered, node)?);
     Ok(findings)
 }
 

@@ -5,6 +5,7 @@ mod daemon;
 mod interface;
 mod mpi;
 mod secret;
+mod streams;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -92,8 +92,8 @@ impl Rates {
         Self {
             operations: rate(&["operations"]),
             commands_served: rate(&["commands_served"]),
-            bytes_sent: rate(&["bytes_sent"]),
-            bytes_received: rate(&["bytes_received"]),
+            bytes_sent: rate(&["bytes_sent", "stream_bytes_sent"]),
+            bytes_received: rate(&["bytes_received", "stream_bytes_received"]),
             retransmits: rate(&["retransmits"]),
             dropped: rate(DROPS),
             refused: rate(&["refused_"]),

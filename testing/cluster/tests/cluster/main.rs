@@ -26,6 +26,7 @@ mod signals;
 mod soak;
 mod startup;
 mod strangers;
+mod streams;
 mod support;
 mod transfers;
 mod wire;

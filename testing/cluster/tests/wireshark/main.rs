@@ -10,6 +10,7 @@ mod runs;
 mod samples;
 mod scenes;
 mod sealed;
+mod streams;
 mod tshark;
 
 use std::path::{Path, PathBuf};

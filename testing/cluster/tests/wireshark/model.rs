@@ -1,11 +1,12 @@
 //! What the dissector must show, according to `mbcf-proto`.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use mbcf_proto::body::{Body, EMPTY, Item, Tasks};
 use mbcf_proto::control::{Capacity, Control};
 use mbcf_proto::frame::{BODY, Frame, Kind};
+use mbcf_proto::stream::Answer;
 use mbcf_proto::{Class, Command, Epoch, Fault, Flags, Logic, Op, Reply, Request, Serial};
 
 use crate::packet::Packet;
@@ -18,7 +19,8 @@ pub const FIELDS: &str = "
     flags.kernel flags.part flags.wide flags.debug_disp flags.enroll_on_demand flags.task_wakeup
     flags.no_flow_control addr len xaddr logic xdata stat_addr dst_ctx offset size track data value
     status fault failed more_sack about_node holder max_frame window probe_size boot answers uptime
-    known presence port ipv4 ipv6 truncated malformed bad_crc";
+    known presence port ipv4 ipv6 truncated malformed bad_crc flags.defer features stream.number
+    stream.state stream.cookie fragment.seq fragment.offset fragment.ends_burst fragment.len";
 
 /// The fields that come from following a channel.
 pub const LINKS: &str = "number request_in reply_in time retransmission original_in estimated";
@@ -160,6 +162,7 @@ fn request(request: &Request, bytes: &[u8], row: &mut Row) {
     let bits = [
         ("flags.wide", wide),
         ("flags.part", !request.is_whole()),
+        ("flags.defer", request.may_defer),
         ("reply", false),
     ];
     push_all(row, bits.map(|(field, set)| (field, u8::from(set))));
@@ -186,6 +189,7 @@ fn reply(reply: &Reply, bytes: &[u8], row: &mut Row) {
         [
             ("flags.wide", 0),
             ("flags.part", 0),
+            ("flags.defer", 0),
             ("reply", class as usize),
             ("size", bytes.len()),
         ],
@@ -224,6 +228,12 @@ fn control(message: Control<'_>, row: &mut Row) {
             ("probe_size", size),
         ]
     };
+    // A word of zeros cannot be told from padding, or from the first release's lack of the field.
+    if let Control::Open { features, .. } | Control::Accept { features, .. } = message
+        && !features.is_empty()
+    {
+        row.push("features", features.bits());
+    }
     match message {
         Control::Ack { more_sack } => {
             let words = more_sack.as_chunks().0.iter();
@@ -236,11 +246,31 @@ fn control(message: Control<'_>, row: &mut Row) {
             node,
             capacity,
             size,
+            ..
         } => {
             row.push("about_node", node);
             push_all(row, probe(capacity, size));
         }
-        Control::Accept { capacity, size } => push_all(row, probe(capacity, size)),
+        Control::Accept { capacity, size, .. } => push_all(row, probe(capacity, size)),
+        Control::StreamAsk { number } => row.push("stream.number", number.0),
+        Control::StreamAnswer { number, answer } => {
+            row.push("stream.number", number.0);
+            stream_answer(answer, row);
+        }
+        Control::Fragment(piece) => {
+            push_all(
+                row,
+                [
+                    ("fragment.seq", piece.seq.0),
+                    ("fragment.offset", piece.offset),
+                ],
+            );
+            row.push("fragment.ends_burst", u8::from(piece.ends_burst));
+            data(piece.bytes, false, row);
+        }
+        Control::FragmentAck { seq, len } => {
+            push_all(row, [("fragment.seq", seq.0), ("fragment.len", len)])
+        }
         Control::Reset | Control::Prove | Control::Proof => {}
         Control::Announce(said) => {
             push_all(row, [("boot", said.boot), ("answers", said.answers)]);
@@ -274,6 +304,20 @@ fn control(message: Control<'_>, row: &mut Row) {
                 IpAddr::V6(ip) => row.push("ipv6", ip),
             }
         }
+    }
+}
+
+fn stream_answer(answer: Answer, row: &mut Row) {
+    match answer {
+        Answer::Listening(offer) => {
+            row.push("stream.state", 0);
+            row.push("stream.cookie", hex(&offer.cookie));
+            row.push("ipv6", Ipv6Addr::from(offer.ipv6));
+            row.push("ipv4", Ipv4Addr::from(offer.ipv4));
+            row.push("port", offer.port);
+        }
+        Answer::Open => row.push("stream.state", 1),
+        Answer::Refused(obstacle) => row.push("stream.state", obstacle as u32),
     }
 }
 

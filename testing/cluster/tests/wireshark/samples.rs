@@ -2,9 +2,10 @@
 
 use fastrand::Rng;
 use mbcf_proto::body::{EMPTY, Tasks};
-use mbcf_proto::control::{Announcement, Capacity, Control, Presence};
+use mbcf_proto::control::{Announcement, Capacity, Control, Features, Fragment, Presence};
 use mbcf_proto::frame::{self, BODY, Envelope};
 use mbcf_proto::link::MAX_FRAME;
+use mbcf_proto::stream::{Answer, Obstacle, Offer};
 use mbcf_proto::{
     ClusterId, Command, Endpoint, Epoch, Fault, Flags, Key, Lane, NodeId, Op, Reply, Request,
     Serial, Status, TaskId,
@@ -134,6 +135,13 @@ impl Samples {
             node,
             address: address.parse().unwrap(),
         };
+        let number = Serial(u32::MAX - 2);
+        let answer = |answer| Control::StreamAnswer { number, answer };
+        let offer = Offer {
+            cookie: [7; 16],
+            port: 6666.into(),
+            ..Offer::default().at(&["10.66.0.7", "fd66::7"].map(|ip| ip.parse().unwrap()))
+        };
         let messages = [
             Control::Ack { more_sack: &[] },
             Control::Ack {
@@ -142,16 +150,33 @@ impl Samples {
             Control::Open {
                 node,
                 capacity,
+                features: Features::empty(),
                 size: 0,
             },
             Control::Open {
                 node,
                 capacity,
+                features: Features::all(),
                 size: 128,
             },
             Control::Accept {
                 capacity,
+                features: Features::all(),
                 size: 1512,
+            },
+            Control::StreamAsk { number },
+            answer(Answer::Listening(offer)),
+            answer(Answer::Open),
+            answer(Answer::Refused(Obstacle::Limit)),
+            Control::Fragment(Fragment {
+                seq: number,
+                offset: 1400,
+                ends_burst: true,
+                bytes: &FILL[..12],
+            }),
+            Control::FragmentAck {
+                seq: number,
+                len: 1412,
             },
             Control::Reset,
             Control::Prove,

@@ -16,8 +16,9 @@ use crate::{MBCFCTL, in_packet_captures, packet};
 /// Only a hang takes this long.
 pub const HANG: Duration = Duration::from_secs(40);
 
+/// All goes in frames, which is what the model knows.
 pub fn config(link: Link) -> Config {
-    let config = Config::new(MBCFCTL).nodes(2).link(link);
+    let config = Config::new(MBCFCTL).nodes(2).link(link).streams(false);
     config.daemon_args(["--peer-timeout", "40s"])
 }
 

@@ -3,8 +3,8 @@
 use std::io;
 
 use libc::{
-    BPF_ABS, BPF_JGT, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, RTM_DELQDISC, RTM_NEWQDISC,
-    RTM_NEWTFILTER, SKF_AD_OFF, SKF_AD_RANDOM, TCA_KIND, TCA_OPTIONS,
+    BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, RTM_DELQDISC,
+    RTM_NEWQDISC, RTM_NEWTFILTER, SKF_AD_OFF, SKF_AD_RANDOM, TCA_KIND, TCA_OPTIONS,
 };
 use zerocopy::{Immutable, IntoBytes};
 
@@ -87,12 +87,18 @@ struct TokenBucket {
     unused: [u32; 2],
 }
 
-/// Drops `percent` of arriving frames. At zero, nothing is left on the receive path.
+/// Drops `percent` of arriving frames, and perhaps all TCP segments. If that is none at all, nothing
+/// is left on the receive path.
 ///
 /// Classic BPF, unlike eBPF, may be loaded from a user namespace; and unlike netem on the
 /// sending side, a filter here also meets frames sent with `PACKET_QDISC_BYPASS`.
-pub(crate) fn set_loss(netlink: &Netlink, index: u32, percent: f64) -> io::Result<()> {
-    if percent == 0.0 {
+pub(crate) fn set_loss(
+    netlink: &Netlink,
+    index: u32,
+    percent: f64,
+    blocks_tcp: bool,
+) -> io::Result<()> {
+    if percent == 0.0 && !blocks_tcp {
         return delete_qdisc(netlink, index, TC_H_INGRESS);
     }
     let qdisc = Header::new(index, TC_H_INGRESS, INGRESS_HANDLE);
@@ -104,7 +110,8 @@ pub(crate) fn set_loss(netlink: &Netlink, index: u32, percent: f64) -> io::Resul
         info: priority << 16 | u32::from(every_protocol),
         ..Header::new(index, INGRESS_HANDLE, 1)
     };
-    let program = drop_at_random(percent);
+    let mut program = Vec::from_iter(drop_tcp().into_iter().filter(|_| blocks_tcp));
+    program.extend(drop_at_random(percent));
     let options = [
         Attribute::bytes(TCA_BPF_OPS_LEN, (program.len() as u16).to_ne_bytes()),
         Attribute::bytes(TCA_BPF_OPS, program.as_bytes()),
@@ -123,13 +130,36 @@ pub(crate) fn set_loss(netlink: &Netlink, index: u32, percent: f64) -> io::Resul
     Ok(())
 }
 
-fn drop_at_random(percent: f64) -> [Instruction; 4] {
-    let instruction = |code: u32, skip_if_true, operand| Instruction {
+fn instruction(code: u32, skip_if_true: u8, operand: u32) -> Instruction {
+    Instruction {
         code: code as u16,
         skip_if_true,
         skip_if_false: 0,
         operand,
+    }
+}
+
+/// Anything else goes on to the instructions after these.
+fn drop_tcp() -> Vec<Instruction> {
+    let unless = |skip_if_false, operand: i32| Instruction {
+        skip_if_false,
+        ..instruction(BPF_JMP | BPF_JEQ | BPF_K, 0, operand.cast_unsigned())
     };
+    // Each family, with where its header names the protocol.
+    let families = [(libc::ETH_P_IP, 9), (libc::ETH_P_IPV6, 6)];
+    let test = |(ether_type, offset)| {
+        [
+            instruction(BPF_LD | BPF_H | BPF_ABS, 0, ETHERNET_HEADER - 2),
+            unless(3, ether_type),
+            instruction(BPF_LD | BPF_B | BPF_ABS, 0, ETHERNET_HEADER + offset),
+            unless(1, libc::IPPROTO_TCP),
+            instruction(BPF_RET | BPF_K, 0, TC_ACT_SHOT),
+        ]
+    };
+    families.into_iter().flat_map(test).collect()
+}
+
+fn drop_at_random(percent: f64) -> [Instruction; 4] {
     let random_word = (SKF_AD_OFF + SKF_AD_RANDOM).cast_unsigned();
     let threshold = (percent / 100.0 * f64::from(u32::MAX)) as u32;
     [

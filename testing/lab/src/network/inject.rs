@@ -51,6 +51,10 @@ impl Network {
                 self.await_carrier(position)?;
             }
             NodeFault::StandbyUp(up) => self.set_standby_up(position, up)?,
+            NodeFault::TcpBlocked(blocked) => {
+                node.blocks_tcp = blocked;
+                node.set_loss(self.plan.loss)?;
+            }
             NodeFault::RecreateLink => {
                 node.delete_interface()?;
                 node.generation = node.generation.wrapping_add(1);

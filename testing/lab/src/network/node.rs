@@ -20,6 +20,7 @@ pub(super) struct Node {
     /// How often the interface has been replaced.
     pub generation: u8,
     pub up: bool,
+    pub blocks_tcp: bool,
     pub mtu: u32,
     pub throttle: Option<Throttle>,
 }
@@ -32,6 +33,7 @@ impl Node {
             index: 0,
             generation: 0,
             up: true,
+            blocks_tcp: false,
             mtu,
             throttle: None,
         })
@@ -48,7 +50,7 @@ impl Node {
 
     /// Faults go on before the interface comes up, so that no frame escapes them.
     pub fn set_up_new_interface(&self, plan: &Plan, nodes: &[Node]) -> Result<()> {
-        if plan.loss > 0.0 {
+        if plan.loss > 0.0 || self.blocks_tcp {
             self.set_loss(plan.loss)?;
         }
         if !plan.offload {
@@ -102,7 +104,8 @@ impl Node {
 
     pub fn set_loss(&self, percent: f64) -> Result<()> {
         self.change("drop frames at the interface", |netlink| {
-            tc::set_loss(netlink, self.index, percent).or_lacks("sch_ingress cls_bpf")
+            tc::set_loss(netlink, self.index, percent, self.blocks_tcp)
+                .or_lacks("sch_ingress cls_bpf")
         })
     }
 

@@ -53,7 +53,7 @@ impl Network {
 
 impl Node {
     pub(super) fn set_standby_loss(&self, percent: f64) -> Result<()> {
-        tc::set_loss(&self.namespace.visit()?, INDEX, percent)
+        tc::set_loss(&self.namespace.visit()?, INDEX, percent, false)
             .or_lacks("sch_ingress cls_bpf")
             .trying_to("drop frames at a standby interface")
     }

@@ -53,6 +53,12 @@ impl Cluster {
         if next > end {
             return false;
         }
+        self.network
+            .advance_streams(self.now, |post @ (host, lane)| {
+                if let Some(sim_lane) = self.hosts[host].sim_lanes.get_mut(&lane) {
+                    self.schedule.wake(post, &mut sim_lane.booking, self.now);
+                }
+            });
         while let Some(packet) = self.network.take_arrival(self.now) {
             let sim_lanes = &mut self.hosts[packet.host].sim_lanes;
             // On Ethernet the daemon gets the frames of a lane that nobody holds.

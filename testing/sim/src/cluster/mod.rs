@@ -21,8 +21,8 @@ use mdir::{Client, Response, Service};
 use crate::network::Tap;
 use crate::sim_lane::{Lanes, SimLane};
 use crate::{Link, Network, Task, Ticket};
-pub(crate) use schedule::Booking;
-use schedule::{Post, Schedule};
+use schedule::Schedule;
+pub(crate) use schedule::{Booking, Post};
 
 /// Every boot number is congruent to this many task generations. So a restarted daemon gives out
 /// the same task numbers as before, and only the epochs keep old frames from its tasks.
@@ -52,6 +52,8 @@ pub struct Cluster {
     pub has_directory: bool,
     /// The secrets of the engines that start from now on.
     pub keyring: Keyring,
+    /// If there is one, the engines that start from now on put payloads of this size on streams.
+    pub stream_threshold: Option<usize>,
     hosts: Vec<Host>,
     schedule: Schedule,
     /// How many clients the directories have had, and the answers that those have not taken.
@@ -76,6 +78,7 @@ impl Cluster {
             next_boot: None,
             has_directory: false,
             keyring: Keyring::default(),
+            stream_threshold: None,
             hosts: Vec::new(),
             schedule: Schedule::default(),
             clients: 0,
@@ -120,6 +123,10 @@ impl Cluster {
             peer_timeout: Config::PEER_TIMEOUT,
         };
         let mut engine = Engine::new(config, lane_table, self.now);
+        if let Some(threshold) = self.stream_threshold {
+            engine.set_streams(self.network.streams.sockets((host, holder.lane().0)));
+            engine.set_stream_threshold(threshold);
+        }
         let service = (self.has_directory && holder == TaskId(0)).then(|| {
             let config = mdir::Config {
                 node,

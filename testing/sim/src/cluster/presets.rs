@@ -5,10 +5,10 @@ use mbcf_proto::control::Capacity;
 use mbcf_proto::{Lane, NodeId};
 
 use super::Cluster;
-use crate::NetworkFaults;
+use crate::{NetworkFaults, StreamFaults};
 
 impl Cluster {
-    /// Hosts with standard frames and one task each, in fair weather.
+    /// Hosts with standard frames and one task each, on a network with no faults.
     pub fn plain(seed: u64, hosts: u32) -> Self {
         let mut cluster = Self::new(seed);
         for node in 1..=hosts {
@@ -24,7 +24,7 @@ impl Cluster {
         cluster
     }
 
-    /// Two or three unlike hosts with four tasks among them, in bad weather.
+    /// Two or three unlike hosts with four tasks among them, on a faulty network.
     pub fn random(seed: u64) -> Self {
         let mut cluster = Self::new(seed);
         cluster.add_unlike_hosts(3);
@@ -39,7 +39,7 @@ impl Cluster {
         cluster
     }
 
-    /// Two to four unlike hosts that run the directory, in bad weather.
+    /// Two to four unlike hosts that run the directory, on a faulty network.
     pub fn random_directories(seed: u64) -> Self {
         let mut cluster = Self::new(seed);
         cluster.has_directory = true;
@@ -47,7 +47,7 @@ impl Cluster {
         cluster
     }
 
-    /// One such cluster in three has a secret.
+    /// One such cluster in three has a secret. Two in three have streams, though not on every host.
     fn add_unlike_hosts(&mut self, most: usize) {
         let mut random = self.random.fork();
         self.network.network_faults = NetworkFaults::random(&mut random);
@@ -56,7 +56,11 @@ impl Cluster {
         let secrets = usize::from(random.u8(..3) == 0);
         self.keyring = Keyring::new(&[Secret([1; 32])][..secrets]).unwrap();
         let smallest = 256 + (secrets * SEAL) as u32;
+        self.network.streams.lock().faults = StreamFaults::random(&mut random);
+        let has_streams = random.u8(..3) > 0;
         for host in 0..hosts {
+            let threshold = random.choice([64, 64, 200, 1000, 6000]);
+            self.stream_threshold = threshold.filter(|_| has_streams && random.u8(..8) > 0);
             // Sequence and command numbers start at an epoch, and epochs at the boot number.
             self.next_boot = random
                 .bool()

@@ -1,6 +1,7 @@
 //! The sending half: keeps each frame until it is acknowledged, and repeats the lost ones.
 
 mod recovery;
+mod streamed;
 mod transmit;
 
 use std::collections::VecDeque;
@@ -13,6 +14,8 @@ use super::rtt::Rtt;
 use super::window::Window;
 use super::{Draft, MAX_WINDOW, Pool};
 use crate::Nanos;
+use crate::stream::Payload;
+pub(crate) use streamed::StreamedFrame;
 
 /// Frames are made and sent about this many bytes at a time, so that they stay in the cache.
 const BATCH_BYTES: usize = 63 * 1024;
@@ -30,6 +33,10 @@ enum State {
     Unsent,
     InFlight,
     Lost,
+    /// On a stream.
+    Streamed,
+    /// A long frame with no stream to carry it.
+    Stranded,
     /// Selectively acknowledged.
     Arrived,
 }
@@ -37,6 +44,8 @@ enum State {
 #[derive(Debug)]
 struct Outgoing {
     draft: Draft,
+    /// The data of a long frame.
+    payload: Option<Payload>,
     origin: Origin,
     state: State,
     /// The `done` that held when the last command was added.
@@ -57,6 +66,10 @@ pub(crate) struct Sender {
     lost: usize,
     unsent_requests: usize,
     unsent_bytes: usize,
+    streamed: u32,
+    long_bytes: u32,
+    unsent_long_bytes: u32,
+    repeats: u32,
     frame_size: usize,
     peer_window: usize,
     window: Window,
@@ -83,6 +96,10 @@ impl Sender {
             lost: 0,
             unsent_requests: 0,
             unsent_bytes: 0,
+            streamed: 0,
+            long_bytes: 0,
+            unsent_long_bytes: 0,
+            repeats: 0,
             frame_size: allowed.frame as usize,
             peer_window: (allowed.window as usize).clamp(1, MAX_WINDOW),
             window: Window::default(),
@@ -101,9 +118,15 @@ impl Sender {
         self.frame_size
     }
 
-    /// How many transmissions were not a frame's first, given the number of the first frame of all.
-    pub fn repeats(&self, origin: Serial) -> u32 {
-        (self.transmissions as u32).wrapping_sub(self.first + self.sent as u32 - origin)
+    /// How many transmissions were not a frame's first, wrapping.
+    pub fn repeats(&self) -> u32 {
+        self.repeats
+    }
+
+    /// Whether any frame is on its way on the link, or is about to be sent again.
+    #[inline]
+    pub fn has_in_flight(&self) -> bool {
+        self.in_flight + self.lost > 0
     }
 
     /// Sets the size of new frames, and how many the peer takes at a time.
@@ -200,11 +223,17 @@ impl Sender {
     /// Starts a frame. Every reply to a request below `done` is in the frames before it.
     #[inline]
     pub fn start(&mut self, pool: &mut Pool, tasks: &Tasks, origin: Origin, done: Serial) {
+        self.push(Draft::new(pool, self.frame_size, tasks), origin, done, None);
+    }
+
+    #[inline]
+    fn push(&mut self, draft: Draft, origin: Origin, done: Serial, payload: Option<Payload>) {
         self.close(done);
         self.unsent_requests += usize::from(origin == Origin::Request);
-        self.unsent_bytes += self.frame_size;
+        self.unsent_bytes += draft.size();
         self.frames.push_back(Outgoing {
-            draft: Draft::new(pool, self.frame_size, tasks),
+            draft,
+            payload,
             origin,
             state: State::Unsent,
             done,

@@ -39,6 +39,7 @@ impl Sender {
         for _ in 0..acked {
             self.deliver(0, limit, &mut sample);
             if let Some(frame) = self.frames.pop_front() {
+                self.long_bytes -= frame.data_len();
                 frame.draft.discard(pool);
             }
         }
@@ -46,7 +47,8 @@ impl Sender {
         for (word, mut bits) in sack.take(MAX_WINDOW / 32).enumerate() {
             while bits != 0 {
                 let index = 1 + word * 32 + bits.trailing_zeros() as usize;
-                if index < self.sent {
+                // A long frame is never held, so a peer that says otherwise is not believed.
+                if index < self.sent && self.frames[index].payload.is_none() {
                     self.deliver(index, limit, &mut sample);
                 }
                 bits &= bits - 1;
@@ -68,7 +70,8 @@ impl Sender {
         match std::mem::replace(&mut frame.state, State::Arrived) {
             State::InFlight => self.in_flight -= 1,
             State::Lost => self.lost -= 1,
-            State::Arrived | State::Unsent => return,
+            State::Streamed => return self.streamed -= 1,
+            State::Arrived | State::Unsent | State::Stranded => return,
         }
         if frame.transmission > self.arrived {
             self.arrived = frame.transmission;

@@ -26,7 +26,11 @@ impl Sender {
             .saturating_sub(self.in_flight)
             .min(self.batch());
         let repeats = self.lost.min(room.max(self.probing.into()));
-        let reach = self.frames.len().min(self.peer_window);
+        let short = match self.unsent_long_bytes {
+            0 => self.frames.len(),
+            _ => self.sent + self.short_run(),
+        };
+        let reach = short.min(self.peer_window);
         (
             repeats,
             room.saturating_sub(repeats)
@@ -79,6 +83,7 @@ impl Sender {
         }
         self.sent += taken - repeated;
         self.lost -= repeated;
+        self.repeats = self.repeats.wrapping_add(repeated as u32);
         self.in_flight += taken;
         self.probing &= repeated == 0;
         Sent {

@@ -1,0 +1,157 @@
+//! The stream that a channel reads: offering it, and taking its connection.
+
+use mbcf_proto::Serial;
+use mbcf_proto::control::Control;
+use mbcf_proto::link::Wire;
+use mbcf_proto::stream::{Answer, Obstacle, Offer};
+
+use super::fragments::Assembly;
+use super::receive::Receiving;
+use crate::channel::Channel;
+use crate::context::Context;
+use crate::seal::SecretId;
+use crate::stream::{Reader, StreamEvent, StreamId};
+
+pub(super) enum State {
+    Closed(Obstacle),
+    /// With the offer, once there is one.
+    Listening(StreamId, Option<Offer>),
+    Open(Box<Receiving>),
+}
+
+pub(crate) struct Inbound {
+    pub(super) state: State,
+    /// That of the last stream that the peer asked for.
+    number: Option<Serial>,
+    owes_answer: bool,
+    /// The long frame that is coming in fragments.
+    pub(super) assembly: Assembly,
+}
+
+impl Default for Inbound {
+    fn default() -> Self {
+        Self {
+            state: State::Closed(Obstacle::Broken),
+            number: None,
+            owes_answer: false,
+            assembly: Assembly::default(),
+        }
+    }
+}
+
+impl Inbound {
+    fn id(&self) -> Option<StreamId> {
+        match &self.state {
+            State::Closed(_) => None,
+            State::Listening(id, _) => Some(*id),
+            State::Open(receiving) => Some(receiving.reader.id),
+        }
+    }
+
+    pub(super) fn is(&self, id: StreamId) -> bool {
+        self.id() == Some(id)
+    }
+
+    pub(super) fn close(&mut self, cx: &mut Context) {
+        self.id().into_iter().for_each(|id| cx.streams.close(id));
+        self.state = State::Closed(Obstacle::Broken);
+    }
+
+    pub(super) fn is_unused(&self) -> bool {
+        self.id().is_none() && self.assembly.bytes() == 0
+    }
+
+    /// The memory that it holds against the limit on reassembly.
+    pub fn reassembly_bytes(&self) -> usize {
+        self.assembly.bytes()
+    }
+
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        if let State::Open(receiving) = &mut self.state {
+            receiving.reader.trim();
+        }
+    }
+
+    fn take_answer(&mut self) -> Option<Control<'static>> {
+        let answer = match self.state {
+            _ if !self.owes_answer => return None,
+            State::Closed(obstacle) => Answer::Refused(obstacle),
+            State::Listening(_, offer) => Answer::Listening(offer?),
+            State::Open(_) => Answer::Open,
+        };
+        self.owes_answer = false;
+        let number = self.number?;
+        Some(Control::StreamAnswer { number, answer })
+    }
+}
+
+impl Channel {
+    #[inline]
+    pub(in crate::channel) fn reads_stream(&self) -> bool {
+        let inbound = self.inbound.as_ref();
+        inbound.is_some_and(|inbound| matches!(inbound.state, State::Open(_)))
+    }
+
+    pub(super) fn asked_for_stream(&mut self, number: Serial, cx: &mut Context) {
+        if self.route.address.is_neighbour() {
+            return;
+        }
+        let inbound = self.inbound.get_or_insert_default();
+        if inbound.number.is_none_or(|last| number.is_after(last)) {
+            inbound.close(cx);
+            inbound.number = Some(number);
+            let rail = self.route.address.rail();
+            inbound.state = match cx.streams.listen(self.peer, rail, cx.now) {
+                Ok(id) => State::Listening(id, None),
+                Err(obstacle) => State::Closed(obstacle),
+            };
+        }
+        inbound.owes_answer |= inbound.number == Some(number);
+    }
+
+    pub(super) fn inbound_event(&mut self, event: StreamEvent, cx: &mut Context) {
+        let Some(inbound) = self.inbound.as_deref_mut() else {
+            return;
+        };
+        let outcome = match (event, &mut inbound.state, inbound.number) {
+            (StreamEvent::Ready, State::Open(receiving), _) => {
+                return receiving.reader.is_ready = true;
+            }
+            (StreamEvent::Listening(offer), State::Listening(_, offered), _) => {
+                let secret = cx.sealing_secret().0;
+                *offered = Some(Offer { secret, ..offer });
+                Ok(())
+            }
+            (StreamEvent::Connected, &mut State::Listening(id, Some(offer)), Some(number)) => {
+                let secret = SecretId(offer.secret);
+                let key = cx.stream_key(secret, &offer.cookie, self.route.life, number);
+                key.map(|key| inbound.state = State::Open(Receiving::new(Reader::new(id, key))))
+            }
+            (StreamEvent::Failed(_), State::Open(_), _) => return inbound.close(cx),
+            (StreamEvent::Failed(obstacle), ..) => Err(obstacle),
+            _ => return,
+        };
+        if let Err(obstacle) = outcome {
+            inbound.close(cx);
+            inbound.state = State::Closed(obstacle);
+        }
+        inbound.owes_answer = true;
+    }
+
+    /// Tells the peer what it has asked of its stream and its fragments.
+    #[inline(never)]
+    pub(in crate::channel) fn answer_about_stream(
+        &mut self,
+        cx: &mut Context,
+        wire: &mut impl Wire,
+    ) {
+        let Some(inbound) = self.inbound.as_deref_mut() else {
+            return;
+        };
+        let messages = [inbound.take_answer(), inbound.assembly.take_ack()];
+        for message in messages.iter().flatten() {
+            self.send_control(message, cx, wire);
+        }
+    }
+}

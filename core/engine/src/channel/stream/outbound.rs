@@ -1,0 +1,239 @@
+//! The stream that a channel writes: what goes on it, and when it is given up.
+
+use mbcf_proto::Serial;
+use mbcf_proto::frame::Envelope;
+use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::stream::Obstacle;
+
+use super::fragments::Fragmenter;
+use super::opening::Opening;
+use crate::Nanos;
+use crate::channel::Channel;
+use crate::context::Context;
+use crate::stream::{Broken, StreamEvent, Writer};
+
+/// A stream on which nothing is acknowledged for this long is given up. TCP repeats a lost segment
+/// after 200 ms at the latest.
+const STALL: Nanos = Nanos::millis(300);
+
+/// The first and the longest wait before another stream is tried. It grows fourfold each time.
+const RETRY: [Nanos; 2] = [Nanos::millis(10), Nanos::millis(120_000)];
+
+/// Each stall costs [`STALL`], so the wait after one is at least that after this many failures.
+const FAILURES_IN_STALL: u32 = 5;
+
+/// A stream that has carried this many bytes was sound, whatever became of those before it.
+const PROVEN: u64 = 64 << 20;
+
+#[derive(Default)]
+pub(super) enum State {
+    #[default]
+    Closed,
+    Opening(Opening),
+    Open(Writer),
+}
+
+#[derive(Default)]
+pub(crate) struct Outbound {
+    pub(super) state: State,
+    /// The channel's address when the stream was asked for.
+    pub(super) address: Option<Address>,
+    /// The long frame that is going in fragments.
+    pub(super) fragmenter: Option<Fragmenter>,
+    failures: u32,
+    retry_at: Nanos,
+    written: u64,
+    /// The oldest frame that has not been acknowledged, and when the stream is given up for that.
+    watch: Option<(Serial, Nanos)>,
+}
+
+impl Outbound {
+    pub fn is_open(&self) -> bool {
+        matches!(self.state, State::Open(_))
+    }
+
+    pub fn is_opening(&self) -> bool {
+        matches!(self.state, State::Opening(_))
+    }
+
+    pub fn writer(&self) -> Option<&Writer> {
+        match &self.state {
+            State::Open(writer) => Some(writer),
+            State::Closed | State::Opening(_) => None,
+        }
+    }
+
+    fn writer_mut(&mut self) -> Option<&mut Writer> {
+        match &mut self.state {
+            State::Open(writer) => Some(writer),
+            State::Closed | State::Opening(_) => None,
+        }
+    }
+
+    pub(super) fn may_open(&self, now: Nanos) -> bool {
+        matches!(self.state, State::Closed) && now >= self.retry_at
+    }
+
+    pub(super) fn allow_retry(&mut self) {
+        self.retry_at = Nanos(0);
+    }
+
+    pub(super) fn opened(&mut self, writer: Writer) {
+        (self.state, self.written) = (State::Open(writer), 0);
+    }
+
+    pub fn deadline(&self) -> Nanos {
+        match &self.state {
+            State::Opening(opening) => opening.deadline(),
+            _ => self.watch.map_or(Nanos::NEVER, |(_, at)| at),
+        }
+    }
+
+    /// Frees the spare room.
+    pub fn trim(&mut self) {
+        self.writer_mut().into_iter().for_each(Writer::trim);
+    }
+
+    fn wrote(&mut self, len: usize, cx: &mut Context) {
+        self.written += len as u64;
+        cx.counters.stream_bytes_sent += len as u64;
+    }
+
+    fn failed(&mut self, obstacle: Obstacle, now: Nanos) {
+        if std::mem::take(&mut self.written) >= PROVEN {
+            self.failures = 0;
+        }
+        if obstacle == Obstacle::Stalled {
+            self.failures = self.failures.max(FAILURES_IN_STALL);
+        }
+        let [first, longest] = RETRY;
+        self.retry_at = now + first.backed_off(2 * self.failures, longest);
+        self.failures = self.failures.saturating_add(1).min(u32::BITS);
+    }
+}
+
+impl Channel {
+    /// The stream's half of [`Channel::transmit`]. Returns whether a batch went whole, so that
+    /// another may follow at once.
+    #[inline(never)]
+    pub(in crate::channel) fn transmit_on_stream(
+        &mut self,
+        ack_now: bool,
+        cx: &mut Context,
+        wire: &mut impl Wire,
+    ) -> bool {
+        let address = self.outbound.as_ref().and_then(|it| it.address);
+        if address.is_some_and(|address| address != self.route.address) {
+            self.close_outbound(None, cx);
+        }
+        if std::mem::take(&mut self.wants_stream) {
+            self.open_outbound(cx);
+        }
+        self.advance_opening(cx, wire);
+        let went_whole = self.write_batch(ack_now, cx).unwrap_or_else(|Broken| {
+            self.close_outbound(Some(Obstacle::Broken), cx);
+            false
+        });
+        if self.has_stalled(cx.now) {
+            self.close_outbound(Some(Obstacle::Stalled), cx);
+        }
+        if !self.outbound.as_deref().is_some_and(Outbound::is_open) {
+            self.sender.strand_unsent();
+            self.send_fragments(cx, wire);
+        }
+        went_whole
+    }
+
+    fn write_batch(&mut self, ack_now: bool, cx: &mut Context) -> Result<bool, Broken> {
+        if !self.sender.is_long_next() {
+            return Ok(false);
+        }
+        let envelope = self.envelope(cx);
+        let Some(outbound) = self.outbound.as_deref_mut() else {
+            return Ok(false);
+        };
+        let Some(writer) = outbound.writer_mut() else {
+            return Ok(false);
+        };
+        // Behind other data, an acknowledgement would come late.
+        let carries_ack = self.sender.streamed() == 0;
+        let mut is_empty = true;
+        while let Some(frame) = self.sender.next_to_stream(self.done) {
+            let fits = match frame.payload {
+                Some(_) => writer.room() > 0,
+                None => writer.takes_short_frame(),
+            };
+            if !fits {
+                break;
+            }
+            let envelope = Envelope {
+                seq: frame.seq,
+                done: frame.done,
+                ack_now: ack_now && frame.is_last,
+                ..envelope
+            };
+            let fields = (&envelope, &frame.tasks);
+            writer.push(fields, frame.commands, frame.payload, &cx.tasks)?;
+            self.sender.mark_streamed();
+            is_empty = false;
+        }
+        if is_empty {
+            return Ok(false);
+        }
+        let len = writer.flush(&mut cx.streams, &cx.tasks)?;
+        let went_whole = writer.room() > 0;
+        outbound.wrote(len, cx);
+        if carries_ack {
+            self.ack_sent();
+        }
+        self.request_ack &= !ack_now || self.sender.has_unsent();
+        Ok(went_whole)
+    }
+
+    fn has_stalled(&mut self, now: Nanos) -> bool {
+        let Some(outbound) = &mut self.outbound else {
+            return false;
+        };
+        let oldest = (self.sender.streamed() > 0).then(|| self.sender.oldest());
+        if outbound.watch.map(|(seq, _)| seq) != oldest {
+            outbound.watch = oldest.map(|seq| (seq, now + STALL));
+        }
+        outbound.watch.is_some_and(|(_, at)| now >= at)
+    }
+
+    pub(super) fn outbound_event(&mut self, event: StreamEvent, cx: &mut Context) {
+        let Some(outbound) = self.outbound.as_deref_mut() else {
+            return;
+        };
+        match (event, outbound.writer_mut()) {
+            (StreamEvent::Connected, _) => self.outbound_connected(cx),
+            (StreamEvent::Failed(obstacle), _) => self.close_outbound(Some(obstacle), cx),
+            (StreamEvent::Ready, Some(writer)) => match writer.resume(&mut cx.streams, &cx.tasks) {
+                Ok(len) => outbound.wrote(len, cx),
+                Err(Broken) => self.close_outbound(Some(Obstacle::Broken), cx),
+            },
+            (StreamEvent::Ready | StreamEvent::Listening(_), _) => {}
+        }
+    }
+
+    /// Closes the stream, and has the link take over what was on it.
+    #[cold]
+    pub(super) fn close_outbound(&mut self, obstacle: Option<Obstacle>, cx: &mut Context) {
+        let Some(outbound) = &mut self.outbound else {
+            return;
+        };
+        let (id, failures) = match std::mem::take(&mut outbound.state) {
+            State::Closed => return,
+            State::Opening(opening) => (opening.id, &mut cx.counters.streams_not_opened),
+            State::Open(writer) => (writer.id, &mut cx.counters.streams_broken),
+        };
+        cx.streams.close(id);
+        (outbound.address, outbound.watch) = (None, None);
+        if let Some(obstacle) = obstacle {
+            *failures += 1;
+            self.no_stream = Some(obstacle);
+            outbound.failed(obstacle, cx.now);
+        }
+        self.sender.strand_streamed();
+    }
+}

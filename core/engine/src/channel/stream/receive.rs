@@ -1,0 +1,228 @@
+//! Takes frames off the stream that a channel reads, each in its turn.
+//!
+//! The data of a long write or reply goes straight into its place if the command would be accepted.
+//! Any other frame is read into a buffer and checked, and then served like one from the link.
+
+use mbcf_proto::body::{Item, Tasks};
+use mbcf_proto::frame::{Frame, Kind, Stamp};
+use mbcf_proto::stream::Header;
+use mbcf_proto::{Endpoint, MAX_RECORD};
+use mbcf_shm::{Digest, Span};
+
+use super::inbound::State;
+use crate::channel::{Channel, Heard};
+use crate::context::Context;
+use crate::responder::Arrival;
+use crate::stream::{Broken, Reader};
+use crate::task::TaskTable;
+
+/// The bytes that are read before the link and the other peers get their turn.
+const BUDGET: usize = 4 * MAX_RECORD;
+
+/// A long frame whose data is going straight into its place.
+struct Landing {
+    header: Header,
+    command: Item<'static>,
+    landed: usize,
+    digest: Digest,
+}
+
+pub(super) struct Receiving {
+    pub reader: Reader,
+    landing: Option<Landing>,
+}
+
+impl Receiving {
+    pub fn new(reader: Reader) -> Box<Self> {
+        let landing = None;
+        Box::new(Self { reader, landing })
+    }
+}
+
+/// How far one step got.
+enum Step {
+    /// It must wait for the stream, or for an earlier frame from the link.
+    Blocked,
+    Read,
+    Served(Heard),
+}
+
+impl Channel {
+    /// Acts on what has come on the stream. Also returns whether more may be waiting.
+    #[inline(never)]
+    pub fn read_stream(&mut self, cx: &mut Context) -> (Heard, bool) {
+        let Some(mut inbound) = self.inbound.take() else {
+            return (Heard::Nothing, false);
+        };
+        let mut outcome = (Heard::Nothing, false);
+        if let State::Open(receiving) = &mut inbound.state {
+            let read = self.read_frames(receiving, &mut outcome.0, cx);
+            let received = std::mem::take(&mut receiving.reader.received);
+            cx.counters.stream_bytes_received += received as u64;
+            if received > 0 && outcome.0 == Heard::Nothing && self.sender.is_idle() {
+                outcome.0 = Heard::Progress;
+            }
+            match read {
+                Ok(has_more) => outcome.1 = has_more,
+                Err(Broken) => inbound.close(cx),
+            }
+        }
+        self.inbound = Some(inbound);
+        outcome
+    }
+
+    fn read_frames(
+        &mut self,
+        receiving: &mut Receiving,
+        heard: &mut Heard,
+        cx: &mut Context,
+    ) -> Result<bool, Broken> {
+        while receiving.reader.received < BUDGET && *heard != Heard::Nonsense {
+            let step = match receiving.landing {
+                Some(_) => self.land(receiving, cx)?,
+                None => self.read_frame(receiving, cx)?,
+            };
+            match step {
+                Step::Blocked => return Ok(false),
+                Step::Read | Step::Served(Heard::Nothing) => {}
+                Step::Served(news) => *heard = news,
+            }
+        }
+        Ok(true)
+    }
+
+    fn read_frame(&mut self, receiving: &mut Receiving, cx: &mut Context) -> Result<Step, Broken> {
+        let reader = &mut receiving.reader;
+        let buffered = reader.buffered().len();
+        let wanted = match Header::peek(reader.buffered()) {
+            None => cx.streams.most_copied().max(Header::LEN),
+            Some(header) if !header.is_plausible() => return Err(damaged(cx)),
+            Some(header) if header.seq().is_after(self.receiver.next()) => {
+                return Ok(Step::Blocked);
+            }
+            Some(header) if buffered >= header.total_len() => {
+                let frame = reader.take_frame(&header).ok_or_else(|| damaged(cx))?;
+                return Ok(Step::Served(self.serve_whole(frame, cx)));
+            }
+            Some(header) if buffered < header.data_offset() => header.data_offset(),
+            Some(header) => {
+                receiving.landing = self.start_landing(&header, reader, cx);
+                if receiving.landing.is_some() {
+                    reader.consume(header.data_offset());
+                    return Ok(Step::Read);
+                }
+                header.total_len()
+            }
+        };
+        Ok(match reader.fill(wanted, &mut cx.streams)? {
+            true => Step::Read,
+            false => Step::Blocked,
+        })
+    }
+
+    /// Acts on a whole frame in a stream's form, which has been checked.
+    pub(super) fn serve_whole(&mut self, bytes: &[u8], cx: &mut Context) -> Heard {
+        let Some(header) = Header::peek(bytes).filter(|it| self.is_from_peer(&it.tasks())) else {
+            return Heard::Nonsense;
+        };
+        self.receive(&frame(&header, &bytes[Header::LEN..]), &Kind::Sequenced, cx)
+    }
+
+    fn is_from_peer(&self, tasks: &Tasks) -> bool {
+        Endpoint::of(self.peer.node, tasks.source) == self.peer
+    }
+
+    fn start_landing(&mut self, header: &Header, reader: &Reader, cx: &Context) -> Option<Landing> {
+        let (head, len) = (
+            &reader.buffered()[..header.data_offset()],
+            header.data_len(),
+        );
+        let is_fit = !reader.is_sealed()
+            && header.seq() == self.receiver.next()
+            && len > 0
+            && len.is_multiple_of(4)
+            && self.is_from_peer(&header.tasks())
+            && !self.is_backlogged()
+            && header.has_crc_of(head);
+        let command = Item::parse_head(&head[Header::LEN..], len).filter(|_| is_fit)?;
+        if let Item::Request(request, _) = &command
+            && self
+                .objection(&self.arrival(&header.tasks(), request), cx)
+                .is_some()
+        {
+            return None;
+        }
+        self.place(header, &command, &cx.tasks)?;
+        if let Item::Request(..) = command {
+            self.responder.note_landing();
+        }
+        Some(Landing {
+            header: *header,
+            command,
+            landed: 0,
+            digest: Digest::default(),
+        })
+    }
+
+    fn arrival<'a>(&self, tasks: &'a Tasks, request: &'a mbcf_proto::Request) -> Arrival<'a> {
+        Arrival {
+            node: self.peer.node,
+            tasks,
+            request,
+            data: Default::default(),
+        }
+    }
+
+    /// Where a command's data belongs. It is asked before each read, so revoking interrupts.
+    fn place<'t>(
+        &self,
+        header: &Header,
+        command: &Item<'_>,
+        tasks: &'t TaskTable,
+    ) -> Option<Span<'t>> {
+        match command {
+            Item::Request(request, _) => {
+                let arrival = &header.tasks();
+                self.responder.place(tasks, &self.arrival(arrival, request))
+            }
+            Item::Reply(reply, _) => self.unacked.place(reply, header.data_len(), tasks),
+        }
+    }
+
+    fn land(&mut self, receiving: &mut Receiving, cx: &mut Context) -> Result<Step, Broken> {
+        let Some(landing) = &mut receiving.landing else {
+            return Ok(Step::Read);
+        };
+        let (header, command) = (landing.header, landing.command);
+        let place = self.place(&header, &command, &cx.tasks);
+        let place = place.filter(|_| header.seq() == self.receiver.next());
+        let rest = place.ok_or(Broken)?.split(landing.landed).1;
+        let reader = &mut receiving.reader;
+        let len = reader.fill_place(rest, &mut landing.digest, &mut cx.streams)?;
+        landing.landed += len;
+        if len < rest.len() {
+            return Ok(if len == 0 { Step::Blocked } else { Step::Read });
+        }
+        if landing.digest.finish() != header.check {
+            return Err(damaged(cx));
+        }
+        receiving.landing = None;
+        let heard = self.receive_landed(&frame(&header, &[]), &command, header.data_len(), cx);
+        Ok(Step::Served(heard))
+    }
+}
+
+fn frame<'a>(header: &Header, body: &'a [u8]) -> Frame<'a> {
+    Frame {
+        envelope: header.envelope(),
+        tasks: header.tasks(),
+        body,
+        stamp: Stamp::default(),
+    }
+}
+
+#[cold]
+fn damaged(cx: &mut Context) -> Broken {
+    cx.counters.stream_frames_damaged += 1;
+    Broken
+}

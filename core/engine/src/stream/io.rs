@@ -1,0 +1,47 @@
+//! What an engine asks of whatever carries its streams.
+
+use mbcf_proto::link::Rail;
+use mbcf_proto::stream::{Obstacle, Offer};
+use mbcf_shm::{Source, Span};
+
+use crate::Nanos;
+
+/// Names one of an engine's streams. None is used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId(pub u64);
+
+/// What has happened to a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StreamEvent {
+    /// It is waited for, as the offer says.
+    Listening(Offer),
+    /// Its connection is made, and the cookie has passed.
+    Connected,
+    /// It can be read or written again, after a call that fell short.
+    Ready,
+    /// It could not be made, or has ended.
+    Failed(Obstacle),
+}
+
+/// An engine's sockets. No call blocks, and each stream is either read or written.
+pub trait Streams: Send {
+    /// Starts to wait on an interface for a stream to read.
+    fn listen(&mut self, id: StreamId, rail: Rail) -> Result<(), Obstacle>;
+
+    /// Starts to connect through an interface a stream to write.
+    fn connect(&mut self, id: StreamId, rail: Rail, offer: &Offer) -> Result<(), Obstacle>;
+
+    /// Writes as much of the pieces as there is room for. Returns how many bytes that was, or
+    /// `None` if the stream has ended.
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize>;
+
+    /// Reads what has come into `first`, and then into `rest`. Returns how many bytes that was, or
+    /// `None` if the stream has ended.
+    fn read(&mut self, id: StreamId, first: Option<Span<'_>>, rest: &mut [u8]) -> Option<usize>;
+
+    /// Ends a stream in any state, and drops what it has not delivered.
+    fn close(&mut self, id: StreamId);
+
+    /// Appends what has happened since the last call.
+    fn poll(&mut self, now: Nanos, events: &mut Vec<(StreamId, StreamEvent)>);
+}

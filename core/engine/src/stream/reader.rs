@@ -1,0 +1,125 @@
+//! Takes bytes off a stream: into a buffer, or straight into a task's memory.
+
+use mbcf_proto::stream::Header;
+use mbcf_shm::{Digest, Span};
+
+use super::{Broken, StreamId, StreamTable};
+use crate::seal::StreamKey;
+
+/// What is read beyond the bytes that are wanted: room for a short frame and the next header.
+const READ_AHEAD: usize = 512;
+
+pub(crate) struct Reader {
+    pub id: StreamId,
+    key: Option<StreamKey>,
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+    /// No read has fallen short since the stream was last said to be ready.
+    pub is_ready: bool,
+    /// The bytes read since this was last cleared.
+    pub received: usize,
+}
+
+/// Whether a whole frame that is not sealed has the right checksums.
+pub(crate) fn check_plain(header: &Header, frame: &[u8]) -> bool {
+    let data = &frame[header.data_offset()..][..header.data_len()];
+    header.has_crc_of(frame) && (data.is_empty() || Digest::of(data.into()) == header.check)
+}
+
+impl Reader {
+    pub fn new(id: StreamId, key: Option<StreamKey>) -> Self {
+        Self {
+            id,
+            key,
+            buffer: Vec::new(),
+            start: 0,
+            end: 0,
+            is_ready: true,
+            received: 0,
+        }
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.key.is_some()
+    }
+
+    /// The bytes that have been read and not used.
+    pub fn buffered(&self) -> &[u8] {
+        &self.buffer[self.start..self.end]
+    }
+
+    /// Uses up the first `len` of those.
+    pub fn consume(&mut self, len: usize) {
+        self.start += len;
+    }
+
+    /// Uses up the frame that `header` starts, which is all in the buffer. Returns it in plain
+    /// form, or `None` if it has been damaged.
+    pub fn take_frame(&mut self, header: &Header) -> Option<&[u8]> {
+        let frame = &mut self.buffer[self.start..][..header.total_len()];
+        self.start += frame.len();
+        let is_sound = match &mut self.key {
+            Some(key) => key.open(frame),
+            None => check_plain(header, frame),
+        };
+        is_sound.then_some(frame)
+    }
+
+    /// Reads once, towards having `wanted` bytes in the buffer. Returns whether any came.
+    pub fn fill(&mut self, wanted: usize, streams: &mut StreamTable) -> Result<bool, Broken> {
+        Ok(self.is_ready && self.read(None, wanted, streams)? > 0)
+    }
+
+    /// Moves the stream's next bytes into `place`, and adds them to `digest`. Returns how many.
+    pub fn fill_place(
+        &mut self,
+        place: Span<'_>,
+        digest: &mut Digest,
+        streams: &mut StreamTable,
+    ) -> Result<usize, Broken> {
+        let copied = self.buffered().len().min(place.len());
+        if copied > 0 {
+            let bytes = &self.buffered()[..copied];
+            digest.add(bytes.into());
+            place.write(bytes);
+            self.consume(copied);
+            return Ok(copied);
+        }
+        if !self.is_ready {
+            return Ok(0);
+        }
+        let landed = self.read(Some(place), 0, streams)?.min(place.len());
+        digest.add(place.split(landed).0.source());
+        Ok(landed)
+    }
+
+    fn read(
+        &mut self,
+        first: Option<Span<'_>>,
+        wanted: usize,
+        streams: &mut StreamTable,
+    ) -> Result<usize, Broken> {
+        if self.start > 0 {
+            self.buffer.copy_within(self.start..self.end, 0);
+            (self.start, self.end) = (0, self.end - self.start);
+        }
+        let limit = wanted + READ_AHEAD;
+        if self.buffer.len() < limit {
+            self.buffer.resize(limit, 0);
+        }
+        let (placed, room) = (first.map_or(0, Span::len), limit - self.end);
+        let len = streams.read(self.id, first, &mut self.buffer[self.end..limit])?;
+        self.is_ready = len == placed + room;
+        self.end += len.saturating_sub(placed);
+        self.received += len;
+        Ok(len)
+    }
+
+    /// Frees the buffer if it is empty.
+    pub fn trim(&mut self) {
+        if self.start == self.end {
+            (self.buffer, self.start, self.end) = (Vec::new(), 0, 0);
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Where a node's streams start and end: its addresses, and a listening socket for each interface.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr};
+
+use mbcf_os::link::interface::{self, Interface};
+use mbcf_os::link::tcp::{Binding, Interest, Listener, Readiness, Stream};
+use mbcf_proto::link::Rail;
+use mbcf_proto::stream::{Obstacle, Offer};
+
+/// What a node's frames travel on. Its streams keep to the same.
+#[derive(Clone, Debug)]
+pub enum StreamLink {
+    /// These interfaces, by rail.
+    Ethernet(Vec<String>),
+    /// This address.
+    Udp(IpAddr),
+}
+
+/// Interfaces come and go and change their addresses, so each is looked up when it is needed.
+pub(super) struct Listeners {
+    link: StreamLink,
+    port: u16,
+    /// By rail, each with the index of its interface.
+    open: [Option<(Listener, u32)>; Rail::COUNT],
+}
+
+impl Listeners {
+    pub fn new(link: StreamLink, port: u16) -> Self {
+        let open = Default::default();
+        Self { link, port, open }
+    }
+
+    /// How many rails the node has.
+    pub fn rails(&self) -> usize {
+        match &self.link {
+            StreamLink::Ethernet(names) => names.len(),
+            StreamLink::Udp(_) => 1,
+        }
+    }
+
+    fn with_binding<T>(
+        &self,
+        rail: usize,
+        act: impl FnOnce(Binding<'_>) -> Result<T, Obstacle>,
+    ) -> Result<T, Obstacle> {
+        let name = match &self.link {
+            StreamLink::Udp(ip) => return act(Binding::Address(*ip)),
+            StreamLink::Ethernet(names) => names.get(rail).ok_or(Obstacle::NoAddress)?,
+        };
+        let all = interface::list().map_err(|_| Obstacle::Limit)?;
+        let is_fit = |it: &&Interface| it.name == *name && !it.addresses.is_empty();
+        act(Binding::Interface(
+            all.iter().find(is_fit).ok_or(Obstacle::NoAddress)?,
+        ))
+    }
+
+    /// Makes sure of a listener on a rail, which `readiness` then reports as `token`. Returns an
+    /// offer of it that lacks only a cookie.
+    pub fn offer(
+        &mut self,
+        rail: usize,
+        readiness: &Readiness,
+        token: u64,
+    ) -> Result<Offer, Obstacle> {
+        let current = self.open.get(rail).ok_or(Obstacle::NoAddress)?;
+        let (offer, fresh) = self.with_binding(rail, |binding| {
+            let (addresses, index) = match binding {
+                Binding::Interface(interface) => (&interface.addresses[..], interface.index),
+                // The peer uses the address that it has our frames from.
+                Binding::Address(_) => (&[][..], 0),
+            };
+            let mut offer = Offer::default().at(addresses);
+            offer.port = self.port.into();
+            if current.as_ref().is_some_and(|(_, known)| *known == index) {
+                return Ok((offer, None));
+            }
+            let listener = Listener::bind(binding, self.port).map_err(obstacle)?;
+            let watched = readiness.add(&listener, Interest::Readable, token);
+            watched.map_err(obstacle)?;
+            Ok((offer, Some((listener, index))))
+        })?;
+        if let Some((stale, _)) = fresh.and_then(|fresh| self.open[rail].replace(fresh)) {
+            readiness.remove(stale);
+        }
+        Ok(offer)
+    }
+
+    pub fn accept(&self, rail: usize) -> io::Result<Stream> {
+        let listener = self.open.get(rail).and_then(Option::as_ref);
+        listener.ok_or(ErrorKind::WouldBlock)?.0.accept()
+    }
+
+    /// Starts to connect to the first of an offer's addresses whose family we have too.
+    pub fn connect(&self, rail: usize, offer: &Offer) -> Result<Stream, Obstacle> {
+        self.with_binding(rail, |binding| {
+            let is_reachable = |theirs: &IpAddr| match binding {
+                Binding::Interface(interface) => {
+                    let mut ours = interface.addresses.iter();
+                    !theirs.is_loopback() && ours.any(|ours| ours.is_ipv4() == theirs.is_ipv4())
+                }
+                Binding::Address(_) => true,
+            };
+            let ip = offer.addresses().find(is_reachable);
+            let to = SocketAddr::new(ip.ok_or(Obstacle::PeerNoAddress)?, offer.port.get());
+            Stream::connect(binding, to).map_err(obstacle)
+        })
+    }
+}
+
+/// What a socket's error means for a stream.
+pub(super) fn obstacle(error: io::Error) -> Obstacle {
+    match error.kind() {
+        ErrorKind::AddrInUse => Obstacle::PortTaken,
+        ErrorKind::AddrNotAvailable => Obstacle::NoAddress,
+        ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset | ErrorKind::PermissionDenied => {
+            Obstacle::Refused
+        }
+        ErrorKind::HostUnreachable | ErrorKind::NetworkUnreachable | ErrorKind::NetworkDown => {
+            Obstacle::Unanswered
+        }
+        _ => Obstacle::Limit,
+    }
+}

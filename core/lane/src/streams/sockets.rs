@@ -1,0 +1,191 @@
+//! One engine's sockets, which it gets from the broker.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use mbcf_engine::{Nanos, StreamEvent, StreamId, Streams};
+use mbcf_os::link::tcp::{Interest, Readiness, Stream, descriptor_limit};
+use mbcf_os::socket::Connection;
+use mbcf_proto::link::Rail;
+use mbcf_proto::stream::{Obstacle, Offer};
+use mbcf_shm::{Source, Span};
+use rustc_hash::FxHashMap;
+
+use super::message::Message;
+
+/// The most streams that an engine reads, and the most that it writes, however many peers it has.
+const MAX_STREAMS: u64 = 256;
+
+/// Each direction gets at most this share of the process's descriptors.
+const DESCRIPTOR_SHARE: u64 = 8;
+
+/// Looking at the sockets is a system call. It is made at every turn for this long after an event,
+/// which covers the pauses within a transfer, and otherwise at this interval.
+const ATTENTION: Nanos = Nanos::micros(500);
+const IDLE_INTERVAL: Nanos = Nanos::micros(5);
+
+/// No stream has this number.
+const BROKER: u64 = 0;
+
+#[derive(Clone, Copy)]
+enum Direction {
+    Read,
+    Write,
+}
+
+struct Entry {
+    direction: Direction,
+    /// There is none until the broker has passed it.
+    stream: Option<Stream>,
+}
+
+pub(crate) struct Sockets {
+    broker: Connection,
+    readiness: Readiness,
+    entries: FxHashMap<StreamId, Entry>,
+    /// How many more streams there may be, by direction.
+    room: [u64; 2],
+    active_until: Nanos,
+    poll_at: Nanos,
+}
+
+impl Sockets {
+    pub fn new(broker: Connection) -> io::Result<Self> {
+        Ok(Self {
+            broker,
+            readiness: Readiness::new()?,
+            entries: FxHashMap::default(),
+            room: [MAX_STREAMS.min(descriptor_limit() / DESCRIPTOR_SHARE); 2],
+            active_until: Nanos(0),
+            poll_at: Nanos(0),
+        })
+    }
+
+    fn request(&mut self, message: Message, direction: Direction) -> Result<(), Obstacle> {
+        let room = &mut self.room[direction as usize];
+        if *room == 0 || message.send(&self.broker, &[]).is_err() {
+            return Err(Obstacle::Limit);
+        }
+        let stream = None;
+        if self.entries.is_empty() {
+            let watched = self.readiness.add(&self.broker, Interest::Readable, BROKER);
+            watched.map_err(|_| Obstacle::Limit)?;
+        }
+        *room -= 1;
+        self.entries
+            .insert(StreamId(message.id), Entry { direction, stream });
+        Ok(())
+    }
+
+    fn stream(&self, id: StreamId) -> Option<&Stream> {
+        self.entries.get(&id)?.stream.as_ref()
+    }
+
+    #[cold]
+    fn hear_broker(&mut self, events: &mut Vec<(StreamId, StreamEvent)>) {
+        loop {
+            let mut fds = Vec::new();
+            let message = match Message::receive(&self.broker, &mut fds) {
+                Ok(message) => message,
+                // The process has no descriptor to spare. The stream times out.
+                Err(error) if error.kind() == ErrorKind::InvalidData => continue,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(_) => return self.readiness.remove(&self.broker),
+            };
+            let id = StreamId(message.id);
+            let event = match (message.what, fds.pop()) {
+                (Message::LISTENING, _) => StreamEvent::Listening(message.offer),
+                (Message::CONNECTED, Some(fd)) => match self.adopt(id, fd.into()) {
+                    Some(()) => StreamEvent::Connected,
+                    None => StreamEvent::Failed(Obstacle::Limit),
+                },
+                _ => {
+                    let obstacle = Obstacle::from_code(message.detail.into());
+                    StreamEvent::Failed(obstacle.unwrap_or(Obstacle::Refused))
+                }
+            };
+            events.push((id, event));
+        }
+    }
+
+    fn adopt(&mut self, id: StreamId, stream: Stream) -> Option<()> {
+        let entry = self.entries.get_mut(&id)?;
+        let interest = match entry.direction {
+            Direction::Read => Interest::Arrivals,
+            Direction::Write => Interest::Room,
+        };
+        self.readiness.add(&stream, interest, id.0).ok()?;
+        entry.stream = Some(stream);
+        Some(())
+    }
+}
+
+impl Streams for Sockets {
+    fn listen(&mut self, id: StreamId, rail: Rail) -> Result<(), Obstacle> {
+        let message = Message {
+            detail: rail.0.into(),
+            ..Message::new(Message::LISTEN, id.0)
+        };
+        self.request(message, Direction::Read)
+    }
+
+    fn connect(&mut self, id: StreamId, rail: Rail, offer: &Offer) -> Result<(), Obstacle> {
+        let message = Message {
+            detail: rail.0.into(),
+            offer: *offer,
+            ..Message::new(Message::CONNECT, id.0)
+        };
+        self.request(message, Direction::Write)
+    }
+
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize> {
+        self.stream(id)?.write(pieces).ok()
+    }
+
+    fn read(&mut self, id: StreamId, first: Option<Span<'_>>, rest: &mut [u8]) -> Option<usize> {
+        self.stream(id)?.read(first, rest).ok()
+    }
+
+    fn close(&mut self, id: StreamId) {
+        let Some(entry) = self.entries.remove(&id) else {
+            return;
+        };
+        self.room[entry.direction as usize] += 1;
+        // An engine with no streams does not poll, so a late answer must not wake it.
+        if self.entries.is_empty() {
+            self.readiness.remove(&self.broker);
+        }
+        match entry.stream {
+            Some(stream) => self.readiness.remove(stream),
+            // If this is lost, the broker's own timeout does the same.
+            None => _ = Message::new(Message::CANCEL, id.0).send(&self.broker, &[]),
+        }
+    }
+
+    fn poll(&mut self, now: Nanos, events: &mut Vec<(StreamId, StreamEvent)>) {
+        if now >= self.active_until && now < self.poll_at {
+            return;
+        }
+        self.poll_at = now + IDLE_INTERVAL;
+        let mut has_message = false;
+        self.readiness.wait(Duration::ZERO, |token, has_ended| {
+            self.active_until = now + ATTENTION;
+            match (token, has_ended) {
+                (BROKER, _) => has_message = true,
+                (_, true) => events.push((StreamId(token), StreamEvent::Failed(Obstacle::Broken))),
+                (_, false) => events.push((StreamId(token), StreamEvent::Ready)),
+            }
+        });
+        if has_message {
+            self.hear_broker(events);
+        }
+    }
+}
+
+impl AsFd for Sockets {
+    /// It is readable when [`Streams::poll`] has something to report.
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.readiness.as_fd()
+    }
+}
