@@ -19,6 +19,7 @@ pub enum Metric {
     MemoryMib,
     Milliseconds,
     Seconds,
+    Instructions,
 }
 
 impl Metric {
@@ -39,6 +40,7 @@ impl Metric {
             Self::CpuPercent => format!("{value:.3}% CPU"),
             Self::Milliseconds => format!("{value:.1} ms"),
             Self::Seconds => format!("{value:.2} s"),
+            Self::Instructions => format!("{value:.0} instr."),
             Self::MemoryMib => format!("{value:.1} MiB"),
         }
     }

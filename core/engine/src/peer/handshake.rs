@@ -127,7 +127,7 @@ impl Peer {
         } else {
             let mut path = self.take_caller(epoch);
             path.learn(theirs, proven);
-            self.caller = Some((epoch, path));
+            self.caller = Some(Box::new((epoch, path)));
         }
     }
 
@@ -148,7 +148,7 @@ impl Peer {
     /// Takes in a PROOF, and answers the OPEN that has waited for it.
     pub fn take_proof(&mut self, from: Address, frame: &Frame<'_>, cx: &mut Context) {
         if self.proven(from, &frame.envelope, cx)
-            && let Some((target_epoch, _)) = self.caller
+            && let Some(&(target_epoch, _)) = self.caller.as_deref()
         {
             let route = Route {
                 source_epoch: self.offer,
@@ -182,8 +182,8 @@ impl Peer {
     }
 
     fn take_caller(&mut self, theirs: Epoch) -> Path {
-        let caller = self.caller.take().filter(|(epoch, _)| *epoch == theirs);
-        caller.map(|(_, path)| path).unwrap_or_default()
+        let caller = self.caller.take().filter(|caller| caller.0 == theirs);
+        caller.map(|caller| caller.1).unwrap_or_default()
     }
 
     /// Starts a channel with our offer, in place of any that the peer has forgotten.

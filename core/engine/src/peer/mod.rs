@@ -59,7 +59,7 @@ pub(crate) struct Peer {
     offer: Epoch,
     /// What the last OPEN from outside the channel said. It counts only for a channel with that
     /// epoch, since it may be a replay from a life in which the peer had another link.
-    caller: Option<(Epoch, Path)>,
+    caller: Option<Box<(Epoch, Path)>>,
     path: Path,
     peer_timeout: PeerTimeout,
     /// It may have gone, and is to be asked although nothing is owed.

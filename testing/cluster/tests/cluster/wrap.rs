@@ -60,6 +60,8 @@ fn counters_pass_their_wrap_under_loss_and_reordering() {
         };
         let _daemons = [1, 2].map(|node| {
             let mut mbcfd = command(node, MBCFD.into(), Via::Daemon);
+            // The numbers are read from the frames on the link.
+            mbcfd.arg("--stream-port=off");
             mbcfd.args(["--interface", "e0", "--peer-timeout", "50s", "--node"]);
             let daemon = Daemon::spawn(mbcfd.arg(node.to_string()));
             cluster.await_daemon(node);

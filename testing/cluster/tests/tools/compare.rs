@@ -25,7 +25,7 @@ fn a_ratio_is_the_median_of_its_rounds_and_is_judged() {
 
 #[test]
 fn the_table_has_figures_for_its_peers_and_names_a_missing_tool() {
-    let cases = "direct/fadd-lat,udp/daemon/write-bw,local/daemon/write-bw,idle";
+    let cases = "direct/fadd-lat,frames/daemon/write-bw/udp,local/daemon/write-bw,idle";
     let mut command = mbcfctl("bench compare --rounds 1 --seconds 0.01 --only");
     let empty = tempfile::tempdir().unwrap();
     let (table, _) = ending_with(0, command.arg(cases).env("PATH", empty.path()));

@@ -60,7 +60,8 @@ fn every_operation(link: Link, direct: bool) -> Vec<Row> {
     }
     for flag in FIELDS
         .split_whitespace()
-        .filter(|field| field.starts_with("flags."))
+        // That one needs a stream, whose own tests look for it.
+        .filter(|field| field.starts_with("flags.") && *field != "flags.defer")
     {
         assert!(values(&rows, flag).contains("1"), "{flag}");
     }
