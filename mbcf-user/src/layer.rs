@@ -63,7 +63,7 @@ impl Task {
 
     /// As [`Task::try_submit`], for a write or a record that `pbox` gives no data. `fill` puts
     /// its `len` bytes straight into the port.
-    #[inline]
+    #[inline(always)]
     pub fn try_gather(
         &self,
         pbox: &PBox<'_>,

@@ -44,7 +44,7 @@ impl Transmitter {
     }
 
     /// The same for a `pbox` whose `len` bytes of data `fill` supplies.
-    #[inline]
+    #[inline(always)]
     pub fn gather(
         &mut self,
         pbox: &PBox<'_>,
@@ -65,7 +65,7 @@ impl Transmitter {
     }
 
     /// Sends what has been queued. A direct lane may hold it for the rest of a burst.
-    #[inline]
+    #[inline(always)]
     pub fn post(&mut self) {
         if let Some(bytes) = self.queued.take() {
             self.task.announce(bytes);

@@ -35,6 +35,7 @@ mod context;
 mod endpoint;
 mod envelope;
 mod error;
+mod fifo;
 mod peer;
 mod queues;
 mod record;

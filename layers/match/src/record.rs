@@ -1,7 +1,7 @@
 //! The records that endpoints put in each other's FIFOs: a header, a body and perhaps data.
 
-use mbcf_shm::{Source, Span};
-use mbcf_user::{Handle, Key, MAX_RECORD, Sender};
+use mbcf_shm::{Block, Source, Span};
+use mbcf_user::{Handle, Key, MAX_RECORD, NodeId, TaskId};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
 
 use crate::buffer::append;
@@ -159,12 +159,12 @@ impl Header {
 
     /// The endpoint that sent it, or `None` if no endpoint did.
     #[inline]
-    pub fn source(&self, sender: Sender) -> Option<Address> {
+    pub fn source(&self, (node, task): (NodeId, TaskId)) -> Option<Address> {
         let is_version_0 = || {
             (self.flags.0, self.magic, self.version) == (0, 0, 0)
                 && Self::KINDS_OF_VERSION_0.contains(&self.kind)
         };
-        let fifo = Handle::new(sender.node, sender.task, Key(self.key), self.fifo, 0);
+        let fifo = Handle::new(node, task, Key(self.key), self.fifo, 0);
         (self.magic == MAGIC || is_version_0()).then(|| Address::new(fifo, self.version))
     }
 }
@@ -324,7 +324,7 @@ impl<'a> Payload<'a> {
     }
 
     /// Copies it to `room`, which must be as long.
-    #[inline]
+    #[inline(always)]
     pub fn copy_to(self, room: Span<'_>) {
         match self {
             Self::Bytes(bytes) => room.write(bytes),
@@ -400,11 +400,18 @@ impl<'a> Record<'a> {
     }
 
     /// Copies its body and data to `room`, which must be as long.
-    #[inline]
+    #[inline(always)]
     pub fn copy_to(&self, room: Span<'_>) {
         let (body, data) = room.split(self.body.len());
         body.write(self.body);
         self.data.copy_to(data);
+    }
+
+    /// A copy of its body and data.
+    pub fn to_vec(self) -> Vec<u8> {
+        let block = Block::from_vec(vec![0; self.len()]);
+        self.copy_to(block.span());
+        block.into_vec()
     }
 }
 
@@ -418,26 +425,32 @@ impl Reader<'_> {
         self.0[0].len() + self.0[1].len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn take<V: FromBytes + IntoBytes>(&mut self) -> Result<V, Error> {
         let Some(value) = self.0[0].value(0) else {
-            let mut value = V::new_zeroed();
-            return self.take_wrapped(value.as_mut_bytes()).map(|()| value);
+            let (value, rest) = self.take_wrapped().ok_or(Error::Protocol)?;
+            *self = rest;
+            return Ok(value);
         };
         self.0[0] = self.0[0].split(size_of::<V>()).1;
         Ok(value)
     }
 
     #[cold]
-    fn take_wrapped(&mut self, into: &mut [u8]) -> Result<(), Error> {
-        if self.len() < into.len() {
-            return Err(Error::Protocol);
-        }
-        let (before, after) = into.split_at_mut(self.0[0].len());
+    fn take_wrapped<V: FromBytes + IntoBytes>(self) -> Option<(V, Self)> {
+        let mut value = V::new_zeroed();
+        let (before, after) = value.as_mut_bytes().split_at_mut(self.0[0].len());
         self.0[0].read(before);
-        self.0[1].read(after);
-        self.0 = [self.0[1].split(after.len()).1, Source::default()];
-        Ok(())
+        self.0[1].get(0, after.len())?.read(after);
+        let rest = Self([self.0[1].split(after.len()).1, Source::default()]);
+        Some((value, rest))
+    }
+
+    /// Only its first `len` bytes.
+    #[inline]
+    pub fn first(self, len: usize) -> Self {
+        let first = self.0[0].split(len).0;
+        Self([first, self.0[1].split(len - first.len()).0])
     }
 
     pub fn take_access(&mut self) -> Result<Access, Error> {

@@ -1,6 +1,6 @@
 //! Acting on the records that arrive.
 
-use mbcf_user::{Fault, Sender};
+use mbcf_user::{Fault, NodeId, TaskId};
 
 use super::Core;
 use crate::Error;
@@ -9,8 +9,8 @@ use crate::selector::PeerIndex;
 
 impl<T: Clone> Core<T> {
     /// A record with no header of ours names no peer that could be told, and is dropped.
-    #[inline]
-    pub(super) fn take_record(&mut self, sender: Sender, whole: Reader<'_>) {
+    #[inline(always)]
+    pub(super) fn take_record(&mut self, sender: (NodeId, TaskId), whole: Reader<'_>) {
         let mut body = whole;
         let Ok(header) = body.take::<Header>() else {
             return;
@@ -27,13 +27,25 @@ impl<T: Clone> Core<T> {
         let outcome = match header.kind() {
             Ok(Kind::Abort) => Err(Error::PeerGone(Fault::PeerReset)),
             _ if header.serial != peer.link.heard => peer.link.keep_early(header.serial, whole),
-            _ => (self.act(index, &header, body)).and_then(|()| self.act_on_early(index)),
+            _ => self.act(index, &header, body),
+        };
+        let outcome = match outcome {
+            Ok(()) if self.peers[index].link.has_early() => self.act_on_early(index),
+            outcome => outcome,
         };
         self.check(index, outcome);
         self.transmit(index);
     }
 
-    #[inline]
+    /// Acts on the oldest record from the endpoint to itself, and returns whether there was one.
+    #[inline(never)]
+    pub(super) fn take_looped_record(&mut self) -> bool {
+        let (own, record) = (self.cx.tx.address.fifo(), self.cx.loopback.pop_front());
+        let act = |record: &Vec<u8>| self.take_record((own.node(), own.task()), record[..].into());
+        record.inspect(act).is_some()
+    }
+
+    #[cold]
     fn act_on_early(&mut self, index: PeerIndex) -> Result<(), Error> {
         while let Some(record) = self.peers[index].link.take_early() {
             let mut body = Reader::from(&record[..]);
@@ -42,6 +54,7 @@ impl<T: Clone> Core<T> {
         Ok(())
     }
 
+    #[inline(always)]
     fn act(&mut self, index: PeerIndex, header: &Header, body: Reader<'_>) -> Result<(), Error> {
         let kind = header.kind()?;
         self.peers[index].link.hear(header, kind, body.len());

@@ -9,7 +9,7 @@ use crate::{Claim, Completion, Error, Message};
 
 impl<T: Clone> Core<T> {
     /// Matches the message whose label is in a record of this `kind`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_message(
         &mut self,
         index: PeerIndex,
@@ -43,7 +43,7 @@ impl<T: Clone> Core<T> {
     }
 
     /// For a message that is all in its first record.
-    #[inline]
+    #[inline(always)]
     fn take_whole(
         &mut self,
         index: PeerIndex,
@@ -126,7 +126,7 @@ impl<T: Clone> Core<T> {
     }
 
     /// Completes a receive that a message has matched.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish(&mut self, matched: Matched<T>, outcome: Result<(), Error>) {
         let (len, message) = (matched.wanted(), matched.message);
         let Some(token) = matched.token else { return };

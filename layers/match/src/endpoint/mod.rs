@@ -17,11 +17,12 @@ use mbcf_engine::Nanos;
 use rustc_hash::FxHashMap;
 
 use crate::context::{Context, Held, Transmitter};
+use crate::fifo::Fifo;
 use crate::peer::{FIFO_SHARE, Peer, Rooms};
 use crate::queues::{Posted, Unexpected};
 use crate::record::VERSION;
 use crate::selector::PeerIndex;
-use crate::task::{Fifo, Task};
+use crate::task::Task;
 use crate::{Address, Counters, Delay, Error, Notice, UNEXPECTED_LIMIT, Window, WindowKey};
 
 /// Room for four senders' shares, and for the records that return credit.
@@ -68,6 +69,8 @@ struct Core<T> {
 struct Peers<T> {
     all: Vec<Peer<T>>,
     by_address: FxHashMap<Address, PeerIndex>,
+    /// The last one that was looked up. A program mostly answers whom it has just heard from.
+    latest: Option<(Address, PeerIndex)>,
 }
 
 impl<T> Peers<T> {
@@ -95,7 +98,7 @@ impl<T> IndexMut<PeerIndex> for Peers<T> {
 impl<T: Clone> Endpoint<T> {
     /// Opens an endpoint. Nothing is set up for a peer before the first contact with it.
     pub fn open(task: &Task) -> Result<Self, Error> {
-        let fifo = task.fifo(FIFO_BYTES)?;
+        let fifo = Fifo::export(task, FIFO_BYTES)?;
         let cx = Context {
             tx: Transmitter::new(task.clone(), Address::new(fifo.handle(), VERSION)),
             now: Nanos(0),
@@ -109,6 +112,7 @@ impl<T: Clone> Endpoint<T> {
             peers: Peers {
                 all: Vec::new(),
                 by_address: FxHashMap::default(),
+                latest: None,
             },
             cx,
             busy: Vec::new(),
@@ -148,10 +152,18 @@ impl<T: Clone> Endpoint<T> {
 impl<T: Clone> Core<T> {
     #[inline]
     fn peer(&mut self, address: Address) -> PeerIndex {
-        match self.peers.by_address.get(&address) {
-            Some(index) => *index,
-            None => self.add_peer(address),
+        match self.peers.latest {
+            Some((latest, index)) if latest == address => index,
+            _ => self.look_up_peer(address),
         }
+    }
+
+    #[inline(never)]
+    fn look_up_peer(&mut self, address: Address) -> PeerIndex {
+        let known = self.peers.by_address.get(&address).copied();
+        let index = known.unwrap_or_else(|| self.add_peer(address));
+        self.peers.latest = Some((address, index));
+        index
     }
 
     #[cold]
@@ -177,7 +189,7 @@ impl<T: Clone> Core<T> {
     }
 
     /// Queues on the task whatever can be sent to a peer.
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, index: PeerIndex) {
         let peer = &mut self.peers[index];
         if peer.has_work(&self.cx) && peer.failure.is_none() {

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_shm::Span;
 
 use super::{Core, Endpoint, FIFO_BYTES};
-use crate::record::{Header, Reader};
+use crate::record::Header;
 use crate::{Completion, Error};
 
 /// The most records that one progress acts on, so that a flood cannot keep it from returning.
@@ -18,6 +17,10 @@ const FIFO_RECORDS: usize = FIFO_BYTES / size_of::<Header>();
 /// How often the ends of records are looked for. They matter only if a record was refused, and
 /// that is not repeated sooner than this anyway.
 const ATTEND_PERIOD: Nanos = Nanos::micros(50);
+
+/// How much longer that waits while every progress has a completion, which the program should hear
+/// of first: short beside the timeouts of anything that it could find.
+const ATTEND_DELAY: Nanos = Nanos::millis(1);
 
 impl<T: Clone> Endpoint<T> {
     /// Acts on what has arrived and sends what can be sent, without waiting. Returns whether
@@ -36,16 +39,19 @@ impl<T: Clone> Endpoint<T> {
         let mut worked = match polled {
             Ok(now) if self.core.failing.is_empty() => {
                 self.core.cx.now = *now;
-                self.take_records(BATCH, self.core.posted.has_singles())
+                self.has_records() && self.take_records(BATCH, self.core.posted.has_singles())
             }
             _ => self.take_last_records(polled),
         };
         let core = &mut self.core;
         if core.cx.now >= core.probe_at {
             core.probe();
+            worked |= core
+                .delays
+                .as_ref()
+                .is_some_and(|delays| !delays.is_empty());
         }
-        // The program should hear of a completion first, unless it always has one to hear of.
-        let delay = ATTEND_PERIOD * u64::from(core.cx.completions.len() > completions);
+        let delay = ATTEND_DELAY * u64::from(core.cx.completions.len() > completions);
         if core.cx.tx.awaits_ending || core.cx.now >= core.attend_at + delay {
             worked |= core.attend();
         }
@@ -57,35 +63,28 @@ impl<T: Clone> Endpoint<T> {
     ///
     /// Once its last receive has matched, the program is likely to post the next. A message that
     /// is left in the FIFO until then is copied once instead of twice, so this `may_stop` there.
-    #[inline]
+    #[inline(never)]
     fn take_records(&mut self, most: usize, may_stop: bool) -> bool {
         let core = &mut self.core;
         for count in 0..most {
-            let looped;
-            let arrived = self.fifo.arrived();
-            let (sender, record) = match &arrived {
-                Ok(Some(record)) => (record.sender(), Reader(record.pieces().map(Span::source))),
-                Ok(None) => {
-                    let Some(record) = core.cx.loopback.pop_front() else {
-                        return count > 0;
-                    };
-                    looped = record;
-                    (core.cx.tx.address.fifo().into(), looped[..].into())
-                }
-                Err(_) => {
-                    arrived
-                        .err()
-                        .into_iter()
-                        .for_each(|it| core.fail(it.into()));
+            if !self.fifo.is_empty() {
+                if let Err(error) = self.fifo.take(|sender, it| core.take_record(sender, it)) {
+                    core.fail(error);
                     return count > 0;
                 }
-            };
-            core.take_record(sender, record);
+            } else if !core.take_looped_record() {
+                return count > 0;
+            }
             if may_stop && !core.posted.has_singles() && !core.cx.completions.is_empty() {
                 break;
             }
         }
         true
+    }
+
+    #[inline]
+    fn has_records(&self) -> bool {
+        !(self.fifo.is_empty() && self.core.cx.loopback.is_empty())
     }
 
     /// What a peer sent before it failed must be read before it is given up, whoever else sends.
@@ -107,6 +106,13 @@ impl<T: Clone> Endpoint<T> {
     #[inline]
     pub fn take_completion(&mut self) -> Option<Completion<T>> {
         self.core.cx.completions.pop_front()
+    }
+
+    /// Whether it has a completion or a notice to be taken.
+    #[doc(hidden)]
+    #[inline]
+    pub fn has_news(&self) -> bool {
+        !(self.core.cx.completions.is_empty() && self.core.notices.is_empty())
     }
 
     /// Waits at most `timeout` for any operation to complete. [`Duration::MAX`] is for ever.
@@ -159,13 +165,9 @@ impl<T: Clone> Endpoint<T> {
     /// Waits for a record, the end of an operation or a timer.
     fn rest(&mut self, timeout: Duration) {
         let timer = self.deadline() - self.core.cx.now;
-        let (core, fifo) = (&self.core, &mut self.fifo);
+        let is_due = || self.has_records() || self.core.has_ended_operations();
         // The next progress finds whatever ended the wait.
-        _ = core.cx.tx.task.wait_until(timeout.min(timer.into()), || {
-            fifo.arrived()
-                .map_or(true, |record| record.map(|record| record.keep()).is_some())
-                || core.has_ended_operations()
-        });
+        _ = (self.core.cx.tx.task).wait_until(timeout.min(timer.into()), is_due);
         self.attend_next();
     }
 
@@ -195,20 +197,28 @@ impl<T: Clone> Endpoint<T> {
 
 impl<T: Clone> Core<T> {
     fn has_ended_operations(&self) -> bool {
-        !self.busy.is_empty() && self.cx.tx.task.ended() != self.reaped
+        self.ended() != self.reaped
+    }
+
+    /// The task's count of ended operations, unless none of those can be ours.
+    fn ended(&self) -> u64 {
+        match self.busy.is_empty() {
+            true => self.reaped,
+            false => self.cx.tx.task.ended(),
+        }
     }
 
     /// Reaps the busy peers' operations, and sends what has waited. Returns whether any operation
     /// of the task has ended.
+    #[inline(never)]
     fn attend(&mut self) -> bool {
         let is_due = self.cx.now >= self.attend_at;
         if is_due {
             self.attend_at = self.cx.now + ATTEND_PERIOD;
         }
-        let has_ended = self.has_ended_operations();
-        if has_ended {
-            self.reaped = self.cx.tx.task.ended();
-        } else if !is_due {
+        let ended = self.ended();
+        let has_ended = std::mem::replace(&mut self.reaped, ended) != ended;
+        if !has_ended && !is_due {
             return false;
         }
         let (peers, cx, failing) = (&mut self.peers, &mut self.cx, &mut self.failing);

@@ -102,7 +102,7 @@ impl<T: Clone> Endpoint<T> {
 }
 
 impl<T: Clone> Core<T> {
-    #[inline]
+    #[inline(always)]
     fn selector(&mut self, pattern: &Pattern) -> Selector {
         Selector::new(pattern, pattern.source.map(|source| self.peer(source)))
     }
@@ -115,7 +115,7 @@ impl<T: Clone> Core<T> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn post(&mut self, receive: Receive<T>) {
         let (selector, is_long) = (receive.selector, receive.buffer.len() > EAGER_LIMIT);
         if let Some(error) = self.failure_of(selector.source) {
@@ -129,6 +129,7 @@ impl<T: Clone> Core<T> {
 
     /// The sender picks the receive for a message from the requests that it has. So a receive may
     /// send one only if every earlier receive that could take the same message has too.
+    #[inline(never)]
     fn request(&mut self, index: PeerIndex, key: Key, selector: &Selector) {
         let (peer, cx) = (&mut self.peers[index], &mut self.cx);
         let may_ask = cx.tx.task.is_direct()

@@ -8,9 +8,9 @@ use std::collections::VecDeque;
 
 use mbcf_engine::Nanos;
 use mbcf_shm::queue::record_size;
-use mbcf_shm::{Block, Span};
 use mbcf_user::{PBox, Reply};
 use rustc_hash::FxHashMap;
+use zerocopy::IntoBytes;
 
 use crate::context::Context;
 use crate::record::{AccessId, Flags, Header, Kind, Reader, Record, Serial};
@@ -177,21 +177,34 @@ impl Link {
     }
 
     /// Sends a record now, or returns false.
-    #[inline]
     pub fn try_send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
+        Ok(!self.is_blocked() && self.emit_any(cx, record)?)
+    }
+
+    /// The same, compiled into its caller, whose record's layout is then known.
+    #[inline(always)]
+    pub fn try_send_inline<T>(
+        &mut self,
+        cx: &mut Context<T>,
+        record: Record<'_>,
+    ) -> Result<bool, Error> {
         Ok(!self.is_blocked() && self.emit(cx, record)?)
     }
 
     /// Sends a record now, or a copy as soon as there is room.
     pub fn send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<(), Error> {
         if !self.try_send(cx, record)? {
-            let bytes = filled(record.len(), |room| record.copy_to(room));
-            self.backlog.push_back((record.kind, bytes));
+            self.backlog.push_back((record.kind, record.to_vec()));
         }
         Ok(())
     }
 
-    #[inline]
+    #[inline(never)]
+    fn emit_any<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
+        self.emit(cx, record)
+    }
+
+    #[inline(always)]
     fn emit<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
         let cost = fifo_cost(record.kind, record.len());
         let in_fifo = (self.spent - self.returned) as usize + cost;
@@ -204,14 +217,11 @@ impl Link {
         header.flags = record.flags;
         header.flags.set(Flags::AT_LIMIT, is_at_limit);
         let len = size_of::<Header>() + record.len();
-        let fill = |room: Span<'_>| {
-            room.put(0, &header);
-            record.copy_to(room.split(size_of::<Header>()).1);
-        };
         // Programs expect a message to themselves to arrive at once. Only a record that must follow
         // a write still has to go through the engine.
         if self.address == cx.tx.address && self.under_way.is_empty() {
-            cx.loopback.push_back(filled(len, fill));
+            cx.loopback
+                .push_back([header.as_bytes(), &record.to_vec()].concat());
         } else {
             let mut pbox = PBox::fifo(self.address.fifo(), &[]);
             // A plain short message can lie in the FIFO until the receiver's program asks for it.
@@ -219,7 +229,10 @@ impl Link {
             if !is_plain || in_fifo >= WAKE_AT {
                 pbox = pbox.wakeup();
             }
-            let ticket = cx.tx.gather(&pbox, len, fill)?;
+            let ticket = cx.tx.gather(&pbox, len, |room| {
+                room.put(0, &header);
+                record.copy_to(room.split(size_of::<Header>()).1);
+            })?;
             if !self.track(cx, ticket, Purpose::Record) {
                 return Ok(false);
             }
@@ -244,7 +257,7 @@ impl Link {
         while self.refused.is_empty()
             && let Some((kind, bytes)) = self.backlog.pop_front()
         {
-            if !self.emit(cx, Record::new(kind, &bytes[..]))? {
+            if !self.emit_any(cx, Record::new(kind, &bytes[..]))? {
                 self.backlog.push_front((kind, bytes));
                 break;
             }
@@ -256,7 +269,7 @@ impl Link {
     #[inline]
     pub fn report_credit<T>(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
         if self.owes_credit(cx) {
-            self.emit(cx, Record::bare(Kind::Credit))?;
+            self.emit_any(cx, Record::bare(Kind::Credit))?;
         }
         Ok(())
     }
@@ -289,12 +302,13 @@ impl Link {
         Ok(())
     }
 
-    /// A record that came early, and whose turn has come.
     #[inline]
+    pub fn has_early(&self) -> bool {
+        !self.early.is_empty()
+    }
+
+    /// A record that came early, and whose turn has come.
     pub fn take_early(&mut self) -> Option<Vec<u8>> {
-        if self.early.is_empty() {
-            return None;
-        }
         self.early.remove(&self.heard)
     }
 
@@ -322,10 +336,4 @@ fn fifo_cost(kind: Kind, len: usize) -> usize {
         Kind::Credit => 0,
         _ => record_size(size_of::<Header>() + len),
     }
-}
-
-fn filled(len: usize, fill: impl FnOnce(Span<'_>)) -> Vec<u8> {
-    let block = Block::from_vec(vec![0; len]);
-    fill(block.span());
-    block.into_vec()
 }

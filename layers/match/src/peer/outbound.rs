@@ -98,7 +98,7 @@ impl<T> Outbound<T> {
     }
 
     /// Sends a message of at most [`EAGER_LIMIT`] bytes through the FIFO, or returns false.
-    #[inline]
+    #[inline(always)]
     pub fn send_eager(
         &mut self,
         link: &mut Link,
@@ -109,7 +109,7 @@ impl<T> Outbound<T> {
         let (id, (label, flags)) = (link.next, Label::new(envelope, data.len()));
         let (head, tail) = data.split(capacity::<Label>());
         let record = Record::new(Kind::Eager, &label).with_flags(flags);
-        if link.peer_is_at_limit || !link.try_send(cx, record.with_data(head))? {
+        if link.peer_is_at_limit || !link.try_send_inline(cx, record.with_data(head))? {
             return Ok(false);
         }
         if tail.len() > 0 {

@@ -48,7 +48,7 @@ impl<V> List<V> {
         self.end
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: V) -> Key {
         let entry = self.nodes.vacant_entry();
         let key = Key(entry.key() as u32);
@@ -66,7 +66,7 @@ impl<V> List<V> {
         key
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, key: Key) -> (Position, V) {
         let node = self.nodes.remove(key.0 as usize);
         match node.previous {

@@ -111,7 +111,7 @@ impl<T> Posted<T> {
         &mut self.list[key]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, receive: Receive<T>) -> Key {
         self.singles += 1;
         self.list.push(receive)
@@ -140,7 +140,7 @@ impl<T> Posted<T> {
     }
 
     /// The first receive that accepts a message.
-    #[inline]
+    #[inline(always)]
     pub fn find(&mut self, source: PeerIndex, tag: Option<u64>) -> Option<Key> {
         for (key, receive) in self.list.iter().take(SCAN) {
             if receive.selector.accepts(source, tag) {
@@ -172,7 +172,7 @@ impl<T> Posted<T> {
         Some(first.min_by_key(|(position, _)| *position)?.1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, key: Key) -> Receive<T> {
         let (position, receive) = self.list.remove(key);
         self.singles -= usize::from(receive.pool.is_none());
@@ -194,7 +194,7 @@ impl<T> Posted<T> {
 
 impl<T: Clone> Posted<T> {
     /// Gives a message a receive, or its part of one. Also says whether the receive stays posted.
-    #[inline]
+    #[inline(always)]
     pub fn assign(&mut self, key: Key, message: Message) -> (Matched<T>, bool) {
         if let Some(pool) = self.list[key].pool {
             return self.assign_part(key, pool, message);

@@ -1,6 +1,6 @@
 //! Tasks of a simulated cluster, with those calls of `mbcf_user` that the protocol makes.
 //!
-//! The port and the FIFO are kept by the library's own code. A call that would block lets the
+//! The port is kept by the library's own code. A call that would block lets the
 //! cluster's time pass.
 
 use std::cell::{Cell, RefCell};
@@ -10,16 +10,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use mbcf_engine::{AddressSpace, Nanos};
-use mbcf_proto::layout::QueueHeader;
 use mbcf_shm::port::Port;
-use mbcf_shm::queue::{self, Queue, Run, record_size};
 use mbcf_shm::{Block, Span};
 use mbcf_sim::Cluster;
 use mbcf_user::raw::BarePort;
 pub use mbcf_user::raw::BareTicket as Ticket;
-use mbcf_user::{Error, Handle, Key, NodeId, PBox, Reply, Result, Rights, Sender, Slice, TaskId};
-
-const HEADER: usize = size_of::<QueueHeader>();
+use mbcf_user::{Error, Handle, PBox, Reply, Result, Rights, Slice};
 
 /// Far longer than any operation takes, under the worst faults.
 const FOR_EVER: Duration = Duration::from_secs(3600);
@@ -145,15 +141,6 @@ impl Task {
         let task = self.clone();
         Ok(Region(Rc::new(Exported { task, addr, block })))
     }
-
-    pub fn fifo(&self, capacity: usize) -> Result<Fifo> {
-        // A ring keeps one byte free, and records take whole words.
-        let size = (capacity + 1).next_multiple_of(4);
-        let region = self.export_with(HEADER + size, Rights::WRITE)?;
-        let top = region.addr() + HEADER as u64;
-        queue::initialise(region.span(0, HEADER), top, size as u64).map_err(Error::Queue)?;
-        Ok(Fifo(region))
-    }
 }
 
 struct Exported {
@@ -166,6 +153,12 @@ struct Exported {
 pub struct Region(Rc<Exported>);
 
 impl Region {
+    pub fn handle(&self) -> Handle {
+        let own = &self.0.task.0;
+        let task = &own.cluster.borrow().tasks[own.index];
+        Handle::new(task.node, task.id, task.key, self.addr(), 0)
+    }
+
     pub fn addr(&self) -> u64 {
         self.0.addr
     }
@@ -210,49 +203,5 @@ impl Drop for Exported {
         self.task.wait_until(FOR_EVER, is_unused).unwrap();
         let mut cluster = own.cluster.borrow_mut();
         cluster.space(own.index).remove(self.addr).unwrap();
-    }
-}
-
-pub struct Fifo(Region);
-
-impl Fifo {
-    pub fn handle(&self) -> Handle {
-        let own = &self.0.0.task.0;
-        let task = &own.cluster.borrow().tasks[own.index];
-        Handle::new(task.node, task.id, task.key, self.0.addr(), 0)
-    }
-
-    pub fn arrived(&mut self) -> Result<Option<Record<'_>>> {
-        let (header, buffer) = self.0.0.block.span().split(HEADER);
-        let queue = Queue::open(header, |_, _| Some(buffer)).map_err(Error::Queue)?;
-        if queue.used() == 0 {
-            return Ok(None);
-        }
-        let (header, data) = queue.peek_record().map_err(Error::Queue)?;
-        let (node, task) = (NodeId(header.node), TaskId(header.task));
-        let sender = Handle::new(node, task, Key(0), 0, 0).into();
-        Ok(Some(Record(queue, data, sender)))
-    }
-}
-
-pub struct Record<'a>(Queue<'a>, Run<'a>, Sender);
-
-impl Record<'_> {
-    pub fn sender(&self) -> Sender {
-        self.2
-    }
-
-    pub fn pieces(&self) -> [Span<'_>; 2] {
-        self.1.pieces()
-    }
-
-    pub fn keep(self) {
-        std::mem::forget(self);
-    }
-}
-
-impl Drop for Record<'_> {
-    fn drop(&mut self) {
-        self.0.consume(record_size(self.1.len()));
     }
 }
