@@ -121,6 +121,7 @@ fn check_versions(state: &mut State, names: &[[u8; Address::BYTES]]) -> Outcome 
         Some((_, endpoint)) => {
             endpoint.inner.failure(Some(address));
             endpoint.report_delays(&state.settings);
+            endpoint.report(&mut state.sinks);
         }
         None => tell(Error::Version),
     }

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::ffi::c_int;
+use std::fmt::Display;
 
 use mbcf_match::WindowKey;
 use mbcf_user::Task;
@@ -9,8 +10,9 @@ use rustc_hash::FxHashSet;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out};
-use crate::settings::Settings;
+use crate::settings::{Settings, must_attach};
 use crate::state::{State, lock, tell};
+use crate::statistics::Statistics;
 use crate::{address_vector, background, completion_queue, counter, endpoint, memory, transfer};
 
 pub(crate) struct Domain {
@@ -41,7 +43,9 @@ pub(crate) unsafe extern "C" fn open(
     status(|| {
         let mut state = lock();
         if state.task.is_none() {
-            attach(&mut state).map_err(tell).or(Err(Errno(FI_EIO)))?;
+            attach(&mut state)
+                .map_err(cannot_attach)
+                .or(Err(Errno(FI_EIO)))?;
         }
         // SAFETY: the contract.
         let mode = unsafe { (*info).domain_attr.as_ref() }.map_or(0, |attr| attr.mr_mode);
@@ -70,7 +74,17 @@ fn attach(state: &mut State) -> Result<(), Box<dyn Error>> {
     let task = Task::attach()?;
     background::spawn(task.clone())?;
     state.task = Some(task);
+    state.statistics = state.settings.reports.then(Statistics::default);
     Ok(())
+}
+
+/// Says why the process cannot use the provider, and ends it if it has no other.
+pub(crate) fn cannot_attach(cause: impl Display) {
+    tell(cause);
+    if must_attach() {
+        // SAFETY: it takes no pointer.
+        unsafe { libc::raise(libc::SIGKILL) };
+    }
 }
 
 impl Class for FidDomain {
@@ -91,6 +105,7 @@ impl Class for FidDomain {
         if state.domains.is_empty()
             && let Some(task) = state.task.take()
         {
+            state.statistics.take().inspect(|it| it.print(&task));
             // This ends the progress thread. Every endpoint has reported its own failures.
             _ = task.close();
         }

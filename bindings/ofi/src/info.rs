@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use mbcf_match::Address;
 
 use crate::abi::*;
-use crate::state::tell;
+use crate::domain::cannot_attach;
 
 pub(crate) const NAME: &CStr = c"mbcf";
 
@@ -266,7 +266,7 @@ fn has_daemon(named: bool) -> bool {
     if !exists && (named || filter.is_ok_and(|filter| filter == "mbcf")) {
         static TOLD: std::sync::Once = std::sync::Once::new();
         let cure = "start mbcfd, set MBCF_SOCKET to its socket, or try `mbcfctl lab`";
-        TOLD.call_once(|| tell(format_args!("there is no daemon at {socket:?}; {cure}")));
+        TOLD.call_once(|| cannot_attach(format_args!("there is no daemon at {socket:?}; {cure}")));
     }
     exists
 }

@@ -23,9 +23,15 @@ mod object;
 mod progress;
 mod settings;
 mod state;
+mod statistics;
 mod transfer;
 
 use abi::{Provider, version};
+
+/// The C library's allocator sets 64 MiB of address space aside for each thread that calls it, which
+/// counts against the program's `ulimit -v`. With this one, the progress thread never does.
+#[global_allocator]
+static ALLOCATOR: dlmalloc::GlobalDlmalloc = dlmalloc::GlobalDlmalloc;
 
 /// What libfabric looks for in a provider's library. It writes to the structure.
 #[unsafe(no_mangle)]

@@ -27,6 +27,10 @@ const WAITING: (u32, Nanos) = (4, Nanos::micros(1));
 /// and at most for this long. That adds under 1% to a wait, and a look is then under 5% of the time.
 const RESPITE: (u64, Nanos) = (128, Nanos::micros(4));
 
+/// An MPI reads a queue until it is empty before it acts on an entry. That last read does not look
+/// again, unless the program has computed for longer than this in between.
+const REREAD: Nanos = Nanos::millis(1);
+
 /// How long a poll sleeps where yielding does not work. What we wait for wakes it, but the program
 /// may be waiting for something else too, such as an MPI's own shared memory.
 const NAP: Duration = Duration::from_micros(100);
@@ -50,13 +54,16 @@ pub(crate) struct Activity {
     pub looks: u64,
     /// Since when they have neither started nor found anything.
     idle_since: Option<Nanos>,
+    /// When a look last found something, if no poll has come up empty and nothing has been started
+    /// since.
+    found_at: Option<Nanos>,
 }
 
 impl Activity {
     /// The program has started an operation.
     #[inline]
     pub fn note_call(&mut self) {
-        self.idle_since = None;
+        (self.idle_since, self.found_at) = (None, None);
         look_again();
     }
 }
@@ -77,6 +84,17 @@ thread_local! {
 }
 
 impl Poller {
+    /// As [`State::look`].
+    #[inline]
+    fn look(&mut self, state: &mut State) -> (Nanos, bool) {
+        let (start, worked) = state.look();
+        if worked {
+            self.pacer.worked(start);
+            self.streak = 0;
+        }
+        (start, worked)
+    }
+
     /// Counts a look that began at `start`, and returns whether the thread is only waiting.
     #[inline]
     fn is_waiting(&mut self, start: Nanos) -> bool {
@@ -98,9 +116,11 @@ impl State {
     pub fn advance(&mut self, polled: &Result<Nanos, Error>) -> bool {
         let mut worked = false;
         for (_, endpoint) in &mut self.endpoints {
-            worked |= endpoint.inner.advance(polled);
-            endpoint.report_delays(&self.settings);
-            worked |= endpoint.report(&mut self.sinks);
+            if endpoint.inner.advance(polled) {
+                endpoint.report_delays(&self.settings);
+                endpoint.report(&mut self.sinks);
+                worked = true;
+            }
         }
         if worked {
             self.activity.note_call();
@@ -117,7 +137,15 @@ impl State {
         };
         let polled = task.poll().map_err(Error::from);
         let time = polled.as_ref().map_or_else(|_| now(), |time| *time);
-        (time, self.advance(&polled))
+        let worked = self.advance(&polled);
+        if worked && self.sinks.has_entries() {
+            self.activity.found_at = Some(time);
+            if let Some(statistics) = &mut self.statistics {
+                let mut entries = self.sinks.queues.iter().flat_map(|(_, it)| &it.entries);
+                statistics.end_wait(entries.find_map(|entry| Some(entry.source?.1)));
+            }
+        }
+        (time, worked)
     }
 
     fn role(&self) -> Role {
@@ -132,8 +160,7 @@ impl State {
     fn grant_respite(&mut self, time: Nanos) {
         let idle = time - *self.activity.idle_since.get_or_insert(time);
         let (share, longest) = RESPITE;
-        let is_empty = self.sinks.queues.iter().all(|it| it.1.entries.is_empty());
-        if is_empty && idle > longest {
+        if idle > longest && !self.sinks.has_entries() {
             QUIET_UNTIL.store(time.0 + (idle.0 / share).min(longest.0), Relaxed);
         }
     }
@@ -149,7 +176,8 @@ pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> Option<MutexGuard<
         return None;
     }
     let mut state = lock();
-    if ready(&mut state) {
+    let is_rereading = |found_at| now() - found_at < REREAD;
+    if ready(&mut state) || state.activity.found_at.take().is_some_and(is_rereading) {
         return Some(state);
     }
     Some(POLLER.with_borrow_mut(|poller| look_and_pause(state, poller, false)))
@@ -160,10 +188,8 @@ fn look_and_pause(
     poller: &mut Poller,
     blocks: bool,
 ) -> MutexGuard<'static, State> {
-    let (start, worked) = state.look();
+    let (start, worked) = poller.look(&mut state);
     if worked {
-        poller.pacer.worked(start);
-        poller.streak = 0;
         return state;
     }
     let role = state.role();
@@ -178,15 +204,17 @@ fn look_and_pause(
             sleep(if blocks { SLEEP } else { NAP });
         }
         state = lock();
-        // Whoever had the core may have brought what the caller is asking for.
-        if gives_way && state.look().1 {
-            poller.pacer.worked(now());
-            poller.streak = 0;
-            return state;
-        }
     }
-    poller.returned_at = now();
-    state.grant_respite(poller.returned_at);
+    let (end, is_waiting) = (now(), poller.streak > 0);
+    let previous = std::mem::replace(&mut poller.returned_at, end);
+    if let Some(statistics) = &mut state.statistics {
+        statistics.count_wait(end - if is_waiting { previous } else { start });
+    }
+    // Whoever had the core may have brought what the caller is asking for.
+    if !(gives_way && poller.look(&mut state).1) {
+        poller.returned_at = if gives_way { now() } else { end };
+        state.grant_respite(end);
+    }
     state
 }
 

@@ -6,6 +6,8 @@ pub(crate) const UNEXPECTED_LIMIT: &str = "FI_MBCF_UNEXPECTED_LIMIT";
 pub(crate) const PEER_TIMEOUT: &str = "FI_MBCF_PEER_TIMEOUT";
 const COUNTERS: &str = "FI_MBCF_COUNTERS";
 const ACK_CLAIMS: &str = "FI_MBCF_ACK_CLAIMS";
+const REPORT: &str = "FI_MBCF_REPORT";
+const ATTACH_OR_DIE: &str = "FI_MBCF_ATTACH_OR_DIE";
 
 pub(crate) struct Settings {
     /// The bytes that an endpoint holds for messages with no receive.
@@ -14,6 +16,8 @@ pub(crate) struct Settings {
     pub peer_timeout: Duration,
     /// An endpoint prints its counters when it closes.
     pub prints_counters: bool,
+    /// The process prints its statistics when its last domain closes.
+    pub reports: bool,
     /// Receiving a claimed message acknowledges Open MPI's synchronous sends.
     pub acknowledges_claims: bool,
 }
@@ -25,6 +29,7 @@ impl Default for Settings {
             // What Linux's `tcp_retries2` comes to by default.
             peer_timeout: Duration::from_secs(15 * 60),
             prints_counters: false,
+            reports: false,
             acknowledges_claims: false,
         }
     }
@@ -33,16 +38,26 @@ impl Default for Settings {
 impl Settings {
     pub fn from_environment() -> Result<Self, String> {
         let usual = Self::default();
-        let is_on = |name| std::env::var_os(name).is_some_and(|value| value == "1");
         let limit = read(UNEXPECTED_LIMIT, size, "a size, such as 64K, 512M or 2G")?;
         let timeout = read(PEER_TIMEOUT, time, "a time, such as 30s, 15m or 2h")?;
         Ok(Self {
             unexpected_limit: limit.unwrap_or(usual.unexpected_limit),
             peer_timeout: timeout.unwrap_or(usual.peer_timeout),
             prints_counters: is_on(COUNTERS),
+            reports: is_on(REPORT),
             acknowledges_claims: is_on(ACK_CLAIMS),
         })
     }
+}
+
+/// Whether a process that cannot attach is to kill itself. MPICH's launcher ends a job only for a
+/// rank that dies by a signal, and the other nodes would wait for ever.
+pub(crate) fn must_attach() -> bool {
+    is_on(ATTACH_OR_DIE)
+}
+
+fn is_on(name: &str) -> bool {
+    std::env::var_os(name).is_some_and(|value| value == "1")
 }
 
 /// Gives `None` for a variable that is unset or empty.

@@ -18,6 +18,7 @@ use crate::endpoint::Endpoint;
 use crate::memory::Registration;
 use crate::progress::Activity;
 use crate::settings::Settings;
+use crate::statistics::Statistics;
 
 #[derive(Default)]
 pub(crate) struct State {
@@ -30,6 +31,8 @@ pub(crate) struct State {
     pub sinks: Sinks,
     pub settings: Settings,
     pub activity: Activity,
+    /// `None` unless they are to be reported.
+    pub statistics: Option<Statistics>,
 }
 
 /// Where completions go.
@@ -37,6 +40,13 @@ pub(crate) struct State {
 pub(crate) struct Sinks {
     pub queues: Slab<Queue>,
     pub counters: Slab<Counter>,
+}
+
+impl Sinks {
+    #[inline]
+    pub fn has_entries(&self) -> bool {
+        self.queues.iter().any(|(_, it)| !it.entries.is_empty())
+    }
 }
 
 static STATE: LazyLock<Mutex<State>> = LazyLock::new(Mutex::default);

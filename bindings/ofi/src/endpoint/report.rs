@@ -49,22 +49,25 @@ pub(crate) fn errno(error: &Error) -> Errno {
 }
 
 impl Endpoint {
-    /// Passes on everything that has completed, and returns whether there was anything.
+    /// Passes on everything that has completed.
     #[inline]
-    pub fn report(&mut self, sinks: &mut Sinks) -> bool {
-        let mut any = false;
+    pub fn report(&mut self, sinks: &mut Sinks) {
+        if self.inner.has_news() {
+            self.report_news(sinks);
+        }
+    }
+
+    #[inline(never)]
+    fn report_news(&mut self, sinks: &mut Sinks) {
         while let Some(completion) = self.inner.take_completion() {
-            any = true;
             self.complete(sinks, completion);
         }
         while let Some(notice) = self.inner.take_notice() {
-            any = true;
             self.notify(sinks, notice);
         }
-        any
     }
 
-    #[inline]
+    #[inline(always)]
     fn complete(&mut self, sinks: &mut Sinks, done: Completion<Token>) {
         let mut token = done.token;
         if token.kind == 0 {
@@ -119,7 +122,7 @@ impl Endpoint {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn enter(
         &self,
         sinks: &mut Sinks,

@@ -88,7 +88,7 @@ impl Call<'_> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn check_receive(&self, state: &State, tag: Option<(u64, u64)>) -> Outcome<Receive> {
         let endpoint = &state.endpoints[self.endpoint];
         let allowed = RX_FLAGS | tag.map_or(0, |_| FI_PEEK | FI_CLAIM | FI_DISCARD);
@@ -124,7 +124,7 @@ impl Call<'_> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn start_receive(
         &self,
         endpoint: &mut Endpoint,
@@ -174,6 +174,7 @@ impl Call<'_> {
     }
 }
 
+#[inline(never)]
 fn peek(endpoint: &mut Endpoint, sinks: &mut Sinks, receive: &Receive) {
     let token = Token {
         start: 0,

@@ -108,7 +108,7 @@ impl<'a> Call<'a> {
     }
 
     /// Gives the call's flags, and its token for an entry of `kind`.
-    #[inline]
+    #[inline(always)]
     fn check(
         &self,
         endpoint: &Endpoint,
@@ -138,7 +138,7 @@ impl<'a> Call<'a> {
     }
 
     /// Checks the call, has `start` start it, and reports what has completed.
-    #[inline]
+    #[inline(always)]
     fn transmit(&self, kind: u64, start: impl FnOnce(&mut Transmit<'_>) -> Outcome) -> isize {
         let outcome = self.try_transmit(&mut lock(), kind, start);
         // Not every program makes progress before it tries again.
@@ -148,7 +148,7 @@ impl<'a> Call<'a> {
         long_status(|| outcome)
     }
 
-    #[inline]
+    #[inline(always)]
     fn try_transmit(
         &self,
         state: &mut State,
@@ -168,6 +168,9 @@ impl<'a> Call<'a> {
         };
         start(&mut transmit)?;
         transmit.endpoint.report(transmit.sinks);
+        if let Some(statistics) = state.statistics.as_mut().filter(|_| kind & FI_SEND != 0) {
+            statistics.count_send(self.memory.len());
+        }
         Ok(())
     }
 }

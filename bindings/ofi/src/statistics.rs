@@ -1,0 +1,80 @@
+//! The line that `mbcfctl mpirun --report` collects from each rank.
+
+use std::io::Write;
+
+use mbcf_engine::Nanos;
+use mbcf_match::Address;
+use mbcf_user::{Sender, Task};
+use rustc_hash::FxHashMap;
+
+/// The longest message of each class but the last.
+const SIZES: [usize; 5] = [64, 1 << 10, 16 << 10, 256 << 10, 4 << 20];
+
+/// Where launchers put a process's rank.
+const RANKS: [&str; 4] = [
+    "OMPI_COMM_WORLD_RANK",
+    "PMI_RANK",
+    "PMIX_RANK",
+    "SLURM_PROCID",
+];
+
+/// How many of the peers that were waited for are named.
+const NAMED: usize = 3;
+
+#[derive(Default)]
+pub(crate) struct Statistics {
+    sent: [u64; SIZES.len() + 1],
+    waited: Nanos,
+    /// The part of that since the last completion, and the parts that each peer's messages ended.
+    wait: Nanos,
+    waited_for: FxHashMap<Address, Nanos>,
+}
+
+impl Statistics {
+    pub fn count_send(&mut self, len: usize) {
+        self.sent[SIZES.partition_point(|most| *most < len)] += 1;
+    }
+
+    pub fn count_wait(&mut self, time: Nanos) {
+        (self.waited, self.wait) = (self.waited + time, self.wait + time);
+    }
+
+    /// Something has completed: a message from `source`, if that is given.
+    pub fn end_wait(&mut self, source: Option<Address>) {
+        let wait = std::mem::take(&mut self.wait);
+        if let Some(total) = source.map(|source| self.waited_for.entry(source).or_default()) {
+            *total = *total + wait;
+        }
+    }
+
+    pub fn print(&self, task: &Task) {
+        let micros = |time: Nanos| time.0 / 1000;
+        let mut peers: Vec<_> = self.waited_for.iter().collect();
+        peers.sort_unstable_by_key(|(_, time)| std::cmp::Reverse(**time));
+        let peers = peers.into_iter().take(NAMED).map(|(address, time)| {
+            let Sender { node, task, .. } =
+                mbcf_user::Handle::from_bytes(address.to_bytes()).into();
+            format!("{node}.{task}:{}", micros(*time))
+        });
+        let rank = RANKS.into_iter().find_map(|name| std::env::var(name).ok());
+        let rank = rank.and_then(|rank| rank.parse::<u32>().ok());
+        let path = if task.is_direct() { "direct" } else { "daemon" };
+        let fields = [
+            rank.map(|rank| format!("rank={rank}")),
+            Some(format!("task={}.{} path={path}", task.node(), task.id())),
+            Some(format!(
+                "sizes={}",
+                self.sent.map(|it| it.to_string()).join(",")
+            )),
+            Some(format!("waited_us={}", micros(self.waited))),
+            Some(format!(
+                "waited_for={}",
+                peers.collect::<Vec<_>>().join(",")
+            )),
+            task.frames_sent().map(|count| format!("frames={count}")),
+        ];
+        let fields: Vec<_> = fields.into_iter().flatten().collect();
+        let line = format!("mbcf-report: {}\n", fields.join(" "));
+        _ = std::io::stderr().write_all(line.as_bytes());
+    }
+}
