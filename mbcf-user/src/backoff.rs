@@ -1,4 +1,4 @@
-//! Waiting and trying again, within one timeout.
+//! Waiting and trying again.
 
 use std::time::{Duration, Instant};
 
@@ -6,17 +6,46 @@ use mbcf_shm::wake::Events;
 
 use crate::{Error, Result, Task};
 
-/// The first pause and the longest.
-const BRISK: [Duration; 2] = [Duration::from_micros(20), Duration::from_millis(4)];
-const SLOW: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(50)];
+/// Pauses between attempts, each twice as long as the last, up to a limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Pauses {
+    next: Duration,
+    longest: Duration,
+}
 
-/// A timeout that several waits and attempts share. Each pause is twice as long as the last.
+impl Pauses {
+    /// For a queue that is full or empty. Its owner may be about to act, so the first pause is far
+    /// less than a round trip. The longest is a time slice, within which an owner that can run has.
+    pub const QUEUE: Self = Self::new(Duration::from_micros(2), Duration::from_millis(4));
+
+    /// For attempts that cost one round trip: from about that, to a time slice.
+    pub const BRISK: Self = Self::new(Duration::from_micros(20), Duration::from_millis(4));
+
+    /// For attempts that involve many nodes, or send many records: from about one such attempt, to
+    /// a delay that a person does not notice.
+    pub const SLOW: Self = Self::new(Duration::from_micros(500), Duration::from_millis(50));
+
+    /// From `first` to `longest`.
+    pub const fn new(first: Duration, longest: Duration) -> Self {
+        Self {
+            next: first,
+            longest,
+        }
+    }
+
+    /// The next pause.
+    pub fn advance(&mut self) -> Duration {
+        let later = (self.next * 2).min(self.longest);
+        std::mem::replace(&mut self.next, later)
+    }
+}
+
+/// A timeout that several waits and attempts share, and the pauses between those.
 #[derive(Debug)]
 pub struct Backoff {
     start: Instant,
     timeout: Duration,
-    pause: Duration,
-    longest: Duration,
+    pauses: Pauses,
 }
 
 /// The timeout has passed.
@@ -24,22 +53,21 @@ pub struct Backoff {
 pub struct Expired;
 
 impl Backoff {
-    /// For attempts that cost one round trip.
+    /// With [`Pauses::BRISK`].
     pub fn new(timeout: Duration) -> Self {
-        Self::with_pauses(timeout, BRISK)
+        Self::with_pauses(timeout, Pauses::BRISK)
     }
 
-    /// For attempts that involve many nodes.
+    /// With [`Pauses::SLOW`].
     pub fn slow(timeout: Duration) -> Self {
-        Self::with_pauses(timeout, SLOW)
+        Self::with_pauses(timeout, Pauses::SLOW)
     }
 
-    fn with_pauses(timeout: Duration, [pause, longest]: [Duration; 2]) -> Self {
+    pub(crate) fn with_pauses(timeout: Duration, pauses: Pauses) -> Self {
         Self {
             start: Instant::now(),
             timeout,
-            pause,
-            longest,
+            pauses,
         }
     }
 
@@ -67,9 +95,8 @@ impl Backoff {
         }
     }
 
-    fn next_pause(&mut self) -> Result<Duration, Expired> {
-        let pause = self.pause.min(self.left()?);
-        self.pause = (self.pause * 2).min(self.longest);
-        Ok(pause)
+    /// How long to pause, for a caller that has something to do meanwhile.
+    pub fn next_pause(&mut self) -> Result<Duration, Expired> {
+        Ok(self.left()?.min(self.pauses.advance()))
     }
 }

@@ -60,7 +60,7 @@ pub enum Error {
     /// The time ran out. What was being waited for may still happen.
     #[error("the wait timed out; what it waited for may still happen")]
     TimedOut,
-    /// The task has as many operations under way as it can.
+    /// The task has as many operations under way as it can, in all or to that target.
     #[error("too many operations are under way; try again when some have completed")]
     WouldBlock,
     /// The daemon has gone, or has dropped this task.

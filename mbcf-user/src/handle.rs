@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use mbcf_proto::{Key, NodeId, TaskId};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::Error;
 
@@ -12,6 +13,8 @@ use crate::Error;
 /// It prints as `mbcf:NODE:TASK:KEY:ADDRESS:LENGTH`, all but the node in hexadecimal, and parses
 /// from the same. The key opens every region of that task, so share a handle as you would a
 /// password. Debug output leaves the key out.
+///
+/// With serde it is that text in formats for people, such as JSON, and [`Handle::to_bytes`] in others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Handle {
     node: NodeId,
@@ -142,6 +145,24 @@ impl FromStr for Handle {
     }
 }
 
+impl Serialize for Handle {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match serializer.is_human_readable() {
+            true => serializer.collect_str(self),
+            false => self.to_bytes().serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Handle {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match deserializer.is_human_readable() {
+            true => (String::deserialize(deserializer)?.parse()).map_err(de::Error::custom),
+            false => Deserialize::deserialize(deserializer).map(Self::from_bytes),
+        }
+    }
+}
+
 /// A task, without its key: the one that a record or a signal came from, or that a handle names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -196,6 +217,10 @@ mod tests {
             );
             assert_eq!(format!(" {handle}\r\n").parse::<Handle>().unwrap(), handle);
             assert_eq!(Handle::from_bytes(handle.to_bytes()), handle);
+
+            let json = serde_json::to_string(&handle).unwrap();
+            assert_eq!(json, format!("\"{handle}\""));
+            assert_eq!(serde_json::from_str::<Handle>(&json).unwrap(), handle);
         }
     }
 

@@ -61,6 +61,8 @@ mod signal;
 mod task;
 
 pub use attach::Options;
+#[doc(hidden)]
+pub use backoff::Pauses;
 pub use copy::{Copier, Copying};
 pub use error::{Error, Failure, Result};
 pub use events::EventSource;

@@ -169,6 +169,15 @@ impl Pending {
         Some(Reply::from_ending(ending))
     }
 
+    /// Gives up all interest in it: no fence will wait for it or report it.
+    #[doc(hidden)]
+    pub fn forget(mut self) {
+        let state = std::mem::replace(&mut self.state, State::Taken);
+        if let (State::UnderWay(ticket, _), Ok(())) = (state, self.session.check_process()) {
+            lock(&self.session.op_table).forget(ticket);
+        }
+    }
+
     /// Its reply if it has ended, without waiting.
     pub fn poll(&mut self) -> Result<Option<Reply>> {
         match self.wait_timeout(Duration::ZERO) {

@@ -15,7 +15,8 @@ use crate::{Counts, Error, Fence, Options, PBox, Pending, Reply, Result};
 ///
 /// Clones share the one task, and any thread may use it. Its operations on another task take
 /// effect once each, in the order they were sent. It detaches when it is closed, or when its last
-/// clone and the last thing made from it are dropped; either way its operations complete first.
+/// clone and the last thing made from it are dropped; either way its writes and atomics
+/// complete first.
 #[derive(Clone)]
 pub struct Task {
     pub(crate) session: Arc<Session>,
@@ -97,8 +98,8 @@ impl Task {
 
     /// Sends an operation and returns at once. If it fails, the next fence says so.
     ///
-    /// It waits only for room among the 2048 operations that may be under way, or to its end if
-    /// it moves more than 64 KiB of memory that is not exported.
+    /// It waits only for room among the operations that may be under way to its target, or to its
+    /// end if it moves more than 64 KiB of memory that is not exported.
     #[inline]
     pub fn post(&self, pbox: &PBox<'_>) -> Result<()> {
         match self.issue(pbox, Audience::Fence, true)? {
@@ -260,6 +261,20 @@ impl Task {
             Err(Error::TimedOut) => Ok(false),
             woken => woken.map(|()| true),
         }
+    }
+
+    /// Has the task's waiting threads and futures look at their conditions again.
+    #[doc(hidden)]
+    pub fn wake(&self) -> Result<()> {
+        self.session.check_process()?;
+        mbcf_lane::wake::threads(&self.session.port, Events::WRITE);
+        Ok(())
+    }
+
+    /// The socket of its daemon.
+    #[doc(hidden)]
+    pub fn socket(&self) -> &std::path::Path {
+        &self.session.socket
     }
 
     /// Fences, then detaches the task and all its clones. Peers can no longer reach its memory.

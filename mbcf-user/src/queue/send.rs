@@ -4,15 +4,12 @@
 //! The sender waits instead, and tries again. Each record lands before the next is sent, which
 //! keeps the order whatever other senders do.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mbcf_proto::{Fault, MAX_RECORD};
-use mbcf_shm::wake::Events;
 
-use crate::{Data, Error, Handle, PBox, Result, Task};
-
-const FIRST_PAUSE: Duration = Duration::from_micros(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+use crate::backoff::{Backoff, Pauses};
+use crate::{Data, Handle, PBox, Result, Task};
 
 impl Task {
     /// Appends a record of up to 64 KiB to a FIFO, waiting for room as long as it takes.
@@ -36,14 +33,13 @@ impl Task {
     /// [`Task::send`] as a future. If that is dropped, the record lands once or not at all, and
     /// the next fence may report its last attempt as [`Fault::Full`].
     pub async fn send_async<'a>(&self, fifo: Handle, record: impl Into<Data<'a>>) -> Result<()> {
-        let (pbox, mut pause) = (PBox::fifo(fifo, record), FIRST_PAUSE);
+        let (pbox, mut pauses) = (PBox::fifo(fifo, record), Pauses::QUEUE);
         loop {
             match self.call_async(&pbox).await {
                 Err(error) if error.fault() == Some(Fault::Full) => {}
                 outcome => return outcome.map(drop),
             }
-            self.session.pause_async(pause).await?;
-            pause = (pause * 2).min(LONGEST_PAUSE);
+            self.session.pause_async(pauses.advance()).await?;
         }
     }
 
@@ -86,20 +82,16 @@ impl Task {
         timeout: Duration,
         out: &mut [u8],
     ) -> Result<u32> {
-        let (mut pause, mut first_refusal) = (FIRST_PAUSE, None);
+        // The clock is read only after a refusal.
+        let mut backoff = None;
         loop {
             let refusal = match self.session.transfer(pbox, out) {
                 Err(error) if error.fault() == Some(passing) => error,
                 outcome => return outcome,
             };
-            let left =
-                timeout.saturating_sub(first_refusal.get_or_insert_with(Instant::now).elapsed());
-            if left.is_zero() {
+            let start = || Backoff::with_pauses(timeout, Pauses::QUEUE);
+            if timeout.is_zero() || !backoff.get_or_insert_with(start).lasts(self)? {
                 return Err(refusal);
-            }
-            match self.session.wait(Events::empty(), pause.min(left), || None) {
-                Ok(()) | Err(Error::TimedOut) => pause = (pause * 2).min(LONGEST_PAUSE),
-                Err(error) => return Err(error),
             }
         }
     }

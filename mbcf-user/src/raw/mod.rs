@@ -7,25 +7,20 @@ mod queue;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
 use mbcf_shm::Span;
-use mbcf_shm::wake::Events;
 
 pub use crate::backoff::{Backoff, Expired};
 pub use crate::layer::Ticket;
 pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, RegionLayout, freeze, lay_out, survey, thaw};
 pub use crate::session::bare::{BarePort, BareTicket};
-use crate::session::lock;
+use crate::session::{DAEMON_CHECK, lock};
 pub use crate::signal::raw::{
     change_signal_mask, has_signals, init_signal, invocation, name_handler,
 };
 use crate::{Failure, Fault, Fence, PBox, Result, Slice, Task};
 pub use queue::{init_queue, is_queue_empty, take_record};
-
-/// How often [`watch_daemon`] looks.
-const DAEMON_CHECK: Duration = Duration::from_millis(200);
 
 /// Runs `act` on the task's `len` bytes at `addr`, if one region holds them.
 #[inline]
@@ -47,11 +42,7 @@ pub fn slice(task: &Task, addr: u64, len: usize) -> Slice {
 
 /// Waits until no operation of the task's uses its own memory in `range`.
 pub fn wait_until_unused(task: &Task, range: &Range<u64>) -> Result<()> {
-    task.session.wait(Events::COMPLETION, Duration::MAX, || {
-        let mut op_table = lock(&task.session.op_table);
-        op_table.reap();
-        (!op_table.uses(range)).then_some(())
-    })
+    task.session.wait_until_unused(range)
 }
 
 /// Whether a fence would report a failure.
@@ -90,7 +81,7 @@ pub fn watch_daemon(task: &Task) -> Result<()> {
             session.look_for_daemon();
             _ = session.check_attached();
             drop(session);
-            std::thread::sleep(DAEMON_CHECK);
+            std::thread::sleep(DAEMON_CHECK.into());
         }
     })?;
     Ok(())

@@ -28,7 +28,8 @@ pub use slice::Slice;
 /// its words as atomics. Like a slice, it panics on an index that is out of range.
 ///
 /// Clones share the one region. Dropping the last waits for the task's own operations that use
-/// it, and then withdraws it.
+/// it, and then withdraws it. In a task that uses futures it never waits: peers are shut out at once,
+/// and the memory is freed once those operations have ended.
 #[derive(Clone)]
 pub struct Region {
     block: Block,
@@ -148,7 +149,10 @@ impl Region {
     /// Drops this clone and returns the bytes. Those of [`Task::expose`] on a direct lane are the
     /// original vector, if no other clone is left.
     pub fn into_vec(self) -> Vec<u8> {
-        drop(self.exported);
+        if let Some(last) = Arc::into_inner(self.exported) {
+            // It fails only if the task has ended, and its operations with it.
+            _ = last.task.session.wait_until_unused(&last.range());
+        }
         self.block.into_vec()
     }
 
@@ -188,6 +192,10 @@ impl Region {
 }
 
 impl Exported {
+    fn range(&self) -> Range<u64> {
+        self.addr..self.addr + self.len as u64
+    }
+
     fn change(&self, change: Change) -> Result<()> {
         let session = &self.task.session;
         session.check_process()?;
@@ -200,19 +208,15 @@ impl Exported {
 
 impl Drop for Exported {
     fn drop(&mut self) {
-        let (session, range) = (&self.task.session, self.addr..self.addr + self.len as u64);
+        let session = &self.task.session;
         if session.check_process().is_err() {
             return;
         }
-        // If either step fails the task is detached, and the region with it.
-        _ = crate::raw::wait_until_unused(&self.task, &range);
-        _ = self.change(Change::Withdraw);
+        session.withdraw(self.range());
         // The handler may own another region, so it is dropped only once the lock is free.
         let handler = lock(&session.handlers).of_regions.remove(&self.addr);
         drop(handler);
-        let mut regions = lock(&session.regions);
-        regions.terms.remove(&self.addr);
-        _ = regions.space.remove(self.addr);
+        lock(&session.regions).terms.remove(&self.addr);
     }
 }
 

@@ -2,14 +2,18 @@
 
 pub(crate) mod bare;
 mod op_table;
+mod pool;
 mod staging;
 mod submit;
+mod tracks;
 mod wait;
 mod waker;
+mod withdraw;
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -27,6 +31,7 @@ use crate::signal::Handlers;
 use crate::{Error, Fence, Handle, Result, dir, logical};
 use op_table::OpTable;
 pub(crate) use op_table::{Audience, Ending, Fetched, Piece, Ticket};
+pub(crate) use wait::DAEMON_CHECK;
 pub(crate) use waker::WakeCondition;
 
 const ATTACHED: u8 = 0;
@@ -68,8 +73,10 @@ pub(crate) struct Session {
     state: AtomicU8,
     /// When to look for the daemon next.
     daemon_check_at: AtomicU64,
-    /// The tracks that long operations are using, a bit each.
-    tracks: AtomicU32,
+    tracks: Mutex<tracks::Tracks>,
+    uses_futures: AtomicBool,
+    /// The addresses of regions that have been dropped, and that operations still use.
+    retired: Mutex<Vec<Range<u64>>>,
 }
 
 impl Session {
@@ -109,7 +116,9 @@ impl Session {
             forks: forks(),
             state: AtomicU8::new(ATTACHED),
             daemon_check_at: AtomicU64::new(0),
-            tracks: AtomicU32::new(0),
+            tracks: Mutex::default(),
+            uses_futures: AtomicBool::new(false),
+            retired: Mutex::default(),
         }
     }
 
@@ -212,6 +221,9 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
+        if self.check_process().is_ok() {
+            lock(&self.op_table).forget_reads();
+        }
         _ = self.close();
     }
 }

@@ -5,12 +5,16 @@ use mbcf_proto::{Class, Command, Fault, Op, Status};
 use mbcf_shm::port::{Port, SLOTS, Slot, TaskSide};
 use slab::Slab;
 
+use super::pool::{Lease, Pool};
 use super::staging::{Buffer, Staging};
 use crate::region::Owner;
 use crate::{Counts, Failure, Fence, PBox};
 
 /// How many failures of posted operations are remembered until a fence reports them.
 const FAILURES: usize = SLOTS;
+
+/// The slots that are kept for peers that have few: enough for 128 silent ones at once.
+const RESERVED_SLOTS: usize = 256;
 
 /// One slot's worth of an operation.
 #[derive(Clone, Copy)]
@@ -33,6 +37,8 @@ pub(crate) enum Audience {
     Later,
     /// A caller that is waiting now, and so can be trusted to free the staging buffer.
     Caller,
+    /// Nobody. No fence waits for it.
+    Nobody,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,6 +78,7 @@ struct Entry {
     number: u64,
     level: u8,
     class: Class,
+    is_slot_a_loan: bool,
     buffer: Option<Buffer>,
     audience: Audience,
     ticket: u32,
@@ -83,8 +90,7 @@ pub(crate) struct OpTable {
     owner: Owner,
     rings: TaskSide,
     entries: Box<[Option<Entry>]>,
-    /// The slot that was freed last is used next, while it is still in the cache.
-    free: Vec<Slot>,
+    slots: Pool<Slot>,
     staging: Staging,
     waiters: Slab<Waiter>,
     failures: Vec<Failure>,
@@ -100,7 +106,7 @@ impl OpTable {
             owner,
             rings: TaskSide::default(),
             entries: vec![None; SLOTS].into(),
-            free: (0..SLOTS as u16).rev().map(Slot).collect(),
+            slots: Pool::new((0..SLOTS as u16).map(Slot), RESERVED_SLOTS),
             staging: Staging::new(),
             waiters: Slab::new(),
             failures: Vec::new(),
@@ -110,16 +116,18 @@ impl OpTable {
         }
     }
 
-    /// Fills a slot, or returns `None` if there is no room just now. The slot must be submitted.
+    /// Fills a slot, or returns `None` if there is no room for its target just now.
+    /// The slot must be submitted.
     #[inline]
     pub fn prepare(&mut self, piece: &Piece<'_>, audience: Audience) -> Option<(Slot, Ticket)> {
-        let slot = *self.free.last()?;
+        let lease = self.slots.offer(piece.descriptor)?;
         let buffer = if piece.is_staged() {
-            Some(self.staging.take(piece.len)?)
+            Some(self.staging.take(piece.len, piece.descriptor)?)
         } else {
             None
         };
-        self.free.pop();
+        self.slots.take(lease, piece.descriptor);
+        let slot = lease.item;
         let addr = buffer.map_or(slot.inline_addr(), Buffer::addr);
         let mut descriptor = Descriptor {
             command: piece.command.word(),
@@ -144,6 +152,7 @@ impl OpTable {
             number: self.issued,
             level,
             class,
+            is_slot_a_loan: lease.is_loan,
             buffer,
             audience,
             ticket: ticket as u32,
@@ -172,11 +181,11 @@ impl OpTable {
             return;
         };
         self.counts_mut(entry.level, entry.class).replies += 1;
-        if status.is_err_and(Fault::is_loss) {
+        if status.is_err_and(Fault::is_loss) && entry.audience != Audience::Nobody {
             self.rings.withhold();
         }
         match (status, entry.audience) {
-            (Ok(_), Audience::Fence) => {}
+            (Ok(_), Audience::Fence) | (_, Audience::Nobody) => {}
             (Err(fault), Audience::Fence) => self.remember(self.failure(slot, fault)),
             (Ok(status), _) => {
                 let fetched = self.fetched(slot, status, &mut entry);
@@ -190,7 +199,8 @@ impl OpTable {
         if let Some(buffer) = entry.buffer {
             self.staging.give(buffer);
         }
-        self.free.push(slot);
+        let (item, is_loan) = (slot, entry.is_slot_a_loan);
+        self.slots.give(Lease { item, is_loan });
     }
 
     /// Moves a result out of its slot, so that a ticket nobody looks at holds nothing scarce.
@@ -280,6 +290,16 @@ impl OpTable {
         }
     }
 
+    /// Nobody will ask for this ticket or wants to know how its operation ends.
+    pub fn forget(&mut self, ticket: Ticket) {
+        if self.redeem(ticket).is_none()
+            && let Waiter::Waiting(slot) = self.waiters.remove(ticket.0)
+            && let Some(entry) = &mut self.entries[slot.index()]
+        {
+            entry.audience = Audience::Nobody;
+        }
+    }
+
     pub fn release(&mut self, held: Held) {
         self.staging.give(held.0);
     }
@@ -301,7 +321,7 @@ impl OpTable {
     fn under_way(&self) -> impl Iterator<Item = (Slot, &Entry)> {
         let entries = (0..).map(Slot).zip(&self.entries);
         let busy = entries.filter_map(|(slot, entry)| Some((slot, entry.as_ref()?)));
-        busy.take(SLOTS - self.free.len())
+        busy.take(SLOTS - self.slots.free())
     }
 
     /// How many operations there have been. Each has a number below this.
@@ -313,14 +333,25 @@ impl OpTable {
     /// How many of those have ended.
     #[inline]
     pub fn ended(&self) -> u64 {
-        self.issued - (SLOTS - self.free.len()) as u64
+        self.issued - (SLOTS - self.slots.free()) as u64
     }
 
     /// Whether an operation numbered below `before` that `fence` covers is under way.
     #[inline]
     pub fn holds_up(&self, fence: Fence, before: u64) -> bool {
-        self.under_way()
-            .any(|(_, entry)| entry.number < before && fence.covers(entry.level, entry.class))
+        self.under_way().any(|(_, entry)| {
+            entry.number < before
+                && entry.audience != Audience::Nobody
+                && fence.covers(entry.level, entry.class)
+        })
+    }
+
+    /// Forgets the reads under way, once nobody is left to see what they bring.
+    pub fn forget_reads(&mut self) {
+        let entries = self.entries.iter_mut().flatten();
+        for read in entries.filter(|entry| entry.class == Class::Read) {
+            read.audience = Audience::Nobody;
+        }
     }
 
     /// Whether an operation under way uses the task's own memory in `range`.

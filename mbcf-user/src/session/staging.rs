@@ -3,12 +3,20 @@
 //! Operations to different peers complete in any order, so each buffer is freed on its own.
 
 use mbcf_proto::MAX_RECORD;
+use mbcf_proto::layout::Descriptor;
 use mbcf_shm::port::{INLINE, SLOTS, STAGING, STAGING_ADDR};
 
 use super::Piece;
+use super::pool::{Lease, Pool};
 
-/// The sizes of buffer, and how many there are of each.
-const CLASSES: [(usize, usize); 4] = [(256, 1024), (2048, 384), (8192, 128), (MAX_RECORD, 32)];
+/// The sizes of buffer, how many there are of each, and how many of those are the pool's reserve.
+/// They fill the staging area. The fewer there are of a size, the larger the part that is kept back.
+const CLASSES: [(usize, usize, usize); 4] = [
+    (256, 1024, 256),
+    (2048, 384, 128),
+    (8192, 128, 64),
+    (MAX_RECORD, 32, 16),
+];
 
 impl Piece<'_> {
     /// Whether it needs a buffer.
@@ -24,8 +32,8 @@ impl Piece<'_> {
 
     /// The most that any piece of `len` bytes takes.
     pub fn share_of_staged(len: usize) -> usize {
-        let class = CLASSES.iter().find(|(size, _)| len > 8 && len <= *size);
-        class.map_or(1, |(_, count)| SLOTS.div_ceil(*count))
+        let class = CLASSES.iter().find(|(size, ..)| len > 8 && len <= *size);
+        class.map_or(1, |(_, count, _)| SLOTS.div_ceil(*count))
     }
 }
 
@@ -33,6 +41,7 @@ impl Piece<'_> {
 pub(super) struct Buffer {
     offset: u32,
     class: u8,
+    is_loan: bool,
 }
 
 impl Buffer {
@@ -42,38 +51,39 @@ impl Buffer {
     }
 }
 
+/// The offsets of the free buffers of each size.
 #[derive(Debug)]
-pub(super) struct Staging {
-    free: [Vec<u32>; CLASSES.len()],
-}
+pub(super) struct Staging([Pool<u32>; CLASSES.len()]);
 
 impl Staging {
     pub fn new() -> Self {
         let mut end = 0;
-        let free = CLASSES.map(|(size, count)| {
+        let pools = CLASSES.map(|(size, count, reserve)| {
             let start = end;
             end += size * count;
-            (start..end)
-                .step_by(size)
-                .rev()
-                .map(|offset| offset as u32)
-                .collect()
+            let offsets = (start..end).step_by(size).map(|offset| offset as u32);
+            Pool::new(offsets, reserve)
         });
         assert!(end <= STAGING);
-        Self { free }
+        Self(pools)
     }
 
+    /// A buffer of at least `len` bytes, if the operation's target may have one.
     #[inline]
-    pub fn take(&mut self, len: usize) -> Option<Buffer> {
-        let class = CLASSES.iter().position(|(size, _)| len <= *size)?;
+    pub fn take(&mut self, len: usize, operation: &Descriptor) -> Option<Buffer> {
+        let class = CLASSES.iter().position(|(size, ..)| len <= *size)?;
+        let lease = self.0[class].offer(operation)?;
+        self.0[class].take(lease, operation);
         Some(Buffer {
-            offset: self.free[class].pop()?,
+            offset: lease.item,
             class: class as u8,
+            is_loan: lease.is_loan,
         })
     }
 
     #[inline]
     pub fn give(&mut self, buffer: Buffer) {
-        self.free[usize::from(buffer.class)].push(buffer.offset);
+        let (item, is_loan) = (buffer.offset, buffer.is_loan);
+        self.0[usize::from(buffer.class)].give(Lease { item, is_loan });
     }
 }

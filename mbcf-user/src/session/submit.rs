@@ -1,12 +1,11 @@
 //! From a PBox to slots in the port, and from a completion to a reply.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 use mbcf_lane::wake;
 use mbcf_proto::layout::Descriptor;
-use mbcf_proto::{Command, Fault, Flags, MAX_RECORD, Request};
+use mbcf_proto::{Command, Fault, Flags, MAX_RECORD};
 use mbcf_shm::port::Slot;
 use mbcf_shm::wake::Events;
 
@@ -14,10 +13,11 @@ use super::op_table::{Audience, Ending, Fetched, Piece, Ticket};
 use super::{Session, lock};
 use crate::{Error, Failure, PBox, Result};
 
-/// How many pieces of one long operation are under way at a time.
+/// How many pieces of one long operation are under way at a time: 512 KiB, which is what a link of
+/// 25 Gbit/s carries in a round trip of 160 µs.
 const PIPELINE: usize = 8;
 
-/// How many operations of a chain reach the engine as one.
+/// How many operations of a chain reach the engine as one: more than a jumbo frame holds.
 const TOGETHER: usize = 128;
 
 impl<'a> Piece<'a> {
@@ -178,7 +178,7 @@ impl Session {
     fn transfer_long(&self, pbox: &PBox<'_>, whole: &Piece<'_>, out: &mut [u8]) -> Result<u32> {
         let outcome = match pbox.op().is_record() {
             true => Err(Failure::new(Fault::BadLength, pbox.kept()).into()),
-            false => self.with_track(|track| self.pipeline(whole, track, out)),
+            false => self.with_track(whole.descriptor, |track| self.pipeline(whole, track, out)),
         };
         let word = match &outcome {
             Ok(status) => pbox
@@ -233,18 +233,6 @@ impl Session {
             let status = self.collect(ticket, out.get_mut(offset..).unwrap_or_default());
             outcome = outcome.and_then(|before: u32| Ok(before.max(status?)));
         }
-    }
-
-    /// Lends one of the tracks. Track 0 is the engine's own.
-    fn with_track<T>(&self, run: impl FnOnce(u32) -> Result<T>) -> Result<T> {
-        let claim = |track: &u32| self.tracks.fetch_or(1 << track, Acquire) & 1 << track == 0;
-        let track = self.wait(Events::COMPLETION, Duration::MAX, || {
-            (1..u32::from(Request::TRACKS)).find(claim)
-        })?;
-        let outcome = run(track);
-        self.tracks.fetch_and(!(1 << track), Release);
-        wake::threads(&self.port, Events::COMPLETION);
-        outcome
     }
 }
 

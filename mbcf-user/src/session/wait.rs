@@ -12,8 +12,9 @@ use mbcf_shm::wake::Events;
 use super::Session;
 use crate::{Error, Result};
 
-/// How often a waiting task checks that its daemon lives.
-pub(super) const DAEMON_CHECK: Nanos = Nanos::millis(200);
+/// How often a waiting task checks that its daemon lives: soon enough for a person, and too seldom
+/// to show in its CPU time.
+pub(crate) const DAEMON_CHECK: Nanos = Nanos::millis(200);
 
 thread_local! {
     static PACER: Cell<Pacer> = Cell::default();
@@ -115,13 +116,15 @@ impl Session {
         self.check_daemon(time)
     }
 
-    /// A daemon that was killed wakes nobody, so every wait looks for itself now and then.
+    /// A daemon that was killed wakes nobody, so every wait looks for itself now and then. Other
+    /// work that can wait is done at the same time.
     #[inline]
     pub(super) fn check_daemon(&self, time: Nanos) -> Result<()> {
         if time.0 >= self.daemon_check_at.load(Relaxed) {
             self.daemon_check_at
                 .store((time + DAEMON_CHECK / 2).0, Relaxed);
             self.look_for_daemon();
+            self.withdraw_retired();
         }
         self.check_attached()
     }

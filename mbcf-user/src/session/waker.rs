@@ -4,6 +4,7 @@
 //! engine it is one more sleeper, so a program without futures pays nothing.
 
 use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -67,6 +68,7 @@ impl Session {
     where
         F: FnMut() -> Option<T>,
     {
+        self.uses_futures.store(true, Relaxed);
         Wait {
             session: self,
             wake_condition,

@@ -72,7 +72,7 @@ fn a_fence_waits_only_for_its_level_and_class() {
 fn a_sender_is_held_at_its_limit_and_holds_up_no_other_task() {
     with_stalled_memory(|pair, child, stalled| {
         let (sender, add) = (&pair.sender, PBox::add(stalled, 1u64));
-        (0..2048).for_each(|_| sender.try_post(&add).unwrap());
+        (0..1824).for_each(|_| sender.try_post(&add).unwrap());
         assert!(matches!(sender.try_post(&add), Err(Error::WouldBlock)));
         assert!(matches!(sender.try_start(&add), Err(Error::WouldBlock)));
         let live = pair.target.export(8).unwrap();
@@ -82,7 +82,7 @@ fn a_sender_is_held_at_its_limit_and_holds_up_no_other_task() {
             scope.spawn(|| sender.post(&add).unwrap());
             child.signal(Signal::SIGCONT);
         });
-        assert_eq!(sender.fetch_add(stalled, 0).unwrap(), 2049);
+        assert_eq!(sender.fetch_add(stalled, 0).unwrap(), 1825);
     });
 }
 

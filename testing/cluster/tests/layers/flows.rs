@@ -27,7 +27,7 @@ fn record(number: usize) -> Vec<u8> {
 /// Needs slots and the largest staging buffers, and fails rather than wait for either.
 fn assert_has_room(task: &Task, remote: Handle) {
     let block = vec![7; MAX_RECORD];
-    for _ in 0..24 {
+    for _ in 0..10 {
         task.try_post(&PBox::write(remote, &block).level(1))
             .unwrap();
     }
