@@ -1,22 +1,18 @@
 //! Starts some of a job's ranks on this node, and ends them when the job ends.
 
 use std::io::{self, ErrorKind, Write};
-use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
-use std::process::{ChildStdin, Command, ExitCode, ExitStatus, Stdio};
-use std::sync::mpsc::{self, Sender};
+use std::process::{Command, ExitCode, ExitStatus, Stdio};
+use std::sync::mpsc::{Sender, SyncSender};
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result};
 use mbcf_user::job::{RANK_VARIABLE, SECRET_VARIABLE, SIZE_VARIABLE};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
 
 use super::children::{Children, Event, GRACE};
+use super::input;
 use super::order::{Order, Plan};
-
-/// How many orders of input are held while rank 0 does not read. Signals wait behind any more.
-const BACKLOG: usize = 1024;
 
 pub fn run() -> Result<ExitCode> {
     let plan = Plan::receive(&mut io::stdin().lock())
@@ -29,15 +25,15 @@ pub fn run() -> Result<ExitCode> {
         )
     })?;
 
-    let (mut children, mut input, mut failure) = (Children::new(), None, None);
+    mbcf_os::process::raise_file_limit();
+    let (mut children, mut stdin, mut failure) = (Children::new(), None, None);
     for &rank in &plan.ranks {
-        let mut command = rank_command(&plan, rank)?;
-        match children.spawn(&mut command) {
-            Ok(pipe) => input = input.or(pipe),
+        match children.spawn(rank_command(&plan, rank)?, true) {
+            Ok(child) => stdin = stdin.or(child.stdin.take()),
             Err(error) => {
                 complain(&format!(
                     "cannot run {:?} on {host}: {error}; give a path that every host has",
-                    command.get_program()
+                    plan.command[0]
                 ));
                 failure = Some(ExitCode::from(if error.kind() == ErrorKind::NotFound {
                     127
@@ -50,7 +46,8 @@ pub fn run() -> Result<ExitCode> {
         }
     }
     children.listen()?;
-    take_orders(children.sender(), input)?;
+    let feed = stdin.map(|pipe| input::feed(pipe, plan.receipt.clone()));
+    take_orders(children.sender(), feed.transpose()?)?;
 
     let mut signalled = false;
     while let Some(event) = children.next() {
@@ -81,13 +78,19 @@ pub fn run() -> Result<ExitCode> {
 
 fn rank_command(plan: &Plan, rank: u32) -> Result<Command> {
     let (program, arguments) = plan.command.split_first().context("no command given")?;
+    let (lane_variable, value) = match (plan.direct, plan.prefers_direct) {
+        (true, _) => ("MBCF_DIRECT", "1"),
+        (false, false) => ("MBCF_DIRECT", "0"),
+        _ if plan.speaker.is_some_and(|speaker| speaker != rank) => ("MBCF_PREFER_DIRECT", "quiet"),
+        _ => ("MBCF_PREFER_DIRECT", "1"),
+    };
     let mut command = Command::new(program);
     command
         .args(arguments)
         .env(RANK_VARIABLE, rank.to_string())
         .env(SIZE_VARIABLE, plan.size.to_string())
         .env(SECRET_VARIABLE, &plan.secret)
-        .envs(plan.direct.then_some(("MBCF_DIRECT", "1")))
+        .env(lane_variable, value)
         .stdin(if rank == 0 {
             Stdio::piped()
         } else {
@@ -96,32 +99,15 @@ fn rank_command(plan: &Plan, rank: u32) -> Result<Command> {
     Ok(command)
 }
 
-fn take_orders(events: Sender<Event>, input: Option<ChildStdin>) -> io::Result<()> {
-    let (feed, chunks) = mpsc::sync_channel::<Vec<u8>>(BACKLOG);
-    let watcher = events.clone();
-    thread::Builder::new().spawn(move || {
-        let mut chunks = chunks.into_iter().take_while(|chunk| !chunk.is_empty());
-        input.map(|mut pipe| chunks.try_for_each(|chunk| pipe.write_all(&chunk)))
-    })?;
+fn take_orders(events: Sender<Event>, feed: Option<SyncSender<Vec<u8>>>) -> io::Result<()> {
     thread::Builder::new().spawn(move || {
         while let Ok(order) = Order::receive(&mut io::stdin().lock()) {
             match order {
-                Order::Input(bytes) => _ = feed.send(bytes),
+                Order::Input(bytes) => _ = feed.as_ref().map(|feed| feed.send(bytes)),
                 Order::Signal(signal) => _ = events.send(Event::Signal(signal)),
             }
         }
         events.send(Event::Abandoned)
-    })?;
-    // Input that nobody reads keeps the thread above from seeing the end.
-    thread::Builder::new().spawn(move || {
-        let (stdin, half_closed) = (io::stdin(), PollFlags::from_bits_retain(libc::POLLRDHUP));
-        while poll(
-            &mut [PollFd::new(stdin.as_fd(), half_closed)],
-            PollTimeout::NONE,
-        )
-        .is_err()
-        {}
-        watcher.send(Event::Abandoned)
     })?;
     Ok(())
 }

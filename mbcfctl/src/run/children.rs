@@ -1,11 +1,12 @@
 //! Child processes that are watched together: the launcher's agents, or an agent's ranks.
 
 use std::os::unix::process::CommandExt;
-use std::process::{Child, ChildStdin, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
-use std::{io, thread};
+use std::{fs, io, thread};
 
+use mbcf_os::process::group_guard::GroupGuard;
 use nix::sys::signal::Signal::{
     SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGKILL, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2,
 };
@@ -13,7 +14,8 @@ use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 
-/// How long a process may outlast SIGTERM.
+/// How long a process may outlast SIGTERM: time to flush its files, and short for one who waits at a
+/// terminal.
 pub const GRACE: Duration = Duration::from_secs(2);
 
 pub enum Event {
@@ -26,11 +28,11 @@ pub enum Event {
 }
 
 pub struct Children {
-    children: Vec<Option<Child>>,
+    children: Vec<Option<(Child, Option<GroupGuard>)>>,
     sender: Sender<Event>,
     events: Receiver<Event>,
     /// When the children that are left get which signal.
-    doom: Option<(Instant, Signal)>,
+    deadline: Option<(Instant, Signal)>,
 }
 
 impl Children {
@@ -40,24 +42,33 @@ impl Children {
             children: Vec::new(),
             sender,
             events,
-            doom: None,
+            deadline: None,
         }
     }
 
     /// Starts a child in a process group of its own, so that a signal reaches whatever it starts,
-    /// and reaches it once. Returns its standard input, if that is a pipe.
-    pub fn spawn(&mut self, command: &mut Command) -> io::Result<Option<ChildStdin>> {
-        let mut child = command.process_group(0).spawn()?;
-        let input = child.stdin.take();
-        self.children.push(Some(child));
-        Ok(input)
+    /// and reaches it once. If it `dies_with_us`, that group is killed when this process is.
+    pub fn spawn(&mut self, mut command: Command, dies_with_us: bool) -> io::Result<&mut Child> {
+        let child = command.process_group(0).spawn()?;
+        let guard = dies_with_us.then(|| GroupGuard::new(child.id()));
+        self.children.push(None);
+        let last = self.children.len() - 1;
+        let (child, place) = self.children[last].insert((child, None));
+        *place = guard.transpose()?;
+        Ok(child)
     }
 
     /// Turns signals into events. Call it after the last child has started, which would inherit
-    /// the mask, and before any thread has, which must.
+    /// the mask, and before any thread has, which must. A signal that is ignored stays so.
     pub fn listen(&self) -> io::Result<()> {
-        let watched =
-            SigSet::from_iter([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]);
+        let (passed_on, ignored) = (
+            [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2],
+            ignored_signals(),
+        );
+        let passed_on = passed_on
+            .into_iter()
+            .filter(|signal| ignored >> (*signal as u32 - 1) & 1 == 0);
+        let watched = SigSet::from_iter(passed_on.chain([SIGCHLD]));
         watched.thread_block()?;
         let sender = self.sender();
         let relay = move || {
@@ -81,10 +92,10 @@ impl Children {
                 return Some(exit);
             }
             self.children.iter().flatten().next()?;
-            let left = self.doom.map_or(Duration::MAX, |(time, _)| {
+            let left = self.deadline.map_or(Duration::MAX, |(time, _)| {
                 time.saturating_duration_since(Instant::now())
             });
-            if let Some((_, signal)) = self.doom.take_if(|_| left.is_zero()) {
+            if let Some((_, signal)) = self.deadline.take_if(|_| left.is_zero()) {
                 self.signal(signal);
                 self.kill_after(GRACE * 2, SIGKILL);
             }
@@ -104,10 +115,10 @@ impl Children {
             WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT,
         ) {
             Ok(WaitStatus::StillAlive) => return None,
-            Ok(WaitStatus::Exited(_, 0)) if self.doom.is_none() => {}
+            Ok(WaitStatus::Exited(_, 0)) if self.deadline.is_none() => {}
             _ => _ = killpg(group, SIGKILL),
         }
-        let status = self.children[index].take()?.wait();
+        let status = self.children[index].take()?.0.wait();
         Some(Event::Exited(index, status.unwrap_or_default()))
     }
 
@@ -123,10 +134,19 @@ impl Children {
 
     /// Has the children that are left after `delay` sent `signal`, and later SIGKILL.
     pub fn kill_after(&mut self, delay: Duration, signal: Signal) {
-        self.doom.get_or_insert((Instant::now() + delay, signal));
+        self.deadline
+            .get_or_insert((Instant::now() + delay, signal));
     }
 }
 
-fn pid(child: &Child) -> Pid {
+fn pid((child, _): &(Child, Option<GroupGuard>)) -> Pid {
     Pid::from_raw(child.id().cast_signed())
+}
+
+/// A bit for each signal, from 1, that this process was started ignoring, as under `nohup`.
+fn ignored_signals() -> u128 {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok())
+        .unwrap_or(0)
 }

@@ -12,7 +12,7 @@ use super::{AGENT, Args, hostfile};
 pub const SSH_FAILED: i32 = 255;
 
 /// An agent to be started.
-pub struct Post {
+pub struct Placement {
     pub command: Command,
     pub ranks: Vec<u32>,
     pub ssh_host: Option<String>,
@@ -20,10 +20,10 @@ pub struct Post {
 
 /// Deals the ranks out. Each has an agent to itself, except that a host gets one connection,
 /// because sshd turns away more than ten that come at once.
-pub fn assign(args: &Args) -> Result<Vec<Post>> {
+pub fn assign(args: &Args) -> Result<Vec<Placement>> {
     let alone = |rank, mut command: Command| {
         command.arg(AGENT);
-        Post {
+        Placement {
             command,
             ranks: vec![rank],
             ssh_host: None,
@@ -32,12 +32,7 @@ pub fn assign(args: &Args) -> Result<Vec<Post>> {
     let this = || env::current_exe().context("cannot find this program; is /proc mounted?");
     let hosts = match &args.hostfile {
         Some(path) => hostfile::read(path)?,
-        None => {
-            let hosts = args.hosts.iter().map(|host| hostfile::host(host));
-            hosts
-                .collect::<Result<_, _>>()
-                .map_err(anyhow::Error::msg)?
-        }
+        None => hostfile::list(&args.hosts).map_err(anyhow::Error::msg)?,
     };
     match Layout::current() {
         Ok(lab) => {
@@ -66,14 +61,14 @@ fn lab_nodes(lab: &Layout, hosts: &[String]) -> Result<Vec<u16>> {
     hosts.iter().map(parse).collect()
 }
 
-fn over_ssh(args: &Args, hosts: &[String]) -> Vec<Post> {
-    let mut posts: Vec<Post> = Vec::new();
+fn over_ssh(args: &Args, hosts: &[String]) -> Vec<Placement> {
+    let mut placements: Vec<Placement> = Vec::new();
     for (rank, host) in (0..args.ranks).zip(hosts.iter().cycle()) {
-        match posts
+        match placements
             .iter_mut()
-            .find(|post| post.ssh_host.as_ref() == Some(host))
+            .find(|placement| placement.ssh_host.as_ref() == Some(host))
         {
-            Some(post) => post.ranks.push(rank),
+            Some(placement) => placement.ranks.push(rank),
             None => {
                 let remote = format!(
                     "exec '{}' {AGENT}",
@@ -81,7 +76,7 @@ fn over_ssh(args: &Args, hosts: &[String]) -> Vec<Post> {
                 );
                 let mut command = Command::new(&args.ssh);
                 command.args(["-T", "-o", "BatchMode=yes", "--", host, &remote]);
-                posts.push(Post {
+                placements.push(Placement {
                     command,
                     ranks: vec![rank],
                     ssh_host: Some(host.clone()),
@@ -89,5 +84,5 @@ fn over_ssh(args: &Args, hosts: &[String]) -> Vec<Post> {
             }
         }
     }
-    posts
+    placements
 }

@@ -8,22 +8,28 @@ pub mod agent;
 mod children;
 mod hostfile;
 mod hosts;
+mod input;
 mod order;
 
 use std::ffi::OsString;
-use std::io::{self, Read};
+use std::io::{self, PipeWriter};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::process::{ChildStdin, ExitCode, Stdio};
-use std::sync::mpsc::{self, Sender};
+use std::process::{Command, ExitCode};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
 use std::{env, thread};
 
 use anyhow::{Context, Result};
 use mbcf_os::process::random_u64;
+use mbcf_proto::link::LANES;
 use mbcf_user::job::MAX_RANKS;
 use nix::sys::signal::Signal;
 
+use crate::relay::Relay;
 use children::{Children, Event, GRACE};
+use input::{Receipt, ReceiptReader};
 use order::{Order, Plan};
 
 /// The hidden subcommand that runs an agent.
@@ -40,16 +46,20 @@ pub struct Args {
     ranks: u32,
 
     /// The hosts that take the ranks in turn, over ssh [default: a lab's nodes, or else this node]
-    #[arg(long, value_name = "HOST", value_delimiter = ',')]
+    #[arg(long, value_name = "HOST")]
     hosts: Vec<String>,
 
     /// A file of them: one a line, perhaps with slots=N to take N ranks at each turn
     #[arg(long, value_name = "FILE", conflicts_with = "hosts")]
     hostfile: Option<PathBuf>,
 
-    /// Give each rank a direct lane
+    /// Fail unless each rank gets a direct lane [default: use the daemon where there is none]
     #[arg(long)]
     direct: bool,
+
+    /// Have every rank use the daemon
+    #[arg(long, conflicts_with = "direct")]
+    no_direct: bool,
 
     /// What to run in place of ssh
     #[arg(long, value_name = "PROGRAM", default_value = "ssh")]
@@ -65,48 +75,82 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
+    let (relay, errors) = Relay::start()?;
+    let outcome = launch(args, &errors);
+    relay.finish();
+    outcome
+}
+
+/// What comes over ssh goes to `errors`, which drops the repeats of a line that every rank would
+/// write. Local ranks keep our own standard error, which may be a terminal, and one speaks for all.
+fn launch(args: &Args, errors: &PipeWriter) -> Result<ExitCode> {
+    // Where a node's lanes may run out, the rank that starts last is the likeliest to get none.
+    let speaker = if (args.ranks as usize) < LANES {
+        0
+    } else {
+        args.ranks - 1
+    };
     let mut plan = Plan {
         ranks: Vec::new(),
         size: args.ranks,
         secret: [(); 4].map(|()| format!("{:016x}", random_u64())).concat(),
         direct: args.direct,
+        prefers_direct: !args.no_direct,
+        speaker: None,
         directory: env::current_dir()
             .context("cannot find the working directory")?
             .into(),
         command: args.command.clone(),
+        receipt: None,
     };
     mbcf_os::process::raise_file_limit();
-    let (mut children, mut agents) = (Children::new(), Vec::new());
-    for mut post in hosts::assign(args)? {
-        let program = post.command.get_program().to_owned();
-        let child = children.spawn(post.command.stdin(Stdio::piped()));
-        let pipe = child
-            .with_context(|| format!("cannot run {program:?}"))?
-            .context("an agent has no input")?;
-        agents.push((post, pipe));
+    let (mut children, mut agents, mut hosts) = (Children::new(), Vec::new(), Vec::new());
+    for placement in hosts::assign(args)? {
+        let (has_input, over_ssh) = (placement.ranks.contains(&0), placement.ssh_host.is_some());
+        let program = placement.command.get_program().to_owned();
+        let streams = start_agent(
+            &mut children,
+            placement.command,
+            has_input,
+            over_ssh.then_some(errors),
+        );
+        let streams = streams.with_context(|| format!("cannot run {program:?}"))?;
+        (plan.ranks, plan.receipt) = (placement.ranks, has_input.then(|| Receipt::new(over_ssh)));
+        plan.speaker = (!over_ssh).then_some(speaker);
+        agents.push((plan.clone(), streams));
+        hosts.push(placement.ssh_host);
     }
     children.listen()?;
-    let mut signals = Vec::new();
-    let hosts: Vec<_> = agents
-        .iter()
-        .map(|(post, _)| post.ssh_host.clone())
-        .collect();
-    for (post, pipe) in agents {
-        plan.ranks = post.ranks;
-        signals.push(direct_agent(pipe, plan.clone())?);
+    let (mut signals, mut _reader) = (Vec::new(), None);
+    for (plan, (orders, way_back)) in agents {
+        let started = plan
+            .receipt
+            .clone()
+            .zip(way_back)
+            .map(|(it, fd)| ReceiptReader::start(it, fd, errors.try_clone()?));
+        let (reader, receipts) = started.transpose()?.unzip();
+        _reader = _reader.or(reader);
+        signals.push(direct_agent(orders, plan, receipts)?);
     }
 
-    let mut failure = None;
+    let (mut failure, mut is_ending) = (None, false);
     while let Some(event) = children.next() {
         let signal = match event {
             Event::Signal(signal) => signal,
             Event::Exited(index, status) if !status.success() && failure.is_none() => {
-                if let (Some(host), Some(hosts::SSH_FAILED)) = (&hosts[index], status.code()) {
-                    eprintln!(
-                        "mbcfctl: ssh to {host:?} ended with status 255; it must log in without a password"
-                    );
-                }
-                failure = Some(status);
+                failure = Some(match (&hosts[index], status.code()) {
+                    // That is also how ssh answers the SIGTERM below.
+                    (Some(_), Some(hosts::SSH_FAILED)) if is_ending => {
+                        ExitCode::from(128 + Signal::SIGTERM as u8)
+                    }
+                    (Some(host), Some(hosts::SSH_FAILED)) => {
+                        eprintln!(
+                            "mbcfctl: ssh to {host:?} ended with status 255; it must log in without a password"
+                        );
+                        crate::lab::exit_code(status)
+                    }
+                    _ => crate::lab::exit_code(status),
+                });
                 Signal::SIGTERM
             }
             Event::Exited(..) | Event::Abandoned => continue,
@@ -115,40 +159,60 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         if signal == Signal::SIGTERM {
             // The agents end their own ranks. This is for one that cannot be reached.
             children.kill_after(GRACE * 2, Signal::SIGTERM);
+            is_ending = true;
         }
     }
-    Ok(failure.map_or(ExitCode::SUCCESS, crate::lab::exit_code))
+    Ok(failure.unwrap_or(ExitCode::SUCCESS))
+}
+
+/// Returns the stream for its orders and, if it `has_input`, the one on which its receipts come.
+fn start_agent(
+    children: &mut Children,
+    mut command: Command,
+    has_input: bool,
+    ssh_errors: Option<&PipeWriter>,
+) -> io::Result<(UnixStream, Option<OwnedFd>)> {
+    let (orders, theirs) = UnixStream::pair()?;
+    command.stdin(OwnedFd::from(theirs));
+    let way_back = match (has_input, ssh_errors) {
+        (false, None) => None,
+        (false, Some(errors)) => {
+            command.stderr(errors.try_clone()?);
+            None
+        }
+        (true, None) => Some(orders.try_clone()?.into()),
+        (true, Some(_)) => {
+            let (reader, writer) = io::pipe()?;
+            command.stderr(writer);
+            Some(reader.into())
+        }
+    };
+    // An agent outlives us by a moment, to end its ranks in good order.
+    children.spawn(command, false)?;
+    Ok((orders, way_back))
 }
 
 /// Sends an agent its plan, then the signals that are given to the result, and our standard input
 /// if it has rank 0. Threads do it, so that a host that has stopped reading holds up no other.
-fn direct_agent(mut pipe: ChildStdin, plan: Plan) -> io::Result<Sender<Signal>> {
+fn direct_agent(
+    mut pipe: UnixStream,
+    plan: Plan,
+    receipts: Option<Receiver<()>>,
+) -> io::Result<Sender<Signal>> {
     let (sender, signals) = mpsc::channel();
     thread::Builder::new().spawn(move || {
-        let has_input = plan.ranks.contains(&0);
         plan.send(&mut pipe)?;
         let pipe = Arc::new(Mutex::new(pipe));
         let send = move |order: Order| {
             order.send(&mut *pipe.lock().map_err(|_| io::ErrorKind::BrokenPipe)?)
         };
-        if has_input {
+        if let Some(receipts) = receipts {
             let send = send.clone();
-            thread::Builder::new().spawn(move || forward_input(send))?;
+            thread::Builder::new().spawn(move || input::forward(&receipts, send))?;
         }
         signals
             .into_iter()
             .try_for_each(|signal| send(Order::Signal(signal)))
     })?;
     Ok(sender)
-}
-
-fn forward_input(send: impl Fn(Order) -> io::Result<()>) -> io::Result<()> {
-    let mut buffer = vec![0; order::MAX_INPUT];
-    loop {
-        let len = io::stdin().read(&mut buffer).unwrap_or(0);
-        send(Order::Input(buffer[..len].to_vec()))?;
-        if len == 0 {
-            return Ok(());
-        }
-    }
 }

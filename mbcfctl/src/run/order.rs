@@ -6,6 +6,8 @@ use std::io::{self, BufRead, ErrorKind, Write};
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
+use super::input::Receipt;
+
 /// The most bytes of input in one order.
 pub const MAX_INPUT: usize = u16::MAX as usize;
 
@@ -18,9 +20,19 @@ pub struct Plan {
     pub ranks: Vec<u32>,
     pub size: u32,
     pub secret: String,
+    /// Whether each rank must have a direct lane.
     pub direct: bool,
+    /// Otherwise, whether it is to ask for one.
+    #[serde(default)]
+    pub prefers_direct: bool,
+    /// The one rank that says so if it gets none, where all share the launcher's standard error.
+    #[serde(default)]
+    pub speaker: Option<u32>,
     pub directory: OsString,
     pub command: Vec<OsString>,
+    /// For the agent that has rank 0.
+    #[serde(default)]
+    pub receipt: Option<Receipt>,
 }
 
 pub enum Order {

@@ -1,6 +1,7 @@
 //! This process and its threads: signals, forks, limits and scheduling.
 
 mod fork;
+pub mod group_guard;
 mod limit;
 pub mod privilege;
 mod schedule;

@@ -40,7 +40,11 @@ fn on_both_paths(programs: &[PathBuf; 4]) -> impl Iterator<Item = (&Path, &str)>
 fn job(lab: &Lab, ranks: &str, (program, direct): (&Path, &str)) -> Command {
     let mut command = lab.command(1, MBCFCTL);
     command.args(["run", "-n", ranks]);
-    command.args((direct == "1").then_some("--direct"));
+    command.arg(if direct == "1" {
+        "--direct"
+    } else {
+        "--no-direct"
+    });
     command.arg(program);
     command
 }

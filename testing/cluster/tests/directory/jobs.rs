@@ -36,7 +36,10 @@ fn ranks_go_round_the_nodes_and_a_barrier_completes_their_writes_under_loss() {
     let expected: Vec<_> = (0..7)
         .map(|rank| format!("{rank}/7 node {} daemon", rank % 3 + 1))
         .collect();
-    assert_eq!(lines(&run(&lab, &["-n", "7"], "exchange")), expected);
+    assert_eq!(
+        lines(&run(&lab, &["-n", "7", "--no-direct"], "exchange")),
+        expected
+    );
 }
 
 #[test]
@@ -59,7 +62,7 @@ fn outside_a_lab_the_ranks_use_this_nodes_daemon() {
     command
         .env("MBCF_SOCKET", lab.socket(2))
         .env_remove("MBCF_LAB")
-        .args(["run", "-n", "2"]);
+        .args(["run", "-n", "2", "--no-direct"]);
     let output = stdout(command.args(playing("exchange")).output().unwrap());
     assert_eq!(lines(&output), ["0/2 node 2 daemon", "1/2 node 2 daemon"]);
 }

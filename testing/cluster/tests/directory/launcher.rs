@@ -6,6 +6,9 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 
 use mbcf_lab::Lab;
 use nix::sys::signal::Signal;
@@ -77,6 +80,7 @@ fn finish((mut child, output): (Child, impl Read)) -> (Option<i32>, String) {
 fn ranks_meet_over_ssh() {
     let output = stdout(
         through_ssh(&lab(2), "3", "node2,node1")
+            .arg("--no-direct")
             .args(playing("exchange"))
             .output()
             .unwrap(),
@@ -89,6 +93,32 @@ fn ranks_meet_over_ssh() {
             "2/3 node 2 daemon"
         ]
     );
+}
+
+#[test]
+fn ranks_get_lanes_where_there_are_any_and_the_job_says_once_where_not() {
+    let lab = lab(2);
+    let launch = || {
+        let mut local = lab.command(1, MBCFCTL);
+        local.args(["run", "-n", "2"]);
+        [local, through_ssh(&lab, "2", "node1,node2")].map(|mut launcher| {
+            let output = launcher.args(playing("exchange")).output().unwrap();
+            let errors = String::from_utf8_lossy(&output.stderr).into_owned();
+            (
+                lines(&stdout(output)).join(", "),
+                errors.matches("using the daemon").count(),
+            )
+        })
+    };
+    let on_lanes = ("0/2 node 1 lane, 1/2 node 2 lane".to_owned(), 0);
+    assert_eq!(launch(), [on_lanes.clone(), on_lanes]);
+    let lanes = |node| std::iter::repeat_n(options(&lab, node).direct(true), 63);
+    let _all: Vec<_> = lanes(1)
+        .chain(lanes(2))
+        .map(|it| it.attach().unwrap())
+        .collect();
+    let without = ("0/2 node 1 daemon, 1/2 node 2 daemon".to_owned(), 1);
+    assert_eq!(launch(), [without.clone(), without]);
 }
 
 #[test]
@@ -125,9 +155,9 @@ fn rank_0_gets_the_input() {
             .stdin
             .take()
             .unwrap()
-            .write_all(&[0; 200_000])
+            .write_all(&vec![0; 20_000_000])
             .unwrap();
-        assert_eq!(finish((child, output)), (Some(0), "0 200000\n".into()));
+        assert_eq!(finish((child, output)), (Some(0), "0 20000000\n".into()));
     });
 }
 
@@ -168,6 +198,99 @@ fn the_ranks_do_not_outlive_a_launcher_that_is_killed() {
         let job = start(launcher, LINGER);
         signal(&job.0, Signal::SIGKILL);
         assert_eq!(finish(job), (None, String::new()));
+    });
+}
+
+#[test]
+fn signals_overtake_input_that_nobody_reads() {
+    both_ways(|launcher| {
+        let (mut child, output) = start(
+            launcher.stderr(Stdio::piped()),
+            "echo ready; exec sleep 600",
+        );
+        let (mut input, errors) = (child.stdin.take().unwrap(), child.stderr.take().unwrap());
+        let written = AtomicUsize::new(0);
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while input.write_all(&[0; 1 << 16]).is_ok() {
+                    written.fetch_add(1, Relaxed);
+                }
+            });
+            // Ten looks in a row find the input standing still.
+            let mut looks = Vec::new();
+            eventually(|| {
+                looks.push(written.load(Relaxed));
+                looks.len() > 10 && looks[looks.len() - 10] == looks[looks.len() - 1]
+            });
+            signal(&child, Signal::SIGINT);
+            eventually(|| child.try_wait().unwrap().is_some());
+        });
+        assert_eq!(finish((child, output)).0, Some(128 + 2));
+        assert_eq!(std::io::read_to_string(errors).unwrap(), "");
+    });
+}
+
+/// `launcher`, as the arguments of another program.
+fn under(wrapper: &[&str], launcher: &Command) -> Command {
+    let mut command = Command::new(wrapper[0]);
+    command
+        .args(&wrapper[1..])
+        .arg(launcher.get_program())
+        .args(launcher.get_args());
+    for (name, value) in launcher.get_envs() {
+        match value {
+            Some(value) => command.env(name, value),
+            None => command.env_remove(name),
+        };
+    }
+    command
+}
+
+#[test]
+fn a_signal_that_was_ignored_reaches_no_rank() {
+    both_ways(|launcher| {
+        let script =
+            "trap 'echo caught; exit 0' USR1; echo ready; while :; do sleep 0.1; done 2>/dev/null";
+        // The ranks take it, as those at the far end of ssh do.
+        launcher.args(["env", "--default-signal=HUP"]);
+        let job = start(&mut under(&["nohup"], launcher), script);
+        signal(&job.0, Signal::SIGHUP);
+        signal(&job.0, Signal::SIGUSR1);
+        assert_eq!(finish(job), (Some(0), "caught\n".repeat(3)));
+    });
+}
+
+#[test]
+fn a_background_job_runs_on_and_reads_the_terminal_once_it_has_it() {
+    let lab = Lab::start(config(1).daemons(false)).unwrap();
+    let jobs = r#"set -m
+        "$MBCFCTL" run -n 8 sleep 0.1 & wait $!; echo "ended with $?"
+        "$MBCFCTL" run -n 1 sh -c 'read line; echo "read $line"' & sleep 0.2; fg"#;
+    let mut script = lab.command(1, "timeout");
+    script.args(["40", "script", "-qec", r#"bash -c "$JOBS""#, "/dev/null"]);
+    script.envs([("JOBS", jobs), ("MBCFCTL", MBCFCTL), ("SHELL", "/bin/sh")]);
+    let mut child = script
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut keyboard = child.stdin.take().unwrap();
+    keyboard.write_all(b"typed\n").unwrap();
+    let shown = stdout(child.wait_with_output().unwrap());
+    assert!(
+        shown.contains("ended with 0") && shown.contains("read typed"),
+        "{shown}"
+    );
+}
+
+#[test]
+fn no_process_of_a_rank_outlives_an_agent_that_is_killed() {
+    both_ways(|launcher| {
+        let script =
+            "sleep 600 & echo ready; [ $MBCF_RANK != 0 ] || { read line; kill -KILL $PPID; }; wait";
+        let (mut child, output) = start(launcher, script);
+        drop(child.stdin.take());
+        assert_eq!(finish((child, output)).0, Some(128 + 9));
     });
 }
 
