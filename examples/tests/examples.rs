@@ -35,9 +35,12 @@ fn on(lab: &Lab, node: u16, direct: &str, program: &str) -> Command {
 fn job(lab: &Lab, ranks: &str, direct: &str, program: &str) -> Command {
     let mut command = on(lab, 1, direct, "mbcfctl");
     command.args(["run", "-n", ranks]);
-    command
-        .args((direct == "1").then_some("--direct"))
-        .arg(program);
+    let path = if direct == "1" {
+        "--direct"
+    } else {
+        "--no-direct"
+    };
+    command.args([path, program]);
     command
 }
 
@@ -178,6 +181,28 @@ fn workers_find_the_queue_before_or_after_its_boss_starts() {
             start(3, &["worker"]),
         ];
         assert_eq!(all.map(lines).concat(), ["78498 primes below 1000000"]);
+    }
+}
+
+#[test]
+fn the_sharded_cache_outlives_a_server() {
+    for direct in PATHS {
+        let lab = lab();
+        let start = |node, role| {
+            let mut command = on(&lab, node, direct, env!("CARGO_BIN_EXE_sharded-cache"));
+            command.arg(role).spawn().unwrap()
+        };
+        let servers = [1, 2, 3].map(|node| start(node, "server"));
+        let expected = [
+            "300 are right on the 2 that are left",
+            "300 values are in 600 entries on 3 servers",
+        ];
+        assert_eq!(lines(start(1, "client")), expected);
+        // That ends the two that are left.
+        drop(lab);
+        for mut server in servers {
+            server.wait().unwrap();
+        }
     }
 }
 

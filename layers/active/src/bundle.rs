@@ -11,7 +11,7 @@ use mbcf_user::Task;
 use crate::endpoint_state::EndpointState;
 use crate::{Error, Result};
 
-/// How long endpoints of several tasks are polled before their thread sleeps.
+/// How long endpoints of several tasks are polled before their thread sleeps: a few round trips.
 const SPIN: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl Bundle {
                 Ok(())
             })?;
             self.wait(task, max_wait, || {
-                self.any(|endpoint_state| endpoint_state.mailbox.has_news()) || {
+                self.any(EndpointState::has_news) || {
                     found = found.take().or_else(&mut attempt);
                     found.is_some()
                 }
@@ -137,6 +137,7 @@ impl Bundle {
             // Endpoint states of one task share its descriptor.
             poller.remove(&events);
             poller.add(&events, 0)?;
+            poller.add(endpoint_state.server.answers.bell()?, 0)?;
             events.arm()
         })?;
         if !is_ready() {

@@ -4,47 +4,17 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::fmt;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use mbcf_user::dir::{self, Name};
-use mbcf_user::{Handle, Task};
+use mbcf_user::Task;
+use mbcf_user::dir::Name;
+use mbcf_user::raw::Backoff;
 
 use crate::bundle::Bundle;
 use crate::endpoint_state::EndpointState;
 use crate::handler::Handler;
 use crate::wire::HandlerId;
-use crate::{Error, Receiver, Refusal, Request, Result};
-
-/// What a handler's entry in the directory starts with. The digit is the protocol's version.
-const TAG: &str = "mbcf-active/1";
-
-/// How long `find` serves between looks at the directory. It doubles.
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(32);
-
-/// A handler in some endpoint, from [`Endpoint::find`]. Any endpoint can call it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Target {
-    pub(crate) address: Handle,
-    pub(crate) handler: HandlerId,
-}
-
-impl Target {
-    fn to_entry(self) -> String {
-        format!("{TAG} {} {}", self.address, self.handler.0)
-    }
-
-    fn from_entry(contents: &[u8]) -> Option<Self> {
-        let fields: Vec<_> = str::from_utf8(contents).ok()?.split(' ').collect();
-        let [TAG, address, handler] = fields[..] else {
-            return None;
-        };
-        Some(Self {
-            address: address.parse().ok()?,
-            handler: HandlerId(handler.parse().ok()?),
-        })
-    }
-}
+use crate::{Error, Receiver, Refusal, Request, Responder, Result, Target};
 
 /// Makes calls, and runs handlers for those of others.
 ///
@@ -94,6 +64,18 @@ impl Endpoint {
         self.add(name.into(), Handler::Whole(Box::new(handler)))
     }
 
+    /// As [`Endpoint::register`], for a handler that replies later: it keeps the [`Responder`], or
+    /// gives it to another thread.
+    pub fn register_deferred(
+        &self,
+        name: impl Into<Name>,
+        mut handler: impl FnMut(Request<'_>, Responder) + 'static,
+    ) -> Result<Target> {
+        let run =
+            move |request: Request<'_>, responder: Responder| handler(request, responder.seen());
+        self.add(name.into(), Handler::Deferred(Box::new(run)))
+    }
+
     /// As [`Endpoint::register`], for requests and replies of any length. Each request goes, as it
     /// arrives, to a receiver that `make` has made for it.
     pub fn register_streaming<R: Receiver>(
@@ -112,7 +94,7 @@ impl Endpoint {
             address: endpoint_state.mailbox.address(),
             handler: id,
         };
-        let name = self.task.directory().insert(name, &target.to_entry())?;
+        let name = target.publish(&self.task, name)?;
         self.next_handler.set(HandlerId(id.0.wrapping_add(1)));
         self.names.borrow_mut().insert(name, id);
         endpoint_state.server.handlers.insert(id, handler);
@@ -133,19 +115,15 @@ impl Endpoint {
 
     /// Waits at most `timeout` for a handler to be registered under a name.
     pub fn find(&self, name: impl Into<Name>, timeout: Duration) -> Result<Target> {
-        use dir::Refusal::{NotFound, OwnerGone};
-        let (name, start, mut pause) = (name.into(), Instant::now(), FIRST_PAUSE);
+        let (name, mut backoff) = (name.into(), Backoff::slow(timeout));
         loop {
-            match self.task.directory().get(&name) {
-                Ok(entry) => return Target::from_entry(&entry).ok_or(Error::NotAHandler(name)),
-                Err(mbcf_user::Error::Directory(NotFound | OwnerGone)) => {}
-                Err(error) => return Err(error.into()),
+            if let Some(target) = Target::look_up(&self.task, &name)? {
+                return Ok(target);
             }
-            match timeout.checked_sub(start.elapsed()) {
-                Some(left) => self.serve(pause.min(left))?,
-                None => return Err(Error::NotFound(name)),
+            match backoff.next_pause() {
+                Ok(pause) => self.serve(pause)?,
+                Err(_) => return Err(Error::NotFound(name)),
             }
-            pause = (pause * 2).min(LONGEST_PAUSE);
         }
     }
 
@@ -171,6 +149,8 @@ impl Endpoint {
 
     /// Limits each wait of this endpoint's calls: for room, for a reply, or for the next bytes of
     /// one. At first there is no limit, and a server that lives is waited for until it serves.
+    ///
+    /// Dropping the endpoint waits as long for its last replies to land, but from 2 s to 10 s.
     pub fn set_timeout(&self, timeout: Duration) {
         self.timeout.set(timeout);
     }
@@ -188,6 +168,9 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
+        if let Ok(mut state) = self.endpoint_state.try_borrow_mut() {
+            state.mailbox.limit_linger(self.timeout.get());
+        }
         for name in self.names.get_mut().keys() {
             // It fails only if the name has gone already.
             _ = self.task.directory().remove(name);

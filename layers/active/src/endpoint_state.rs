@@ -22,9 +22,15 @@ impl EndpointState {
         Ok(Self {
             mailbox: Mailbox::open(task)?,
             client: Client::default(),
-            server: Server::default(),
+            server: Server::new(task),
             buffer: Buffer::default(),
         })
+    }
+
+    /// Whether [`work`](Self::work) has something to do.
+    #[inline]
+    pub fn has_news(&mut self) -> bool {
+        self.mailbox.has_news() || self.server.answers.has_any()
     }
 
     /// Acts on what has arrived.
@@ -53,5 +59,12 @@ impl EndpointState {
         }
         server.feed(mailbox);
         Ok(())
+    }
+}
+
+impl Drop for EndpointState {
+    fn drop(&mut self) {
+        self.server.feed(&mut self.mailbox);
+        self.server.close();
     }
 }

@@ -34,6 +34,9 @@ pub enum Error {
     /// Streams hold all the calls to one endpoint, so waiting for another would never end.
     #[error("{MAX_CALLS} streams are open to that endpoint; finish or drop one first")]
     TooManyStreams,
+    /// This [`AsyncEndpoint`](crate::AsyncEndpoint) has been closed. A call that was open may have run.
+    #[error("this endpoint has been closed; open another")]
+    Closed,
     /// The task or the directory failed.
     #[error(transparent)]
     Task(#[from] mbcf_user::Error),

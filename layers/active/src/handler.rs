@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use mbcf_user::{NodeId, TaskId};
 
-use crate::Reason;
+use crate::{Reason, Responder};
 
 /// The most characters of a refusal that go back to the caller.
 const MAX_TEXT: usize = 1024;
@@ -67,7 +67,10 @@ impl<R: Receiver> AnyReceiver for R {
 
 type WholeHandler = dyn FnMut(Request<'_>, &mut Vec<u8>) -> Result<(), Refusal>;
 
+type DeferredHandler = dyn FnMut(Request<'_>, Responder);
+
 pub(crate) enum Handler {
+    Deferred(Box<DeferredHandler>),
     Whole(Box<WholeHandler>),
     Streaming(Box<dyn FnMut() -> Box<dyn AnyReceiver>>),
 }
@@ -82,6 +85,6 @@ pub(crate) fn guarded<T>(run: impl FnOnce() -> Result<T, Refusal>) -> Result<T, 
 }
 
 #[cold]
-fn refused(refusal: Refusal) -> Reason {
+pub(crate) fn refused(refusal: impl std::fmt::Display) -> Reason {
     Reason::Refused(refusal.to_string().chars().take(MAX_TEXT).collect())
 }

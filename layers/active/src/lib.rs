@@ -23,7 +23,11 @@
 //!
 //! Each request runs its handler once, or comes back as [`Error::Returned`]. Handlers run on the
 //! endpoint's own thread, whenever that waits in this crate. They never wait themselves, which is
-//! why endpoints that flood each other cannot deadlock.
+//! why endpoints that flood each other cannot deadlock. A handler that needs time keeps a
+//! [`Responder`], and replies later.
+//!
+//! [`Endpoint`] is for programs that block, and [`AsyncEndpoint`] for those that await. Both call a
+//! [`Target`].
 
 #![forbid(unsafe_code)]
 
@@ -33,14 +37,21 @@ mod client;
 mod endpoint;
 mod endpoint_state;
 mod error;
+mod futures;
 mod handler;
+mod names;
+mod queue;
+mod responder;
 mod server;
 mod wire;
 
 pub use call::{Pending, ReplyStream, RequestStream};
-pub use endpoint::{Endpoint, Target};
+pub use endpoint::Endpoint;
 pub use error::{Error, Reason, Result, Returned};
+pub use futures::{AsyncEndpoint, Listener};
 pub use handler::{Receiver, Refusal, Request};
+pub use names::Target;
+pub use responder::Responder;
 
 /// The longest request that is gathered for a handler of [`Endpoint::register`]: 64 MiB.
 pub const MAX_WHOLE: usize = 64 << 20;

@@ -5,19 +5,23 @@
 
 use std::io::{Cursor, ErrorKind, Read};
 use std::mem::take;
+use std::sync::Arc;
 
 use mbcf_mailbox::{LinkId, Mailbox};
+use mbcf_user::Task;
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::handler::{AnyReceiver, Handler, guarded};
+use crate::queue::Queue;
+use crate::responder::{Answer, Progress};
 use crate::wire::{HandlerId, Head, Kind, PIECE, REPLY_WINDOW, Slot, Violation};
-use crate::{MAX_WHOLE, Reason, Request};
+use crate::{MAX_WHOLE, Reason, Request, Responder};
 
 /// More than can wait for a client that keeps to its number of calls.
 const MAX_BACKLOG: usize = 2 << 20;
 
-type Call = (LinkId, Slot);
+pub(crate) type Call = (LinkId, Slot);
 
 /// A request that has not ended.
 enum Arriving {
@@ -31,16 +35,28 @@ struct Leaving {
     credit: usize,
 }
 
-#[derive(Default)]
 pub(crate) struct Server {
     pub handlers: FxHashMap<HandlerId, Handler>,
-    /// A call of one piece each way is in neither table.
+    /// A call of one piece each way is in none of these tables, unless it is answered later.
     arriving: FxHashMap<Call, Arriving>,
     leaving: FxHashMap<Call, Leaving>,
+    deferred: FxHashMap<Call, Arc<Progress>>,
+    pub answers: Arc<Queue<Answer>>,
     scratch: Vec<u8>,
 }
 
 impl Server {
+    pub fn new(task: &Task) -> Self {
+        Self {
+            handlers: FxHashMap::default(),
+            arriving: FxHashMap::default(),
+            leaving: FxHashMap::default(),
+            deferred: FxHashMap::default(),
+            answers: Arc::new(Queue::new(task)),
+            scratch: Vec::new(),
+        }
+    }
+
     /// Acts on a client's record.
     #[inline]
     pub fn receive(
@@ -56,6 +72,7 @@ impl Server {
         }
         let (call, caller) = ((link, head.slot()), (peer.node(), peer.task()));
         let outcome = match head.kind {
+            Kind::Request if self.deferred.contains_key(&call) => return Err(Violation),
             Kind::Request => self.begin(mailbox, call, head, Request { bytes, caller }),
             Kind::Piece => match self.arriving.remove(&call) {
                 Some(so_far) => self.add(mailbox, call, so_far, head, Request { bytes, caller }),
@@ -86,9 +103,9 @@ impl Server {
     ) -> Result<(), Reason> {
         let id = HandlerId(head.value());
         let so_far = match self.handlers.get_mut(&id).ok_or(Reason::NoHandler)? {
-            Handler::Whole(_) if head.last => return self.run(mailbox, call, id, piece),
-            Handler::Whole(_) => Arriving::Gathered(id, Vec::new()),
             Handler::Streaming(make) => Arriving::Streamed(guarded(|| Ok(make()))?),
+            _ if head.last => return self.run(mailbox, call, id, piece),
+            _ => Arriving::Gathered(id, Vec::new()),
         };
         self.add(mailbox, call, so_far, head, piece)
     }
@@ -124,15 +141,33 @@ impl Server {
     fn run(
         &mut self,
         mailbox: &mut Mailbox,
-        (link, slot): Call,
+        call: Call,
         id: HandlerId,
         request: Request<'_>,
     ) -> Result<(), Reason> {
-        let Some(Handler::Whole(handler)) = self.handlers.get_mut(&id) else {
-            return Err(Reason::NoHandler);
-        };
-        self.scratch.clear();
-        guarded(|| handler(request, &mut self.scratch))?;
+        match self.handlers.get_mut(&id) {
+            Some(Handler::Whole(handler)) => {
+                self.scratch.clear();
+                guarded(|| handler(request, &mut self.scratch))?;
+                self.reply_from_scratch(mailbox, call);
+            }
+            Some(Handler::Deferred(handler)) => {
+                let (progress, answers) = (Arc::<Progress>::default(), self.answers.clone());
+                self.deferred.insert(call, progress.clone());
+                let responder = Responder::new(call, request.caller, progress, answers);
+                // A panic drops the responder, which refuses the call, unless that has been kept.
+                _ = guarded(|| {
+                    handler(request, responder);
+                    Ok(())
+                });
+            }
+            _ => return Err(Reason::NoHandler),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn reply_from_scratch(&mut self, mailbox: &mut Mailbox, (link, slot): Call) {
         if self.scratch.len() <= PIECE {
             let head = Head::new(Kind::Piece, slot, true, 0);
             mailbox.send(link, head.as_bytes(), &self.scratch);
@@ -140,7 +175,22 @@ impl Server {
             let source = Cursor::new(take(&mut self.scratch));
             self.reply_from((link, slot), Box::new(source));
         }
-        Ok(())
+    }
+
+    /// Sends a responder's answer, unless its call has ended meanwhile.
+    fn answer(&mut self, mailbox: &mut Mailbox, answer: Answer) {
+        let open = self.deferred.get(&answer.call);
+        if !open.is_some_and(|progress| Arc::ptr_eq(progress, &answer.progress)) {
+            return;
+        }
+        self.deferred.remove(&answer.call);
+        match answer.outcome {
+            Ok(reply) => {
+                self.scratch = reply;
+                self.reply_from_scratch(mailbox, answer.call);
+            }
+            Err(reason) => refuse(mailbox, answer.call, &reason),
+        }
     }
 
     fn reply_from(&mut self, call: Call, source: Box<dyn Read>) {
@@ -149,15 +199,24 @@ impl Server {
     }
 
     fn cancel(&mut self, call: Call) -> Result<(), Reason> {
-        match (self.arriving.remove(&call), self.leaving.remove(&call)) {
-            (None, None) => Ok(()),
+        let must_end = self.deferred.get(&call).is_some_and(|it| it.cancel());
+        let deferred = must_end.then(|| self.deferred.remove(&call));
+        match (
+            self.arriving.remove(&call),
+            self.leaving.remove(&call),
+            deferred,
+        ) {
+            (None, None, None) => Ok(()),
             _ => Err(Reason::Refused(String::new())),
         }
     }
 
-    /// Sends pieces of the long replies in turn, as far as credit goes.
+    /// Sends what responders have given, and pieces of the long replies in turn as far as credit goes.
     #[inline]
     pub fn feed(&mut self, mailbox: &mut Mailbox) {
+        for answer in self.answers.take() {
+            self.answer(mailbox, answer);
+        }
         let mut has_sent = !self.leaving.is_empty();
         while take(&mut has_sent) {
             self.scratch.resize(PIECE, 0);
@@ -175,6 +234,17 @@ impl Server {
     pub fn forget(&mut self, link: LinkId) {
         self.arriving.retain(|call, _| call.0 != link);
         self.leaving.retain(|call, _| call.0 != link);
+        for (_, progress) in self.deferred.extract_if(|call, _| call.0 == link) {
+            progress.cancel();
+        }
+    }
+
+    /// Tells the responders that are left that their answers would go nowhere.
+    pub fn close(&mut self) {
+        self.answers.close();
+        for progress in self.deferred.values() {
+            progress.cancel();
+        }
     }
 }
 

@@ -18,8 +18,15 @@ pub enum Error {
     #[error("the group is held up by this member's unread events; receive some, and call again")]
     Unread,
     /// This member cannot reach enough of the others to go on. Every later call fails too.
-    #[error("this member is cut off from most of its group; check the network, and join again")]
+    #[error(
+        "this member is cut off from most of its group, or was expelled; join again, which waits for the others, or with Founding::Always if the group has ended"
+    )]
     CutOff,
+    /// The member is this one, or the rest would be too few to go on without it.
+    #[error(
+        "{0} cannot be expelled, as it is this member or the rest are no majority; end its process, or leave"
+    )]
+    CannotExpel(Member),
     /// The root of a broadcast is not a member, or went before the broadcast ended.
     #[error("{0} is not in the group, so it cannot broadcast; choose another root")]
     NoRoot(Member),
@@ -33,7 +40,7 @@ pub enum Error {
     #[error("{0:?} is in use by something of another kind or version; choose another name")]
     WrongKind(String),
     /// A value could not be encoded, or is not of the type that was expected.
-    #[error("a value cannot be encoded or decoded ({0}); use the same plain types in every member")]
+    #[error("a value cannot be encoded or decoded ({0}); use the same types in every member")]
     Encoding(String),
     /// This member has stopped, and the others see it die. Every later call fails too.
     #[error("this member has stopped, as {0}; mend that, and join again")]
@@ -41,6 +48,12 @@ pub enum Error {
     /// The task or the directory failed.
     #[error(transparent)]
     Task(#[from] mbcf_user::Error),
+}
+
+impl Error {
+    pub(crate) fn encoding(reason: impl std::fmt::Display) -> Self {
+        Self::Encoding(reason.to_string())
+    }
 }
 
 #[doc(hidden)]

@@ -18,23 +18,26 @@
 //! ```
 //!
 //! An [`Outsider`] sends to a [`Group`] without joining it. A [`Replicated`] object is a group
-//! whose messages are operations on a value, of which each member keeps a copy.
+//! whose messages are operations on a value, of which each member keeps a copy. Every call that waits
+//! has a form that ends in `_async`, for any executor.
 
 #![forbid(unsafe_code)]
 
 mod codec;
 mod error;
+mod founding;
 mod group;
 mod inbox;
 mod member;
 mod outsider;
-mod post;
 mod protocol;
 mod replicated;
 mod runner;
 mod seats;
+mod transport;
 
 pub use error::{Error, Result};
+pub use founding::Founding;
 pub use group::Group;
 pub use member::{Departure, Event, Member};
 pub use outsider::Outsider;

@@ -80,6 +80,6 @@ pub enum Departure {
     Left,
     /// It ended without leaving.
     Died,
-    /// Its node died or was cut off. If it still runs, it gets [`Error::CutOff`](crate::Error::CutOff).
+    /// Its node died or was cut off, or it was expelled. If it still runs, it gets [`Error::CutOff`](crate::Error::CutOff).
     Unreachable,
 }

@@ -1,21 +1,30 @@
 //! Sending to a group from outside.
 
 use std::fmt;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use mbcf_mailbox::unblock;
 use mbcf_user::Task;
 use mbcf_user::raw::Backoff;
 
+use crate::codec::Bytes;
 use crate::inbox::Purpose;
-use crate::post::{self, Input, Post};
 use crate::protocol::{Message, Ticket};
 use crate::seats::{Kind, Seats};
-use crate::{Member, Result};
+use crate::transport::{self, Input, Transport};
+use crate::{Error, Member, Result};
 
 /// Sends to a [`Group`](crate::Group) without being in it, through any one of its members.
 pub struct Outsider {
+    me: Member,
+    /// Shared with the thread that sends for a future.
+    sender: Arc<Mutex<Sender>>,
+}
+
+struct Sender {
     task: Task,
-    post: Post,
+    transport: Transport,
     seats: Seats,
     contact: Option<Member>,
     last: Ticket,
@@ -24,45 +33,78 @@ pub struct Outsider {
 impl Outsider {
     /// For the group of this name, which need not exist yet.
     pub fn new(task: &Task, name: &str) -> Result<Self> {
-        Ok(Self {
+        let sender = Sender {
             task: task.clone(),
             seats: Seats::new(task, name, Kind::Events)?,
-            post: Post::open(task)?,
+            transport: Transport::open(task)?,
             contact: None,
             last: Ticket(0),
+        };
+        Ok(Self {
+            me: sender.transport.me(),
+            sender: Arc::new(Mutex::new(sender)),
         })
     }
 
     /// The sender that members see.
     pub fn me(&self) -> Member {
-        self.post.me()
+        self.me
     }
 
     /// Waits until the group has members and all of them hold the message. If the one that it went
     /// through dies, it goes through another, and is still delivered once.
     pub fn send(&mut self, data: &[u8], timeout: Duration) -> Result<()> {
-        let (data, mut backoff) = (Purpose::Event.wrap(data)?, Backoff::slow(timeout));
+        let mut sender = self.sender.lock().unwrap_or_else(PoisonError::into_inner);
+        sender.send(Purpose::Event.wrap(data)?, timeout, &|| false)
+    }
+
+    /// [`Outsider::send`] as a future. If that is dropped, the message is delivered once or not at
+    /// all.
+    pub async fn send_async(&mut self, data: &[u8], timeout: Duration) -> Result<()> {
+        let (sender, data) = (self.sender.clone(), Purpose::Event.wrap(data)?);
+        unblock(move |is_cancelled| {
+            let mut sender = sender.lock().unwrap_or_else(PoisonError::into_inner);
+            sender.send(data, timeout, is_cancelled)
+        })
+        .await
+    }
+}
+
+impl Sender {
+    fn send(
+        &mut self,
+        data: Bytes,
+        timeout: Duration,
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> Result<()> {
+        let mut backoff = Backoff::slow(timeout);
         self.last.0 += 1;
         let message = Message::Relay(self.last, data);
-        loop {
+        while !is_cancelled() {
             if self.contact.is_none() {
                 self.contact = self.seats.find_member(&mut backoff)?;
             }
             if let Some(contact) = self.contact {
-                self.post.send(contact, &message);
-                if self.is_relayed(contact, &backoff)? {
+                self.transport.send(contact, &message);
+                if self.is_relayed(contact, &backoff, is_cancelled)? {
                     return Ok(());
                 }
                 self.contact = None;
             }
             backoff.pause()?;
         }
+        Err(Error::TimedOut)
     }
 
     /// Waits for the answer, or for the end of the link.
-    fn is_relayed(&mut self, contact: Member, backoff: &Backoff) -> Result<bool> {
-        loop {
-            while let Some(input) = self.post.receive()? {
+    fn is_relayed(
+        &mut self,
+        contact: Member,
+        backoff: &Backoff,
+        is_cancelled: &dyn Fn() -> bool,
+    ) -> Result<bool> {
+        while !is_cancelled() {
+            while let Some(input) = self.transport.receive()? {
                 match input {
                     Input::Message(_, Message::Relayed(ticket)) if ticket == self.last => {
                         return Ok(true);
@@ -71,10 +113,11 @@ impl Outsider {
                     _ => {}
                 }
             }
-            let (deadline, now) = (self.post.run_timers()?, Instant::now());
+            let (deadline, now) = (self.transport.run_timers()?, Instant::now());
             let left = backoff.left()?.min(deadline - now);
-            post::wait(&self.task, now + left, || self.post.has_news())?;
+            transport::wait(&self.task, now + left, || self.transport.has_news())?;
         }
+        Err(Error::TimedOut)
     }
 }
 

@@ -9,12 +9,12 @@ use mbcf_user::Task;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::codec::{Bytes, decode, encode};
+use crate::codec::{Bytes, decode_value, encode_value, unencodable};
 use crate::error::check_len;
-use crate::protocol::{Delivery, Failure, Machine};
-use crate::runner::Runner;
+use crate::protocol::{Delivery, Failure, Machine, Protocol};
+use crate::runner::{Joining, Runner, Wait, blocking};
 use crate::seats::Kind;
-use crate::{Departure, Member, Result};
+use crate::{Departure, Founding, Member, Result};
 
 /// The state of a [`Replicated`] object, and what its operations do.
 ///
@@ -38,30 +38,63 @@ pub trait Object: Serialize + DeserializeOwned + Send + 'static {
 ///
 /// Operations are atomic, and take effect in one order everywhere. A read is local: it sees all
 /// operations that have returned to this member, and may lag behind those of others.
+///
+/// The calls that end in `_async` work on any executor, and take their timeouts from that. Once one has
+/// been used, dropping the copy leaves in the background.
 pub struct Replicated<T: Object> {
     runner: Runner<Replica<T>>,
-    timeout: Duration,
 }
 
 impl<T: Object> Replicated<T> {
-    /// Joins the object of this name, and gets its state from a member. If it has none, it is
-    /// founded with `initial`.
+    /// Joins the object of this name, and gets its state from a member. If it has none, it is founded
+    /// with `initial`, unless the process has been cut off from it: see [`Founding`].
     pub fn join(task: &Task, name: &str, initial: T, timeout: Duration) -> Result<Self> {
-        // The founder's copy goes through the encoding too, so that it is like all the others.
-        let initial = encode(&initial)?;
-        let replica = |me| {
-            Ok(Replica {
-                me,
-                state: decode(&initial)?,
-                sent: 0,
-                applied: 0,
-                awaited: HashMap::new(),
-            })
+        Self::join_with(task, name, initial, Founding::default(), timeout)
+    }
+
+    /// As [`Replicated::join`], saying whether it may found the object.
+    pub fn join_with(
+        task: &Task,
+        name: &str,
+        initial: T,
+        founding: Founding,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let joining = Joining {
+            task,
+            name,
+            kind: Kind::Object,
+            founding,
+            timeout,
         };
-        Ok(Self {
-            runner: Runner::join(task, name, Kind::Object, timeout, replica)?,
-            timeout: Duration::MAX,
-        })
+        let runner = Runner::join(&joining, &|| false, Replica::maker(initial)?)?;
+        Ok(Self { runner })
+    }
+
+    /// [`Replicated::join_with`] as a future. If that is dropped, the member may still join, and then
+    /// leaves.
+    pub async fn join_async(
+        task: &Task,
+        name: &str,
+        initial: T,
+        founding: Founding,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let joining = Joining {
+            task,
+            name,
+            kind: Kind::Object,
+            founding,
+            timeout,
+        };
+        let maker = Replica::maker(initial)?;
+        let runner = Runner::join_async(joining, maker).await?;
+        Ok(Self { runner })
+    }
+
+    /// Whether this member found no other, so that the state began as its `initial`.
+    pub fn has_founded(&self) -> bool {
+        self.runner.has_founded
     }
 
     /// This member.
@@ -74,27 +107,47 @@ impl<T: Object> Replicated<T> {
         self.runner.look(|protocol| protocol.members().to_vec())
     }
 
-    /// Limits each wait. At first there is no limit.
+    /// Limits each wait of the blocking calls, and that of dropping the copy. At first there is no
+    /// limit, but dropping takes at most 10 s.
     pub fn set_timeout(&mut self, timeout: Duration) {
-        self.timeout = timeout;
+        self.runner.timeout = timeout;
     }
 
     /// Carries out an operation on every copy. When it returns, the operation will outlive any
     /// member. After an error it takes effect everywhere or nowhere.
     pub fn apply(&self, op: T::Op) -> Result<T::Output> {
-        let op = Bytes::from(encode(&op)?);
+        blocking(self.submit(self.runner.blocks(), encode_value(&op)))
+    }
+
+    /// [`Replicated::apply`] as a future. If that is dropped, the operation takes effect everywhere or
+    /// nowhere.
+    pub fn apply_async(&self, op: T::Op) -> impl Future<Output = Result<T::Output>> + Send + '_ {
+        self.submit(Wait::Async, encode_value(&op))
+    }
+
+    async fn submit(&self, wait: Wait, op: Result<Vec<u8>>) -> Result<T::Output> {
+        /// Frees the place of an output, whether or not that has come.
+        struct Awaited<'a, T: Object>(&'a Runner<Replica<T>>, u64);
+        impl<T: Object> Drop for Awaited<'_, T> {
+            fn drop(&mut self) {
+                self.0
+                    .look(|protocol| protocol.machine.awaited.remove(&self.1));
+            }
+        }
+
+        let op = Bytes::from(op?);
         check_len(op.len())?;
-        let number = self.runner.wait(self.timeout, |protocol| {
+        let send = |protocol: &mut Protocol<Replica<T>>| {
             protocol.has_room().then(|| {
                 protocol.multicast(op.clone());
                 Ok(protocol.machine.expect())
             })
-        })?;
-        let output = self.runner.wait(self.timeout, |protocol| {
-            protocol.machine.awaited.get_mut(&number)?.take().map(Ok)
-        });
-        (self.runner).look(|protocol| protocol.machine.awaited.remove(&number));
-        output
+        };
+        let awaited = Awaited(&self.runner, self.runner.wait(wait, send).await?);
+        let take = |protocol: &mut Protocol<Replica<T>>| {
+            protocol.machine.awaited.get_mut(&awaited.1)?.take().map(Ok)
+        };
+        self.runner.wait(wait, take).await
     }
 
     /// Looks at this copy, and sends nothing. It fails if the copy is no longer kept up to date.
@@ -107,19 +160,47 @@ impl<T: Object> Replicated<T> {
 
     /// As [`Replicated::read`], waiting for changes until `look` gives something. Several operations
     /// may come between two looks.
-    pub fn wait_until<R>(&self, mut look: impl FnMut(&T) -> Option<R>) -> Result<R> {
-        self.runner.wait(self.timeout, |protocol| {
-            let state = protocol
-                .stopped()
-                .is_none()
-                .then_some(&protocol.machine.state);
-            look(state?).map(Ok)
-        })
+    pub fn wait_until<R>(&self, look: impl FnMut(&T) -> Option<R>) -> Result<R> {
+        blocking(self.watch(self.runner.blocks(), look))
+    }
+
+    /// [`Replicated::wait_until`] as a future.
+    pub async fn wait_until_async<R>(&self, look: impl FnMut(&T) -> Option<R>) -> Result<R> {
+        self.watch(Wait::Async, look).await
+    }
+
+    async fn watch<R>(&self, wait: Wait, mut look: impl FnMut(&T) -> Option<R>) -> Result<R> {
+        let attempt = |protocol: &mut Protocol<Replica<T>>| match protocol.stopped() {
+            None => look(&protocol.machine.state).map(Ok),
+            Some(_) => None,
+        };
+        self.runner.wait(wait, attempt).await
+    }
+
+    /// As [`Group::silent_members`](crate::Group::silent_members).
+    pub fn silent_members(&self, max_wait: Duration) -> Result<Vec<Member>> {
+        self.runner.silent_members(max_wait)
+    }
+
+    /// [`Replicated::silent_members`] as a future.
+    pub async fn silent_members_async(&self, max_wait: Duration) -> Result<Vec<Member>> {
+        self.runner.silent_members_async(max_wait).await
+    }
+
+    /// As [`Group::expel`](crate::Group::expel). The operations that waited for the member then go on.
+    pub fn expel(&self, member: Member) -> Result<()> {
+        self.runner.expel(member)
     }
 
     /// Leaves. The object goes with its last member.
     pub fn leave(self) -> Result<()> {
-        self.runner.leave(self.timeout)
+        let wait = self.runner.blocks();
+        blocking(self.runner.leave(wait))
+    }
+
+    /// [`Replicated::leave`] as a future. If that is dropped, the others may see this member die.
+    pub async fn leave_async(self) -> Result<()> {
+        self.runner.leave(Wait::Async).await
     }
 }
 
@@ -140,6 +221,20 @@ struct Replica<T: Object> {
 }
 
 impl<T: Object> Replica<T> {
+    /// The founder's copy goes through the encoding too, so that it is like all the others.
+    fn maker(initial: T) -> Result<impl FnMut(Member) -> Result<Self> + Send + 'static> {
+        let initial = encode_value(&initial)?;
+        Ok(move |me| {
+            Ok(Self {
+                me,
+                state: decode_value(&initial)?,
+                sent: 0,
+                applied: 0,
+                awaited: HashMap::new(),
+            })
+        })
+    }
+
     fn expect(&mut self) -> u64 {
         self.sent += 1;
         self.awaited.insert(self.sent, None);
@@ -152,7 +247,7 @@ impl<T: Object> Machine for Replica<T> {
         guarded("an operation", || {
             match delivery {
                 Delivery::Message(by, op) => {
-                    let output = self.state.apply(decode(op)?, by);
+                    let output = self.state.apply(decode_value(op)?, by);
                     if by == self.me {
                         self.applied += 1;
                         let slot = self.awaited.entry(self.applied);
@@ -166,12 +261,14 @@ impl<T: Object> Machine for Replica<T> {
         })
     }
 
+    /// A state that cannot be saved fails the newcomer, and not this member.
     fn save(&self) -> Result<Vec<u8>, Failure> {
-        guarded("saving the state", || encode(&self.state))
+        let saved = guarded("saving the state", || encode_value(&self.state));
+        Ok(saved.unwrap_or_else(|reason| unencodable(&reason)))
     }
 
     fn load(&mut self, state: &[u8]) -> Result<(), Failure> {
-        self.state = guarded("loading the state", || decode(state))?;
+        self.state = guarded("loading the state", || decode_value(state))?;
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Every member holds a *seat*: an entry `NAME#N` in the directory. So the name outlives any one of
 //! them, and nobody founds a second group while the first is replacing its sequencer. Those that
-//! join hold the entry `NAME#door` meanwhile, so that only one finds the seats empty.
+//! join hold the entry `NAME#door` as a lock, so that only one finds the seats empty.
 
 use mbcf_user::Error::Directory as Refused;
 use mbcf_user::Task;
@@ -11,7 +11,8 @@ use mbcf_user::raw::Backoff;
 
 use crate::{Error, MAX_MEMBERS, Member, Result};
 
-const DOOR: &str = "#door";
+/// Joiners of every release must agree on it.
+const LOCK: &str = "#door";
 
 /// What a group's messages are.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +51,7 @@ pub(crate) struct Seats {
 
 impl Seats {
     pub fn new(task: &Task, name: &str, kind: Kind) -> Result<Self> {
-        let most = Name::MAX_LEN - DOOR.len();
+        let most = Name::MAX_LEN - LOCK.len();
         if !(1..=most).contains(&name.len()) {
             let cure = format!("a group's name has from 1 to {most} bytes");
             return Err(mbcf_user::Error::Invalid(cure).into());
@@ -76,10 +77,10 @@ impl Seats {
         }
     }
 
-    pub fn hold_door(&self, backoff: &mut Backoff) -> Result<Held> {
+    pub fn lock(&self, backoff: &mut Backoff) -> Result<Held> {
         loop {
-            match self.hold(format!("{}{DOOR}", self.name), "")? {
-                Some(door) => return Ok(door),
+            match self.hold(format!("{}{LOCK}", self.name), "")? {
+                Some(lock) => return Ok(lock),
                 None => backoff.pause()?,
             }
         }
@@ -108,7 +109,9 @@ impl Seats {
                 match self.directory.get(name) {
                     Ok(contents) => return self.parse(&contents).map(Some),
                     Err(Refused(Refusal::NotFound)) => {}
-                    Err(Refused(Refusal::OwnerGone | Refusal::BadContents)) => is_empty = false,
+                    Err(Refused(Refusal::OwnerGone | Refusal::BadContents | Refusal::Stopped)) => {
+                        is_empty = false
+                    }
                     Err(error) => return Err(error.into()),
                 }
             }

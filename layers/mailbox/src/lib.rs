@@ -12,11 +12,13 @@
 mod header;
 mod link;
 mod mailbox;
+mod unblock;
 
 use mbcf_user::Fault;
 
 pub use header::{Buffer, MAX_BODY};
 pub use mailbox::Mailbox;
+pub use unblock::unblock;
 
 /// One side of a link. It is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -6,27 +6,31 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use mbcf_user::{Effect, Error, Fault, Handle, PBox, Pending, Task};
+use mbcf_user::{Effect, Error, Fault, Handle, PBox, Pauses, Pending, Task};
 use zerocopy::IntoBytes;
 
 use crate::header::{Header, Kind};
 use crate::{Cause, End, LinkId, Serial};
 
-/// The bytes that one link may have in the peer's FIFO.
+/// The bytes that one link may have in the peer's FIFO: 25 Gbit/s for a round trip of 80 µs.
 pub(crate) const WINDOW: usize = 256 * 1024;
 
-/// How many of the task's operations one link may hold, so that a stalled peer leaves some over.
+/// How many of the task's operations one link may hold: a full window of 2 KiB records.
 const FLIGHTS: usize = 128;
 
-/// How long a FIFO that has refused a record is left alone. It doubles while that goes on.
-const FIRST_PAUSE: Duration = Duration::from_micros(50);
-const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+/// How long a FIFO that has refused a record is left alone: from about a round trip, to the time in
+/// which its whole window can be sent again at 100 Mbit/s.
+const PAUSES: Pauses = Pauses::new(Duration::from_micros(50), Duration::from_millis(20));
+
+/// The ticks for which a link that has been given up still waits for its operations. Those to a
+/// stopped lane never end, and would hold up the task's every fence.
+const LAST_TICKS: u32 = 8;
 
 /// How often a peer that may have died is asked, and the time for the task to hear of its losses.
 const INQUIRIES: u8 = 4;
 const INQUIRY_PAUSE: Duration = Duration::from_millis(1);
 
-/// How many buffers are kept for later records.
+/// How many buffers are kept for later records: two links' worth of operations.
 const SPARE: usize = 256;
 
 /// What all links of a mailbox send with.
@@ -72,14 +76,16 @@ pub(crate) struct Link {
     /// In the order they were started, which is the order they end in.
     flights: VecDeque<(Pending, Payload)>,
     paused_until: Option<Instant>,
-    pause: Duration,
+    pauses: Pauses,
     inquiries: u8,
 
     /// The peer's next record, and the bytes that we have taken since we last told it that.
     heard: Serial,
     unreported: usize,
-    /// Ticks since a record last went either way.
+    /// Ticks since a record last went either way, or since the link was given up.
     quiet: u32,
+    /// Whether anything has come from the peer since this was last cleared.
+    pub has_spoken: bool,
 }
 
 impl Link {
@@ -98,11 +104,12 @@ impl Link {
             notice: None,
             flights: VecDeque::new(),
             paused_until: None,
-            pause: FIRST_PAUSE,
+            pauses: PAUSES,
             inquiries: 0,
             heard: Serial(0),
             unreported: 0,
             quiet: 0,
+            has_spoken: false,
         }
     }
 
@@ -282,8 +289,7 @@ impl Link {
         if self.has_failed() || self.paused_until.is_some() {
             return;
         }
-        self.paused_until = Some(now + self.pause);
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.paused_until = Some(now + self.pauses.advance());
         // What was refused may have carried credit.
         self.notice = Some(Kind::Report);
     }
@@ -306,6 +312,7 @@ impl Link {
     /// Takes in a record of the peer's, and returns whether its body is the next to be received.
     #[inline]
     pub fn hear(&mut self, outlet: &mut Outlet, header: &Header, record: &[u8]) -> bool {
+        self.has_spoken = true;
         let heard = Serial(header.heard.get());
         if header.kind == Kind::Reset || heard > self.launched {
             if !self.has_failed() {
@@ -340,7 +347,7 @@ impl Link {
             self.confirmed.0 += 1;
             self.kept_bytes -= cost(&record);
             self.launched_bytes -= cost(&record);
-            self.pause = FIRST_PAUSE;
+            self.pauses = PAUSES;
             if outlet.spare.len() < SPARE {
                 outlet.spare.push(record);
             }
@@ -350,9 +357,26 @@ impl Link {
     /// Probes a quiet peer: at every tick at first, and later at every eighth.
     pub fn tick(&mut self) {
         self.quiet = self.quiet.wrapping_add(1);
+        if self.state == State::Forgotten && self.quiet >= LAST_TICKS {
+            return self.abandon();
+        }
         let is_due = matches!(self.quiet, 2..16) || self.quiet.is_multiple_of(8);
         if is_due && self.known && !self.has_failed() && self.flights.is_empty() {
             self.notice = Some(Kind::Report);
+        }
+    }
+
+    /// Tells the peer at once that we live.
+    pub fn report(&mut self) {
+        if self.state == State::Open {
+            self.notice = Some(Kind::Report);
+        }
+    }
+
+    /// Stops waiting for the operations under way.
+    pub fn abandon(&mut self) {
+        for (pending, _) in self.flights.drain(..) {
+            pending.forget();
         }
     }
 
@@ -361,7 +385,7 @@ impl Link {
         if !self.has_failed() {
             (self.notice, self.paused_until) = (Some(Kind::Reset), None);
         }
-        self.state = State::Forgotten;
+        (self.state, self.quiet) = (State::Forgotten, 0);
     }
 
     /// Has it end: after what it has to send if we are `patient`, and otherwise without a word.

@@ -16,11 +16,15 @@ use crate::{Buffer, Event, LinkId, MAX_BODY, Serial};
 /// Four links can use all their credit at once. With more, the FIFO may refuse records.
 const CAPACITY: usize = 4 * (WINDOW + 2 * MAX_BODY);
 
-/// How often quiet links are looked at.
+/// How often quiet links are looked at, and so how soon a peer's end can be noticed.
 const TICK: Duration = Duration::from_millis(250);
 
 /// How long a mailbox that is dropped waits for its peers to make room for its last records.
-const LINGER: Duration = Duration::from_secs(2);
+const WAIT_FOR_ROOM: Duration = Duration::from_secs(2);
+
+/// How long it waits in all, unless told otherwise: the default of the daemon's peer timeout, after
+/// which only operations on a stopped lane are left.
+const LINGER: Duration = Duration::from_secs(10);
 
 /// A FIFO in which records from any number of links arrive.
 ///
@@ -41,6 +45,7 @@ pub struct Mailbox {
     /// need it whatever has ended since.
     tended: Option<u64>,
     next_tick: Instant,
+    linger: Duration,
 }
 
 impl Mailbox {
@@ -63,6 +68,7 @@ impl Mailbox {
             taken: 0,
             tended: None,
             next_tick: Instant::now() + TICK,
+            linger: LINGER,
         })
     }
 
@@ -75,6 +81,11 @@ impl Mailbox {
     /// What a peer connects to. Like any handle, it holds the task's key.
     pub fn address(&self) -> Handle {
         self.outlet.address
+    }
+
+    /// Has dropping it wait no longer than this for its last records, or 2 s if that is more.
+    pub fn limit_linger(&mut self, limit: Duration) {
+        self.linger = limit.clamp(WAIT_FOR_ROOM, LINGER);
     }
 
     /// Makes a link, which the peer learns of with its first record.
@@ -118,6 +129,22 @@ impl Mailbox {
     #[inline]
     pub fn has_room(&self, id: LinkId) -> bool {
         self.backlog(id) < WINDOW
+    }
+
+    /// Whether anything has come on a link since this was last asked. A peer that runs says
+    /// something within two ticks of a record, or at once if it calls [`report`](Self::report).
+    pub fn has_spoken(&mut self, id: LinkId) -> bool {
+        let link = self.links.get_mut(&id);
+        link.is_some_and(|link| std::mem::take(&mut link.has_spoken))
+    }
+
+    /// Tells a link's peer that we run.
+    pub fn report(&mut self, id: LinkId) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.report();
+            link.launch(&self.outlet);
+            list(&mut self.busy, id, link);
+        }
     }
 
     /// Gives a link up. The peer learns of that, and nothing more is received from it.
@@ -226,18 +253,21 @@ impl Mailbox {
         is_next.then_some(id)
     }
 
-    /// Runs until no link is left. What arrives meanwhile is dropped.
+    /// Runs until no link is left, or it has lingered long enough. What arrives meanwhile is dropped.
     fn close(&mut self) -> Result<()> {
         let (task, mut buffer) = (self.task().clone(), Buffer::default());
-        let limit = Instant::now() + LINGER;
+        let start = Instant::now();
         while !self.links.is_empty() {
             let now = Instant::now();
             for (id, link) in &mut self.links {
-                link.close(now < limit);
+                link.close(now - start < WAIT_FOR_ROOM);
                 list(&mut self.busy, *id, link);
             }
-            let deadline = self.run_timers(now)?;
+            let deadline = self.run_timers(now)?.min(start + self.linger);
             task.request_ack();
+            if now - start >= self.linger {
+                break;
+            }
             match task.wait_until(deadline - now, || self.has_news()) {
                 Ok(()) | Err(Error::TimedOut) => self.receive(&mut buffer)?,
                 Err(error) => return Err(error),
@@ -247,11 +277,12 @@ impl Mailbox {
     }
 }
 
-/// Waits for its own operations, as dropping a task does, so that no fence hears of them.
+/// No fence hears of its operations, not even of those that outlast it.
 impl Drop for Mailbox {
     fn drop(&mut self) {
         // It fails only if the task has ended, and then peers find that out for themselves.
         _ = self.close();
+        self.links.values_mut().for_each(Link::abandon);
     }
 }
 

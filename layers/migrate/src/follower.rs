@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use mbcf_user::dir::{Entry, Name, Refusal};
+use mbcf_user::dir::{Entry, Name, Place, Refusal};
 use mbcf_user::raw::Backoff;
 use mbcf_user::{Error, Fault, Handle, Op, PBox, Reply, Result, Task};
 use mdir::Party;
@@ -24,11 +24,24 @@ pub struct Follower {
     timeout: Duration,
     /// When the directory last confirmed the handle, unless that has been refused since.
     found_at: Option<Instant>,
+    source: Source,
+}
+
+/// Where a follower has its handle from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Source {
+    /// The program. Its key stays as it was, so a stranger who takes the name later refuses us.
+    Program,
+    /// The name's entry, whose contents were here when they were last read.
+    Entry(Option<Place>),
 }
 
 impl Follower {
     /// Follows the handle that a task has published of its own memory. `timeout` bounds the wait
     /// for that, and later the attempts of each call.
+    ///
+    /// If a task later publishes another handle under the name, as a service that has been restarted
+    /// does, that is followed instead.
     pub fn new(task: &Task, name: impl Into<Name>, timeout: Duration) -> Result<Self> {
         let (name, directory, backoff) = (name.into(), task.directory(), Backoff::new(timeout));
         let left = || backoff.left().unwrap_or_default();
@@ -38,7 +51,11 @@ impl Follower {
             let handle = directory.wait_for(&name, left())?;
             let after = owner(&find()?);
             if is_in(handle, before) || is_in(handle, after) {
-                return Ok(Self::of(task, name, handle, timeout));
+                let source = Source::Entry(None);
+                return Ok(Self {
+                    source,
+                    ..Self::of(task, name, handle, timeout)
+                });
             } else if std::mem::replace(&mut before, after) == after {
                 return Err(Error::Invalid(format!(
                     "{name} holds a handle of another task than its owner; follow a name of that task"
@@ -47,7 +64,8 @@ impl Follower {
         }
     }
 
-    /// Follows any handle of the task that owns `name`, which may be its global name.
+    /// Follows any handle of the task that owns `name`, which may be its global name. It
+    /// follows that one task through its moves, and no other that takes the name.
     pub fn of(task: &Task, name: impl Into<Name>, handle: Handle, timeout: Duration) -> Self {
         Self {
             task: task.clone(),
@@ -55,6 +73,7 @@ impl Follower {
             handle,
             timeout,
             found_at: None,
+            source: Source::Program,
         }
     }
 
@@ -86,7 +105,7 @@ impl Follower {
                 Ok(reply) => return Ok(reply),
                 Err(error) => error,
             };
-            if may_be_moving(&error) {
+            if may_be_moving(&error) || self.is_outdated(&error) {
                 self.found_at = None;
             } else if passing.is_none() || error.fault() != passing {
                 return Err(error);
@@ -99,7 +118,15 @@ impl Follower {
         }
     }
 
-    /// The key stays as it was, so a stranger who takes the name later refuses us.
+    /// Whether the refusal came of a handle that has been replaced in the directory.
+    fn is_outdated(&mut self, error: &Error) -> bool {
+        let tried = self.handle;
+        matches!(error.fault(), Some(Fault::WrongKey | Fault::OutOfRange)) && {
+            self.found_at = None;
+            self.locate().is_ok_and(|handle| handle != tried)
+        }
+    }
+
     fn locate(&mut self) -> Result<Handle> {
         if self.found_at.is_none_or(|time| time.elapsed() > LEASE) {
             let (time, directory) = (Instant::now(), self.task.directory());
@@ -107,10 +134,25 @@ impl Follower {
                 Some(_) => directory.remote_query(&self.name),
                 None => directory.query(&self.name),
             };
-            self.handle = relocate(self.handle, owner(&entry?));
+            self.handle = self.handle_for(&entry?)?;
             self.found_at = Some(time);
         }
         Ok(self.handle)
+    }
+
+    fn handle_for(&mut self, entry: &Entry) -> Result<Handle> {
+        if matches!(self.source, Source::Entry(place) if place != entry.contents) {
+            match self.task.directory().lookup(&self.name) {
+                Ok(handle) if is_in(handle, owner(entry)) => {
+                    self.source = Source::Entry(entry.contents);
+                    return Ok(handle);
+                }
+                // The entry tells no more than where the task is.
+                Ok(_) | Err(Error::Invalid(_) | Error::Directory(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(relocate(self.handle, owner(entry)))
     }
 }
 

@@ -11,9 +11,10 @@ use crate::control_block::{self, ARRIVED, Advert, COMMITTED, OPEN, READY, REFUSE
 use crate::successor::Successor;
 use crate::{Arrival, Error, Image, MAX_IMAGE, Result};
 
+/// How long a host waits for each step at first: time to send the largest image at 150 Mbit/s.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// How many past moves a host can still answer for.
+/// How many past moves a host can still answer for. Each keeps one region of its user's quota.
 const MEMORY: usize = 64;
 
 /// A name under which tasks can come to this process, one at a time.
@@ -23,7 +24,7 @@ const MEMORY: usize = 64;
 #[derive(Debug)]
 pub struct Host {
     /// Its key is public, so it holds nothing but control blocks and images.
-    porch: Task,
+    reception: Task,
     name: Name,
     options: Options,
     max_wait: Duration,
@@ -36,12 +37,12 @@ impl Host {
     /// their senders choose their keys.
     pub fn open(options: &Options, name: &str) -> Result<Self> {
         let options = options.clone().unprivileged();
-        let porch = options.clone().direct(false).attach()?;
-        let name = porch
+        let reception = options.clone().direct(false).attach()?;
+        let name = reception
             .directory()
             .set(name, Contents::NONE, Flags::empty())?;
         Ok(Self {
-            porch,
+            reception,
             name,
             options,
             max_wait: TIMEOUT,
@@ -68,14 +69,14 @@ impl Host {
         admit: impl FnOnce(&Image) -> Result<(), String>,
     ) -> Result<Arrival> {
         let task = self.options.attach()?;
-        let control_block = self.porch.export(control_block::SIZE)?;
-        let hold = self.porch.export_with(MAX_IMAGE, Rights::WRITE)?;
+        let control_block = self.reception.export(control_block::SIZE)?;
+        let hold = self.reception.export_with(MAX_IMAGE, Rights::WRITE)?;
         let advert = Advert {
             control_block: control_block.handle(),
             hold: hold.handle(),
             successor: task.id(),
         };
-        let directory = self.porch.directory();
+        let directory = self.reception.directory();
         directory.update(&self.name, &advert.encode(), Flags::OPEN)?;
         if wait_past(&control_block, OPEN, timeout)? == REFUSED {
             return Err(Error::TimedOut);

@@ -23,7 +23,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! A [`Departure`] takes a move in two steps. An [`Image`] is what travels, and can also be kept in
+//! A [`Host`] receives a task, and a [`Follower`] finds it again. A [`Departure`] takes a move in two steps. An [`Image`] is what travels, and can also be kept in
 //! a file.
 
 #![forbid(unsafe_code)]

@@ -16,6 +16,8 @@ pub(crate) struct Successor {
     state: Vec<u8>,
     regions: Vec<Region>,
     entries: Vec<Entry>,
+    /// The names of the original's endpoints and groups. Those stay behind, so their names are freed.
+    left_behind: Vec<Name>,
 }
 
 /// An entry that is not registered yet, but has the memory for its contents.
@@ -35,8 +37,12 @@ impl Successor {
         for (region, range) in regions.iter().zip(&parts.memory) {
             region.write(0, &image.as_bytes()[range.clone()]);
         }
-        let mut entries = Vec::new();
+        let (mut entries, mut left_behind) = (Vec::new(), Vec::new());
         for holding in &parts.holdings {
+            if is_of_a_layer(&holding.contents, parts.origin) {
+                left_behind.push(holding.name.clone());
+                continue;
+            }
             let handle = renewed(&holding.contents, parts.origin, party(&task));
             let contents = handle.as_ref().map_or(&*holding.contents, String::as_bytes);
             let memory = (!contents.is_empty()).then(|| task.directory().alloc(contents.len()));
@@ -54,12 +60,13 @@ impl Successor {
             state: image.state().to_vec(),
             regions,
             entries,
+            left_behind,
         })
     }
 
-    /// Checks that the original has bequeathed its entries, and that this user may have them.
+    /// Checks that the original has handed its entries over, and that this user may have them.
     pub fn expect_names(&self) -> Result<()> {
-        let count = self.entries.len() as u32;
+        let count = (self.entries.len() + self.left_behind.len()) as u32;
         Ok(self.task.directory().expect(self.origin, count)?)
     }
 
@@ -74,6 +81,10 @@ impl Successor {
                 Err(mbcf_user::Error::Directory(_)) => lost.push(entry.name),
                 Err(error) => return Err(error.into()),
             }
+        }
+        for name in &self.left_behind {
+            // If it was not inherited, it has gone with the original.
+            _ = self.task.directory().remove(name);
         }
         self.start(lost)
     }
@@ -130,4 +141,13 @@ impl Successor {
 fn renewed(contents: &[u8], origin: Party, copy: Party) -> Option<String> {
     let handle: Handle = str::from_utf8(contents).ok()?.parse().ok()?;
     is_in(handle, origin).then(|| relocate(handle, copy).to_string())
+}
+
+/// Whether `contents` lead to a mailbox of the original: `mbcf-PROTOCOL/VERSION HANDLE ...`, as
+/// `mbcf-active` and `mbcf-group` write them.
+fn is_of_a_layer(contents: &[u8], origin: Party) -> bool {
+    let mut words = str::from_utf8(contents).unwrap_or_default().split(' ');
+    let is_tag = |word: &str| word.starts_with("mbcf-") && word.contains('/');
+    let is_own = |word: &str| word.parse().is_ok_and(|handle| is_in(handle, origin));
+    words.next().is_some_and(is_tag) && words.next().is_some_and(is_own)
 }

@@ -101,7 +101,8 @@ pub(crate) enum Message {
     Append(Epoch, Vec<Entry>, Index),
     /// To the parent: how much all of this subtree holds.
     Ack(Epoch, Index),
-    /// To the sequencer: the sender cannot reach this member, which may live.
+    /// The sender cannot reach this member, which may live, or has expelled it. It goes to the
+    /// sequencer, or to the successor of one that is expelled.
     Accuse(Member),
     /// From an outsider to any member.
     Relay(Ticket, Bytes),

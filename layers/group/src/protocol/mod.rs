@@ -89,6 +89,8 @@ pub(crate) struct Protocol<M> {
     term: Term,
     /// Members with which a link has ended. The first verdict stands.
     suspects: Vec<(Member, Verdict)>,
+    /// The suspects that the program has chosen.
+    expelled: Vec<Member>,
     /// What we have submitted, until it is committed.
     own: VecDeque<Body>,
     own_bytes: usize,
@@ -108,6 +110,7 @@ impl<M: Machine> Protocol<M> {
             log: VecDeque::new(),
             term: Term::before(sequencer),
             suspects: Vec::new(),
+            expelled: Vec::new(),
             own: VecDeque::new(),
             own_bytes: 0,
             is_leaving: false,
@@ -200,7 +203,7 @@ impl<M: Machine> Protocol<M> {
             Message::Join if !leads => self.send(from, Message::Redirect(epoch.sequencer)),
             Message::Redirect(to) if !has_view && from == epoch.sequencer => self.apply_to(to)?,
             Message::Install(install) => self.consider(install)?,
-            Message::Accuse(peer) if leads && !is_stranger() => {
+            Message::Accuse(peer) if (leads || self.is_admitted()) && !is_stranger() => {
                 self.suspect(peer, Verdict::Unknown)?;
             }
             Message::Submit(its, body) if its == epoch && leads => {

@@ -1,7 +1,7 @@
 //! From one term to the next. A join, a death and a new sequencer all take this one path.
 //!
 //! The sequencer has a link with every member, and every member with the sequencer, or else with
-//! its *heir*: the oldest member that it has not lost. So no death goes unseen.
+//! its *successor*: the oldest member that it has not lost. So no death goes unseen.
 
 use super::message::{Entry, Epoch, Install, Message, Snapshot, Verdict, View};
 use super::order::Term;
@@ -42,19 +42,38 @@ impl<M: Machine> Protocol<M> {
         }
     }
 
+    /// Drops a member as if its link had failed, unless that would stop this one.
+    pub fn expel(&mut self, member: Member) -> Result<(), Stop> {
+        if !self.term.members.contains(&member) || self.verdict_on(member).is_some() {
+            return Ok(());
+        } else if member == self.me {
+            return Err(Stop::CutOff);
+        }
+        let mut rest = self.survivors();
+        rest.retain(|one| *one != member);
+        self.check_quorum(&rest)?;
+        self.expelled.push(member);
+        self.step(|this| this.suspect(member, Verdict::Unknown));
+        Ok(())
+    }
+
     /// Acts on the suspects in the view.
     fn react(&mut self) -> Result<(), Stop> {
         let survivors = self.survivors();
-        let (heir, sequencer) = (survivors[0], self.term.epoch.sequencer);
-        if heir == self.me {
+        let (successor, sequencer) = (survivors[0], self.term.epoch.sequencer);
+        if successor == self.me {
             // A newcomer may have been dropped long ago, so its log could be out of date.
             return match self.is_admitted() {
                 true => self.reform(None),
                 false => Err(Stop::NotAdmitted),
             };
         }
-        self.greet(heir);
-        if heir != sequencer {
+        self.greet(successor);
+        if successor != sequencer {
+            // Its own link with an expelled sequencer is sound, so only we can tell it.
+            for expelled in self.expelled.clone() {
+                self.send(successor, Message::Accuse(expelled));
+            }
             return self.check_quorum(&survivors);
         }
         // The sequencer sees an end for itself, and its own link knows best what came before that.
@@ -128,6 +147,7 @@ impl<M: Machine> Protocol<M> {
         let mut suspects = std::mem::take(&mut self.suspects);
         suspects.retain(|(suspect, _)| self.views().any(|view| view.contains(suspect)));
         self.suspects = suspects;
+        self.expelled.retain(|one| members.contains(one));
 
         for child in self.term.children() {
             let is_new = !self.committed_state.members.contains(&child);
@@ -148,7 +168,7 @@ impl<M: Machine> Protocol<M> {
         }))
     }
 
-    fn greet_all(&mut self) {
+    pub fn greet_all(&mut self) {
         for member in self.survivors() {
             self.greet(member);
         }

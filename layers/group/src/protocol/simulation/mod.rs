@@ -63,27 +63,27 @@ fn survivors_of_any_deaths_agree_and_go_on() {
     });
 }
 
-/// The sequencer dies while it admits a newcomer, which greets the heir before that has heard of it.
-/// The heir's answer is slow, and meanwhile it takes over with the newcomer in its view.
+/// The sequencer dies while it admits a newcomer, which greets the successor before that has heard of it.
+/// The successor's answer is slow, and meanwhile it takes over with the newcomer in its view.
 #[test]
 fn turning_a_newcomer_away_cuts_nobody_off() {
-    let [sequencer, heir, newcomer] = [1, 2, 3].map(member);
+    let [sequencer, successor, newcomer] = [1, 2, 3].map(member);
     let mut world = World::new(0, 2);
-    world.network.hold(sequencer, heir);
+    world.network.hold(sequencer, successor);
     world.add(Some(sequencer));
     world.settle();
     world.kill(sequencer, Verdict::Ended);
-    while !world.network.hold(heir, newcomer) {
+    while !world.network.hold(successor, newcomer) {
         world.step();
     }
     world.settle();
-    for (from, to) in [(sequencer, heir), (heir, newcomer)] {
+    for (from, to) in [(sequencer, successor), (successor, newcomer)] {
         world.network.release(from, to);
         world.settle();
     }
     check_deaths_were_certain(&world);
     world.check_survivors();
-    assert_eq!(world.members(), [heir]);
+    assert_eq!(world.members(), [successor]);
 }
 
 #[test]
@@ -138,6 +138,53 @@ fn a_partition_leaves_the_larger_side_or_the_half_with_the_oldest() {
         assert_eq!(world.members(), winners);
         for loser in losers {
             assert_eq!(world.nodes[&loser].protocol.stopped(), Some(&Stop::CutOff));
+        }
+    }
+}
+
+#[test]
+fn expelling_members_at_any_moment_never_splits_the_history() {
+    for_seeds(500, |seed| {
+        run(seed, |world, victim| match world.any_member() {
+            Some(_) if world.random.u8(..4) == 0 => world.kill(victim, Verdict::Ended),
+            Some(one) => world.with(one, |node| _ = node.protocol.expel(victim)),
+            None => {}
+        });
+    });
+}
+
+#[test]
+fn any_member_can_expel_those_that_are_stopped() {
+    for (first, second) in (1..=5).flat_map(|a| (1..=5).map(move |b| (a, b))) {
+        for caller in (1..=5).filter(|one| ![first, second].contains(one)) {
+            let (mut world, stopped) = (World::new(caller.into(), 5), [first, second].map(member));
+            world.stopped = stopped.into();
+            world.multicast(member(caller));
+            for victim in stopped {
+                world.with(member(caller), |node| node.protocol.expel(victim).unwrap());
+                for _ in 0..30 {
+                    (0..200).for_each(|_| world.step());
+                    (1..=5).for_each(|one| world.with(member(one), |_| {}));
+                }
+            }
+            let rest: Vec<_> = (1..=5)
+                .map(member)
+                .filter(|one| !stopped.contains(one))
+                .collect();
+            for one in &rest {
+                let protocol = &world.nodes[one].protocol;
+                assert_eq!(protocol.members(), rest);
+                assert!(
+                    protocol
+                        .machine
+                        .facts
+                        .contains(&Fact::Message(member(caller), 1))
+                );
+            }
+            world.stopped.clear();
+            world.settle();
+            world.check_survivors();
+            assert_eq!(world.members(), rest);
         }
     }
 }

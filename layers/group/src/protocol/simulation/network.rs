@@ -149,12 +149,12 @@ impl Network {
     pub fn next(
         &mut self,
         random: &mut Rng,
-        pace: impl Fn(Member, Member) -> u8,
+        pace: impl Fn(Member, Member) -> Option<u8>,
     ) -> Option<(Member, Member, Item)> {
         let at = *random.choice(&self.ready)?;
         let pipe = &mut self.pipes[at];
         let (from, to) = (pipe.from, pipe.to);
-        if random.u8(..) > pace(from, to) {
+        if Some(random.u8(..)) > pace(from, to) {
             return None;
         }
         let item = pipe.items.pop_front()?;

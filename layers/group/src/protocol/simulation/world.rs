@@ -73,6 +73,8 @@ pub struct World {
     pub stranger: Stranger,
     /// Who has heard that a link ended and was left in doubt about the peer, and which peer.
     pub doubts: Vec<(Member, Member)>,
+    /// The members that take nothing from their links, as under SIGSTOP.
+    pub stopped: Vec<Member>,
 }
 
 pub fn member(number: u32) -> Member {
@@ -93,6 +95,7 @@ impl World {
             nodes: BTreeMap::new(),
             stranger: Stranger::default(),
             doubts: Vec::new(),
+            stopped: Vec::new(),
         };
         for _ in 0..size {
             let contact = world.any_member();
@@ -178,7 +181,12 @@ impl World {
     /// Moves one item, perhaps. Its receiver may take more before it acts.
     pub fn step(&mut self) {
         let pace = |member| self.nodes.get(&member).map_or(255, |node| node.pace);
-        let next = (self.network).next(&mut self.random, |from, to| pace(from).min(pace(to)));
+        let next = (self.network).next(&mut self.random, |from, to| {
+            match self.stopped.contains(&to) {
+                true => None,
+                false => Some(pace(from).min(pace(to))),
+            }
+        });
         let Some((from, to, item)) = next else {
             return;
         };

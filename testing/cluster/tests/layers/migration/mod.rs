@@ -3,6 +3,7 @@
 mod failures;
 mod files;
 mod moves;
+mod names;
 
 use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::AtomicBool;

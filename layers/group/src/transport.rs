@@ -24,7 +24,7 @@ struct Line {
     partial: Vec<u8>,
 }
 
-pub(crate) struct Post {
+pub(crate) struct Transport {
     mailbox: Mailbox,
     buffer: Buffer,
     /// Two members that both speak first have two links, and each sends on its own.
@@ -32,7 +32,7 @@ pub(crate) struct Post {
     routes: HashMap<Member, LinkId>,
 }
 
-impl Post {
+impl Transport {
     pub fn open(task: &Task) -> Result<Self> {
         Ok(Self {
             mailbox: Mailbox::open(task)?,
@@ -67,6 +67,15 @@ impl Post {
         }
     }
 
+    /// Whether anything has come from a peer since this was last asked.
+    pub fn has_spoken(&mut self, peer: Member) -> bool {
+        let links = self.lines.iter().filter(|(_, line)| line.peer == peer);
+        links
+            .filter(|(link, _)| self.mailbox.has_spoken(**link))
+            .count()
+            > 0
+    }
+
     pub fn receive(&mut self) -> Result<Option<Input>> {
         loop {
             let (link, verdict) = match self.mailbox.receive(&mut self.buffer)? {
@@ -86,6 +95,11 @@ impl Post {
                         continue;
                     }
                     match decode(&std::mem::take(&mut line.partial)) {
+                        Ok(message @ Message::Hello { .. }) => {
+                            // The greeter may be asking whether we run.
+                            self.mailbox.report(link);
+                            return Ok(Some(Input::Message(line.peer, message)));
+                        }
                         Ok(message) => return Ok(Some(Input::Message(line.peer, message))),
                         Err(_) => (link, Verdict::Unknown),
                     }

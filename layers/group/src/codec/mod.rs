@@ -1,22 +1,26 @@
 //! From values to bytes and back, in the postcard format.
 
+mod skipping;
+mod value;
+
 use std::ops::Deref;
 use std::sync::Arc;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{Error, Result};
+pub(crate) use value::{decode_value, encode_value, unencodable};
 
 pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Result<Vec<u8>> {
-    postcard::to_extend(value, Vec::new()).map_err(|error| Error::Encoding(error.to_string()))
+    postcard::to_extend(value, Vec::new()).map_err(Error::encoding)
 }
 
 /// The format does not describe itself, so bytes left over are the one sign of a wrong type.
 pub(crate) fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Ok(value),
-        Ok(_) => Err(Error::Encoding("it is too long for its type".into())),
-        Err(error) => Err(Error::Encoding(error.to_string())),
+        Ok(_) => Err(Error::encoding("it is too long for its type")),
+        Err(error) => Err(Error::encoding(error)),
     }
 }
 

@@ -1,0 +1,54 @@
+//! Whether a join that finds no member may found the group.
+//!
+//! The directory cannot tell a group that has ended from one that is out of reach. A process that was
+//! cut off from a group knows better, so it remembers that until it has joined again.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use mbcf_user::Task;
+
+/// What a join does if it finds no member of the group.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Founding {
+    /// It founds the group, unless this process was cut off from it. It then waits for the others.
+    #[default]
+    UnlessCutOff,
+    /// It waits for a member.
+    Never,
+    /// It founds the group. If the old one still runs behind a partition, the two never merge.
+    Always,
+}
+
+/// A group, as the tasks of one daemon see it.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct GroupId(PathBuf, String);
+
+fn cut_off() -> MutexGuard<'static, BTreeSet<GroupId>> {
+    static CUT_OFF: Mutex<BTreeSet<GroupId>> = Mutex::new(BTreeSet::new());
+    CUT_OFF.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl GroupId {
+    pub fn new(task: &Task, name: &str) -> Self {
+        Self(task.socket().into(), name.into())
+    }
+
+    pub fn may_found(&self, founding: Founding) -> bool {
+        match founding {
+            Founding::UnlessCutOff => !cut_off().contains(self),
+            Founding::Never => false,
+            Founding::Always => true,
+        }
+    }
+
+    pub fn note_cut_off(&self) {
+        cut_off().insert(self.clone());
+    }
+
+    pub fn note_joined(&self) {
+        cut_off().remove(self);
+    }
+}
