@@ -79,7 +79,7 @@ impl Task {
                 ..pbox.descriptor
             },
             len,
-            bytes: Some(&[]),
+            bytes: Some([].as_slice().into()),
             ..Piece::whole(pbox)
         };
         if piece.is_long() {

@@ -77,6 +77,69 @@ mbcf_addr_t mbcf_addr(const volatile void *pointer);
 /* The pointer to one of this task's logical addresses, or NULL. */
 void *mbcf_ptr(mbcf_addr_t addr);
 
+/* ---- Calls that block ---- */
+
+/* Each acts on the address `at` in the task `ltask`: a rank, a number from set_newtask() for a task
+ * that has this one's key, or -1 for this task. The caller's own data may lie anywhere, and have any
+ * length. They return 0 once they have taken effect, or else an MBCF_ERR_ status. */
+int mbcf_put(int ltask, mbcf_addr_t at, const void *from, size_t len);
+int mbcf_get(int ltask, mbcf_addr_t at, void *to, size_t len);
+
+/* Atomics on a 64-bit word at a multiple of 8. Its old value goes to *old, unless that is NULL.
+ * mbcf_compare_swap() has stored `value` if the old value is `expected`. */
+int mbcf_fetch_add(int ltask, mbcf_addr_t at, uint64_t amount, uint64_t *old);
+int mbcf_swap(int ltask, mbcf_addr_t at, uint64_t value, uint64_t *old);
+int mbcf_compare_swap(int ltask, mbcf_addr_t at, uint64_t expected, uint64_t value, uint64_t *old);
+
+/* ---- Statuses ---- */
+
+/* The cause and cure of a status, from a call or in a status word. The text is never freed. */
+const char *mbcf_strerror(int status);
+
+/* Nothing was sent: see mbcf_send(). */
+#define MBCF_ERR_LOST                      (-2)
+#define MBCF_ERR_CHAIN                     (-3)
+#define MBCF_ERR_LENGTH                    (-4)
+#define MBCF_ERR_NOT_EXPORTED              (-5)
+#define MBCF_ERR_LTASK                     (-6)
+#define MBCF_ERR_NO_TASK                   (-8)
+#define MBCF_ERR_KERNEL                    (-13)
+#define MBCF_ERR_COMMAND                   (-14)
+
+/* The operation was refused or lost. Where the guide gives a command's failure the value -1, -2, -3
+ * or -13, a status word holds that instead. */
+#define MBCF_ERR_THROTTLED                 (-31)
+#define MBCF_ERR_NO_SUCH_TASK              (-32)
+#define MBCF_ERR_WRONG_KEY                 (-33)
+#define MBCF_ERR_OUT_OF_RANGE              (-34)
+#define MBCF_ERR_NO_RIGHTS                 (-35)
+#define MBCF_ERR_MISALIGNED                (-36)
+#define MBCF_ERR_BAD_LENGTH                (-37)
+#define MBCF_ERR_BAD_OPCODE                (-38)
+#define MBCF_ERR_FULL                      (-39)
+#define MBCF_ERR_CANCELLED                 (-40)
+#define MBCF_ERR_EMPTY                     (-41)
+#define MBCF_ERR_NOT_INITIALISED           (-42)
+#define MBCF_ERR_CORRUPT_QUEUE             (-43)
+#define MBCF_ERR_TOO_LARGE                 (-44)
+#define MBCF_ERR_BAD_SIGNAL                (-45)
+#define MBCF_ERR_SIGNAL_BUSY               (-46)
+#define MBCF_ERR_SIGNAL_QUEUE_FULL         (-47)
+#define MBCF_ERR_STOPPED                   (-48)
+#define MBCF_ERR_UNSUPPORTED               (-49)
+#define MBCF_ERR_PRIVILEGED                (-50)
+#define MBCF_ERR_OVERLOADED                (-51)
+#define MBCF_ERR_INTERRUPTED               (-52)
+#define MBCF_ERR_BAD_LOCAL_ADDRESS         (-53)
+#define MBCF_ERR_UNREACHABLE               (-54)
+#define MBCF_ERR_PEER_LOST                 (-55)
+#define MBCF_ERR_PEER_RESET                (-56)
+#define MBCF_ERR_DAEMON_GONE               (-57)
+#define MBCF_ERR_BAD_REPLY                 (-58)
+#define MBCF_ERR_RESULT_LOST               (-59)
+#define MBCF_ERR_AFTER_LOSS                (-70)
+#define MBCF_ERR_TOO_MANY_PEERS            (-71)
+
 /* ---- Commands ---- */
 
 #define MBCF_NOP                           0x01
@@ -95,7 +158,7 @@ void *mbcf_ptr(mbcf_addr_t addr);
 #define MBCF_SIGNAL_STAT                   0x19
 #define MBCF_SWAP                          0x0a
 #define MBCF_SWAP_STAT                     0x1a
-#define MBCF_CMP_SWAP                      0x0b
+#define MBCF_CMP_SWAP                      0x0b /* swaps only if the word is ZERO: see _ANY */
 #define MBCF_CMP_SWAP_STAT                 0x1b
 #define MBCF_FETCH_ADD                     0x0c
 #define MBCF_FETCH_ADD_STAT                0x1c
@@ -162,6 +225,7 @@ void *mbcf_ptr(mbcf_addr_t addr);
 #define MBCF_PBOX_LINK_FLAG                0x00800000 /* the chain goes on at next */
 #define MBCF_MULTI_PACKET_FLAG             0x01000000 /* the same */
 #define MBCF_MULTIPACKET_FLAG              MBCF_MULTI_PACKET_FLAG
+#define MBCF_REPORT_UNBLOCK                0x00000800 /* see mbcf_sigblock() */
 #define MBCF_EMB_LEVEL_MASK                0x00070000
 #define MBCF_EMB_LEVEL_SHIFT               16
 #define MBCF_EMB_LEVEL(level)              ((level) << MBCF_EMB_LEVEL_SHIFT)
@@ -215,7 +279,8 @@ struct Mbcf_pbox {
     mbcf_addr_t addr2;       /* WRITE_F: the flag. ZBUF: the depths. LOGICALop: the opcode.
                                 SIGNAL: the offset. FETCH_ADD: where in this task the old value
                                 goes, or 0 */
-    mbcf_addr_t addr3;       /* WRITE_F: the flag's value */
+    mbcf_addr_t addr3;       /* WRITE_F: the flag's value. CMP_SWAP_ANY: the expected value.
+                                WRITE_ADD: the amount */
     unsigned char *data;     /* what to send, from anywhere. The reads and swaps store their result
                                 here, so theirs must be exported memory */
     struct Mbcf_pbox *next;  /* with a link flag: the next of the chain, or NULL */
@@ -229,6 +294,7 @@ struct Mbcf_pbox {
  *
  * A _STAT command zeroes its status word, which becomes positive on success and negative on failure.
  * That word is exported memory: status_addr, or else flagp for the first PBox, or else none.
+ * WITHOUT _STAT NO STATUS WORD IS WRITTEN, even if one is given, so a wait for it never ends.
  *
  * Returns 44 for each PBox plus the bytes sent, or one of these, having sent nothing:
  *    -2  an earlier operation to the target was lost, and had no status word to say so
@@ -378,8 +444,19 @@ int mb_signal_init(MB_SIGNAL *sigp, ubyte4 type, ubyte4 freq, mbcf_handler_t dsp
                    mbcf_handler_t uls, mbcf_addr_t address);
 
 /* For a handler that has finished. Returns -1 if more has come and it should go round again, 0 if
- * the next signal will get a new call, and -2 for a bad signal. `offset` is any multiple of 4. */
+ * the next signal will get a new call, and -2 for a bad signal or offset.
+ *
+ * Later signals store their data `offset` bytes, a multiple of 4, into the buffer that mb_signal_init()
+ * was given. A FIFO does not move. */
 int mb_signal_flag_reset(MB_SIGNAL *sigp, ubyte4 offset);
+
+/* The same, for a call with a third argument as in the guide's sample. With -1, *arg0 becomes that of
+ * the signal to handle next, if the type is MB_SIGNAL_QUEW or MB_SIGNAL_MEMW. */
+int mb_signal_flag_reset_arg(MB_SIGNAL *sigp, ubyte4 offset, int *arg0);
+#define MBCF_FOURTH(a, b, c, d, ...) d
+#define mb_signal_flag_reset(...)                                                                  \
+    MBCF_FOURTH(__VA_ARGS__, mb_signal_flag_reset_arg, mb_signal_flag_reset, mb_signal_flag_reset, \
+                0)(__VA_ARGS__)
 
 /* For the uls of a MB_SIGNAL_DSP_BY_ULS signal: runs its dsp. Returns 0 or -1. */
 int mb_signal_run_dsp(MB_SIGNAL *sigp);
@@ -388,7 +465,10 @@ int mb_signal_run_dsp(MB_SIGNAL *sigp);
 int mbcf_register_handler(mbcf_handler_t handler);
 
 /* Set and clear bits of the task's mask. While any is set, signals are accepted with status 2 and
- * their handlers wait. `name` must be this task's own. They return 0 or -1. */
+ * their handlers wait. `name` must be this task's own. They return 0 or -1.
+ *
+ * A status of 2 stays, unless the signal was sent with MBCF_REPORT_UNBLOCK. It then becomes 1 once a
+ * target that uses this library has cleared its mask, or negative if the target goes. */
 int mbcf_sigblock(unsigned int mask);
 int mbcf_sigunblock(unsigned int mask);
 int mbcf_sigunblock2(unsigned int mask, OBJECT_NAME name);

@@ -5,12 +5,15 @@
 //! book-keeping lies there.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
 use std::sync::Mutex;
 
 use mbcf_user::{Region, Task, raw};
 
 use crate::boundary::{Error, Result, lock};
+use crate::pbox::code;
 
+/// A cache line, so that no two blocks share one.
 const ALIGN: usize = 64;
 
 /// Small blocks are cut from regions of this size. Only the pages in use take memory.
@@ -117,13 +120,15 @@ impl Heap {
         }
     }
 
-    pub fn free(&self, start: usize) -> Result<()> {
+    /// `forget` is told the block's logical addresses before they can be used again.
+    pub fn free(&self, start: usize, forget: impl FnOnce(Range<u64>)) -> Result<()> {
         let block = lock(&self.live).remove(&start).ok_or_else(|| {
             Error::new("the pointer is not one that mbcf_alloc gave, or was freed already")
         })?;
         // A reply must not land in the block's next life. If the daemon has gone, none can.
         let range = block.addr()..block.addr() + block.size as u64;
         _ = raw::wait_until_unused(&self.task, &range);
+        forget(range);
         if block.size <= SMALL {
             let freed = &mut lock(&self.spare).freed;
             freed.entry(block.size).or_default().push(block);
@@ -140,6 +145,20 @@ impl Heap {
             addr: block.addr() + offset as u64,
             room: block.size - offset,
         })
+    }
+
+    /// Where `len` bytes lie, if they start in a block. They must then end in it.
+    #[inline]
+    pub fn find_all<T>(&self, pointer: *const T, len: usize) -> Result<Option<Place>> {
+        match self.find(pointer) {
+            Some(Place { room, .. }) if len > room => Err(Error::coded(
+                code::LENGTH,
+                format_args!(
+                    "len is {len}, but the data's block ends after {room} bytes; send less"
+                ),
+            )),
+            place => Ok(place),
+        }
     }
 
     /// The logical address of `what`, all `len` bytes of which must lie in one block.

@@ -1,6 +1,6 @@
 //! The process's one task, from `mbcf_init` to `mbcf_finalize`.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::ffi::c_int;
 use std::ptr;
 use std::sync::atomic::AtomicPtr;
@@ -15,8 +15,10 @@ use crate::boundary::{Error, Result, attempt, lock};
 use crate::directory::Allocations;
 use crate::failures::Failures;
 use crate::heap::Heap;
+use crate::unblocking::Unblocking;
 
-/// How long a process that exits without `mbcf_finalize` waits for its operations.
+/// How long a process that exits without `mbcf_finalize` waits for its operations: the default of
+/// the daemon's peer timeout.
 const LINGER: Duration = Duration::from_secs(10);
 
 pub(crate) struct Instance {
@@ -25,6 +27,9 @@ pub(crate) struct Instance {
     pub job: Option<Job>,
     pub heap: Heap,
     pub failures: Failures,
+    pub unblocking: Unblocking,
+    /// By the logical address of a signal: the offset that `mb_signal_flag_reset` last gave it, if not 0.
+    pub signal_offsets: Mutex<HashMap<u64, u64>>,
     pub allocations: Allocations,
     /// Records of the task queue that did not fit the buffer they were read into.
     pub unread: Mutex<VecDeque<Notice>>,
@@ -90,6 +95,8 @@ impl Instance {
         Ok(Self {
             heap: Heap::new(task.clone()),
             failures: Failures::new(task.clone()),
+            unblocking: Unblocking::new(task.clone()),
+            signal_offsets: Mutex::default(),
             allocations: Allocations::default(),
             unread: Mutex::default(),
             task,

@@ -4,6 +4,7 @@
 //! `unsafe` function here relies on: a pointer is null or points to what the header says.
 
 mod boundary;
+mod calls;
 mod directory;
 mod failures;
 mod fifo;
@@ -14,5 +15,7 @@ mod memory;
 mod pbox;
 mod send;
 mod signal;
+mod status;
 mod task;
+mod unblocking;
 mod wait;

@@ -15,7 +15,12 @@ extern "C" fn mbcf_free(block: *mut u8) -> c_int {
     if block.is_null() {
         return 0;
     }
-    call(-1, |instance| instance.heap.free(block.addr()).map(|()| 0))
+    call(-1, |instance| {
+        instance
+            .heap
+            .free(block.addr(), |range| instance.unblocking.forget(range))
+            .map(|()| 0)
+    })
 }
 
 #[unsafe(no_mangle)]

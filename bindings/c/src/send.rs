@@ -7,7 +7,7 @@ use mbcf_user::{Fault, MAX_RECORD, PBox, raw};
 
 use crate::boundary::{Error, Result, call};
 use crate::instance::Instance;
-use crate::pbox::{MbcfPbox, code};
+use crate::pbox::{Converted, MbcfPbox, code};
 
 /// Where the guide's payload starts in a frame.
 const HEADER: u64 = 44;
@@ -17,10 +17,10 @@ unsafe extern "C" fn mbcf_send(pbox: *const MbcfPbox, flagp: *mut c_int) -> c_in
     call(code::DEVICE, |instance| {
         // SAFETY: the header's contract, for the PBoxes and their data.
         unsafe {
-            let first = required(pbox)?;
-            match first.next().is_null() {
-                true => send(instance, &[first.convert(instance, flagp)?]),
-                false => send(instance, &chain(instance, first, flagp)?),
+            let first = required(pbox)?.convert(instance, flagp)?;
+            match first.next.is_null() && !first.reports_unblock {
+                true => send(instance, &[first.pbox]),
+                false => send_chain(instance, pbox, first),
             }
         }
     })
@@ -38,48 +38,60 @@ unsafe extern "C" fn write_taskdata(pbox: *const MbcfPbox, flagp: *mut c_int) ->
         // SAFETY: the header's contract.
         let write = unsafe {
             let write = required(pbox)?.as_write(!flagp.is_null());
-            write.convert(instance, flagp)?
+            write.convert(instance, flagp)?.pbox
         };
         send(instance, &[write])
     })
 }
 
+/// A copy, since the PBox itself may lie where peers can write.
+///
 /// # Safety
 ///
-/// `pbox` is null or lasts for `'a`.
+/// `pbox` is null or can be read.
 #[inline]
-unsafe fn required<'a>(pbox: *const MbcfPbox) -> Result<&'a MbcfPbox> {
-    // SAFETY: the caller's promise.
-    unsafe { pbox.as_ref() }.ok_or_else(|| Error::null("the PBox").or_code(code::COMMAND))
+unsafe fn required(pbox: *const MbcfPbox) -> Result<MbcfPbox> {
+    match pbox.is_null() {
+        true => Err(Error::null("the PBox").or_code(code::COMMAND)),
+        // SAFETY: the caller's promise.
+        false => Ok(unsafe { pbox.read() }),
+    }
 }
 
-/// Converts a whole chain, so that nothing is sent if any of it is wrong.
+/// Converts the whole chain first, so that nothing is sent if any of it is wrong. `link` is what the
+/// PBox `at` its start has become.
 ///
 /// # Safety
 ///
-/// Each PBox of the chain, and its data, lasts for `'a`.
-unsafe fn chain<'a>(
+/// Each PBox of the chain, and its data, lasts for the call.
+unsafe fn send_chain(
     instance: &Instance,
-    first: &'a MbcfPbox,
-    mut flagp: *mut c_int,
-) -> Result<Vec<PBox<'a>>> {
-    let (mut chain, mut landmark, mut next) = (Vec::new(), ptr::null(), Some(first));
-    while let Some(pbox) = next {
-        if ptr::eq(pbox, landmark) {
+    mut at: *const MbcfPbox,
+    mut link: Converted<'_>,
+) -> Result<c_int> {
+    let (mut chain, mut watched, mut landmark) = (Vec::new(), Vec::new(), ptr::null());
+    loop {
+        watched.extend(link.reports_unblock.then_some(chain.len()));
+        chain.push(link.pbox);
+        // Brent's method: sooner or later the landmark stays in a loop for a whole turn.
+        if chain.len().is_power_of_two() {
+            landmark = at;
+        }
+        at = link.next;
+        if at.is_null() {
+            break;
+        } else if at == landmark {
             let cure = "the chain of PBoxes loops; clear the link flags of its last";
             return Err(Error::coded(code::CHAIN, cure));
         }
         // SAFETY: the caller's promise.
-        unsafe {
-            chain.push(pbox.convert(instance, std::mem::take(&mut flagp))?);
-            next = pbox.next().as_ref();
-        }
-        // Brent's method: sooner or later the landmark stays in a loop for a whole turn.
-        if chain.len().is_power_of_two() {
-            landmark = pbox;
-        }
+        link = unsafe { required(at)?.convert(instance, ptr::null_mut()) }?;
     }
-    Ok(chain)
+    let sent = send(instance, &chain)?;
+    for signal in watched {
+        instance.unblocking.watch(&chain[signal])?;
+    }
+    Ok(sent)
 }
 
 /// Everything leaves at once, since the program may now spin on a word and never call again.
@@ -90,6 +102,9 @@ fn send(instance: &Instance, chain: &[PBox<'_>]) -> Result<c_int> {
         unsent.iter().for_each(refuse);
         error.or_code(code::LOST)
     });
+    for word in chain.iter().filter_map(PBox::status_addr) {
+        instance.unblocking.forget(word..word + 4);
+    }
     let admitted = instance.failures.admit(chain);
     let _leave = admitted.map_err(|error| lost(chain, error))?;
 

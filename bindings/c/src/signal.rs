@@ -2,13 +2,15 @@
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_uint};
+use std::mem::offset_of;
 use std::ptr;
+use std::sync::atomic::Ordering::Release;
 
-use mbcf_proto::layout::SignalHeader;
 use mbcf_proto::layout::signal::*;
+use mbcf_proto::layout::{RecordHeader, SignalHeader};
 use mbcf_user::{Call, raw};
 
-use crate::boundary::{Error, Result, call};
+use crate::boundary::{Error, Result, call, give, lock};
 use crate::instance::Instance;
 
 type Handler = unsafe extern "C" fn(*mut u8, *mut SignalHeader, c_int) -> c_int;
@@ -86,13 +88,25 @@ extern "C" fn mb_signal_init(
             size: store.map_or(0, |store| store.room as u64),
             ..SignalHeader::default()
         };
-        raw::init_signal(&instance.task, locate(instance, signal)?, &header)?;
+        let addr = locate(instance, signal)?;
+        raw::init_signal(&instance.task, addr, &header)?;
+        lock(&instance.signal_offsets).remove(&addr);
         Ok(0)
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn mb_signal_flag_reset(signal: *mut SignalHeader, offset: c_uint) -> c_int {
+    // SAFETY: a null pointer is not written.
+    unsafe { mb_signal_flag_reset_arg(signal, offset, ptr::null_mut()) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mb_signal_flag_reset_arg(
+    signal: *mut SignalHeader,
+    offset: c_uint,
+    arg0: *mut c_int,
+) -> c_int {
     call(-2, |instance| {
         let (task, addr) = (&instance.task, locate(instance, signal)?);
         let header = raw::with_memory(task, addr, size_of::<SignalHeader>(), |header| {
@@ -108,17 +122,74 @@ extern "C" fn mb_signal_flag_reset(signal: *mut SignalHeader, offset: c_uint) ->
         // that count. Under the other conditions each record has a call of its own.
         let queues =
             header.kind & DATAOP_TYPE_MASK == QUEW && header.condition == FIRST_ONLY_NONBLK;
-        loop {
-            if queues && !raw::is_queue_empty(task, header.address) {
-                return Ok(-1);
-            }
+        move_store(instance, addr, &header, offset.into())?;
+        while !queues || raw::is_queue_empty(task, header.address) {
             match with_call(addr, |call| call.flag_reset()) {
                 Some(true) if queues => {}
-                Some(true) => return Ok(-1),
+                Some(true) => break,
                 _ => return Ok(0),
             }
         }
+        if let Some(word) = next_arg(instance, &header) {
+            // SAFETY: the header's contract.
+            unsafe { give(arg0, word.cast_signed()) };
+        }
+        Ok(-1)
     })
+}
+
+/// Has the signal at `addr` store its data `offset` bytes into the buffer that it was set up with.
+fn move_store(instance: &Instance, addr: u64, header: &SignalHeader, offset: u64) -> Result<()> {
+    let has_buffer = matches!(header.kind & DATAOP_TYPE_MASK, MEMW | MEMW_OFFSET)
+        || header.kind & INVOKE_TYPE_MASK == MEMW_SSP;
+    let mut offsets = lock(&instance.signal_offsets);
+    let before = offsets.get(&addr).copied().unwrap_or(0);
+    if !has_buffer || offset == before {
+        return Ok(());
+    }
+    let whole = header.size.saturating_add(before);
+    if offset >= whole {
+        return Err(Error::new(format_args!(
+            "the offset is {offset}, but the signal's buffer has {whole} bytes"
+        )));
+    }
+    let address = (
+        offset_of!(SignalHeader, address),
+        header.address.wrapping_sub(before).wrapping_add(offset),
+    );
+    let size = (offset_of!(SignalHeader, size), whole - offset);
+    // Between the two stores, the buffer must not seem to reach past its end.
+    let stores = if offset > before {
+        [size, address]
+    } else {
+        [address, size]
+    };
+    raw::with_memory(&instance.task, addr, size_of::<SignalHeader>(), |signal| {
+        for (field, value) in stores {
+            signal
+                .u64_at(field)
+                .inspect(|word| word.store(value, Release));
+        }
+    });
+    offsets.insert(addr, offset);
+    Ok(())
+}
+
+/// The `arg0` of the signal that a handler goes round again for, where its data can be found.
+fn next_arg(instance: &Instance, header: &SignalHeader) -> Option<u32> {
+    let (task, skip) = (&instance.task, size_of::<RecordHeader>() as u64);
+    match (
+        header.kind & INVOKE_TYPE_MASK,
+        header.kind & DATAOP_TYPE_MASK,
+    ) {
+        (DSP_INVOKE | SSP_INVOKE, QUEW) => raw::peek_word(task, header.address),
+        (DSP_INVOKE | SSP_INVOKE, MEMW) => {
+            raw::with_memory(task, header.address.checked_add(skip)?, 4, |word| {
+                word.source().value(0)
+            })?
+        }
+        _ => None,
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -141,7 +212,7 @@ extern "C" fn mbcf_register_handler(handler: Option<Handler>) -> c_int {
 }
 
 fn change_mask(instance: &Instance, change: impl Fn(u32) -> u32) -> Result<c_int> {
-    raw::change_signal_mask(&instance.task, change)?;
+    instance.unblocking.change_mask(change)?;
     Ok(0)
 }
 

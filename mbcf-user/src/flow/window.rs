@@ -224,5 +224,5 @@ impl Window {
 }
 
 fn copied(pbox: &PBox<'_>) -> usize {
-    pbox.bytes().map_or(0, <[u8]>::len)
+    pbox.payload.source().map_or(0, |source| source.len())
 }

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use mbcf_shm::Source;
+
 use crate::Slice;
 
 /// The data that an operation sends.
@@ -17,6 +19,8 @@ pub(crate) enum Payload<'a> {
     Bytes(Cow<'a, [u8]>),
     Word([u8; 8], u8),
     Exported(Slice),
+    /// Bytes that are copied like ordinary ones, but that others may be writing.
+    Shared(Source<'a>),
 }
 
 impl<'a, T: AsRef<[u8]> + ?Sized> From<&'a T> for Data<'a> {
@@ -36,6 +40,15 @@ impl From<Slice> for Data<'_> {
     #[inline]
     fn from(slice: Slice) -> Self {
         Self(Payload::Exported(slice))
+    }
+}
+
+#[doc(hidden)]
+impl<'a> Data<'a> {
+    /// Bytes of which no slice may be made, as others can write them.
+    #[inline]
+    pub fn shared(source: Source<'a>) -> Self {
+        Self(Payload::Shared(source))
     }
 }
 
@@ -78,7 +91,7 @@ impl Payload<'_> {
     pub fn slice(&self) -> Option<Slice> {
         match self {
             Self::Exported(slice) => Some(*slice),
-            Self::Bytes(_) | Self::Word(..) => None,
+            Self::Bytes(_) | Self::Word(..) | Self::Shared(_) => None,
         }
     }
 
@@ -88,6 +101,18 @@ impl Payload<'_> {
             Self::Bytes(bytes) => bytes.len(),
             Self::Word(_, len) => usize::from(*len),
             Self::Exported(slice) => slice.len(),
+            Self::Shared(source) => source.len(),
+        }
+    }
+
+    /// What must be copied, unless the data lies in a region.
+    #[inline]
+    pub fn source(&self) -> Option<Source<'_>> {
+        match self {
+            Self::Bytes(bytes) => Some(Source::from(&**bytes)),
+            Self::Word(bytes, len) => bytes.get(..usize::from(*len)).map(Source::from),
+            Self::Shared(source) => Some(*source),
+            Self::Exported(_) => None,
         }
     }
 }

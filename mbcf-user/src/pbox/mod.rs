@@ -173,7 +173,7 @@ impl<'a> PBox<'a> {
         match &self.payload {
             Payload::Bytes(bytes) => Some(bytes),
             Payload::Word(bytes, len) => bytes.get(..usize::from(*len)),
-            Payload::Exported(_) => None,
+            Payload::Exported(_) | Payload::Shared(_) => None,
         }
     }
 
@@ -233,7 +233,10 @@ impl<'a> PBox<'a> {
     /// A copy for a [`Failure`](crate::Failure) to give back.
     pub(crate) fn kept(&self) -> PBox<'static> {
         let payload = match &self.payload {
-            Payload::Bytes(bytes) if bytes.len() > MAX_RECORD => Payload::Bytes(Cow::Borrowed(&[])),
+            Payload::Bytes(_) | Payload::Shared(_) if self.payload.len() > MAX_RECORD => {
+                Payload::Bytes(Cow::Borrowed(&[]))
+            }
+            Payload::Shared(source) => Payload::Bytes(source.to_vec().into()),
             Payload::Bytes(bytes) => Payload::Bytes(bytes.to_vec().into()),
             Payload::Word(bytes, len) => Payload::Word(*bytes, *len),
             Payload::Exported(slice) => Payload::Exported(*slice),

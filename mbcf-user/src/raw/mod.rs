@@ -8,7 +8,9 @@ mod queue;
 use std::ops::Range;
 use std::sync::Arc;
 
+use mbcf_proto::layout::QueueHeader;
 use mbcf_shm::Span;
+use mbcf_shm::queue::Queue;
 
 pub use crate::backoff::{Backoff, Expired};
 pub use crate::layer::Ticket;
@@ -33,6 +35,17 @@ pub fn with_memory<T>(
     task.session.check_process().ok()?;
     let regions = lock(&task.session.regions);
     regions.space.own(addr, len as u64).map(act)
+}
+
+/// The first word of the oldest record of the FIFO at `addr`, which stays.
+pub fn peek_word(task: &Task, addr: u64) -> Option<u32> {
+    task.session.check_process().ok()?;
+    let (space, mut word) = (&lock(&task.session.regions).space, [0; 4]);
+    let header = space.own(addr, size_of::<QueueHeader>() as u64)?;
+    let queue = Queue::open(header, |top, size| space.own(top, size)).ok()?;
+    let (_, data) = queue.peek_record().ok()?;
+    data.read(0, &mut word[..data.len().min(4)]);
+    Some(u32::from_le_bytes(word))
 }
 
 /// The task's `len` bytes at `addr`, to be sent from where they lie.

@@ -23,7 +23,7 @@ pub(crate) struct Piece<'a> {
     pub descriptor: &'a Descriptor,
     pub len: usize,
     /// Data to copy into the port.
-    pub bytes: Option<&'a [u8]>,
+    pub bytes: Option<mbcf_shm::Source<'a>>,
     /// Whether the result comes back through the port.
     pub fetches: bool,
 }

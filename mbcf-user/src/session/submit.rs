@@ -28,7 +28,7 @@ impl<'a> Piece<'a> {
             command: pbox.command,
             descriptor: &pbox.descriptor,
             len: pbox.descriptor.len as usize,
-            bytes: pbox.bytes().filter(|_| pbox.op().sends_data()),
+            bytes: pbox.payload.source().filter(|_| pbox.op().sends_data()),
             fetches: pbox.fetches && pbox.descriptor.result == 0,
         }
     }
@@ -206,7 +206,7 @@ impl Session {
             {
                 let len = (whole.len - offset).min(MAX_RECORD);
                 let descriptor = part_of(whole.descriptor, track, offset, len);
-                let bytes = whole.bytes.map(|bytes| &bytes[offset..][..len]);
+                let bytes = whole.bytes.and_then(|bytes| bytes.get(offset, len));
                 let piece = Piece {
                     descriptor: &descriptor,
                     len,

@@ -92,7 +92,7 @@ fn the_c_names_are_those_of_the_headers() {
     let mut declared: HashSet<_> = headers
         .lines()
         .filter_map(|line| words(line.strip_prefix("#define ")?).next())
-        .filter(|name| !name.ends_with("_H"))
+        .filter(|name| !name.ends_with("_H") && !name.starts_with("MBCF_ERR_"))
         .collect();
     declared.extend(functions(&headers));
     let is_mapped = |name: &str| mapped.iter().any(|it| it == name);

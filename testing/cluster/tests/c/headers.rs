@@ -7,7 +7,7 @@ use std::mem::offset_of;
 use std::process::{Command, Stdio};
 
 use mbcf_proto::layout::{QueueHeader, RecordHeader, SignalHeader, signal};
-use mbcf_proto::{Flags, MAX_RECORD, Op};
+use mbcf_proto::{Fault, Flags, MAX_RECORD, Op};
 
 use crate::compile::{Language, compiler, libraries, repository, stdout};
 
@@ -53,6 +53,23 @@ fn commands_and_flags_have_the_protocols_codes() {
         values.push((format!("MBCF_{name}"), flag.bits() as usize));
     }
     assert_values(values);
+}
+
+#[test]
+fn every_fault_has_a_constant() {
+    assert_values(Fault::ALL.iter().map(|fault| {
+        let words = format!("{fault:?}")
+            .chars()
+            .flat_map(|letter| match letter.is_uppercase() {
+                true => vec!['_', letter],
+                false => vec![letter.to_ascii_uppercase()],
+            })
+            .collect::<String>();
+        (
+            format!("-MBCF_ERR{words}"),
+            (*fault as i32).unsigned_abs() as usize,
+        )
+    }));
 }
 
 /// Section 1.3.1, and tables 34 and 35.

@@ -11,7 +11,7 @@ use mbcf_lab::{Config, Lab, Link};
 use mbcf_user::Options;
 use nix::sys::signal::Signal;
 
-use crate::compile::{build, repository, stdout};
+use crate::compile::{Language, build, compiler, libraries, repository, stdout};
 
 use mbcf_tests::MBCFCTL;
 
@@ -67,10 +67,10 @@ macro_rules! scenarios {
 }
 
 scenarios! {
-    writes_and_reads, atomics, logic_and_pixels, long_data, chains, emb_counters,
+    blocking_calls, writes_and_reads, atomics, logic_and_pixels, long_data, chains, emb_counters,
     memory, threads, forks, exit_without_finalize,
     fifos, streams, enrolment,
-    signal_types, signal_conditions, signal_masks,
+    signal_types, signal_conditions, signal_masks, signal_unblocking, signal_resets,
     task_table, task_commands, wakeup,
     entries, ids, contents, global_names,
     bad_sends, bad_arguments, failures,
@@ -142,4 +142,29 @@ fn the_example_adds_up_its_ranks_and_names_a_missing_daemon() {
     let output = output.output().unwrap();
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("start mbcfd"));
+}
+
+#[test]
+fn the_hash_table_finds_every_key_and_no_other() {
+    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join("hash-table");
+    let mut cc = compiler(Language::C);
+    cc.arg(repository("examples/hash_table.c"))
+        .arg("-o")
+        .arg(&program);
+    stdout(cc.args(["-lmbcf", "-L"]).arg(libraries()).output().unwrap());
+    let needs = stdout(
+        Command::new("readelf")
+            .arg("-d")
+            .arg(&program)
+            .output()
+            .unwrap(),
+    );
+    assert!(needs.contains("[libmbcf.so.1]"), "{needs}");
+
+    let lab = Lab::start(config()).unwrap();
+    for direct in ["0", "1"] {
+        let mut job = job(&lab, "3", (&program, direct));
+        let printed = stdout(job.env("LD_LIBRARY_PATH", libraries()).output().unwrap());
+        assert_eq!(printed, "2400 of 2400 lookups are right\n");
+    }
 }

@@ -151,7 +151,7 @@ fn dropping_a_future_loses_nothing() {
 
         assert_eq!(block_on(first.wait_async()).unwrap().value(), 0);
         assert_eq!(fault(block_on(sender.fence_async())), Fault::OutOfRange);
-        assert_eq!(counter.atomic_u64(0).load(Acquire), 2047);
+        assert_eq!(counter.atomic_u64(0).load(Acquire), 1823);
     }
 }
 

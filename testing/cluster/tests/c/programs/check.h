@@ -44,7 +44,8 @@ int ask(MBCF_PBOX pbox);
     X(memory) X(threads) X(fifos) X(streams) X(enrolment) X(signal_types) X(signal_conditions)     \
     X(signal_masks) X(task_table) X(task_commands) X(wakeup) X(entries) X(ids) X(contents)         \
     X(global_names) X(bad_sends) X(bad_arguments) X(failures) X(forks) X(exit_without_finalize)    \
-    X(unprivileged) X(daemon_killed) X(losses)
+    X(unprivileged) X(daemon_killed) X(losses) X(blocking_calls) X(signal_unblocking)              \
+    X(signal_resets)
 #define DECLARE(name) void name(void);
 SCENARIOS(DECLARE)
 

@@ -146,3 +146,72 @@ void signal_masks(void)
     EQUAL(mbcf_sigunblock2(0x80000000, get_taskname()), 0);
     spin(&returned);
 }
+
+void signal_unblocking(void)
+{
+    MB_SIGNAL *signal = NEW(MB_SIGNAL, 1);
+    volatile int *asked = NEW(int, 1), *reused = NEW(int, 1);
+    MBCF_PBOX pbox = operation(MBCF_SIGNAL_STAT | MBCF_REPORT_UNBLOCK, signal, NULL, 0);
+    EQUAL(mb_signal_init(signal, MB_SIGNAL_DSP_INVOKE, MBCF_SIGNAL_EVERY_TIME_NONBLK, program, NULL, 0), 0);
+    barrier();
+    EQUAL(ask(pbox), 1);
+    barrier();
+    EQUAL(mbcf_sigblock(1), 0);
+    barrier();
+    CHECK(mbcf_send(&pbox, asked) > 0 && mbcf_send(&pbox, reused) > 0 && spin(reused) == 2);
+    /* Neither a word that has since been used for another command, nor one that did not ask. */
+    pbox.comm = MBCF_SIGNAL_STAT;
+    CHECK(mbcf_send(&pbox, reused) > 0);
+    EQUAL(ask(pbox), 2);
+    usleep(5000);
+    EQUAL(*asked, 2);
+    barrier();
+    EQUAL(mbcf_sigunblock(1), 0);
+    EQUAL(mbcf_sigblock(1), 0);
+    EQUAL(mbcf_wait(asked, 2, HANG), 1);
+    CHECK(*asked == 1 && *reused == 2 && *status == 2);
+}
+
+/* As the guide's sample: it calls with three arguments, and goes by arg0 each time round. */
+static int add_up(char *queue, MB_SIGNAL *signal, int arg0)
+{
+    int sum = 0, number;
+    __atomic_store_n(&entered, 1, __ATOMIC_RELEASE);
+    spin(&released);
+    do {
+        EQUAL(mb_fifo_read((MB_FIFO *)(void *)queue, NULL, NULL, NULL, &number, 4), 4);
+        sum += arg0;
+    } while (mb_signal_flag_reset(signal, 0, &arg0) == -1);
+    return note('a', queue, signal, sum);
+}
+
+void signal_resets(void)
+{
+    const ubyte4 freq = MBCF_SIGNAL_FIRST_ONLY_NONBLK, stores = MB_SIGNAL_POLLING | MB_SIGNAL_MEMW;
+    MB_SIGNAL *queued = NEW(MB_SIGNAL, 1), *stored = NEW(MB_SIGNAL, 1);
+    MB_FIFO *fifo = NEW(MB_FIFO, 1);
+    int *buffer = NEW(int, 32);
+    EQUAL(mb_fifo_init(fifo, NEW(char, 256), 256), 0);
+    EQUAL(mb_signal_init(queued, MB_SIGNAL_DSP_INVOKE | MB_SIGNAL_QUEW, freq, add_up, NULL, mbcf_addr(fifo)), 0);
+    EQUAL(mb_signal_init(stored, stores, freq, NULL, NULL, mbcf_addr(buffer)), 0);
+    barrier();
+    for (int number = 1; number <= 100; number *= 10)
+        EQUAL(ask(operation(MBCF_SIGNAL_STAT, queued, &number, 4)), 1);
+    barrier();
+    __atomic_store_n(&released, 1, __ATOMIC_RELEASE);
+    spin(&returned);
+    EQUAL(seen.arg, 111);
+
+    /* The data follows a header of four words. */
+    static const int offsets[] = {64, 32, 0, 108};
+    for (int i = 0; i < 4; i++) {
+        const int number = i + 1;
+        EQUAL(mb_signal_flag_reset(stored, (ubyte4)offsets[i]), 0);
+        barrier();
+        EQUAL(ask(operation(MBCF_SIGNAL_STAT, stored, &number, 4)), 1);
+        barrier();
+        EQUAL(buffer[offsets[i] / 4 + 4], number);
+    }
+    EQUAL(ask(operation(MBCF_SIGNAL_STAT, stored, offsets, 8)), MBCF_ERR_TOO_LARGE);
+    EQUAL(mb_signal_flag_reset(stored, 128), -2);
+}
