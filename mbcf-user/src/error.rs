@@ -73,7 +73,7 @@ pub enum Error {
     #[error("a task does not survive fork; attach again in the child")]
     Forked,
     /// The system refused a resource.
-    #[error("the system refused a resource ({0}); check the process's limits")]
+    #[error("the system refused a resource ({0}); {cure}", cure = mbcf_os::process::limit_cure(.0))]
     Io(#[from] io::Error),
 }
 
