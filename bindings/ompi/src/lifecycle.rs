@@ -102,7 +102,7 @@ interpose! {
 
 /// `btl/ofi` sleeps for a second when it closes, for the sake of another provider.
 #[unsafe(no_mangle)]
-extern "C" fn sleep(seconds: c_uint) -> c_uint {
+extern "C-unwind" fn sleep(seconds: c_uint) -> c_uint {
     import!(fn next(seconds: c_uint) = "sleep", true);
     let is_closing = match ENDING.get() {
         None => false,

@@ -99,7 +99,7 @@ macro_rules! import {
         #[allow(clippy::too_many_arguments)]
         $visibility unsafe fn $name($($argument: $type),*) -> std::ffi::c_int {
             use $crate::symbols::Symbol;
-            type Function = unsafe extern "C" fn($($type),*) -> std::ffi::c_int;
+            type Function = unsafe extern "C-unwind" fn($($type),*) -> std::ffi::c_int;
             static SYMBOL: Symbol = Symbol::new(concat!($symbol, "\0"), $shadowed);
             let Some(address) = SYMBOL.address() else {
                 $crate::tell(concat!("no library of this program has ", $symbol));
@@ -115,7 +115,8 @@ pub(crate) use import;
 /// Takes the place of an MPI function. In the body, `$next` calls the function that it replaces.
 ///
 /// C programs call the `MPI_` name and Open MPI's Fortran bindings the `PMPI_` name, so both are
-/// defined. A profiler calls one from the other, so a body must bear being entered twice.
+/// defined. A profiler calls one from the other, so a body must bear being entered twice. An error
+/// handler may throw a C++ exception through it, and `pthread_cancel` unwinds too.
 macro_rules! interpose {
     (fn $name:ident($($argument:ident: $type:ty),* $(,)?) via $next:ident $body:block) => {
         $crate::symbols::interpose!(@ "", $name, $next, ($($argument: $type),*), $body);
@@ -128,7 +129,7 @@ macro_rules! interpose {
             );
 
             #[unsafe(export_name = concat!($prefix, stringify!($name)))]
-            unsafe extern "C" fn entry($($argument: $type),*) -> std::ffi::c_int $body
+            unsafe extern "C-unwind" fn entry($($argument: $type),*) -> std::ffi::c_int $body
         };
     };
 }

@@ -11,5 +11,6 @@ mod messages;
 mod process;
 mod progress;
 mod settings;
+mod slurm;
 mod stock;
 mod windows;

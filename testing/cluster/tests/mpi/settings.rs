@@ -39,7 +39,8 @@ fn open_mpi_5_is_right_in_every_mended_call_with_the_library_and_without() {
     let (mpi, cluster) = (Mpi::open_mpi_5(), lab(2));
     let program = mpi.build("mpicc", "mended.c");
     // It comes after our library, and so sees only the sleeps that get past that.
-    let spy = "unsigned sleep(unsigned s) { return write(2, \"slept\\n\", 6) == s; }";
+    let spy =
+        "unsigned sleep(unsigned s) { return s == 1 ? !write(2, \"slept\\n\", 6) : pause(); }";
     let spy = preload(mpi.directory.path(), spy);
     for (ours, sleeps) in [("$LD_PRELOAD", false), ("", true)] {
         let wrapper = ["sh", "-c", &format!("LD_PRELOAD={ours}:$0 exec $1")];

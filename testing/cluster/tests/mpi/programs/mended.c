@@ -1,9 +1,11 @@
 /* Checks the calls that some part of Open MPI gets wrong. It aborts at the first mistake.
  * With the argument `threads` it asks for MPI_THREAD_MULTIPLE. Rank 0 prints each refused window. */
 #include <mpi.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define WORLD MPI_COMM_WORLD
 #define CHECK(holds) ((holds) ? (void)0 : fail(#holds, __LINE__))
@@ -113,6 +115,20 @@ static void dynamic_window(void) {
     MPI_Win_free(&window);
 }
 
+static void *doze(void *unused) {
+    while (sleep(100) == 0)
+        continue;
+    return unused;
+}
+
+/* The library takes the place of sleep(), through which a thread must still be cancelled. */
+static void cancel_a_sleeper(void) {
+    pthread_t thread;
+    void *result;
+    CHECK(pthread_create(&thread, NULL, doze, NULL) == 0 && pthread_cancel(thread) == 0);
+    CHECK(pthread_join(thread, &result) == 0 && result == PTHREAD_CANCELED);
+}
+
 int main(int argc, char **argv) {
     int level, threads = argc > 1 && strcmp(argv[1], "threads") == 0;
     MPI_Init_thread(&argc, &argv, threads ? MPI_THREAD_MULTIPLE : MPI_THREAD_SINGLE, &level);
@@ -120,6 +136,7 @@ int main(int argc, char **argv) {
     MPI_Comm_size(WORLD, &ranks);
     left = (rank + ranks - 1) % ranks;
     right = (rank + 1) % ranks;
+    cancel_a_sleeper();
     matched_receives();
     MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_RETURN);
     get_accumulate();
