@@ -8,15 +8,19 @@
 //! |---|---|---|
 //! | `choice`, `lifecycle` | `MPI_Init`, `MPI_Finalize` and their kin | Selects the parts; skips a sleep |
 //! | `matched` | `MPI_Mrecv`, `MPI_Imrecv` | Unpacks derived datatypes |
+//! | `buffered` | `MPI_Bsend_init`, `MPI_Start`, `MPI_Startall`, `MPI_Request_free` | Sends new data at each start |
+//! | `offset` | Every persistent send | Sends from where the datatype begins |
 //! | `spawn` | `MPI_Comm_spawn`, `MPI_Comm_spawn_multiple` | Has the children select the same |
 //! | `windows` | `MPI_Win_create`, `MPI_Win_allocate`, `MPI_Win_create_dynamic` | Refuses what would go wrong |
 //!
 //! It is built without an MPI and links to none. Under any MPI but Open MPI it passes each call on.
 
+mod buffered;
 mod choice;
 mod lifecycle;
 mod matched;
 mod mpi;
+mod offset;
 mod spawn;
 mod symbols;
 mod windows;

@@ -6,7 +6,8 @@ use std::ffi::{c_char, c_int, c_uint};
 use std::sync::OnceLock;
 
 use crate::choice::{self, Choice};
-use crate::mpi::{self, Handle, THREAD_MULTIPLE};
+use crate::mpi::{self, Handle, SUCCESS, THREAD_MULTIPLE};
+use crate::offset;
 use crate::symbols::{import, interpose};
 
 static CHOICE: OnceLock<Choice> = OnceLock::new();
@@ -14,6 +15,10 @@ static CHOICE: OnceLock<Choice> = OnceLock::new();
 /// `None` until Open MPI has started, and under another MPI.
 pub(crate) fn choice() -> Option<&'static Choice> {
     CHOICE.get()
+}
+
+pub(crate) fn provider_matches() -> bool {
+    choice().is_some_and(|choice| choice.provider_matches)
 }
 
 /// Open MPI reads its settings once, in whichever call starts it.
@@ -33,21 +38,30 @@ fn start(threads: bool) {
     });
 }
 
+/// Runs `MPI_Init` or `MPI_Init_thread`.
+fn initialize(threads: bool, init: impl FnOnce() -> c_int) -> c_int {
+    start(threads);
+    let code = init();
+    if code == SUCCESS && provider_matches() {
+        // SAFETY: this is that moment.
+        unsafe { offset::mend() };
+    }
+    code
+}
+
 type Arguments = *mut *mut *mut c_char;
 
 interpose! {
     fn MPI_Init(count: *mut c_int, arguments: Arguments) via next {
-        start(false);
         // SAFETY: the caller's own call.
-        unsafe { next(count, arguments) }
+        initialize(false, || unsafe { next(count, arguments) })
     }
 }
 
 interpose! {
     fn MPI_Init_thread(count: *mut c_int, arguments: Arguments, level: c_int, given: *mut c_int) via next {
-        start(level == THREAD_MULTIPLE);
         // SAFETY: the caller's own call.
-        unsafe { next(count, arguments, level, given) }
+        initialize(level == THREAD_MULTIPLE, || unsafe { next(count, arguments, level, given) })
     }
 }
 

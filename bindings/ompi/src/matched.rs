@@ -5,7 +5,7 @@
 
 use std::ffi::{c_int, c_void};
 
-use crate::lifecycle::choice;
+use crate::lifecycle::provider_matches;
 use crate::mpi::{self, Handle, SUCCESS, Status, check, code};
 use crate::symbols::{import, interpose};
 
@@ -26,7 +26,7 @@ interpose! {
 }
 
 // A request cannot be given work to do when it completes, so this receives at once. The message has
-// been sent, and the providers move it whatever its sender is doing.
+// been sent, and the provider moves it whatever its sender is doing.
 interpose! {
     fn MPI_Imrecv(
         buffer: *mut c_void, count: c_int, datatype: Handle, message: *mut Handle, request: *mut Handle,
@@ -49,10 +49,6 @@ import!(
     fn mrecv(buffer: *mut c_void, count: c_int, datatype: Handle, message: *mut Handle, status: *mut Status)
         = "PMPI_Mrecv", true
 );
-
-fn provider_matches() -> bool {
-    choice().is_some_and(|choice| choice.provider_matches)
-}
 
 /// Clears the handle of a message that has been received, and passes the error code on.
 unsafe fn spend(message: *mut Handle, code: c_int) -> c_int {

@@ -14,6 +14,7 @@ pub(crate) const SUCCESS: c_int = 0;
 pub(crate) const ERR_OTHER: c_int = 16;
 pub(crate) const ERR_WIN: c_int = 53;
 
+pub(crate) const PROC_NULL: c_int = -2;
 pub(crate) const THREAD_MULTIPLE: c_int = 3;
 pub(crate) const COMM_TYPE_SHARED: c_int = 0;
 
@@ -81,6 +82,7 @@ handles! {
     info_null = "ompi_mpi_info_null";
     int = "ompi_mpi_int";
     message_null = "ompi_message_null";
+    pml = "mca_pml";
     sum = "ompi_mpi_op_sum";
 }
 
@@ -96,6 +98,7 @@ pub(crate) type Cancel = unsafe extern "C" fn(*mut c_void, c_int) -> c_int;
 
 functions! {
     fn allreduce(from: *const c_int, to: *mut c_int, count: c_int, datatype: Handle, op: Handle, comm: Handle) = "PMPI_Allreduce";
+    fn bsend(buffer: *const c_void, count: c_int, datatype: Handle, to: c_int, tag: c_int, comm: Handle) = "PMPI_Bsend";
     fn comm_call_errhandler(comm: Handle, code: c_int) = "PMPI_Comm_call_errhandler";
     fn comm_free(comm: *mut Handle) = "PMPI_Comm_free";
     fn comm_rank(comm: Handle, rank: *mut c_int) = "PMPI_Comm_rank";
@@ -111,6 +114,7 @@ functions! {
     fn info_get(info: Handle, key: *const c_char, room: c_int, value: *mut c_char, found: *mut c_int) = "PMPI_Info_get";
     // Unlike MPI_Info_set, it takes a value of any length.
     fn info_set(info: Handle, key: *const c_char, value: *const c_char) = "ompi_info_set";
+    fn send_init(buffer: *const c_void, count: c_int, datatype: Handle, to: c_int, tag: c_int, comm: Handle, request: *mut Handle) = "PMPI_Send_init";
     fn type_commit(datatype: *mut Handle) = "PMPI_Type_commit";
     fn type_contiguous(count: c_int, element: Handle, datatype: *mut Handle) = "PMPI_Type_contiguous";
     fn type_create_struct(count: c_int, lengths: *const c_int, offsets: *const isize, types: *const Handle, datatype: *mut Handle) = "PMPI_Type_create_struct";
@@ -118,6 +122,7 @@ functions! {
     fn type_get_contents(datatype: Handle, ints: c_int, addresses: c_int, types: c_int, int: *mut c_int, address: *mut isize, inner: *mut Handle) = "PMPI_Type_get_contents";
     fn type_get_envelope(datatype: Handle, ints: *mut c_int, addresses: *mut c_int, types: *mut c_int, combiner: *mut c_int) = "PMPI_Type_get_envelope";
     fn type_get_extent(datatype: Handle, lower_bound: *mut isize, extent: *mut isize) = "PMPI_Type_get_extent";
+    fn type_get_true_extent(datatype: Handle, start: *mut isize, extent: *mut isize) = "PMPI_Type_get_true_extent";
     fn type_size(datatype: Handle, size: *mut i64) = "PMPI_Type_size_x";
     // Unlike MPI_Unpack, it takes a message that ends inside an element, or is over 2 GiB long.
     fn convert(from: *const c_void, count: c_int, datatype: Handle, to: *mut c_void, room: c_int, to_type: Handle) = "ompi_datatype_sndrcv";

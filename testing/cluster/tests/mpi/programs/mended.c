@@ -65,6 +65,76 @@ static void matched_receives(void) {
     matched_receive(type, 2, 6, 6);
 }
 
+enum { CELLS = 64, STARTS = 3 };
+
+/* Starts a persistent send and receive of two of a type, with new data each time. MPI_Pack and
+ * MPI_Unpack are the model. */
+static void persistent(MPI_Datatype type) {
+    typedef int Init(const void *, int, MPI_Datatype, int, int, MPI_Comm, MPI_Request *);
+    Init *const modes[] = {MPI_Send_init, MPI_Ssend_init, MPI_Rsend_init, MPI_Bsend_init};
+    int out[CELLS], theirs[CELLS], in[CELLS], model[CELLS], packed[CELLS], room = 1 << 16;
+    void *attached = malloc((size_t)room);
+    MPI_Buffer_attach(attached, room);
+    MPI_Type_commit(&type);
+    for (int mode = 0; mode < 4; mode++) {
+        MPI_Request requests[2];
+        MPI_Status statuses[2];
+        MPI_Recv_init(in, 2, type, left, 6, WORLD, &requests[0]);
+        modes[mode](out, 2, type, right, 6, WORLD, &requests[1]);
+        for (int start = 0; start < STARTS; start++) {
+            int len = 0;
+            for (int i = 0; i < CELLS; i++) {
+                out[i] = i + 100 * start + 1000 * rank;
+                theirs[i] = i + 100 * start + 1000 * left;
+                in[i] = model[i] = -1;
+            }
+            MPI_Pack(theirs, 2, type, packed, sizeof packed, &len, WORLD);
+            MPI_Unpack(packed, len, &(int){0}, model, 2, type, WORLD);
+            MPI_Start(&requests[0]);
+            MPI_Barrier(WORLD);
+            start % 2 ? MPI_Start(&requests[1]) : MPI_Startall(1, &requests[1]);
+            MPI_Waitall(2, requests, statuses);
+            CHECK(memcmp(in, model, sizeof in) == 0);
+        }
+        MPI_Request_free(&requests[0]);
+        MPI_Request_free(&requests[1]);
+    }
+    MPI_Type_free(&type);
+    MPI_Buffer_detach(&attached, &room);
+    free(attached);
+}
+
+static void persistent_requests(void) {
+    MPI_Datatype type;
+    MPI_Type_contiguous(3, MPI_INT, &type);
+    persistent(type);
+    MPI_Type_create_indexed_block(1, 4, (int[]){3}, MPI_INT, &type);
+    persistent(type); /* No gaps, but it starts further on. */
+    MPI_Type_vector(5, 1, 2, MPI_INT, &type);
+    persistent(type);
+}
+
+/* Open MPI makes persistent sends of its own for this. Each rank gets the others' row for it. */
+static void transpose(void) {
+    enum { ROW = 3, MAX_RANKS = 8 };
+    int out[MAX_RANKS][ROW], in[MAX_RANKS][ROW], ones[MAX_RANKS], zeros[MAX_RANKS] = {0};
+    MPI_Datatype rows[MAX_RANKS];
+    CHECK(ranks <= MAX_RANKS);
+    for (int i = 0; i < ranks; i++) {
+        MPI_Type_create_subarray(2, (int[]){ranks, ROW}, (int[]){1, ROW}, (int[]){i, 0}, MPI_ORDER_C, MPI_INT, &rows[i]);
+        MPI_Type_commit(&rows[i]);
+        ones[i] = 1;
+        for (int j = 0; j < ROW; j++)
+            out[i][j] = 100 * rank + 10 * i + j;
+    }
+    MPI_Alltoallw(out, ones, zeros, rows, in, ones, zeros, rows, WORLD);
+    for (int i = 0; i < ranks; i++) {
+        for (int j = 0; j < ROW; j++)
+            CHECK(in[i][j] == 100 * i + 10 * rank + j);
+        MPI_Type_free(&rows[i]);
+    }
+}
+
 static int refused(int code, const char *what) {
     if (code != MPI_SUCCESS && rank == 0)
         printf("refused: %s\n", what);
@@ -138,6 +208,8 @@ int main(int argc, char **argv) {
     right = (rank + 1) % ranks;
     cancel_a_sleeper();
     matched_receives();
+    persistent_requests();
+    transpose();
     MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_RETURN);
     get_accumulate();
     dynamic_window();
