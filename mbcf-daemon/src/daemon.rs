@@ -99,6 +99,9 @@ impl Daemon {
         let mut directory = Directory::new(&mut driver.engine, &identity);
         let entries = settings.limits.entries_of_user();
         directory.service.limit_users(entries);
+        directory
+            .service
+            .limit_cache(settings.limits.directory_cache());
         Ok(Self {
             directory,
             driver,

@@ -62,7 +62,28 @@ impl Daemon {
             strangers: self.describe_strangers(time),
             counters: totals.named().collect(),
             lane_counters: of_lanes.chain([(0, moved(&own))]).collect(),
+            shortages: self.describe_shortages(),
+            partly_cached: (self.directory.service.node().partly_cached())
+                .map(|node| node.0)
+                .collect(),
         }
+    }
+
+    fn describe_shortages(&self) -> Vec<report::Shortage> {
+        let directory = self.directory.service.node().usage();
+        let all = (self.accounts.usage())
+            .chain(directory.map(|(what, usage)| (what, usage, "delete some")));
+        let describe = |(what, usage, cure): (&str, mdir::Usage, &str)| {
+            usage.is_short().then(|| report::Shortage {
+                resource: what.into(),
+                limit: usage.limit,
+                used: usage.used,
+                uid: usage.uid,
+                held: usage.held,
+                cure: cure.into(),
+            })
+        };
+        all.filter_map(describe).collect()
     }
 
     fn describe_node(&self, asker: &Credentials, time: Nanos) -> report::Node {

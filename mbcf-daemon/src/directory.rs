@@ -8,7 +8,7 @@ use mbcf_lane::{Identity, now};
 use mbcf_proto::TaskId;
 use mbcf_proto::link::Address;
 use mbcf_shm::port::Port;
-use mdir::{Caller, ClientAction, Codec, Request, Service};
+use mdir::{Caller, ClientAction, Codec, Refusal, Request, Response, Service};
 use rustc_hash::FxHashMap;
 
 use crate::client::{ClientId, Role};
@@ -105,12 +105,31 @@ impl Daemon {
         {
             match client_action {
                 ClientAction::Reply(client, response) => {
+                    if let Response::Refused(Refusal::TableFull | Refusal::OverLimit) = response {
+                        self.log_lack_of_room(ClientId(client.0));
+                    }
                     self.send_answer(ClientId(client.0), &response.encode())
                 }
                 ClientAction::Seal { client, addr, word } => {
                     _ = self.seal(ClientId(client.0), addr, word)
                 }
             }
+        }
+    }
+
+    fn log_lack_of_room(&mut self, id: ClientId) {
+        let usage = self.directory.service.node().usage().map(|(what, it)| {
+            format!(
+                "user {} has {} of the node's {} {what}",
+                it.uid, it.held, it.limit
+            )
+        });
+        if let Some(client) = self.clients.get(id) {
+            let reason = format!(
+                "there is no room for its directory entry; {}",
+                usage.join(", and ")
+            );
+            client.account.log_refusal(&reason);
         }
     }
 

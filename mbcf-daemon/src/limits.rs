@@ -31,6 +31,10 @@ pub(crate) struct Limits {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MOST_ENTRIES))]
     max_user_entries: Option<u32>,
 
+    /// The memory for other nodes' directory entries; past it, lookups ask them [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    max_directory_cache: Option<u64>,
+
     /// The daemons and direct lanes that this daemon deals with [default: 65536]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     max_peers: Option<u32>,
@@ -49,13 +53,14 @@ impl Limits {
             max_user_regions: self.max_user_regions.or(under.max_user_regions),
             max_user_bytes: self.max_user_bytes.or(under.max_user_bytes),
             max_user_entries: self.max_user_entries.or(under.max_user_entries),
+            max_directory_cache: self.max_directory_cache.or(under.max_directory_cache),
             max_peers: self.max_peers.or(under.max_peers),
             max_reassembly: self.max_reassembly.or(under.max_reassembly),
         }
     }
 
     /// The keys of the config file, with the values of those that were chosen.
-    pub fn lines(&self) -> [(&'static str, Option<Value>); 7] {
+    pub fn lines(&self) -> [(&'static str, Option<Value>); 8] {
         let count = |count: Option<u32>| count.map(Value::from);
         let size = |size: Option<u64>| size.map(|size| size.cast_signed().into());
         [
@@ -64,6 +69,7 @@ impl Limits {
             ("max-user-regions", count(self.max_user_regions)),
             ("max-user-bytes", size(self.max_user_bytes)),
             ("max-user-entries", count(self.max_user_entries)),
+            ("max-directory-cache", size(self.max_directory_cache)),
             ("max-peers", count(self.max_peers)),
             ("max-reassembly", size(self.max_reassembly)),
         ]
@@ -81,6 +87,10 @@ impl Limits {
 
     pub fn entries_of_user(&self) -> usize {
         self.max_user_entries.unwrap_or(256 * 1024) as usize
+    }
+
+    pub fn directory_cache(&self) -> usize {
+        (self.max_directory_cache).map_or(mdir::CACHE_BYTES, |size| size as usize)
     }
 
     pub fn of_engine(&self) -> mbcf_engine::Limits {

@@ -30,6 +30,23 @@ pub struct Report {
     pub counters: Counts,
     /// Those of each present lane that are not zero, by lane.
     pub lane_counters: BTreeMap<u8, Counts>,
+    /// What the node's users share, of which three quarters or more are in use.
+    #[serde(default)]
+    pub shortages: Vec<Shortage>,
+    /// The nodes whose directory entries have not all found room in the cache.
+    #[serde(default)]
+    pub partly_cached: Vec<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Shortage {
+    pub resource: String,
+    pub limit: u64,
+    pub used: u64,
+    /// The user who holds most, and how much.
+    pub uid: u32,
+    pub held: u64,
+    pub cure: String,
 }
 
 /// The daemon and its link.

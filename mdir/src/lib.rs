@@ -6,6 +6,7 @@
 //! - `node::claim` wins a key by asking every other node.
 //! - `node::change` lets the owner change it, and `node::session` keeps the others' caches in step.
 //! - `node::handover` hands it to another task.
+//! - `node::cache` keeps what other nodes have, within a limit.
 //! - `node::lookup` finds entries. Their contents are read over MBCF, and never pass through here.
 //!
 //! `docs/directory.md` has the promises and the message formats.
@@ -18,12 +19,14 @@ mod message;
 mod name;
 mod node;
 mod request;
+mod room;
 mod service;
 
 pub use codec::Codec;
 pub use entry::{Entry, Flags, MAX_CONTENTS, Party, Place};
 pub use message::MAX_MESSAGE;
 pub use name::Name;
-pub use node::{Caller, Client, ClientAction, Config, MAX_ENTRIES, Node, Output};
+pub use node::{CACHE_BYTES, Caller, Client, ClientAction, Config, MAX_ENTRIES, Node, Output};
 pub use request::{Change, Refusal, Request, Response};
+pub use room::Usage;
 pub use service::Service;

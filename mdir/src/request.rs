@@ -119,7 +119,9 @@ pub enum Refusal {
     #[error("the key is already registered; choose another, or end its owner")]
     Exists,
     /// The node has no room for an entry, or no ID left to generate.
-    #[error("the node has no room for another entry of this kind; delete some")]
+    #[error(
+        "the node has no room for another entry of this kind, but what it keeps for other users; delete some, or see `mbcfctl doctor`"
+    )]
     TableFull,
     /// No entry has the key.
     #[error("no entry has this key; check it with `mbcfctl dir list`, or wait for its owner")]

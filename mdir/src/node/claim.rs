@@ -8,13 +8,14 @@
 use mbcf_proto::NodeId;
 
 use super::peer::Note;
+use super::table::Counts;
 use super::wait::{Purpose, Wait};
 use super::{Attempt, BATCH, Client, MAX_ENTRIES, Node};
 use crate::message::{Item, Ticket};
-use crate::{Entry, Flags, Name, Refusal, Response};
+use crate::{Entry, Flags, Name, Refusal, Response, Usage};
 
-/// How many IDs a request tries: as many as a node has of 4 bytes.
-const TRIES: usize = 1 << 16;
+/// How many 4-byte IDs a node has, and so how many a request tries.
+const SHORT_IDS: usize = 1 << 16;
 
 impl Node {
     pub(super) fn set(&mut self, client: Client, mut entry: Entry, tries: &mut usize) -> Attempt {
@@ -25,6 +26,10 @@ impl Node {
             return Refusal::Exists.into();
         } else if let Some(refusal) = self.lack_of_room(client, 1) {
             return refusal.into();
+        } else if self.table.is_short_id(&entry.name)
+            && !usage(&self.table.short_ids, SHORT_IDS, self.table.user_of(client)).admits(1)
+        {
+            return Refusal::TableFull.into();
         } else if !self.is_informed() || self.claims.contains_key(&entry.name) {
             return Attempt::Later;
         }
@@ -44,7 +49,7 @@ impl Node {
         }
         let Some(name) = self.generate(&entry.name) else {
             *tries += BATCH;
-            return if *tries < TRIES {
+            return if *tries < SHORT_IDS {
                 Attempt::Unfinished
             } else {
                 Refusal::TableFull.into()
@@ -56,16 +61,26 @@ impl Node {
 
     /// Why the client may not have so many more entries, if it may not.
     pub(super) fn lack_of_room(&self, client: Client, more: usize) -> Option<Refusal> {
-        if self.table.len() + self.claims.len() + more > MAX_ENTRIES {
+        let mut entries = usage(&self.table.all, MAX_ENTRIES, self.table.user_of(client));
+        entries.used += self.claims.len() as u64;
+        if !entries.admits(more as u64) {
             Some(Refusal::TableFull)
         } else {
-            (self.table.count_of_user(client) + more > self.user_limit)
-                .then_some(Refusal::OverLimit)
+            (entries.held as usize + more > self.user_limit).then_some(Refusal::OverLimit)
         }
     }
 
     fn is_over_limit(&self, client: Client) -> bool {
-        self.table.count_of_user(client) >= self.user_limit
+        self.table.all.of(self.table.user_of(client)) >= self.user_limit
+    }
+
+    /// What the node's users share, by name, each with the user who has most of it.
+    pub fn usage(&self) -> [(&'static str, Usage); 2] {
+        let of = |counts: &Counts, limit| usage(counts, limit, counts.largest());
+        [
+            ("directory entries", of(&self.table.all, MAX_ENTRIES)),
+            ("4-byte directory IDs", of(&self.table.short_ids, SHORT_IDS)),
+        ]
     }
 
     /// An unused ID of this node. No vote is needed: others tell us which of ours they have or want.
@@ -189,5 +204,14 @@ impl Node {
         if let Some(peer) = self.peers.get_mut(&node).filter(|peer| !peer.is_lost()) {
             peer.notes.push_back(Note::Item(item.into()));
         }
+    }
+}
+
+fn usage(counts: &Counts, limit: usize, uid: u32) -> Usage {
+    Usage {
+        limit: limit as u64,
+        used: counts.total as u64,
+        uid,
+        held: counts.of(uid) as u64,
     }
 }

@@ -10,28 +10,41 @@ use crate::{Codec, Entry, Flags, Name, Refusal, Response};
 
 impl Node {
     pub(super) fn query(&mut self, client: Client, name: &Name, fresh: bool) -> Attempt {
-        let holder = match self.known(name) {
-            Some(entry) if fresh && entry.node != self.config.node => Some(entry.node),
+        let asked = match self.known(name) {
+            Some(entry) if fresh && entry.node != self.config.node => Some([entry.node].into()),
             Some(entry) => return Attempt::Answered(Response::Entry(entry)),
             None if !self.is_informed() => return Attempt::Later,
-            // Every string is cached, so only an ID can be somewhere that we do not know.
-            None if name.id().is_none() => return Refusal::NotFound.into(),
+            // Every node tells us of its strings, so only an ID can be just anywhere.
+            None if name.id().is_none() => Some(BTreeSet::from_iter(self.partly_cached())),
             None => None,
         };
+        if asked.as_ref().is_some_and(BTreeSet::is_empty) {
+            return Refusal::NotFound.into();
+        }
         self.wait_for(client, Purpose::Find(name.clone()), |node| {
-            holder.is_none_or(|holder| holder == node)
+            asked.as_ref().is_none_or(|asked| asked.contains(&node))
         });
         Attempt::UnderWay
     }
 
-    pub(super) fn await_readable(&self, name: &Name, expired: bool) -> Attempt {
+    pub(super) fn await_readable(
+        &mut self,
+        name: &Name,
+        expired: bool,
+        asks: &mut usize,
+    ) -> Attempt {
         match self
             .known(name)
             .filter(|entry| entry.check_readable().is_ok())
         {
             Some(entry) => Attempt::Answered(Response::Entry(entry)),
             None if expired => Refusal::NotFound.into(),
-            None => Attempt::Later,
+            None => {
+                if std::mem::replace(asks, 1) == 0 {
+                    self.ask_for_uncached(name);
+                }
+                Attempt::Later
+            }
         }
     }
 

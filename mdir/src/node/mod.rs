@@ -1,5 +1,6 @@
 //! One node's share of the directory: what a driver calls.
 
+mod cache;
 mod change;
 mod claim;
 mod handover;
@@ -19,6 +20,7 @@ use mbcf_proto::NodeId;
 
 use crate::message::{Run, Ticket};
 use crate::{Entry, Name, Refusal, Request, Response};
+pub use cache::CACHE_BYTES;
 use change::Sweep;
 use handover::Handovers;
 use peers::Peers;
@@ -29,6 +31,7 @@ use wait::Wait;
 pub const MAX_ENTRIES: usize = 1 << 20;
 
 /// How many entries one call to [`Node::advance`] changes or frees for work that covers many.
+/// It keeps a call well under a millisecond, during which the daemon moves no frames.
 const BATCH: usize = 256;
 
 /// A node's identity and limits.
@@ -93,7 +96,7 @@ struct Parked {
     caller: Caller,
     request: Request,
     since: Duration,
-    /// How many IDs it has found in use, or entries on offer.
+    /// How many IDs it has found in use, entries on offer, or times that it has asked other nodes.
     tries: usize,
     /// The last offer that it has looked at.
     after: Option<Name>,
@@ -143,6 +146,9 @@ pub struct Node {
     table: Table,
     /// The most entries that one user may have.
     user_limit: usize,
+    /// What the peers' caches take together, and the most that they may.
+    cache_bytes: usize,
+    cache_limit: usize,
     claims: BTreeMap<Name, Ticket>,
     handovers: Handovers,
     waits: BTreeMap<Ticket, Wait>,
@@ -170,8 +176,10 @@ impl Node {
             hearsay: BTreeMap::new(),
             in_reach: None,
             peers: Peers::default(),
-            table: Table::default(),
+            table: Table::new(config.node),
             user_limit: MAX_ENTRIES,
+            cache_bytes: 0,
+            cache_limit: CACHE_BYTES,
             claims: BTreeMap::new(),
             handovers: Handovers::default(),
             waits: BTreeMap::new(),
@@ -294,7 +302,7 @@ impl Node {
             } => self.change(client, name, *change),
             Request::Change { name: None, change } => self.change_all(client, *change),
             Request::Query { name, fresh } => self.query(client, name, *fresh),
-            Request::Await { name, .. } => self.await_readable(name, expired),
+            Request::Await { name, .. } => self.await_readable(name, expired, &mut parked.tries),
             Request::List { after } => self.list(after, uid),
             Request::ListOwn { after } => self.list_own(client, after.as_ref()),
             &mut Request::Expect {

@@ -44,6 +44,9 @@ pub(super) struct Peer {
     pub theirs: Epoch,
     /// Its entries that concern us. `None` is an ID of ours that it is claiming.
     pub cache: BTreeMap<Name, Option<Entry>>,
+    pub cache_bytes: usize,
+    /// Some of its entries have found no room in the cache.
+    pub is_partly_cached: bool,
     pub notes: VecDeque<Note>,
     /// While we are telling it all our keys: the last one so far.
     pub recital: Option<Option<Name>>,
@@ -65,6 +68,8 @@ impl Peer {
             ours,
             theirs: Epoch::default(),
             cache: BTreeMap::new(),
+            cache_bytes: 0,
+            is_partly_cached: false,
             notes: VecDeque::new(),
             recital: None,
             owed_greeting: stage != Stage::Lost,

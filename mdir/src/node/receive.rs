@@ -8,7 +8,7 @@ use super::peer::Stage;
 use super::wait::Purpose;
 use super::{MAX_ENTRIES, Node};
 use crate::message::{Epoch, Item, Message, Ticket, VERSION};
-use crate::{Codec, Entry, Name, Refusal, Response};
+use crate::{Codec, Entry, Refusal, Response};
 
 /// A peer that has this much waiting for it asks without listening.
 const MAX_NOTES: usize = 4 * MAX_ENTRIES;
@@ -93,16 +93,12 @@ impl Node {
                 self.tell(from, Item::Found { ticket, entry });
             }
             Item::Found { ticket, entry } => {
-                self.answered(
-                    from,
-                    ticket,
-                    entry.map(|entry| {
-                        Response::Entry(Entry {
-                            node: from,
-                            ..entry
-                        })
-                    }),
-                );
+                let entry = entry.map(|entry| Entry {
+                    node: from,
+                    ..entry
+                });
+                entry.as_ref().inspect(|entry| self.end_awaits(entry));
+                self.answered(from, ticket, entry.map(Response::Entry));
             }
             Item::Members(run) => self.hear_of(run),
             Item::Synced { settled } => {
@@ -133,25 +129,6 @@ impl Node {
             (Some(Purpose::Claim { .. }), Some(Response::Refused(_)))
             | (Some(Purpose::Find(_)), Some(Response::Entry(_))) => self.conclude(ticket, decisive),
             _ => {}
-        }
-    }
-
-    fn remember(&mut self, from: NodeId, name: Name, entry: Option<Entry>) {
-        self.handovers.retract(from, &name);
-        // News of deletions may trail a little behind news of the entries that took their room.
-        if let Some(peer) = self
-            .peers
-            .get_mut(&from)
-            .filter(|peer| peer.cache.len() < 2 * MAX_ENTRIES)
-        {
-            peer.cache.insert(name, entry);
-        }
-    }
-
-    fn forget(&mut self, from: NodeId, name: &Name) {
-        self.handovers.retract(from, name);
-        if let Some(peer) = self.peers.get_mut(&from) {
-            peer.cache.remove(name);
         }
     }
 }

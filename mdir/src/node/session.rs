@@ -26,7 +26,7 @@ const SETTLING_UNHEARD: Duration = Duration::from_millis(2500);
 /// of a large one.
 const HEARTBEAT: [Duration; 2] = [Duration::from_secs(1), Duration::from_millis(20)];
 
-/// The pause before a message is sent again.
+/// The pause before a message is sent again: time for a busy daemon to have had a time slice.
 const RETRY: Duration = Duration::from_millis(5);
 
 /// A node that takes this many greetings and answers none speaks another version.
@@ -116,6 +116,7 @@ impl Node {
             self.in_reach = None;
         }
         self.handovers.retract_all(node);
+        self.cache_bytes -= peer.cache_bytes;
         let fresh = Peer {
             in_flight: peer.in_flight,
             ..Peer::new(stage, peer.ours, self.now)
@@ -162,6 +163,7 @@ impl Node {
             Stage::Meeting | Stage::Syncing => true,
             Stage::Synced => {
                 !peer.cache.is_empty()
+                    || peer.is_partly_cached
                     || !self.members.contains(&node)
                     || self.waits.values().any(|wait| wait.awaited.contains(&node))
             }

@@ -5,6 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{self, Excluded, Unbounded};
 
+use mbcf_proto::NodeId;
+
 use super::{Caller, Client};
 use crate::{Entry, Name};
 
@@ -18,12 +20,39 @@ struct Owner {
     ended: bool,
 }
 
+/// How many of something each user has.
 #[derive(Debug, Default)]
+pub(super) struct Counts {
+    pub total: usize,
+    by_uid: BTreeMap<u32, usize>,
+}
+
+impl Counts {
+    pub fn of(&self, uid: u32) -> usize {
+        self.by_uid.get(&uid).copied().unwrap_or(0)
+    }
+
+    /// The user who has most.
+    pub fn largest(&self) -> u32 {
+        let most = self.by_uid.iter().max_by_key(|(_, count)| **count);
+        most.map_or(0, |(uid, _)| *uid)
+    }
+
+    fn add(&mut self, uid: u32, change: isize) {
+        for count in [&mut self.total, self.by_uid.entry(uid).or_default()] {
+            *count = count.saturating_add_signed(change);
+        }
+    }
+}
+
+#[derive(Debug)]
 pub(super) struct Table {
+    node: NodeId,
     entries: BTreeMap<Name, (Client, Entry)>,
     owners: BTreeMap<Client, Owner>,
-    /// How many entries each user has.
-    counts: BTreeMap<u32, usize>,
+    pub all: Counts,
+    /// Of the entries whose keys are among the 4-byte IDs that this node generates.
+    pub short_ids: Counts,
 }
 
 /// The keys that follow `name`, or all.
@@ -32,8 +61,26 @@ pub(super) fn following(name: Option<&Name>) -> (Bound<&Name>, Bound<&Name>) {
 }
 
 impl Table {
-    pub fn len(&self) -> usize {
-        self.entries.len()
+    pub fn new(node: NodeId) -> Self {
+        Self {
+            node,
+            entries: BTreeMap::new(),
+            owners: BTreeMap::new(),
+            all: Counts::default(),
+            short_ids: Counts::default(),
+        }
+    }
+
+    /// Whether a key is, or asks for, one of this node's 4-byte IDs.
+    pub fn is_short_id(&self, name: &Name) -> bool {
+        matches!(name, Name::U4(id) if *id == 0 || name.home() == Some(self.node))
+    }
+
+    fn count(&mut self, uid: u32, name: &Name, change: isize) {
+        self.all.add(uid, change);
+        if self.is_short_id(name) {
+            self.short_ids.add(uid, change);
+        }
     }
 
     /// The entry with this key and its owner, if that lives.
@@ -61,17 +108,16 @@ impl Table {
         self.owners.entry(caller.client).or_default().uid = caller.uid;
     }
 
-    /// How many entries the user of an enrolled client has.
-    pub fn count_of_user(&self, client: Client) -> usize {
-        let uid = self.owners.get(&client).map(|owner| owner.uid);
-        uid.and_then(|uid| self.counts.get(&uid)).map_or(0, |n| *n)
+    /// The user of an enrolled client.
+    pub fn user_of(&self, client: Client) -> u32 {
+        self.owners.get(&client).map_or(u32::MAX, |owner| owner.uid)
     }
 
     pub fn insert(&mut self, client: Client, entry: Entry) {
         let owner = self.owners.entry(client).or_default();
         owner.lost.remove(&entry.name);
-        let is_new = owner.names.insert(entry.name.clone());
-        *self.counts.entry(owner.uid).or_default() += usize::from(is_new);
+        let (uid, is_new) = (owner.uid, owner.names.insert(entry.name.clone()));
+        self.count(uid, &entry.name, is_new.into());
         self.entries.insert(entry.name.clone(), (client, entry));
     }
 
@@ -79,7 +125,8 @@ impl Table {
         let (client, entry) = self.entries.remove(name)?;
         let owner = self.owners.get_mut(&client)?;
         owner.names.remove(name);
-        self.counts.entry(owner.uid).and_modify(|count| *count -= 1);
+        let uid = owner.uid;
+        self.count(uid, name, -1);
         Some((client, entry))
     }
 

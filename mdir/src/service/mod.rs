@@ -45,6 +45,16 @@ impl Service {
         self.node.limit_users(entries);
     }
 
+    /// See [`Node::limit_cache`].
+    pub fn limit_cache(&mut self, bytes: usize) {
+        self.node.limit_cache(bytes);
+    }
+
+    /// The directory itself, to look at.
+    pub fn node(&self) -> &Node {
+        &self.node
+    }
+
     /// When [`Service::advance`] next has something to do.
     #[inline]
     pub fn due(&self) -> Nanos {

@@ -148,8 +148,12 @@ impl Cluster {
     }
 
     pub fn ask(&mut self, host: usize, client: Client, request: Request) {
+        self.ask_as(host, Caller { client, uid: 0 }, request);
+    }
+
+    pub fn ask_as(&mut self, host: usize, caller: Caller, request: Request) {
         self.drive(host, |node, now| {
-            assert!(node.request(now, Caller { client, uid: 0 }, request))
+            assert!(node.request(now, caller, request))
         });
     }
 

@@ -208,20 +208,29 @@ fn an_unused_directory_and_a_cached_query_send_nothing() {
 }
 
 #[test]
-fn the_4_byte_ids_of_a_node_run_out_cleanly() {
+fn the_4_byte_ids_of_a_node_run_out_cleanly_and_last_for_root() {
     let mut cluster = Cluster::new(1, 1, 1);
-    let client = cluster.client();
-    let issued = (0..).take_while(|_| {
-        matches!(
-            cluster.call(0, client, set(Name::NEW_U4, Flags::OPEN)),
-            Response::Entry(_)
-        )
-    });
-    assert_eq!(issued.count(), 0xffff);
-    assert_eq!(
-        cluster.call(0, client, set(Name::NEW_U4, Flags::OPEN)),
-        Response::Refused(Refusal::TableFull)
-    );
+    let mut take_all = |uid| {
+        let client = cluster.client();
+        let issued = (0..).take_while(|_| {
+            cluster.ask_as(
+                0,
+                mdir::Caller { client, uid },
+                set(Name::NEW_U4, Flags::OPEN),
+            );
+            match cluster.answer(client) {
+                Response::Entry(_) => true,
+                other => {
+                    assert_eq!(other, Response::Refused(Refusal::TableFull));
+                    false
+                }
+            }
+        });
+        issued.count()
+    };
+    assert_eq!(take_all(1000), 65_536 / 8 * 7);
+    assert_eq!(Vec::from_iter((1..=12).map(&mut take_all)), [512; 12]);
+    assert_eq!([13, 0].map(take_all), [0, 512]);
 }
 
 #[test]

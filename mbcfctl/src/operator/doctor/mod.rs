@@ -5,6 +5,7 @@ mod daemon;
 mod interface;
 mod mpi;
 mod secret;
+mod sharing;
 mod streams;
 
 use std::path::PathBuf;
@@ -119,6 +120,8 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
     match (&report, settings) {
         (Ok(report), _) => {
             findings.push(daemon::privilege(&report.node));
+            findings.push(sharing::memory(&report.node));
+            findings.extend(sharing::room(report));
             findings.push(daemon::direct_lanes(&report.node));
             findings.extend(interface::of_daemon(&report.node));
             findings.push(daemon::buffers(&report.node));

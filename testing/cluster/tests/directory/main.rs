@@ -5,5 +5,6 @@ mod faults;
 mod jobs;
 mod launcher;
 mod rank;
+mod sharing;
 mod support;
 mod tasks;
