@@ -82,6 +82,9 @@ stage() {
         install -D -m 644 -t "$root/${places[$name]}" "$path"
     done
     chmod 755 "$root"/bin/*
+    # Programs ask for the soname. The linker asks for the plain name, as do programs linked against 0.1.0.
+    mv "$root/$libdir/libmbcf.so" "$root/$libdir/libmbcf.so.1"
+    ln -s libmbcf.so.1 "$root/$libdir/libmbcf.so"
     install -D -m 644 -t "$root/include" "$checkout"/bindings/c/include/*.h
     install -D -m 644 -t "$root/$libdir/wireshark/plugins" "$checkout/packet-captures/mbcf.lua"
     install -D -m 644 -t "$root/share/doc/mbcf" "$checkout"/docs/*.md
