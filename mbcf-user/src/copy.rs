@@ -3,7 +3,8 @@
 use crate::copy_jobs::{self, CopyJob, Reports};
 use crate::{Error, Failure, Handle, PBox, Result, Rights, Sender, Task};
 
-/// How many copies a [`Copier`] can have under way, counting those whose outcome it never learned.
+/// How many copies a [`Copier`] can have under way, counting those whose outcome it never learned:
+/// twice the orders that one source holds.
 const WORDS: usize = 512;
 
 /// Orders copies from one task's memory to another's. The data goes straight between the two, and

@@ -10,8 +10,9 @@ use mbcf_proto::{Order, Status};
 use crate::session::lock;
 use crate::{Effect, Error, Fault, Handle, PBox, Region, Result};
 
-/// How long a report is waited for before its copy job is asked about.
-const DAEMON_CHECK: Duration = Duration::from_millis(200);
+/// How long a report is waited for before its copy job is asked about: too seldom to cost
+/// anything, and soon enough for a person.
+const REPORT_CHECK: Duration = Duration::from_millis(200);
 
 /// Words of a region that has the atomic right, for copy jobs to report to.
 #[derive(Debug)]
@@ -68,7 +69,7 @@ impl Reports {
             self.region.addr() + copy_job.word as u64,
         );
         loop {
-            let asked = match task.wait_until(DAEMON_CHECK, || self.has_come(&copy_job)) {
+            let asked = match task.wait_until(REPORT_CHECK, || self.has_come(&copy_job)) {
                 Err(Error::TimedOut) => task
                     .call(&PBox::copy_query(copy_job.runner, report))
                     .map(drop),

@@ -9,6 +9,7 @@ use mbcf_proto::{Key, NodeId, TaskId};
 use crate::session::lock;
 use crate::{Error, Handle, Result, Sender, Task};
 
+/// Sixteen times the ranks of the largest job. It bounds what senders that enrol can make a task hold.
 const CAPACITY: usize = 1 << 20;
 
 /// The guide's `ltask`: a place in one task's logical task table.

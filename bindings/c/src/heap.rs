@@ -19,7 +19,8 @@ const ALIGN: usize = 64;
 /// Small blocks are cut from regions of this size. Only the pages in use take memory.
 const CHUNK: usize = 16 << 20;
 
-/// A larger block is a region of its own, which freeing gives back to the system.
+/// A larger block is a region of its own, which freeing gives back to the system. Sixteen of this
+/// size fill a chunk, so at most a sixteenth of that is left over.
 const SMALL: usize = 1 << 20;
 
 pub(crate) struct Heap {

@@ -134,7 +134,7 @@ impl Watch {
             Ok(None) => return true,
             Ok(Some(reply)) => {
                 let first = *self.first.get_or_insert(reply.value());
-                if first % 2 == 0 || reply.value() != first {
+                if first.is_multiple_of(2) || reply.value() != first {
                     QUEUED
                 } else {
                     BLOCKED

@@ -7,7 +7,8 @@ use crate::client::Client;
 use crate::server::Server;
 use crate::wire::{Head, Violation};
 
-/// How many records an endpoint takes before the next of its bundle has a turn.
+/// How many records an endpoint takes before the next of its bundle has a turn: one for each
+/// call that a client can have open.
 const TURN: usize = 64;
 
 pub(crate) struct EndpointState {

@@ -8,7 +8,7 @@ use mbcf_user::{NodeId, TaskId};
 
 use crate::{Reason, Responder};
 
-/// The most characters of a refusal that go back to the caller.
+/// The most characters of a refusal that go back to the caller. At four bytes each they fit one piece.
 const MAX_TEXT: usize = 1024;
 
 /// A handler's error. Its text goes back to the caller as [`Reason::Refused`].

@@ -8,7 +8,7 @@ use crate::{MAX_CALLS, Reason};
 /// The most payload in one record.
 pub(crate) const PIECE: usize = mbcf_mailbox::MAX_BODY - size_of::<Head>();
 
-/// How far a reply may run ahead of its reader.
+/// How far a reply may run ahead of its reader: a link's whole window, so that one reply can fill that.
 pub(crate) const REPLY_WINDOW: usize = 256 * 1024;
 
 /// A call's number among those that are open on its link. It is free again after the server's last

@@ -7,7 +7,8 @@ use crate::codec::{Bytes, decode, encode};
 use crate::protocol::{Delivery, Failure, Machine, OVERHEAD};
 use crate::{Event, Member, Result};
 
-/// The bytes of unread events at which a member holds its group up.
+/// The bytes of unread events at which a member holds its group up: what sixteen senders can have
+/// under way.
 const CAPACITY: usize = 4 << 20;
 
 /// The first byte of a message says what it is.

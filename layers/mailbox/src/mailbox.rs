@@ -19,7 +19,8 @@ const CAPACITY: usize = 4 * (WINDOW + 2 * MAX_BODY);
 /// How often quiet links are looked at, and so how soon a peer's end can be noticed.
 const TICK: Duration = Duration::from_millis(250);
 
-/// How long a mailbox that is dropped waits for its peers to make room for its last records.
+/// How long a mailbox that is dropped waits for its peers to make room for its last records:
+/// a hundred attempts at the longest pause.
 const WAIT_FOR_ROOM: Duration = Duration::from_secs(2);
 
 /// How long it waits in all, unless told otherwise: the default of the daemon's peer timeout, after

@@ -16,6 +16,8 @@ const HEADER: usize = 16;
 
 /// Blocks are powers of two, cut from regions of this size. Only the pages in use take memory.
 const CHUNK: usize = 4 << 20;
+
+/// 1 GiB in all, which leaves nearly all of a user's regions to the program.
 const MAX_CHUNKS: usize = 256;
 
 /// The read-only regions of a keeper.

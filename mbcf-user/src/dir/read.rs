@@ -10,13 +10,15 @@ use crate::control::garbled;
 use crate::session::lock;
 use crate::{Error, Fault, Handle, PBox, Result};
 
-/// How many places a task remembers.
+/// How many places a task remembers: as many as one user may register on a node by default.
 const PLACES: usize = 1 << 18;
 
-/// How long a reader chases an entry that keeps changing.
+/// How long a reader chases an entry that keeps changing: thousands of attempts, and still short for
+/// a person.
 const CHASE: Duration = Duration::from_secs(5);
 
-/// The longest wait that the daemon is asked for at a time.
+/// The longest wait that the daemon is asked for at a time, so that a task that is closed meanwhile
+/// soon notices.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 
 /// Whether an ID that lives on another node may be found although it is not public.

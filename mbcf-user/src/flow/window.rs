@@ -8,6 +8,7 @@ use super::{Backlog, Load};
 use crate::session::{Piece, lock};
 use crate::{Error, Failure, Fault, PBox, Pending, Result, Task};
 
+/// Enough for 25 Gbit/s at a round trip of 300 µs, in operations of 4 KiB.
 const FIRST_WINDOW: Load = Load {
     operations: 256,
     bytes: 1 << 20,
@@ -16,6 +17,7 @@ const FIRST_WINDOW: Load = Load {
 /// How much of its task's port a flow may use, in the units of [`Piece::share`].
 const MAX_SHARE: usize = SLOTS / 4;
 
+/// What a suspended flow holds. The PBoxes take about as much heap as the copied data may.
 const MAX_HELD: usize = 64 * 1024;
 const MAX_COPIED: usize = 16 << 20;
 

@@ -21,8 +21,9 @@ const WARNING: usize = 8;
 const REPORT: usize = 16;
 const ROUNDS: usize = super::MAX_RANKS.ilog2() as usize;
 
-/// How long a rank is waited for before it is checked on.
-const DAEMON_CHECK: Duration = Duration::from_millis(200);
+/// How long a rank is waited for before it is checked on: too seldom to cost anything, and soon
+/// enough for a person.
+const RANK_CHECK: Duration = Duration::from_millis(200);
 
 /// A rank's place in one round.
 #[derive(Clone, Copy)]
@@ -174,7 +175,7 @@ impl Barrier {
     fn hear(&self, round: Round, ranks: &[Handle]) -> Result<()> {
         let task = self.words.task();
         loop {
-            let checked = match task.wait_until(DAEMON_CHECK, || self.verdict(round).is_some()) {
+            let checked = match task.wait_until(RANK_CHECK, || self.verdict(round).is_some()) {
                 Err(Error::TimedOut) => task.call(&PBox::nop(ranks[round.behind])).map(drop),
                 other => other,
             };

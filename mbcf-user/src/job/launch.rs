@@ -20,6 +20,7 @@ pub const SECRET_VARIABLE: &str = "MBCF_JOB_SECRET";
 pub const MAX_RANKS: usize = 1 << 16;
 
 const TIMEOUT_VARIABLE: &str = "MBCF_JOIN_TIMEOUT";
+/// Time for a launcher to log in to many hosts, and for a large program to load from a shared disk.
 const DEFAULT_TIMEOUT_SECONDS: usize = 120;
 
 struct Launcher {

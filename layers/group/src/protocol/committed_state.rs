@@ -9,6 +9,7 @@ use super::{Delivery, Failure, Machine};
 use crate::{Departure, Member};
 
 /// How many outsiders are remembered, so that a message that one repeats is delivered once.
+/// They go into every snapshot, and this keeps that part under 32 KiB.
 const OUTSIDERS: usize = 1024;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -28,10 +28,11 @@ use message::{Body, Entry, Index};
 pub(crate) use message::{Message, Ticket, Verdict};
 use order::Term;
 
-/// The bytes of its own that a member may have uncommitted. This bounds every log.
+/// The bytes of its own that a member may have uncommitted. This bounds every log, and is
+/// as much as its link to the sequencer takes at a time.
 const SHARE: usize = 256 * 1024;
 
-/// What an entry counts for, besides its data.
+/// What an entry counts for, besides its data: about what it takes in memory.
 pub(crate) const OVERHEAD: usize = 64;
 
 /// What committed entries are delivered to. It must be the same function of them in every member.
