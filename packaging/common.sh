@@ -88,6 +88,7 @@ stage() {
     install -D -m 644 -t "$root/include" "$checkout"/bindings/c/include/*.h
     install -D -m 644 -t "$root/$libdir/wireshark/plugins" "$checkout/packet-captures/mbcf.lua"
     install -D -m 644 -t "$root/share/doc/mbcf" "$checkout"/docs/*.md
+    install -D -m 644 -t "$root/lib/sysctl.d" "$checkout/packaging/30-mbcf.conf"
     install -D -m 644 -t "$root/share/mbcf" "$checkout/packaging/mbcfd.toml"
 
     mkdir -p "$root"/{"$libdir/pkgconfig",lib/systemd/system} \

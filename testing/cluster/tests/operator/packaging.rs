@@ -53,13 +53,17 @@ fn the_package_has_everything_and_its_programs_run() {
     assert!(
         listing
             .lines()
-            .all(|line| line.contains(" root/root ") && &line[8..9] == "-"),
+            .all(|line| line.contains(" root/root ")
+                && (line.starts_with('l') || &line[8..9] == "-")),
         "{listing}"
     );
     for file in [
         "etc/mbcf/mbcfd.toml",
         "include/sssdir.h",
         "/libmbcf.a",
+        "/libmbcf.so.1",
+        "/libmbcf.so -> libmbcf.so.1",
+        "lib/sysctl.d/30-mbcf.conf",
         "/pkgconfig/mbcf.pc",
         "/wireshark/plugins/mbcf.lua",
         "man1/mbcfctl-doctor.1.gz",
@@ -106,6 +110,14 @@ fn a_prefix_builds_and_runs_a_c_job_and_has_a_valid_unit() {
     );
     assert_eq!(output, "the ranks add up to 6\n");
 
+    // Linked against a library that has the soname of 0.1.0, a program still runs on today's.
+    let output = run(r#"export LD_LIBRARY_PATH=$PREFIX/lib
+        nm -D --defined-only $PREFIX/lib/libmbcf.so | sed 's/.* \(.*\)/void \1(void) {}/' > old.c
+        cc -shared -fPIC old.c -Wl,-soname,libmbcf.so -o old.so
+        cc ring.c -I$PREFIX/include old.so -o old-ring
+        mbcfctl lab --nodes 2 -- mbcfctl run -n 2 ./old-ring"#);
+    assert_eq!(output, "the ranks add up to 1\n");
+
     // It only warns of a key that it does not know, so it must also be silent.
     let verify = "MANPATH=$PREFIX/share/man systemd-analyze verify $PREFIX/lib/systemd/system/mbcfd.service 2>&1";
     assert_eq!(run(verify), "");
@@ -114,7 +126,7 @@ fn a_prefix_builds_and_runs_a_c_job_and_has_a_valid_unit() {
         unit.contains("\nCapabilityBoundingSet=CAP_NET_RAW\n") && unit.contains("\nUser=mbcfd\n")
     );
     assert_eq!(
-        run("xargs rm < $PREFIX/share/mbcf/installed-files; find $PREFIX -type f"),
+        run("xargs rm < $PREFIX/share/mbcf/installed-files; find $PREFIX ! -type d"),
         ""
     );
 }
