@@ -48,6 +48,8 @@ def with_mbcf() -> None:
 
 
 def with_mpi() -> None:
+    # Open MPI 4 has no windows over TCP for a program that asks for threads.
+    importlib.import_module("mpi4py").rc.threads = False
     mpi = importlib.import_module("mpi4py.MPI")
     world, word = mpi.COMM_WORLD, bytearray(8)
     window = mpi.Win.Allocate(8, comm=world)
