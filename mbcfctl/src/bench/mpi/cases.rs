@@ -32,6 +32,7 @@ impl Shape {
 pub enum Work {
     /// A test of `measure.c`, with the bytes of a message.
     Operation(&'static str, usize),
+    Instructions,
     /// An input among Debian's examples.
     Lammps(&'static str),
     Hpcc,
@@ -150,6 +151,16 @@ pub fn all() -> Vec<Case> {
             ..Shape::PAIR
         },
         ..short("48-ranks", "all-to-all", at_most(1.2, 1.2))
+    });
+
+    cases.push(Case {
+        goals: [Some(AtMost(3000.0)), None],
+        ..Case::new(
+            "instructions",
+            Work::Instructions,
+            Metric::Instructions,
+            None,
+        )
     });
 
     let lammps = |name, input, goals| Case::new(name, Work::Lammps(input), Seconds, goals);

@@ -72,7 +72,7 @@ impl Site {
         let mut command = self.lab.command(1, "mbcfctl");
         command
             .args(["mpirun", via.option(), "--launcher"])
-            .arg(&launcher.path);
+            .arg(locate(&launcher.path).unwrap_or_default());
         if via == Via::Tcp {
             // Open MPI cannot see that the lab's nodes share their cores.
             let shares_cores = !local && usize::from(ranks) > cores;
@@ -112,7 +112,7 @@ impl Site {
         ensure!(
             status.success(),
             "the job failed ({status}): {}",
-            cause.escape_debug()
+            cause.replace(char::is_control, " ")
         );
         Ok(Ended {
             printed,
@@ -121,13 +121,13 @@ impl Site {
     }
 }
 
-/// Where a program is, as `PATH` or its own name says.
+/// Where a program is, as `PATH` or its own name says. Jobs change their directory.
 pub fn locate(program: &Path) -> Option<PathBuf> {
     let search = env::var_os("PATH").unwrap_or_default();
     match program.components().count() {
         1 => env::split_paths(&search)
             .map(|directory| directory.join(program))
             .find(|path| path.is_file()),
-        _ => Some(program.into()),
+        _ => std::path::absolute(program).ok(),
     }
 }

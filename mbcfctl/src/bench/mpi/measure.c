@@ -317,12 +317,14 @@ int main(int argc, char **argv) {
     require(argc > 3, "too few arguments");
     shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED, open(argv[2], O_RDWR), 0);
     require(shared != MAP_FAILED, "cannot map the file");
-    if (strcmp(argv[3], "local") == 0)
-        MPI_Comm_split_type(MPI_COMM_WORLD, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &comm);
-    else
-        MPI_Comm_dup(MPI_COMM_WORLD, &comm);
+    MPI_Comm node;
+    int local = strcmp(argv[3], "local") == 0, neighbours;
+    MPI_Comm_split_type(MPI_COMM_WORLD, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node);
+    MPI_Comm_size(node, &neighbours);
+    comm = local ? node : MPI_COMM_WORLD;
     MPI_Comm_rank(comm, &rank);
     MPI_Comm_size(comm, &ranks);
+    require(local || neighbours < ranks, "all the ranks are on one node");
     for (int i = 4; ranks > 1 && i < argc; i++)
         run(argv[i], atof(argv[1]));
 
@@ -331,6 +333,6 @@ int main(int argc, char **argv) {
     MPI_Ibarrier(MPI_COMM_WORLD, &end);
     for (int done = 0; !done; usleep(10000))
         MPI_Test(&end, &done, MPI_STATUS_IGNORE);
-    MPI_Comm_free(&comm);
+    MPI_Comm_free(&node);
     return MPI_Finalize();
 }

@@ -5,6 +5,7 @@
 mod applications;
 mod cases;
 mod distance;
+mod instructions;
 mod job;
 mod operations;
 mod turns;
@@ -110,7 +111,10 @@ pub fn run(args: &Args) -> Result<()> {
         }
         let mut rows = Vec::new();
         for cases in cases.chunk_by(share_a_job) {
-            let judged = turns::compare(&launcher, cases, args)?;
+            let judged = match cases[0].work {
+                Work::Instructions => instructions::judge(&launcher, &cases[0], args.mtu),
+                _ => turns::compare(&launcher, cases, args)?,
+            };
             failed |= judged.failed;
             // TCP's figure is in each of the others' rows too.
             for (_, row) in judged

@@ -134,7 +134,7 @@ impl<'a> Runner<'a> {
             Work::Lammps(input) => applications::lammps(site, command, input),
             Work::Hpcc => applications::hpcc(site, command),
             Work::Program(program) => applications::program(site, command, program),
-            Work::Operation(..) => bail!("an operation is not a program"),
+            Work::Operation(..) | Work::Instructions => bail!("it is not a whole program"),
         }?;
         let first = self.results.get_or_insert_with(|| outcome.results.clone());
         ensure!(

@@ -71,7 +71,7 @@ fn a_rank_keeps_its_address_space_its_core_file_and_its_closed_descriptors() {
 fn a_limit_that_is_too_low_is_named() {
     let cluster = lab(1);
     for direct in ["0", "1"] {
-        for (limit, value) in [("-n", "4"), ("-n", "6")] {
+        for (limit, value) in [("-n", "4"), ("-n", "6"), ("-f", "0")] {
             let script = format!("ulimit {limit} {value}; exec mbcfctl bench serve");
             let mut command = cluster.command(1, "sh");
             let output = command
