@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::path::{self, Path, PathBuf};
 use std::sync::Once;
 
+use mbcf_engine::seal::erasing_stack;
 use mbcf_proto::attach::{Ask, DEFAULT_SOCKET, SOCKET_VARIABLE};
 
 use crate::backend::Backend;
@@ -16,6 +17,9 @@ const DIRECT_VARIABLE: &str = "MBCF_DIRECT";
 
 /// It is not a value of `MBCF_DIRECT`, which a program with an older library would refuse.
 const PREFER_VARIABLE: &str = "MBCF_PREFER_DIRECT";
+
+/// The stack in which starting a lane leaves copies of the cluster's secrets, with room to spare.
+const ATTACHING: usize = 48 << 10;
 
 /// Whether a task asks for a direct lane, and what it does if it gets none.
 #[derive(Clone, Copy)]
@@ -106,7 +110,7 @@ impl Options {
         let control = Control::connect(socket)?;
         let rights = u64::from(self.unprivileged) * Ask::UNPRIVILEGED;
         let attached = if direct {
-            Backend::attach_direct(&control, rights)
+            erasing_stack::<ATTACHING, _>(|| Backend::attach_direct(&control, rights))
         } else {
             Backend::attach(&control, rights)
         }?;

@@ -8,6 +8,15 @@ use mbcf_proto::{Malformed, NodeId};
 use crate::{Engine, Mismatch};
 
 impl Engine {
+    /// Moves the cluster's secrets to `block`, which must have room for a [`Keyring`]. The engine
+    /// then has them nowhere else.
+    pub fn keep_secrets_in(&mut self, block: mbcf_shm::Block) {
+        self.cx.config.keyring.blank();
+        if let Some(sealer) = &mut self.cx.outbox.egress.sealer {
+            sealer.keep_secrets_in(block);
+        }
+    }
+
     /// Changes the cluster's secrets, with no effect on channels. It cannot turn sealing on or off.
     pub fn rekey(&mut self, keyring: &Keyring) {
         if let Some(sealer) = &mut self.cx.outbox.egress.sealer {

@@ -11,7 +11,7 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use mbcf_engine::seal::Keyring;
+use mbcf_engine::seal::{Keyring, erasing_stack};
 use mbcf_engine::{Authority, Engine};
 use mbcf_os::memory::{self, MapError};
 use mbcf_proto::TaskId;
@@ -29,6 +29,9 @@ const CHANNELS_ROOM: usize = 1024;
 
 /// The most regions that a task's listing has.
 pub const MAX_LISTED_REGIONS: usize = 1024;
+
+/// Several times the stack that taking a new keyring leaves copies of it in.
+const REKEYING: usize = 16 << 10;
 
 const REVISION_AT: usize = 0;
 const ORDERS_AT: usize = 4;
@@ -133,10 +136,8 @@ impl LaneStatus {
             }
         }
         // If the keyring is being changed, another order follows.
-        if orders & REKEY != 0
-            && let Some(keyring) = self.keyring()
-        {
-            engine.rekey(&keyring);
+        if orders & REKEY != 0 {
+            erasing_stack::<REKEYING, _>(|| self.keyring().map(|keyring| engine.rekey(&keyring)));
         }
         orders != 0
     }

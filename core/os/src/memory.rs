@@ -66,6 +66,13 @@ pub fn create(name: &str, len: usize) -> io::Result<(Block, OwnedFd)> {
     Ok((block, fd))
 }
 
+/// Makes `len` zeroed bytes that no other process gets, and that are left out of core files.
+pub fn undumped(name: &str, len: usize) -> io::Result<Block> {
+    let (_, fd) = create(name, len)?;
+    // SAFETY: the file is `len` bytes long and sealed against shrinking.
+    Ok(unsafe { map_range(fd.as_fd(), 0..len, Dump::Never) }?)
+}
+
 /// Maps the first `len` bytes of a descriptor from a process that is not trusted.
 ///
 /// They are left out of this process's core file.

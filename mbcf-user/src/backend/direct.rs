@@ -129,6 +129,8 @@ impl Direct {
             peer_timeout: Nanos::millis(answer.peer_timeout_ms.into()),
         };
         let mut driver = Driver::new(identity, Link::adopt(socket, settings)?, Box::new(NoLanes));
+        let secrets = mbcf_os::memory::undumped("mbcf-secrets", size_of_val(&keyring));
+        driver.engine.keep_secrets_in(secrets?);
         broker.map(|it| driver.use_streams(it)).transpose()?;
         let [link, _, streams] = driver.descriptors();
         let background = Background {

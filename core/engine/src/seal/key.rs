@@ -4,7 +4,8 @@ use aegis::aegis128l::Aegis128L;
 use aegis::aegis128x2::Aegis128X2;
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Secret, SecretId};
+use super::SecretId;
+use super::store::Stored;
 
 /// Up to this many bytes, the narrow cipher's shorter start counts for more than the wide one's
 /// speed: it halves the cost of a small frame, and the wide one that of a jumbo frame.
@@ -51,7 +52,7 @@ impl From<[u8; 32]> for Key {
 
 impl Key {
     #[cold]
-    pub fn derive(secret: &Secret, scope: &Scope) -> Self {
+    pub fn derive(secret: Stored<'_>, scope: &Scope) -> Self {
         secret.derive("mbcf 2 key", scope.as_bytes()).into()
     }
 

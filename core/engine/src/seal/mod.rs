@@ -7,10 +7,12 @@
 mod key;
 mod sealer;
 mod secret;
+mod store;
 mod stream;
 
 pub use sealer::{Refusal, SEAL, Sealer, VERSION};
 pub use secret::{BadSecret, Keyring, Secret, SecretId};
+pub use store::erasing_stack;
 pub(crate) use stream::StreamKey;
 
 #[cfg(test)]

@@ -3,10 +3,12 @@
 use mbcf_proto::Life;
 use mbcf_proto::frame::{BODY, Frame, Stamp, TRAILER, VERSION_OFFSET};
 use mbcf_proto::link::{ETHERNET_HEADER, MAX_FRAME};
+use mbcf_shm::Block;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::key::{Cache, Key, Nonce, Scope, Tag};
-use super::{Keyring, Secret, SecretId};
+use super::store::{Store, Stored};
+use super::{Keyring, SecretId};
 
 /// The version byte of a sealed frame.
 pub const VERSION: u8 = 2;
@@ -47,20 +49,21 @@ pub struct Sealer {
     life: Life,
     /// The frames sealed so far. It is never reset, so no nonce comes twice in one life.
     count: u64,
-    keyring: Keyring,
-    /// Those of the keyring's secrets, in order.
-    ids: [SecretId; Keyring::CAPACITY],
+    store: Store,
+    /// Those of the stored secrets, in order.
+    ids: Vec<SecretId>,
     cache: Cache,
 }
 
 impl Sealer {
     /// `None` if the keyring is empty. No other sealer may ever have been given the same `life`.
     pub fn new(keyring: &Keyring, life: Life) -> Option<Self> {
+        keyring.secrets().first()?;
         let mut sealer = Self {
             life,
             count: 0,
-            keyring: *keyring.secrets().first().map(|_| keyring)?,
-            ids: Default::default(),
+            store: Store::new(),
+            ids: Vec::with_capacity(Keyring::CAPACITY),
             cache: Cache::new(),
         };
         sealer.rekey(keyring);
@@ -72,11 +75,16 @@ impl Sealer {
         if keyring.secrets().is_empty() {
             return;
         }
-        self.keyring = *keyring;
-        for (id, secret) in self.ids.iter_mut().zip(keyring.secrets()) {
-            *id = secret.id();
-        }
+        self.store.set(keyring);
+        self.ids.clear();
+        self.ids
+            .extend(keyring.secrets().iter().map(|secret| secret.id()));
         self.cache.clear();
+    }
+
+    /// Keeps the secrets in `block` from now on. It must have room for a [`Keyring`].
+    pub(crate) fn keep_secrets_in(&mut self, block: Block) {
+        self.store.move_to(block);
     }
 
     /// Fills `sealed`, which is [`SEAL`] bytes longer than the frame `plain`, whose CRC is not
@@ -98,7 +106,7 @@ impl Sealer {
 
         let scope = trailer.scope();
         let key = self.cache.get(&scope).copied().unwrap_or_else(|| {
-            let key = Key::derive(&self.keyring.secrets()[0], &scope);
+            let key = Key::derive(self.store.secret(0), &scope);
             self.cache.keep(&scope, key);
             key
         });
@@ -163,9 +171,9 @@ impl Sealer {
         self.ids[0]
     }
 
-    pub(crate) fn secret(&self, id: SecretId) -> Option<&Secret> {
-        let mut named = self.keyring.secrets().iter().zip(self.ids);
-        named.find_map(|(secret, name)| (name == id).then_some(secret))
+    pub(crate) fn secret(&self, id: SecretId) -> Option<Stored<'_>> {
+        let index = self.ids.iter().position(|name| *name == id)?;
+        Some(self.store.secret(index))
     }
 }
 

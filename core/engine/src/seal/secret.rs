@@ -109,6 +109,11 @@ impl Keyring {
         Some(keyring)
     }
 
+    /// Overwrites the secrets with zeros, and keeps their number.
+    pub(crate) fn blank(&mut self) {
+        self.secrets.zero();
+    }
+
     /// Its secrets, in order.
     pub fn secrets(&self) -> &[Secret] {
         &self.secrets[..usize::from(self.len).min(Self::CAPACITY)]

@@ -3,8 +3,8 @@
 use mbcf_proto::stream::{Cookie, Header};
 use mbcf_proto::{Life, Serial};
 
-use super::Secret;
 use super::key::{Key, Nonce, Tag};
+use super::store::Stored;
 
 /// The cookie is fresh for the reader, and the life and number for the writer. So neither can be
 /// made to use a key twice, and the count of frames will do as the nonce.
@@ -14,7 +14,7 @@ pub(crate) struct StreamKey {
 }
 
 impl StreamKey {
-    pub fn new(secret: &Secret, cookie: &Cookie, writer: Life, number: Serial) -> Self {
+    pub fn new(secret: Stored<'_>, cookie: &Cookie, writer: Life, number: Serial) -> Self {
         let scope = [cookie, &writer.0.to_le_bytes()[..], &number.0.to_le_bytes()].concat();
         Self {
             key: Key::from(secret.derive("mbcf 2 stream", &scope)),

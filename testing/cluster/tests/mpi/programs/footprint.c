@@ -1,5 +1,6 @@
 /* Runs with standard input and error closed. Rank 0 then prints what has their numbers, and
- * its /proc/self/status and /proc/self/smaps. */
+ * its /proc/self/status and /proc/self/smaps. With an argument, it then prints its process id
+ * and waits. */
 #include <mpi.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -35,6 +36,11 @@ int main(int argc, char **argv) {
         show_link("/proc/self/fd/2");
         show("/proc/self/status");
         show("/proc/self/smaps");
+        if (argc > 1) {
+            printf("waiting %d.\n", (int)getpid());
+            fflush(stdout);
+            pause();
+        }
     }
     return MPI_Finalize();
 }
