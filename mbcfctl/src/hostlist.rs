@@ -21,7 +21,9 @@ pub fn expand(pattern: &str) -> Result<Vec<String>, String> {
                     "{pattern:?} names over {MAX_HOSTS} hosts; narrow its range"
                 ));
             }
-            numbers.extend((low..=high).map(|number| format!("{number:0$}", first.len())));
+            numbers.extend(
+                (low..=high).map(|number| format!("{number:0width$}", width = first.len())),
+            );
         }
         let longer = |host| {
             numbers

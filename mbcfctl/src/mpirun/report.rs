@@ -110,17 +110,27 @@ fn sizes(ranks: &[Rank]) -> String {
     .collect()
 }
 
-const ASK_THE_DAEMON: &str = "counted by the daemons; see `mbcfctl peers`";
+const ASK_THE_DAEMON: &str = "not counted here; `mbcfctl peers` and `mbcfctl counters` show it";
+
+fn any_has(ranks: &[Rank], name: &str) -> bool {
+    ranks.iter().any(|rank| rank.0.contains_key(name))
+}
 
 fn carriers(ranks: &[Rank]) -> String {
-    let (frames, streamed) = (total(ranks, "frames"), total(ranks, "stream_bytes"));
-    match ranks.iter().any(|rank| rank.0.contains_key("frames")) {
-        true => format!(
-            "lanes sent {frames} frames, and {:.1} MB on streams",
-            streamed / 1e6
-        ),
-        false => ASK_THE_DAEMON.into(),
+    if !any_has(ranks, "frames") {
+        return ASK_THE_DAEMON.into();
     }
+    let streamed = any_has(ranks, "stream_bytes").then(|| {
+        format!(
+            ", and {:.1} MB on streams",
+            total(ranks, "stream_bytes") / 1e6
+        )
+    });
+    format!(
+        "lanes sent {} frames{}",
+        total(ranks, "frames"),
+        streamed.unwrap_or_default()
+    )
 }
 
 fn waiting(ranks: &[Rank]) -> String {
@@ -157,7 +167,7 @@ fn awaited(ranks: &[Rank]) -> String {
 }
 
 fn loss(ranks: &[Rank]) -> String {
-    if !ranks.iter().any(|rank| rank.0.contains_key("repeated")) {
+    if !any_has(ranks, "repeated") {
         return ASK_THE_DAEMON.into();
     }
     let repeated = total(ranks, "repeated");

@@ -100,7 +100,10 @@ fn a_lanes_core_file_would_not_hold_the_secret() {
     let process = Path::new("/proc").join(pid().unwrap());
 
     let file = fs::read_to_string(cluster.secret_file(1)).unwrap();
-    let Secret(secret) = file.lines().find_map(|line| line.parse().ok()).unwrap();
+    let Secret(secret) = file
+        .split_whitespace()
+        .find_map(|word| word.parse().ok())
+        .unwrap();
     // HMAC works on the key as it is, and with each of two pads.
     let forms = [0, 0x36, 0x5c].map(|pad| secret.map(|byte| byte ^ pad));
     let (memory, mut holders) = (File::open(process.join("mem")).unwrap(), Vec::new());
