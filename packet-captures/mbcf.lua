@@ -21,7 +21,7 @@ local TYPE_AT, LENGTH_AT, COUNTED_FROM, VERSION_AT, BODY = 12, 14, 16, 20, 40
 local TRAILER, SEAL, TAG, BLOCK_ALIGN = 32, 40, 16, 16
 
 local MAX_FRAME, MAX_PART, TRACKS, MAX_NODE, MAX_PORT = 16384, 65536, 16, 0xffff, 0xffff
-local WRAP = 0x100000000
+local RAILS, WRAP = 4, 0x100000000
 
 -- A TCP stream starts with the magic and a cookie. Each frame on it has a header of its own.
 local MAGIC, COOKIE, STREAM_HEADER, STREAM_CHECK = "MBCFTCP1", 16, 64, 16
@@ -95,7 +95,7 @@ local COMMANDS = {
     [0x101] = "ACK", [0x102] = "OPEN", [0x103] = "ACCEPT", [0x104] = "RESET",
     [0x105] = "ANNOUNCE", [0x106] = "SEEK", [0x107] = "HERE", [0x108] = "REFER",
     [0x109] = "PROVE", [0x10a] = "PROOF", [0x10b] = "STREAM_ASK", [0x10c] = "STREAM_ANSWER",
-    [0x10d] = "FRAGMENT", [0x10e] = "FRAGMENT_ACK",
+    [0x10d] = "FRAGMENT", [0x10e] = "FRAGMENT_ACK", [0x10f] = "REFER_MAC",
 }
 for code, known in pairs(OPS) do
     COMMANDS[code] = known.name
@@ -248,6 +248,9 @@ field("uint32", "boot", "Boot number", HEX)
 field("uint32", "answers", "Answers boot number", HEX)
 field("uint32", "uptime", "Uptime in ms", DEC)
 field("uint32", "known", "Other nodes known", DEC)
+field("uint32", "joined", "Time since it has known any, in ms", DEC)
+field("uint32", "rail", "Interface", DEC)
+field("ether", "mac", "MAC address")
 field("uint32", "presence", "Presence", DEC, PRESENCES)
 field("uint32", "port", "Port", DEC)
 field("ipv4", "ipv4", "IPv4 address")
@@ -1185,8 +1188,17 @@ local CONTROLS = {
     ANNOUNCE = function(input, tree)
         input:uint(tree, "boot")
         local answer = input:uint(tree, "answers") ~= 0 and " answer" or ""
-        local uptime = input:uint(tree, "uptime")
-        return answer .. (" uptime=%dms known=%d"):format(uptime, input:uint(tree, "known"))
+        local uptime, known = input:uint(tree, "uptime"), input:uint(tree, "known")
+        if input.at < input.limit then
+            input:uint(tree, "joined")
+        end
+        return answer .. (" uptime=%dms known=%d"):format(uptime, known)
+    end,
+    REFER_MAC = function(input, tree)
+        local detail = about_node(input, tree)
+        input:uint(tree, "rail", 4, RAILS - 1)
+        tree:add(fields.mac, input:take(6))
+        return detail
     end,
     SEEK = function(input, tree)
         local detail = about_node(input, tree)

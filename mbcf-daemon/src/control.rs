@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
 use mbcf_engine::User;
 use mbcf_lane::LaneStatus;
@@ -115,6 +116,10 @@ impl Daemon {
             (Ask::DETACH, _) => {
                 self.reply(id, Ok((self.welcome, Vec::new())));
                 return self.dismiss(id);
+            }
+            (Ask::SET_PEER_TIMEOUT, Role::Task(attachment)) => {
+                self.driver.engine.set_peer_timeout(attachment.task, Duration::from_millis(ask.addr).into());
+                Ok((self.welcome, Vec::new()))
             }
             (Ask::SET_KEY, Role::Task(attachment)) => {
                 self.driver.engine.set_key(attachment.task, Key(ask.addr as u32));

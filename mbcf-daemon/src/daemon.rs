@@ -16,7 +16,7 @@ use crate::describe::Origin;
 use crate::directory::Directory;
 use crate::error::Error;
 use crate::lanes::Lanes;
-use crate::network::{Network, start_broker};
+use crate::network::{Network, start_broker, with_masters};
 use crate::quota::Accounts;
 use crate::request_queue::RequestQueue;
 use crate::settings::Settings;
@@ -54,6 +54,7 @@ pub(crate) struct Daemon {
 
 impl Daemon {
     pub fn start(settings: &Settings) -> Result<Self, Error> {
+        let settings = &with_masters(settings);
         let (termination, hangup) = (Termination::new()?, Hangup::new()?);
         let accounts = Accounts::new(&settings.limits, process::raise_file_limit());
         process::set_timer_slack(Duration::from_micros(5));

@@ -43,6 +43,26 @@ impl Network {
     }
 }
 
+/// The same settings with each port of a bridge or bond replaced by its master, at which alone
+/// frames arrive.
+pub(crate) fn with_masters(settings: &Settings) -> Settings {
+    let mut interfaces = Vec::new();
+    for name in &settings.interface {
+        let master = interface::receiver_for(name).unwrap_or_else(|_| name.clone());
+        if master != *name {
+            log::info!("{name:?} is a port of {master:?}, which is used in its place");
+        }
+        // A name that is given twice stays so, and is refused.
+        if master == *name || !interfaces.contains(&master) {
+            interfaces.push(master);
+        }
+    }
+    Settings {
+        interface: interfaces,
+        ..settings.clone()
+    }
+}
+
 /// Starts to broker streams unless they are turned off. Also returns their port. `listening` is the
 /// UDP address, if that is the link.
 pub(crate) fn start_broker(

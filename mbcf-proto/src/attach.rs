@@ -68,6 +68,8 @@ impl Ask {
     pub const STREAMS: u32 = 22;
     /// Try for a stream to the daemon of node `addr`, so that the report shows how that went.
     pub const TRY_STREAM: u32 = 23;
+    /// Have the task wait `addr` milliseconds for a silent peer, if that is longer than usual.
+    pub const SET_PEER_TIMEOUT: u32 = 24;
 
     /// In the `rights` of ATTACH and ATTACH_DIRECT: the task wants no privilege, even if it is root's.
     pub const UNPRIVILEGED: u64 = 1;

@@ -6,6 +6,7 @@ use zerocopy::IntoBytes;
 
 use crate::cursor::{Reader, Writer};
 use crate::frame::BODY;
+use crate::link::Rail;
 use crate::stream::{Answer, Obstacle, Offer};
 use crate::{Endpoint, Malformed, NodeId, Serial, TaskId};
 
@@ -23,6 +24,7 @@ const STREAM_ASK: u32 = 0x10b;
 const STREAM_ANSWER: u32 = 0x10c;
 const FRAGMENT: u32 = 0x10d;
 const FRAGMENT_ACK: u32 = 0x10e;
+const REFER_MAC: u32 = 0x10f;
 
 bitflags::bitflags! {
     /// What an engine understands beyond the first release's protocol. It is sent nothing else.
@@ -82,6 +84,8 @@ pub struct Announcement {
     pub uptime_ms: u32,
     /// How many other nodes it knows.
     pub known: u32,
+    /// Milliseconds for which it has known any, saturating. The first release does not say.
+    pub joined_ms: Option<u32>,
 }
 
 /// A control message.
@@ -136,6 +140,15 @@ pub enum Control<'a> {
         node: NodeId,
         /// Its address.
         address: SocketAddr,
+    },
+    /// The same on Ethernet, from a daemon to one of its own lanes.
+    ReferMac {
+        /// That node.
+        node: NodeId,
+        /// The interface that it was heard on.
+        rail: Rail,
+        /// Its address.
+        mac: [u8; 6],
     },
     /// Asks the receiver to show that frames to this address reach it.
     Prove,
@@ -212,6 +225,7 @@ impl<'a> Control<'a> {
                 answers: input.u32()?,
                 uptime_ms: input.u32()?,
                 known: input.u32()?,
+                joined_ms: input.u32().ok(),
             }),
             SEEK => Self::Seek {
                 about: Endpoint::of(node(input)?, TaskId(input.u32()?)),
@@ -227,6 +241,11 @@ impl<'a> Control<'a> {
                     Ipv6Addr::from(input.array::<16>()?).to_canonical(),
                     port(input)?,
                 ),
+            },
+            REFER_MAC => Self::ReferMac {
+                node: node(input)?,
+                rail: Rail(at_most(Rail::COUNT as u32 - 1, input)? as u8),
+                mac: input.array()?,
             },
             _ => return Err(Malformed::UnknownCommand),
         })
@@ -291,13 +310,21 @@ impl<'a> Control<'a> {
             Self::Reset => words(&[RESET]),
             Self::Prove => words(&[PROVE]),
             Self::Proof => words(&[PROOF]),
-            Self::Announce(said) => words(&[
-                ANNOUNCE,
-                said.boot,
-                said.answers,
-                said.uptime_ms,
-                said.known,
-            ]),
+            Self::Announce(said) => {
+                words(&[
+                    ANNOUNCE,
+                    said.boot,
+                    said.answers,
+                    said.uptime_ms,
+                    said.known,
+                ]);
+                words(said.joined_ms.as_slice());
+            }
+            Self::ReferMac { node, mac, rail } => {
+                words(&[REFER_MAC, node.0, rail.0.into()]);
+                out.bytes(&mac);
+                out.bytes(&[0; 2]);
+            }
             // It is padded to the size of a REFER, since no answer may be larger than its question.
             Self::Seek { about } => words(&[SEEK, about.node.0, about.holder.0, 0, 0, 0, 0]),
             Self::Here {

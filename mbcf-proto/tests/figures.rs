@@ -3,6 +3,7 @@
 use mbcf_proto::body::{Body, Item, Tasks};
 use mbcf_proto::control::{Announcement, Capacity, Control, Features, Fragment, Presence};
 use mbcf_proto::frame::{self, BODY, Envelope, Frame, Kind};
+use mbcf_proto::link::Rail;
 use mbcf_proto::stream::{Answer, Obstacle, Offer};
 use mbcf_proto::{
     ClusterId, Command, Endpoint, Epoch, Fault, Flags, Key, NodeId, Op, Reply, Request, Serial,
@@ -201,6 +202,7 @@ fn control_messages_follow_the_protocol_page() {
         answers: 2,
         uptime_ms: 3,
         known: 4,
+        joined_ms: None,
     };
     let address = "10.0.0.1:258".parse().unwrap();
     let (features, number) = (Features::STREAMS, Serial(7));
@@ -232,6 +234,8 @@ fn control_messages_follow_the_protocol_page() {
         (Control::Reset, "04010000"),
         (Control::Announce(said), "05010000 01000000 02000000 03000000 04000000"),
         (Control::Seek { about: Endpoint { node, holder } }, "06010000 02000000 00100003 $pad $pad $pad $pad"),
+        (Control::Announce(Announcement { joined_ms: Some(5), ..said }), "05010000 01000000 02000000 03000000 04000000 05000000"),
+        (Control::ReferMac { node, rail: Rail(1), mac: [2, 0, 0, 0, 0, 9] }, "0f010000 02000000 01000000 02000000 00090000"),
         (Control::Prove, "09010000"),
         (Control::Proof, "0a010000"),
         (Control::Here { holder, presence: Presence::Stalled, port: 258 }, "07010000 00100003 02000000 02010000"),

@@ -8,6 +8,7 @@ use mbcf_proto::{Epoch, Flags, Life, MAX_RECORD, NodeId, Request, Serial, Status
 use mbcf_shm::pipe;
 use mbcf_shm::wake::Events;
 
+use crate::channel::BusySenders;
 use crate::outbox::Outbox;
 use crate::seal::{SecretId, StreamKey};
 use crate::stream::StreamTable;
@@ -25,6 +26,9 @@ pub(crate) struct Context {
     pub pool: Pool,
     pub outbox: Outbox,
     pub streams: StreamTable,
+    pub busy_senders: BusySenders,
+    /// Since the peers were last advanced, a small operation has had to wait for a window or a channel.
+    pub has_backlog: bool,
     pub counters: Counters,
     pub trace: Trace,
     /// Room for the result of one command.
@@ -44,6 +48,8 @@ impl Context {
             pool: Pool::default(),
             outbox: Outbox::new(&config),
             streams: StreamTable::default(),
+            busy_senders: BusySenders::default(),
+            has_backlog: false,
             counters: Counters::default(),
             trace: Trace::default(),
             scratch: vec![0; MAX_RECORD].into(),

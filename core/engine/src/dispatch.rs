@@ -94,7 +94,13 @@ impl Engine {
                 let (hint, quoted) = ((node, Address::Udp(address)), frame.envelope.target_epoch);
                 self.discovery.referred(hint, quoted, &mut self.peers, cx);
             }
-            Control::Seek { .. } | Control::Announce(_) => cx.counters.dropped_misdirected += 1,
+            Control::ReferMac { node, mac, rail } if from == Address::Neighbour(0) => {
+                let (hint, quoted) = ((node, Address::Mac(mac, rail)), frame.envelope.target_epoch);
+                self.discovery.referred(hint, quoted, &mut self.peers, cx);
+            }
+            Control::Seek { .. } | Control::Announce(_) | Control::ReferMac { .. } => {
+                cx.counters.dropped_misdirected += 1
+            }
             Control::Ack { .. }
             | Control::Accept { .. }
             | Control::Reset
@@ -131,9 +137,9 @@ impl Engine {
 
 /// An answer is never answered, so two engines cannot keep each other talking.
 fn is_answer(kind: &Kind<'_>) -> bool {
-    use Control::{Accept, Here, Proof, Refer, Reset};
+    use Control::{Accept, Here, Proof, Refer, ReferMac, Reset};
     matches!(
         kind,
-        Kind::Control(Accept { .. } | Here { .. } | Proof | Refer { .. } | Reset)
+        Kind::Control(Accept { .. } | Here { .. } | Proof | Refer { .. } | ReferMac { .. } | Reset)
     )
 }

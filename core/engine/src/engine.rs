@@ -145,6 +145,14 @@ impl Engine {
         }
     }
 
+    /// Has a task's operations wait this long for a silent peer, if that is longer than
+    /// [`Config::peer_timeout`].
+    pub fn set_peer_timeout(&mut self, task: TaskId, timeout: Nanos) {
+        if let Some(task) = self.cx.tasks.get_mut(task) {
+            task.peer_timeout = timeout;
+        }
+    }
+
     /// Changes the key that a task's peers must give.
     pub fn set_key(&mut self, task: TaskId, key: Key) {
         if let Some(task) = self.cx.tasks.get_mut(task) {
@@ -220,6 +228,7 @@ impl Engine {
         }
         // A channel's first frames must not overtake the ACCEPT that tells the peer of it.
         cx.outbox.flush(wire, &mut cx.counters);
+        cx.has_backlog = false;
         let peers_due = self.peers.advance(cx, &mut self.discovery, wire);
         self.deadline = peers_due
             .min(departures_due)
@@ -230,6 +239,13 @@ impl Engine {
             self.deadline = now;
         }
         requests || self.deadline <= now
+    }
+
+    /// Whether the last [`Engine::advance`] left small operations unsent, which go when the peer has
+    /// answered.
+    #[inline]
+    pub fn has_backlog(&self) -> bool {
+        self.cx.has_backlog
     }
 
     /// When [`Engine::advance`] must be called even if nothing arrives.
@@ -264,8 +280,7 @@ impl Engine {
         let shrunk = link.frame < std::mem::replace(&mut cx.config.link, link).frame;
         self.peers.for_all(
             |peer| match shrunk && peer.endpoint.node != cx.config.endpoint.node {
-                // Frames that have been made cannot be cut smaller.
-                true => peer.reset(Fault::PeerReset, cx),
+                true => peer.prove_path_again(cx),
                 false => peer.search_path(),
             },
         );

@@ -16,7 +16,7 @@ use crate::guessing::Tries;
 use crate::local::Local;
 use crate::operation::{Operation, status_addr};
 use crate::peer::PeerTable;
-use crate::task::Ticket;
+use crate::task::{Task, Ticket};
 
 /// How long an idle port is still polled.
 const ATTENTION: Nanos = Nanos::millis(2);
@@ -159,7 +159,9 @@ pub(crate) fn enqueue(
     cx: &mut Context,
 ) -> Result<(), Fault> {
     let (node, tasks) = (operation.node, operation.tasks);
-    let user = cx.tasks.seated(ticket.seat).user;
+    let &Task {
+        user, peer_timeout, ..
+    } = cx.tasks.seated(ticket.seat);
     if node > NodeId::MAX {
         return Err(Fault::Unreachable);
     } else if usize::from(tasks.target.lane().0) >= LANES {
@@ -173,7 +175,9 @@ pub(crate) fn enqueue(
         &mut queues.local.flows
     } else {
         let peer = queues.peers.call(endpoint, user, cx);
-        &mut peer.ok_or(Fault::TooManyPeers)?.flows
+        let peer = peer.ok_or(Fault::TooManyPeers)?;
+        peer.has_patient_task |= peer_timeout != Nanos(0);
+        &mut peer.flows
     };
     cx.tasks
         .seated_mut(ticket.seat)

@@ -53,6 +53,8 @@ pub(crate) struct Task {
     pub watch: Option<Box<Watch>>,
     /// It may send kernel commands.
     pub privileged: bool,
+    /// How long it waits for a silent peer, or 0 for the usual time.
+    pub peer_timeout: Nanos,
     pub memory: Memory,
     pub rings: EngineSide,
     pub losses: Losses,
@@ -174,6 +176,7 @@ impl TaskTable {
             user: User::default(),
             watch: None,
             privileged: false,
+            peer_timeout: Nanos(0),
             memory: Memory {
                 port,
                 space: AddressSpace::default(),
@@ -205,6 +208,21 @@ impl TaskTable {
     pub fn get_mut(&mut self, id: TaskId) -> Option<&mut Task> {
         let task = self.seats.get_mut(id.seat())?.as_deref_mut();
         task.filter(|task| task.id == id && !task.closing)
+    }
+
+    fn attached(&self) -> impl Iterator<Item = &Task> {
+        let seated = self.seats.iter().filter_map(Option::as_deref);
+        seated.filter(|task| !task.closing)
+    }
+
+    pub fn longest_peer_timeout(&self) -> Nanos {
+        let timeouts = self.attached().map(|task| task.peer_timeout);
+        timeouts.max().unwrap_or_default()
+    }
+
+    pub fn seats_waiting_longer_than(&self, time: Nanos) -> Vec<u16> {
+        let patient = self.attached().filter(|task| task.peer_timeout > time);
+        patient.map(|task| task.id.seat() as u16).collect()
     }
 
     /// Stops serving a task's memory. Its seat is freed when its operations have ended.

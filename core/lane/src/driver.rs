@@ -27,6 +27,9 @@ const STREAM_THRESHOLD: [usize; 2] = [2 * 1024, 16 * 1024];
 /// While frames keep coming, the streams are still looked at this often.
 const BUSY_STREAM_POLL: Nanos = Nanos::micros(20);
 
+/// No timeout is shorter than twice this.
+const STALE: Nanos = Nanos::micros(100);
+
 /// Who an engine is, and whom it asks for others.
 #[derive(Clone, Debug)]
 pub struct Identity {
@@ -77,6 +80,8 @@ pub struct Driver {
     /// Readable when something has happened to a stream.
     streams: Option<OwnedFd>,
     poll_streams_at: Nanos,
+    /// When the link was last looked at.
+    received_at: Nanos,
 }
 
 impl Driver {
@@ -98,6 +103,7 @@ impl Driver {
             engine,
             streams: None,
             poll_streams_at: Nanos(0),
+            received_at: Nanos(0),
             backlogged: false,
             lane_status: None,
             wires: Wires {
@@ -148,6 +154,7 @@ impl Driver {
 
     /// Receives what has come, then sends. Returns whether anything was done or is left to do.
     pub fn turn(&mut self, now: Nanos) -> bool {
+        self.received_at = now;
         let mut receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
         let mut received = self.wires.link.receive(BATCH, &mut receive);
         self.backlogged = received >= BATCH;
@@ -189,6 +196,10 @@ impl Driver {
 
     /// The second half of [`Driver::turn`].
     pub fn send(&mut self, now: Nanos) -> bool {
+        // A timeout must not fire for want of reading the answer.
+        if now >= self.engine.deadline() && now - self.received_at > STALE {
+            return self.turn(now);
+        }
         self.engine.advance(now, &mut self.wires)
     }
 

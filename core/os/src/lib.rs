@@ -20,6 +20,7 @@ pub mod poll;
 pub mod process;
 pub mod socket;
 pub mod tap;
+pub mod timer;
 
 mod bpf;
 mod descriptor;

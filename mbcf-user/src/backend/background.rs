@@ -17,6 +17,7 @@ use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
 use super::direct::Shared;
+use super::flush_timer;
 use crate::session::lock;
 
 /// The first and the longest wait between checks, and so the longest that the lane goes unserved.
@@ -25,6 +26,9 @@ const TICKS: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(
 
 /// A program that has not polled for this long has stopped.
 const SILENCE: Nanos = Nanos::micros(200);
+
+/// With a short time slice, the scheduler lets this thread in beside a computing one as it wakes.
+const SLICE: Duration = Duration::from_micros(100);
 
 /// The lane has ended.
 struct Ended;
@@ -62,6 +66,7 @@ impl Background {
     /// Returns when the program has stopped polling.
     fn stand_by(&self, shared: &Shared) -> Result<(), Ended> {
         let [mut tick, longest] = TICKS;
+        process::set_time_slice(Some(SLICE));
         while !shared.serving.load(SeqCst) {
             if self.sleep(shared, false, tick)? {
                 continue;
@@ -121,11 +126,12 @@ impl Background {
         let all = [
             self.daemon.as_fd(),
             shared.bell.as_fd(),
+            shared.flush_timer.as_fd(),
             self.doorbell.as_fd(),
             self.link.as_fd(),
             self.streams.as_fd(),
         ];
-        let ready = poll::wait(&all[..if on_link { all.len() } else { 2 }], Some(timeout));
+        let ready = poll::wait(&all[..if on_link { all.len() } else { 3 }], Some(timeout));
         if ready & 0b001 != 0 {
             return Err(Ended);
         }
@@ -133,8 +139,33 @@ impl Background {
             shared.bell.clear();
         }
         if ready & 0b100 != 0 {
+            shared.flush_timer.clear();
+            flush(shared);
+        }
+        if ready & 0b1000 != 0 {
             self.doorbell.clear();
         }
         Ok(ready != 0)
+    }
+}
+
+/// Sends what the program has left unsent, and takes over if some of that cannot leave yet.
+fn flush(shared: &Shared) {
+    let time = now();
+    let Ok(mut running) = shared.running.try_lock() else {
+        // Whoever has the engine may be past the point of sending.
+        if shared.burst.is_holding() {
+            shared.flush_timer.arm(time);
+        }
+        return;
+    };
+    let Some(running) = running.as_mut() else {
+        return;
+    };
+    shared.burst.end();
+    running.turn(time);
+    let has_stopped = time - Nanos(shared.polled_at.load(Relaxed)) > flush_timer::DELAY / 2;
+    if has_stopped && !running.driver.engine.is_settled() {
+        shared.serving.store(true, SeqCst);
     }
 }

@@ -3,7 +3,7 @@
 //! A frame costs the same whatever it holds, but a lane sends inside the caller's own call and
 //! cannot know whether another follows. So it sends at once until it has seen a run of calls in
 //! quick succession, and from then on only when it has enough, or when the program waits. If the
-//! program stops calling, the background thread sends the rest.
+//! program stops calling, the flush timer has the background thread send the rest.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,12 +18,28 @@ const SOON: Nanos = Nanos::micros(3);
 const ENOUGH: u64 = 8 * 1024;
 const COMMAND_BYTES: u64 = 16;
 
+/// The clock is read once for this many operations that are held: at most 12 µs of a burst.
+const CHECK_EVERY: u64 = 4;
+
+/// What is to be done for an operation in a burst.
+pub(super) enum Hold {
+    /// It is the only one that is held.
+    First,
+    Again,
+    /// Hold it unless the others have waited long enough.
+    Check,
+    /// Send them all.
+    Enough,
+}
+
 /// Threads that race here only make the guess a little worse.
 #[derive(Debug, Default)]
 pub(super) struct Burst {
     run: AtomicU64,
     sent_at: AtomicU64,
+    /// The bytes and the number of the operations that are held.
     held: AtomicU64,
+    count: AtomicU64,
 }
 
 impl Burst {
@@ -32,17 +48,28 @@ impl Burst {
         self.run.load(Relaxed) >= RUN
     }
 
-    /// In a burst: counts `bytes` more, and returns whether there is now enough to send.
+    /// In a burst: counts an operation with `bytes` of data.
     #[inline]
-    pub fn add(&self, bytes: u64) -> bool {
-        let held = self
-            .held
-            .load(Relaxed)
-            .saturating_add(bytes)
-            .saturating_add(COMMAND_BYTES);
-        self.held
-            .store(if held < ENOUGH { held } else { 0 }, Relaxed);
-        held >= ENOUGH
+    pub fn add(&self, bytes: u64) -> Hold {
+        let held = self.held.load(Relaxed) + bytes.min(ENOUGH) + COMMAND_BYTES;
+        self.held.store(held, Relaxed);
+        match self.count.fetch_add(1, Relaxed) {
+            _ if held >= ENOUGH => Hold::Enough,
+            0 => Hold::First,
+            count if count.is_multiple_of(CHECK_EVERY) => Hold::Check,
+            _ => Hold::Again,
+        }
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.count.load(Relaxed) != 0
+    }
+
+    /// The caller is about to send whatever is held.
+    #[inline]
+    pub fn release(&self) {
+        self.held.store(0, Relaxed);
+        self.count.store(0, Relaxed);
     }
 
     /// Notes a call whose operation is sent at once.
@@ -62,5 +89,6 @@ impl Burst {
     #[inline]
     pub fn end(&self) {
         self.run.store(0, Relaxed);
+        self.release();
     }
 }

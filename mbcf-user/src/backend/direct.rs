@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use mbcf_engine::{Nanos, NoLanes};
+use mbcf_engine::{Engine, Nanos, NoLanes};
 use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
@@ -17,7 +17,8 @@ use mbcf_shm::port::Port;
 
 use super::Change;
 use super::background::Background;
-use super::burst::Burst;
+use super::burst::{Burst, Hold};
+use super::flush_timer::FlushTimer;
 use crate::session::lock;
 use crate::{Error, Result};
 
@@ -90,12 +91,13 @@ pub(super) struct Shared {
     /// When it will wake by itself, if it sleeps on the link; otherwise 0.
     pub asleep_until: AtomicU64,
     pub bell: Bell,
+    pub burst: Burst,
+    pub flush_timer: FlushTimer,
 }
 
 pub(crate) struct Direct {
     task: TaskId,
     shared: Arc<Shared>,
-    burst: Burst,
 }
 
 impl Direct {
@@ -157,42 +159,51 @@ impl Direct {
             serving: AtomicBool::new(true),
             asleep_until: AtomicU64::new(0),
             bell: Bell::new()?,
+            burst: Burst::default(),
+            flush_timer: FlushTimer::new()?,
         });
         background.spawn(shared.clone())?;
-        Ok(Self {
-            task,
-            shared,
-            burst: Burst::default(),
-        })
+        Ok(Self { task, shared })
     }
 
     #[inline]
     pub fn posted(&self, bytes: u64) {
-        if self.burst.is_on() && !self.shared.serving.load(Relaxed) {
-            if self.burst.add(bytes) {
-                self.turn(now(), true);
-            }
-            return;
+        let Shared {
+            burst, flush_timer, ..
+        } = &*self.shared;
+        if burst.is_on() && !self.shared.serving.load(Relaxed) {
+            return match burst.add(bytes) {
+                Hold::First => flush_timer.arm(now()),
+                Hold::Again => {}
+                Hold::Check if !flush_timer.is_near(now()) => {}
+                Hold::Check | Hold::Enough => self.send_burst(now()),
+            };
         }
         let time = now();
-        self.burst.sending(time);
-        if self.burst.is_on() {
-            self.turn(time, true);
+        burst.sending(time);
+        if burst.is_on() {
+            self.send_burst(time);
         } else {
             self.send(time);
         }
-        self.burst.sent(now());
+        burst.sent(now());
+    }
+
+    fn send_burst(&self, now: Nanos) {
+        self.shared.burst.release();
+        self.turn(now, true);
     }
 
     #[inline]
     pub fn flush(&self) {
-        self.burst.end();
+        self.shared.burst.end();
         self.send(now());
     }
 
     #[inline]
     pub fn poll(&self, now: Nanos) -> bool {
-        self.burst.end();
+        self.shared.flush_timer.cancel_if_near(now);
+        self.shared.burst.end();
         self.turn(now, false)
     }
 
@@ -204,6 +215,15 @@ impl Direct {
         running.send(now);
         if running.driver.engine.deadline().0 < self.shared.asleep_until.load(Relaxed) {
             self.wake_background();
+        }
+        self.watch_backlog(running, now);
+    }
+
+    /// What could not leave yet must not wait for the program's next call.
+    #[inline]
+    fn watch_backlog(&self, running: &Running, now: Nanos) {
+        if running.driver.engine.has_backlog() && !self.shared.serving.load(Relaxed) {
+            self.shared.flush_timer.arm(now);
         }
     }
 
@@ -228,7 +248,11 @@ impl Direct {
             running.driver.resume();
             self.wake_background();
         }
-        running.turn(now)
+        let worked = running.turn(now);
+        if must {
+            self.watch_backlog(running, now);
+        }
+        worked
     }
 
     #[cold]
@@ -264,10 +288,10 @@ impl Direct {
         changed.map_err(Error::invalid)
     }
 
-    pub fn set_key(&self, key: Key) -> Result<()> {
+    pub fn change_engine(&self, change: impl FnOnce(&mut Engine, TaskId)) -> Result<()> {
         let mut running = lock(&self.shared.running);
         let running = running.as_mut().ok_or(Error::DaemonGone)?;
-        running.driver.engine.set_key(self.task, key);
+        change(&mut running.driver.engine, self.task);
         Ok(())
     }
 

@@ -3,8 +3,10 @@
 mod background;
 mod burst;
 mod direct;
+mod flush_timer;
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
 use mbcf_engine::Nanos;
 use mbcf_lane::Role;
@@ -175,7 +177,7 @@ impl Backend {
 
     pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {
         match self {
-            Self::Direct(direct) => direct.set_key(key),
+            Self::Direct(direct) => direct.change_engine(|engine, task| engine.set_key(task, key)),
             Self::Daemon(_) => control
                 .ask::<0>(
                     &Ask {
@@ -196,5 +198,22 @@ impl Backend {
         // The daemon's answer proves that it has let go. If it has gone, so much the better.
         _ = control.ask::<0>(&Ask::new(Ask::DETACH), &[]);
         control.hang_up();
+    }
+}
+
+impl crate::Task {
+    /// Has its operations wait this long for a silent peer, if that is longer than the daemon's
+    /// `peer-timeout`. A daemon of the first release refuses.
+    #[doc(hidden)]
+    pub fn set_peer_timeout(&self, timeout: Duration) -> Result<()> {
+        let session = &self.session;
+        session.check_process()?;
+        if let Backend::Direct(direct) = &session.backend {
+            return direct
+                .change_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()));
+        }
+        let mut ask = Ask::new(Ask::SET_PEER_TIMEOUT);
+        ask.addr = timeout.as_millis().try_into().unwrap_or(u64::MAX);
+        session.control.ask::<0>(&ask, &[]).map(drop)
     }
 }

@@ -61,6 +61,8 @@ pub struct Network {
     pub streams: SharedStreams,
     /// The largest frame that passes, whatever the hosts believe.
     pub mtu: usize,
+    /// How long a byte takes to leave the switch for a host.
+    pub nanos_per_byte: u64,
     /// Pairs of hosts, from and to, between which nothing passes.
     pub cuts: BTreeSet<(usize, usize)>,
     /// Broadcasts pass only to and from host 0, so the others do not learn of each other.
@@ -88,6 +90,7 @@ impl Network {
             link,
             network_faults: NetworkFaults::default(),
             mtu: MAX_FRAME,
+            nanos_per_byte: 1,
             cuts: BTreeSet::new(),
             is_star: false,
             rails: 1,
@@ -191,7 +194,6 @@ impl Network {
         }
     }
 
-    /// A host's port passes a byte a nanosecond.
     fn enqueue(&mut self, now: Nanos, packet: &Packet) -> Option<Nanos> {
         let queue = &mut self.queues[packet.host];
         queue.drain(..queue.partition_point(|leaves_at| *leaves_at <= now));
@@ -202,7 +204,8 @@ impl Network {
         {
             return None;
         }
-        let leaves_at = *queue.back().unwrap_or(&now) + Nanos(packet.bytes.len() as u64);
+        let leaves_at =
+            *queue.back().unwrap_or(&now) + Nanos(packet.bytes.len() as u64 * self.nanos_per_byte);
         queue.push_back(leaves_at);
         Some(leaves_at)
     }

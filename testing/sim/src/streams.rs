@@ -345,6 +345,10 @@ impl Streams for Sockets {
         Some(bytes.len())
     }
 
+    fn round_trip(&self, _: StreamId) -> Nanos {
+        LATENCY * 2
+    }
+
     fn close(&mut self, id: StreamId) {
         self.network.lock().close((self.life, id));
     }

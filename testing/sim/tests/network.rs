@@ -348,6 +348,7 @@ fn inventions(victim: Address) -> Vec<Packet> {
     };
     let (node, about) = (NodeId(50), Endpoint::daemon(NodeId(1)));
     let said = |answers| Announcement {
+        joined_ms: Some(0),
         boot: 9,
         answers,
         uptime_ms: 0,

@@ -3,6 +3,7 @@
 mod guard;
 mod issue;
 mod serve;
+mod share;
 mod stream;
 mod unacked;
 
@@ -20,6 +21,8 @@ use crate::outbox::Route;
 use crate::responder::Responder;
 use crate::stream::Writer;
 use crate::transport::{Draft, MAX_WINDOW, Origin, Receiver, Sender, Verdict};
+pub(crate) use share::BusySenders;
+use share::{LARGE_FRAME, Load};
 pub use stream::Carrier;
 use stream::{Inbound, Outbound};
 use unacked::Unacked;
@@ -68,6 +71,7 @@ pub(crate) struct Channel {
     suspected_at: Nanos,
     /// Its share of [`Context::reassembly`].
     reassembly: usize,
+    load: Load,
     /// What the peer understands, once it has said.
     pub features: Option<Features>,
     /// A large payload has had to go without a stream.
@@ -104,6 +108,7 @@ impl Channel {
             resume_at: Nanos::NEVER,
             suspected_at: now,
             reassembly: 0,
+            load: Load::default(),
             features: None,
             wants_stream: false,
             no_stream: None,
@@ -144,8 +149,36 @@ impl Channel {
     }
 
     /// After timeout number `misses`, sends something that the peer must answer.
-    pub fn probe(&mut self, misses: u32) {
-        self.ping |= !(self.sender.probe(misses) | self.probe_with_fragment());
+    pub fn probe(&mut self, misses: u32, cx: &mut Context) {
+        // A small frame passes where large ones have stopped doing so.
+        self.ping |= misses > 1;
+        if self.sender.probe_with_new(misses) {
+            self.ping = true;
+            if !self.sender.has_unsent() {
+                self.queue_empty_frame(cx);
+            }
+        } else {
+            self.ping |= !(self.sender.probe(misses) | self.probe_with_fragment());
+        }
+    }
+
+    /// Whether the peer can put fragments together.
+    pub fn takes_fragments(&self) -> bool {
+        self.features
+            .is_some_and(|it| it.contains(Features::STREAMS))
+    }
+
+    /// Has the frames that were sent go in fragments if they are larger than new ones may be.
+    pub fn cut_oversized(&mut self) {
+        self.sender.strand_oversized();
+        self.outbound.get_or_insert_default();
+        self.probe_with_fragment();
+    }
+
+    /// Whether a small frame waits for the window.
+    #[inline]
+    pub fn is_window_full(&self) -> bool {
+        self.sender.has_unsent() && self.sender.long_bytes() == 0
     }
 
     /// Whether [`Channel::read_stream`] has anything to look at.
@@ -170,12 +203,16 @@ impl Channel {
     /// Queues a frame whose acknowledgement proves that the peer has our latest `done`.
     pub fn confirm_done(&mut self, cx: &mut Context) {
         if self.done != Serial(self.route.target_epoch.0) {
-            let tasks = Tasks::keyless(cx.config.endpoint.holder, self.peer.holder);
-            self.sender
-                .start(&mut cx.pool, &tasks, Origin::Reply, self.done);
-            self.sender.draft().leave_empty();
+            self.queue_empty_frame(cx);
             self.request_ack = true;
         }
+    }
+
+    fn queue_empty_frame(&mut self, cx: &mut Context) {
+        let tasks = Tasks::keyless(cx.config.endpoint.holder, self.peer.holder);
+        self.sender
+            .start(&mut cx.pool, &tasks, Origin::Reply, self.done);
+        self.sender.draft().leave_empty();
     }
 
     /// Frees the spare room in its queues.
@@ -198,6 +235,15 @@ impl Channel {
     /// Lets go of a task's commands, whose answers will be ignored.
     pub fn disown(&mut self, seat: u16) {
         self.unacked.disown(seat);
+    }
+
+    /// Fails the commands of the tasks that `is_chosen` picks by seat, and keeps the channel. Their
+    /// memory is the tasks' own again, so what long frames have left to send of it is never read.
+    pub fn fail_tasks(&mut self, is_chosen: impl Fn(u16) -> bool, fault: Fault, cx: &mut Context) {
+        self.close_streams(cx);
+        self.sender
+            .drop_payloads(|task| is_chosen(task.seat() as u16));
+        self.unacked.fail_tasks(is_chosen, fault, cx);
     }
 
     /// Takes in a frame that carries this channel's epochs.
@@ -261,6 +307,7 @@ impl Channel {
     ) -> Heard {
         let progress = self.acknowledge(&frame.envelope, &[], cx);
         self.receiver.accept(frame, cx.now, &mut cx.pool);
+        self.note_load(cx);
         self.serve_landed(&frame.tasks, command, len, cx);
         let heard = self.take_held(frame.envelope.done, cx);
         self.count_reassembly(cx);
@@ -286,6 +333,9 @@ impl Channel {
             cx.counters.dropped_no_room += 1;
             self.receiver.ack_by(cx.now);
             return Heard::Nothing;
+        }
+        if frame.body.len() >= LARGE_FRAME {
+            self.note_load(cx);
         }
         let mut heard = Heard::Nothing;
         match self.receiver.accept(frame, cx.now, &mut cx.pool) {

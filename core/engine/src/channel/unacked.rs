@@ -187,6 +187,14 @@ impl Unacked {
         }
     }
 
+    /// Fails the commands of the tasks that `is_chosen` picks by seat, and keeps their numbers.
+    pub fn fail_tasks(&mut self, is_chosen: impl Fn(u16) -> bool, fault: Fault, cx: &mut Context) {
+        let take = |entry: &mut Entry| entry.ticket.take_if(|ticket| is_chosen(ticket.seat));
+        for ticket in self.entries.iter_mut().filter_map(take) {
+            account_for(ticket, Some(fault), cx);
+        }
+    }
+
     /// Frees the spare room.
     pub fn trim(&mut self) {
         self.entries.shrink_to_fit();
@@ -211,12 +219,19 @@ impl Unacked {
             seats.pop_front();
         }
         self.owed -= entry.returns.map_or(0, |size| size as usize + REPLY_COST);
-        let Some(ticket) = entry.ticket else { return };
-        let (operation, _) = cx.tasks.operation(ticket);
-        operation.unanswered -= 1;
-        if let Some(fault) = fault {
-            operation.merge(Err(fault));
+        if let Some(ticket) = entry.ticket {
+            account_for(ticket, fault, cx);
         }
-        cx.tasks.settle(ticket, &mut cx.counters);
     }
+}
+
+/// Ends one command of an operation, and with its last the operation.
+#[inline]
+fn account_for(ticket: Ticket, fault: Option<Fault>, cx: &mut Context) {
+    let (operation, _) = cx.tasks.operation(ticket);
+    operation.unanswered -= 1;
+    if let Some(fault) = fault {
+        operation.merge(Err(fault));
+    }
+    cx.tasks.settle(ticket, &mut cx.counters);
 }

@@ -4,7 +4,7 @@ use mbcf_proto::Epoch;
 use mbcf_proto::control::{Announcement, Control};
 use mbcf_proto::link::Address;
 
-use super::{ANNOUNCE_TO_SEEDS_INTERVAL, Discovery, Node};
+use super::{Discovery, Node, SEED_INTERVAL};
 use crate::Nanos;
 use crate::context::Context;
 use crate::outbox::Route;
@@ -32,7 +32,7 @@ impl Discovery {
         if cx.now >= self.announce_at {
             self.announce(cx);
         }
-        match self.announce_to_seedss {
+        match self.seed_tries {
             0 => self.announce_at,
             _ => self.announce_at.min(self.announce_to_seeds(cx)),
         }
@@ -40,17 +40,14 @@ impl Discovery {
 
     #[cold]
     fn announce_to_seeds(&mut self, cx: &mut Context) -> Nanos {
-        if cx.now >= self.announce_to_seeds_at {
-            (self.announce_to_seedss, self.announce_to_seeds_at) = (
-                self.announce_to_seedss - 1,
-                cx.now + ANNOUNCE_TO_SEEDS_INTERVAL,
-            );
+        if cx.now >= self.seeds_at {
+            (self.seed_tries, self.seeds_at) = (self.seed_tries - 1, cx.now + SEED_INTERVAL);
             for index in 0..cx.config.beacons.len() {
                 let (route, announce) = self.announcement(cx.config.beacons[index], cx);
                 cx.outbox.push(route, announce);
             }
         }
-        self.announce_to_seeds_at
+        self.seeds_at
     }
 
     #[cold]
@@ -58,6 +55,7 @@ impl Discovery {
         let interval = self.interval();
         self.nodes
             .retain(|_, node| cx.now - node.heard_at < interval * LIFETIME);
+        self.joined_at.take_if(|_| self.nodes.is_empty());
         if self.ranks.len() > self.nodes.len() + 1 {
             let me = cx.config.endpoint.node;
             self.ranks
@@ -85,20 +83,18 @@ impl Discovery {
         if needs_proof(address, cx) {
             route.source_epoch = token(address, None, 0, cx);
         }
-        (route, self.say(0, cx))
+        (route, Control::Announce(self.say(0, cx)))
     }
 
-    pub(super) fn say(&self, answers: u32, cx: &Context) -> Control<'static> {
-        Control::Announce(Announcement {
+    pub(super) fn say(&self, answers: u32, cx: &Context) -> Announcement {
+        let millis_since = |at| u32::try_from((cx.now - at).0 / 1_000_000).unwrap_or(u32::MAX);
+        Announcement {
             boot: cx.config.boot,
             answers,
-            uptime_ms: self.uptime_ms(cx),
+            uptime_ms: millis_since(self.started_at),
             known: self.nodes.len() as u32,
-        })
-    }
-
-    pub(super) fn uptime_ms(&self, cx: &Context) -> u32 {
-        u32::try_from((cx.now - self.started_at).0 / 1_000_000).unwrap_or(u32::MAX)
+            joined_ms: Some(self.joined_at.map_or(0, millis_since)),
+        }
     }
 }
 

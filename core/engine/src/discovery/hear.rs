@@ -19,6 +19,9 @@ const SHARE: std::ops::RangeInclusive<usize> = 2..=16;
 /// Uptimes closer than this are too close to compare across a network.
 const SAME_AGE_MS: u32 = 20;
 
+/// Two daemons may hear of the same new node at times this far apart, if a frame or two are lost.
+const SAME_STANDING_MS: u32 = 250;
+
 impl Discovery {
     /// Takes in another daemon's announcement.
     pub fn heard(
@@ -63,11 +66,12 @@ impl Discovery {
         if let Some(entry) = self.nodes.get_mut(&id) {
             **entry = node;
         } else {
+            self.joined_at.get_or_insert(cx.now);
             self.nodes.insert(id, node.into());
             self.ranks.insert(self.rank(id), id);
         }
         if said.answers == 0 || frame.envelope.source_epoch == Epoch(0) {
-            self.announce_to_seedss = 0;
+            self.seed_tries = 0;
         }
         if known.is_none_or(|known| known.address != address) {
             log::info!("node {id} is at {from}");
@@ -116,8 +120,11 @@ impl Discovery {
             source_epoch,
             ..Route::back(from, frame)
         };
-        let answer = self.say(said.boot, cx);
-        cx.outbox.answer(route, answer, &mut cx.counters);
+        // On UDP an answer may be no larger than its question.
+        let mut answer = self.say(said.boot, cx);
+        answer.joined_ms = said.joined_ms.and(answer.joined_ms);
+        cx.outbox
+            .answer(route, Control::Announce(answer), &mut cx.counters);
     }
 
     fn rank(&self, node: NodeId) -> usize {
@@ -148,7 +155,7 @@ impl Discovery {
         said: Announcement,
         cx: &mut Context,
     ) {
-        let (boot, uptime) = (cx.config.boot, self.uptime_ms(cx));
+        let boot = cx.config.boot;
         if said.boot == boot {
             cx.counters.dropped_own_frame += 1;
             return;
@@ -157,12 +164,21 @@ impl Discovery {
         if said.answers != boot && needs_proof(address, cx) {
             return;
         }
-        let older = match uptime.abs_diff(said.uptime_ms) < SAME_AGE_MS {
-            true => said.boot > boot,
-            false => said.uptime_ms > uptime,
-        };
+        let older = is_older(&said, &self.say(0, cx));
         let is_senior =
             (said.answers == boot && older) || self.duplicate.is_some_and(|seen| seen.is_senior);
         self.duplicate = Some(Duplicate { address, is_senior });
     }
+}
+
+/// Whether the daemon that says `theirs` has the better claim to a node number. That is the one
+/// which the cluster has known for longer, since a spare host may have run unplugged for days.
+fn is_older(theirs: &Announcement, ours: &Announcement) -> bool {
+    let clearly =
+        |theirs: u32, ours: u32, margin| (theirs.abs_diff(ours) >= margin).then_some(theirs > ours);
+    let joined = theirs.joined_ms.zip(ours.joined_ms);
+    joined
+        .and_then(|(theirs, ours)| clearly(theirs, ours, SAME_STANDING_MS))
+        .or_else(|| clearly(theirs.uptime_ms, ours.uptime_ms, SAME_AGE_MS))
+        .unwrap_or(theirs.boot > ours.boot)
 }

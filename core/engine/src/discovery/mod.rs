@@ -29,7 +29,7 @@ const SILENCE: u64 = 3;
 
 /// Being believed by a seed takes three messages in a row, which a lossy network seldom passes. So
 /// a new daemon tries this often, up to [`SEED_ANNOUNCEMENTS`] times.
-const ANNOUNCE_TO_SEEDS_INTERVAL: Nanos = Nanos::millis(100);
+const SEED_INTERVAL: Nanos = Nanos::millis(100);
 const SEED_ANNOUNCEMENTS: u32 = 100;
 
 /// Another daemon has this node's number.
@@ -37,7 +37,7 @@ const SEED_ANNOUNCEMENTS: u32 = 100;
 pub struct Duplicate {
     /// Where it is.
     pub address: Address,
-    /// Whether it has answered us and was there first, so that we are the one to stop.
+    /// Whether it has answered us and has been in the cluster for longer, so that we are the one to stop.
     pub is_senior: bool,
 }
 
@@ -62,10 +62,14 @@ pub(crate) struct Discovery {
     announcements: u32,
     announce_at: Nanos,
     /// How many more times to try the seeds, and when. It is 0 once any node shows that it knows us.
-    announce_to_seedss: u32,
-    announce_to_seeds_at: Nanos,
+    seed_tries: u32,
+    seeds_at: Nanos,
     /// When the searches so far would have ended, had each waited for [`SEARCH_GAP`].
     searched_until: Nanos,
+    /// Somebody has told this engine where a node is.
+    is_referred: bool,
+    /// Since when it has known another node without a break.
+    joined_at: Option<Nanos>,
     pub duplicate: Option<Duplicate>,
 }
 
@@ -82,12 +86,14 @@ impl Discovery {
             } else {
                 Nanos::NEVER
             },
-            announce_to_seedss: SEED_ANNOUNCEMENTS
+            seed_tries: SEED_ANNOUNCEMENTS
                 * u32::from(
                     cx.config.endpoint.is_daemon() && cx.config.beacons.iter().any(Address::is_udp),
                 ),
-            announce_to_seeds_at: cx.now + ANNOUNCE_TO_SEEDS_INTERVAL,
+            seeds_at: cx.now + SEED_INTERVAL,
             searched_until: Nanos(0),
+            is_referred: false,
+            joined_at: None,
             duplicate: None,
         }
     }

@@ -4,6 +4,7 @@ mod handshake;
 mod location;
 mod path;
 mod peer_timeout;
+mod silence;
 mod table;
 
 use mbcf_proto::control::Control;
@@ -35,7 +36,7 @@ pub struct PeerReport {
     pub frame_size: usize,
     /// The congestion window, in frames.
     pub window: usize,
-    /// The smoothed round trip, once measured.
+    /// The network's round trip of late, once measured.
     pub round_trip: Option<Nanos>,
     /// Timeouts since it last answered.
     pub misses: u32,
@@ -64,6 +65,8 @@ pub(crate) struct Peer {
     peer_timeout: PeerTimeout,
     /// It may have gone, and is to be asked although nothing is owed.
     doubted: bool,
+    /// A task that waits longer than the usual peer timeout has sent to it.
+    pub has_patient_task: bool,
     /// With no channel and nothing to send, it is kept until then in case it takes our offer.
     kept_until: Nanos,
     /// When to ask, meanwhile, whether it is a lane that has been stopped.
@@ -89,6 +92,7 @@ impl Peer {
             path: Path::default(),
             peer_timeout: PeerTimeout::default(),
             doubted: false,
+            has_patient_task: false,
             kept_until: Nanos(0),
             ask_at: Nanos::NEVER,
             answers: 0,
@@ -119,6 +123,11 @@ impl Peer {
     /// Whether anything is queued for it or owed by it.
     pub fn is_waiting(&self) -> bool {
         !self.flows.is_empty() || self.channel.as_ref().is_some_and(Channel::is_waiting)
+    }
+
+    /// Timeouts since it last answered.
+    pub fn misses(&self) -> u32 {
+        self.peer_timeout.misses()
     }
 
     pub fn channel(&mut self) -> Option<&mut Channel> {
@@ -165,8 +174,10 @@ impl Peer {
         }
         let is_usual = channel.route.address == from;
         self.doubted &= !(is_new && is_usual);
+        self.path.is_answering |=
+            matches!(kind, Kind::Control(Control::Ack { .. })) && !frame.envelope.ack_now;
         match channel.receive(frame, kind, cx) {
-            Heard::Progress => self.peer_timeout = PeerTimeout::default(),
+            Heard::Progress => self.progressed(cx.now),
             Heard::Nothing if is_new && !is_usual => self.heard_elsewhere(from, cx),
             Heard::Nothing => {}
             Heard::Nonsense => self.reset(Fault::BadReply, cx),
@@ -198,6 +209,7 @@ impl Peer {
             return self.advance_unopened(cx, discovery);
         };
         channel.transmit(&mut self.flows, cx, wire);
+        cx.has_backlog |= channel.is_window_full();
         if !channel.is_waiting() && !self.doubted {
             self.peer_timeout = PeerTimeout::default();
         } else if !self.peer_timeout.is_running() {
@@ -222,7 +234,7 @@ impl Peer {
         };
         let (heard, has_more) = channel.read_stream(cx);
         match heard {
-            Heard::Progress => self.peer_timeout = PeerTimeout::default(),
+            Heard::Progress => self.progressed(cx.now),
             Heard::Nothing => {}
             Heard::Nonsense => self.reset(Fault::BadReply, cx),
         }
@@ -249,25 +261,8 @@ impl Peer {
         if self.flows.is_empty() {
             self.hold_offer(cx, discovery)
         } else {
+            cx.has_backlog = true;
             Some(self.peer_timeout.deadline())
-        }
-    }
-
-    #[cold]
-    fn time_out(&mut self, waited: Nanos, cx: &mut Context, discovery: &mut Discovery) {
-        if waited >= cx.config.peer_timeout {
-            if self.is_waiting() {
-                log::warn!("{} does not answer; its operations fail", self.endpoint);
-            }
-            return self.reset(Fault::PeerLost, cx);
-        }
-        let Some(channel) = &mut self.channel else {
-            return;
-        };
-        cx.counters.timeouts += 1;
-        channel.probe(self.peer_timeout.misses());
-        if self.peer_timeout.misses() >= SUSPICIOUS {
-            discovery.seek(self, cx);
         }
     }
 
@@ -294,12 +289,7 @@ impl Peer {
             }
             channel.end(sent, cx);
         }
-        while let Some(ticket) = self.flows.front() {
-            let (operation, _) = cx.tasks.operation(ticket);
-            let fault = if operation.has_begun() { sent } else { unsent };
-            self.flows.pop(operation.next);
-            cx.tasks.abandon(ticket, fault, &mut cx.counters);
-        }
+        self.abandon_queued(|_| true, (sent, unsent), cx);
         self.address = self.address.filter(Address::is_neighbour);
         (self.path, self.peer_timeout, self.doubted) =
             (Path::default(), PeerTimeout::default(), false);

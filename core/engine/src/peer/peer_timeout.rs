@@ -57,6 +57,16 @@ impl PeerTimeout {
         })
     }
 
+    /// The timeouts so far in all, and how long the present one has run.
+    pub fn elapsed(&self, now: Nanos) -> (Nanos, Nanos) {
+        (self.waited, now - (self.expires_at - self.timeout))
+    }
+
+    /// Whether the timeout that has just expired took the wait past a multiple of `period`.
+    pub fn has_passed_multiple_of(&self, period: Nanos) -> bool {
+        self.waited.0 / period.0 > (self.waited - self.timeout).0 / period.0
+    }
+
     /// The silence has a good reason, and does not count.
     pub fn excuse(&mut self) {
         self.waited = Nanos(0);

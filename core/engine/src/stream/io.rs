@@ -39,6 +39,9 @@ pub trait Streams: Send {
     /// `None` if the stream has ended.
     fn read(&mut self, id: StreamId, first: Option<Span<'_>>, rest: &mut [u8]) -> Option<usize>;
 
+    /// The round trip of a stream that is written, as TCP has measured it, or 0.
+    fn round_trip(&self, id: StreamId) -> Nanos;
+
     /// Ends a stream in any state, and drops what it has not delivered.
     fn close(&mut self, id: StreamId);
 

@@ -9,6 +9,10 @@ use crate::seal::StreamKey;
 /// What is read beyond the bytes that are wanted: room for a short frame and the next header.
 const READ_AHEAD: usize = 512;
 
+/// Reads start at a cache line. The kernel copies from the start of a page, and some AMD processors
+/// copy twelve times slower to a place just after one, which is where `malloc` puts a long buffer.
+const ALIGN: usize = 64;
+
 pub(crate) struct Reader {
     pub id: StreamId,
     key: Option<StreamKey>,
@@ -100,14 +104,15 @@ impl Reader {
         wanted: usize,
         streams: &mut StreamTable,
     ) -> Result<usize, Broken> {
-        if self.start > 0 {
-            self.buffer.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+        if self.buffer.len() < ALIGN + wanted + READ_AHEAD {
+            self.buffer.resize(ALIGN + wanted + READ_AHEAD, 0);
         }
-        let limit = wanted + READ_AHEAD;
-        if self.buffer.len() < limit {
-            self.buffer.resize(limit, 0);
+        let base = self.buffer.as_ptr().align_offset(ALIGN);
+        if self.start != base {
+            self.buffer.copy_within(self.start..self.end, base);
+            (self.start, self.end) = (base, base + self.end - self.start);
         }
+        let limit = base + wanted + READ_AHEAD;
         let (placed, room) = (first.map_or(0, Span::len), limit - self.end);
         let len = streams.read(self.id, first, &mut self.buffer[self.end..limit])?;
         self.is_ready = len == placed + room;

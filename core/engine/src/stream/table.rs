@@ -131,6 +131,10 @@ impl StreamTable {
         self.use_stream(id)?.read(id, first, rest).ok_or(Broken)
     }
 
+    pub fn round_trip(&self, id: StreamId) -> Nanos {
+        self.io.as_ref().map_or(Nanos(0), |io| io.round_trip(id))
+    }
+
     /// Looks for events, and returns whether there are any to take.
     pub fn poll(&mut self, now: Nanos) -> bool {
         if let Some(io) = &mut self.io {

@@ -17,8 +17,8 @@ pub(crate) struct Draft {
     buffer: Box<[u8]>,
     end: usize,
     /// Where the commands must end to leave room for the trailer.
-    limit: usize,
-    size: usize,
+    limit: u32,
+    size: u32,
     /// The tasks of the last request.
     tasks: Tasks,
 }
@@ -37,8 +37,8 @@ impl Draft {
         Self {
             buffer,
             end: BODY,
-            limit: size - TRAILER,
-            size,
+            limit: (size - TRAILER) as u32,
+            size: size as u32,
             tasks: *tasks,
         }
     }
@@ -52,7 +52,7 @@ impl Draft {
     /// and takes no other.
     pub fn add_head(&mut self, command: &Item<'_>, len: usize) {
         self.end = command.emit_head(len, &mut self.buffer);
-        self.limit = self.end;
+        self.limit = self.end as u32;
     }
 
     pub fn first_tasks(&self) -> Tasks {
@@ -67,7 +67,7 @@ impl Draft {
     #[inline]
     pub fn room(&self, tasks: Option<&Tasks>) -> usize {
         let switch = tasks.is_some_and(|tasks| *tasks != self.tasks);
-        (self.limit - self.end).saturating_sub(usize::from(switch) * Tasks::SWITCH_LEN)
+        (self.limit as usize - self.end).saturating_sub(usize::from(switch) * Tasks::SWITCH_LEN)
     }
 
     #[inline]
@@ -84,7 +84,7 @@ impl Draft {
     /// Makes a new frame one that holds no commands and takes none.
     pub fn leave_empty(&mut self) {
         self.end = BODY + EMPTY.len();
-        self.limit = self.end;
+        self.limit = self.end as u32;
         self.buffer[BODY..self.end].copy_from_slice(&EMPTY);
     }
 
@@ -95,10 +95,15 @@ impl Draft {
         self.end = end;
     }
 
+    /// Its size as it stands.
+    pub fn len(&self) -> usize {
+        self.end + TRAILER
+    }
+
     /// The size that it may grow to.
     #[inline]
     pub fn size(&self) -> usize {
-        self.size
+        self.size as usize
     }
 
     /// The frame, which lacks only its CRC or seal.

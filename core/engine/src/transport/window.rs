@@ -1,25 +1,26 @@
 //! The congestion window.
 //!
 //! It doubles each round trip until the first loss and then grows by one frame a round trip. A
-//! loss shrinks it, at most once a round trip, in proportion to the share of frames being lost:
-//! an overflowing queue loses many and halves it, while a noisy link loses few and barely dents it.
+//! loss shrinks it, at most once a round trip. If frames were waiting in a queue, that queue has
+//! overflowed, and the window is halved as TCP's would be. Otherwise it shrinks in proportion to
+//! the share of frames being lost, so a noisy link barely dents it.
 
-const INITIAL: usize = 16;
-const SMALLEST: usize = 4;
+const INITIAL: u32 = 16;
+const SMALLEST: u32 = 4;
 
 /// The unit of the loss rate and of the cut.
-const ONE: usize = 1 << 16;
+const ONE: u32 = 1 << 16;
 
 /// The loss rate averages over about this many frames.
-const MEMORY: usize = 64;
+const MEMORY: u32 = 64;
 
 #[derive(Debug)]
 pub(super) struct Window {
-    size: usize,
-    threshold: usize,
+    size: u32,
+    threshold: u32,
     /// Frames delivered towards the next step of growth.
-    credit: usize,
-    loss_rate: usize,
+    credit: u32,
+    loss_rate: u32,
     /// Losses among transmissions up to this one have already shrunk the window.
     answered: u64,
 }
@@ -28,7 +29,7 @@ impl Default for Window {
     fn default() -> Self {
         Self {
             size: INITIAL,
-            threshold: usize::MAX,
+            threshold: u32::MAX,
             credit: 0,
             loss_rate: 0,
             answered: 0,
@@ -39,7 +40,7 @@ impl Default for Window {
 impl Window {
     #[inline]
     pub fn size(&self) -> usize {
-        self.size
+        self.size as usize
     }
 
     /// A frame has arrived. `limit` is the most that could be of use.
@@ -49,16 +50,17 @@ impl Window {
         self.credit += 1;
         if self.size < self.threshold || self.credit >= self.size {
             self.credit = 0;
-            self.size = (self.size + 1).min(limit.max(SMALLEST));
+            self.size = (self.size + 1).min(SMALLEST.max(limit as u32));
         }
     }
 
     /// Transmission number `lost` did not arrive. `latest` is the last one made.
-    pub fn lost(&mut self, lost: u64, latest: u64) {
+    pub fn lost(&mut self, lost: u64, latest: u64, was_queued: bool) {
         self.loss_rate += (ONE - self.loss_rate) / MEMORY;
         if lost > self.answered {
             self.answered = latest;
-            self.shrink((self.loss_rate * 3).min(ONE / 2));
+            let share = if was_queued { ONE } else { self.loss_rate * 3 };
+            self.shrink(share.min(ONE / 2));
         }
     }
 
@@ -67,7 +69,7 @@ impl Window {
         self.shrink(ONE / 2);
     }
 
-    fn shrink(&mut self, share: usize) {
+    fn shrink(&mut self, share: u32) {
         self.size = (self.size - (self.size * share).div_ceil(ONE)).max(SMALLEST);
         self.threshold = self.size;
         self.credit = 0;
@@ -85,7 +87,7 @@ mod tests {
             let size = window.size();
             for place in 0..size {
                 if is_lost(place) {
-                    window.lost(sent + place as u64 + 1, sent + size as u64);
+                    window.lost(sent + place as u64 + 1, sent + size as u64, false);
                 } else {
                     window.delivered(256);
                 }
@@ -103,6 +105,14 @@ mod tests {
         assert!(window.size() <= 12, "{window:?}");
         run(&mut window, 300, |_| false);
         assert_eq!(window.size(), 256);
+    }
+
+    #[test]
+    fn halves_once_a_round_trip_when_a_queue_overflows() {
+        let mut window = Window::default();
+        run(&mut window, 10, |_| false);
+        (1..=3).for_each(|lost| window.lost(lost, 256, true));
+        assert_eq!(window.size(), 128);
     }
 
     #[test]

@@ -147,6 +147,11 @@ impl Streams for Sockets {
         self.stream(id)?.read(first, rest).ok()
     }
 
+    fn round_trip(&self, id: StreamId) -> Nanos {
+        let measured = self.stream(id).and_then(|stream| stream.round_trip().ok());
+        measured.unwrap_or_default().into()
+    }
+
     fn close(&mut self, id: StreamId) {
         let Some(entry) = self.entries.remove(&id) else {
             return;

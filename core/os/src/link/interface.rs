@@ -98,6 +98,21 @@ pub fn list() -> nix::Result<Vec<Interface>> {
     Ok(entries.iter().filter_map(describe).collect())
 }
 
+/// The interface at which the frames arrive that `name` receives. That is itself, unless it is a
+/// port of a bridge or bond.
+pub fn receiver_for(name: &str) -> nix::Result<String> {
+    let all = list()?;
+    let Some(mut current) = all.iter().find(|it| it.name == name) else {
+        return Ok(name.into());
+    };
+    while let Some(index) = super::master::master_of(current.index)?
+        && let Some(master) = all.iter().find(|it| it.index == index)
+    {
+        current = master;
+    }
+    Ok(current.name.clone())
+}
+
 fn ip_address(entry: &InterfaceAddress) -> Option<IpAddr> {
     let address = entry.address.as_ref()?;
     let v4 = address.as_sockaddr_in().map(|v4| v4.ip().into());

@@ -9,6 +9,7 @@ mod ethernet;
 mod hub;
 mod inbox;
 pub mod interface;
+mod master;
 mod outbox;
 mod settings;
 pub mod tcp;

@@ -14,7 +14,7 @@ use nix::sys::socket::{
 };
 
 use super::interface::Interface;
-use crate::sys::{empty_message, set_int};
+use crate::sys::{empty_message, get_option, set_int};
 
 /// The most pieces in one write. The rest are left for the next.
 const MAX_PIECES: usize = 80;
@@ -141,6 +141,14 @@ impl Stream {
         if chosen.is_ok_and(|name| name.as_encoded_bytes().starts_with(b"bbr")) {
             let _ = setsockopt(&self.0, sockopt::TcpCongestion, &"reno".into());
         }
+    }
+
+    /// The smoothed round trip.
+    pub fn round_trip(&self) -> io::Result<Duration> {
+        // `struct tcp_info`, as far as `tcpi_rtt`.
+        let mut words = [0_u32; 18];
+        get_option(&self.0, IPPROTO_TCP, libc::TCP_INFO, &mut words)?;
+        Ok(Duration::from_micros(words[17].into()))
     }
 
     /// Writes as much of the pieces as there is room for, which may be nothing.

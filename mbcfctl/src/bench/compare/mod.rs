@@ -1,7 +1,7 @@
 //! `mbcfctl bench compare`: MBCF beside its peers.
 //!
 //! A machine's speed drifts, so a case and its peers take turns in short rounds, and a ratio is
-//! only ever taken within one round.
+//! taken between the nearest turns in which the two cores were equally far apart.
 
 mod cases;
 pub(super) mod verdict;
@@ -13,6 +13,7 @@ use anyhow::{Result, ensure};
 use clap::value_parser;
 
 use super::figure::{Figures, Metric};
+use super::mpi::distance::{self, Sample, like_with_like};
 use super::rig::{Probe, Rig};
 use super::timing;
 use cases::Case;
@@ -101,8 +102,8 @@ fn select(filters: &[String]) -> Result<Vec<Case>> {
 struct Series {
     probe: Probe,
     metric: Metric,
-    /// Or why there are none.
-    rounds: Result<Vec<Figures>, String>,
+    /// Each with the cores' distance before and after it, or why there are none.
+    rounds: Result<Vec<(Figures, [f64; 2])>, String>,
     /// A tool that is not installed has no results, but has not failed.
     failed: bool,
 }
@@ -126,17 +127,21 @@ impl Series {
         let Ok(rounds) = &mut self.rounds else {
             return Ok(());
         };
+        let before = distance::measure();
         match rig.measure(self.probe, self.metric) {
-            Ok(figures) => rounds.push(figures),
+            Ok(figures) => rounds.push((figures, [before, distance::measure()])),
             Err(error) if error.is::<mbcf_lab::Error>() => return Err(error),
             Err(error) => (self.rounds, self.failed) = (Err(format!("{error:#}")), true),
         }
         Ok(())
     }
 
-    fn values(&self, metric: Metric) -> Result<Vec<f64>, String> {
-        let value = |figures: &Figures| figures.get(metric).map_err(|error| error.to_string());
-        self.rounds.clone()?.iter().map(value).collect()
+    fn samples(&self, metric: Metric) -> Result<Vec<Sample>, String> {
+        let sample = |(figures, distances): (Figures, _)| {
+            let value = figures.get(metric).map_err(|error| error.to_string())?;
+            Ok(Sample { value, distances })
+        };
+        self.rounds.clone()?.into_iter().map(sample).collect()
     }
 }
 
@@ -168,8 +173,22 @@ fn judge(case: &Case, all: &[Series]) -> Vec<Verdict> {
         let peer = row
             .peer
             .and_then(|(_, peer)| all.iter().find(|series| series.probe == peer));
-        let theirs = peer.map_or(Ok(Vec::new()), |series| series.values(row.metric));
-        Verdict::new(&case.name, *row, all[0].values(row.metric), theirs)
+        let ours = all[0].samples(row.metric);
+        let theirs = peer.map_or(Ok(Vec::new()), |series| series.samples(row.metric));
+        let alike = ours
+            .iter()
+            .zip(&theirs)
+            .map(|(ours, theirs)| like_with_like(ours, theirs));
+        // If the cores never were at the same distance for both, the rounds are all there is.
+        let (ours, theirs) = match alike.last().filter(|(ours, _)| !ours.is_empty()) {
+            Some((ours, theirs)) => (Ok(ours), Ok(theirs)),
+            None => (ours.map(values), theirs.map(values)),
+        };
+        Verdict::new(&case.name, *row, ours, theirs)
     };
     case.rows.iter().map(verdict).collect()
+}
+
+fn values(samples: Vec<Sample>) -> Vec<f64> {
+    samples.iter().map(|sample| sample.value).collect()
 }

@@ -4,7 +4,7 @@
 
 mod applications;
 mod cases;
-mod distance;
+pub(super) mod distance;
 mod instructions;
 mod job;
 mod operations;

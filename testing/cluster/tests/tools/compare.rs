@@ -18,9 +18,12 @@ fn a_ratio_is_the_median_of_its_rounds_and_is_judged() {
     let row = &rows[0];
     let mut ratios: Vec<f64> = serde_json::from_value(row["ratios"].clone()).unwrap();
     ratios.sort_by(f64::total_cmp);
-    assert_eq!((ratios.len(), row["ratio"].as_f64()), (3, Some(ratios[1])));
+    // A round counts only if the peer has one with the cores as far apart.
+    assert!((1..=3).contains(&ratios.len()));
+    let ratio = row["ratio"].as_f64().unwrap();
+    assert!((ratios[(ratios.len() - 1) / 2]..=ratios[ratios.len() / 2]).contains(&ratio));
     assert_eq!(row["target"]["at_most"], 1.15);
-    assert_eq!(row["met"], ratios[1] <= 1.15);
+    assert_eq!(row["met"], ratio <= 1.15);
 }
 
 #[test]

@@ -19,7 +19,7 @@ pub const FIELDS: &str = "
     flags.kernel flags.part flags.wide flags.debug_disp flags.enroll_on_demand flags.task_wakeup
     flags.no_flow_control addr len xaddr logic xdata stat_addr dst_ctx offset size track data value
     status fault failed more_sack about_node holder max_frame window probe_size boot answers uptime
-    known presence port ipv4 ipv6 truncated malformed bad_crc flags.defer features stream.number
+    known joined presence port ipv4 ipv6 truncated malformed bad_crc flags.defer features stream.number
     stream.state stream.cookie fragment.seq fragment.offset fragment.ends_burst fragment.len";
 
 /// The fields that come from following a channel.
@@ -275,6 +275,7 @@ fn control(message: Control<'_>, row: &mut Row) {
         Control::Announce(said) => {
             push_all(row, [("boot", said.boot), ("answers", said.answers)]);
             push_all(row, [("uptime", said.uptime_ms), ("known", said.known)]);
+            push_all(row, said.joined_ms.map(|time| ("joined", time)));
         }
         Control::Seek { about } => push_all(
             row,
@@ -294,6 +295,7 @@ fn control(message: Control<'_>, row: &mut Row) {
                 ],
             );
         }
+        Control::ReferMac { node, .. } => row.push("about_node", node),
         Control::Refer { node, address } => {
             push_all(
                 row,

@@ -5,6 +5,7 @@ use mbcf_proto::body::{EMPTY, Tasks};
 use mbcf_proto::control::{Announcement, Capacity, Control, Features, Fragment, Presence};
 use mbcf_proto::frame::{self, BODY, Envelope};
 use mbcf_proto::link::MAX_FRAME;
+use mbcf_proto::link::Rail;
 use mbcf_proto::stream::{Answer, Obstacle, Offer};
 use mbcf_proto::{
     ClusterId, Command, Endpoint, Epoch, Fault, Flags, Key, Lane, NodeId, Op, Reply, Request,
@@ -186,6 +187,7 @@ impl Samples {
                 answers: 2,
                 uptime_ms: u32::MAX - 1,
                 known: 4,
+                joined_ms: Some(5),
             }),
             Control::Seek {
                 about: Endpoint { node, holder },
@@ -193,6 +195,11 @@ impl Samples {
             here(Presence::Absent),
             here(Presence::Running),
             here(Presence::Stalled),
+            Control::ReferMac {
+                node,
+                rail: Rail(1),
+                mac: [2, 0x66, 0, 0, 0, 7],
+            },
             refer("10.66.0.7:6666"),
             refer("[fd66::7]:7777"),
         ];

@@ -1,6 +1,7 @@
-//! Carries a long frame over the link, when its stream has gone.
+//! Carries a frame that is too large for the link: a long one whose stream has gone, or one that was
+//! made before the path shrank.
 //!
-//! This is for a few megabytes at most, once in a stream's life, so it is simple rather than fast:
+//! This is for a few megabytes at most, and seldom, so it is simple rather than fast:
 //! the oldest frame only, a burst at a time, and after a loss from the first byte that is missing.
 
 use mbcf_proto::body::Item;
@@ -18,6 +19,9 @@ use crate::transport::{Draft, StreamedFrame};
 
 /// The fragments between acknowledgements: as many frames as a new channel may send.
 const BURST: usize = 16;
+
+/// Fragments cannot be refused as a record can, so they may pass the limit on reassembly by this.
+const RESERVE: usize = 4 << 20;
 
 /// The sending side.
 pub(super) struct Fragmenter {
@@ -84,16 +88,18 @@ impl Channel {
             ack_now: true,
             ..self.envelope(cx)
         };
-        let (fields, payload) = ((&envelope, &frame.tasks), frame.payload?);
-        let mut bytes = Vec::new();
-        if let Some(data) = payload.resolve(&cx.tasks) {
+        let (fields, mut bytes) = ((&envelope, &frame.tasks), Vec::new());
+        let data = frame
+            .payload
+            .map_or(Some(Source::default()), |it| it.resolve(&cx.tasks));
+        if let Some(data) = data {
             emit_plain(fields, frame.commands, data, &mut bytes);
         } else {
             let (draft, is_request) = without_data(&frame, cx)?;
             emit_plain(fields, draft.commands(), Source::default(), &mut bytes);
             draft.discard(&mut cx.pool);
             if is_request {
-                self.unacked.interrupt(payload.number, cx);
+                self.unacked.interrupt(frame.payload?.number, cx);
             }
         }
         Some(Fragmenter {
@@ -124,7 +130,8 @@ impl Channel {
     }
 
     pub(super) fn receive_fragment(&mut self, fragment: &Fragment<'_>, cx: &mut Context) -> Heard {
-        if fragment.seq != self.receiver.next() || cx.reassembly >= cx.limits.reassembly {
+        let has_room = cx.reassembly < cx.limits.reassembly.saturating_add(RESERVE);
+        if fragment.seq != self.receiver.next() || !has_room {
             self.receiver.ack_by(cx.now);
             return Heard::Nothing;
         }

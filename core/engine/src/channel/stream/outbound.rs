@@ -12,9 +12,10 @@ use crate::channel::Channel;
 use crate::context::Context;
 use crate::stream::{Broken, StreamEvent, Writer};
 
-/// A stream on which nothing is acknowledged for this long is given up. TCP repeats a lost segment
-/// after 200 ms at the latest.
+/// A stream on which nothing is acknowledged for this long, and for this many of its round trips, is
+/// given up. TCP repeats a lost segment after 200 ms and up to three round trips.
 const STALL: Nanos = Nanos::millis(300);
+const STALL_ROUND_TRIPS: u64 = 6;
 
 /// The first and the longest wait before another stream is tried. It grows fourfold each time.
 const RETRY: [Nanos; 2] = [Nanos::millis(10), Nanos::millis(120_000)];
@@ -33,6 +34,15 @@ pub(super) enum State {
     Open(Writer),
 }
 
+/// The wait for the oldest frame that has not been acknowledged.
+#[derive(Clone, Copy)]
+struct Watch {
+    seq: Serial,
+    ends_at: Nanos,
+    /// The round trips have been added. Asking for them is a system call, so it is put off.
+    is_extended: bool,
+}
+
 #[derive(Default)]
 pub(crate) struct Outbound {
     pub(super) state: State,
@@ -43,8 +53,7 @@ pub(crate) struct Outbound {
     failures: u32,
     retry_at: Nanos,
     written: u64,
-    /// The oldest frame that has not been acknowledged, and when the stream is given up for that.
-    watch: Option<(Serial, Nanos)>,
+    watch: Option<Watch>,
 }
 
 impl Outbound {
@@ -85,7 +94,7 @@ impl Outbound {
     pub fn deadline(&self) -> Nanos {
         match &self.state {
             State::Opening(opening) => opening.deadline(),
-            _ => self.watch.map_or(Nanos::NEVER, |(_, at)| at),
+            _ => self.watch.map_or(Nanos::NEVER, |watch| watch.ends_at),
         }
     }
 
@@ -134,13 +143,13 @@ impl Channel {
             self.close_outbound(Some(Obstacle::Broken), cx);
             false
         });
-        if self.has_stalled(cx.now) {
+        if self.has_stalled(cx) {
             self.close_outbound(Some(Obstacle::Stalled), cx);
         }
         if !self.outbound.as_deref().is_some_and(Outbound::is_open) {
             self.sender.strand_unsent();
-            self.send_fragments(cx, wire);
         }
+        self.send_fragments(cx, wire);
         went_whole
     }
 
@@ -190,15 +199,26 @@ impl Channel {
         Ok(went_whole)
     }
 
-    fn has_stalled(&mut self, now: Nanos) -> bool {
+    fn has_stalled(&mut self, cx: &mut Context) -> bool {
         let Some(outbound) = &mut self.outbound else {
             return false;
         };
         let oldest = (self.sender.streamed() > 0).then(|| self.sender.oldest());
-        if outbound.watch.map(|(seq, _)| seq) != oldest {
-            outbound.watch = oldest.map(|seq| (seq, now + STALL));
+        if outbound.watch.map(|watch| watch.seq) != oldest {
+            outbound.watch = oldest.map(|seq| Watch {
+                seq,
+                ends_at: cx.now + STALL,
+                is_extended: false,
+            });
         }
-        outbound.watch.is_some_and(|(_, at)| now >= at)
+        let id = outbound.writer().map(|writer| writer.id);
+        let Some((watch, id)) = outbound.watch.as_mut().zip(id) else {
+            return false;
+        };
+        if cx.now >= watch.ends_at && !std::mem::replace(&mut watch.is_extended, true) {
+            watch.ends_at += cx.streams.round_trip(id).min(STALL) * STALL_ROUND_TRIPS;
+        }
+        cx.now >= watch.ends_at
     }
 
     pub(super) fn outbound_event(&mut self, event: StreamEvent, cx: &mut Context) {

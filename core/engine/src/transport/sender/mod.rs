@@ -35,7 +35,7 @@ enum State {
     Lost,
     /// On a stream.
     Streamed,
-    /// A long frame with no stream to carry it.
+    /// It must go in fragments: a long frame with no stream, or one that the path no longer takes.
     Stranded,
     /// Selectively acknowledged.
     Arrived,
@@ -53,7 +53,8 @@ struct Outgoing {
     sent_at: Nanos,
     /// The number of its latest transmission.
     transmission: u64,
-    repeated: bool,
+    /// How often it has been sent again, saturating.
+    repeats: u8,
 }
 
 #[derive(Debug)]
@@ -64,7 +65,7 @@ pub(crate) struct Sender {
     sent: usize,
     in_flight: usize,
     lost: usize,
-    unsent_requests: usize,
+    unsent_requests: u32,
     unsent_bytes: usize,
     streamed: u32,
     long_bytes: u32,
@@ -72,6 +73,8 @@ pub(crate) struct Sender {
     repeats: u32,
     frame_size: usize,
     peer_window: usize,
+    /// The most that that has been. The peer narrows it while others send to it too.
+    widest_window: u16,
     window: Window,
     rtt: Rtt,
     transmissions: u64,
@@ -79,9 +82,9 @@ pub(crate) struct Sender {
     arrived: u64,
     /// When frames that have been overtaken count as lost.
     suspect_at: Nanos,
-    /// One repeat may go although the window is full.
+    /// One frame may go although the window is full.
     probing: bool,
-    since_ack_request: usize,
+    since_ack_request: u16,
     /// The `done` of the last frame that was sent for the first time.
     done_sent: Serial,
 }
@@ -102,6 +105,7 @@ impl Sender {
             repeats: 0,
             frame_size: allowed.frame as usize,
             peer_window: (allowed.window as usize).clamp(1, MAX_WINDOW),
+            widest_window: allowed.window.clamp(1, MAX_WINDOW as u32) as u16,
             window: Window::default(),
             rtt: Rtt::default(),
             transmissions: 0,
@@ -133,6 +137,7 @@ impl Sender {
     pub fn allow(&mut self, allowed: Capacity) {
         self.frame_size = allowed.frame as usize;
         self.peer_window = (allowed.window as usize).clamp(1, MAX_WINDOW);
+        self.widest_window = self.widest_window.max(self.peer_window as u16);
     }
 
     /// Frees the spare room.
@@ -145,12 +150,17 @@ impl Sender {
     }
 
     pub fn round_trip(&self) -> Option<Nanos> {
-        self.rtt.smoothed()
+        self.rtt.of_network()
     }
 
     #[inline]
     pub fn timeout(&self, misses: u32) -> Nanos {
         self.rtt.timeout(misses)
+    }
+
+    /// The peer has answered after timeouts that lasted for `waited`, `since_probe` after the last.
+    pub fn recovered(&mut self, waited: Nanos, since_probe: Nanos) {
+        self.rtt.recovered(waited, since_probe);
     }
 
     /// Whether every frame has been acknowledged.
@@ -196,7 +206,7 @@ impl Sender {
     /// for many cannot starve our own requests.
     #[inline]
     pub fn takes_requests(&self) -> bool {
-        self.unsent_requests < self.batch()
+        (self.unsent_requests as usize) < self.batch()
     }
 
     /// The room in the last frame, if it has not been sent, for a request between `tasks` or,
@@ -229,7 +239,7 @@ impl Sender {
     #[inline]
     fn push(&mut self, draft: Draft, origin: Origin, done: Serial, payload: Option<Payload>) {
         self.close(done);
-        self.unsent_requests += usize::from(origin == Origin::Request);
+        self.unsent_requests += u32::from(origin == Origin::Request);
         self.unsent_bytes += draft.size();
         self.frames.push_back(Outgoing {
             draft,
@@ -239,7 +249,7 @@ impl Sender {
             done,
             sent_at: Nanos(0),
             transmission: 0,
-            repeated: false,
+            repeats: 0,
         });
     }
 

@@ -2,8 +2,9 @@
 //!
 //! Every transmission is numbered. A frame counts as lost once one sent three transmissions later
 //! has arrived, or once any later one has and a little time has passed. That finds a lost repeat
-//! as quickly as a lost original. A timeout only repeats the newest frame, whose acknowledgement
-//! then shows which others are missing, so a peer that was merely slow costs one frame.
+//! as quickly as a lost original. A timeout sends one frame, whose acknowledgement then shows
+//! which others are missing. That is a new one unless frames have been lost of late, so a peer that
+//! was merely slow is sent nothing twice.
 
 use mbcf_proto::Serial;
 
@@ -76,7 +77,7 @@ impl Sender {
         if frame.transmission > self.arrived {
             self.arrived = frame.transmission;
             // Either copy of a repeated frame may have been the one to arrive.
-            *sample = (!frame.repeated).then_some(frame.sent_at);
+            *sample = (frame.repeats == 0).then_some(frame.sent_at);
         }
         self.window.delivered(limit);
     }
@@ -93,10 +94,13 @@ impl Sender {
                 frame.state = State::Lost;
                 self.in_flight -= 1;
                 self.lost += 1;
-                self.window.lost(frame.transmission, self.transmissions);
+                let was_queued = self.rtt.shows_queue();
+                self.window
+                    .lost(frame.transmission, self.transmissions, was_queued);
+                self.rtt.lost();
             } else if frame.transmission < self.arrived {
                 overtaken = true;
-            } else if !frame.repeated {
+            } else if frame.repeats == 0 {
                 // Every frame behind this one was sent later still.
                 break;
             }
@@ -118,6 +122,16 @@ impl Sender {
         if now >= self.suspect_at {
             self.find_losses(1, now);
         }
+    }
+
+    /// After timeout number `misses`, lets the next new frame go as a probe if that will do. The
+    /// caller makes sure that there is one.
+    pub fn probe_with_new(&mut self, misses: u32) -> bool {
+        self.probing = misses < OLDEST_FROM
+            && !self.rtt.expects_loss()
+            && (self.in_flight > 0 && self.lost == 0)
+            && (self.sent < self.peer_window && !self.is_long_next());
+        self.probing
     }
 
     /// After timeout number `misses`, repeats a frame. Returns false if there is none to repeat.

@@ -3,8 +3,8 @@
 //! A stream neither loses nor reorders, so these frames are outside the congestion window and are
 //! never taken for lost while it lasts.
 
-use mbcf_proto::Serial;
 use mbcf_proto::body::{Item, Tasks};
+use mbcf_proto::{Serial, TaskId};
 
 use super::{Origin, Outgoing, Sender, State};
 use crate::stream::Payload;
@@ -13,6 +13,9 @@ use crate::transport::{Draft, Pool};
 /// The data in long frames at which no more is sent until some is acknowledged. It covers a round
 /// trip of 300 µs at 100 Gbit/s, and is all that a closed stream can leave to go in fragments.
 const MAX_LONG_BYTES: u32 = 4 << 20;
+
+/// The limit shrinks with the peer's window, to no less than this.
+const MIN_LONG_BYTES: u32 = 256 << 10;
 
 /// A frame as a stream carries it.
 pub(crate) struct StreamedFrame<'a> {
@@ -54,8 +57,9 @@ impl Sender {
 
     /// Whether a request may add another long frame, if the next batch is to have `room` bytes.
     pub fn takes_long_request(&self, room: usize) -> bool {
+        let share = MAX_LONG_BYTES / u32::from(self.widest_window) * self.peer_window as u32;
         (self.unsent_long_bytes as usize) < room
-            && self.long_bytes < MAX_LONG_BYTES
+            && self.long_bytes < share.max(MIN_LONG_BYTES)
             && self.takes_requests()
     }
 
@@ -113,7 +117,7 @@ impl Sender {
     fn take_unsent(&mut self, state: State) {
         let frame = &mut self.frames[self.sent];
         frame.state = state;
-        self.unsent_requests -= usize::from(frame.origin == Origin::Request);
+        self.unsent_requests -= u32::from(frame.origin == Origin::Request);
         self.unsent_bytes -= frame.draft.size();
         self.unsent_long_bytes -= frame.data_len();
         self.done_sent = frame.done;
@@ -134,6 +138,43 @@ impl Sender {
     pub fn strand_unsent(&mut self) {
         while self.is_long_next() {
             self.take_unsent(State::Stranded);
+        }
+    }
+
+    /// Makes the data count as gone in the requests of the tasks that `is_chosen` picks.
+    pub fn drop_payloads(&mut self, is_chosen: impl Fn(TaskId) -> bool) {
+        let requests = self
+            .frames
+            .iter_mut()
+            .filter(|it| it.origin == Origin::Request);
+        let payloads = requests.filter_map(|frame| frame.payload.as_mut());
+        // Address 0 is never valid.
+        payloads
+            .filter(|it| is_chosen(it.task))
+            .for_each(|it| it.addr = 0);
+    }
+
+    /// The size on the link of what is sent for the oldest frame, if anything is, and how often it
+    /// has been sent again. Fragments are at every timeout.
+    pub fn oldest_on_link(&self) -> Option<(usize, u8)> {
+        let oldest = self.frames.front()?;
+        match oldest.state {
+            State::InFlight | State::Lost => Some((oldest.draft.len(), oldest.repeats)),
+            State::Stranded => Some((self.frame_size, u8::MAX)),
+            State::Unsent | State::Streamed | State::Arrived => None,
+        }
+    }
+
+    /// Has the frames go in fragments that were sent and are larger than new ones may be.
+    pub fn strand_oversized(&mut self) {
+        let frames = self.frames.range_mut(..self.sent);
+        for frame in frames.filter(|frame| frame.draft.len() > self.frame_size) {
+            match frame.state {
+                State::InFlight => self.in_flight -= 1,
+                State::Lost => self.lost -= 1,
+                _ => continue,
+            }
+            frame.state = State::Stranded;
         }
     }
 

@@ -24,8 +24,8 @@ impl Sender {
             .window
             .size()
             .saturating_sub(self.in_flight)
-            .min(self.batch());
-        let repeats = self.lost.min(room.max(self.probing.into()));
+            .clamp(self.probing.into(), self.batch());
+        let repeats = self.lost.min(room);
         let short = match self.unsent_long_bytes {
             0 => self.frames.len(),
             _ => self.sent + self.short_run(),
@@ -72,12 +72,14 @@ impl Sender {
         let repeated = taken.min(repeats);
         for (_, frame) in due(&mut self.frames, from, repeated, taken - repeated) {
             if frame.state == State::Unsent {
-                self.unsent_requests -= usize::from(frame.origin == Origin::Request);
+                self.unsent_requests -= u32::from(frame.origin == Origin::Request);
                 self.unsent_bytes -= frame.draft.size();
                 self.done_sent = frame.done;
             }
             self.transmissions += 1;
-            frame.repeated = frame.state == State::Lost;
+            frame.repeats = frame
+                .repeats
+                .saturating_add((frame.state == State::Lost).into());
             (frame.state, frame.sent_at) = (State::InFlight, now);
             frame.transmission = self.transmissions;
         }
@@ -85,7 +87,7 @@ impl Sender {
         self.lost -= repeated;
         self.repeats = self.repeats.wrapping_add(repeated as u32);
         self.in_flight += taken;
-        self.probing &= repeated == 0;
+        self.probing &= taken == 0;
         Sent {
             frames: taken,
             repeats: repeated,
@@ -97,10 +99,11 @@ impl Sender {
     #[inline]
     fn wants_ack(&mut self, count: usize, repeats: usize) -> bool {
         let (window, in_flight) = (self.window(), self.in_flight + count);
-        self.since_ack_request += count;
+        self.since_ack_request = self.since_ack_request.saturating_add(count as u16);
         let stride = (window / 4).min(self.batch() * 2);
-        let wanted =
-            repeats > 0 || in_flight >= window || self.since_ack_request.min(in_flight) > stride;
+        let wanted = repeats > 0
+            || in_flight >= window
+            || in_flight.min(self.since_ack_request.into()) > stride;
         if wanted {
             self.since_ack_request = 0;
         }

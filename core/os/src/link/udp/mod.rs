@@ -3,8 +3,9 @@
 mod ports;
 pub(super) mod run;
 
+use std::collections::HashSet;
 use std::io;
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use mbcf_proto::link::{Address, MAX_FRAME};
@@ -28,8 +29,10 @@ pub struct UdpLink {
     port: u16,
     max_frame: usize,
     capacity: usize,
-    /// Whether `UDP_SEGMENT` works, as far as we know.
+    /// Whether the kernel has `UDP_SEGMENT`.
     segmenting: bool,
+    /// The hosts whose routes have refused it, until the interfaces change.
+    unsegmented: HashSet<IpAddr>,
     inbox: Inbox,
     /// How many frames the latest message held: our guess for the next.
     frames_per_message: usize,
@@ -46,6 +49,7 @@ impl UdpLink {
             capacity: 0,
             // A kernel without the option would ignore the control message and glue frames together.
             segmenting: set_int(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok(),
+            unsegmented: HashSet::new(),
             inbox: Inbox::new(MAX_MESSAGE),
             frames_per_message: 1,
             send_errors: 0,
@@ -56,6 +60,7 @@ impl UdpLink {
     }
 
     pub(super) fn update(&mut self, settings: Settings) {
+        self.unsegmented.clear();
         self.max_frame = settings.max_frame();
         self.capacity = buffers::receive_capacity(&self.socket, self.max_frame);
     }
@@ -96,10 +101,12 @@ impl UdpLink {
             self.send_errors += frames.len() as u64;
             return frames.len();
         };
+        let host = to.ip();
+        let mut segmenting = self.segmenting && !self.unsegmented.contains(&host);
         // Linux lets a dual-stack socket send to a plain IPv4 address.
         let (socket, to) = (self.socket.as_fd(), SockaddrStorage::from(to));
         let mut taken = 0;
-        while self.segmenting && taken < frames.len() {
+        while segmenting && taken < frames.len() {
             let rest = &frames[taken..];
             let errno = match outbox::send_some(socket, &to, rest, Packing::Runs) {
                 Ok(sent) => {
@@ -117,7 +124,10 @@ impl UdpLink {
                 return taken;
             }
             let refused = run.len() > 1 && matches!(errno, Errno::EIO | Errno::EINVAL);
-            self.segmenting = !(refused && self.send_errors == errors);
+            if refused && self.send_errors == errors {
+                segmenting = false;
+                self.unsegmented.insert(host);
+            }
         }
         taken
             + outbox::send_each(
