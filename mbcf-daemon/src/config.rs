@@ -114,6 +114,9 @@ fn explain_syntax(text: &str, offset: usize, message: &str) -> String {
         _ if line.starts_with("```") => "remove the Markdown fences".into(),
         (Some('“' | '”' | '‘' | '’' | '„'), _) => "use straight quotes (\")".into(),
         (Some(letter), _) => format!("retype the line without U+{:04X}", u32::from(letter)),
+        (None, Some((key, _))) if key.trim() == "insecure" => {
+            "write insecure = true or insecure = false".into()
+        }
         (None, Some((key, value))) if !value.contains(['"', '\'', '[']) => {
             match value.trim().trim_start_matches('0') {
                 digits if digits.parse::<u64>().is_ok() => {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mbcf_engine::{Authority, Carrier, Mismatch, Nanos};
+use mbcf_engine::{Authority, Carrier, Mismatch, Nanos, TaskReport};
 use mbcf_lane::{ChannelFigures, MAX_LISTED_REGIONS, RegionFigures, TaskFigures, Totals, now};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::frame::VERSION;
@@ -39,6 +39,16 @@ fn seconds(time: Nanos) -> f64 {
 /// Frames are whole words, so a link's last few bytes may go unused.
 fn usable(frame_size: u32) -> u32 {
     frame_size / 4 * 4
+}
+
+fn counts(TaskReport { traffic, .. }: TaskReport) -> Counts {
+    let counts = [
+        ("operations", traffic.operations),
+        ("commands_served", traffic.commands_served),
+        ("bytes_sent", traffic.bytes_sent),
+        ("bytes_received", traffic.bytes_received),
+    ];
+    counts.map(|(name, count)| (name.into(), count)).into()
 }
 
 impl Daemon {
@@ -212,6 +222,7 @@ impl Daemon {
             regions: figures.regions,
             exported_bytes: figures.bytes,
             pending_operations: figures.under_way,
+            counters: engine.task(task).map(counts).unwrap_or_default(),
         })
     }
 

@@ -151,6 +151,9 @@ pub struct Task {
     pub regions: u64,
     pub exported_bytes: u64,
     pub pending_operations: u64,
+    /// Its own totals, if the daemon serves it. A direct lane's are in `lane_counters`.
+    #[serde(default, skip_serializing_if = "Counts::is_empty")]
+    pub counters: Counts,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

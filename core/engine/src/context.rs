@@ -117,6 +117,9 @@ impl Context {
         match status {
             Ok(_) => {
                 self.counters.commands_served += 1;
+                if let Some(target) = self.tasks.get_mut(tasks.target) {
+                    target.traffic.count_served(request);
+                }
                 if !events.is_empty() {
                     let changed = match request.context {
                         0 => tasks.target,

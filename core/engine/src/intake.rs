@@ -146,6 +146,8 @@ fn admit(
     if task.losses.forbid(target, task.rings.heard()) {
         return Err(Fault::AfterLoss);
     }
+    task.traffic
+        .count_operation(&operation.request, operation.bytes());
     enqueue(ticket, operation, queues, tries, cx)
 }
 

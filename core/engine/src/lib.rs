@@ -43,7 +43,7 @@ mod token;
 mod trace;
 mod transport;
 
-pub use admin::{Authority, Mismatch, Stranger, TaskReport};
+pub use admin::{Authority, Mismatch, Stranger, TaskReport, Traffic};
 pub use channel::Carrier;
 pub use config::{Config, Entropy, LaneTable, NoLanes};
 pub use counters::Counters;

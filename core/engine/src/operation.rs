@@ -39,6 +39,12 @@ pub(crate) struct Operation {
 }
 
 impl Operation {
+    /// The length of the range that it covers.
+    #[inline]
+    pub fn bytes(&self) -> u64 {
+        self.end - self.start
+    }
+
     /// Checks what can be checked without the target.
     #[inline]
     pub fn new(descriptor: &Descriptor, source: &Task) -> Result<Self, Fault> {

@@ -17,7 +17,7 @@ use crate::losses::Losses;
 use crate::operation::Operation;
 use crate::ops::Gate;
 use crate::space::AddressSpace;
-use crate::{Counters, Nanos, User};
+use crate::{Counters, Nanos, Traffic, User};
 
 /// All the memory that a task shares with its engine.
 #[derive(Debug)]
@@ -61,6 +61,7 @@ pub(crate) struct Task {
     /// By slot, with those of its copy jobs after the port's. It grows as higher slots are used.
     operations: Vec<Option<Operation>>,
     pub under_way: usize,
+    pub traffic: Traffic,
     /// It has detached, and stays only until its operations have ended.
     pub closing: bool,
     /// When it last handed in a request, while its port is being polled.
@@ -186,6 +187,7 @@ impl TaskTable {
             losses: Losses::default(),
             operations: Vec::new(),
             under_way: 0,
+            traffic: Traffic::default(),
             closing: false,
             watched: None,
             events: Events::empty(),

@@ -190,6 +190,8 @@ impl Direct {
     }
 
     fn send_burst(&self, now: Nanos) {
+        // Sending a burst can take longer than the timer has left.
+        self.shared.flush_timer.cancel();
         self.shared.burst.release();
         self.turn(now, true);
     }
@@ -202,7 +204,9 @@ impl Direct {
 
     #[inline]
     pub fn poll(&self, now: Nanos) -> bool {
-        self.shared.flush_timer.cancel_if_near(now);
+        if self.shared.flush_timer.is_near(now) {
+            self.shared.flush_timer.cancel();
+        }
         self.shared.burst.end();
         self.turn(now, false)
     }

@@ -41,11 +41,10 @@ impl FlushTimer {
         now + MARGIN >= Nanos(self.expires_at.load(Relaxed))
     }
 
-    /// The program is polling, and so sends for itself. Stopping the timer costs it less than the
-    /// other thread's waking would.
+    /// Stopping it costs the program less than the other thread's waking would.
     #[inline]
-    pub fn cancel_if_near(&self, now: Nanos) {
-        if self.expires_at.load(Relaxed) != 0 && self.is_near(now) {
+    pub fn cancel(&self) {
+        if self.expires_at.load(Relaxed) != 0 {
             self.expires_at.store(0, Relaxed);
             self.timer.cancel();
         }

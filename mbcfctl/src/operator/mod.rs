@@ -4,6 +4,7 @@ mod atomic;
 mod control;
 mod counters;
 mod doctor;
+mod environment;
 mod export;
 mod metrics;
 mod node;

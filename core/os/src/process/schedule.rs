@@ -27,7 +27,17 @@ pub fn pin_to_cpu(cpu: usize) -> io::Result<()> {
 
 /// The CPUs that this thread may run on, in rising order. Empty if the kernel will not say.
 pub fn allowed_cpus() -> Vec<usize> {
-    let set = sched_getaffinity(THIS_THREAD).unwrap_or_default();
+    cpus_of_thread(THIS_THREAD)
+}
+
+/// The same for another process's first thread.
+pub fn cpus_of(pid: u32) -> Vec<usize> {
+    let pid = i32::try_from(pid).ok().filter(|pid| *pid != 0);
+    pid.map_or(Vec::new(), |pid| cpus_of_thread(Pid::from_raw(pid)))
+}
+
+fn cpus_of_thread(thread: Pid) -> Vec<usize> {
+    let set = sched_getaffinity(thread).unwrap_or_default();
     let allowed = |&cpu: &usize| set.is_set(cpu) == Ok(true);
     (0..CpuSet::count()).filter(allowed).collect()
 }

@@ -3,6 +3,7 @@
 mod cluster;
 mod daemon;
 mod interface;
+mod load;
 mod mpi;
 mod secret;
 mod sharing;
@@ -125,6 +126,7 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
             findings.push(daemon::direct_lanes(&report.node));
             findings.extend(interface::of_daemon(&report.node));
             findings.push(daemon::buffers(&report.node));
+            findings.extend(load::examine(report));
             findings.extend(cluster::examine(report, node));
             findings.push(secret::examine(report));
         }

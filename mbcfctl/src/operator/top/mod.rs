@@ -7,10 +7,11 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use mbcf_daemon::report::{Counts, Peer, Report};
+use mbcf_daemon::report::{self, Counts, Peer, Report};
 use serde::Serialize;
 
 use super::counters::{DROPS, sum};
+use super::environment::Environment;
 use super::table::{cell, table};
 use super::tasks::Row;
 use super::{Node, parse, peers, status, units};
@@ -56,10 +57,22 @@ struct Lane {
 }
 
 #[derive(Serialize)]
+struct Task {
+    task: String,
+    lane: u8,
+    pid: u32,
+    command: Option<String>,
+    job: Option<String>,
+    rank: Option<u32>,
+    per_second: Rates,
+}
+
+#[derive(Serialize)]
 struct Sample<'a> {
     seconds: f64,
     per_second: Rates,
     lanes: Vec<Lane>,
+    tasks: Vec<Task>,
     peers: &'a [Peer],
 }
 
@@ -101,7 +114,9 @@ impl Rates {
         }
     }
 
-    fn row(&self, lane: String, pid: Option<u32>, command: Option<&str>) -> [String; 10] {
+    /// `who` is a process's number, job, rank and command.
+    fn row(&self, lane: String, who: [String; 4]) -> [String; 12] {
+        let [pid, job, rank, command] = who;
         [
             lane,
             units::rate(self.operations),
@@ -111,9 +126,41 @@ impl Rates {
             units::rate(self.retransmits),
             units::rate(self.dropped),
             units::rate(self.refused + self.failed),
-            cell(pid),
-            cell(command),
+            pid,
+            job,
+            rank,
+            command,
         ]
+    }
+}
+
+impl Task {
+    fn between(task: &report::Task, before: &Report, after: &Report, seconds: f64) -> Self {
+        // Counts start at nothing with each task, a lane's too.
+        let counts = |report: &Report| {
+            let task = report.tasks.iter().find(|it| it.task == task.task)?;
+            match task.lane {
+                0 => Some(task.counters.clone()),
+                lane => report.lane_counters.get(&lane).cloned(),
+            }
+        };
+        let [before, after] = [before, after].map(|report| counts(report).unwrap_or_default());
+        let environment = Environment::of(task.pid);
+        Self {
+            task: task.task.clone(),
+            lane: task.lane,
+            pid: task.pid,
+            command: Row::new(task).command,
+            job: environment.job(),
+            rank: environment.rank(),
+            per_second: Rates::between(&before, &after, seconds),
+        }
+    }
+
+    fn row(&self) -> [String; 12] {
+        let (job, command) = (cell(self.job.as_ref()), cell(self.command.as_ref()));
+        let who = [self.pid.to_string(), job, cell(self.rank), command];
+        self.per_second.row(self.lane.to_string(), who)
     }
 }
 
@@ -138,10 +185,12 @@ impl<'a> Sample<'a> {
                 per_second: Rates::between(start.unwrap_or(&Counts::new()), counts, seconds),
             }
         });
+        let task = |task| Task::between(task, before, after, seconds);
         Self {
             seconds,
             per_second: Rates::between(&before.counters, &after.counters, seconds),
             lanes: lanes.collect(),
+            tasks: after.tasks.iter().map(task).collect(),
             peers: &after.peers,
         }
     }
@@ -157,13 +206,25 @@ impl<'a> Sample<'a> {
             ">DROP/s",
             ">ERR/s",
             ">PID",
+            "JOB",
+            ">RANK",
             "COMMAND",
         ];
-        let lanes = self.lanes.iter().map(|it| {
-            it.per_second
-                .row(it.lane.to_string(), Some(it.pid), it.command.as_deref())
+        let nobody = || [None::<u32>; 4].map(cell);
+        let all = self.per_second.row("all".into(), nobody());
+        let daemon = self.lanes.iter().filter(|it| it.lane == 0).map(|it| {
+            let [_, job, rank, _] = nobody();
+            let who = [
+                it.pid.to_string(),
+                job,
+                rank,
+                "mbcfd, with its tasks".into(),
+            ];
+            it.per_second.row("0".into(), who)
         });
-        let all = self.per_second.row("all".into(), None, None);
+        let mut tasks = Vec::from_iter(&self.tasks);
+        tasks.sort_by_key(|task| task.lane);
+        let lanes = daemon.chain(tasks.into_iter().map(Task::row));
         format!(
             "{}, {}\n\n{}\n{}",
             status::headline(&report.node),

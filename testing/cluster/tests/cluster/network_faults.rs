@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Acquire;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use mbcf_lab::{Link, Throttle};
+use mbcf_lab::{Link, Signal, Throttle};
 use mbcf_user::{Fence, PBox};
 
 use crate::model::all_at_once;
@@ -144,22 +144,32 @@ fn traffic_resumes_after_the_interface_was_made_again() {
     });
 }
 
-/// Frames that were made for the old MTU cannot be sent, so the channels start afresh.
 #[test]
-fn traffic_resumes_after_the_mtu_has_shrunk() {
-    for link in LINKS {
-        let cluster = Cluster::start(config(link).offload(false));
-        let pairs = Path::NETWORK.map(|path| cluster.pair(path));
-        pairs.iter().for_each(|pair| sweep(pair, [100_000]));
-        (1..=2).for_each(|node| cluster.set_mtu(node, 1300).unwrap());
-        for pair in &pairs {
-            let (region, data) = (pair.target.export(100_000).unwrap(), noise(9, 100_000));
-            eventually("a write succeeds", || {
-                pair.sender.write(region.handle(), &data).is_ok()
-            });
-            assert_same(&region.to_vec(..), &data, pair.path);
-        }
+fn traffic_goes_on_when_the_mtu_shrinks() {
+    survives(|cluster| (1..=2).for_each(|node| cluster.set_mtu(node, 1300).unwrap()));
+}
+
+#[test]
+fn traffic_goes_on_when_a_switch_starts_to_drop_large_frames() {
+    survives(|cluster| cluster.set_switch_mtu(1300).unwrap());
+}
+
+#[test]
+fn a_port_of_a_bridge_stands_for_the_bridge() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    cluster.stop_daemon(2, Signal::SIGTERM).unwrap();
+    let mut enslave = cluster.command(2, "sh");
+    enslave.args([
+        "-ec",
+        "ip link add br1 up type bridge; ip link set e0 master br1",
+    ]);
+    assert!(enslave.status().unwrap().success());
+    cluster.start_daemon(2).unwrap();
+    for path in Path::NETWORK {
+        sweep(&cluster.pair(path), [8, 100_000]);
     }
+    assert_eq!(cluster.report(2)["interface"], "br1");
+    assert!(cluster.daemon_log(2).contains(r#""e0" is a port of "br1""#));
 }
 
 #[test]

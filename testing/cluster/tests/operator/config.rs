@@ -66,7 +66,7 @@ fn flags_override_the_file() {
 #[test]
 fn a_mistake_is_named_with_its_line_and_a_cure() {
     let directory = tempfile::tempdir().unwrap();
-    let mistakes: [(&[u8], &str); 14] = [
+    let mistakes: [(&[u8], &str); 15] = [
         (b"interfce = 'e0'", "did you mean \"interface\"?"),
         (b"peer_timeout = '3s'", "did you mean \"peer-timeout\"?"),
         (b"zzz = 1", "use one of node, link"),
@@ -77,6 +77,7 @@ fn a_mistake_is_named_with_its_line_and_a_cure() {
         ("link\u{a0}= 'udp'".as_bytes(), "U+00A0"),
         (b"peer-timeout = 10", "with its unit"),
         (b"lane-ports = 70000", "65473"),
+        (b"insecure = yes", "write insecure = true or"),
         (b"cluster = true", "boolean"),
         (b"node = 2", "keep one"),
         (b"# Z\xfcrich", "0xfc is not UTF-8"),

@@ -1,7 +1,7 @@
 //! `doctor`, on labs that have been made ill.
 
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use mbcf_lab::{Lab, Link};
 use serde_json::{Value, json};
@@ -156,5 +156,58 @@ fn with_no_daemon_the_config_and_the_privilege_are_checked() {
         "config",
         "fail",
         &["e7", "e0"],
+    );
+}
+
+#[test]
+fn loss_is_reported() {
+    let lab = lab(2);
+    let (task, region) = (attach(&lab, 1), attach(&lab, 2).export(8).unwrap());
+    let add = || (0..1500).for_each(|_| _ = task.fetch_add(region.handle(), 1).unwrap());
+    add();
+    assert_finds(&examine(&mut ctl(&lab, 1, "")), "loss", "ok", &[]);
+    lab.set_loss(5.0).unwrap();
+    add();
+    lab.set_loss(0.0).unwrap();
+    assert_finds(
+        &examine(&mut ctl(&lab, 1, "")),
+        "loss",
+        "warn",
+        &["ip -s link"],
+    );
+}
+
+#[test]
+fn a_rank_that_has_no_lane_and_no_core_of_its_own_is_reported() {
+    let lab = lab(1);
+    let lanes: Vec<_> = (0..63).map(|_| attach_via(&lab, 1, true)).collect();
+    let mut program = lab.command(1, artefacts().join("mbcfctl"));
+    program
+        .args(["export"])
+        .stdout(Stdio::null())
+        .stderr(Stdio::null());
+    let _rank = Running::spawn(program.env("MBCF_PREFER_DIRECT", "1").env("PMI_RANK", "7"));
+    eventually(|| row(&json(&lab, 1, "tasks"), "regions", 1).is_some());
+    drop(lanes);
+    let findings = examine(&mut ctl(&lab, 1, ""));
+    assert_finds(&findings, "fallback", "warn", &["1 rank"]);
+    assert!(row(&json(&lab, 1, "top -c 1 -i 10ms")["tasks"], "rank", 7).is_some());
+
+    let ranks = json(&lab, 1, "tasks");
+    let rank = &row(&ranks, "regions", 1).unwrap()["pid"];
+    let cpu = mbcf_os::process::allowed_cpus()[0].to_string();
+    for pid in [rank.to_string(), lab.daemon_pid(1).unwrap().to_string()] {
+        stdout(
+            Command::new("taskset")
+                .args(["-pc", &cpu, &pid])
+                .output()
+                .unwrap(),
+        );
+    }
+    assert_finds(
+        &examine(&mut ctl(&lab, 1, "")),
+        "cores",
+        "warn",
+        &["1 core"],
     );
 }

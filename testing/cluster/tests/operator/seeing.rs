@@ -1,8 +1,9 @@
 //! `status`, `peers`, `counters`, `top` and `ping`.
 
 use std::fs::File;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::Command;
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use mbcf_lab::{Lab, Link};
@@ -162,6 +163,36 @@ fn top_gives_each_lanes_rate() {
     };
     assert_eq!((samples.len(), operations(0)), (3, 0.0));
     assert!((1.0..=region.atomic_u64(0).load(Relaxed) as f64).contains(&operations(1).round()));
+}
+
+#[test]
+fn top_gives_each_task_of_the_daemon_its_own_traffic() {
+    let lab = lab(2);
+    let region = attach(&lab, 2).export(1000).unwrap();
+    let (writer, idler) = (attach(&lab, 1), attach(&lab, 1));
+    let top = ctl(&lab, 1, "top -c 100 -i 50ms --json")
+        .stdout(Stdio::piped())
+        .spawn();
+    let mut top = top.unwrap();
+    let mut lines = BufReader::new(top.stdout.take().unwrap()).lines();
+    lines.next();
+    writer.write(region.handle(), &[1; 1000]).unwrap();
+    writer.flush().unwrap();
+    let mut samples = lines.map(|line| line.unwrap().parse::<Value>().unwrap());
+    let sent = |sample: &Value, task: &mbcf_user::Task| {
+        let row = row(&sample["tasks"], "task", task.id().to_string()).unwrap();
+        let rate = row["per_second"]["bytes_sent"].as_f64().unwrap();
+        (rate * sample["seconds"].as_f64().unwrap()).round()
+    };
+    let sample = samples.find(|it| sent(it, &writer) > 0.0).unwrap();
+    assert_eq!(
+        (sent(&sample, &writer), sent(&sample, &idler)),
+        (1000.0, 0.0)
+    );
+    top.kill().unwrap();
+    top.wait().unwrap();
+    let served = &row(&json(&lab, 2, "tasks"), "regions", 1).unwrap()["counters"];
+    assert_eq!(served["bytes_received"], 1000);
 }
 
 #[test]
