@@ -166,6 +166,16 @@ impl Task {
 
     /// The frames that a direct lane has put on the network. The daemon counts those of other tasks.
     pub fn frames_sent(&self) -> Option<u64> {
-        self.session.backend.frames_sent()
+        self.session.backend.counter(|it| it.frames_sent)
+    }
+
+    /// How many of those were repeats.
+    pub fn frames_repeated(&self) -> Option<u64> {
+        self.session.backend.counter(|it| it.retransmits)
+    }
+
+    /// The bytes that a direct lane has written to streams.
+    pub fn stream_bytes_sent(&self) -> Option<u64> {
+        self.session.backend.counter(|it| it.stream_bytes_sent)
     }
 }

@@ -72,6 +72,8 @@ pub(crate) unsafe extern "C" fn open(
 fn attach(state: &mut State) -> Result<(), Box<dyn Error>> {
     state.settings = Settings::from_environment()?;
     let task = Task::attach()?;
+    // A daemon of the first release refuses, and its own timeout then holds.
+    _ = task.set_peer_timeout(state.settings.peer_timeout);
     background::spawn(task.clone())?;
     state.task = Some(task);
     state.statistics = state.settings.reports.then(Statistics::default);

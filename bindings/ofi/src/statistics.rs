@@ -72,6 +72,10 @@ impl Statistics {
                 peers.collect::<Vec<_>>().join(",")
             )),
             task.frames_sent().map(|count| format!("frames={count}")),
+            task.frames_repeated()
+                .map(|count| format!("repeated={count}")),
+            task.stream_bytes_sent()
+                .map(|count| format!("stream_bytes={count}")),
         ];
         let fields: Vec<_> = fields.into_iter().flatten().collect();
         let line = format!("mbcf-report: {}\n", fields.join(" "));

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use mbcf_engine::{Engine, Nanos, NoLanes};
+use mbcf_engine::{Counters, Engine, Nanos, NoLanes};
 use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
@@ -265,9 +265,9 @@ impl Direct {
         self.shared.bell.ring();
     }
 
-    pub fn frames_sent(&self) -> Option<u64> {
+    pub fn counter(&self, pick: fn(&Counters) -> u64) -> Option<u64> {
         let running = lock(&self.shared.running);
-        Some(running.as_ref()?.driver.engine.counters().frames_sent)
+        Some(pick(running.as_ref()?.driver.engine.counters()))
     }
 
     pub fn hand_over(&self) {

@@ -97,10 +97,11 @@ impl Backend {
         matches!(self, Self::Direct(_))
     }
 
-    pub fn frames_sent(&self) -> Option<u64> {
+    /// One of a direct lane's counters.
+    pub fn counter(&self, pick: fn(&mbcf_engine::Counters) -> u64) -> Option<u64> {
         match self {
             Self::Daemon(_) => None,
-            Self::Direct(direct) => direct.frames_sent(),
+            Self::Direct(direct) => direct.counter(pick),
         }
     }
 

@@ -229,7 +229,8 @@ pub struct Readiness(Epoll);
 impl Readiness {
     /// An empty set.
     pub fn new() -> io::Result<Self> {
-        Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
+        let Epoll(fd) = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        Ok(Self(Epoll(crate::descriptor::above_standard(fd)?)))
     }
 
     /// Reports `token` for `interest`, and when the connection ends.
