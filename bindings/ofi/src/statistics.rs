@@ -43,7 +43,7 @@ impl Statistics {
     pub fn end_wait(&mut self, source: Option<Address>) {
         let wait = std::mem::take(&mut self.wait);
         if let Some(total) = source.map(|source| self.waited_for.entry(source).or_default()) {
-            *total = *total + wait;
+            *total += wait;
         }
     }
 
