@@ -175,12 +175,12 @@ fn judge(case: &Case, all: &[Series]) -> Vec<Verdict> {
             .and_then(|(_, peer)| all.iter().find(|series| series.probe == peer));
         let ours = all[0].samples(row.metric);
         let theirs = peer.map_or(Ok(Vec::new()), |series| series.samples(row.metric));
-        let alike = ours
+        let mut alike = ours
             .iter()
             .zip(&theirs)
             .map(|(ours, theirs)| like_with_like(ours, theirs));
         // If the cores never were at the same distance for both, the rounds are all there is.
-        let (ours, theirs) = match alike.last().filter(|(ours, _)| !ours.is_empty()) {
+        let (ours, theirs) = match alike.next().filter(|(ours, _)| !ours.is_empty()) {
             Some((ours, theirs)) => (Ok(ours), Ok(theirs)),
             None => (ours.map(values), theirs.map(values)),
         };
