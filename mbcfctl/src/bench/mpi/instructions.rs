@@ -47,19 +47,19 @@ fn count(launcher: &Launcher, case: &Case, mtu: u32) -> Result<f64> {
     let measure = Measure::compile(launcher, &site.directory().join("measure"), &[&option])?;
     let mut command = site.mpirun(launcher, Via::Direct);
     command.current_dir(site.directory());
-    command.args([
-        "-n",
-        "1",
-        "-host",
-        "node1",
-        "valgrind",
-        "-q",
-        "--tool=callgrind",
-        "--instr-atstart=no",
-    ]);
+    // Open MPI starts each program on the first node again. MPICH goes on, and takes one -host only.
+    let on = |node| {
+        launcher
+            .is_open_mpi()
+            .then_some(["-host", node])
+            .into_iter()
+            .flatten()
+    };
+    command.args(["-n", "1"]).args(on("node1"));
+    command.args(["valgrind", "-q", "--tool=callgrind", "--instr-atstart=no"]);
     command.args(["--compress-strings=no", "--callgrind-out-file=profile"]);
     measure.add_to(&mut command, &site, &[("counted", 8)], Duration::ZERO)?;
-    command.args([":", "-n", "1", "-host", "node2"]);
+    command.args([":", "-n", "1"]).args(on("node2"));
     measure.add_to(&mut command, &site, &[("counted", 8)], Duration::ZERO)?;
     site.run(&mut command, GRACE)?;
     let profile =
