@@ -152,13 +152,15 @@ impl Channel {
     pub fn probe(&mut self, misses: u32, cx: &mut Context) {
         // A small frame passes where large ones have stopped doing so.
         self.ping |= misses > 1;
-        if self.sender.probe_with_new(misses) {
+        // No new frame would show which fragment is missing.
+        let sends_fragment = self.probe_with_fragment();
+        if !sends_fragment && self.sender.probe_with_new(misses) {
             self.ping = true;
             if !self.sender.has_unsent() {
                 self.queue_empty_frame(cx);
             }
         } else {
-            self.ping |= !(self.sender.probe(misses) | self.probe_with_fragment());
+            self.ping |= !(self.sender.probe(misses) || sends_fragment);
         }
     }
 
