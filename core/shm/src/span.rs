@@ -45,9 +45,31 @@ unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
         // A word is the commonest size, and a fixed length spares the call to `memmove`.
         if len == 8 {
             ptr::copy(from, to, 8);
-        } else {
+        } else if len <= PIECE {
             ptr::copy(from, to, len);
+        } else {
+            copy_long(from, to, len);
         }
+    }
+}
+
+/// The most that glibc's `memmove` copies without `rep movsb`, on any processor.
+const PIECE: usize = 2048;
+
+/// AMD's Zen 3 and 4 run `rep movsb` twelve times slower if the destination lies 1 to 31 bytes
+/// further into its page than the source, as a large `malloc` does beside an aligned buffer.
+///
+/// # Safety
+///
+/// As [`ptr::copy`].
+#[inline(never)]
+unsafe fn copy_long(from: *const u8, to: *mut u8, len: usize) {
+    let distance = to.addr().wrapping_sub(from.addr());
+    let is_slow = (1..32).contains(&(distance % 4096)) && distance >= len;
+    let piece = if is_slow { PIECE } else { len };
+    for offset in (0..len).step_by(piece) {
+        // SAFETY: the caller's promise, and no piece overwrites the source of a later one.
+        unsafe { ptr::copy(from.add(offset), to.add(offset), piece.min(len - offset)) }
     }
 }
 
