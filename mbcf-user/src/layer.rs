@@ -141,6 +141,13 @@ impl Task {
         }
     }
 
+    /// Ends every [`Task::park`] that is under way.
+    pub fn unpark(&self) {
+        let generation = self.session.port.generation();
+        generation.advance();
+        futex::wake_all(generation.0);
+    }
+
     /// Leaves a lane to its own thread, because the caller is going to sleep.
     pub fn hand_over(&self) {
         self.session.backend.hand_over();

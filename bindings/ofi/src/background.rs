@@ -16,7 +16,7 @@ use mbcf_os::process;
 use mbcf_shm::wake::Events;
 use mbcf_user::Task;
 
-use crate::state::try_lock;
+use crate::state::{lock, try_lock};
 
 /// The first and the longest time between checks that the program still polls. Each check takes
 /// some 5 µs of its core, so they grow rarer while it does.
@@ -75,25 +75,31 @@ fn run(task: &Task) {
             attached => attached.map_err(Error::from),
         };
         let was_woken = std::mem::replace(&mut wakes, task.wake_count()) != wakes;
-        if serve(task, &mut looks, attached, wakes) {
-            tick = first;
-        } else if was_woken {
-            std::thread::sleep(tick);
-            tick = (tick * 2).min(longest);
-        } else {
-            tick = first;
+        let start = now();
+        if !serve(task, &mut looks, attached, wakes) {
+            if was_woken {
+                std::thread::sleep(tick);
+                tick = (tick * 2).min(longest);
+                continue;
+            }
             task.park(Events::WAKEUP, IDLE, || task.wake_count() != wakes);
+        }
+        // After a short sleep the program is still exchanging long messages, and polling for them.
+        if now() - start > longest.into() {
+            tick = first;
         }
     }
 }
 
 /// Makes progress, and sleeps until there may be more to make. Returns false at once if the program
-/// has made any since it had had that many `looks`.
+/// is in a poll, or has made any since it had had that many `looks`.
 fn serve(task: &Task, looks: &mut u64, attached: Result<(), Error>, wakes: u32) -> bool {
     let Some(mut state) = try_lock() else {
         return false;
     };
-    if std::mem::replace(looks, state.activity.looks) != *looks {
+    let has_looked = std::mem::replace(looks, state.activity.looks) != *looks;
+    let is_asleep = state.sinks.is_armed();
+    if (has_looked || state.activity.pausing > 0) && !is_asleep {
         return false;
     }
     task.hand_over();
@@ -102,6 +108,8 @@ fn serve(task: &Task, looks: &mut u64, attached: Result<(), Error>, wakes: u32) 
         return true;
     }
     let (mut events, mut deadline) = (Events::WAKEUP, time + Nanos::from(IDLE));
+    // A program that sleeps on a descriptor is waiting for any record at all.
+    events.set(Events::QUEUE, is_asleep);
     for (_, endpoint) in &state.endpoints {
         if endpoint.inner.is_busy() {
             events |= Events::COMPLETION;
@@ -110,7 +118,7 @@ fn serve(task: &Task, looks: &mut u64, attached: Result<(), Error>, wakes: u32) 
     }
     drop(state);
     task.park(events, (deadline - time).into(), || {
-        task.wake_count() != wakes || task.ended() != ended
+        task.wake_count() != wakes || task.ended() != ended || (is_asleep && lock().has_records())
     });
     true
 }

@@ -11,11 +11,14 @@ use crate::abi::*;
 use crate::object::{Class, hand_out, index};
 use crate::progress::{poll, wait};
 use crate::state::{State, lock};
+use crate::wait_object::{self, WaitObject};
 
 pub(crate) struct Entry {
     pub public: CqEntry,
     /// The sender, with the address vector to find it in.
     pub source: Option<(usize, Address)>,
+    /// It is an error if the sender is not there.
+    pub needs_source: bool,
     pub failure: Option<Box<Failure>>,
 }
 
@@ -26,6 +29,17 @@ pub(crate) struct Failure {
     pub cause: Option<Error>,
 }
 
+impl Failure {
+    /// One that its number says all about.
+    pub fn plain(errno: c_int) -> Box<Self> {
+        Box::new(Self {
+            errno: Errno(errno),
+            overflow: 0,
+            cause: None,
+        })
+    }
+}
+
 pub(crate) struct Queue {
     pub entries: VecDeque<Entry>,
     /// Each format is the beginning of the next, so it is known by its length.
@@ -33,6 +47,17 @@ pub(crate) struct Queue {
     signalled: bool,
     /// The cause of the last failure that was read.
     last_cause: CString,
+    /// The sender that the last failure did not know.
+    last_stranger: [u8; Address::BYTES],
+    pub wait: WaitObject,
+}
+
+impl Queue {
+    #[inline]
+    pub fn push(&mut self, entry: Entry) {
+        self.entries.push_back(entry);
+        self.wait.signal();
+    }
 }
 
 const OPS: CqOps = CqOps {
@@ -55,7 +80,7 @@ pub(crate) unsafe extern "C" fn open(
     // SAFETY: the contract.
     status(|| unsafe {
         let attr = attr.as_mut().ok_or(Errno(FI_EINVAL))?;
-        crate::domain::check_wait_object(attr.wait_obj)?;
+        let wait = WaitObject::open(attr.wait_obj)?;
         if attr.format == FI_CQ_FORMAT_UNSPEC {
             attr.format = FI_CQ_FORMAT_CONTEXT;
         }
@@ -71,6 +96,8 @@ pub(crate) unsafe extern "C" fn open(
             entry_size,
             signalled: false,
             last_cause: CString::default(),
+            last_stranger: Default::default(),
+            wait,
         });
         hand_out(
             out,
@@ -86,6 +113,10 @@ pub(crate) unsafe extern "C" fn open(
 
 impl Class for FidCq {
     const CLASS: usize = FI_CLASS_CQ;
+    const OPS: &'static Ops = &Ops {
+        control: wait_object::control,
+        ..Self::PLAIN
+    };
 
     fn release(index: usize) -> Outcome {
         let mut state = lock();
@@ -115,10 +146,14 @@ unsafe fn take(
     let (queue, mut taken) = (&mut state.sinks.queues[index], 0);
     while let Some(entry) = queue
         .entries
-        .front()
+        .front_mut()
         .filter(|entry| taken < count && entry.failure.is_none())
     {
         let place = |(vector, address)| state.vectors.get(vector)?.place_of(address);
+        if entry.needs_source && entry.source.is_some_and(|source| place(source).is_none()) {
+            entry.failure = Some(Failure::plain(FI_EADDRNOTAVAIL));
+            break;
+        }
         // SAFETY: the caller's promise.
         unsafe {
             let public = (&raw const entry.public).cast();
@@ -205,7 +240,8 @@ unsafe extern "C" fn readerr(cq: *mut FidCq, out: *mut CqErrEntry, _: u64) -> is
     else {
         return -FI_EAGAIN as isize;
     };
-    if let Some(Entry { public, .. }) = queue.entries.pop_front() {
+    if let Some(Entry { public, source, .. }) = queue.entries.pop_front() {
+        let room = out.err_data_size;
         *out = CqErrEntry {
             op_context: public.op_context,
             flags: public.flags,
@@ -223,6 +259,18 @@ unsafe extern "C" fn readerr(cq: *mut FidCq, out: *mut CqErrEntry, _: u64) -> is
             },
             err_data_size: 0,
         };
+        if let Some((_, stranger)) = source.filter(|_| failure.errno.0 == FI_EADDRNOTAVAIL) {
+            queue.last_stranger = stranger.to_bytes();
+            if room == 0 {
+                (out.err_data, out.err_data_size) =
+                    (queue.last_stranger.as_mut_ptr().cast(), Address::BYTES);
+            } else {
+                out.err_data_size = room.min(Address::BYTES);
+                let name = queue.last_stranger.as_ptr();
+                // SAFETY: the contract, by which a size other than 0 is that of the program's buffer.
+                unsafe { out.err_data.cast::<u8>().copy_from(name, out.err_data_size) };
+            }
+        }
     }
     let cause = failure
         .cause
@@ -233,7 +281,9 @@ unsafe extern "C" fn readerr(cq: *mut FidCq, out: *mut CqErrEntry, _: u64) -> is
 
 unsafe extern "C" fn signal(cq: *mut FidCq) -> c_int {
     // SAFETY: the contract.
-    lock().sinks.queues[unsafe { index(cq) }].signalled = true;
+    let queue = &mut lock().sinks.queues[unsafe { index(cq) }];
+    queue.signalled = true;
+    queue.wait.signal();
     0
 }
 

@@ -6,13 +6,33 @@ use crate::abi::*;
 use crate::object::{Class, hand_out, index};
 use crate::progress::{poll, wait};
 use crate::state::lock;
+use crate::wait_object::{self, WaitObject};
 
 #[derive(Default)]
 pub(crate) struct Counter {
     pub successes: u64,
     pub failures: u64,
-    /// The successes that the program last read.
-    seen: u64,
+    /// It has changed since the program last read it.
+    pub has_news: bool,
+    pub wait: WaitObject,
+}
+
+impl Counter {
+    #[inline]
+    pub fn count(&mut self, succeeded: bool) {
+        let count = if succeeded {
+            &mut self.successes
+        } else {
+            &mut self.failures
+        };
+        *count = count.wrapping_add(1);
+        self.changed();
+    }
+
+    fn changed(&mut self) {
+        self.has_news = true;
+        self.wait.signal();
+    }
 }
 
 const OPS: CntrOps = CntrOps {
@@ -34,14 +54,15 @@ pub(crate) unsafe extern "C" fn open(
 ) -> c_int {
     // SAFETY: the contract.
     status(|| unsafe {
+        let mut counter = Counter::default();
         if let Some(attr) = attr.as_ref() {
-            crate::domain::check_wait_object(attr.wait_obj)?;
+            counter.wait = WaitObject::open(attr.wait_obj)?;
             require(
                 attr.events == FI_CNTR_EVENTS_COMP && attr.flags == 0,
                 FI_ENOSYS,
             )?;
         }
-        let index = lock().sinks.counters.insert(Counter::default());
+        let index = lock().sinks.counters.insert(counter);
         hand_out(
             out,
             FidCntr {
@@ -56,13 +77,21 @@ pub(crate) unsafe extern "C" fn open(
 
 impl Class for FidCntr {
     const CLASS: usize = FI_CLASS_CNTR;
+    const OPS: &'static Ops = &Ops {
+        control: wait_object::control,
+        ..Self::PLAIN
+    };
 
     fn release(index: usize) -> Outcome {
         let mut state = lock();
         let in_use = state
             .endpoints
             .iter()
-            .any(|(_, endpoint)| endpoint.uses_counter(index));
+            .any(|(_, endpoint)| endpoint.uses_counter(index))
+            || state
+                .registrations
+                .iter()
+                .any(|(_, it)| it.counter == Some(index));
         require(!in_use, FI_EBUSY)?;
         state.sinks.counters.remove(index);
         Ok(())
@@ -72,20 +101,20 @@ impl Class for FidCntr {
 unsafe extern "C" fn read(cntr: *mut FidCntr) -> u64 {
     // SAFETY: the contract.
     let index = unsafe { index(cntr) };
-    let polled = poll(|state| {
-        let counter = &state.sinks.counters[index];
-        counter.successes != counter.seen
-    });
+    let polled = poll(|state| state.sinks.counters[index].has_news);
     let mut state = polled.unwrap_or_else(lock);
     let counter = &mut state.sinks.counters[index];
-    counter.seen = counter.successes;
+    counter.has_news = false;
     counter.successes
 }
 
 unsafe extern "C" fn readerr(cntr: *mut FidCntr) -> u64 {
-    let state = poll(|_| false).unwrap_or_else(lock);
     // SAFETY: the contract.
-    state.sinks.counters[unsafe { index(cntr) }].failures
+    let index = unsafe { index(cntr) };
+    let polled = poll(|state| state.sinks.counters[index].has_news);
+    let counter = &mut polled.unwrap_or_else(lock).sinks.counters[index];
+    counter.has_news = false;
+    counter.failures
 }
 
 unsafe extern "C" fn change<const FAILURES: bool, const ADD: bool>(
@@ -104,6 +133,7 @@ unsafe extern "C" fn change<const FAILURES: bool, const ADD: bool>(
     } else {
         value
     };
+    counter.changed();
     0
 }
 

@@ -18,6 +18,10 @@ use crate::{address_vector, background, completion_queue, counter, endpoint, mem
 pub(crate) struct Domain {
     /// The keys in use, if the program chooses them.
     pub chosen_keys: Option<FxHashSet<WindowKey>>,
+    /// Peers name registered memory by its virtual address.
+    pub uses_addresses: bool,
+    /// Peers' accesses can be counted.
+    pub counts_accesses: bool,
 }
 
 const OPS: DomainOps = DomainOps {
@@ -28,7 +32,7 @@ const OPS: DomainOps = DomainOps {
     scalable_ep: absent,
     cntr_open: counter::open,
     poll_open: absent,
-    stx_ctx: absent,
+    stx_ctx: open_shared_context,
     srx_ctx: absent,
     query_atomic: transfer::query_atomic,
     query_collective: absent,
@@ -48,9 +52,12 @@ pub(crate) unsafe extern "C" fn open(
                 .or(Err(Errno(FI_EIO)))?;
         }
         // SAFETY: the contract.
-        let mode = unsafe { (*info).domain_attr.as_ref() }.map_or(0, |attr| attr.mr_mode);
+        let (caps, attr) = unsafe { ((*info).caps, (*info).domain_attr.as_ref()) };
+        let mode = attr.map_or(0, |attr| attr.mr_mode);
         let index = state.domains.insert(Domain {
-            chosen_keys: (mode & FI_MR_PROV_KEY == 0).then(FxHashSet::default),
+            chosen_keys: (mode & (FI_MR_PROV_KEY | FI_MR_BASIC) == 0).then(FxHashSet::default),
+            uses_addresses: mode & (FI_MR_VIRT_ADDR | FI_MR_BASIC) != 0,
+            counts_accesses: caps & FI_RMA_EVENT != 0,
         });
         let fid = FidDomain::fid(context);
         // SAFETY: the contract.
@@ -115,10 +122,23 @@ impl Class for FidDomain {
     }
 }
 
-/// Blocking calls wait by making progress, so there is no descriptor to hand out.
-pub(crate) fn check_wait_object(kind: c_int) -> Outcome {
-    require(
-        [FI_WAIT_NONE, FI_WAIT_UNSPEC, FI_WAIT_YIELD].contains(&kind),
-        FI_ENOSYS,
-    )
+/// All of a process's endpoints transmit through its one task already, so this has nothing behind it.
+unsafe extern "C" fn open_shared_context(
+    _: *mut FidDomain,
+    _: *mut TxAttr,
+    out: Out<FidStx>,
+    context: Opaque,
+) -> c_int {
+    let (fid, ops) = (FidStx::fid(context), std::ptr::null_mut());
+    // SAFETY: the contract.
+    unsafe { hand_out(out, FidStx { fid, ops }, 0) };
+    0
+}
+
+impl Class for FidStx {
+    const CLASS: usize = FI_CLASS_STX_CTX;
+
+    fn release(_: usize) -> Outcome {
+        Ok(())
+    }
 }

@@ -25,7 +25,7 @@ pub(crate) unsafe extern "C" fn open(
         passive_ep: absent,
         eq_open: open_event_queue,
         wait_open: absent,
-        trywait: absent,
+        trywait: crate::wait_object::try_wait,
     };
     // SAFETY: the contract.
     unsafe {
@@ -69,7 +69,8 @@ unsafe extern "C" fn open_event_queue(
     };
     // SAFETY: the contract.
     status(|| unsafe {
-        crate::domain::check_wait_object((*attr).wait_obj)?;
+        let kinds = [FI_WAIT_NONE, FI_WAIT_UNSPEC, FI_WAIT_YIELD];
+        require(kinds.contains(&(*attr).wait_obj), FI_ENOSYS)?;
         require((*attr).flags & FI_WRITE == 0, FI_ENOSYS)?;
         hand_out(
             out,

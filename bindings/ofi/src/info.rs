@@ -21,7 +21,7 @@ const WINDOWS: u64 = FI_RMA | FI_ATOMIC;
 const MESSAGE_WAYS: u64 = FI_SEND | FI_RECV;
 const WINDOW_WAYS: u64 = FI_READ | FI_WRITE | FI_REMOTE_READ | FI_REMOTE_WRITE;
 const REACH: u64 = FI_LOCAL_COMM | FI_REMOTE_COMM;
-const TX_CAPS: u64 = MESSAGES | WINDOWS | FI_SEND | FI_READ | FI_WRITE;
+const TX_CAPS: u64 = MESSAGES | WINDOWS | FI_SEND | FI_READ | FI_WRITE | FI_FENCE;
 const RX_CAPS: u64 = MESSAGES
     | WINDOWS
     | FI_RECV
@@ -29,7 +29,10 @@ const RX_CAPS: u64 = MESSAGES
     | FI_REMOTE_WRITE
     | FI_DIRECTED_RECV
     | FI_MULTI_RECV
-    | FI_SOURCE;
+    | FI_SOURCE
+    | ON_REQUEST;
+/// These change what other calls do, so they are given only to a program that names them.
+const ON_REQUEST: u64 = FI_SOURCE_ERR | FI_RMA_EVENT;
 const CAPS: u64 = TX_CAPS | RX_CAPS | REACH;
 
 pub(crate) const TX_FLAGS: u64 =
@@ -119,16 +122,17 @@ impl Description {
             && [0, FI_EP_RDM].contains(&ep.r#type)
             && [0, FI_PROV_SPECIFIC].contains(&ep.protocol)
             && ep.max_msg_size <= MAX_MESSAGE
-            && ep.tx_ctx_cnt.max(ep.rx_ctx_cnt) <= 1
+            && [0, 1, FI_SHARED_CONTEXT].contains(&ep.tx_ctx_cnt)
+            && ep.rx_ctx_cnt <= 1
             && ep.auth_key_size | domain.auth_key_size == 0
-            && domain.mr_mode != FI_MR_BASIC
             && domain.mr_key_size.max(domain.cq_data_size) <= 8
             && domain
                 .max_ep_tx_ctx
                 .max(domain.max_ep_rx_ctx)
                 .max(domain.mr_iov_limit)
                 <= 1
-            && domain.max_ep_stx_ctx | domain.max_ep_srx_ctx == 0
+            && domain.max_ep_stx_ctx <= OBJECTS
+            && domain.max_ep_srx_ctx == 0
     }
 
     /// Turns hints that are met into the answer. Pointers are left for [`Description::allocate`].
@@ -163,7 +167,7 @@ impl Description {
                 0 => 0xaaaa_aaaa_aaaa_aaaa,
                 asked => asked,
             },
-            tx_ctx_cnt: 1,
+            tx_ctx_cnt: ep.tx_ctx_cnt.max(1),
             rx_ctx_cnt: 1,
             auth_key_size: 0,
         };
@@ -175,7 +179,7 @@ impl Description {
             av_type: or(domain.av_type, FI_AV_TABLE),
             // Neither mode is needed. With keys of ours, a direct lane's engine serves the memory.
             mr_mode: match domain.mr_mode {
-                FI_MR_SCALABLE => FI_MR_SCALABLE,
+                mode @ (FI_MR_SCALABLE | FI_MR_BASIC) => mode,
                 allowed => allowed & (FI_MR_PROV_KEY | FI_MR_ALLOCATED),
             },
             mr_key_size: 8,
@@ -187,10 +191,11 @@ impl Description {
             cntr_cnt: OBJECTS,
             max_ep_tx_ctx: 1,
             max_ep_rx_ctx: 1,
+            max_ep_stx_ctx: OBJECTS,
             mr_iov_limit: 1,
             caps: REACH,
             auth_key: std::ptr::null_mut(),
-            max_err_data: 0,
+            max_err_data: Address::BYTES,
             mr_cnt: QUEUE_SIZE,
             ..*domain
         };
@@ -236,7 +241,11 @@ impl Description {
 fn granted(asked: u64) -> u64 {
     let mut caps = asked & CAPS | REACH;
     if asked & (MESSAGES | WINDOWS) == 0 {
-        caps |= if asked == 0 { CAPS } else { MESSAGES | WINDOWS };
+        caps |= if asked == 0 {
+            CAPS & !ON_REQUEST
+        } else {
+            MESSAGES | WINDOWS
+        };
     }
     for (kinds, ways) in [(MESSAGES, MESSAGE_WAYS), (WINDOWS, WINDOW_WAYS)] {
         if caps & kinds != 0 && caps & ways == 0 {

@@ -25,6 +25,7 @@ mod settings;
 mod state;
 mod statistics;
 mod transfer;
+mod wait_object;
 
 use abi::{Provider, version};
 

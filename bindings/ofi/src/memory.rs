@@ -9,6 +9,7 @@ use mbcf_shm::Block;
 use mbcf_user::Rights;
 
 use crate::abi::*;
+use crate::domain::Domain;
 use crate::endpoint::Endpoint;
 use crate::object::{Class, hand_out, index};
 use crate::state::lock;
@@ -99,9 +100,15 @@ pub(crate) struct Registration {
     window: Window,
     /// Whether peers may access it at all.
     is_open: bool,
+    /// The counter of the accesses that modify it.
+    pub counter: Option<usize>,
 }
 
 impl Registration {
+    pub fn key(&self) -> WindowKey {
+        self.window.key()
+    }
+
     /// Every endpoint of the domain serves it.
     pub fn open_on(&self, endpoint: &mut Endpoint) {
         if self.is_open && endpoint.is_open && endpoint.domain == self.domain {
@@ -185,7 +192,7 @@ unsafe extern "C" fn regattr(
     // SAFETY: the contract, by which registered memory stays valid while peers access it.
     status(|| unsafe {
         let attr = &*attr;
-        require(flags == 0, FI_EBADFLAGS)?;
+        require(flags & !FI_RMA_EVENT == 0, FI_EBADFLAGS)?;
         require(attr.iov_count <= 1 && attr.offset == 0, FI_EINVAL)?;
         let memory = Segments::new(items(attr.mr_iov, attr.iov_count));
         let (index, key) = register(index(domain.cast::<FidDomain>()), memory, attr)?;
@@ -217,23 +224,36 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
     );
 
     let state = &mut *lock();
+    let Domain {
+        uses_addresses,
+        counts_accesses,
+        ..
+    } = state.domains[domain];
     // Memory that no peer may access needs no key of the program's.
     let chosen = state.domains[domain]
         .chosen_keys
         .as_mut()
         .filter(|_| !rights.is_empty());
     let key = chosen.is_some().then_some(WindowKey(attr.requested_key));
+    // A lane's engine neither counts nor knows virtual addresses, and serves no chosen key.
+    let key = key.or_else(|| (uses_addresses || counts_accesses).then(WindowKey::fresh));
     let task = state.task.as_ref().ok_or(Errno(FI_EOPBADSTATE))?;
     let window = Window::on(task, block, rights, key).map_err(|error| match error {
         Error::Invalid(_) => Errno(FI_EKEYREJECTED),
         _ => Errno(FI_ENOMEM),
     })?;
+    let window = window.based_at(if uses_addresses {
+        memory.start() as u64
+    } else {
+        0
+    });
     let key = window.key();
     require(chosen.is_none_or(|keys| keys.insert(key)), FI_ENOKEY)?;
     let registration = Registration {
         domain,
         window,
         is_open: !rights.is_empty(),
+        counter: None,
     };
     for (_, endpoint) in &mut state.endpoints {
         registration.open_on(endpoint);
@@ -241,8 +261,35 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
     Ok((state.registrations.insert(registration), key))
 }
 
+unsafe extern "C" fn bind(mr: *mut Fid, other: *mut Fid, flags: u64) -> c_int {
+    // SAFETY: the contract, and an object's class says what it is.
+    status(|| unsafe {
+        let state = &mut *lock();
+        let registration = &mut state.registrations[index(mr.cast::<FidMr>())];
+        require((*other).fclass == FI_CLASS_CNTR, FI_EINVAL)?;
+        require(flags == FI_REMOTE_WRITE, FI_EBADFLAGS)?;
+        require(
+            state.domains[registration.domain].counts_accesses,
+            FI_EOPNOTSUPP,
+        )?;
+        require(registration.counter.is_none(), FI_EINVAL)?;
+        registration.counter = Some(index(other.cast::<FidCntr>()));
+        Ok(())
+    })
+}
+
+/// A registration is usable from the start, so enabling it does nothing.
+extern "C" fn control(_: *mut Fid, command: c_int, _: Opaque) -> c_int {
+    status(|| require(command == FI_ENABLE, FI_ENOSYS))
+}
+
 impl Class for FidMr {
     const CLASS: usize = FI_CLASS_MR;
+    const OPS: &'static Ops = &Ops {
+        bind,
+        control,
+        ..Self::PLAIN
+    };
 
     fn release(index: usize) -> Outcome {
         let state = &mut *lock();

@@ -20,8 +20,8 @@ use crate::state::{State, lock};
 
 /// A thread that has polled in vain this often, with no more than this between two calls, is only
 /// waiting. An MPI polls up to three times more before it acts on a completion, and its loop takes
-/// a few hundred nanoseconds.
-const WAITING: (u32, Nanos) = (4, Nanos::micros(1));
+/// under a microsecond, or two if it has a `sched_yield` of its own, as MPICH's does.
+const WAITING: (u32, Nanos) = (4, Nanos::micros(3));
 
 /// Polls that follow a look return at once for this share of the time that nothing has happened,
 /// and at most for this long. That adds under 1% to a wait, and a look is then under 5% of the time.
@@ -52,6 +52,8 @@ pub(crate) fn look_again() {
 pub(crate) struct Activity {
     /// How often they have made progress. While this changes, the progress thread keeps out.
     pub looks: u64,
+    /// How many of them have given their core away, and will look when they have it back.
+    pub pausing: u32,
     /// Since when they have neither started nor found anything.
     idle_since: Option<Nanos>,
     /// When a look last found something, if no poll has come up empty and nothing has been started
@@ -119,6 +121,7 @@ impl State {
             if endpoint.inner.advance(polled) {
                 endpoint.report_delays(&self.settings);
                 endpoint.report(&mut self.sinks);
+                endpoint.report_served(&mut self.sinks, &self.registrations);
                 worked = true;
             }
         }
@@ -146,6 +149,11 @@ impl State {
             }
         }
         (time, worked)
+    }
+
+    /// Whether an endpoint has records to act on.
+    pub fn has_records(&self) -> bool {
+        self.endpoints.iter().any(|(_, it)| it.inner.has_records())
     }
 
     fn role(&self) -> Role {
@@ -195,6 +203,7 @@ fn look_and_pause(
     let role = state.role();
     let gives_way = (poller.is_waiting(start) || blocks) && !poller.pacer.keeps_core(role, start);
     if gives_way || blocks {
+        state.activity.pausing += 1;
         drop(state);
         let pace = match blocks {
             true => poller.pacer.pause(role, start),
@@ -204,6 +213,7 @@ fn look_and_pause(
             sleep(if blocks { SLEEP } else { NAP });
         }
         state = lock();
+        state.activity.pausing -= 1;
     }
     let (end, is_waiting) = (now(), poller.streak > 0);
     let previous = std::mem::replace(&mut poller.returned_at, end);

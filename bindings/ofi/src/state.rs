@@ -43,6 +43,12 @@ pub(crate) struct Sinks {
 }
 
 impl Sinks {
+    /// Whether the program may be asleep on the descriptor of one.
+    pub fn is_armed(&self) -> bool {
+        self.queues.iter().any(|(_, it)| it.wait.is_armed())
+            || self.counters.iter().any(|(_, it)| it.wait.is_armed())
+    }
+
     #[inline]
     pub fn has_entries(&self) -> bool {
         self.queues.iter().any(|(_, it)| !it.entries.is_empty())

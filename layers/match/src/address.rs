@@ -24,6 +24,11 @@ impl Address {
         Self(Handle::new(node, task, key, fifo.addr(), version.into()))
     }
 
+    /// Whether the endpoint's task has a direct lane.
+    pub(crate) fn is_direct(self) -> bool {
+        self.0.task().lane().0 != 0
+    }
+
     #[inline]
     pub(crate) fn version(self) -> u64 {
         self.0.size()

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{Address, Buffer, Envelope, Error};
+use crate::{Address, Buffer, Envelope, Error, WindowKey};
 
 /// A message that has arrived.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +63,16 @@ pub struct Notice {
     pub len: usize,
     /// Whether it was an atomic operation.
     pub atomic: bool,
+}
+
+/// An access to one of its windows that an endpoint has carried out.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Served {
+    pub key: WindowKey,
+    /// Whether it gave bytes back, and whether it could change any.
+    pub fetches: bool,
+    pub modifies: bool,
 }
 
 /// Why a program may be kept waiting by a peer, with no operation failing to say so.

@@ -17,6 +17,9 @@ use crate::task::{Region, Task};
 
 const HEADER: usize = size_of::<QueueHeader>();
 
+/// The smallest that Linux has.
+const PAGE: usize = 4096;
+
 pub(crate) struct Fifo {
     region: Region,
     /// The logical address of the buffer, and of the next record in it.
@@ -28,6 +31,10 @@ impl Fifo {
     /// Exports one with a buffer of `size` bytes, which must be a multiple of 4.
     pub fn export(task: &Task, size: usize) -> Result<Self, Error> {
         let region = task.export_with(HEADER + size, Rights::WRITE)?;
+        // A fault for each page would double the time of every medium message on the first lap.
+        for offset in (0..region.len()).step_by(PAGE) {
+            region.span(offset, 1).write(&[0][..]);
+        }
         let start = region.addr() + HEADER as u64;
         let initialised = queue::initialise(region.span(0, HEADER), start, size as u64);
         initialised.map_err(mbcf_user::Error::Queue)?;

@@ -48,7 +48,7 @@ mod window;
 pub use address::Address;
 pub use atomic::{Atomic, Datatype, Operator};
 pub use buffer::Buffer;
-pub use completion::{Completion, Counters, Delay, Message, Notice};
+pub use completion::{Completion, Counters, Delay, Message, Notice, Served};
 pub use endpoint::Endpoint;
 pub use envelope::{Envelope, Pattern};
 pub use error::{Error, Refusal};

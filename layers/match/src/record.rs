@@ -98,7 +98,7 @@ bitflags::bitflags! {
         const TAGGED = 1 << 1;
         /// The label's data counts.
         const HAS_DATA = 1 << 2;
-        /// The message is to be confirmed.
+        /// The message is to be confirmed. Its data has this too.
         const CONFIRMED = 1 << 3;
     }
 }

@@ -27,6 +27,13 @@ impl WindowKey {
         (region.addr() & Self::KIND == 0).then(|| Self(Self::DIRECT | region.addr() | reach))
     }
 
+    /// One that the process has not used, for a window that its endpoints serve.
+    #[doc(hidden)]
+    pub fn fresh() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+
     fn is_direct(self) -> bool {
         self.0 & Self::KIND == Self::DIRECT
     }
@@ -62,6 +69,8 @@ impl Place {
 pub struct Window {
     key: WindowKey,
     rights: Rights,
+    /// The offset by which peers name its first byte.
+    base: u64,
     _exported: Option<Region>,
     memory: Block,
 }
@@ -80,7 +89,6 @@ impl Window {
         rights: Rights,
         key: Option<WindowKey>,
     ) -> Result<Self, Error> {
-        static NEXT_KEY: AtomicU64 = AtomicU64::new(1);
         if key.is_some_and(WindowKey::is_direct) {
             return Err(Error::Invalid(
                 "keys whose top byte is 0xd1 cannot be chosen",
@@ -94,11 +102,19 @@ impl Window {
             .transpose()?;
         let key = key.or(exported.as_ref().and_then(WindowKey::direct));
         Ok(Self {
-            key: key.unwrap_or_else(|| WindowKey(NEXT_KEY.fetch_add(1, Relaxed))),
+            key: key.unwrap_or_else(WindowKey::fresh),
             rights,
+            base: 0,
             _exported: exported,
             memory,
         })
+    }
+
+    /// Has peers name its first byte by `base` instead of 0. Its key must have been chosen.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn based_at(self, base: u64) -> Self {
+        Self { base, ..self }
     }
 
     /// What peers name it by.
@@ -138,10 +154,10 @@ impl Window {
             (Action::Atomic, _) => Rights::ATOMIC,
             (Action::FetchAtomic, _) => Rights::ATOMIC | Rights::READ,
         };
-        let whole = self
-            .memory
-            .span()
-            .get(access.start as usize, access.total as usize);
+        let whole = self.memory.span().get(
+            access.start.wrapping_sub(self.base) as usize,
+            access.total as usize,
+        );
         let piece = whole.and_then(|whole| whole.get(access.offset as usize, access.len as usize));
         let piece = piece.ok_or(Error::Refused(Refusal::OutOfRange))?;
         if !self.rights.contains(needed) {

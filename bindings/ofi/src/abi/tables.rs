@@ -77,6 +77,10 @@ structures! {
         fid: Fid,
         ops: &'static CntrOps,
     }
+    FidStx = "fid_stx" {
+        fid: Fid,
+        ops: Opaque,
+    }
     FidMr = "fid_mr" {
         fid: Fid,
         mem_desc: Opaque,
@@ -105,7 +109,7 @@ structures! {
         passive_ep: Absent,
         eq_open: Open<FidFabric, EqAttr, FidEq>,
         wait_open: Absent,
-        trywait: Absent,
+        trywait: unsafe extern "C" fn(*mut FidFabric, *const *mut Fid, c_int) -> c_int,
     }
     DomainOps = "fi_ops_domain" {
         size: usize,
@@ -115,7 +119,7 @@ structures! {
         scalable_ep: Absent,
         cntr_open: Open<FidDomain, CntrAttr, FidCntr>,
         poll_open: Absent,
-        stx_ctx: Absent,
+        stx_ctx: unsafe extern "C" fn(*mut FidDomain, *mut TxAttr, Out<FidStx>, Opaque) -> c_int,
         srx_ctx: Absent,
         query_atomic: unsafe extern "C" fn(
             *mut FidDomain, c_int, c_int, *mut AtomicAttr, u64,

@@ -20,7 +20,14 @@ pub(crate) use report::{Token, errno};
 const MIN_MULTI_RECV: usize = 16 * 1024;
 
 /// The kinds of completion that a counter can be bound to.
-const COUNTED: [u64; 4] = [FI_SEND, FI_RECV, FI_READ, FI_WRITE];
+const COUNTED: [u64; 6] = [
+    FI_SEND,
+    FI_RECV,
+    FI_READ,
+    FI_WRITE,
+    FI_REMOTE_READ,
+    FI_REMOTE_WRITE,
+];
 
 /// The transmitting or the receiving side of an endpoint.
 #[derive(Clone, Copy, Default)]
@@ -44,6 +51,8 @@ pub(crate) struct Endpoint {
     pub is_open: bool,
     /// Whether receives heed the source that they are given.
     pub directed: bool,
+    /// Whether a message from a source that is not in the address vector is an error.
+    reports_strangers: bool,
     pub min_multi_recv: usize,
     /// By the context of the FI_PEEK that claimed them.
     pub claims: FxHashMap<usize, Claim>,
@@ -151,6 +160,9 @@ pub(crate) unsafe extern "C" fn open(
         inner.set_unexpected_limit(state.settings.unexpected_limit);
         inner.outlive_peers();
         inner.watch_delays();
+        if state.domains[domain].counts_accesses {
+            inner.watch_accesses();
+        }
         let mut endpoint = Endpoint {
             inner,
             domain,
@@ -161,6 +173,7 @@ pub(crate) unsafe extern "C" fn open(
             enabled: false,
             is_open: true,
             directed: caps & FI_DIRECTED_RECV != 0,
+            reports_strangers: caps & FI_SOURCE_ERR != 0,
             min_multi_recv: MIN_MULTI_RECV,
             claims: FxHashMap::default(),
             copies: 0,
@@ -229,7 +242,9 @@ unsafe extern "C" fn bind(ep: *mut Fid, other: *mut Fid, flags: u64) -> c_int {
     // SAFETY: the contract, and an object's class says what it is.
     status(|| unsafe {
         let endpoint = &mut lock().endpoints[index(ep.cast::<FidEp>())];
-        require(!endpoint.enabled, FI_EOPBADSTATE)?;
+        // Sandia OpenSHMEM binds these to an endpoint that it has enabled.
+        let may_be_late = [FI_CLASS_CNTR, FI_CLASS_STX_CTX].contains(&(*other).fclass);
+        require(!endpoint.enabled || may_be_late, FI_EOPBADSTATE)?;
         match (*other).fclass {
             FI_CLASS_CQ => endpoint.bind_queue(index(other.cast::<FidCq>()), flags),
             FI_CLASS_CNTR => endpoint.bind_counter(index(other.cast::<FidCntr>()), flags),
@@ -237,7 +252,7 @@ unsafe extern "C" fn bind(ep: *mut Fid, other: *mut Fid, flags: u64) -> c_int {
                 endpoint.vector = Some(index(other.cast::<FidAv>()));
                 Ok(())
             }
-            class => require(class == FI_CLASS_EQ, FI_EINVAL),
+            class => require([FI_CLASS_EQ, FI_CLASS_STX_CTX].contains(&class), FI_EINVAL),
         }
     })
 }

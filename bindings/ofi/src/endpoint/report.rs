@@ -2,9 +2,12 @@
 
 use mbcf_match::{Completion, Error, Message, Notice};
 
+use slab::Slab;
+
 use super::{COUNTED, Endpoint};
 use crate::abi::*;
 use crate::completion_queue::{Entry, Failure};
+use crate::memory::Registration;
 use crate::state::{Sinks, tell};
 
 /// What is needed to report an operation. The default is for one of our own, which is not reported.
@@ -94,6 +97,27 @@ impl Endpoint {
         }
     }
 
+    /// Counts the peers' accesses that the endpoint has carried out.
+    #[inline]
+    pub fn report_served(&mut self, sinks: &mut Sinks, registrations: &Slab<Registration>) {
+        while let Some(served) = self.inner.take_served() {
+            let kind = if served.fetches {
+                FI_REMOTE_READ
+            } else {
+                FI_REMOTE_WRITE
+            };
+            self.count(sinks, kind, true);
+            let is_it = |it: &&Registration| it.domain == self.domain && it.key() == served.key;
+            let mut counted = registrations.iter().map(|(_, it)| it).filter(is_it);
+            if let Some(index) = counted
+                .find_map(|it| it.counter)
+                .filter(|_| served.modifies)
+            {
+                sinks.counters[index].count(true);
+            }
+        }
+    }
+
     #[cold]
     pub fn failure(&mut self, error: Error, overflow: usize) -> Box<Failure> {
         let errno = errno(&error);
@@ -112,13 +136,7 @@ impl Endpoint {
     pub fn count(&self, sinks: &mut Sinks, kind: u64, succeeded: bool) {
         let position = COUNTED.iter().position(|counted| kind & counted != 0);
         if let Some(index) = position.and_then(|position| self.counters[position]) {
-            let counter = &mut sinks.counters[index];
-            let count = if succeeded {
-                &mut counter.successes
-            } else {
-                &mut counter.failures
-            };
-            *count = count.wrapping_add(1);
+            sinks.counters[index].count(succeeded);
         }
     }
 
@@ -137,9 +155,10 @@ impl Endpoint {
         };
         if let Some(index) = side.queue {
             let source = self.vector.zip(message.map(|message| message.source));
-            sinks.queues[index].entries.push_back(Entry {
+            sinks.queues[index].push(Entry {
                 public,
                 source,
+                needs_source: self.reports_strangers,
                 failure,
             });
         }
@@ -148,7 +167,7 @@ impl Endpoint {
     fn notify(&self, sinks: &mut Sinks, notice: Notice) {
         let Some(index) = self.rx.queue else { return };
         let kind = if notice.atomic { FI_ATOMIC } else { FI_RMA };
-        sinks.queues[index].entries.push_back(Entry {
+        sinks.queues[index].push(Entry {
             public: CqEntry {
                 op_context: 0,
                 flags: kind | FI_REMOTE_WRITE | FI_REMOTE_CQ_DATA,
@@ -158,6 +177,7 @@ impl Endpoint {
                 tag: 0,
             },
             source: self.vector.map(|vector| (vector, notice.source)),
+            needs_source: self.reports_strangers,
             failure: None,
         });
     }

@@ -183,11 +183,7 @@ fn peek(endpoint: &mut Endpoint, sinks: &mut Sinks, receive: &Receive) {
     let Some(message) = endpoint.inner.probe(receive.pattern) else {
         let failure = match endpoint.inner.failure(receive.source) {
             Some(error) => endpoint.failure(error, 0),
-            None => Box::new(Failure {
-                errno: Errno(FI_ENOMSG),
-                overflow: 0,
-                cause: None,
-            }),
+            None => Failure::plain(FI_ENOMSG),
         };
         return endpoint.enter(sinks, token.entry(0, None), None, Some(failure));
     };

@@ -157,7 +157,7 @@ impl<'a> Call<'a> {
     ) -> Outcome {
         state.activity.note_call();
         let endpoint = &mut state.endpoints[self.endpoint];
-        let (flags, token) = self.check(endpoint, endpoint.tx, TX_FLAGS, kind)?;
+        let (flags, token) = self.check(endpoint, endpoint.tx, TX_FLAGS | FI_FENCE, kind)?;
         let vector = endpoint.vector.ok_or(Errno(FI_ENOAV))?;
         let mut transmit = Transmit {
             peer: state.vectors[vector].get(self.peer)?,
@@ -166,6 +166,9 @@ impl<'a> Call<'a> {
             flags,
             token,
         };
+        if flags & FI_FENCE != 0 {
+            transmit.endpoint.inner.fence(transmit.peer);
+        }
         start(&mut transmit)?;
         transmit.endpoint.report(transmit.sinks);
         if let Some(statistics) = state.statistics.as_mut().filter(|_| kind & FI_SEND != 0) {

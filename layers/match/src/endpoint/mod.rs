@@ -23,7 +23,7 @@ use crate::queues::{Posted, Unexpected};
 use crate::record::VERSION;
 use crate::selector::PeerIndex;
 use crate::task::Task;
-use crate::{Address, Counters, Delay, Error, Notice, UNEXPECTED_LIMIT, Window, WindowKey};
+use crate::{Address, Counters, Delay, Error, Notice, Served, UNEXPECTED_LIMIT, Window, WindowKey};
 
 /// Room for four senders' shares, and for the records that return credit.
 const FIFO_BYTES: usize = 4 * FIFO_SHARE + 4096;
@@ -54,7 +54,8 @@ struct Core<T> {
     unexpected: Unexpected,
     windows: FxHashMap<WindowKey, Window>,
     notices: VecDeque<Notice>,
-    /// `None` unless they have been asked for.
+    /// Each of these two is `None` unless it has been asked for.
+    served: Option<VecDeque<Served>>,
     delays: Option<VecDeque<Delay>>,
     /// Why nothing more can be done at all.
     failure: Option<Error>,
@@ -121,6 +122,7 @@ impl<T: Clone> Endpoint<T> {
             unexpected: Unexpected::default(),
             windows: FxHashMap::default(),
             notices: VecDeque::new(),
+            served: None,
             delays: None,
             failure: None,
             outlives_peers: false,

@@ -82,8 +82,10 @@ impl<T: Clone> Endpoint<T> {
         true
     }
 
+    /// Whether a record waits to be acted on.
+    #[doc(hidden)]
     #[inline]
-    fn has_records(&self) -> bool {
+    pub fn has_records(&self) -> bool {
         !(self.fifo.is_empty() && self.core.cx.loopback.is_empty())
     }
 

@@ -8,7 +8,7 @@ impl<T: Clone> Endpoint<T> {
     /// Starts to send a message.
     ///
     /// One of at most [`EAGER_LIMIT`] bytes completes as soon as it has left, if the peer can hold
-    /// it. Any other stays here until a receive has matched it.
+    /// it. A longer one may stay here until a receive has matched it.
     pub fn send(&mut self, to: Address, envelope: Envelope, buffer: impl Into<Buffer>, token: T) {
         let (core, buffer) = (&mut self.core, buffer.into());
         let index = core.peer(to);
@@ -48,6 +48,13 @@ impl<T: Clone> Endpoint<T> {
         core.cx.tx.post();
         core.list(index);
         if sent { Ok(()) } else { Err(Error::WouldBlock) }
+    }
+
+    /// Holds later sends and accesses to a peer back until the earlier ones have completed.
+    #[doc(hidden)]
+    pub fn fence(&mut self, peer: Address) {
+        let index = self.core.peer(peer);
+        self.core.peers[index].fence();
     }
 
     /// Whether a peer takes no more messages until its program has received some.

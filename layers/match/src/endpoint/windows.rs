@@ -4,7 +4,9 @@ use super::{Core, Endpoint};
 use crate::peer::{Job, PIECE};
 use crate::record::{Access, Action, Answer, Kind, Payload, Reader, Record};
 use crate::selector::PeerIndex;
-use crate::{Address, Atomic, Buffer, Error, Notice, Place, Refusal, Window, WindowKey};
+use crate::{
+    Address, Atomic, Buffer, Error, Notice, Operator, Place, Refusal, Served, Window, WindowKey,
+};
 
 impl<T: Clone> Endpoint<T> {
     /// Lets peers access a window through this endpoint, until it is closed.
@@ -66,6 +68,19 @@ impl<T: Clone> Endpoint<T> {
         );
     }
 
+    /// Has it keep the accesses that it carries out, for [`take_served`](Self::take_served).
+    #[doc(hidden)]
+    pub fn watch_accesses(&mut self) {
+        self.core.served.get_or_insert_default();
+    }
+
+    /// The oldest of those that has not been taken.
+    #[doc(hidden)]
+    #[inline]
+    pub fn take_served(&mut self) -> Option<Served> {
+        self.core.served.as_mut()?.pop_front()
+    }
+
     /// The oldest notice that has not been taken.
     #[inline]
     pub fn take_notice(&mut self) -> Option<Notice> {
@@ -113,6 +128,14 @@ impl<T: Clone> Core<T> {
                 data: access.notice,
                 len: access.total as usize,
                 atomic: access.action != Action::Write,
+            });
+        }
+        let is_done = refusal == 0 && access.offset + access.len == access.total;
+        if let Some(served) = self.served.as_mut().filter(|_| is_done) {
+            served.push_back(Served {
+                key: WindowKey(access.key),
+                fetches: access.action.fetches(),
+                modifies: access.action == Action::Write || access.operator != Operator::Read,
             });
         }
         let answer = Answer {

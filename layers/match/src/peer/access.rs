@@ -65,6 +65,8 @@ pub(crate) struct Accesses<T> {
     all: Slab<UnderWay<T>>,
     /// What the unanswered pieces count for. It bounds the answers that the peer must queue.
     owed: usize,
+    /// How many have not wholly left.
+    queued: usize,
 }
 
 impl<T> Default for Accesses<T> {
@@ -72,6 +74,7 @@ impl<T> Default for Accesses<T> {
         Self {
             all: Slab::new(),
             owed: 0,
+            queued: 0,
         }
     }
 }
@@ -81,8 +84,14 @@ impl<T> Accesses<T> {
         self.all.is_empty()
     }
 
+    /// Whether none that has left is still to complete.
+    pub fn are_all_queued(&self) -> bool {
+        self.all.len() == self.queued
+    }
+
     #[inline]
     pub fn add(&mut self, job: Job<T>) -> AccessId {
+        self.queued += 1;
         let index = self.all.insert(UnderWay {
             exported: None,
             job,
@@ -111,6 +120,7 @@ impl<T> Accesses<T> {
         {
             let started = link.track(cx, ticket, Purpose::Access(id));
             cx.counters.direct_accesses += u64::from(started);
+            self.queued -= usize::from(started);
             return Ok(started);
         }
         while self.owed < FIFO_SHARE {
@@ -148,6 +158,7 @@ impl<T> Accesses<T> {
             self.owed += len + ANSWER_COST;
             if is_last {
                 cx.counters.served_accesses += 1;
+                self.queued -= 1;
                 return Ok(true);
             }
         }

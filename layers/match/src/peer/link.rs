@@ -114,6 +114,12 @@ impl Link {
             || (self.announced_limit && !cx.held.is_at_limit())
     }
 
+    /// Whether the peer's FIFO has room for about `len` more bytes of ours.
+    #[inline]
+    pub fn has_credit(&self, len: usize) -> bool {
+        (self.spent - self.returned) as usize + len <= FIFO_SHARE
+    }
+
     /// When refused records are next sent again.
     pub fn deadline(&self) -> Option<Nanos> {
         (!self.refused.is_empty()).then_some(self.repeat_at)
@@ -224,9 +230,9 @@ impl Link {
                 .push_back([header.as_bytes(), &record.to_vec()].concat());
         } else {
             let mut pbox = PBox::fifo(self.address.fifo(), &[]);
-            // A plain short message can lie in the FIFO until the receiver's program asks for it.
-            let is_plain = record.kind == Kind::Eager && !record.flags.contains(Flags::CONFIRMED);
-            if !is_plain || in_fifo >= WAKE_AT {
+            // A message that asks for no answer can lie in the FIFO until the receiver's program asks for it.
+            let is_plain = matches!(record.kind, Kind::Eager | Kind::Data);
+            if !is_plain || record.flags.contains(Flags::CONFIRMED) || in_fifo >= WAKE_AT {
                 pbox = pbox.wakeup();
             }
             let ticket = cx.tx.gather(&pbox, len, |room| {

@@ -28,6 +28,8 @@ pub(crate) use room::Rooms;
 enum Work<T> {
     Send(Send<T>),
     Access(AccessId),
+    /// What follows waits until all that came before has completed.
+    Fence,
 }
 
 /// Why nothing more can be done with a peer.
@@ -132,6 +134,12 @@ impl<T> Peer<T> {
         self.queue.push_back(Work::Access(self.accesses.add(job)));
     }
 
+    pub fn fence(&mut self) {
+        if !(self.is_clear() && self.outbound.is_idle() && self.accesses.is_idle()) {
+            self.queue.push_back(Work::Fence);
+        }
+    }
+
     /// Has it take all that it has been sent, and then hear that we are closing.
     pub fn close(&mut self) {
         self.outbound.push_all();
@@ -173,7 +181,8 @@ impl<T> Peer<T> {
                     labelled => labelled,
                 },
                 Work::Access(id) if self.accesses.issue(link, cx, *id)? => None,
-                Work::Access(_) => break,
+                Work::Fence if self.outbound.is_idle() && self.accesses.are_all_queued() => None,
+                Work::Access(_) | Work::Fence => break,
             };
             if let (Some(Work::Send(send)), Some(labelled)) = (self.queue.pop_front(), labelled) {
                 self.outbound.keep(cx, labelled, send);

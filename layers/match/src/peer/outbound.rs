@@ -7,9 +7,15 @@ use rustc_hash::FxHashMap;
 
 use super::link::{Link, Purpose};
 use crate::context::Context;
-use crate::record::{Grant, Kind, Label, Payload, Record, Request, Serial, Target, capacity};
+use crate::record::{
+    Flags, Grant, Kind, Label, Payload, Record, Request, Serial, Target, capacity,
+};
 use crate::task::Region;
 use crate::{Buffer, EAGER_LIMIT, Envelope, Error};
+
+/// A message that must go through the FIFO anyway waits for no grant up to this length, below which
+/// the round trip through two daemons would be over a tenth of its time.
+const STREAMED_EAGERLY: usize = 256 * 1024;
 
 pub(crate) struct Send<T> {
     pub envelope: Envelope,
@@ -97,7 +103,7 @@ impl<T> Outbound<T> {
         transfer.is_some_and(|transfer| matches!(transfer.stage, Stage::Offered))
     }
 
-    /// Sends a message of at most [`EAGER_LIMIT`] bytes through the FIFO, or returns false.
+    /// Sends a whole message through the FIFO with no grant, or returns false.
     #[inline(always)]
     pub fn send_eager(
         &mut self,
@@ -109,11 +115,12 @@ impl<T> Outbound<T> {
         let (id, (label, flags)) = (link.next, Label::new(envelope, data.len()));
         let (head, tail) = data.split(capacity::<Label>());
         let record = Record::new(Kind::Eager, &label).with_flags(flags);
-        if link.peer_is_at_limit || !link.try_send_inline(cx, record.with_data(head))? {
+        let has_room = !link.peer_is_at_limit && link.has_credit(data.len());
+        if !has_room || !link.try_send_inline(cx, record.with_data(head))? {
             return Ok(false);
         }
         if tail.len() > 0 {
-            link.send(cx, Record::new(Kind::Data, &id).with_data(tail))?;
+            send_tail(link, cx, (id, flags), tail)?;
         }
         cx.counters.fifo_bytes += data.len() as u64;
         self.count_message(cx, id, envelope);
@@ -129,7 +136,9 @@ impl<T> Outbound<T> {
         send: &Send<T>,
     ) -> Result<Option<Labelled>, Error> {
         let (id, len) = (link.next, send.buffer.len());
-        if len <= EAGER_LIMIT && !link.peer_is_at_limit {
+        let could_go_in_place = cx.tx.task.is_direct() && link.address.is_direct();
+        let is_eager = len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !could_go_in_place);
+        if is_eager && !link.peer_is_at_limit {
             let sent = self.send_eager(link, cx, send.envelope, (&send.buffer).into())?;
             return Ok(sent.then_some(Labelled(id, Stage::Sent)));
         }
@@ -296,6 +305,27 @@ impl<T> Outbound<T> {
     }
 }
 
+/// Sends what did not fit in an eager message's first record.
+#[inline(never)]
+fn send_tail<T>(
+    link: &mut Link,
+    cx: &mut Context<T>,
+    (id, flags): (Serial, Flags),
+    mut tail: Payload<'_>,
+) -> Result<(), Error> {
+    while tail.len() > 0 {
+        let data;
+        (data, tail) = tail.split(capacity::<Serial>());
+        link.send(
+            cx,
+            Record::new(Kind::Data, &id)
+                .with_flags(flags)
+                .with_data(data),
+        )?;
+    }
+    Ok(())
+}
+
 /// A message whose label has just left, and what comes next for it.
 pub(crate) struct Labelled(Serial, Stage);
 
@@ -341,7 +371,9 @@ impl<T> Transfer<T> {
     ) -> Result<bool, Error> {
         let left = Payload::from(&self.send.buffer).split(end).0;
         let data = left.split(self.streamed).1.split(capacity::<Serial>()).0;
-        let sent = link.try_send(cx, Record::new(Kind::Data, &id).with_data(data))?;
+        let (_, flags) = Label::new(self.send.envelope, end);
+        let record = Record::new(Kind::Data, &id).with_flags(flags);
+        let sent = link.try_send(cx, record.with_data(data))?;
         if sent {
             self.streamed += data.len();
             cx.counters.fifo_bytes += data.len() as u64;

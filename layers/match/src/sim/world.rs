@@ -103,10 +103,10 @@ impl World {
         self.roles[self.random.usize(..self.roles.len())].party
     }
 
-    /// On each side of a full record, of the eager limit, and of a sender's share of a FIFO.
+    /// On each side of a full record, of the eager limits, and of a sender's share of a FIFO.
     fn len(&mut self) -> usize {
         let lens: &[usize] = match self.random.u8(..128) {
-            0 => &[131_073, LONGEST],
+            0 => &[262_144, 262_145, LONGEST],
             1..8 => &[capacity::<Label>(), capacity::<Label>() + 1, EAGER_LIMIT],
             8..24 => &[EAGER_LIMIT + 1, 70_000],
             _ => &[0, 1, 8, 100, 3000, 9000],

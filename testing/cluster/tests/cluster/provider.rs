@@ -9,16 +9,16 @@ use mbcf_tests::LAST_RELEASE;
 
 use crate::support::{Cluster, HANG, config, eventually};
 
-/// `provider.c`, and a lab to run it in.
+/// A C program, and a lab to run it in.
 struct Program {
     cluster: Cluster,
     path: PathBuf,
 }
 
 impl Program {
-    fn build() -> Self {
+    fn build(source: &str) -> Self {
         let cluster = Cluster::start(config(Link::Ethernet).nodes(1));
-        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/provider.c");
+        let source = &format!("{}/tests/cluster/{source}", env!("CARGO_MANIFEST_DIR"));
         let path = cluster.directory().join("provider");
         let mut cc = Command::new("cc");
         cc.args([
@@ -63,22 +63,27 @@ impl Program {
 
 #[test]
 fn the_provider_touches_only_its_memory_and_cancels_on_its_own() {
-    Program::build().run_on_both_paths("memory");
+    Program::build("provider.c").run_on_both_paths("memory");
 }
 
 #[test]
 fn read_only_memory_is_sent_and_served_while_its_owner_computes() {
-    Program::build().run_on_both_paths("read-only");
+    Program::build("provider.c").run_on_both_paths("read-only");
+}
+
+#[test]
+fn the_provider_has_what_pgas_runtimes_ask_for() {
+    Program::build("provider_features.c").run_on_both_paths("all");
 }
 
 #[test]
 fn a_peer_that_is_killed_fails_the_receives_from_it() {
-    Program::build().run_on_both_paths("death");
+    Program::build("provider.c").run_on_both_paths("death");
 }
 
 #[test]
 fn a_sender_that_waits_on_the_limit_names_the_setting() {
-    let program = Program::build();
+    let program = Program::build("provider.c");
     let mut command = program.command("limit", "0");
     let child = command.env("FI_MBCF_UNEXPECTED_LIMIT", "1M").spawn();
     eventually("the sender complains", || {
@@ -95,7 +100,10 @@ fn a_sender_that_waits_on_the_limit_names_the_setting() {
 
 #[test]
 fn the_last_release_and_this_one_refuse_each_other_with_a_message() {
-    let (program, release) = (Program::build(), Path::new(LAST_RELEASE).parent().unwrap());
+    let (program, release) = (
+        Program::build("provider.c"),
+        Path::new(LAST_RELEASE).parent().unwrap(),
+    );
     assert!(
         release.join("libmbcf_fi.so").exists(),
         "scripts/last-release builds its provider"

@@ -128,7 +128,7 @@ fn a_peer_that_closes_fails_what_waits_for_it_but_not_what_it_sent() {
         sender
             .try_send(own, Envelope::tag(1), b"last words")
             .unwrap();
-        target.send(peer, Envelope::tag(0), vec![0; 100_000], 0);
+        target.send(peer, Envelope::tag(0), vec![0; 300_000], 0);
         target.receive(Pattern::tag(2).from(peer), vec![0; 100_000], 0);
         assert!(target.wait(MOMENT).is_none());
         drop(sender);

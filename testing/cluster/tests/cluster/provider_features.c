@@ -1,0 +1,151 @@
+/* What PGAS runtimes ask of the provider, each as its manual page has it, between two endpoints of one process. */
+
+#include <assert.h>
+#include <poll.h>
+#include <rdma/fi_atomic.h>
+#include <rdma/fi_cm.h>
+#include <rdma/fi_rma.h>
+#include <string.h>
+
+#define NAME 64
+#define LONG (1 << 20)
+#define REMOTE (FI_REMOTE_READ | FI_REMOTE_WRITE)
+
+struct end {
+    struct fid_av *av;
+    struct fid_cq *cq;
+    struct fid_ep *ep;
+    char name[NAME];
+    size_t name_len;
+};
+
+static struct fid_fabric *fabric;
+static struct fid_domain *domain;
+/* The caller knows the target as address 0, and the target knows nobody. */
+static struct end caller, target;
+
+static struct end open_end(struct fi_info *info, struct fid_stx *shared)
+{
+    struct end end = {.name_len = NAME};
+    assert(!fi_av_open(domain, &(struct fi_av_attr){0}, &end.av, NULL));
+    assert(!fi_cq_open(domain, &(struct fi_cq_attr){.wait_obj = FI_WAIT_FD}, &end.cq, NULL));
+    assert(!fi_endpoint(domain, info, &end.ep, NULL));
+    assert(!fi_ep_bind(end.ep, &shared->fid, 0) && !fi_ep_bind(end.ep, &end.av->fid, 0));
+    assert(!fi_ep_bind(end.ep, &end.cq->fid, FI_SEND | FI_RECV) && !fi_enable(end.ep));
+    assert(!fi_getname(&end.ep->fid, end.name, &end.name_len));
+    return end;
+}
+
+static void open_both(void)
+{
+    struct fi_info *hints = fi_allocinfo(), *info;
+    struct fid_stx *shared;
+    hints->caps = FI_MSG | FI_RMA | FI_ATOMIC | FI_RMA_EVENT | FI_FENCE | FI_SOURCE | FI_SOURCE_ERR;
+    hints->domain_attr->mr_mode = FI_MR_BASIC;
+    hints->ep_attr->tx_ctx_cnt = FI_SHARED_CONTEXT;
+    assert(!fi_getinfo(FI_VERSION(1, 17), NULL, NULL, 0, hints, &info));
+    assert(info->domain_attr->mr_mode == FI_MR_BASIC && (info->caps & hints->caps) == hints->caps);
+    assert(!fi_fabric(info->fabric_attr, &fabric, NULL) && !fi_domain(fabric, info, &domain, NULL));
+    assert(!fi_stx_context(domain, info->tx_attr, &shared, NULL));
+    caller = open_end(info, shared);
+    target = open_end(info, shared);
+    assert(fi_av_insert(caller.av, target.name, 1, NULL, 0, NULL) == 1);
+}
+
+static struct fi_cq_err_entry next(struct end *end)
+{
+    struct fi_cq_err_entry entry = {0};
+    if (fi_cq_sread(end->cq, &entry, 1, NULL, -1) != 1)
+        assert(fi_cq_readerr(end->cq, &entry, 0) == 1);
+    return entry;
+}
+
+static struct fid_cntr *counter(void)
+{
+    struct fid_cntr *cntr;
+    assert(!fi_cntr_open(domain, &(struct fi_cntr_attr){.wait_obj = FI_WAIT_FD}, &cntr, NULL));
+    return cntr;
+}
+
+static int descriptor(struct fid *fid)
+{
+    int fd;
+    assert(!fi_control(fid, FI_GETWAIT, &fd));
+    return fd;
+}
+
+static int is_readable(struct fid *fid, int timeout)
+{
+    return poll(&(struct pollfd){.fd = descriptor(fid), .events = POLLIN}, 1, timeout);
+}
+
+static void a_stranger_is_an_error_that_names_it_and_wakes_a_sleeper(void)
+{
+    char byte = 0;
+    struct fid *queue = &target.cq->fid;
+    assert(!fi_recv(target.ep, &byte, 1, NULL, FI_ADDR_UNSPEC, NULL));
+    assert(!fi_trywait(fabric, &queue, 1) && !is_readable(queue, 0));
+    assert(!fi_inject(caller.ep, "x", 1, 0));
+    assert(is_readable(queue, -1) && fi_trywait(fabric, &queue, 1) == -FI_EAGAIN);
+    struct fi_cq_err_entry entry = next(&target);
+    assert(entry.err == FI_EADDRNOTAVAIL && byte == 'x' && entry.err_data_size == caller.name_len);
+    assert(!memcmp(entry.err_data, caller.name, caller.name_len));
+    assert(fi_av_insert(target.av, entry.err_data, 1, NULL, 0, NULL) == 1);
+    assert(!fi_trywait(fabric, &queue, 1) && !is_readable(queue, 0));
+}
+
+static void accesses_name_virtual_addresses_and_are_counted(void)
+{
+    static uint64_t words[LONG / 8], room[LONG / 8], one = 1, old;
+    struct fid_cntr *modified = counter(), *written = counter(), *read = counter();
+    struct fid *watched = &modified->fid;
+    struct fid_mr *mr;
+    assert(!fi_mr_reg(domain, words, LONG, REMOTE, 0, 0, 0, &mr, NULL));
+    assert(!fi_mr_bind(mr, watched, FI_REMOTE_WRITE));
+    assert(!fi_ep_bind(target.ep, &written->fid, FI_REMOTE_WRITE));
+    assert(!fi_ep_bind(target.ep, &read->fid, FI_REMOTE_READ));
+    uint64_t key = fi_mr_key(mr), base = (uint64_t)words, bad[] = {0, base - 8, base + LONG - 7, -8};
+
+    for (int at = 0; at < 4; at++)
+        assert(!fi_write(caller.ep, &one, 8, NULL, 0, bad[at], key, NULL) && next(&caller).err == FI_EACCES);
+    assert(!fi_trywait(fabric, &watched, 1));
+    room[1] = 7;
+    assert(!fi_write(caller.ep, room, LONG, NULL, 0, base, key, NULL));
+    assert(is_readable(watched, -1) && words[1] == 7 && !next(&caller).err);
+    assert(!fi_fetch_atomic(caller.ep, &one, 1, NULL, &old, NULL, 0, base + 8, key, FI_UINT64, FI_SUM, NULL));
+    assert(!next(&caller).err && old == 7);
+    assert(!fi_read(caller.ep, &old, 8, NULL, 0, base + 8, key, NULL) && !next(&caller).err && old == 8);
+    assert(fi_cntr_read(modified) == 2 && fi_cntr_read(written) == 1 && fi_cntr_read(read) == 2);
+}
+
+/* A long send cannot complete before it has a receive, so neither can the write behind a fence. */
+static void a_fence_waits_for_what_came_before(void)
+{
+    static char sent[LONG], received[LONG];
+    static volatile uint64_t flag;
+    uint64_t one = 1;
+    struct fid_mr *mr;
+    struct fi_cq_entry entry;
+    assert(!fi_mr_reg(domain, (void *)&flag, 8, REMOTE, 0, 0, 0, &mr, NULL));
+    struct fi_msg_rma write = {
+        .msg_iov = &(struct iovec){&one, 8},
+        .iov_count = 1,
+        .rma_iov = &(struct fi_rma_iov){(uint64_t)&flag, 8, fi_mr_key(mr)},
+        .rma_iov_count = 1,
+        .context = &one,
+    };
+    assert(!fi_send(caller.ep, sent, LONG, NULL, 0, sent) && !fi_writemsg(caller.ep, &write, FI_FENCE));
+    assert(fi_cq_sread(caller.cq, &entry, 1, NULL, 50) == -FI_EAGAIN && !flag);
+    assert(!fi_recv(target.ep, received, LONG, NULL, FI_ADDR_UNSPEC, NULL));
+    assert(next(&caller).op_context == sent && next(&caller).op_context == &one && flag);
+    assert(!next(&target).err);
+}
+
+int main(void)
+{
+    open_both();
+    a_stranger_is_an_error_that_names_it_and_wakes_a_sleeper();
+    accesses_name_virtual_addresses_and_are_counted();
+    a_fence_waits_for_what_came_before();
+    return 0;
+}
