@@ -4,6 +4,7 @@
 //! dearly. So while the program polls, this one sleeps on a timer and only checks that the polling
 //! goes on. When it stops, the thread takes over, and sleeps on the link for as long as it is idle.
 
+use std::convert::Infallible;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -51,24 +52,33 @@ impl Background {
     fn run(self, shared: &Shared) {
         process::block_signals_on_this_thread();
         process::set_timer_slack(Duration::from_micros(5));
-        let mut pacer = Pacer::default();
-        while self
-            .serve(shared, &mut pacer)
-            .and_then(|()| self.stand_by(shared))
-            .is_ok()
-        {}
+        let Err(Ended) = self.alternate(shared);
         if let Some(running) = lock(&shared.running).take() {
             running.shut_down(Nanos(0));
         }
         wake::threads(&self.port, Events::all());
     }
 
+    fn alternate(&self, shared: &Shared) -> Result<Infallible, Ended> {
+        let [first, longest] = TICKS;
+        let (mut pacer, mut tick) = (Pacer::default(), first);
+        loop {
+            let start = now();
+            self.serve(shared, &mut pacer)?;
+            // A program that came back sooner only computes between its polls, and taking over
+            // each time would cost it more than it gains.
+            if now() - start > longest.into() {
+                tick = first;
+            }
+            self.stand_by(shared, &mut tick)?;
+        }
+    }
+
     /// Returns when the program has stopped polling.
-    fn stand_by(&self, shared: &Shared) -> Result<(), Ended> {
-        let [mut tick, longest] = TICKS;
+    fn stand_by(&self, shared: &Shared, tick: &mut Duration) -> Result<(), Ended> {
         process::set_time_slice(Some(SLICE));
         while !shared.serving.load(SeqCst) {
-            if self.sleep(shared, false, tick)? {
+            if self.sleep(shared, false, *tick)? {
                 continue;
             }
             let silent = now() - Nanos(shared.polled_at.load(Relaxed)) > SILENCE;
@@ -76,7 +86,7 @@ impl Background {
             if silent && shared.running.try_lock().is_ok() {
                 shared.serving.store(true, SeqCst);
             }
-            tick = (tick * 2).min(longest);
+            *tick = (*tick * 2).min(TICKS[1]);
         }
         Ok(())
     }
@@ -85,17 +95,22 @@ impl Background {
     fn serve(&self, shared: &Shared, pacer: &mut Pacer) -> Result<(), Ended> {
         while shared.serving.load(SeqCst) {
             let time = now();
-            let (worked, woke) = {
+            let (worked, served, woke) = {
                 let mut running = lock(&shared.running);
                 let running = running.as_mut().ok_or(Ended)?;
-                (running.turn(time), std::mem::take(&mut running.woke))
+                let before = running.driver.engine.counters().commands_served;
+                let worked = running.turn(time);
+                let served = running.driver.engine.counters().commands_served != before;
+                (worked, served, std::mem::take(&mut running.woke))
             };
             if woke {
                 pacer.delivered(true);
             }
-            if worked {
+            // A peer's command is a reason to expect another. After an acknowledgement or a reply,
+            // spinning would only take the core from the program.
+            if served {
                 pacer.worked(time);
-            } else if pacer.pause(Role::Server, time) == Pace::Sleep {
+            } else if !worked && pacer.pause(Role::Server, time) == Pace::Sleep {
                 self.rest(shared)?;
             }
         }

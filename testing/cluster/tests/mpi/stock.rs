@@ -158,10 +158,8 @@ fn fi_pingpong_checks_its_data() {
             ]);
             command
         };
-        let (before, server) = (
-            cluster.counter(2, "frames_sent"),
-            Job::start(&mut command(2, "-B")),
-        );
+        let sent = || cluster.counter(2, "bytes_sent") + cluster.counter(2, "stream_bytes_sent");
+        let (before, server) = (sent(), Job::start(&mut command(2, "-B")));
         let sockets = format!("/proc/{}/net/tcp", cluster.daemon_pid(2).unwrap());
         eventually("the server listens", || {
             fs::read_to_string(&sockets)
@@ -170,7 +168,8 @@ fn fi_pingpong_checks_its_data() {
         });
         Job::start(command(1, "-P").arg(cluster.ip(2).to_string())).succeed();
         server.succeed();
-        assert!(cluster.counter(2, "frames_sent") > before + 100);
+        // Its longest message has 1 MiB.
+        assert!(sent() - before > 5 << 20);
     }
 }
 
