@@ -142,21 +142,13 @@ impl Pacer {
         if start - self.worked_at >= SPIN {
             return Pace::Sleep;
         }
-        self.spin_or_yield(role, start)
+        self.pause_polling(role, start)
     }
 
     /// As [`Pacer::pause`], for a thread that also polls for work that we cannot see. Being idle
-    /// is then no reason to sleep, and nor is a slow yield: where ranks outnumber the cores, every
-    /// yield is slow, and short sleeps would cost far more. Only refused yields are.
+    /// is then no reason to sleep: only yields that do not work are.
     #[inline]
     pub fn pause_polling(&mut self, role: Role, start: Nanos) -> Pace {
-        let pace = self.spin_or_yield(role, start);
-        self.set_abstaining(role, false);
-        pace
-    }
-
-    #[inline]
-    fn spin_or_yield(&mut self, role: Role, start: Nanos) -> Pace {
         if self.keeps_core(role, start) {
             std::hint::spin_loop();
         } else if self.abstains(start) || start < self.refused_until {
