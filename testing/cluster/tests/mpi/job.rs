@@ -56,6 +56,8 @@ impl Mpi {
 
     /// Installs it into Cargo's directory for tests, the first time.
     pub fn from_pypi(requirement: &str) -> Self {
+        // Having the turn also keeps two tests from installing at once.
+        let debian = Self::debian();
         let home = Path::new(env!("CARGO_TARGET_TMPDIR")).join(requirement.replace('=', "-"));
         let bin = home.join("bin");
         if !bin.join("mpirun").exists() {
@@ -66,10 +68,7 @@ impl Mpi {
                 requirement,
             ]));
         }
-        Self {
-            bin,
-            ..Self::debian()
-        }
+        Self { bin, ..debian }
     }
 
     /// Compiles one of `programs/` with warnings as errors.
