@@ -77,26 +77,21 @@ pub(super) unsafe extern "C" fn valid<const FAMILY: u64>(
     })
 }
 
-/// One atomic operation, in whichever form it came.
-pub(super) struct Request<'a> {
+/// One atomic operation, in whichever form it came, without its memory.
+pub(super) struct Request {
     ep: Ep,
     peer: FiAddr,
-    /// `None` if the form gave other than one remote range.
-    at: Option<Place>,
+    at: Place,
     datatype: c_int,
     op: c_int,
     context: Opaque,
     form: Form,
     data: Option<u64>,
-    operands: &'a [Ioc],
-    comparands: Option<&'a [Ioc]>,
-    results: Option<&'a [Ioc]>,
 }
 
-impl<'a> Request<'a> {
+impl Request {
     pub(super) fn new(
         ep: Ep,
-        operands: &'a [Ioc],
         (peer, offset, key): (FiAddr, u64, u64),
         (datatype, op): (c_int, c_int),
         context: Opaque,
@@ -104,46 +99,12 @@ impl<'a> Request<'a> {
         Self {
             ep,
             peer,
-            at: Some(WindowKey(key).at(offset)),
+            at: WindowKey(key).at(offset),
             datatype,
             op,
             context,
             form: Form::Plain,
             data: None,
-            operands,
-            comparands: None,
-            results: None,
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The contract, for `msg`.
-    pub(super) unsafe fn described(ep: Ep, msg: *const MsgAtomic, flags: u64) -> Self {
-        // SAFETY: the caller's promise.
-        let (msg, operands, remote) = unsafe {
-            let msg = &*msg;
-            let operands = if msg.msg_iov.is_null() {
-                &[]
-            } else {
-                items(msg.msg_iov, msg.iov_count)
-            };
-            (msg, operands, items(msg.rma_iov, msg.rma_iov_count))
-        };
-        Self {
-            at: remote
-                .first()
-                .filter(|_| remote.len() == 1)
-                .map(|remote| WindowKey(remote.key).at(remote.addr)),
-            form: Form::Flagged(flags),
-            data: (flags & FI_REMOTE_CQ_DATA != 0).then_some(msg.data),
-            ..Self::new(
-                ep,
-                operands,
-                (msg.addr, 0, 0),
-                (msg.datatype, msg.op),
-                msg.context,
-            )
         }
     }
 
@@ -154,25 +115,46 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub(super) fn fetching(self, results: &'a [Ioc]) -> Self {
-        Self {
-            results: Some(results),
-            ..self
-        }
-    }
-
-    pub(super) fn comparing(self, comparands: &'a [Ioc]) -> Self {
-        Self {
-            comparands: Some(comparands),
-            ..self
-        }
+    /// # Safety
+    ///
+    /// As [`Request::start`], and for what `msg` points to.
+    pub(super) unsafe fn start_described(
+        ep: Ep,
+        msg: &MsgAtomic,
+        comparands: Option<&[Ioc]>,
+        results: Option<&[Ioc]>,
+        flags: u64,
+    ) -> isize {
+        // SAFETY: the caller's promise.
+        let [remote] = (unsafe { items(msg.rma_iov, msg.rma_iov_count) }) else {
+            return -FI_EINVAL as isize;
+        };
+        let target = (msg.addr, remote.addr, remote.key);
+        let request = Self {
+            form: Form::Flagged(flags),
+            data: (flags & FI_REMOTE_CQ_DATA != 0).then_some(msg.data),
+            ..Self::new(ep, target, (msg.datatype, msg.op), msg.context)
+        };
+        // FI_ATOMIC_READ needs no operands.
+        let count = if msg.msg_iov.is_null() {
+            0
+        } else {
+            msg.iov_count
+        };
+        // SAFETY: the caller's promise.
+        unsafe { request.start(items(msg.msg_iov, count), comparands, results) }
     }
 
     /// # Safety
     ///
     /// The contract, for the endpoint and all the memory.
-    pub(super) unsafe fn start(self) -> isize {
-        let (family, way) = match (self.comparands, self.results) {
+    pub(super) unsafe fn start(
+        self,
+        operands: &[Ioc],
+        comparands: Option<&[Ioc]>,
+        results: Option<&[Ioc]>,
+    ) -> isize {
+        let (family, way) = match (comparands, results) {
             (Some(_), _) => (FI_COMPARE_ATOMIC, FI_READ),
             (None, Some(_)) => (FI_FETCH_ATOMIC, FI_READ),
             (None, None) => (0, FI_WRITE),
@@ -185,12 +167,11 @@ impl<'a> Request<'a> {
         }
         .transmit(FI_ATOMIC | way, |call| {
             let (datatype, operator) = lookup(self.datatype, self.op, family)?;
-            let at = self.at.ok_or(Errno(FI_EINVAL))?;
             // SAFETY: the caller's promise.
             let elements =
                 |list: Option<_>| unsafe { Elements::new(list.unwrap_or_default(), datatype) };
             let [operands, comparands, results] =
-                [Some(self.operands), self.comparands, self.results].map(elements);
+                [Some(operands), comparands, results].map(elements);
             let len = if operator == Operator::Read {
                 &results
             } else {
@@ -207,12 +188,12 @@ impl<'a> Request<'a> {
             let atomic = Atomic::new(datatype, operator, &operands, &comparands.bytes())
                 .map_err(|error| errno(&error))?;
             let (result, token) = (
-                self.results.map(|_| results.memory().buffer(0)),
+                (way == FI_READ).then(|| results.memory().buffer(0)),
                 call.token_for(len)?,
             );
             call.endpoint
                 .inner
-                .atomic(call.peer, at, atomic, result, self.data, token);
+                .atomic(call.peer, self.at, atomic, result, self.data, token);
             Ok(())
         })
     }

@@ -27,59 +27,40 @@ fn run(addr: Opaque, count: usize) -> [Ioc; 1] {
     [Ioc { addr, count }]
 }
 
-unsafe extern "C" fn write(
-    ep: Ep,
-    start: Opaque,
-    count: usize,
-    _: Opaque,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            &run(start, count),
-            (peer, offset, key),
-            (datatype, op),
-            context,
-        )
-        .start()
-    }
+/// Defines forms that differ only in how they name their operands, comparands and results.
+macro_rules! forms {
+    ($($name:ident($($argument:tt: $kind:ty),* $(,)?) => $operands:expr, $comparands:expr, $results:expr;)*) => {$(
+        unsafe extern "C" fn $name(
+            ep: Ep,
+            $($argument: $kind,)*
+            peer: FiAddr,
+            offset: u64,
+            key: u64,
+            datatype: c_int,
+            op: c_int,
+            context: Opaque,
+        ) -> isize {
+            let request = Request::new(ep, (peer, offset, key), (datatype, op), context);
+            // SAFETY: the contract.
+            unsafe { request.start($operands, $comparands, $results) }
+        }
+    )*};
 }
 
-unsafe extern "C" fn writev(
-    ep: Ep,
-    operands: Iocs,
-    _: Opaque,
-    count: usize,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            items(operands, count),
-            (peer, offset, key),
-            (datatype, op),
-            context,
-        )
-        .start()
-    }
-}
-
-unsafe extern "C" fn writemsg(ep: Ep, msg: *const MsgAtomic, flags: u64) -> isize {
-    // SAFETY: the contract.
-    unsafe { Request::described(ep, msg, flags).start() }
+forms! {
+    write(start: Opaque, count: usize, _: Opaque) => &run(start, count), None, None;
+    writev(operands: Iocs, _: Opaque, count: usize) => items(operands, count), None, None;
+    readwrite(start: Opaque, count: usize, _: Opaque, result: Opaque, _: Opaque)
+        => &run(start, count), None, Some(&run(result, count));
+    readwritev(operands: Iocs, _: Opaque, count: usize, results: Iocs, _: Opaque, result_count: usize)
+        => items(operands, count), None, Some(items(results, result_count));
+    compwrite(start: Opaque, count: usize, _: Opaque, comparand: Opaque, _: Opaque, result: Opaque, _: Opaque)
+        => &run(start, count), Some(&run(comparand, count)), Some(&run(result, count));
+    compwritev(
+        operands: Iocs, _: Opaque, count: usize,
+        comparands: Iocs, _: Opaque, compare_count: usize,
+        results: Iocs, _: Opaque, result_count: usize,
+    ) => items(operands, count), Some(items(comparands, compare_count)), Some(items(results, result_count));
 }
 
 unsafe extern "C" fn inject(
@@ -92,75 +73,14 @@ unsafe extern "C" fn inject(
     datatype: c_int,
     op: c_int,
 ) -> isize {
+    let request = Request::new(ep, (peer, offset, key), (datatype, op), null_mut());
     // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            &run(start, count),
-            (peer, offset, key),
-            (datatype, op),
-            null_mut(),
-        )
-        .injected()
-        .start()
-    }
+    unsafe { request.injected().start(&run(start, count), None, None) }
 }
 
-unsafe extern "C" fn readwrite(
-    ep: Ep,
-    start: Opaque,
-    count: usize,
-    _: Opaque,
-    result: Opaque,
-    _: Opaque,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-) -> isize {
+unsafe extern "C" fn writemsg(ep: Ep, msg: *const MsgAtomic, flags: u64) -> isize {
     // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            &run(start, count),
-            (peer, offset, key),
-            (datatype, op),
-            context,
-        )
-        .fetching(&run(result, count))
-        .start()
-    }
-}
-
-unsafe extern "C" fn readwritev(
-    ep: Ep,
-    operands: Iocs,
-    _: Opaque,
-    count: usize,
-    results: Iocs,
-    _: Opaque,
-    result_count: usize,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            items(operands, count),
-            (peer, offset, key),
-            (datatype, op),
-            context,
-        )
-        .fetching(items(results, result_count))
-        .start()
-    }
+    unsafe { Request::start_described(ep, &*msg, None, None, flags) }
 }
 
 unsafe extern "C" fn readwritemsg(
@@ -168,79 +88,11 @@ unsafe extern "C" fn readwritemsg(
     msg: *const MsgAtomic,
     results: Iocs,
     _: Opaque,
-    result_count: usize,
+    count: usize,
     flags: u64,
 ) -> isize {
     // SAFETY: the contract.
-    unsafe {
-        Request::described(ep, msg, flags)
-            .fetching(items(results, result_count))
-            .start()
-    }
-}
-
-unsafe extern "C" fn compwrite(
-    ep: Ep,
-    start: Opaque,
-    count: usize,
-    _: Opaque,
-    comparand: Opaque,
-    _: Opaque,
-    result: Opaque,
-    _: Opaque,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            &run(start, count),
-            (peer, offset, key),
-            (datatype, op),
-            context,
-        )
-        .comparing(&run(comparand, count))
-        .fetching(&run(result, count))
-        .start()
-    }
-}
-
-unsafe extern "C" fn compwritev(
-    ep: Ep,
-    operands: Iocs,
-    _: Opaque,
-    count: usize,
-    comparands: Iocs,
-    _: Opaque,
-    compare_count: usize,
-    results: Iocs,
-    _: Opaque,
-    result_count: usize,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        Request::new(
-            ep,
-            items(operands, count),
-            (peer, offset, key),
-            (datatype, op),
-            context,
-        )
-        .comparing(items(comparands, compare_count))
-        .fetching(items(results, result_count))
-        .start()
-    }
+    unsafe { Request::start_described(ep, &*msg, None, Some(items(results, count)), flags) }
 }
 
 unsafe extern "C" fn compwritemsg(
@@ -256,9 +108,10 @@ unsafe extern "C" fn compwritemsg(
 ) -> isize {
     // SAFETY: the contract.
     unsafe {
-        Request::described(ep, msg, flags)
-            .comparing(items(comparands, compare_count))
-            .fetching(items(results, result_count))
-            .start()
+        let (comparands, results) = (
+            items(comparands, compare_count),
+            items(results, result_count),
+        );
+        Request::start_described(ep, &*msg, Some(comparands), Some(results), flags)
     }
 }

@@ -1,4 +1,4 @@
-//! `fi_rma`: reading and writing registered memory, which is addressed by offset.
+//! `fi_rma`: reading and writing registered memory.
 
 use mbcf_match::{Place, WindowKey};
 
@@ -19,65 +19,36 @@ pub(crate) const RMA_OPS: RmaOps = RmaOps {
     injectdata,
 };
 
-unsafe extern "C" fn read(
-    ep: Ep,
-    start: Opaque,
-    len: usize,
-    _: Opaque,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe { Call::new(ep, &segment(start, len), peer, context).read(WindowKey(key).at(offset)) }
+/// Defines forms that differ only in their direction, in how they name their memory, and in
+/// whether they have a word for the peer's completion queue.
+macro_rules! forms {
+    ($($name:ident($($argument:tt: $kind:ty),*) => $start:ident($memory:expr $(, $data:ident)?);)*) => {$(
+        unsafe extern "C" fn $name(
+            ep: Ep,
+            $($argument: $kind,)*
+            peer: FiAddr,
+            offset: u64,
+            key: u64,
+            context: Opaque,
+        ) -> isize {
+            let place = WindowKey(key).at(offset);
+            // SAFETY: the contract.
+            unsafe { Call::new(ep, $memory, peer, context)$(.with_data($data))?.$start(place) }
+        }
+    )*};
 }
 
-unsafe extern "C" fn readv(
-    ep: Ep,
-    iov: Iov,
-    _: Opaque,
-    count: usize,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe { Call::new(ep, items(iov, count), peer, context).read(WindowKey(key).at(offset)) }
+forms! {
+    read(start: Opaque, len: usize, _: Opaque) => read(&segment(start, len));
+    readv(iov: Iov, _: Opaque, count: usize) => read(items(iov, count));
+    write(start: Opaque, len: usize, _: Opaque) => write(&segment(start, len));
+    writev(iov: Iov, _: Opaque, count: usize) => write(items(iov, count));
+    writedata(start: Opaque, len: usize, _: Opaque, data: u64) => write(&segment(start, len), data);
 }
 
 unsafe extern "C" fn readmsg(ep: Ep, msg: *const MsgRma, flags: u64) -> isize {
     // SAFETY: the contract.
     unsafe { described(ep, &*msg, flags, Call::read) }
-}
-
-unsafe extern "C" fn write(
-    ep: Ep,
-    start: Opaque,
-    len: usize,
-    _: Opaque,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe { Call::new(ep, &segment(start, len), peer, context).write(WindowKey(key).at(offset)) }
-}
-
-unsafe extern "C" fn writev(
-    ep: Ep,
-    iov: Iov,
-    _: Opaque,
-    count: usize,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe { Call::new(ep, items(iov, count), peer, context).write(WindowKey(key).at(offset)) }
 }
 
 unsafe extern "C" fn writemsg(ep: Ep, msg: *const MsgRma, flags: u64) -> isize {
@@ -95,25 +66,6 @@ unsafe extern "C" fn inject(
 ) -> isize {
     // SAFETY: the contract.
     unsafe { Call::inject(ep, &segment(start, len), peer).write(WindowKey(key).at(offset)) }
-}
-
-unsafe extern "C" fn writedata(
-    ep: Ep,
-    start: Opaque,
-    len: usize,
-    _: Opaque,
-    data: u64,
-    peer: FiAddr,
-    offset: u64,
-    key: u64,
-    context: Opaque,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        Call::new(ep, &segment(start, len), peer, context)
-            .with_data(data)
-            .write(WindowKey(key).at(offset))
-    }
 }
 
 unsafe extern "C" fn injectdata(
