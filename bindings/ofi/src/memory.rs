@@ -51,8 +51,10 @@ impl<'a> Segments<'a> {
     }
 
     pub fn to_vec(self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.len());
         let pieces = self.0.chunks(1).filter_map(|one| Self(one).as_slice());
-        pieces.collect::<Vec<_>>().concat()
+        pieces.for_each(|piece| bytes.extend_from_slice(piece));
+        bytes
     }
 
     #[inline]

@@ -173,6 +173,7 @@ impl Window {
                 let bytes = data.to_vec();
                 let (operands, comparands) =
                     bytes.split_at_checked(piece.len()).ok_or(Error::Protocol)?;
+                old.clear();
                 Atomic::new(access.datatype, access.operator, operands, comparands)?
                     .apply(piece, old);
                 if access.action.fetches() {

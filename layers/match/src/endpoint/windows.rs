@@ -1,5 +1,8 @@
 //! The calls that access peers' windows, and serving peers' accesses to ours.
 
+use mbcf_shm::Source;
+use zerocopy::IntoBytes;
+
 use super::{Core, Endpoint};
 use crate::peer::{Job, PIECE};
 use crate::record::{Access, Action, Answer, Kind, Payload, Reader, Record};
@@ -22,8 +25,7 @@ impl<T: Clone> Endpoint<T> {
     /// Starts to fill `buffer` from a peer's window. Accesses to one peer take effect in order.
     #[inline]
     pub fn read(&mut self, peer: Address, from: Place, buffer: impl Into<Buffer>, token: T) {
-        self.core
-            .access(peer, Job::new(Action::Read, from, buffer.into(), token));
+        self.access(peer, Job::new(Action::Read, from, buffer.into(), token));
     }
 
     /// Starts to write `buffer` to a peer's window. It completes once the bytes are there, and
@@ -38,7 +40,7 @@ impl<T: Clone> Endpoint<T> {
         token: T,
     ) {
         let job = Job::new(Action::Write, to, buffer.into(), token);
-        self.core.access(peer, Job { notice, ..job });
+        self.access(peer, Job { notice, ..job });
     }
 
     /// Starts an atomic operation on a peer's window. The old values go to `result`, if given.
@@ -58,7 +60,7 @@ impl<T: Clone> Endpoint<T> {
             Action::Atomic
         };
         let job = Job::new(action, at, result.unwrap_or_default(), token);
-        self.core.access(
+        self.access(
             peer,
             Job {
                 atomic: Some(atomic),
@@ -86,64 +88,103 @@ impl<T: Clone> Endpoint<T> {
     pub fn take_notice(&mut self) -> Option<Notice> {
         self.core.notices.pop_front()
     }
+
+    #[inline]
+    fn access(&mut self, address: Address, job: Job<T>) {
+        let core = &mut self.core;
+        let index = core.peer(address);
+        let peer = &mut core.peers[index];
+        if let Some(failure) = &peer.failure {
+            let error = failure.error.clone();
+            core.cx.complete(job.token, job.buffer, Err(error));
+        } else if peer.queue_access(job) {
+            core.transmit(index);
+            core.cx.tx.post();
+        } else {
+            core.list(index);
+            self.attend_next();
+        }
+    }
 }
 
 impl<T: Clone> Core<T> {
-    #[inline]
-    fn access(&mut self, address: Address, job: Job<T>) {
-        let index = self.peer(address);
-        let peer = &mut self.peers[index];
-        if let Some(failure) = &peer.failure {
-            let error = failure.error.clone();
-            return self.cx.complete(job.token, job.buffer, Err(error));
-        }
-        peer.access(job);
-        self.transmit(index);
-        self.cx.tx.post();
-    }
-
-    /// Carries out one piece of a peer's access to a window, and answers it.
+    /// Carries out a record of a peer's accesses to windows, which is the `first` piece and what
+    /// follows it, and answers all in one record.
     pub(super) fn serve(
         &mut self,
         index: PeerIndex,
-        access: Access,
-        data: Reader<'_>,
+        first: Access,
+        mut rest: Reader<'_>,
     ) -> Result<(), Error> {
-        if access.len > PIECE as u64 {
-            return Err(Error::Protocol);
-        }
         let link = &mut self.peers[index].link;
-        let (window, mut old) = (self.windows.get(&WindowKey(access.key)), Vec::new());
-        let served = window
-            .ok_or(Error::Refused(Refusal::OutOfRange))
-            .and_then(|window| window.serve(&access, data, &mut old));
-        let (fetched, refusal) = match served {
-            Ok(fetched) => (Payload::Bytes(fetched), 0),
-            Err(Error::Refused(refusal)) => (Payload::default(), refusal as u32),
-            Err(_) => return Err(Error::Protocol),
-        };
-        if access.has_notice && refusal == 0 {
-            self.notices.push_back(Notice {
-                source: link.address,
-                data: access.notice,
-                len: access.total as usize,
-                atomic: access.action != Action::Write,
-            });
+        let (mut access, mut answers, mut old) = (first, Vec::new(), Vec::new());
+        loop {
+            // The answers must fit in a record too.
+            if access.len.saturating_add(answers.len() as u64) > PIECE as u64 {
+                return Err(Error::Protocol);
+            }
+            let data = rest.take_data(data_len(&access))?;
+            let served = (self.windows.get(&WindowKey(access.key)))
+                .ok_or(Error::Refused(Refusal::OutOfRange))
+                .and_then(|window| window.serve(&access, data, &mut old));
+            let (fetched, refusal) = match served {
+                Ok(fetched) => (fetched, 0),
+                Err(Error::Refused(refusal)) => (Source::default(), refusal as u32),
+                Err(_) => return Err(Error::Protocol),
+            };
+            if refusal == 0 && access.offset + access.len == access.total {
+                self.notices.extend(notice_of(&access, link.address));
+                if let Some(served) = &mut self.served {
+                    served.push_back(served_of(&access));
+                }
+            }
+            let answer = Answer {
+                len: access.len,
+                id: access.id,
+                refusal,
+            };
+            // What the last piece fetches, which may be long, is copied only into the record.
+            if rest.len() == 0 {
+                let body = match answers.is_empty() {
+                    true => answer.as_bytes(),
+                    false => {
+                        answers.extend_from_slice(answer.as_bytes());
+                        &answers
+                    }
+                };
+                let record = Record::new(Kind::Answer, body).with_data(Payload::Bytes(fetched));
+                return link.send(&mut self.cx, record);
+            }
+            answers.extend_from_slice(answer.as_bytes());
+            fetched.append_to(&mut answers);
+            access = rest.take_access()?;
         }
-        let is_done = refusal == 0 && access.offset + access.len == access.total;
-        if let Some(served) = self.served.as_mut().filter(|_| is_done) {
-            served.push_back(Served {
-                key: WindowKey(access.key),
-                fetches: access.action.fetches(),
-                modifies: access.action == Action::Write || access.operator != Operator::Read,
-            });
-        }
-        let answer = Answer {
-            len: access.len,
-            id: access.id,
-            refusal,
-        };
-        let record = Record::new(Kind::Answer, &answer).with_data(fetched);
-        link.send(&mut self.cx, record)
+    }
+}
+
+/// The bytes of data that follow a piece.
+fn data_len(access: &Access) -> usize {
+    let len = access.len as usize;
+    match access.action {
+        Action::Read => 0,
+        Action::Atomic | Action::FetchAtomic if access.operator.compares() => 2 * len,
+        _ => len,
+    }
+}
+
+fn notice_of(access: &Access, source: Address) -> Option<Notice> {
+    access.has_notice.then_some(Notice {
+        source,
+        data: access.notice,
+        len: access.total as usize,
+        atomic: access.action != Action::Write,
+    })
+}
+
+fn served_of(access: &Access) -> Served {
+    Served {
+        key: WindowKey(access.key),
+        fetches: access.action.fetches(),
+        modifies: access.action == Action::Write || access.operator != Operator::Read,
     }
 }

@@ -3,10 +3,14 @@
 //! Where the peer's engine serves the window, an access is one MBCF command. Otherwise it goes in
 //! pieces through the FIFO, and the peer's endpoint answers each.
 
+use std::collections::VecDeque;
+
 use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Reply, Rights};
 use slab::Slab;
 
+use super::batch::{BURST, Batch, SHORT};
 use super::link::{FIFO_SHARE, Link, Purpose};
+use super::{Peer, Work};
 use crate::atomic::word;
 use crate::context::Context;
 use crate::record::{Access, AccessId, Action, Answer, Kind, Payload, Reader, Record, capacity};
@@ -49,6 +53,60 @@ impl<T> Job<T> {
     fn len(&self) -> usize {
         self.atomic.as_ref().map_or(self.buffer.len(), Atomic::len)
     }
+
+    /// The piece that covers `len` bytes from `offset`, and the data that follows it.
+    #[inline]
+    fn piece(&self, id: AccessId, offset: usize, len: usize) -> (Access, Payload<'_>) {
+        let (total, atomic) = (self.len(), self.atomic.as_ref());
+        let piece = Access {
+            key: self.place.key.0,
+            start: self.place.offset,
+            total: total as u64,
+            offset: offset as u64,
+            notice: self.notice.unwrap_or(0),
+            len: len as u64,
+            id,
+            action: self.action,
+            datatype: atomic.map_or(Datatype::U8, |atomic| atomic.datatype),
+            operator: atomic.map_or(Operator::Read, |atomic| atomic.operator),
+            has_notice: offset + len == total && self.notice.is_some(),
+        };
+        let data = match (atomic, self.action) {
+            (Some(atomic), _) => atomic.bytes[..].into(),
+            (None, Action::Write) => Payload::from(&self.buffer).split(offset).1.split(len).0,
+            (None, _) => Payload::default(),
+        };
+        (piece, data)
+    }
+}
+
+impl<T> Peer<T> {
+    /// Queues an access. Returns false if it had better wait for others to share its record.
+    /// Something else then has the queue looked at soon: an answer, or what holds the queue up.
+    #[inline]
+    pub fn queue_access(&mut self, job: Job<T>) -> bool {
+        let accesses = &mut self.accesses;
+        let is_last = |id| matches!(self.queue.back(), Some(Work::Access(last)) if *last == id);
+        let has_room =
+            (accesses.batches.back()).is_some_and(|batch| is_last(batch.first) && !batch.is_full());
+        let is_burst = accesses.owed > 0 && accesses.all.len() - accesses.queued >= BURST;
+        if job.len() > SHORT || !(has_room || is_burst) {
+            self.access(job);
+            return true;
+        }
+        let id = accesses.add(job);
+        if !has_room {
+            self.queue.push_back(Work::Access(id));
+            accesses.batches.push_back(Batch::new(id));
+        }
+        let access = &mut accesses.all[id.index()];
+        access.issued = access.job.len();
+        let (piece, data) = access.job.piece(id, 0, access.issued);
+        accesses.batches.back_mut().is_some_and(|batch| {
+            batch.push(&piece, data);
+            batch.is_full()
+        })
+    }
 }
 
 struct UnderWay<T> {
@@ -67,6 +125,8 @@ pub(crate) struct Accesses<T> {
     owed: usize,
     /// How many have not wholly left.
     queued: usize,
+    /// Those of the peer's queue, in its order.
+    batches: VecDeque<Batch>,
 }
 
 impl<T> Default for Accesses<T> {
@@ -75,6 +135,7 @@ impl<T> Default for Accesses<T> {
             all: Slab::new(),
             owed: 0,
             queued: 0,
+            batches: VecDeque::new(),
         }
     }
 }
@@ -110,6 +171,16 @@ impl<T> Accesses<T> {
         cx: &mut Context<T>,
         id: AccessId,
     ) -> Result<bool, Error> {
+        if let Some(batch) = self.batches.front().filter(|batch| batch.first == id) {
+            let has_left = self.owed < FIFO_SHARE && link.try_send(cx, batch.record())?;
+            if has_left {
+                cx.counters.served_accesses += batch.count as u64;
+                self.owed += batch.covered + batch.count * ANSWER_COST;
+                self.queued -= batch.count;
+                self.batches.pop_front();
+            }
+            return Ok(has_left);
+        }
         let access = self.all.get_mut(id.index()).ok_or(Error::Protocol)?;
         let total = access.job.len();
         // A command would overtake pieces that still lie in the peer's FIFO.
@@ -124,39 +195,14 @@ impl<T> Accesses<T> {
             return Ok(started);
         }
         while self.owed < FIFO_SHARE {
-            let (job, start) = (&access.job, access.issued);
-            let len = (total - start).min(PIECE);
-            let is_last = start + len == total;
-            let piece = Access {
-                key: job.place.key.0,
-                start: job.place.offset,
-                total: total as u64,
-                offset: start as u64,
-                notice: job.notice.unwrap_or(0),
-                len: len as u64,
-                id,
-                action: job.action,
-                datatype: job
-                    .atomic
-                    .as_ref()
-                    .map_or(Datatype::U8, |atomic| atomic.datatype),
-                operator: job
-                    .atomic
-                    .as_ref()
-                    .map_or(Operator::Read, |atomic| atomic.operator),
-                has_notice: is_last && job.notice.is_some(),
-            };
-            let data = match (&job.atomic, job.action) {
-                (Some(atomic), _) => atomic.bytes[..].into(),
-                (None, Action::Write) => Payload::from(&job.buffer).split(start).1.split(len).0,
-                (None, _) => Payload::default(),
-            };
+            let len = (total - access.issued).min(PIECE);
+            let (piece, data) = access.job.piece(id, access.issued, len);
             if !link.try_send(cx, Record::new(Kind::Access, &piece).with_data(data))? {
                 break;
             }
             access.issued += len;
             self.owed += len + ANSWER_COST;
-            if is_last {
+            if access.issued == total {
                 cx.counters.served_accesses += 1;
                 self.queued -= 1;
                 return Ok(true);
@@ -165,12 +211,27 @@ impl<T> Accesses<T> {
         Ok(false)
     }
 
-    /// Takes in the answer to one piece.
+    /// Takes in a record of answers: the first, and what follows it.
     pub fn answered(
         &mut self,
         cx: &mut Context<T>,
+        first: Answer,
+        mut rest: Reader<'_>,
+    ) -> Result<(), Error> {
+        self.take_answer(cx, first, &mut rest)?;
+        while rest.len() > 0 {
+            self.take_answer(cx, rest.take()?, &mut rest)?;
+        }
+        Ok(())
+    }
+
+    /// Takes in the answer to one piece, and what that fetched from the front of `rest`.
+    #[inline]
+    fn take_answer(
+        &mut self,
+        cx: &mut Context<T>,
         answer: Answer,
-        data: Reader<'_>,
+        rest: &mut Reader<'_>,
     ) -> Result<(), Error> {
         let access = self.all.get_mut(answer.id.index()).ok_or(Error::Protocol)?;
         let len = answer.len as usize;
@@ -182,7 +243,9 @@ impl<T> Accesses<T> {
             .checked_sub(len + ANSWER_COST)
             .ok_or(Error::Protocol)?;
         match answer.refusal {
-            0 if access.job.action.fetches() => data.copy_to(&access.job.buffer, access.answered),
+            0 if access.job.action.fetches() => rest
+                .take_data(len)?
+                .copy_to(&access.job.buffer, access.answered),
             0 => {}
             code if code == Refusal::NoRights as u32 => {
                 access.outcome = Err(Error::Refused(Refusal::NoRights))

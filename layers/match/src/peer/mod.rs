@@ -2,6 +2,7 @@
 
 mod abort;
 mod access;
+mod batch;
 mod inbound;
 mod link;
 mod outbound;

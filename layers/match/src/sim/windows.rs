@@ -56,8 +56,14 @@ impl Programs {
         window
     }
 
-    /// Starts a random access.
+    /// Starts a random access, or now and then a burst that is long enough to share records.
     pub fn access(&mut self, by: Party, owner: Party, random: &mut Rng) {
+        let count = if random.u8(..24) == 0 { 16 } else { 1 };
+        (0..count).for_each(|_| self.start_access(by, owner, random));
+        self.collect(by);
+    }
+
+    fn start_access(&mut self, by: Party, owner: Party, random: &mut Rng) {
         let number = self.windows.accesses.len();
         let (expected, notice) = match random.u8(..4) {
             0 => (self.count(by, owner, number), None),
@@ -70,7 +76,6 @@ impl Programs {
             notice,
             succeeded: None,
         });
-        self.collect(by);
     }
 
     fn count(&mut self, by: Party, owner: Party, number: usize) -> Expected {

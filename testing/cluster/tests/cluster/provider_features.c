@@ -118,6 +118,42 @@ static void accesses_name_virtual_addresses_and_are_counted(void)
     assert(fi_cntr_read(modified) == 2 && fi_cntr_read(written) == 1 && fi_cntr_read(read) == 2);
 }
 
+/* A runtime's flood of short accesses. Each keeps its place in the order, and its own outcome. */
+static void a_burst_keeps_its_order_and_its_errors(void)
+{
+    enum { COUNT = 600, BAD = 333 };
+    static uint64_t word, values[COUNT], seen[COUNT], one = 1;
+    struct fid_mr *mr;
+    assert(!fi_mr_reg(domain, &word, 8, REMOTE, 0, 0, 0, &mr, NULL));
+    uint64_t key = fi_mr_key(mr), at = (uint64_t)&word;
+
+    for (int n = 0; n < COUNT; n += 3) {
+        values[n] = 1000 + n;
+        assert(!fi_write(caller.ep, &values[n], 8, NULL, 0, at + (n == BAD), key, &seen[n]));
+        assert(!fi_compare_atomic(caller.ep, &one, 1, NULL, &values[n], NULL, &seen[n + 1], NULL, 0, at, key,
+                                  FI_UINT64, FI_CSWAP_GE, &seen[n + 1]));
+        assert(!fi_read(caller.ep, &seen[n + 2], 8, NULL, 0, at, key, &seen[n + 2]));
+    }
+    for (int n = 0; n < COUNT; n++) {
+        struct fi_cq_err_entry entry = next(&caller);
+        assert(entry.err == (entry.op_context == &seen[BAD] ? FI_EACCES : 0));
+    }
+    for (int n = 0; n < COUNT; n += 3)
+        assert(seen[n + 1] == (n == BAD ? 1 : values[n]) && seen[n + 2] == 1);
+}
+
+/* The program makes no call after its last write. */
+static void the_end_of_a_burst_is_not_held_back(void)
+{
+    static volatile uint64_t word;
+    struct fid_mr *mr;
+    assert(!fi_mr_reg(domain, (void *)&word, 8, REMOTE, 0, 0, 0, &mr, NULL));
+    for (uint64_t n = 1; n <= 100; n++)
+        assert(!fi_inject_write(caller.ep, &n, 8, 0, (uint64_t)&word, fi_mr_key(mr)));
+    while (word != 100)
+        poll(NULL, 0, 1);
+}
+
 /* A long send cannot complete before it has a receive, so neither can the write behind a fence. */
 static void a_fence_waits_for_what_came_before(void)
 {
@@ -146,6 +182,8 @@ int main(void)
     open_both();
     a_stranger_is_an_error_that_names_it_and_wakes_a_sleeper();
     accesses_name_virtual_addresses_and_are_counted();
+    a_burst_keeps_its_order_and_its_errors();
+    the_end_of_a_burst_is_not_held_back();
     a_fence_waits_for_what_came_before();
     return 0;
 }
