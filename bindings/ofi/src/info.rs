@@ -177,10 +177,11 @@ impl Description {
             data_progress: or(domain.data_progress, FI_PROGRESS_AUTO),
             resource_mgmt: or(domain.resource_mgmt, FI_RM_ENABLED),
             av_type: or(domain.av_type, FI_AV_TABLE),
-            // Neither mode is needed. With keys of ours, a direct lane's engine serves the memory.
+            // No bit is needed. With keys of ours, a direct lane's engine serves the memory, and
+            // GASNet-EX stops unless the three bits of basic registration are kept together.
             mr_mode: match domain.mr_mode {
                 mode @ (FI_MR_SCALABLE | FI_MR_BASIC) => mode,
-                allowed => allowed & (FI_MR_PROV_KEY | FI_MR_ALLOCATED),
+                allowed => allowed & (FI_MR_VIRT_ADDR | FI_MR_ALLOCATED | FI_MR_PROV_KEY),
             },
             mr_key_size: 8,
             cq_data_size: 8,

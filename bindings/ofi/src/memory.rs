@@ -237,18 +237,15 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
         .as_mut()
         .filter(|_| !rights.is_empty());
     let key = chosen.is_some().then_some(WindowKey(attr.requested_key));
-    // A lane's engine neither counts nor knows virtual addresses, and serves no chosen key.
-    let key = key.or_else(|| (uses_addresses || counts_accesses).then(WindowKey::fresh));
+    // A lane's engine counts nothing, and serves no chosen key.
+    let key = key.or_else(|| counts_accesses.then(WindowKey::fresh));
+    let base = if uses_addresses { memory.start() } else { 0 };
     let task = state.task.as_ref().ok_or(Errno(FI_EOPBADSTATE))?;
-    let window = Window::on(task, block, rights, key).map_err(|error| match error {
-        Error::Invalid(_) => Errno(FI_EKEYREJECTED),
-        _ => Errno(FI_ENOMEM),
-    })?;
-    let window = window.based_at(if uses_addresses {
-        memory.start() as u64
-    } else {
-        0
-    });
+    let window =
+        Window::on(task, block, rights, key, base as u64).map_err(|error| match error {
+            Error::Invalid(_) => Errno(FI_EKEYREJECTED),
+            _ => Errno(FI_ENOMEM),
+        })?;
     let key = window.key();
     require(chosen.is_none_or(|keys| keys.insert(key)), FI_ENOKEY)?;
     let registration = Registration {

@@ -1,5 +1,8 @@
 //! Ordinary memory that peers may read, write and change atomically.
 
+mod space;
+
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,11 +12,13 @@ use mbcf_user::Rights;
 use crate::record::{Access, Action, Reader};
 use crate::task::{Region, Task};
 use crate::{Atomic, Error, Operator, Refusal};
+use space::{Mapping, Space};
 
 /// A peer's name for a window.
 ///
 /// One whose top byte is 0xd1 is of a window that the engine serves. Its other bits are the logical
-/// address and, in the lowest six, the logarithm of the addresses set aside there.
+/// address and, in the lowest six, the logarithm of the addresses set aside there. If those six are
+/// all set, peers name the window by virtual address, and the rest say how that maps to a logical one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct WindowKey(pub u64);
 
@@ -25,6 +30,10 @@ impl WindowKey {
     fn direct(region: &Region) -> Option<Self> {
         let reach = u64::from(region.len().next_power_of_two().ilog2());
         (region.addr() & Self::KIND == 0).then(|| Self(Self::DIRECT | region.addr() | reach))
+    }
+
+    fn mapped(mapping: Mapping) -> Self {
+        Self(Self::DIRECT | (mapping.0 * (Self::REACH + 1)) | Self::REACH)
     }
 
     /// One that the process has not used, for a window that its endpoints serve.
@@ -54,9 +63,14 @@ pub struct Place {
 impl Place {
     /// Its logical address, if the engine serves it and `len` bytes cannot reach another region.
     pub(crate) fn addr(self, len: usize) -> Option<u64> {
-        let (key, end) = (self.key.0, self.offset.checked_add(len as u64)?);
-        (self.key.is_direct() && end <= 1 << (key & WindowKey::REACH))
-            .then(|| (key & !(WindowKey::KIND | WindowKey::REACH)) + self.offset)
+        let (bits, len) = (self.key.0 & !WindowKey::KIND, len as u64);
+        match bits & WindowKey::REACH {
+            _ if !self.key.is_direct() => None,
+            WindowKey::REACH => Mapping(bits / (WindowKey::REACH + 1)).addr(self.offset, len),
+            reach => {
+                (self.offset.checked_add(len)? <= 1 << reach).then(|| bits - reach + self.offset)
+            }
+        }
     }
 }
 
@@ -72,49 +86,64 @@ pub struct Window {
     /// The offset by which peers name its first byte.
     base: u64,
     _exported: Option<Region>,
+    /// It is dropped after the region that lies in it.
+    _space: Option<Arc<Space>>,
     memory: Block,
 }
 
 impl Window {
     /// A window on `bytes`, with a fresh key.
     pub fn new(task: &Task, bytes: Vec<u8>, rights: Rights) -> Result<Self, Error> {
-        Self::on(task, Block::from_vec(bytes), rights, None)
+        Self::on(task, Block::from_vec(bytes), rights, None, 0)
     }
 
-    /// A window on any memory, with a fresh key or a chosen one.
+    /// A window on any memory, with a fresh key or a chosen one. Peers name its first byte by `base`.
     #[doc(hidden)]
     pub fn on(
         task: &Task,
         memory: Block,
         rights: Rights,
         key: Option<WindowKey>,
+        base: u64,
     ) -> Result<Self, Error> {
         if key.is_some_and(WindowKey::is_direct) {
             return Err(Error::Invalid(
                 "keys whose top byte is 0xd1 cannot be chosen",
             ));
         }
-        // The engine takes a word for aligned only if its logical address is aligned too.
-        let span = memory.span();
-        let suits = !span.is_empty() && span.as_ptr().addr().is_multiple_of(8);
-        let exported = (task.is_direct() && key.is_none() && rights.is_all() && suits)
-            .then(|| task.expose_block(memory.clone(), rights))
-            .transpose()?;
-        let key = key.or(exported.as_ref().and_then(WindowKey::direct));
-        Ok(Self {
+        let mut window = Self {
             key: key.unwrap_or_else(WindowKey::fresh),
             rights,
-            base: 0,
-            _exported: exported,
+            base,
+            _exported: None,
+            _space: None,
             memory,
-        })
+        };
+        // The engine takes a word for aligned only if its logical address is aligned too.
+        let span = window.memory.span();
+        let suits = !span.is_empty() && span.as_ptr().addr().is_multiple_of(8);
+        if task.is_direct() && key.is_none() && rights.is_all() && suits {
+            window.export(task)?;
+        }
+        Ok(window)
     }
 
-    /// Has peers name its first byte by `base` instead of 0. Its key must have been chosen.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn based_at(self, base: u64) -> Self {
-        Self { base, ..self }
+    /// Has the engine serve it, if a key can say where.
+    fn export(&mut self, task: &Task) -> Result<(), Error> {
+        let (memory, len) = (self.memory.clone(), self.memory.span().len() as u64);
+        if self.base == 0 {
+            let region = self
+                ._exported
+                .insert(task.expose_block(memory, self.rights)?);
+            self.key = WindowKey::direct(region).unwrap_or(self.key);
+        } else if let Some(space) = Space::take()
+            && let mapping = space.mapping(self.base)
+            && let Some(addr) = mapping.addr(self.base, len)
+        {
+            self._exported = Some(task.expose_block_at(addr, memory, self.rights)?);
+            (self.key, self._space) = (WindowKey::mapped(mapping), Some(Arc::new(space)));
+        }
+        Ok(())
     }
 
     /// What peers name it by.

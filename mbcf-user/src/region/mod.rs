@@ -2,6 +2,7 @@
 
 mod export;
 mod peer;
+mod placed;
 mod slice;
 pub(crate) mod survey;
 

@@ -3,6 +3,8 @@
 //! The port is kept by the library's own code. A call that would block lets the
 //! cluster's time pass.
 
+mod placed;
+
 use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::ops::{Bound, RangeBounds};

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
+use mbcf_shm::Block;
 use mbcf_user::Rights;
 
 use super::model::Party;
@@ -18,6 +19,7 @@ const LEN: usize = 140_000;
 
 struct Own {
     window: Window,
+    base: u64,
     is_writable: bool,
     /// What it holds once every access so far has taken effect.
     expected: Vec<u8>,
@@ -50,8 +52,9 @@ pub(super) struct Windows {
 }
 
 impl Programs {
-    fn open_window(&mut self, owner: Party, len: usize, rights: Rights) -> Window {
-        let window = Window::new(&self.all[owner.0].task, vec![0; len], rights).unwrap();
+    fn open_window(&mut self, owner: Party, len: usize, rights: Rights, base: u64) -> Window {
+        let (task, memory) = (&self.all[owner.0].task, Block::from_vec(vec![0; len]));
+        let window = Window::on(task, memory, rights, None, base).unwrap();
         self.endpoint(owner).open_window(&window);
         window
     }
@@ -80,7 +83,7 @@ impl Programs {
 
     fn count(&mut self, by: Party, owner: Party, number: usize) -> Expected {
         if !self.windows.counters.contains_key(&owner) {
-            let window = self.open_window(owner, 8, Rights::all());
+            let window = self.open_window(owner, 8, Rights::all(), 0);
             (self.windows.counters).insert(owner, (window, BTreeSet::new()));
         }
         let (peer, key) = (
@@ -103,8 +106,11 @@ impl Programs {
         let mut own = self.windows.own.remove(&(by, owner)).unwrap_or_else(|| {
             let is_writable = random.u8(..8) > 0;
             let rights = [Rights::READ, Rights::all()][usize::from(is_writable)];
+            // The last is too high for an engine to serve.
+            let base = random.choice([0, 0, 0x7ffd_1234_5678, 1 << 56]).unwrap();
             Own {
-                window: self.open_window(owner, LEN, rights),
+                window: self.open_window(owner, LEN, rights, base),
+                base,
                 is_writable,
                 expected: vec![0; LEN],
             }
@@ -118,7 +124,8 @@ impl Programs {
         };
         // Most overlap, and a few reach past the end.
         let offset = random.choice([0, 0, 0, 4, 4, 2990, LEN - 4]).unwrap();
-        let (place, range) = (own.window.key().at(offset as u64), offset..offset + len);
+        let place = own.window.key().at(own.base + offset as u64);
+        let range = offset..offset + len;
         let before = own.expected.get(range.clone()).map(Vec::from);
         let mut bytes = vec![0; len];
         random.fill(&mut bytes);

@@ -5,6 +5,7 @@
 #include <rdma/fi_atomic.h>
 #include <rdma/fi_cm.h>
 #include <rdma/fi_rma.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define NAME 64
@@ -36,15 +37,15 @@ static struct end open_end(struct fi_info *info, struct fid_stx *shared)
     return end;
 }
 
-static void open_both(void)
+static void open_both(uint64_t caps, int offered_mode, int mode)
 {
     struct fi_info *hints = fi_allocinfo(), *info;
     struct fid_stx *shared;
-    hints->caps = FI_MSG | FI_RMA | FI_ATOMIC | FI_RMA_EVENT | FI_FENCE | FI_SOURCE | FI_SOURCE_ERR;
-    hints->domain_attr->mr_mode = FI_MR_BASIC;
+    hints->caps = FI_MSG | FI_RMA | FI_ATOMIC | caps;
+    hints->domain_attr->mr_mode = offered_mode;
     hints->ep_attr->tx_ctx_cnt = FI_SHARED_CONTEXT;
     assert(!fi_getinfo(FI_VERSION(1, 17), NULL, NULL, 0, hints, &info));
-    assert(info->domain_attr->mr_mode == FI_MR_BASIC && (info->caps & hints->caps) == hints->caps);
+    assert(info->domain_attr->mr_mode == mode && (info->caps & hints->caps) == hints->caps);
     assert(!fi_fabric(info->fabric_attr, &fabric, NULL) && !fi_domain(fabric, info, &domain, NULL));
     assert(!fi_stx_context(domain, info->tx_attr, &shared, NULL));
     caller = open_end(info, shared);
@@ -94,7 +95,50 @@ static void a_stranger_is_an_error_that_names_it_and_wakes_a_sleeper(void)
     assert(!fi_trywait(fabric, &queue, 1) && !is_readable(queue, 0));
 }
 
-static void accesses_name_virtual_addresses_and_are_counted(void)
+static void is_refused(uint64_t address, uint64_t key)
+{
+    uint64_t word = 1, old;
+    assert(!fi_write(caller.ep, &word, 8, NULL, 0, address, key, NULL) && next(&caller).err == FI_EACCES);
+    assert(!fi_read(caller.ep, &word, 8, NULL, 0, address, key, NULL) && next(&caller).err == FI_EACCES);
+    assert(!fi_fetch_atomic(caller.ep, &word, 1, NULL, &old, NULL, 0, address, key, FI_UINT64, FI_SUM, NULL));
+    assert(next(&caller).err == FI_EACCES);
+}
+
+/* Two registrations lie side by side, and neither begins a page. */
+static void only_a_registration_s_own_addresses_are_reached(int mode)
+{
+    static _Alignas(4096) uint64_t words[6];
+    uint64_t five = 5, old;
+    struct fid_mr *mr, *neighbour;
+    memset(words, 0, sizeof words);
+    assert(!fi_mr_reg(domain, &words[1], 16, REMOTE, 0, 1, 0, &mr, NULL));
+    assert(!fi_mr_reg(domain, &words[3], 16, REMOTE, 0, 2, 0, &neighbour, NULL));
+    uint64_t key = fi_mr_key(mr), base = mode & (FI_MR_VIRT_ADDR | FI_MR_BASIC) ? (uint64_t)&words[1] : 0;
+    uint64_t other_way = base ? 0 : (uint64_t)&words[1];
+    uint64_t bad[] = {other_way, base - 8, base + 9, base + 16, base + 4096, base + (1ul << 48), 1ul << 63, -8};
+
+    for (size_t at = 0; at < sizeof bad / sizeof *bad; at++)
+        is_refused(bad[at], key);
+    is_refused(base, 12345);
+    assert(!fi_write(caller.ep, &five, 8, NULL, 0, base + 8, key, NULL) && !next(&caller).err);
+    assert(!fi_fetch_atomic(caller.ep, &five, 1, NULL, &old, NULL, 0, base + 8, key, FI_UINT64, FI_SUM, NULL));
+    assert(!next(&caller).err && old == 5);
+    assert(!fi_close(&mr->fid));
+    is_refused(base, key);
+    assert(!memcmp(words, (uint64_t[6]){[2] = 10}, sizeof words));
+}
+
+/* The target's endpoint has closed, so nothing else could serve the read. */
+static void a_lane_s_engine_serves_virtual_addresses(void)
+{
+    static uint64_t word = 42, copy;
+    struct fid_mr *mr;
+    assert(!fi_mr_reg(domain, &word, 8, REMOTE, 0, 0, 0, &mr, NULL) && !fi_close(&target.ep->fid));
+    assert(!fi_read(caller.ep, &copy, 8, NULL, 0, (uint64_t)&word, fi_mr_key(mr), NULL));
+    assert(!next(&caller).err && copy == 42);
+}
+
+static void accesses_that_succeed_are_counted(void)
 {
     static uint64_t words[LONG / 8], room[LONG / 8], one = 1, old;
     struct fid_cntr *modified = counter(), *written = counter(), *read = counter();
@@ -104,10 +148,9 @@ static void accesses_name_virtual_addresses_and_are_counted(void)
     assert(!fi_mr_bind(mr, watched, FI_REMOTE_WRITE));
     assert(!fi_ep_bind(target.ep, &written->fid, FI_REMOTE_WRITE));
     assert(!fi_ep_bind(target.ep, &read->fid, FI_REMOTE_READ));
-    uint64_t key = fi_mr_key(mr), base = (uint64_t)words, bad[] = {0, base - 8, base + LONG - 7, -8};
+    uint64_t key = fi_mr_key(mr), base = (uint64_t)words;
 
-    for (int at = 0; at < 4; at++)
-        assert(!fi_write(caller.ep, &one, 8, NULL, 0, bad[at], key, NULL) && next(&caller).err == FI_EACCES);
+    is_refused(base - 8, key);
     assert(!fi_trywait(fabric, &watched, 1));
     room[1] = 7;
     assert(!fi_write(caller.ep, room, LONG, NULL, 0, base, key, NULL));
@@ -179,11 +222,27 @@ static void a_fence_waits_for_what_came_before(void)
 
 int main(void)
 {
-    open_both();
+    open_both(FI_RMA_EVENT | FI_FENCE | FI_SOURCE | FI_SOURCE_ERR, FI_MR_BASIC, FI_MR_BASIC);
     a_stranger_is_an_error_that_names_it_and_wakes_a_sleeper();
-    accesses_name_virtual_addresses_and_are_counted();
+    accesses_that_succeed_are_counted();
     a_burst_keeps_its_order_and_its_errors();
     the_end_of_a_burst_is_not_held_back();
     a_fence_waits_for_what_came_before();
+
+    /* The bits that a program offers, and those that it must then heed. The last are GASNet-EX's. */
+    const int basic = FI_MR_VIRT_ADDR | FI_MR_ALLOCATED | FI_MR_PROV_KEY;
+    const int modes[][2] = {
+        {0, 0},
+        {FI_MR_PROV_KEY | FI_MR_LOCAL, FI_MR_PROV_KEY},
+        {FI_MR_VIRT_ADDR, FI_MR_VIRT_ADDR},
+        {FI_MR_BASIC, FI_MR_BASIC},
+        {basic | FI_MR_ENDPOINT, basic},
+    };
+    for (size_t at = 0; at < sizeof modes / sizeof *modes; at++) {
+        open_both(0, modes[at][0], modes[at][1]);
+        only_a_registration_s_own_addresses_are_reached(modes[at][1]);
+    }
+    if (atoi(getenv("MBCF_DIRECT")))
+        a_lane_s_engine_serves_virtual_addresses();
     return 0;
 }
