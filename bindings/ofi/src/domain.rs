@@ -9,7 +9,7 @@ use mbcf_user::Task;
 use rustc_hash::FxHashSet;
 
 use crate::abi::*;
-use crate::object::{Class, hand_out};
+use crate::object::{Class, hand_out, index};
 use crate::settings::{Settings, must_attach};
 use crate::state::{State, lock, tell};
 use crate::statistics::Statistics;
@@ -18,13 +18,22 @@ use crate::{address_vector, background, completion_queue, counter, endpoint, mem
 pub(crate) struct Domain {
     /// The keys in use, if the program chooses them.
     pub chosen_keys: Option<FxHashSet<WindowKey>>,
-    /// Peers name registered memory by its virtual address.
-    pub uses_addresses: bool,
+    pub mr_mode: c_int,
     /// Peers' accesses can be counted.
     pub counts_accesses: bool,
 }
 
-const OPS: DomainOps = DomainOps {
+/// The registration mode of an open domain, unless it is another provider's.
+///
+/// # Safety
+///
+/// `domain` must be open.
+pub(crate) unsafe fn mr_mode_of(domain: *mut FidDomain) -> Option<c_int> {
+    // SAFETY: the caller's promise, and only our domains have our table.
+    unsafe { std::ptr::eq((*domain).ops, &OPS).then(|| lock().domains[index(domain)].mr_mode) }
+}
+
+static OPS: DomainOps = DomainOps {
     size: size_of::<DomainOps>(),
     av_open: address_vector::open,
     cq_open: completion_queue::open,
@@ -56,7 +65,7 @@ pub(crate) unsafe extern "C" fn open(
         let mode = attr.map_or(0, |attr| attr.mr_mode);
         let index = state.domains.insert(Domain {
             chosen_keys: (mode & (FI_MR_PROV_KEY | FI_MR_BASIC) == 0).then(FxHashSet::default),
-            uses_addresses: mode & (FI_MR_VIRT_ADDR | FI_MR_BASIC) != 0,
+            mr_mode: mode,
             counts_accesses: caps & FI_RMA_EVENT != 0,
         });
         let fid = FidDomain::fid(context);

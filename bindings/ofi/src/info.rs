@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use mbcf_match::Address;
 
 use crate::abi::*;
-use crate::domain::cannot_attach;
+use crate::domain::{cannot_attach, mr_mode_of};
 
 pub(crate) const NAME: &CStr = c"mbcf";
 
@@ -305,7 +305,15 @@ pub(crate) unsafe extern "C" fn getinfo(
                 && asked.is_met()
                 && has_daemon(!provider.is_null() && is_ours(provider)));
         require(suits, FI_ENODATA)?;
+        let offered = asked.domain.mr_mode;
         asked.answer();
+        // An open domain keeps its mode. Open MPI 5 asks so for windows, after it has for messages.
+        if !asked.domain.domain.is_null() {
+            let mode = mr_mode_of(asked.domain.domain.cast()).ok_or(Errno(FI_ENODATA))?;
+            let needs_mode = asked.info.caps & WINDOWS != 0;
+            require(!needs_mode || mode & !offered == 0, FI_ENODATA)?;
+            asked.domain.mr_mode = mode & offered;
+        }
         out.write(asked.allocate(api_version));
         Ok(())
     })

@@ -227,7 +227,7 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
 
     let state = &mut *lock();
     let Domain {
-        uses_addresses,
+        mr_mode,
         counts_accesses,
         ..
     } = state.domains[domain];
@@ -239,6 +239,7 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
     let key = chosen.is_some().then_some(WindowKey(attr.requested_key));
     // A lane's engine counts nothing, and serves no chosen key.
     let key = key.or_else(|| counts_accesses.then(WindowKey::fresh));
+    let uses_addresses = mr_mode & (FI_MR_VIRT_ADDR | FI_MR_BASIC) != 0;
     let base = if uses_addresses { memory.start() } else { 0 };
     let task = state.task.as_ref().ok_or(Errno(FI_EOPBADSTATE))?;
     let window =

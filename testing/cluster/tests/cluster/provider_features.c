@@ -128,6 +128,14 @@ static void only_a_registration_s_own_addresses_are_reached(int mode)
     assert(!memcmp(words, (uint64_t[6]){[2] = 10}, sizeof words));
 }
 
+static void an_open_domain_keeps_its_mode(int offered_mode, int mode)
+{
+    struct fi_info *hints = fi_allocinfo(), *info;
+    hints->domain_attr->domain = domain;
+    hints->domain_attr->mr_mode = offered_mode;
+    assert(!fi_getinfo(FI_VERSION(1, 17), NULL, NULL, 0, hints, &info) && info->domain_attr->mr_mode == mode);
+}
+
 /* The target's endpoint has closed, so nothing else could serve the read. */
 static void a_lane_s_engine_serves_virtual_addresses(void)
 {
@@ -241,6 +249,8 @@ int main(void)
     for (size_t at = 0; at < sizeof modes / sizeof *modes; at++) {
         open_both(0, modes[at][0], modes[at][1]);
         only_a_registration_s_own_addresses_are_reached(modes[at][1]);
+        if (modes[at][1] != FI_MR_BASIC)
+            an_open_domain_keeps_its_mode(basic, modes[at][1]);
     }
     if (atoi(getenv("MBCF_DIRECT")))
         a_lane_s_engine_serves_virtual_addresses();
