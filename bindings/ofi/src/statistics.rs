@@ -10,14 +10,6 @@ use rustc_hash::FxHashMap;
 /// The longest message of each class but the last.
 const SIZES: [usize; 5] = [64, 1 << 10, 16 << 10, 256 << 10, 4 << 20];
 
-/// Where launchers put a process's rank.
-const RANKS: [&str; 4] = [
-    "OMPI_COMM_WORLD_RANK",
-    "PMI_RANK",
-    "PMIX_RANK",
-    "SLURM_PROCID",
-];
-
 /// How many of the peers that were waited for are named.
 const NAMED: usize = 3;
 
@@ -56,8 +48,7 @@ impl Statistics {
                 mbcf_user::Handle::from_bytes(address.to_bytes()).into();
             format!("{node}.{task}:{}", micros(*time))
         });
-        let rank = RANKS.into_iter().find_map(|name| std::env::var(name).ok());
-        let rank = rank.and_then(|rank| rank.parse::<u32>().ok());
+        let rank = mbcf_user::job::rank_in(|name| std::env::var(name).ok());
         let path = if task.is_direct() { "direct" } else { "daemon" };
         let fields = [
             rank.map(|rank| format!("rank={rank}")),

@@ -25,36 +25,49 @@ const DEFAULT_TIMEOUT_SECONDS: usize = 120;
 
 struct Launcher {
     rank: &'static str,
-    size: &'static str,
+    /// `None` if it sets none, so that its ranks can be named but cannot form a job.
+    size: Option<&'static str>,
     /// Variables that are the same in all ranks, and together differ from those of other jobs.
     marks: &'static [&'static str],
 }
 
 /// The first that has set its size counts. Slurm's comes last, since the others may run
 /// inside one of its allocations, and its size is one that only `srun` sets.
-const LAUNCHERS: [Launcher; 4] = [
+const LAUNCHERS: [Launcher; 5] = [
     Launcher {
         rank: RANK_VARIABLE,
-        size: SIZE_VARIABLE,
+        size: Some(SIZE_VARIABLE),
         marks: &[],
     },
     Launcher {
         rank: "OMPI_COMM_WORLD_RANK",
-        size: "OMPI_COMM_WORLD_SIZE",
+        size: Some("OMPI_COMM_WORLD_SIZE"),
         marks: &["PMIX_NAMESPACE", "OMPI_MCA_orte_precondition_transports"],
     },
     Launcher {
         rank: "PMI_RANK",
-        size: "PMI_SIZE",
+        size: Some("PMI_SIZE"),
         marks: SLURM_MARKS,
     },
     Launcher {
+        rank: "PMIX_RANK",
+        size: None,
+        marks: &[],
+    },
+    Launcher {
         rank: "SLURM_PROCID",
-        size: "SLURM_STEP_NUM_TASKS",
+        size: Some("SLURM_STEP_NUM_TASKS"),
         marks: SLURM_MARKS,
     },
 ];
 const SLURM_MARKS: &[&str] = &["SLURM_CLUSTER_NAME", "SLURM_JOB_ID", "SLURM_STEP_ID"];
+
+/// The rank that any launcher has given a process, whose environment `variable` reads.
+#[doc(hidden)]
+pub fn rank_in<T: AsRef<str>>(variable: impl Fn(&str) -> Option<T>) -> Option<u32> {
+    let rank = |launcher: &Launcher| variable(launcher.rank)?.as_ref().parse().ok();
+    LAUNCHERS.iter().find_map(rank)
+}
 
 pub(super) struct Launch {
     pub rank: usize,
@@ -77,13 +90,16 @@ impl Launch {
             max_wait: Duration::from_secs(seconds as u64),
         };
         for launcher in &LAUNCHERS {
-            let Some(size) = number(launcher.size, 1..=MAX_RANKS)? else {
+            let Some(size_variable) = launcher.size else {
+                continue;
+            };
+            let Some(size) = number(size_variable, 1..=MAX_RANKS)? else {
                 continue;
             };
             let unset = || {
                 Error::invalid(format_args!(
-                    "{} is set and {} is not; set both",
-                    launcher.size, launcher.rank
+                    "{size_variable} is set and {} is not; set both",
+                    launcher.rank
                 ))
             };
             launch.rank = number(launcher.rank, 0..=size - 1)?.ok_or_else(unset)?;
@@ -118,4 +134,23 @@ fn number(variable: &str, range: RangeInclusive<usize>) -> Result<Option<usize>>
             .ok_or_else(cure)
     };
     text(variable).map(parse).transpose()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_launcher_inside_an_allocation_overrides_slurms_rank() {
+        let rank = |inner: &str| {
+            rank_in(|name| match name {
+                "SLURM_PROCID" => Some("1"),
+                name => (name == inner).then_some("7"),
+            })
+        };
+        for inner in ["MBCF_RANK", "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"] {
+            assert_eq!(rank(inner), Some(7));
+        }
+        assert_eq!(rank("HOME"), Some(1));
+    }
 }

@@ -22,6 +22,8 @@ use crate::session::lock;
 use crate::{Error, Handle, Options, Result, Task};
 use barrier::Barrier;
 use launch::Launch;
+#[doc(hidden)]
+pub use launch::rank_in;
 pub use launch::{MAX_RANKS, RANK_VARIABLE, SECRET_VARIABLE, SIZE_VARIABLE};
 use secret::Secret;
 

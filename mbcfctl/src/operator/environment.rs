@@ -2,14 +2,6 @@
 
 use std::fs;
 
-/// The launchers' variables. Slurm's come last, since the others may run inside its allocations.
-const RANKS: [&str; 4] = [
-    "MBCF_RANK",
-    "OMPI_COMM_WORLD_RANK",
-    "PMI_RANK",
-    "SLURM_PROCID",
-];
-
 /// A batch system's number is the one that an operator knows.
 const JOBS: [&str; 3] = ["SLURM_JOB_ID", "PBS_JOBID", "PMIX_NAMESPACE"];
 
@@ -29,7 +21,7 @@ impl Environment {
     }
 
     pub fn rank(&self) -> Option<u32> {
-        RANKS.iter().find_map(|name| self.get(name)?.parse().ok())
+        mbcf_user::job::rank_in(|name| self.get(name))
     }
 
     pub fn job(&self) -> Option<String> {
