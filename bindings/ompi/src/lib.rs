@@ -11,6 +11,7 @@
 //! | `buffered` | `MPI_Bsend_init`, `MPI_Start`, `MPI_Startall`, `MPI_Request_free` | Sends new data at each start |
 //! | `offset` | Every persistent send | Sends from where the datatype begins |
 //! | `spawn` | `MPI_Comm_spawn`, `MPI_Comm_spawn_multiple` | Has the children select the same |
+//! | `status` | `MPI_Request_get_status` | Fills in all of an empty status |
 //! | `windows` | `MPI_Win_create`, `MPI_Win_allocate`, `MPI_Win_create_dynamic` | Refuses what would go wrong |
 //!
 //! It is built without an MPI and links to none. Under any MPI but Open MPI it passes each call on.
@@ -22,6 +23,7 @@ mod matched;
 mod mpi;
 mod offset;
 mod spawn;
+mod status;
 mod symbols;
 mod windows;
 

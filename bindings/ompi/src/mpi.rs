@@ -14,6 +14,8 @@ pub(crate) const SUCCESS: c_int = 0;
 pub(crate) const ERR_OTHER: c_int = 16;
 pub(crate) const ERR_WIN: c_int = 53;
 
+pub(crate) const ANY_SOURCE: c_int = -1;
+pub(crate) const ANY_TAG: c_int = -1;
 pub(crate) const PROC_NULL: c_int = -2;
 pub(crate) const THREAD_MULTIPLE: c_int = 3;
 pub(crate) const COMM_TYPE_SHARED: c_int = 0;

@@ -185,6 +185,15 @@ static void dynamic_window(void) {
     MPI_Win_free(&window);
 }
 
+/* Only the library sets the error, so this is left out where the program runs without it. */
+static void empty_status(void) {
+    int done;
+    MPI_Status status = {.MPI_ERROR = MPI_ERR_OTHER};
+    MPI_Request_get_status(MPI_REQUEST_NULL, &done, MPI_STATUS_IGNORE);
+    MPI_Request_get_status(MPI_REQUEST_NULL, &done, &status);
+    CHECK(done && status.MPI_ERROR == MPI_SUCCESS);
+}
+
 static void *doze(void *unused) {
     while (sleep(100) == 0)
         continue;
@@ -207,6 +216,9 @@ int main(int argc, char **argv) {
     left = (rank + ranks - 1) % ranks;
     right = (rank + 1) % ranks;
     cancel_a_sleeper();
+    const char *preloaded = getenv("LD_PRELOAD");
+    if (preloaded && strstr(preloaded, "libmbcf_ompi"))
+        empty_status();
     matched_receives();
     persistent_requests();
     transpose();
