@@ -1,8 +1,11 @@
 //! Telling the user why a job stands still.
 
+use std::fmt::Display;
+use std::io::{self, Write};
+
 use humantime::format_duration;
 use mbcf_match::{Address, Delay, Error};
-use mbcf_user::Handle;
+use mbcf_user::{Fault, Handle};
 
 use super::Endpoint;
 use crate::settings::{PEER_TIMEOUT, Settings, UNEXPECTED_LIMIT};
@@ -20,12 +23,14 @@ impl Endpoint {
     fn report_delay(&mut self, delay: Delay, settings: &Settings) {
         let own = name(self.inner.address());
         match delay {
-            Delay::Silent(peer) => tell(format_args!(
+            // No network lies between them, and its death would be known at once. It only waits for a core.
+            Delay::Silent(peer) if fifo(peer).node() == fifo(self.inner.address()).node() => {}
+            Delay::Silent(peer) => warn(format_args!(
                 "{own} is waiting for {}, which does not answer; it gives up after {}, or what {PEER_TIMEOUT} says",
                 name(peer),
                 format_duration(settings.peer_timeout),
             )),
-            Delay::AtLimit(peer) => tell(format_args!(
+            Delay::AtLimit(peer) => warn(format_args!(
                 "{own} is waiting for {}, which holds as many messages with no receive as it may; post the receives sooner, or raise {UNEXPECTED_LIMIT} from {} bytes",
                 name(peer),
                 settings.unexpected_limit,
@@ -44,8 +49,27 @@ impl Endpoint {
     }
 }
 
+/// The job goes on, so the line must not start as that of a failure does: scripts watch for those.
+fn warn(text: impl Display) {
+    _ = io::stderr().write_all(format!("warning: mbcf: {text}\n").as_bytes());
+}
+
+/// Says why an operation has failed, since MPI shows only the error's class.
+pub(super) fn tell_failure(error: &Error) {
+    match error {
+        Error::PeerGone(Fault::PeerLost | Fault::Unreachable) => tell(format_args!(
+            "{error}; to wait longer, raise {PEER_TIMEOUT}"
+        )),
+        _ => tell(error),
+    }
+}
+
+fn fifo(address: Address) -> Handle {
+    Handle::from_bytes(address.to_bytes())
+}
+
 /// As `mbcfctl tasks` lists it.
 fn name(address: Address) -> String {
-    let fifo = Handle::from_bytes(address.to_bytes());
+    let fifo = fifo(address);
     format!("task {} on node {}", fifo.task(), fifo.node())
 }

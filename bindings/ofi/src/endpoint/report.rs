@@ -8,7 +8,7 @@ use super::{COUNTED, Endpoint};
 use crate::abi::*;
 use crate::completion_queue::{Entry, Failure};
 use crate::memory::Registration;
-use crate::state::{Sinks, tell};
+use crate::state::Sinks;
 
 /// What is needed to report an operation. The default is for one of our own, which is not reported.
 #[derive(Clone, Copy, Default)]
@@ -123,7 +123,7 @@ impl Endpoint {
         let errno = errno(&error);
         if [FI_EHOSTUNREACH, FI_EIO].contains(&errno.0) && !std::mem::replace(&mut self.told, true)
         {
-            tell(&error);
+            super::delay::tell_failure(&error);
         }
         Box::new(Failure {
             errno,

@@ -8,6 +8,7 @@ mod ends;
 mod flow;
 mod job;
 mod messages;
+mod network;
 mod process;
 mod progress;
 mod settings;
