@@ -80,6 +80,8 @@ fn env_gives_a_shell_the_libraries_whatever_their_directory_is_called() {
     assert_eq!(shell(script, directory.path()), expected);
 }
 
+const NO_MEMBERS: &str = "root:x:0:\nnogroup:x:65534:\nmbcf-direct:x:4242:\n";
+
 /// Slurm's controller on node 1 and its daemon on both nodes. They end with the lab.
 struct Slurm<'a> {
     cluster: &'a Cluster,
@@ -87,7 +89,8 @@ struct Slurm<'a> {
 }
 
 impl<'a> Slurm<'a> {
-    fn start(cluster: &'a Cluster) -> Self {
+    /// `more` is added to its settings. `groups` are the controller's and the daemons' `/etc/group`.
+    fn start(cluster: &'a Cluster, more: &str, groups: [&str; 2]) -> Self {
         let (directory, home) = (cluster.directory(), cluster.directory().display());
         let socket = format!("#!/bin/sh\necho export MBCF_SOCKET={home}/$SLURMD_NODENAME.sock\n");
         write(directory.join("task-prolog"), 0o755, socket);
@@ -111,7 +114,7 @@ impl<'a> Slurm<'a> {
              StateSaveLocation={home}\nSlurmdSpoolDir={home}/spool-%n\nTmpFS={home}/spool-%n\n\
              SlurmctldPidFile={home}/slurmctld.pid\nSlurmdPidFile={home}/slurmd-%n.pid\n\
              ProctrackType=proctrack/linuxproc\nSlurmdParameters=config_overrides\n\
-             {}{}PartitionName=all Nodes=ALL Default=YES\n",
+             {}{}PartitionName=all Nodes=ALL Default=YES\n{more}\n",
             cluster.ip(1),
             node(1),
             node(2)
@@ -127,14 +130,18 @@ impl<'a> Slurm<'a> {
             ._services
             .push(Job::start(&mut slurm.command(1, munge)));
         eventually("munge listens", || directory.join("munge").exists());
-        for (node, service) in [
-            (1, "slurmctld -D"),
-            (1, "slurmd -D -N node1"),
-            (2, "slurmd -D -N node2"),
+        write(directory.join("controller.group"), 0o644, groups[0]);
+        write(directory.join("daemon.group"), 0o644, groups[1]);
+        for (node, role, service) in [
+            (1, "controller", "slurmctld -D"),
+            (1, "daemon", "slurmd -D -N node1"),
+            (2, "daemon", "slurmd -D -N node2"),
         ] {
-            slurm
-                ._services
-                .push(Job::start(&mut slurm.command(node, service)));
+            let mut command = slurm.command(node, "unshare --mount sh -c");
+            command.arg(format!(
+                "mount --bind {role}.group /etc/group && exec {service}"
+            ));
+            slurm._services.push(Job::start(&mut command));
         }
         eventually("both nodes are idle", || {
             slurm.command(1, "sinfo -ho %D%t").output().unwrap().stdout == b"2idle\n"
@@ -157,7 +164,7 @@ impl<'a> Slurm<'a> {
 #[ignore = "it needs root, and Debian's slurmctld, slurmd, slurm-client and munge"]
 fn both_mpis_run_under_slurm_with_nothing_exported() {
     let cluster = Cluster::start(config(Link::Ethernet));
-    let slurm = Slurm::start(&cluster);
+    let slurm = Slurm::start(&cluster, "", [NO_MEMBERS; 2]);
     for (mpi, interface) in [(Mpi::debian as fn() -> Mpi, "pmix"), (Mpi::mpich, "pmi2")] {
         let mpi = mpi();
         let (program, provider) = (mpi.build("mpicc", "mended.c"), provider_directory());
@@ -186,5 +193,32 @@ fn both_mpis_run_under_slurm_with_nothing_exported() {
                 printed.0
             );
         }
+    }
+}
+
+#[test]
+#[ignore = "it needs root, and Debian's slurmctld, slurmd, slurm-client and munge"]
+fn the_controllers_groups_grant_lanes_unless_the_nodes_are_told_to_use_their_own() {
+    let member = &*NO_MEMBERS.replace("4242:", "4242:nobody");
+    let renumbered = &*member.replace("4242", "4243");
+    let own_groups = "LaunchParameters=disable_send_gids";
+    for (setting, groups, is_allowed) in [
+        ("", [NO_MEMBERS, member], false),
+        ("", [renumbered, member], false),
+        ("", [member, NO_MEMBERS], true),
+        (own_groups, [NO_MEMBERS, member], true),
+    ] {
+        let cluster =
+            Cluster::start(config(Link::Ethernet).daemon_args(["--direct-group", "4242"]));
+        // Another user may be able to reach neither the build directory nor the lab's.
+        fs::copy(mbcf_tests::MBCFCTL, cluster.directory().join("copy")).unwrap();
+        fs::set_permissions(cluster.directory(), Permissions::from_mode(0o755)).unwrap();
+        let slurm = Slurm::start(&cluster, setting, groups);
+        let job =
+            "setpriv --reuid=nobody --regid=65534 --clear-groups srun -N2 ./copy status --json";
+        let printed = Job::start(&mut slurm.command(1, job)).succeed().0;
+        let verdict = format!("\"direct_allowed\": {is_allowed}");
+        let count = printed.matches(&verdict).count();
+        assert_eq!(count, 2, "{setting} {groups:?}: {printed}");
     }
 }
