@@ -12,6 +12,7 @@ use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Block, Span};
 
+use crate::backend::Backend;
 use crate::session::{self, Audience, Piece, lock};
 use crate::{Error, PBox, Pending, Region, Reply, Result, Task};
 
@@ -138,6 +139,16 @@ impl Task {
         port.sleepers().register(events);
         if !is_ready() {
             futex::wait(port.generation().0, generation, timeout);
+        }
+    }
+
+    /// As [`Task::park`], for a thread that polls before and after. On a lane it sleeps on the link
+    /// itself, so a frame costs one wake-up and not two.
+    pub fn nap(&self, events: Events, timeout: Duration, is_ready: impl FnOnce() -> bool) {
+        match &self.session.backend {
+            Backend::Daemon(_) => self.park(events, timeout, is_ready),
+            Backend::Direct(_) if is_ready() => {}
+            Backend::Direct(direct) => direct.sleep(timeout),
         }
     }
 

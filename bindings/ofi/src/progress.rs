@@ -6,14 +6,15 @@
 
 use std::cell::RefCell;
 use std::ffi::c_int;
-use std::sync::MutexGuard;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{LazyLock, MutexGuard};
 use std::time::{Duration, Instant};
 
 use mbcf_engine::Nanos;
 use mbcf_lane::{Pace, Pacer, Role, now};
 use mbcf_match::Error;
+use mbcf_os::process;
 use mbcf_shm::wake::Events;
 
 use crate::state::{State, lock};
@@ -32,8 +33,9 @@ const RESPITE: (u64, Nanos) = (128, Nanos::micros(4));
 const REREAD: Nanos = Nanos::millis(1);
 
 /// How long a poll sleeps where yielding does not work. What we wait for wakes it, but the program
-/// may be waiting for something else too, such as an MPI's own shared memory.
-const NAP: Duration = Duration::from_micros(100);
+/// may be waiting for something else too, such as an MPI's own shared memory. So it sleeps for as
+/// long as it has been idle, and no longer than a slow yield would have taken.
+const NAP: [Nanos; 2] = [Nanos::micros(100), Nanos::millis(2)];
 
 /// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake.
 const SLEEP: Duration = Duration::from_millis(1);
@@ -83,6 +85,18 @@ struct Poller {
 
 thread_local! {
     static POLLER: RefCell<Poller> = RefCell::default();
+}
+
+/// A signal handler may call `exit` in the middle of a wait, and a runtime then waits again.
+#[inline]
+fn with_poller<R>(call: impl FnOnce(&mut Poller) -> R) -> R {
+    POLLER.with(|poller| {
+        let (mut held, mut spare) = (poller.try_borrow_mut().ok(), None);
+        call(
+            held.as_deref_mut()
+                .unwrap_or_else(|| spare.insert(Poller::default())),
+        )
+    })
 }
 
 impl Poller {
@@ -156,6 +170,17 @@ impl State {
         self.endpoints.iter().any(|(_, it)| it.inner.has_records())
     }
 
+    /// Whether an endpoint talks to more ranks of its node than the job has cores there. A launcher
+    /// may bind each rank to one core, but its own process keeps them all.
+    #[cold]
+    fn is_oversubscribed(&self) -> bool {
+        static CORES: LazyLock<usize> = LazyLock::new(|| {
+            let own = process::allowed_cpus().len();
+            own.max(process::cpus_of(std::os::unix::process::parent_id()).len())
+        });
+        (self.endpoints.iter()).any(|(_, it)| it.inner.neighbours() >= *CORES)
+    }
+
     fn role(&self) -> Role {
         match &self.task {
             Some(task) if task.is_direct() => Role::Lane,
@@ -163,12 +188,13 @@ impl State {
         }
     }
 
-    /// Lets polls return at once for a while, unless they have entries to take.
+    /// Lets polls return at once for a while, unless they have entries to take or would keep
+    /// another thread from a shared core.
     #[inline]
-    fn grant_respite(&mut self, time: Nanos) {
+    fn grant_respite(&mut self, time: Nanos, shares_core: bool) {
         let idle = time - *self.activity.idle_since.get_or_insert(time);
         let (share, longest) = RESPITE;
-        if idle > longest && !self.sinks.has_entries() {
+        if idle > longest && !shares_core && !self.sinks.has_entries() {
             QUIET_UNTIL.store(time.0 + (idle.0 / share).min(longest.0), Relaxed);
         }
     }
@@ -180,7 +206,7 @@ impl State {
 pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> Option<MutexGuard<'static, State>> {
     let quiet_until = QUIET_UNTIL.load(Relaxed);
     if quiet_until != 0 && now().0 < quiet_until {
-        POLLER.with_borrow_mut(|poller| poller.polls += 1);
+        with_poller(|poller| poller.polls += 1);
         return None;
     }
     let mut state = lock();
@@ -188,7 +214,7 @@ pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> Option<MutexGuard<
     if ready(&mut state) || state.activity.found_at.take().is_some_and(is_rereading) {
         return Some(state);
     }
-    Some(POLLER.with_borrow_mut(|poller| look_and_pause(state, poller, false)))
+    Some(with_poller(|poller| look_and_pause(state, poller, false)))
 }
 
 fn look_and_pause(
@@ -203,6 +229,7 @@ fn look_and_pause(
     let role = state.role();
     let gives_way = (poller.is_waiting(start) || blocks) && !poller.pacer.keeps_core(role, start);
     if gives_way || blocks {
+        let idle = start - state.activity.idle_since.unwrap_or(start);
         state.activity.pausing += 1;
         drop(state);
         let pace = match blocks {
@@ -210,10 +237,13 @@ fn look_and_pause(
             false => poller.pacer.pause_polling(role, start),
         };
         if pace == Pace::Sleep {
-            sleep(if blocks { SLEEP } else { NAP });
+            sleep((!blocks).then(|| idle.clamp(NAP[0], NAP[1])));
         }
         state = lock();
         state.activity.pausing -= 1;
+        if pace == Pace::Sleep && !blocks && state.is_oversubscribed() {
+            poller.pacer.set_oversubscribed();
+        }
     }
     let (end, is_waiting) = (now(), poller.streak > 0);
     let previous = std::mem::replace(&mut poller.returned_at, end);
@@ -223,28 +253,32 @@ fn look_and_pause(
     // Whoever had the core may have brought what the caller is asking for.
     if !(gives_way && poller.look(&mut state).1) {
         poller.returned_at = if gives_way { now() } else { end };
-        state.grant_respite(end);
+        state.grant_respite(end, gives_way && poller.pacer.shares_core());
     }
     state
 }
 
-/// Sleeps until a record arrives or an operation ends.
+/// Sleeps until a record arrives or an operation ends: for a `nap`, or else as a blocking call.
 #[cold]
-fn sleep(timeout: Duration) {
+fn sleep(nap: Option<Nanos>) {
     let Some(task) = lock().task.clone() else {
         return;
     };
+    let events = Events::QUEUE | Events::COMPLETION;
+    let is_ready = || lock().advance_fully(&Ok(now()));
+    if let Some(nap) = nap {
+        return task.nap(events, nap.into(), is_ready);
+    }
+    // Whichever thread serves the lane then wakes this one.
     task.hand_over();
-    task.park(Events::QUEUE | Events::COMPLETION, timeout, || {
-        lock().advance_fully(&Ok(now()))
-    });
+    task.park(events, SLEEP, is_ready);
 }
 
 impl State {
     /// As [`State::advance`], leaving nothing for later, for a thread that is about to sleep.
     pub fn advance_fully(&mut self, polled: &Result<Nanos, Error>) -> bool {
         for (_, endpoint) in &mut self.endpoints {
-            endpoint.inner.attend_next();
+            endpoint.inner.prepare_to_sleep();
         }
         self.advance(polled)
     }
@@ -257,7 +291,7 @@ pub(crate) fn wait(
 ) -> MutexGuard<'static, State> {
     let timeout = u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis);
     let (start, mut state) = (Instant::now(), lock());
-    POLLER.with_borrow_mut(|poller| {
+    with_poller(|poller| {
         poller.pacer.worked(now());
         // With every domain closed, nothing can come.
         while !ready(&mut state) && state.task.is_some() {

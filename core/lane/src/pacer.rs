@@ -10,6 +10,8 @@
 //!   so it is tried less and less often.
 //! - A very long one went to a thread that computes, and lost a time slice. The thread then stops
 //!   yielding for a while, and sleeps so that it is woken.
+//!   That does not go for a job with more ranks than cores. There every yield is long, but ranks
+//!   that take turns each handle many messages at a time, where sleepers are woken for each.
 //! - Quick ones between longer ones were refused. Between sessions and between cgroups, Linux
 //!   honours a yield only once both sides have had their share of time. A task then does better
 //!   to sleep, which hands the core to its daemon at once.
@@ -105,6 +107,7 @@ pub struct Pacer {
     abstaining: bool,
     abstains_until: Nanos,
     abstinence: Nanos,
+    is_oversubscribed: bool,
 }
 
 impl Pacer {
@@ -134,6 +137,11 @@ impl Pacer {
     #[inline]
     pub fn shares_core(&self) -> bool {
         !self.alone
+    }
+
+    /// Says that the threads of its job outnumber their cores, so that it yields whenever it waits.
+    pub fn set_oversubscribed(&mut self) {
+        (self.is_oversubscribed, self.abstaining) = (true, false);
     }
 
     /// Lets a moment pass, unless it is time to sleep.
@@ -208,7 +216,7 @@ impl Pacer {
                 (self.alone, self.judged_at) = (!self.was_preempted(), self.yielded_at);
             }
         }
-        if away > SLOW_YIELD {
+        if away > SLOW_YIELD && !self.is_oversubscribed {
             self.abstain(role, start);
         }
     }

@@ -18,6 +18,7 @@ pub mod link;
 pub mod memory;
 pub mod poll;
 pub mod process;
+pub mod published;
 pub mod socket;
 pub mod tap;
 pub mod timer;

@@ -14,6 +14,7 @@ mod digest;
 pub mod pipe;
 pub mod port;
 pub mod queue;
+pub mod record_ring;
 mod ring;
 #[allow(unsafe_code)]
 mod span;

@@ -107,7 +107,7 @@ macro_rules! counters {
 counters! {
     /// Messages sent.
     messages,
-    /// Their bytes that went through a FIFO.
+    /// Their bytes that went in records, through a FIFO or a ring.
     fifo_bytes,
     /// Their bytes that went by remote write.
     write_bytes,
@@ -121,6 +121,8 @@ counters! {
     unexpected_peak,
     /// Records sent again because a FIFO was full.
     records_repeated,
+    /// Records that went through a ring, to a peer of the same node.
+    ring_records,
     /// Accesses to windows that were one MBCF command.
     direct_accesses,
     /// Those that the target's endpoint carried out.

@@ -36,6 +36,7 @@ mod endpoint;
 mod envelope;
 mod error;
 mod fifo;
+mod inbox;
 mod peer;
 mod queues;
 mod record;

@@ -84,6 +84,8 @@ pub(crate) enum Kind {
     Close,
     /// Only the header, with no serial number: its sender has given the receiver up.
     Abort,
+    /// Where to find a ring that its sender reads, and that its receiver may write records to.
+    Ring,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]

@@ -4,7 +4,13 @@
 //! it does in a program.
 
 #[cfg(not(test))]
-pub(crate) use mbcf_user::{Region, Task, raw::Ticket};
+pub(crate) use {
+    mbcf_os::published,
+    mbcf_user::{Region, Task, raw::Ticket},
+};
 
 #[cfg(test)]
-pub(crate) use crate::sim::task::{Region, Task, Ticket};
+pub(crate) use crate::sim::{
+    published,
+    task::{Region, Task, Ticket},
+};

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_lane::{Doorbell, Pace, Pacer, Role, now, wake};
+use mbcf_lane::{Pace, Pacer, Role, now, wake};
 use mbcf_os::{poll, process};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
@@ -25,7 +25,8 @@ use crate::session::lock;
 /// Each check interrupts the program, so they grow rarer while it goes on polling.
 const TICKS: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(4)];
 
-/// A program that has not polled for this long has stopped.
+/// A program that has not polled for this long has stopped. The time doubles whenever it proves only
+/// to have been computing between its polls, or waiting for its core, up to the longest tick.
 const SILENCE: Nanos = Nanos::micros(200);
 
 /// With a short time slice, the scheduler lets this thread in beside a computing one as it wakes.
@@ -35,9 +36,6 @@ const SLICE: Duration = Duration::from_micros(100);
 struct Ended;
 
 pub(super) struct Background {
-    pub link: OwnedFd,
-    pub streams: OwnedFd,
-    pub doorbell: Doorbell,
     /// Readable once the daemon has gone, or has answered the task's last word.
     pub daemon: OwnedFd,
     pub port: Port,
@@ -61,27 +59,27 @@ impl Background {
 
     fn alternate(&self, shared: &Shared) -> Result<Infallible, Ended> {
         let [first, longest] = TICKS;
-        let (mut pacer, mut tick) = (Pacer::default(), first);
+        let (mut pacer, mut tick, mut silence) = (Pacer::default(), first, SILENCE);
         loop {
             let start = now();
             self.serve(shared, &mut pacer)?;
-            // A program that came back sooner only computes between its polls, and taking over
-            // each time would cost it more than it gains.
-            if now() - start > longest.into() {
-                tick = first;
-            }
-            self.stand_by(shared, &mut tick)?;
+            // Taking over for a shorter time costs the program more than it gains.
+            (tick, silence) = match now() - start > longest.into() {
+                true => (first, SILENCE),
+                false => (tick, (silence * 2).min(longest.into())),
+            };
+            self.stand_by(shared, &mut tick, silence)?;
         }
     }
 
     /// Returns when the program has stopped polling.
-    fn stand_by(&self, shared: &Shared, tick: &mut Duration) -> Result<(), Ended> {
+    fn stand_by(&self, shared: &Shared, tick: &mut Duration, silence: Nanos) -> Result<(), Ended> {
         process::set_time_slice(Some(SLICE));
         while !shared.serving.load(SeqCst) {
             if self.sleep(shared, false, *tick)? {
                 continue;
             }
-            let silent = now() - Nanos(shared.polled_at.load(Relaxed)) > SILENCE;
+            let silent = now() - Nanos(shared.polled_at.load(Relaxed)) > silence;
             // One long call holds the engine and does not poll.
             if silent && shared.running.try_lock().is_ok() {
                 shared.serving.store(true, SeqCst);
@@ -138,13 +136,14 @@ impl Background {
 
     /// Returns whether it was woken before the timeout.
     fn sleep(&self, shared: &Shared, on_link: bool, timeout: Duration) -> Result<bool, Ended> {
+        let [link, doorbell, streams] = shared.inputs.descriptors();
         let all = [
             self.daemon.as_fd(),
             shared.bell.as_fd(),
             shared.flush_timer.as_fd(),
-            self.doorbell.as_fd(),
-            self.link.as_fd(),
-            self.streams.as_fd(),
+            doorbell,
+            link,
+            streams,
         ];
         let ready = poll::wait(&all[..if on_link { all.len() } else { 3 }], Some(timeout));
         if ready & 0b001 != 0 {
@@ -158,7 +157,7 @@ impl Background {
             flush(shared);
         }
         if ready & 0b1000 != 0 {
-            self.doorbell.clear();
+            shared.inputs.doorbell.clear();
         }
         Ok(ready != 0)
     }

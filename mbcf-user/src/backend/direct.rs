@@ -1,9 +1,10 @@
 //! A direct lane: the task runs an engine inside its own calls.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use mbcf_engine::{Counters, Engine, Nanos, NoLanes};
 use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
@@ -80,6 +81,24 @@ impl Running {
     }
 }
 
+/// Copies of the driver's descriptors, to sleep on without its lock.
+pub(super) struct Inputs {
+    link: OwnedFd,
+    pub doorbell: Doorbell,
+    streams: OwnedFd,
+}
+
+impl Inputs {
+    /// As [`Driver::descriptors`].
+    pub fn descriptors(&self) -> [BorrowedFd<'_>; 3] {
+        [
+            self.link.as_fd(),
+            self.doorbell.as_fd(),
+            self.streams.as_fd(),
+        ]
+    }
+}
+
 /// What the program's threads share with the background thread.
 pub(super) struct Shared {
     /// `None` once the lane has ended.
@@ -91,6 +110,7 @@ pub(super) struct Shared {
     /// When it will wake by itself, if it sleeps on the link; otherwise 0.
     pub asleep_until: AtomicU64,
     pub bell: Bell,
+    pub inputs: Inputs,
     pub burst: Burst,
     pub flush_timer: FlushTimer,
 }
@@ -135,10 +155,12 @@ impl Direct {
         driver.engine.keep_secrets_in(secrets?);
         broker.map(|it| driver.use_streams(it)).transpose()?;
         let [link, _, streams] = driver.descriptors();
-        let background = Background {
+        let inputs = Inputs {
             link: link.try_clone_to_owned()?,
             streams: streams.try_clone_to_owned()?,
             doorbell: doorbell.try_clone()?,
+        };
+        let background = Background {
             daemon,
             port: port.clone(),
         };
@@ -159,6 +181,7 @@ impl Direct {
             serving: AtomicBool::new(true),
             asleep_until: AtomicU64::new(0),
             bell: Bell::new()?,
+            inputs,
             burst: Burst::default(),
             flush_timer: FlushTimer::new()?,
         });
@@ -263,6 +286,27 @@ impl Direct {
     fn wake_background(&self) {
         self.shared.asleep_until.store(0, Relaxed);
         self.shared.bell.ring();
+    }
+
+    /// Sleeps until a frame comes, for a caller that has just polled and will poll again.
+    pub fn sleep(&self, timeout: Duration) {
+        let Shared {
+            running, inputs, ..
+        } = &*self.shared;
+        let left = lock(running).as_mut().and_then(|it| it.driver.rest());
+        if let Some(timeout) = left.map(|left| left.min(timeout)) {
+            // Until then, silence is no reason for the background thread to take over.
+            (self.shared.polled_at).store((now() + Nanos::from(timeout)).0, Relaxed);
+            if mbcf_os::poll::wait(&inputs.descriptors(), Some(timeout)) & 0b10 != 0 {
+                inputs.doorbell.clear();
+            }
+        }
+        // The background thread may have gone to sleep meanwhile, and needs the doorbell too.
+        if let Some(running) = &mut *lock(running)
+            && self.shared.asleep_until.load(Relaxed) == 0
+        {
+            running.driver.resume();
+        }
     }
 
     pub fn counter(&self, pick: fn(&Counters) -> u64) -> Option<u64> {

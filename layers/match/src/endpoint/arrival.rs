@@ -4,6 +4,7 @@ use mbcf_user::{Fault, NodeId, TaskId};
 
 use super::Core;
 use crate::Error;
+use crate::inbox::RING_AFTER;
 use crate::record::{Header, Kind, Reader, Record};
 use crate::selector::PeerIndex;
 
@@ -58,6 +59,9 @@ impl<T: Clone> Core<T> {
     fn act(&mut self, index: PeerIndex, header: &Header, body: Reader<'_>) -> Result<(), Error> {
         let kind = header.kind()?;
         self.peers[index].link.hear(header, kind, body.len());
+        if header.serial.0 == RING_AFTER {
+            self.due_rings.push(index);
+        }
         match kind {
             Kind::Eager | Kind::Offer | Kind::Direct => {
                 self.take_message(index, (header, kind), body)
@@ -90,6 +94,7 @@ impl<T: Clone> Core<T> {
             Kind::Confirm => peer.outbound.take_confirmation(cx, body.take()?),
             Kind::Access => self.serve(index, body.take_access()?, body)?,
             Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,
+            Kind::Ring => link.open_ring(body.take()?, cx),
             Kind::Ping => link.send(cx, Record::bare(Kind::Credit))?,
             // Our writes to it may yet succeed, so it is given up only when it is found gone.
             Kind::Close => peer.liveness.has_closed = true,

@@ -18,6 +18,7 @@ use rustc_hash::FxHashMap;
 
 use crate::context::{Context, Held, Transmitter};
 use crate::fifo::Fifo;
+use crate::inbox::Inbox;
 use crate::peer::{FIFO_SHARE, Peer, Rooms};
 use crate::queues::{Posted, Unexpected};
 use crate::record::VERSION;
@@ -37,11 +38,11 @@ const FIFO_BYTES: usize = 4 * FIFO_SHARE + 4096;
 /// Messages from one endpoint to another match in the order they were sent, and receives in the
 /// order they were posted. Dropping an endpoint waits until what it has sent has landed.
 pub struct Endpoint<T: Clone> {
-    fifo: Fifo,
+    inbox: Inbox,
     core: Core<T>,
 }
 
-/// All but the FIFO, which is borrowed while a record is acted on.
+/// All but the inbox, which is borrowed while a record is acted on.
 struct Core<T> {
     /// They go before the posted receives, whose buffers they may have exported.
     peers: Peers<T>,
@@ -50,6 +51,8 @@ struct Core<T> {
     busy: Vec<PeerIndex>,
     /// Those that have failed, and whose last records are still to be read.
     failing: Vec<(PeerIndex, Error)>,
+    /// Those that are to be offered a ring.
+    due_rings: Vec<PeerIndex>,
     posted: Posted<T>,
     unexpected: Unexpected,
     windows: FxHashMap<WindowKey, Window>,
@@ -118,6 +121,7 @@ impl<T: Clone> Endpoint<T> {
             cx,
             busy: Vec::new(),
             failing: Vec::new(),
+            due_rings: Vec::new(),
             posted: Posted::default(),
             unexpected: Unexpected::default(),
             windows: FxHashMap::default(),
@@ -130,12 +134,23 @@ impl<T: Clone> Endpoint<T> {
             attend_at: Nanos(0),
             probe_at: Nanos(0),
         };
-        Ok(Self { fifo, core })
+        let inbox = Inbox::new(fifo);
+        Ok(Self { inbox, core })
     }
 
     /// What peers send to.
     pub fn address(&self) -> Address {
         self.core.cx.tx.address
+    }
+
+    /// How many other tasks' endpoints on its own node it has been in contact with.
+    #[doc(hidden)]
+    pub fn neighbours(&self) -> usize {
+        let own = self.address().fifo();
+        let peers = self.core.peers.all.iter().map(|it| it.link.address.fifo());
+        peers
+            .filter(|it| it.node() == own.node() && it.task() != own.task())
+            .count()
     }
 
     /// What it has counted so far.

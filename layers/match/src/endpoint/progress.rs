@@ -5,13 +5,13 @@ use std::time::Duration;
 use mbcf_engine::Nanos;
 
 use super::{Core, Endpoint, FIFO_BYTES};
-use crate::record::Header;
+use crate::record::{Header, Kind, Record};
 use crate::{Completion, Error};
 
 /// The most records that one progress acts on, so that a flood cannot keep it from returning.
 const BATCH: usize = 256;
 
-/// The most while a peer waits to be given up: more than the FIFO can hold.
+/// The most while a peer waits to be given up: more than the FIFO or a ring can hold.
 const FIFO_RECORDS: usize = FIFO_BYTES / size_of::<Header>();
 
 /// How often the ends of records are looked for. They matter only if a record was refused, and
@@ -21,6 +21,10 @@ const ATTEND_PERIOD: Nanos = Nanos::micros(50);
 /// How much longer that waits while every progress has a completion, which the program should hear
 /// of first: short beside the timeouts of anything that it could find.
 const ATTEND_DELAY: Nanos = Nanos::millis(1);
+
+/// How long a wait polls the rings before it has their senders wake it, which costs each an
+/// operation. It is well within the time for which a waiting task spins anyway.
+const RING_POLL: Duration = Duration::from_micros(100);
 
 impl<T: Clone> Endpoint<T> {
     /// Acts on what has arrived and sends what can be sent, without waiting. Returns whether
@@ -65,28 +69,51 @@ impl<T: Clone> Endpoint<T> {
     /// is left in the FIFO until then is copied once instead of twice, so this `may_stop` there.
     #[inline(never)]
     fn take_records(&mut self, most: usize, may_stop: bool) -> bool {
-        let core = &mut self.core;
-        for count in 0..most {
-            if !self.fifo.is_empty() {
-                if let Err(error) = self.fifo.take(|sender, it| core.take_record(sender, it)) {
+        let (core, mut count) = (&mut self.core, 0);
+        while count < most {
+            match self.inbox.take(|sender, it| core.take_record(sender, it)) {
+                Ok(true) => {}
+                Ok(false) if core.take_looped_record() => {}
+                Ok(false) => break,
+                Err(error) => {
                     core.fail(error);
-                    return count > 0;
+                    break;
                 }
-            } else if !core.take_looped_record() {
-                return count > 0;
             }
+            count += 1;
             if may_stop && !core.posted.has_singles() && !core.cx.completions.is_empty() {
                 break;
             }
         }
-        true
+        if !core.due_rings.is_empty() {
+            self.offer_rings();
+        }
+        count > 0
+    }
+
+    #[cold]
+    fn offer_rings(&mut self) {
+        let core = &mut self.core;
+        for index in std::mem::take(&mut core.due_rings) {
+            let (peer, own) = (&mut core.peers[index], core.cx.tx.address);
+            let address = peer.link.address;
+            if address.node() == own.node()
+                && address != own
+                && peer.failure.is_none()
+                && let Some(locator) = self.inbox.add_ring(index, address)
+            {
+                let outcome = (peer.link).send(&mut core.cx, Record::new(Kind::Ring, &locator));
+                core.check(index, outcome);
+                core.list(index);
+            }
+        }
     }
 
     /// Whether a record waits to be acted on.
     #[doc(hidden)]
     #[inline]
     pub fn has_records(&self) -> bool {
-        !(self.fifo.is_empty() && self.core.cx.loopback.is_empty())
+        !(self.inbox.is_empty() && self.core.cx.loopback.is_empty())
     }
 
     /// What a peer sent before it failed must be read before it is given up, whoever else sends.
@@ -94,9 +121,10 @@ impl<T: Clone> Endpoint<T> {
     fn take_last_records(&mut self, polled: &Result<Nanos, Error>) -> bool {
         let failing = std::mem::take(&mut self.core.failing);
         self.core.cx.now = *polled.as_ref().unwrap_or(&self.core.cx.now);
-        let worked = self.take_records(FIFO_RECORDS, false);
+        let worked = self.take_records(FIFO_RECORDS * (1 + self.inbox.rings()), false);
         for (index, error) in failing {
             self.core.give_up(index, error);
+            self.inbox.remove_ring(index);
         }
         if let Err(error) = polled {
             self.core.fail(error.clone());
@@ -168,8 +196,13 @@ impl<T: Clone> Endpoint<T> {
     fn rest(&mut self, timeout: Duration) {
         let timer = self.deadline() - self.core.cx.now;
         let is_due = || self.has_records() || self.core.has_ended_operations();
+        let (task, timeout) = (&self.core.cx.tx.task, timeout.min(timer.into()));
+        let polled = timeout.min(RING_POLL * u32::from(self.inbox.rings() > 0));
         // The next progress finds whatever ended the wait.
-        _ = (self.core.cx.tx.task).wait_until(timeout.min(timer.into()), is_due);
+        if polled.is_zero() || task.wait_until(polled, is_due).is_err() {
+            self.inbox.rest();
+            _ = task.wait_until(timeout - polled, is_due);
+        }
         self.attend_next();
     }
 
@@ -190,9 +223,16 @@ impl<T: Clone> Endpoint<T> {
         !self.core.busy.is_empty()
     }
 
-    /// Has the next progress look for ended operations, for a caller that is going to sleep.
+    /// For a caller that is going to make progress once more and then sleep. That progress then
+    /// looks for ended operations, and any later record counts as an event of the task.
     #[doc(hidden)]
-    pub fn attend_next(&mut self) {
+    pub fn prepare_to_sleep(&mut self) {
+        self.inbox.rest();
+        self.attend_next();
+    }
+
+    /// Has the next progress look at the busy peers.
+    pub(super) fn attend_next(&mut self) {
         self.core.attend_at = Nanos(0);
     }
 }

@@ -7,13 +7,17 @@
 use std::collections::VecDeque;
 
 use mbcf_engine::Nanos;
+use mbcf_shm::Span;
 use mbcf_shm::queue::record_size;
+use mbcf_shm::record_ring::RecordWriter;
 use mbcf_user::{PBox, Reply};
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::context::Context;
+use crate::inbox::RING_BYTES;
 use crate::record::{AccessId, Flags, Header, Kind, Reader, Record, Serial};
+use crate::task::published::{self, Locator};
 use crate::task::{Task, Ticket};
 use crate::{Address, Error};
 
@@ -77,6 +81,8 @@ pub(crate) struct Link {
     backoff: Nanos,
     /// The peer's records that overtook one that was refused.
     early: FxHashMap<Serial, Vec<u8>>,
+    /// What a peer of this node has offered in place of its FIFO.
+    ring: Option<RecordWriter>,
 }
 
 impl Link {
@@ -98,6 +104,7 @@ impl Link {
             repeat_at: Nanos(0),
             backoff: Nanos(0),
             early: FxHashMap::default(),
+            ring: None,
         }
     }
 
@@ -229,18 +236,24 @@ impl Link {
             cx.loopback
                 .push_back([header.as_bytes(), &record.to_vec()].concat());
         } else {
-            let mut pbox = PBox::fifo(self.address.fifo(), &[]);
-            // A message that asks for no answer can lie in the FIFO until the receiver's program asks for it.
+            // A message that asks for no answer can wait until the receiver's program asks for it.
             let is_plain = matches!(record.kind, Kind::Eager | Kind::Data);
-            if !is_plain || record.flags.contains(Flags::CONFIRMED) || in_fifo >= WAKE_AT {
-                pbox = pbox.wakeup();
-            }
-            let ticket = cx.tx.gather(&pbox, len, |room| {
-                room.put(0, &header);
-                record.copy_to(room.split(size_of::<Header>()).1);
-            })?;
-            if !self.track(cx, ticket, Purpose::Record) {
-                return Ok(false);
+            let wakes = !is_plain || record.flags.contains(Flags::CONFIRMED) || in_fifo >= WAKE_AT;
+            if let Some(ring) = self.ring.as_mut().filter(|_| self.awaited == 0)
+                && ring.push(len, |room| fill(room, &header, &record))
+            {
+                cx.counters.ring_records += 1;
+                if wakes || ring.must_ring() {
+                    self.signal(cx, wakes)?;
+                }
+            } else {
+                let pbox = self.to_fifo(&[], wakes);
+                let ticket = cx
+                    .tx
+                    .gather(&pbox, len, |room| fill(room, &header, &record))?;
+                if !self.track(cx, ticket, Purpose::Record) {
+                    return Ok(false);
+                }
             }
         }
         self.next.0 += 1;
@@ -248,6 +261,31 @@ impl Link {
         (self.reported, self.announced_limit) = (self.released, is_at_limit);
         cx.held.is_announced |= is_at_limit;
         Ok(true)
+    }
+
+    #[inline(always)]
+    fn to_fifo(&self, bytes: &'static [u8], wakes: bool) -> PBox<'static> {
+        let pbox = PBox::fifo(self.address.fifo(), bytes);
+        if wakes { pbox.wakeup() } else { pbox }
+    }
+
+    /// Tells the peer's task of a record in the ring, with one in the FIFO that is too short to count.
+    #[cold]
+    fn signal<T>(&mut self, cx: &mut Context<T>, wakes: bool) -> Result<(), Error> {
+        let pbox = self.to_fifo(&[0], wakes);
+        if !self.start(cx, &pbox, Purpose::Record)? {
+            self.refused.push_back(pbox);
+        }
+        Ok(())
+    }
+
+    /// Takes up the peer's offer. Only a process of the same user, in the same namespace, can.
+    #[cold]
+    pub fn open_ring<T>(&mut self, locator: Locator, cx: &Context<T>) {
+        if self.ring.is_none() && self.address.node() == cx.tx.address.node() {
+            let memory = published::open(locator, RING_BYTES);
+            self.ring = memory.ok().map(RecordWriter::new);
+        }
     }
 
     /// Sends what was refused or has waited for room.
@@ -333,6 +371,12 @@ impl Link {
         self.break_off(task);
         *self = Self::new(self.address);
     }
+}
+
+#[inline(always)]
+fn fill(room: Span<'_>, header: &Header, record: &Record<'_>) {
+    room.put(0, header);
+    record.copy_to(room.split(size_of::<Header>()).1);
 }
 
 /// Credit costs nothing, or two peers without any could never give each other some.

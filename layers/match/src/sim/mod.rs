@@ -6,6 +6,7 @@ mod cases;
 mod ending;
 mod model;
 mod programs;
+pub(crate) mod published;
 pub(crate) mod task;
 mod windows;
 mod world;

@@ -51,6 +51,7 @@ pub(super) struct World {
 impl World {
     /// Two to seven endpoints on the tasks of a random cluster.
     pub fn new(seed: u64) -> Self {
+        super::published::reset();
         let mut cluster = Cluster::random(seed);
         let (mut random, mut programs) = (cluster.random.fork(), Programs::default());
         let cluster = Rc::new(RefCell::new(cluster));

@@ -328,3 +328,37 @@ fn a_message_may_exceed_4_gib() {
     assert_eq!(ends.at_target().len, FILLER + LONG);
     assert_same(&end.into_vec(), &tail, "beyond 4 GiB");
 }
+
+#[test]
+fn a_busy_sender_of_the_same_node_gets_a_ring_that_a_sleeper_reads_and_that_outlives_it() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    for path in Path::ONE_NODE {
+        let pair = cluster.pair(path);
+        let mut ends = Ends::open(&pair);
+        let lens = [8, 5_000, EAGER_LIMIT, 8, LONG].into_iter().cycle();
+        for (seed, len) in (0..60).zip(lens) {
+            ends.target.receive(ends.sent_with(seed), vec![0; len], 0);
+            ends.send(seed, noise(seed, len));
+            let received = ends.at_target().buffer.into_vec();
+            assert_same(&received, &noise(seed, len), "passed");
+            ends.at_sender().outcome.unwrap();
+        }
+        let Ends {
+            mut sender,
+            mut target,
+        } = ends;
+        let (before, to) = (sender.counters().ring_records, target.address());
+        target.receive(Pattern::tag(100), vec![0; 1], 0);
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(|| target.wait(HANG).unwrap().buffer.into_vec());
+            std::thread::sleep(MOMENT);
+            sender.try_send(to, Envelope::tag(100), &[1]).unwrap();
+            assert_eq!(reader.join().unwrap(), [1]);
+        });
+        sender.try_send(to, Envelope::tag(101), &[2]).unwrap();
+        assert_eq!(sender.counters().ring_records, before + 2);
+        drop(sender);
+        target.receive(Pattern::tag(101), vec![0; 1], 0);
+        assert_eq!(target.wait(HANG).unwrap().buffer.into_vec(), [2]);
+    }
+}
