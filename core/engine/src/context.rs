@@ -3,7 +3,7 @@
 use mbcf_proto::body::Tasks;
 use mbcf_proto::control::Capacity;
 use mbcf_proto::link::{Address, MAX_FRAME};
-use mbcf_proto::stream::{Cookie, Obstacle};
+use mbcf_proto::stream::{Obstacle, Offer};
 use mbcf_proto::{Epoch, Flags, Life, MAX_RECORD, NodeId, Request, Serial, Status, TaskId};
 use mbcf_shm::pipe;
 use mbcf_shm::wake::Events;
@@ -11,7 +11,7 @@ use mbcf_shm::wake::Events;
 use crate::channel::BusySenders;
 use crate::outbox::Outbox;
 use crate::seal::{SecretId, StreamKey};
-use crate::stream::StreamTable;
+use crate::stream::{Protection, StreamPath, StreamTable};
 use crate::task::TaskTable;
 use crate::trace::Trace;
 use crate::transport::Pool;
@@ -89,19 +89,23 @@ impl Context {
         sealer.map(|it| it.own_secret()).unwrap_or_default()
     }
 
-    /// The key of a stream, if the cluster has secrets.
-    pub fn stream_key(
+    /// What is to guard a stream that goes by `path` as `offer` says.
+    pub fn stream_protection(
         &self,
-        secret: SecretId,
-        cookie: &Cookie,
-        writer: Life,
-        number: Serial,
-    ) -> Result<Option<StreamKey>, Obstacle> {
-        let Some(sealer) = &self.outbox.egress.sealer else {
-            return Ok(None);
-        };
-        let secret = sealer.secret(secret).ok_or(Obstacle::UnknownSecret)?;
-        Ok(Some(StreamKey::new(secret, cookie, writer, number)))
+        path: StreamPath,
+        offer: &Offer,
+        (writer, number): (Life, Serial),
+    ) -> Result<Protection, Obstacle> {
+        match (path, &self.outbox.egress.sealer) {
+            (StreamPath::Local, _) => Ok(Protection::Headers),
+            (StreamPath::Network(_), None) => Ok(Protection::Checksums),
+            (StreamPath::Network(_), Some(sealer)) => {
+                let secret = sealer.secret(SecretId(offer.secret));
+                let secret = secret.ok_or(Obstacle::UnknownSecret)?;
+                let key = StreamKey::new(secret, &offer.cookie, writer, number);
+                Ok(Protection::Seals(key))
+            }
+        }
     }
 
     /// Accounts for a command that this engine has carried out or refused.

@@ -52,5 +52,5 @@ pub use engine::Engine;
 pub use limits::{Limits, User};
 pub use peer::PeerReport;
 pub use space::{AddressSpace, RegionError};
-pub use stream::{StreamEvent, StreamId, Streams};
+pub use stream::{StreamEvent, StreamId, StreamPath, Streams};
 pub use time::Nanos;

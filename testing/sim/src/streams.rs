@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
-use mbcf_engine::{Nanos, StreamEvent, StreamId, Streams};
-use mbcf_proto::link::Rail;
+use mbcf_engine::{Nanos, StreamEvent, StreamId, StreamPath, Streams};
 use mbcf_proto::stream::{Cookie, Header, Obstacle, Offer};
 use mbcf_shm::{Source, Span};
 
@@ -63,6 +62,7 @@ struct Connection {
     /// Each with the time from which it can be read.
     chunks: VecDeque<(Nanos, Vec<u8>)>,
     held: usize,
+    is_local: bool,
     is_stalled: bool,
     is_reset: bool,
     /// The last write fell short.
@@ -185,7 +185,7 @@ impl StreamNetwork {
         self.coming.insert((at, self.last), (end, event));
     }
 
-    fn connect(&mut self, writer: End, offer: &Offer) {
+    fn connect(&mut self, writer: End, path: StreamPath, offer: &Offer) {
         let soon = self.now + LATENCY * 3;
         let is_blocked = self.happens(self.faults.blocking);
         let reader = self.cookies.remove(&offer.cookie).filter(|_| !is_blocked);
@@ -204,6 +204,7 @@ impl StreamNetwork {
             ends: [writer, reader],
             chunks: VecDeque::new(),
             held: 0,
+            is_local: path == StreamPath::Local,
             is_stalled: false,
             is_reset: false,
             owes_room: false,
@@ -226,7 +227,7 @@ impl StreamNetwork {
             return Some(0);
         }
         connection.last_write = bytes[..taken.min(Header::LEN)].to_vec();
-        if self.happens(faults.corruption) {
+        if !connection.is_local && self.happens(faults.corruption) {
             bytes[self.random.usize(..taken)] ^= 1 << self.random.u8(..8);
         }
         let (stalls, resets) = (self.happens(faults.stalling), self.happens(faults.resets));
@@ -291,7 +292,7 @@ impl StreamNetwork {
             return;
         };
         let [writer, reader] = self.connections[index].ends;
-        if end == reader {
+        if end == reader || self.connections[index].is_local {
             self.connections[index].chunks.clear();
         }
         if !self.connections[index].is_stalled && !self.happens(self.faults.silent_closing) {
@@ -311,7 +312,7 @@ struct Sockets {
 }
 
 impl Streams for Sockets {
-    fn listen(&mut self, id: StreamId, _: Rail) -> Result<(), Obstacle> {
+    fn listen(&mut self, id: StreamId, _: StreamPath) -> Result<(), Obstacle> {
         let (mut network, end) = (self.network.lock(), (self.life, id));
         let offer = Offer {
             cookie: network.random.u128(..).to_le_bytes(),
@@ -323,12 +324,12 @@ impl Streams for Sockets {
         Ok(())
     }
 
-    fn connect(&mut self, id: StreamId, _: Rail, offer: &Offer) -> Result<(), Obstacle> {
-        self.network.lock().connect((self.life, id), offer);
+    fn connect(&mut self, id: StreamId, path: StreamPath, offer: &Offer) -> Result<(), Obstacle> {
+        self.network.lock().connect((self.life, id), path, offer);
         Ok(())
     }
 
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize> {
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], _: u128) -> Option<usize> {
         let mut bytes = Vec::new();
         pieces.iter().for_each(|piece| piece.append_to(&mut bytes));
         self.network.lock().write((self.life, id), bytes)

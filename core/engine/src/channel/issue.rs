@@ -23,6 +23,10 @@ const PART_ALIGN: usize = 8;
 /// a program that polls the last cache line sees it only when all is right.
 const TAIL: usize = 64;
 
+/// The parts of a write that takes several long frames. With its header, each then makes one of
+/// TCP's largest packets however it is aligned, where 64 KiB would spill into a second.
+const LONG_PART: usize = 56 * 1024;
+
 /// How far one step got with the operation whose turn it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
@@ -86,8 +90,8 @@ impl Channel {
     ) -> Step {
         let remaining = operation.remaining();
         let request = &mut operation.request;
-        let is_large = request.len >= streams.threshold;
-        request.may_defer = is_large && self.may_defer(request);
+        let threshold = streams.threshold_for(&self.route.address);
+        request.may_defer = request.len >= threshold && self.may_defer(request);
         if !request.may_defer && self.unacked.has_deferred_for(ticket.seat) {
             return Step::Waiting;
         }
@@ -104,7 +108,7 @@ impl Channel {
         if !self.unacked.admits(request) {
             return Step::Waiting;
         }
-        if data.len() as u64 >= streams.threshold {
+        if data.len() as u64 >= threshold {
             match self.writer() {
                 Some(writer) if self.sender.takes_long_request(writer.room()) => {
                     let size = long_size(operation, writer, streams);
@@ -239,8 +243,11 @@ impl Channel {
 
 /// The bytes of an operation that its next long frame takes.
 fn long_size(operation: &Operation, writer: &Writer, streams: &StreamTable) -> usize {
-    let size = operation.remaining().min(MAX_RECORD as u64) as usize;
     let request = &operation.request;
+    let size = match operation.remaining() > MAX_RECORD as u64 {
+        true => LONG_PART,
+        false => operation.remaining() as usize,
+    };
     let lands_early =
         is_plain_write(request.command.op) && !writer.is_sealed() && size > streams.most_copied();
     match lands_early && request.offset + size as u64 == request.len {

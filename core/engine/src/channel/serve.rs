@@ -143,7 +143,8 @@ impl Channel {
                 self.sender
                     .add_long(&mut cx.pool, command, payload, self.done);
             } else {
-                self.wants_stream |= data.len() as u64 >= cx.streams.threshold;
+                let threshold = cx.streams.threshold_for(&self.route.address);
+                self.wants_stream |= data.len() as u64 >= threshold;
                 send_reply(&mut self.sender, &mut cx.pool, &back, &reply, data);
             }
         }

@@ -1,6 +1,6 @@
 //! What an engine asks of whatever carries its streams.
 
-use mbcf_proto::link::Rail;
+use mbcf_proto::link::{Address, Rail};
 use mbcf_proto::stream::{Obstacle, Offer};
 use mbcf_shm::{Source, Span};
 
@@ -23,17 +23,39 @@ pub enum StreamEvent {
     Failed(Obstacle),
 }
 
+/// Which way a stream goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StreamPath {
+    /// Through an interface.
+    Network(Rail),
+    /// To another lane of the node. Such a stream damages nothing, and gives no more bytes once its
+    /// writer has closed it.
+    Local,
+}
+
+impl From<Address> for StreamPath {
+    fn from(address: Address) -> Self {
+        match address.is_neighbour() {
+            true => Self::Local,
+            false => Self::Network(address.rail()),
+        }
+    }
+}
+
 /// An engine's sockets. No call blocks, and each stream is either read or written.
 pub trait Streams: Send {
-    /// Starts to wait on an interface for a stream to read.
-    fn listen(&mut self, id: StreamId, rail: Rail) -> Result<(), Obstacle>;
+    /// Starts to wait for a stream to read.
+    fn listen(&mut self, id: StreamId, path: StreamPath) -> Result<(), Obstacle>;
 
-    /// Starts to connect through an interface a stream to write.
-    fn connect(&mut self, id: StreamId, rail: Rail, offer: &Offer) -> Result<(), Obstacle>;
+    /// Starts to connect a stream to write.
+    fn connect(&mut self, id: StreamId, path: StreamPath, offer: &Offer) -> Result<(), Obstacle>;
 
     /// Writes as much of the pieces as there is room for. Returns how many bytes that was, or
     /// `None` if the stream has ended.
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize>;
+    ///
+    /// The pieces whose bits are set in `lent` stay as they are until the peer has acknowledged
+    /// them or the stream is closed, so they need not be copied.
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], lent: u128) -> Option<usize>;
 
     /// Reads what has come into `first`, and then into `rest`. Returns how many bytes that was, or
     /// `None` if the stream has ended.

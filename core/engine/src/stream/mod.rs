@@ -14,11 +14,20 @@ mod reader;
 mod table;
 mod writer;
 
-pub use io::{StreamEvent, StreamId, Streams};
+pub use io::{StreamEvent, StreamId, StreamPath, Streams};
 pub(crate) use payload::Payload;
 pub(crate) use reader::{Reader, check_plain};
 pub(crate) use table::StreamTable;
 pub(crate) use writer::{Writer, emit_plain};
+
+/// What guards the frames on a stream.
+pub(crate) enum Protection {
+    /// A CRC of each header, which is all that a stream within a node needs.
+    Headers,
+    /// That, and a checksum of the data.
+    Checksums,
+    Seals(crate::seal::StreamKey),
+}
 
 /// A stream can no longer be used.
 #[derive(Clone, Copy, Debug)]

@@ -24,6 +24,12 @@ impl Payload {
         self.len as usize
     }
 
+    /// Whether the kernel may go on reading it until it is acknowledged. That is so for what a task
+    /// sends itself. What a peer reads must not show what the task writes there after revoking it.
+    pub fn may_be_lent(&self) -> bool {
+        self.reader.is_none()
+    }
+
     /// The bytes, or `None` if they have gone.
     pub fn resolve<'t>(&self, tasks: &'t TaskTable) -> Option<Source<'t>> {
         let len = self.len.into();

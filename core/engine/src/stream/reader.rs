@@ -3,8 +3,7 @@
 use mbcf_proto::stream::Header;
 use mbcf_shm::{Digest, Span};
 
-use super::{Broken, StreamId, StreamTable};
-use crate::seal::StreamKey;
+use super::{Broken, Protection, StreamId, StreamTable};
 
 /// What is read beyond the bytes that are wanted: room for a short frame and the next header.
 const READ_AHEAD: usize = 512;
@@ -15,7 +14,7 @@ const ALIGN: usize = 64;
 
 pub(crate) struct Reader {
     pub id: StreamId,
-    key: Option<StreamKey>,
+    protection: Protection,
     buffer: Vec<u8>,
     start: usize,
     end: usize,
@@ -32,10 +31,10 @@ pub(crate) fn check_plain(header: &Header, frame: &[u8]) -> bool {
 }
 
 impl Reader {
-    pub fn new(id: StreamId, key: Option<StreamKey>) -> Self {
+    pub fn new(id: StreamId, protection: Protection) -> Self {
         Self {
             id,
-            key,
+            protection,
             buffer: Vec::new(),
             start: 0,
             end: 0,
@@ -45,7 +44,12 @@ impl Reader {
     }
 
     pub fn is_sealed(&self) -> bool {
-        self.key.is_some()
+        matches!(self.protection, Protection::Seals(_))
+    }
+
+    /// A checksum for [`Reader::fill_place`], if the stream's data has them.
+    pub fn new_digest(&self) -> Option<Digest> {
+        matches!(self.protection, Protection::Checksums).then(Digest::default)
     }
 
     /// The bytes that have been read and not used.
@@ -63,9 +67,10 @@ impl Reader {
     pub fn take_frame(&mut self, header: &Header) -> Option<&[u8]> {
         let frame = &mut self.buffer[self.start..][..header.total_len()];
         self.start += frame.len();
-        let is_sound = match &mut self.key {
-            Some(key) => key.open(frame),
-            None => check_plain(header, frame),
+        let is_sound = match &mut self.protection {
+            Protection::Headers => header.has_crc_of(frame),
+            Protection::Checksums => check_plain(header, frame),
+            Protection::Seals(key) => key.open(frame),
         };
         is_sound.then_some(frame)
     }
@@ -79,13 +84,13 @@ impl Reader {
     pub fn fill_place(
         &mut self,
         place: Span<'_>,
-        digest: &mut Digest,
+        digest: &mut Option<Digest>,
         streams: &mut StreamTable,
     ) -> Result<usize, Broken> {
         let copied = self.buffered().len().min(place.len());
         if copied > 0 {
             let bytes = &self.buffered()[..copied];
-            digest.add(bytes.into());
+            digest.iter_mut().for_each(|it| it.add(bytes.into()));
             place.write(bytes);
             self.consume(copied);
             return Ok(copied);
@@ -94,7 +99,8 @@ impl Reader {
             return Ok(0);
         }
         let landed = self.read(Some(place), 0, streams)?.min(place.len());
-        digest.add(place.split(landed).0.source());
+        let bytes = place.split(landed).0.source();
+        digest.iter_mut().for_each(|it| it.add(bytes));
         Ok(landed)
     }
 

@@ -1,12 +1,12 @@
 //! The streams of an engine, and whose each is.
 
 use mbcf_proto::Endpoint;
-use mbcf_proto::link::Rail;
+use mbcf_proto::link::Address;
 use mbcf_proto::stream::{Obstacle, Offer};
 use mbcf_shm::{Source, Span};
 use rustc_hash::FxHashMap;
 
-use super::{Broken, StreamEvent, StreamId, Streams};
+use super::{Broken, StreamEvent, StreamId, StreamPath, Streams};
 use crate::Nanos;
 
 /// A stream is closed once it has been unused for one to two such periods. Opening one again takes
@@ -15,6 +15,9 @@ const IDLE: Nanos = Nanos::millis(15_000);
 
 /// About here one write to a stream becomes cheaper than standard frames.
 const THRESHOLD: u64 = 6 * 1024;
+
+/// Within a node frames are larger and take no system call, so they last this many times as far.
+const LOCAL_FACTOR: u64 = 4;
 
 /// A copy of more than this costs more than the second read that spares it.
 const MOST_COPIED: usize = 16 * 1024;
@@ -64,6 +67,15 @@ impl StreamTable {
         self.entries.is_empty()
     }
 
+    /// The fewest bytes that are worth a long frame to `address`.
+    #[inline]
+    pub fn threshold_for(&self, address: &Address) -> u64 {
+        match address.is_neighbour() {
+            true => self.threshold * LOCAL_FACTOR,
+            false => self.threshold,
+        }
+    }
+
     /// Data longer than this is read straight into its place, and shorter data through a buffer.
     pub fn most_copied(&self) -> usize {
         (self.threshold.min(MOST_COPIED as u64 / 2) * 2) as usize
@@ -76,9 +88,14 @@ impl StreamTable {
     }
 
     /// The writer is the one to close an idle stream, so the reader waits longer.
-    pub fn listen(&mut self, peer: Endpoint, rail: Rail, now: Nanos) -> Result<StreamId, Obstacle> {
+    pub fn listen(
+        &mut self,
+        peer: Endpoint,
+        path: StreamPath,
+        now: Nanos,
+    ) -> Result<StreamId, Obstacle> {
         let id = self.fresh_id();
-        self.io.as_mut().ok_or(Obstacle::Off)?.listen(id, rail)?;
+        self.io.as_mut().ok_or(Obstacle::Off)?.listen(id, path)?;
         self.add(id, peer, 3, now);
         Ok(id)
     }
@@ -86,12 +103,12 @@ impl StreamTable {
     pub fn connect(
         &mut self,
         (id, peer): (StreamId, Endpoint),
-        rail: Rail,
+        path: StreamPath,
         offer: &Offer,
         now: Nanos,
     ) -> Result<(), Obstacle> {
         let io = self.io.as_mut().ok_or(Obstacle::Off)?;
-        io.connect(id, rail, offer)?;
+        io.connect(id, path, offer)?;
         self.add(id, peer, 1, now);
         Ok(())
     }
@@ -118,8 +135,13 @@ impl StreamTable {
         Ok(&mut **self.io.as_mut().ok_or(Broken)?)
     }
 
-    pub fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Result<usize, Broken> {
-        self.use_stream(id)?.write(id, pieces).ok_or(Broken)
+    pub fn write(
+        &mut self,
+        id: StreamId,
+        pieces: &[Source<'_>],
+        lent: u128,
+    ) -> Result<usize, Broken> {
+        self.use_stream(id)?.write(id, pieces, lent).ok_or(Broken)
     }
 
     pub fn read(

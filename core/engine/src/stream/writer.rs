@@ -9,14 +9,13 @@ use mbcf_proto::frame::Envelope;
 use mbcf_proto::stream::Header;
 use mbcf_shm::{Digest, Source};
 
-use super::{Broken, Payload, StreamId, StreamTable};
-use crate::seal::StreamKey;
+use super::{Broken, Payload, Protection, StreamId, StreamTable};
 use crate::task::TaskTable;
 
 /// The data in a batch. Each write costs about as much as 40 KiB, so a fast link wants long ones,
 /// up to what stays in the cache between the checksum and the kernel's copy. On a link that cannot
 /// keep up, a long one would only make other tasks wait behind it.
-const BATCH_BYTES: [usize; 2] = [MAX_RECORD, 8 * MAX_RECORD];
+const BATCH_BYTES: [usize; 2] = [MAX_RECORD / 2, 6 * MAX_RECORD];
 
 /// The frames in a batch.
 const BATCH_FRAMES: usize = 32;
@@ -29,7 +28,7 @@ enum Piece {
 
 pub(crate) struct Writer {
     pub id: StreamId,
-    key: Option<StreamKey>,
+    protection: Protection,
     /// The batch's headers and commands, or all of it if it is sealed.
     bytes: Vec<u8>,
     /// What is left to write.
@@ -69,10 +68,10 @@ fn emit_unchecked(
 }
 
 impl Writer {
-    pub fn new(id: StreamId, key: Option<StreamKey>) -> Self {
+    pub fn new(id: StreamId, protection: Protection) -> Self {
         Self {
             id,
-            key,
+            protection,
             bytes: Vec::new(),
             pieces: VecDeque::new(),
             frames: 0,
@@ -83,7 +82,7 @@ impl Writer {
     }
 
     pub fn is_sealed(&self) -> bool {
-        self.key.is_some()
+        matches!(self.protection, Protection::Seals(_))
     }
 
     /// The bytes of data that the next batch is to have, or 0 while the last is being written.
@@ -92,6 +91,11 @@ impl Writer {
             true => 0,
             false => self.batch_bytes.saturating_sub(self.data),
         }
+    }
+
+    /// The peer has nothing to read, so the next batch is a short one that it can start on.
+    pub fn restart(&mut self) {
+        self.batch_bytes = BATCH_BYTES[0];
     }
 
     /// Whether a frame with no data of its own may join the batch that is being made.
@@ -111,19 +115,22 @@ impl Writer {
         let (data, start) = (data.ok_or(Broken)?, self.bytes.len());
         self.frames += 1;
         self.data += data.len();
-        match (&mut self.key, payload) {
-            (Some(key), _) => {
+        match (&mut self.protection, payload) {
+            (Protection::Seals(key), _) => {
                 emit_unchecked(fields, commands, data, &mut self.bytes);
                 key.seal(&mut self.bytes[start..]);
                 self.push_own(start);
             }
-            (None, None) => {
+            (_, None) => {
                 Header::emit(fields, commands, (0, [0; 16]), &mut self.bytes);
                 self.push_own(start);
             }
-            (None, Some(payload)) => {
-                let check = (data.len(), Digest::of(data));
-                Header::emit(fields, commands, check, &mut self.bytes);
+            (protection, Some(payload)) => {
+                let check = match protection {
+                    Protection::Checksums => Digest::of(data),
+                    _ => [0; 16],
+                };
+                Header::emit(fields, commands, (data.len(), check), &mut self.bytes);
                 self.push_own(start);
                 self.pieces.push_back(Piece::Payload(*payload));
                 let end = self.bytes.len();
@@ -167,13 +174,17 @@ impl Writer {
 
     fn write(&mut self, streams: &mut StreamTable, tasks: &TaskTable) -> Result<usize, Broken> {
         let mut sources = [Source::default(); 2 * BATCH_FRAMES + 1];
-        for (source, piece) in sources.iter_mut().zip(&self.pieces) {
-            *source = match piece {
+        let mut lent = 0;
+        for (index, piece) in self.pieces.iter().enumerate() {
+            sources[index] = match piece {
                 Piece::Own(range) => self.bytes[range.clone()].into(),
-                Piece::Payload(payload) => payload.resolve(tasks).ok_or(Broken)?,
+                Piece::Payload(payload) => {
+                    lent |= u128::from(payload.may_be_lent()) << index;
+                    payload.resolve(tasks).ok_or(Broken)?
+                }
             };
         }
-        let written = streams.write(self.id, &sources[..self.pieces.len()])?;
+        let written = streams.write(self.id, &sources[..self.pieces.len()], lent)?;
         self.consume(written);
         let [least, most] = BATCH_BYTES;
         let was_full = std::mem::replace(&mut self.is_full, !self.pieces.is_empty());

@@ -202,7 +202,8 @@ impl State {
         };
         let owner = (lane, request.id);
         let outcome = match request.what {
-            Message::LISTEN => self.listen(owner, request.detail.into()),
+            Message::LISTEN => self.listen(owner, request.detail),
+            Message::CONNECT if request.detail == Message::LOCAL => self.join(owner, &request),
             Message::CONNECT => self.connect(owner, &request),
             _ => return self.forget(|theirs, _| theirs == Some(owner)),
         };
@@ -238,12 +239,14 @@ impl State {
         self.listeners.offer(rail, &self.readiness, token)
     }
 
-    fn listen(&mut self, owner @ (lane, id): Owner, rail: usize) -> Result<(), Obstacle> {
+    fn listen(&mut self, owner @ (lane, id): Owner, rail: u16) -> Result<(), Obstacle> {
         if self.cookies.len() >= MAX_COOKIES {
             return Err(Obstacle::Limit);
         }
         let mut message = Message::new(Message::LISTENING, id);
-        message.offer = self.offer(rail)?;
+        if rail != Message::LOCAL {
+            message.offer = self.offer(rail.into())?;
+        }
         message.offer.cookie = zerocopy::transmute!([random_u64(), random_u64()]);
         self.cookies
             .insert(message.offer.cookie, (owner, now() + TIMEOUT));
@@ -273,6 +276,16 @@ impl State {
             ends_at: now() + TIMEOUT,
         };
         self.connecting.insert(number, connecting);
+        Ok(())
+    }
+
+    /// Connects two engines of this node.
+    fn join(&mut self, owner: Owner, request: &Message) -> Result<(), Obstacle> {
+        let listener = self.cookies.remove(&request.offer.cookie);
+        let (listener, _) = listener.ok_or(Obstacle::Refused)?;
+        let (writer, reader) = Stream::pair().map_err(obstacle)?;
+        self.hand_over(listener, &reader);
+        self.hand_over(owner, &writer);
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
+use mbcf_engine::{StreamId, StreamPath};
 use mbcf_os::socket::Connection;
 use mbcf_proto::stream::Offer;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -14,7 +15,7 @@ pub(super) struct Message {
     pub id: u64,
     /// One of the constants of this type.
     pub what: u16,
-    /// The rail in a request, and the obstacle's code in `FAILED`.
+    /// The rail or `LOCAL` in a request, and the obstacle's code in `FAILED`.
     pub detail: u16,
     pub offer: Offer,
 }
@@ -32,6 +33,21 @@ impl Message {
     pub const CONNECTED: u16 = 5;
     /// There will be no socket.
     pub const FAILED: u16 = 6;
+
+    /// In place of a rail, for a stream within the node.
+    pub const LOCAL: u16 = u16::MAX;
+
+    /// A LISTEN or a CONNECT.
+    pub fn request(what: u16, id: StreamId, path: StreamPath) -> Self {
+        let detail = match path {
+            StreamPath::Network(rail) => rail.0.into(),
+            StreamPath::Local => Self::LOCAL,
+        };
+        Self {
+            detail,
+            ..Self::new(what, id.0)
+        }
+    }
 
     pub fn new(what: u16, id: u64) -> Self {
         Self {

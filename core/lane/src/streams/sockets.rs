@@ -1,13 +1,14 @@
 //! One engine's sockets, which it gets from the broker.
 
+use std::cell::OnceCell;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use mbcf_engine::{Nanos, StreamEvent, StreamId, Streams};
+use mbcf_engine::{Nanos, StreamEvent, StreamId, StreamPath, Streams};
+use mbcf_os::link::splice::Splicer;
 use mbcf_os::link::tcp::{Interest, Readiness, Stream, descriptor_limit};
 use mbcf_os::socket::Connection;
-use mbcf_proto::link::Rail;
 use mbcf_proto::stream::{Obstacle, Offer};
 use mbcf_shm::{Source, Span};
 use rustc_hash::FxHashMap;
@@ -25,6 +26,9 @@ const DESCRIPTOR_SHARE: u64 = 8;
 const ATTENTION: Nanos = Nanos::micros(500);
 const IDLE_INTERVAL: Nanos = Nanos::micros(5);
 
+/// Lending pages takes several system calls, and from this many bytes on costs less than a copy.
+const LEAST_LENT: usize = 100 * 1024;
+
 /// No stream has this number.
 const BROKER: u64 = 0;
 
@@ -36,6 +40,7 @@ enum Direction {
 
 struct Entry {
     direction: Direction,
+    is_local: bool,
     /// There is none until the broker has passed it.
     stream: Option<Stream>,
 }
@@ -43,6 +48,8 @@ struct Entry {
 pub(crate) struct Sockets {
     broker: Connection,
     readiness: Readiness,
+    /// It is tried for when first needed, and kept while there are streams.
+    splicer: OnceCell<Option<Splicer>>,
     entries: FxHashMap<StreamId, Entry>,
     /// How many more streams there may be, by direction.
     room: [u64; 2],
@@ -55,6 +62,7 @@ impl Sockets {
         Ok(Self {
             broker,
             readiness: Readiness::new()?,
+            splicer: OnceCell::new(),
             entries: FxHashMap::default(),
             room: [MAX_STREAMS.min(descriptor_limit() / DESCRIPTOR_SHARE); 2],
             active_until: Nanos(0),
@@ -67,14 +75,17 @@ impl Sockets {
         if *room == 0 || message.send(&self.broker, &[]).is_err() {
             return Err(Obstacle::Limit);
         }
-        let stream = None;
         if self.entries.is_empty() {
             let watched = self.readiness.add(&self.broker, Interest::Readable, BROKER);
             watched.map_err(|_| Obstacle::Limit)?;
         }
         *room -= 1;
-        self.entries
-            .insert(StreamId(message.id), Entry { direction, stream });
+        let entry = Entry {
+            direction,
+            is_local: message.detail == Message::LOCAL,
+            stream: None,
+        };
+        self.entries.insert(StreamId(message.id), entry);
         Ok(())
     }
 
@@ -122,29 +133,41 @@ impl Sockets {
 }
 
 impl Streams for Sockets {
-    fn listen(&mut self, id: StreamId, rail: Rail) -> Result<(), Obstacle> {
-        let message = Message {
-            detail: rail.0.into(),
-            ..Message::new(Message::LISTEN, id.0)
-        };
-        self.request(message, Direction::Read)
+    fn listen(&mut self, id: StreamId, path: StreamPath) -> Result<(), Obstacle> {
+        self.request(Message::request(Message::LISTEN, id, path), Direction::Read)
     }
 
-    fn connect(&mut self, id: StreamId, rail: Rail, offer: &Offer) -> Result<(), Obstacle> {
+    fn connect(&mut self, id: StreamId, path: StreamPath, offer: &Offer) -> Result<(), Obstacle> {
         let message = Message {
-            detail: rail.0.into(),
             offer: *offer,
-            ..Message::new(Message::CONNECT, id.0)
+            ..Message::request(Message::CONNECT, id, path)
         };
         self.request(message, Direction::Write)
     }
 
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize> {
-        self.stream(id)?.write(pieces).ok()
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], lent: u128) -> Option<usize> {
+        let stream = self.entries.get(&id)?.stream.as_ref()?;
+        let mut bytes = [0; 2];
+        for (index, piece) in pieces.iter().enumerate() {
+            bytes[(lent >> index & 1) as usize] += piece.len();
+        }
+        if bytes[0] > Splicer::MOST_COPIED || bytes[1] < LEAST_LENT {
+            return stream.write(pieces).ok();
+        }
+        self.splicer.get_or_init(|| Splicer::new().ok());
+        let Some(Some(splicer)) = self.splicer.get_mut() else {
+            return stream.write(pieces).ok();
+        };
+        let written = splicer.write(stream, pieces, lent);
+        written.inspect_err(|_| _ = self.splicer.take()).ok()
     }
 
     fn read(&mut self, id: StreamId, first: Option<Span<'_>>, rest: &mut [u8]) -> Option<usize> {
-        self.stream(id)?.read(first, rest).ok()
+        let entry = self.entries.get(&id)?;
+        let stream = entry.stream.as_ref()?;
+        let len = stream.read(first, rest).ok()?;
+        // A writer that has given up may have used its pages again, and no checksum would tell.
+        (!(entry.is_local && len > 0 && stream.has_ended())).then_some(len)
     }
 
     fn round_trip(&self, id: StreamId) -> Nanos {
@@ -160,9 +183,15 @@ impl Streams for Sockets {
         // An engine with no streams does not poll, so a late answer must not wake it.
         if self.entries.is_empty() {
             self.readiness.remove(&self.broker);
+            self.splicer.take();
         }
         match entry.stream {
-            Some(stream) => self.readiness.remove(stream),
+            Some(stream) => {
+                if entry.is_local {
+                    stream.shut_down();
+                }
+                self.readiness.remove(stream);
+            }
             // If this is lost, the broker's own timeout does the same.
             None => _ = Message::new(Message::CANCEL, id.0).send(&self.broker, &[]),
         }

@@ -12,6 +12,7 @@ pub mod interface;
 mod master;
 mod outbox;
 mod settings;
+pub mod splice;
 pub mod tcp;
 mod udp;
 mod watcher;

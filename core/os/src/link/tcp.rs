@@ -1,4 +1,4 @@
-//! TCP sockets for the streams that carry large payloads. No call blocks.
+//! Sockets for the streams that carry large payloads: TCP, or Unix ones within a node. No call blocks.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -8,6 +8,7 @@ use std::time::Duration;
 use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, c_int, iovec};
 use mbcf_shm::{Source, Span};
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::socket::{
     self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, setsockopt, sockopt,
@@ -17,7 +18,7 @@ use super::interface::Interface;
 use crate::sys::{empty_message, get_option, set_int};
 
 /// The most pieces in one write. The rest are left for the next.
-const MAX_PIECES: usize = 80;
+pub(super) const MAX_PIECES: usize = 80;
 
 /// The kernel takes no more while this many bytes have yet to leave. Other tasks' frames wait
 /// behind them, and two segments of the largest size keep a card busy.
@@ -126,6 +127,26 @@ impl Stream {
         }
     }
 
+    /// The two ends of a stream within this host: the one that is written, and the other.
+    pub fn pair() -> io::Result<(Self, Self)> {
+        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+        let (writer, reader) =
+            socket::socketpair(AddressFamily::Unix, SockType::Stream, None, flags)?;
+        super::buffers::enlarge(&writer);
+        Ok((Self(writer), Self(reader)))
+    }
+
+    /// Ends the connection, even if another process holds a copy of this end.
+    pub fn shut_down(&self) {
+        _ = socket::shutdown(self.0.as_raw_fd(), socket::Shutdown::Both);
+    }
+
+    /// Whether either end has been shut down, whatever is left to read.
+    pub fn has_ended(&self) -> bool {
+        let mut entry = [PollFd::new(self.0.as_fd(), PollFlags::empty())];
+        nix::poll::poll(&mut entry, PollTimeout::ZERO) != Ok(0)
+    }
+
     fn reset_on_close(&self) -> nix::Result<()> {
         let at_once = libc::linger {
             l_onoff: 1,
@@ -154,11 +175,7 @@ impl Stream {
     /// Writes as much of the pieces as there is room for, which may be nothing.
     #[inline]
     pub fn write(&self, pieces: &[Source<'_>]) -> io::Result<usize> {
-        let mut vectors = [vector(std::ptr::null(), 0); MAX_PIECES];
-        for (slot, piece) in vectors.iter_mut().zip(pieces) {
-            *slot = vector(piece.as_ptr(), piece.len());
-        }
-        let mut message = empty_message();
+        let (mut vectors, mut message) = (vectors(pieces), empty_message());
         message.msg_iov = vectors.as_mut_ptr();
         message.msg_iovlen = pieces.len().min(MAX_PIECES) as _;
         let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
@@ -184,6 +201,14 @@ impl Stream {
     }
 }
 
+pub(super) fn vectors(pieces: &[Source<'_>]) -> [iovec; MAX_PIECES] {
+    let mut vectors = [vector(std::ptr::null(), 0); MAX_PIECES];
+    for (slot, piece) in vectors.iter_mut().zip(pieces) {
+        *slot = vector(piece.as_ptr(), piece.len());
+    }
+    vectors
+}
+
 fn vector(start: *const u8, len: usize) -> iovec {
     iovec {
         iov_base: start.cast_mut().cast(),
@@ -191,7 +216,7 @@ fn vector(start: *const u8, len: usize) -> iovec {
     }
 }
 
-fn moved(result: isize) -> io::Result<usize> {
+pub(super) fn moved(result: isize) -> io::Result<usize> {
     match Errno::result(result) {
         Ok(len) => Ok(len as usize),
         Err(Errno::EAGAIN) => Ok(0),

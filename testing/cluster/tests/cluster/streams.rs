@@ -139,6 +139,23 @@ fn large_payloads_of_every_kind_go_on_streams_with_no_setting() {
 }
 
 #[test]
+fn lanes_of_one_node_use_a_stream_that_never_touches_the_network() {
+    let cluster = Cluster::start(config(Link::Ethernet).secret(true));
+    let is_between_engines = |path: &Path| [path.sender, path.target].contains(&Via::Lane);
+    for path in Path::ONE_NODE.into_iter().filter(is_between_engines) {
+        let pair = cluster.pair(path);
+        let ends = Ends::new(&pair);
+        let streamed = |len| ends.streamed(|| ends.exchange(len))[0];
+        eventually("both ways use a stream", || streamed(LEN) >= 2 * LEN);
+        for len in [65_535, 65_537, 200_003, LEN - 1] {
+            assert!(streamed(len) >= 2 * len, "{len}");
+        }
+    }
+    assert_eq!(total(&cluster, 2, "stream_bytes_received"), 0);
+    assert_eq!(total(&cluster, 1, "stream_frames_damaged"), 0);
+}
+
+#[test]
 fn a_stream_that_is_cut_midway_loses_nothing_and_repeats_nothing() {
     in_parallel([false, true], |secret| {
         let cluster = Cluster::start(config(Link::Ethernet).secret(secret));

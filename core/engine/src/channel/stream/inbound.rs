@@ -9,7 +9,6 @@ use super::fragments::Assembly;
 use super::receive::Receiving;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::seal::SecretId;
 use crate::stream::{Reader, StreamEvent, StreamId};
 
 pub(super) enum State {
@@ -94,15 +93,12 @@ impl Channel {
     }
 
     pub(super) fn asked_for_stream(&mut self, number: Serial, cx: &mut Context) {
-        if self.route.address.is_neighbour() {
-            return;
-        }
         let inbound = self.inbound.get_or_insert_default();
         if inbound.number.is_none_or(|last| number.is_after(last)) {
             inbound.close(cx);
             inbound.number = Some(number);
-            let rail = self.route.address.rail();
-            inbound.state = match cx.streams.listen(self.peer, rail, cx.now) {
+            let path = self.route.address.into();
+            inbound.state = match cx.streams.listen(self.peer, path, cx.now) {
                 Ok(id) => State::Listening(id, None),
                 Err(obstacle) => State::Closed(obstacle),
             };
@@ -124,9 +120,10 @@ impl Channel {
                 Ok(())
             }
             (StreamEvent::Connected, &mut State::Listening(id, Some(offer)), Some(number)) => {
-                let secret = SecretId(offer.secret);
-                let key = cx.stream_key(secret, &offer.cookie, self.route.life, number);
-                key.map(|key| inbound.state = State::Open(Receiving::new(Reader::new(id, key))))
+                let (path, life) = (self.route.address.into(), self.route.life);
+                let protection = cx.stream_protection(path, &offer, (life, number));
+                protection
+                    .map(|it| inbound.state = State::Open(Receiving::new(Reader::new(id, it))))
             }
             (StreamEvent::Failed(_), State::Open(_), _) => return inbound.close(cx),
             (StreamEvent::Failed(obstacle), ..) => Err(obstacle),

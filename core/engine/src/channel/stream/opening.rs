@@ -13,7 +13,6 @@ use super::outbound::{Outbound, State};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::seal::SecretId;
 use crate::stream::{StreamId, Writer};
 
 /// The first and the longest wait for an answer, as for an OPEN.
@@ -48,7 +47,7 @@ impl Channel {
     /// Starts to open a stream, unless there is one or it is too soon to try again.
     #[cold]
     pub(super) fn open_outbound(&mut self, cx: &mut Context) {
-        let Some(features) = self.features.filter(|_| !self.route.address.is_neighbour()) else {
+        let Some(features) = self.features else {
             return;
         };
         if !cx.streams.is_enabled() {
@@ -108,12 +107,11 @@ impl Channel {
             Answer::Listening(_) if opening.writer.is_some() => Ok(()),
             Answer::Listening(offer) => {
                 let offer = redirected(offer, address);
-                let (secret, life) = (SecretId(offer.secret), cx.config.entropy.life);
-                let key = cx.stream_key(secret, &offer.cookie, life, number);
-                key.and_then(|key| {
-                    opening.writer = Some(Writer::new(opening.id, key));
-                    let name = (opening.id, peer);
-                    cx.streams.connect(name, address.rail(), &offer, cx.now)
+                let (path, life) = (address.into(), cx.config.entropy.life);
+                let protection = cx.stream_protection(path, &offer, (life, number));
+                protection.and_then(|protection| {
+                    opening.writer = Some(Writer::new(opening.id, protection));
+                    cx.streams.connect((opening.id, peer), path, &offer, cx.now)
                 })
             }
             Answer::Open => {

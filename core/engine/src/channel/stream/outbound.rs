@@ -149,6 +149,11 @@ impl Channel {
         if !self.outbound.as_deref().is_some_and(Outbound::is_open) {
             self.sender.strand_unsent();
         }
+        if self.sender.long_bytes() == 0
+            && let Some(writer) = self.outbound.as_mut().and_then(|it| it.writer_mut())
+        {
+            writer.restart();
+        }
         self.send_fragments(cx, wire);
         went_whole
     }

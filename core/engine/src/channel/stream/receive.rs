@@ -24,7 +24,7 @@ struct Landing {
     header: Header,
     command: Item<'static>,
     landed: usize,
-    digest: Digest,
+    digest: Option<Digest>,
 }
 
 pub(super) struct Receiving {
@@ -160,7 +160,7 @@ impl Channel {
             header: *header,
             command,
             landed: 0,
-            digest: Digest::default(),
+            digest: reader.new_digest(),
         })
     }
 
@@ -203,7 +203,8 @@ impl Channel {
         if len < rest.len() {
             return Ok(if len == 0 { Step::Blocked } else { Step::Read });
         }
-        if landing.digest.finish() != header.check {
+        let check = landing.digest.as_ref().map(Digest::finish);
+        if check.is_some_and(|check| check != header.check) {
             return Err(damaged(cx));
         }
         receiving.landing = None;
