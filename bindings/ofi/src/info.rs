@@ -181,6 +181,8 @@ impl Description {
             // GASNet-EX stops unless the three bits of basic registration are kept together.
             mr_mode: match domain.mr_mode {
                 mode @ (FI_MR_SCALABLE | FI_MR_BASIC) => mode,
+                // The engine counts no accesses, so it would not serve these.
+                _ if info.caps & FI_RMA_EVENT != 0 => 0,
                 allowed => allowed & (FI_MR_VIRT_ADDR | FI_MR_ALLOCATED | FI_MR_PROV_KEY),
             },
             mr_key_size: 8,

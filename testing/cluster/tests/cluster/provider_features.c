@@ -246,6 +246,7 @@ int main(void)
         {FI_MR_BASIC, FI_MR_BASIC},
         {basic | FI_MR_ENDPOINT, basic},
     };
+    open_both(FI_RMA_EVENT, basic, 0);
     for (size_t at = 0; at < sizeof modes / sizeof *modes; at++) {
         open_both(0, modes[at][0], modes[at][1]);
         only_a_registration_s_own_addresses_are_reached(modes[at][1]);
