@@ -1,6 +1,7 @@
 import array
 import asyncio
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -56,6 +57,17 @@ def test_a_remote_array_is_indexed_as_numpy_indexes_a_local_one(task, peer):
     for index in [4, (0, 0, 0, 0), 1.5, [9]]:
         with pytest.raises(IndexError):
             remote[index]
+
+
+def test_shapes_and_integers_may_be_written_as_for_numpy(task, peer):
+    local, handle = peer.zeros([2, 1 << 20], np.int64)
+    remote = task.remote(handle, np.int64, [2, -1])
+    tracemalloc.start()
+    remote[np.int8(1), np.int64(-3)] = 7
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert local[1, -3] == local.sum() == 7
+    assert peak < 1 << 20, "one element must not cost memory for a whole axis"
 
 
 def test_a_scattered_index_may_have_more_runs_than_the_task_has_slots(task, peer):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import operator
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from ._native import Handle, Operation
 if TYPE_CHECKING:
     from ._task import Task
 
-Shape = int | tuple[int, ...]
+Shape = int | Sequence[int]
 Runs = list[tuple[int, int]]
 
 
@@ -23,6 +25,10 @@ def plain_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     if checked.hasobject or checked.itemsize == 0:
         raise TypeError(f"{checked} is not plain data of a fixed size; use numbers, or pickle it")
     return checked
+
+
+def dimensions(shape: Shape) -> tuple[int, ...]:
+    return tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
 
 
 class RemoteArray:
@@ -35,7 +41,7 @@ class RemoteArray:
     def __init__(self, task: Task, handle: Handle, dtype: DTypeLike, shape: Shape) -> None:
         self.task, self.handle, self.dtype = task, handle, plain_dtype(dtype)
         room = handle.size // self.dtype.itemsize
-        wanted = shape if isinstance(shape, tuple) else (shape,)
+        wanted = dimensions(shape)
         count = room if -1 in wanted else math.prod(wanted)
         if count > room:
             raise ValueError(f"the handle has room for {room} elements, and not for shape {shape}")
@@ -118,8 +124,9 @@ class RemoteArray:
             if not shape:
                 return None
             row = math.prod(shape[1:])
-            if type(part) is int and -shape[0] <= part < shape[0]:
-                first, shape = first + part % shape[0] * row, shape[1:]
+            is_integer = type(part) is int or isinstance(part, np.integer)
+            if is_integer and -shape[0] <= int(part) < shape[0]:
+                first, shape = first + int(part) % shape[0] * row, shape[1:]
             elif type(part) is slice and part.step is None and place == len(parts):
                 rows = range(shape[0])[part]
                 first, shape = first + rows.start * row, (len(rows), *shape[1:])

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import _native
-from ._array import RemoteArray, Shape, plain_dtype
+from ._array import RemoteArray, Shape, dimensions, plain_dtype
 from ._native import Handle, NotFoundError, QueueFullError
 from ._waiting import Dispatcher, finish, finish_async
 
@@ -103,7 +103,7 @@ class Task:
 
     def zeros(self, shape: Shape, dtype: DTypeLike = np.float64) -> tuple[NDArray[Any], Handle]:
         """Exports a new array, and returns it with its handle."""
-        count = math.prod(shape) if isinstance(shape, tuple) else shape
+        count = math.prod(dimensions(shape))
         region = self.export(count * plain_dtype(dtype).itemsize)
         return region.array(dtype, shape), region.handle
 
