@@ -26,8 +26,14 @@ impl Task {
     /// Receives and sends for a moment, if that is the task's to do, and returns the time.
     #[inline]
     pub fn poll(&self) -> Result<Nanos> {
+        self.poll_handling(Events::empty())
+    }
+
+    /// The same for a caller that acts on `events` itself, so that they need wake no other thread.
+    #[inline]
+    pub fn poll_handling(&self, events: Events) -> Result<Nanos> {
         let time = mbcf_lane::now();
-        self.session.poll_at(time).map(|()| time)
+        self.session.poll_at(time, events).map(|()| time)
     }
 
     /// How many of the task's operations have ended.
@@ -113,10 +119,14 @@ impl Task {
         }
     }
 
-    /// Sends what has been queued, `bytes` in all, as [`Task::post`] would.
+    /// Sends what has been queued, `bytes` in all, as [`Task::post`] would. A layer that keeps
+    /// sending also keeps its lane, as if it polled.
     #[inline]
     pub fn announce(&self, bytes: u64) {
         self.session.backend.posted(&self.session.port, bytes);
+        if let Backend::Direct(direct) = &self.session.backend {
+            direct.poll_if_due();
+        }
     }
 
     /// Asks peers to acknowledge now what is under way.

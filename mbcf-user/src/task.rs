@@ -149,6 +149,9 @@ impl Task {
     fn issue(&self, pbox: &PBox<'_>, audience: Audience, may_wait: bool) -> Result<Option<Ticket>> {
         let (session, piece) = (&*self.session, Piece::whole(pbox));
         session.admit(pbox)?;
+        if pbox.descriptor.status != 0 {
+            session.expect_status();
+        }
         let ticket = match (piece.is_long(), may_wait) {
             (true, true) => return Ok(None),
             (true, false) => return Err(Error::invalid(TOO_LONG)),
@@ -190,6 +193,9 @@ impl Task {
             }
         }
         chain.iter().try_for_each(|pbox| session.admit(pbox))?;
+        if chain.iter().any(|pbox| pbox.descriptor.status != 0) {
+            session.expect_status();
+        }
         let mut rest = chain;
         while !rest.is_empty() {
             rest = &rest[session.submit_together(rest, audience, &mut sent)?..];

@@ -56,6 +56,8 @@ pub(crate) struct Activity {
     pub looks: u64,
     /// How many of them have given their core away, and will look when they have it back.
     pub pausing: u32,
+    /// The task's count of wake-ups at the last look.
+    wakes: u32,
     /// Since when they have neither started nor found anything.
     idle_since: Option<Nanos>,
     /// When a look last found something, if no poll has come up empty and nothing has been started
@@ -152,9 +154,12 @@ impl State {
         let Some(task) = &self.task else {
             return (now(), false);
         };
-        let polled = task.poll().map_err(Error::from);
+        let polled = task.poll_handling(Events::WAKEUP).map_err(Error::from);
         let time = polled.as_ref().map_or_else(|_| now(), |time| *time);
         let worked = self.advance(&polled);
+        if worked {
+            self.pass_on_wakeups();
+        }
         if worked && self.sinks.has_entries() {
             self.activity.found_at = Some(time);
             if let Some(statistics) = &mut self.statistics {
@@ -163,6 +168,19 @@ impl State {
             }
         }
         (time, worked)
+    }
+
+    /// Wakes the progress thread if records have asked for that, and the look has left work undone.
+    #[inline]
+    fn pass_on_wakeups(&mut self) {
+        let Some(task) = &self.task else { return };
+        let wakes = task.wake_count();
+        if std::mem::replace(&mut self.activity.wakes, wakes) != wakes
+            && (self.endpoints.iter()).any(|(_, it)| it.inner.has_work())
+        {
+            task.unpark();
+            self.activity.wakes = task.wake_count();
+        }
     }
 
     /// Whether an endpoint has records to act on.

@@ -27,7 +27,11 @@ const TICKS: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(
 
 /// A program that has not polled for this long has stopped. The time doubles whenever it proves only
 /// to have been computing between its polls, or waiting for its core, up to the longest tick.
-const SILENCE: Nanos = Nanos::micros(200);
+pub(super) const SILENCE: Nanos = Nanos::micros(200);
+
+/// The longest sleep right after work. It is within a frame's first timeout, so a program that goes
+/// on sending need not wake the thread to have that watched.
+const LINGER: Nanos = Nanos::micros(900);
 
 /// With a short time slice, the scheduler lets this thread in beside a computing one as it wakes.
 const SLICE: Duration = Duration::from_micros(100);
@@ -64,7 +68,8 @@ impl Background {
             let start = now();
             self.serve(shared, &mut pacer)?;
             // Taking over for a shorter time costs the program more than it gains.
-            (tick, silence) = match now() - start > longest.into() {
+            (tick, silence) = match Nanos(shared.resumed_at.load(Relaxed)) - start > longest.into()
+            {
                 true => (first, SILENCE),
                 false => (tick, (silence * 2).min(longest.into())),
             };
@@ -91,16 +96,18 @@ impl Background {
 
     /// Returns when the program polls again.
     fn serve(&self, shared: &Shared, pacer: &mut Pacer) -> Result<(), Ended> {
+        let mut has_worked = true;
         while shared.serving.load(SeqCst) {
             let time = now();
             let (worked, served, woke) = {
                 let mut running = lock(&shared.running);
                 let running = running.as_mut().ok_or(Ended)?;
                 let before = running.driver.engine.counters().commands_served;
-                let worked = running.turn(time);
+                let worked = running.turn(time, Events::empty());
                 let served = running.driver.engine.counters().commands_served != before;
                 (worked, served, std::mem::take(&mut running.woke))
             };
+            has_worked |= worked;
             if woke {
                 pacer.delivered(true);
             }
@@ -109,21 +116,22 @@ impl Background {
             if served {
                 pacer.worked(time);
             } else if !worked && pacer.pause(Role::Server, time) == Pace::Sleep {
-                self.rest(shared)?;
+                self.rest(shared, std::mem::take(&mut has_worked))?;
             }
         }
         Ok(())
     }
 
-    fn rest(&self, shared: &Shared) -> Result<(), Ended> {
+    fn rest(&self, shared: &Shared, lingers: bool) -> Result<(), Ended> {
         let timeout = {
             let mut running = lock(&shared.running);
             let driver = &mut running.as_mut().ok_or(Ended)?.driver;
-            let timeout = driver.rest().filter(|_| shared.serving.load(SeqCst));
-            shared
-                .asleep_until
-                .store(timeout.map_or(0, |_| driver.engine.deadline().0), Relaxed);
-            timeout
+            let (time, longest) = (now(), if lingers { LINGER } else { Nanos::NEVER });
+            let left = (driver.engine.deadline() - time).min(longest);
+            let may_sleep = driver.rest().is_some() && shared.serving.load(SeqCst);
+            let until = if may_sleep { time + left } else { Nanos(0) };
+            shared.asleep_until.store(until.0, Relaxed);
+            may_sleep.then(|| left.into())
         };
         timeout
             .map(|timeout| self.sleep(shared, true, timeout))
@@ -177,7 +185,7 @@ fn flush(shared: &Shared) {
         return;
     };
     shared.burst.end();
-    running.turn(time);
+    running.turn(time, Events::empty());
     let has_stopped = time - Nanos(shared.polled_at.load(Relaxed)) > flush_timer::DELAY / 2;
     if has_stopped && !running.driver.engine.is_settled() {
         shared.serving.store(true, SeqCst);

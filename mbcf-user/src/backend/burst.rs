@@ -75,7 +75,7 @@ impl Burst {
     /// Notes a call whose operation is sent at once.
     #[inline]
     pub fn sending(&self, now: Nanos) {
-        let soon = now - Nanos(self.sent_at.load(Relaxed)) < SOON;
+        let soon = now - self.sent_at() < SOON;
         self.run
             .store(if soon { self.run.load(Relaxed) + 1 } else { 0 }, Relaxed);
     }
@@ -84,6 +84,12 @@ impl Burst {
     #[inline]
     pub fn sent(&self, now: Nanos) {
         self.sent_at.store(now.0, Relaxed);
+    }
+
+    /// When the last such call returned.
+    #[inline]
+    pub fn sent_at(&self) -> Nanos {
+        Nanos(self.sent_at.load(Relaxed))
     }
 
     #[inline]

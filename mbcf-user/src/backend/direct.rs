@@ -15,9 +15,10 @@ use mbcf_proto::attach::Answer;
 use mbcf_proto::link::Address;
 use mbcf_proto::{ClusterId, Endpoint, Fault, Key, NodeId, TaskId};
 use mbcf_shm::port::Port;
+use mbcf_shm::wake::Events;
 
 use super::Change;
-use super::background::Background;
+use super::background::{Background, SILENCE};
 use super::burst::{Burst, Hold};
 use super::flush_timer::FlushTimer;
 use crate::session::lock;
@@ -40,9 +41,9 @@ pub(super) struct Running {
 }
 
 impl Running {
-    /// Receives and sends. Returns whether there was work.
+    /// Receives and sends, and wakes nobody for the `handled` events. Returns whether there was work.
     #[inline]
-    pub fn turn(&mut self, now: Nanos) -> bool {
+    pub fn turn(&mut self, now: Nanos, handled: Events) -> bool {
         let board = self.driver.neighbours().map(Neighbours::board);
         if let Some((settings, revision)) =
             board.and_then(|board| board.settings_since(self.revision))
@@ -51,7 +52,7 @@ impl Running {
             self.driver.update(settings);
         }
         let worked = self.driver.turn(now);
-        self.wake_task();
+        self.wake_task(handled);
         worked
     }
 
@@ -63,13 +64,13 @@ impl Running {
                 break;
             }
         }
-        self.wake_task();
+        self.wake_task(Events::empty());
     }
 
     #[inline]
-    fn wake_task(&mut self) {
+    fn wake_task(&mut self, handled: Events) {
         self.driver.engine.drain_events(|_, port, events| {
-            self.woke |= wake::threads(port, events);
+            self.woke |= wake::threads(port, events - handled);
             wake::descriptor(port, events, || Some(&self.notifier));
         });
     }
@@ -77,7 +78,7 @@ impl Running {
     /// Ends the lane. Operations under way fail.
     pub fn shut_down(mut self, grace: Nanos) {
         self.driver.shut_down(grace, Fault::DaemonGone);
-        self.wake_task();
+        self.wake_task(Events::empty());
     }
 }
 
@@ -105,6 +106,8 @@ pub(super) struct Shared {
     pub running: Mutex<Option<Running>>,
     /// When the program last polled. While it goes on, the background thread keeps out.
     pub polled_at: AtomicU64,
+    /// When it last took the lane back.
+    pub resumed_at: AtomicU64,
     /// The background thread is in charge, or is asked to be.
     pub serving: AtomicBool,
     /// When it will wake by itself, if it sleeps on the link; otherwise 0.
@@ -178,6 +181,7 @@ impl Direct {
                 woke: false,
             })),
             polled_at: AtomicU64::new(0),
+            resumed_at: AtomicU64::new(0),
             serving: AtomicBool::new(true),
             asleep_until: AtomicU64::new(0),
             bell: Bell::new()?,
@@ -212,11 +216,21 @@ impl Direct {
         burst.sent(now());
     }
 
+    /// Polls if the program has only been sending of late. The background thread would otherwise
+    /// take over, and interrupt it for every acknowledgement.
+    #[inline]
+    pub fn poll_if_due(&self) {
+        let polled_at = Nanos(self.shared.polled_at.load(Relaxed));
+        if self.shared.burst.sent_at() - polled_at > SILENCE / 2 {
+            self.turn(now(), false, Events::empty());
+        }
+    }
+
     fn send_burst(&self, now: Nanos) {
         // Sending a burst can take longer than the timer has left.
         self.shared.flush_timer.cancel();
         self.shared.burst.release();
-        self.turn(now, true);
+        self.turn(now, true, Events::empty());
     }
 
     #[inline]
@@ -226,12 +240,12 @@ impl Direct {
     }
 
     #[inline]
-    pub fn poll(&self, now: Nanos) -> bool {
+    pub fn poll(&self, now: Nanos, handled: Events) -> bool {
         if self.shared.flush_timer.is_near(now) {
             self.shared.flush_timer.cancel();
         }
         self.shared.burst.end();
-        self.turn(now, false)
+        self.turn(now, false, handled)
     }
 
     #[inline]
@@ -257,10 +271,11 @@ impl Direct {
     /// Takes the lane over from the background thread, which would otherwise be woken by every
     /// frame. If another thread has the engine, that is as good as a turn unless we `must`.
     #[inline]
-    fn turn(&self, now: Nanos, must: bool) -> bool {
+    fn turn(&self, now: Nanos, must: bool, handled: Events) -> bool {
         let shared = &self.shared;
         shared.polled_at.store(now.0, Relaxed);
         if shared.serving.load(Relaxed) {
+            shared.resumed_at.store(now.0, Relaxed);
             shared.serving.store(false, SeqCst);
         }
         let mut guard = if must {
@@ -275,7 +290,7 @@ impl Direct {
             running.driver.resume();
             self.wake_background();
         }
-        let worked = running.turn(now);
+        let worked = running.turn(now, handled);
         if must {
             self.watch_backlog(running, now);
         }

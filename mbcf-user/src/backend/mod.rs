@@ -17,6 +17,7 @@ use mbcf_proto::attach::{Answer, Ask};
 use mbcf_proto::layout::Rights;
 use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port};
+use mbcf_shm::wake::Events;
 
 use crate::control::Control;
 use crate::{Error, Key, Result, Sender};
@@ -134,11 +135,12 @@ impl Backend {
     }
 
     /// Runs the engine for a moment, if that is ours to do. Returns whether it had work.
+    /// It wakes no thread for the events that the caller has `handled`.
     #[inline]
-    pub fn poll(&self, now: Nanos) -> bool {
+    pub fn poll(&self, now: Nanos, handled: Events) -> bool {
         match self {
             Self::Daemon(_) => false,
-            Self::Direct(direct) => direct.poll(now),
+            Self::Direct(direct) => direct.poll(now, handled),
         }
     }
 

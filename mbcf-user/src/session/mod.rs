@@ -75,6 +75,8 @@ pub(crate) struct Session {
     daemon_check_at: AtomicU64,
     tracks: Mutex<tracks::Tracks>,
     uses_futures: AtomicBool,
+    /// The program has waited in the library since it last sent a status word.
+    has_waited: AtomicBool,
     /// The addresses of regions that have been dropped, and that operations still use.
     retired: Mutex<Vec<Range<u64>>>,
 }
@@ -118,6 +120,7 @@ impl Session {
             daemon_check_at: AtomicU64::new(0),
             tracks: Mutex::default(),
             uses_futures: AtomicBool::new(false),
+            has_waited: AtomicBool::new(false),
             retired: Mutex::default(),
         }
     }

@@ -158,7 +158,9 @@ impl Session {
 
     #[inline]
     fn collect(&self, ticket: Ticket, out: &mut [u8]) -> Result<u32> {
-        let (status, fetched) = self.redeem(ticket, Duration::MAX)?.map_err(Error::Failed)?;
+        let redeem = || lock(&self.op_table).redeem(ticket);
+        let ending = self.wait_in_call(Events::COMPLETION, Duration::MAX, redeem)?;
+        let (status, fetched) = ending.map_err(Error::Failed)?;
         match fetched {
             Fetched::Word(word, len) => mbcf_shm::Source::from(&word[..len]).read(out),
             Fetched::Staged(held, len) => {

@@ -9,7 +9,7 @@ use mbcf_lane::{Pace, Pacer, now};
 use mbcf_os::futex;
 use mbcf_shm::wake::Events;
 
-use super::Session;
+use super::{Session, lock};
 use crate::{Error, Result};
 
 /// How often a waiting task checks that its daemon lives: soon enough for a person, and too seldom
@@ -24,6 +24,30 @@ impl Session {
     /// Waits until `check` gives something. Only `events` can change what it gives.
     #[inline]
     pub fn wait<T>(
+        &self,
+        events: Events,
+        timeout: Duration,
+        check: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
+        self.has_waited.store(true, Relaxed);
+        self.wait_in_call(events, timeout, check)
+    }
+
+    /// Comes before an operation with a status word is posted. If the last has ended and the program
+    /// never waited for it, the program spins on the word, and somebody else must serve its lane.
+    pub fn expect_status(&self) {
+        if !self.has_waited.swap(false, Relaxed) && self.backend.is_direct() {
+            let mut op_table = lock(&self.op_table);
+            op_table.reap();
+            if op_table.ended() == op_table.issued() {
+                self.backend.hand_over();
+            }
+        }
+    }
+
+    /// As [`Session::wait`], for a blocking call's own operation.
+    #[inline]
+    pub(super) fn wait_in_call<T>(
         &self,
         events: Events,
         timeout: Duration,
@@ -58,7 +82,7 @@ impl Session {
         }
         pacer.worked(time);
         loop {
-            if self.backend.poll(time) {
+            if self.backend.poll(time, Events::empty()) {
                 pacer.worked(time);
             } else if time < deadline && pacer.pause(role, time) == Pace::Sleep {
                 if let Some(found) = self.sleep(events, deadline, check)? {
@@ -106,13 +130,13 @@ impl Session {
     /// Makes progress without waiting, for calls that poll.
     #[inline]
     pub fn poll(&self) -> Result<()> {
-        self.poll_at(now())
+        self.poll_at(now(), Events::empty())
     }
 
     #[inline]
-    pub fn poll_at(&self, time: Nanos) -> Result<()> {
+    pub fn poll_at(&self, time: Nanos, handled: Events) -> Result<()> {
         self.check_process()?;
-        self.backend.poll(time);
+        self.backend.poll(time, handled);
         self.check_daemon(time)
     }
 

@@ -217,6 +217,13 @@ impl<T: Clone> Endpoint<T> {
         timers.fold(core.probe_at, Nanos::min)
     }
 
+    /// Whether a record waits to be acted on, or anything to be sent.
+    #[doc(hidden)]
+    pub fn has_work(&self) -> bool {
+        let Core { peers, cx, .. } = &self.core;
+        self.has_records() || self.core.busy.iter().any(|it| peers[*it].has_work(cx))
+    }
+
     /// Whether it has something to send, or something sent that is not known to have landed.
     #[doc(hidden)]
     pub fn is_busy(&self) -> bool {

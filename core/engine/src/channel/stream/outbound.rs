@@ -23,6 +23,9 @@ const RETRY: [Nanos; 2] = [Nanos::millis(10), Nanos::millis(120_000)];
 /// Each stall costs [`STALL`], so the wait after one is at least that after this many failures.
 const FAILURES_IN_STALL: u32 = 5;
 
+/// A millisecond at 1 Gbit/s, which is within the peer's first timeout.
+const AHEAD_OF_ACK: u32 = 128 << 10;
+
 /// A stream that has carried this many bytes was sound, whatever became of those before it.
 const PROVEN: u64 = 64 << 20;
 
@@ -169,8 +172,8 @@ impl Channel {
         let Some(writer) = outbound.writer_mut() else {
             return Ok(false);
         };
-        // Behind other data, an acknowledgement would come late.
-        let carries_ack = self.sender.streamed() == 0;
+        // Behind much other data, an acknowledgement would come late.
+        let carries_ack = self.sender.streamed() == 0 || self.sender.long_bytes() <= AHEAD_OF_ACK;
         let mut is_empty = true;
         while let Some(frame) = self.sender.next_to_stream(self.done) {
             let fits = match frame.payload {

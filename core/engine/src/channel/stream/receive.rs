@@ -30,12 +30,18 @@ struct Landing {
 pub(super) struct Receiving {
     pub reader: Reader,
     landing: Option<Landing>,
+    /// The length of the last long frame that could not land, until one does. The next is likely to
+    /// be of its kind, and then takes one read.
+    last_buffered: usize,
 }
 
 impl Receiving {
     pub fn new(reader: Reader) -> Box<Self> {
-        let landing = None;
-        Box::new(Self { reader, landing })
+        Box::new(Self {
+            reader,
+            landing: None,
+            last_buffered: 0,
+        })
     }
 }
 
@@ -95,7 +101,11 @@ impl Channel {
         let reader = &mut receiving.reader;
         let buffered = reader.buffered().len();
         let wanted = match Header::peek(reader.buffered()) {
-            None => cx.streams.most_copied().max(Header::LEN),
+            None => cx
+                .streams
+                .most_copied()
+                .max(receiving.last_buffered)
+                .max(Header::LEN),
             Some(header) if !header.is_plausible() => return Err(damaged(cx)),
             Some(header) if header.seq().is_after(self.receiver.next()) => {
                 return Ok(Step::Blocked);
@@ -109,8 +119,10 @@ impl Channel {
                 receiving.landing = self.start_landing(&header, reader, cx);
                 if receiving.landing.is_some() {
                     reader.consume(header.data_offset());
+                    receiving.last_buffered = 0;
                     return Ok(Step::Read);
                 }
+                receiving.last_buffered = header.total_len();
                 header.total_len()
             }
         };
