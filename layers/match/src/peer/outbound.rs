@@ -305,6 +305,16 @@ impl<T> Outbound<T> {
     }
 }
 
+/// The bytes that the next record takes of those that are `left`. One of 56 KiB makes a single TCP
+/// packet, where a full one would spill into a second.
+fn piece_of(left: usize) -> usize {
+    if left <= capacity::<Serial>() {
+        left
+    } else {
+        56 * 1024
+    }
+}
+
 /// Sends what did not fit in an eager message's first record.
 #[inline(never)]
 fn send_tail<T>(
@@ -315,7 +325,7 @@ fn send_tail<T>(
 ) -> Result<(), Error> {
     while tail.len() > 0 {
         let data;
-        (data, tail) = tail.split(capacity::<Serial>());
+        (data, tail) = tail.split(piece_of(tail.len()));
         link.send(
             cx,
             Record::new(Kind::Data, &id)
@@ -370,7 +380,11 @@ impl<T> Transfer<T> {
         end: usize,
     ) -> Result<bool, Error> {
         let left = Payload::from(&self.send.buffer).split(end).0;
-        let data = left.split(self.streamed).1.split(capacity::<Serial>()).0;
+        let data = left
+            .split(self.streamed)
+            .1
+            .split(piece_of(end - self.streamed))
+            .0;
         let (_, flags) = Label::new(self.send.envelope, end);
         let record = Record::new(Kind::Data, &id).with_flags(flags);
         let sent = link.try_send(cx, record.with_data(data))?;
