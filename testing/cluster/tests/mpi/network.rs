@@ -54,13 +54,13 @@ fn a_job_outlasts_an_outage_says_whom_it_waits_for_and_reports_the_loss() {
 }
 
 #[test]
-#[ignore = "it waits for 6 s"]
+#[ignore = "it waits for 10 s"]
 fn a_job_that_gives_up_names_the_setting() {
     let mpi = Mpi::debian();
     for via in Via::BOTH {
-        let cluster = Cluster::with_peer_timeout(Link::Ethernet, "1h");
+        let cluster = Cluster::with_peer_timeout(Link::Ethernet, "1s");
         let mut mpirun = mpi.mpirun(&cluster, via);
-        let traffic = Traffic::start(&mpi, mpirun.env("FI_MBCF_PEER_TIMEOUT", "1s"));
+        let traffic = Traffic::start(&mpi, mpirun.env("FI_MBCF_PEER_TIMEOUT", "2s"));
         cluster.set_loss(100.0).unwrap();
         traffic.await_text("raise FI_MBCF_PEER_TIMEOUT");
         // The launcher needs the network to end the job.
