@@ -90,7 +90,7 @@ impl<T: Clone> Core<T> {
             }
             Kind::Request => peer.outbound.take_request(header.heard, body.take()?),
             Kind::Recall => peer.outbound.forget_requests(),
-            Kind::Grant => peer.outbound.take_grant(cx, body.take()?),
+            Kind::Grant => peer.outbound.take_grant(link, cx, body.take()?),
             Kind::Confirm => peer.outbound.take_confirmation(cx, body.take()?),
             Kind::Access => self.serve(index, body.take_access()?, body)?,
             Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,

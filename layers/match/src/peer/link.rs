@@ -127,6 +127,13 @@ impl Link {
         (self.spent - self.returned) as usize + len <= FIFO_SHARE
     }
 
+    /// Whether long messages go by remote write. That takes two lanes. Two copies through a ring
+    /// are faster than one through the kernel, which must pin each page.
+    #[inline]
+    pub fn writes_in_place<T>(&self, cx: &Context<T>) -> bool {
+        cx.tx.task.is_direct() && self.address.is_direct() && self.ring.is_none()
+    }
+
     /// When refused records are next sent again.
     pub fn deadline(&self) -> Option<Nanos> {
         (!self.refused.is_empty()).then_some(self.repeat_at)

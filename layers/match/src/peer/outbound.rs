@@ -24,8 +24,8 @@ pub(crate) struct Send<T> {
 }
 
 impl<T> Send<T> {
-    fn can_be_written(&self, cx: &Context<T>) -> bool {
-        cx.tx.task.is_direct() && self.buffer.whole().is_some() && !self.buffer.is_empty()
+    fn can_be_written(&self, link: &Link, cx: &Context<T>) -> bool {
+        link.writes_in_place(cx) && self.buffer.whole().is_some() && !self.buffer.is_empty()
     }
 }
 
@@ -136,14 +136,13 @@ impl<T> Outbound<T> {
         send: &Send<T>,
     ) -> Result<Option<Labelled>, Error> {
         let (id, len) = (link.next, send.buffer.len());
-        let could_go_in_place = cx.tx.task.is_direct() && link.address.is_direct();
-        let is_eager = len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !could_go_in_place);
+        let is_eager = len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !link.writes_in_place(cx));
         if is_eager && !link.peer_is_at_limit {
             let sent = self.send_eager(link, cx, send.envelope, (&send.buffer).into())?;
             return Ok(sent.then_some(Labelled(id, Stage::Sent)));
         }
         let request = self.first_request(send.envelope);
-        let (kind, stage) = match request.filter(|_| send.can_be_written(cx)) {
+        let (kind, stage) = match request.filter(|_| send.can_be_written(link, cx)) {
             Some(at) => (Kind::Direct, Stage::Requested(self.requests[at].target)),
             None => (Kind::Offer, Stage::Offered),
         };
@@ -222,13 +221,18 @@ impl<T> Outbound<T> {
     }
 
     /// A grant can cross the last bytes of a message that went without one.
-    pub fn take_grant(&mut self, cx: &mut Context<T>, Grant { message, target }: Grant) {
+    pub fn take_grant(
+        &mut self,
+        link: &Link,
+        cx: &mut Context<T>,
+        Grant { message, target }: Grant,
+    ) {
         let Some(transfer) = self.transfers.get_mut(&message) else {
             return;
         };
         let has_room = target.addr != 0 && transfer.streamed == 0;
         transfer.stage = match transfer.stage {
-            Stage::Offered if has_room && transfer.send.can_be_written(cx) => {
+            Stage::Offered if has_room && transfer.send.can_be_written(link, cx) => {
                 Stage::Granted(target)
             }
             Stage::Offered | Stage::Writing => {

@@ -40,13 +40,14 @@ impl Ends {
 #[test]
 fn long_messages_between_lanes_go_by_remote_write_and_all_others_through_the_fifo() {
     on_every_path(|pair| {
-        let mut ends = Ends::open(pair);
         let has_lanes = pair.sender.is_direct() && pair.target.is_direct();
         let sizes = [0, 1, EAGER_LIMIT, EAGER_LIMIT + 1, 1_500_001];
         for (len, receive_first) in sizes
             .into_iter()
             .flat_map(|len| [(len, true), (len, false)])
         {
+            // New ones each time, since a busy sender of the same node would get a ring.
+            let mut ends = Ends::open(pair);
             let (bytes, pattern) = (noise(len as u64, len), ends.sent_with(5));
             let before = (ends.sender.counters(), ends.target.counters());
             if receive_first {
@@ -78,12 +79,12 @@ fn long_messages_between_lanes_go_by_remote_write_and_all_others_through_the_fif
             );
             let requested = ends.target.counters().requests_used - before.1.requests_used;
             assert_eq!(requested, u64::from(is_written && receive_first), "{len}");
+            let held = ends.target.counters().unexpected_peak;
+            assert!(
+                held < 2 * EAGER_LIMIT as u64,
+                "a long message left {held} bytes"
+            );
         }
-        let held = ends.target.counters().unexpected_peak;
-        assert!(
-            held < 2 * EAGER_LIMIT as u64,
-            "a long message left {held} bytes"
-        );
     });
 }
 
