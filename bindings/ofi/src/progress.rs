@@ -188,7 +188,7 @@ impl State {
         self.endpoints.iter().any(|(_, it)| it.inner.has_records())
     }
 
-    /// Whether an endpoint talks to more ranks of its node than the job has cores there. A launcher
+    /// Whether the job has more ranks on this node than cores. A launcher
     /// may bind each rank to one core, but its own process keeps them all.
     #[cold]
     fn is_oversubscribed(&self) -> bool {
@@ -196,7 +196,11 @@ impl State {
             let own = process::allowed_cpus().len();
             own.max(process::cpus_of(std::os::unix::process::parent_id()).len())
         });
-        (self.endpoints.iter()).any(|(_, it)| it.inner.neighbours() >= *CORES)
+        // MPICH keeps to its own shared memory within a node, so only its launcher can tell.
+        static MPICH_RANKS: LazyLock<Option<usize>> =
+            LazyLock::new(|| std::env::var("MPI_LOCALNRANKS").ok()?.parse().ok());
+        *MPICH_RANKS > Some(*CORES)
+            || (self.endpoints.iter()).any(|(_, it)| it.inner.neighbours() >= *CORES)
     }
 
     fn role(&self) -> Role {
