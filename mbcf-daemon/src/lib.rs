@@ -6,23 +6,20 @@
 
 #![forbid(unsafe_code)]
 
+mod check;
 mod client;
-mod closer;
 mod config;
-mod control;
 mod daemon;
-mod describe;
-mod directory;
 mod error;
 mod holder;
 mod lanes;
 mod limits;
 mod logger;
 mod network;
-mod operator;
 mod options;
 mod privilege;
 mod quota;
+mod refusal;
 pub mod report;
 mod request_queue;
 mod secret;

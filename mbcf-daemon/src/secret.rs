@@ -7,9 +7,7 @@ use std::path::Path;
 use mbcf_engine::seal::{Keyring, Secret};
 use mbcf_os::process::random_u64;
 
-use crate::daemon::Daemon;
 use crate::text::{self, FileError};
-use crate::worker::Job;
 
 /// A line for a secret file: a new secret, and its name as a comment.
 pub fn new_secret() -> String {
@@ -69,32 +67,4 @@ pub(crate) fn read(path: &Path) -> Result<Keyring, FileError> {
 pub(crate) fn ids(keyring: &Keyring) -> Vec<String> {
     let id = |secret: &Secret| secret.id().to_string();
     keyring.secrets().iter().map(id).collect()
-}
-
-impl Daemon {
-    /// The file may be on a slow disk, so another thread reads it.
-    pub(crate) fn reload(&mut self) {
-        match &self.origin.settings.secret_file {
-            Some(path) => self.worker.ask(Job::ReadSecrets(path.clone())),
-            None => {
-                log::info!("there is no secret file to read again; other settings need a restart")
-            }
-        }
-    }
-
-    pub(crate) fn rekey(&mut self, read: Result<Box<Keyring>, FileError>) {
-        match read {
-            Ok(keyring) => {
-                let ids = ids(&keyring);
-                log::info!(
-                    "secret {} seals frames; accepted are {}",
-                    ids[0],
-                    ids.join(", ")
-                );
-                self.driver.engine.rekey(&keyring);
-                self.lanes.rekey(*keyring);
-            }
-            Err(error) => log::error!("the secrets stay as they were: {error}"),
-        }
-    }
 }

@@ -1,8 +1,6 @@
 //! What the daemon runs with: its flags, over its config file, over the defaults.
 
 use std::fmt;
-use std::fs::File;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -15,7 +13,7 @@ use toml::Value;
 use crate::error::Error;
 use crate::limits::Limits;
 use crate::options::{Choices, LinkKind, LogLevel, Options, StreamPort};
-use crate::{config, network, privilege, secret};
+use crate::{config, secret};
 
 /// The config file that is read unless another is named.
 const DEFAULT_CONFIG: &str = "/etc/mbcf/mbcfd.toml";
@@ -48,23 +46,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// What `mbcfd` would run with, given no flag but perhaps `--config`, if that passes `--check`.
-    /// A secret file that the caller may not read is passed over, as it is meant to be private.
-    pub fn checked(config: Option<PathBuf>) -> Result<Self, String> {
-        let options = Options {
-            config,
-            ..Options::default()
-        };
-        let settings = Self::gather(&options).and_then(|it| {
-            let opened = it.secret_file.as_ref().map(File::open);
-            if !matches!(opened, Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied) {
-                it.keyring()?;
-            }
-            it.check().map(|()| it)
-        });
-        settings.map_err(|error| error.to_string())
-    }
-
     pub(crate) fn gather(options: &Options) -> Result<Self, Error> {
         // A default file that is there but cannot be read is an error, not an absence.
         let default = Some(Path::new(DEFAULT_CONFIG))
@@ -98,13 +79,6 @@ impl Settings {
             limits: chosen.limits,
             is_in_lab: options.is_in_lab,
         })
-    }
-
-    /// Looks up all that the settings name. It opens nothing, so a daemon may be running.
-    pub(crate) fn check(&self) -> Result<(), Error> {
-        self.direct_group_id()?;
-        privilege::account(self)?;
-        network::check(self)
     }
 
     /// Empty if there is no secret file.

@@ -221,3 +221,6 @@ pub struct Invocation {
     /// The sending task.
     pub task: u32,
 }
+
+/// The alignment of a region's logical address.
+pub const REGION_ALIGN: u64 = 4096;

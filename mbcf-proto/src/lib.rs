@@ -22,6 +22,7 @@ mod reply;
 mod request;
 mod status;
 pub mod stream;
+mod time;
 
 pub use command::{Command, Flags};
 pub use frame::Malformed;
@@ -31,3 +32,4 @@ pub use order::Order;
 pub use reply::Reply;
 pub use request::{MAX_RECORD, Request};
 pub use status::{Effect, Fault, Status};
+pub use time::Nanos;

@@ -9,10 +9,10 @@ use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
 use mbcf_lane::now;
 use mbcf_match::Error;
 use mbcf_os::process;
+use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 use mbcf_user::Task;
 

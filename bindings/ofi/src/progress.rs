@@ -11,10 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{LazyLock, MutexGuard};
 use std::time::{Duration, Instant};
 
-use mbcf_engine::Nanos;
 use mbcf_lane::{Pace, Pacer, Role, now};
 use mbcf_match::Error;
 use mbcf_os::process;
+use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 
 use crate::state::{State, lock};

@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use mbcf_engine::Nanos;
 use mbcf_match::Address;
+use mbcf_proto::Nanos;
 use mbcf_user::{Sender, Task};
 use rustc_hash::FxHashMap;
 

@@ -1,56 +1,48 @@
 //! One MBCF lane's logic, with no I/O and no clock.
 //!
-//! The daemon, a direct lane and the simulator all run this [`Engine`]. A FETCH_ADD passes
-//! through these modules:
+//! The daemon, a direct lane and the simulator all run this [`Engine`]. Each row of modules uses
+//! only those below it:
 //!
-//! 1. `intake` copies its descriptor out of the task's port, and `operation` checks it.
-//! 2. `channel::issue` writes it into a frame, which `transport` delivers once and in order.
-//! 3. At the target, `dispatch` finds the channel, `responder` checks the task and key,
-//!    `ops::atomic` adds, and `channel::serve` writes the reply.
-//! 4. Back home, `channel::unacked` stores the old value and `task` completes the slot.
+//! | Module | Job |
+//! |---|---|
+//! | `engine` | What a driver calls, and whose each arriving frame is |
+//! | `send` | From a task's port to the queue for a destination |
+//! | `peer` | Finding another engine, opening a channel to it, and noticing when it has gone |
+//! | `channel` | Commands and replies in frames, with a `send` and a `serve` side |
+//! | `context` | What all peers share |
+//! | `serve`, `transport`, `stream`, `outbox` | Carrying out a command; carrying frames |
+//! | `task` | A task's memory, and its operations under way |
+//! | The rest | Settings, counters and seals |
+//!
+//! A FETCH_ADD goes from `send::intake` through `channel::send::issue` and `transport` to the target.
+//! There `serve::responder` checks the task and key, `serve::ops::atomic` adds, and `channel::serve`
+//! writes the reply. Back home, `channel::send::unacked` stores the old value.
 
 #![forbid(unsafe_code)]
 
-mod admin;
 mod channel;
 mod config;
 mod context;
-mod copy_job;
 mod counters;
-mod departure;
-mod discovery;
-mod dispatch;
-mod egress;
 mod engine;
-mod flows;
 mod guessing;
-mod ingress;
-mod intake;
 mod limits;
-mod local;
-mod losses;
-mod operation;
-mod ops;
 mod outbox;
 mod peer;
-mod responder;
 pub mod seal;
-mod space;
+mod send;
+mod serve;
 mod stream;
 mod task;
-mod time;
-mod token;
 mod trace;
 mod transport;
 
-pub use admin::{Authority, Mismatch, Stranger, TaskReport, Traffic};
 pub use channel::Carrier;
 pub use config::{Config, Entropy, LaneTable, NoLanes};
 pub use counters::Counters;
-pub use discovery::Duplicate;
-pub use engine::Engine;
+pub use engine::{Engine, Mismatch, Stranger, TaskReport};
 pub use limits::{Limits, User};
-pub use peer::PeerReport;
-pub use space::{AddressSpace, RegionError};
+pub use mbcf_proto::Nanos;
+pub use peer::{Duplicate, PeerReport};
 pub use stream::{StreamEvent, StreamId, StreamPath, Streams};
-pub use time::Nanos;
+pub use task::{AddressSpace, Authority, RegionError, Traffic};

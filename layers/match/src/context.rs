@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 use mbcf_shm::Span;
 use mbcf_user::PBox;
 

@@ -1,11 +1,8 @@
 //! One life of the connection to a peer: commands and replies over the transport.
 
-mod guard;
-mod issue;
+mod send;
 mod serve;
-mod share;
 mod stream;
-mod unacked;
 
 use mbcf_proto::body::{Item, Tasks};
 use mbcf_proto::control::{Capacity, Control, Features};
@@ -16,16 +13,15 @@ use mbcf_proto::{Endpoint, Fault, Serial};
 
 use crate::Nanos;
 use crate::context::Context;
-use crate::flows::Flows;
 use crate::outbox::Route;
-use crate::responder::Responder;
+use crate::serve::Responder;
 use crate::stream::Writer;
+use crate::task::Flows;
 use crate::transport::{Draft, MAX_WINDOW, Origin, Receiver, Sender, Verdict};
-pub(crate) use share::BusySenders;
-use share::{LARGE_FRAME, Load};
+use send::Unacked;
+use serve::{LARGE_FRAME, Load};
 pub use stream::Carrier;
 use stream::{Inbound, Outbound};
-use unacked::Unacked;
 
 /// This many commands are reported done without waiting, so that their slots are free again
 /// before their task runs out.

@@ -13,8 +13,8 @@ use super::{Path, Peer, PeerTimeout};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::discovery::Discovery;
 use crate::outbox::Route;
+use crate::peer::Discovery;
 
 /// How many times a lane's daemon is asked about it before an offer lapses.
 const INQUIRIES: u64 = 16;

@@ -1,5 +1,6 @@
 //! Another engine that we talk to: opening a channel to it, and noticing when it has gone.
 
+mod discovery;
 mod handshake;
 mod location;
 mod path;
@@ -14,9 +15,10 @@ use mbcf_proto::{Endpoint, Epoch, Fault};
 
 use crate::channel::{Carrier, Channel, Heard};
 use crate::context::Context;
-use crate::discovery::Discovery;
-use crate::flows::Flows;
+use crate::task::Flows;
 use crate::{Config, Nanos};
+pub(crate) use discovery::Discovery;
+pub use discovery::Duplicate;
 use path::Path;
 use peer_timeout::PeerTimeout;
 pub(crate) use table::PeerTable;

@@ -5,7 +5,7 @@ use mbcf_proto::Fault;
 use super::{Peer, PeerTimeout, SUSPICIOUS};
 use crate::Nanos;
 use crate::context::Context;
-use crate::discovery::Discovery;
+use crate::peer::Discovery;
 
 impl Peer {
     /// The peer has done something that we were waiting for.

@@ -7,7 +7,7 @@ use slab::Slab;
 
 use super::Peer;
 use crate::context::Context;
-use crate::discovery::Discovery;
+use crate::peer::Discovery;
 use crate::{Limits, Nanos, User};
 
 /// A peer that has been idle for this long gives back the room that its queues grew to.

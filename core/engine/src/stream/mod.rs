@@ -9,13 +9,11 @@
 //! `channel::stream` joins them to one.
 
 mod io;
-mod payload;
 mod reader;
 mod table;
 mod writer;
 
 pub use io::{StreamEvent, StreamId, StreamPath, Streams};
-pub(crate) use payload::Payload;
 pub(crate) use reader::{Reader, check_plain};
 pub(crate) use table::StreamTable;
 pub(crate) use writer::{Writer, emit_plain};

@@ -9,8 +9,8 @@ use mbcf_proto::frame::Envelope;
 use mbcf_proto::stream::Header;
 use mbcf_shm::{Digest, Source};
 
-use super::{Broken, Payload, Protection, StreamId, StreamTable};
-use crate::task::TaskTable;
+use super::{Broken, Protection, StreamId, StreamTable};
+use crate::task::{Payload, TaskTable};
 
 /// The data in a batch. Each write costs about as much as 40 KiB, so a fast link wants long ones,
 /// up to what stays in the cache between the checksum and the kernel's copy. On a link that cannot

@@ -1,6 +1,6 @@
 //! Noticing that a peer is slow or has gone, and ending what waits for it.
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 use mbcf_user::Fault;
 
 use super::{Core, Endpoint};

@@ -13,7 +13,7 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::ops::{Index, IndexMut};
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 use rustc_hash::FxHashMap;
 
 use crate::context::{Context, Held, Transmitter};

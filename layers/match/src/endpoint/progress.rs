@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 
 use super::{Core, Endpoint, FIFO_BYTES};
 use crate::record::{Header, Kind, Record};

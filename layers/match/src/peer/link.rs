@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 use mbcf_shm::Span;
 use mbcf_shm::queue::record_size;
 use mbcf_shm::record_ring::RecordWriter;

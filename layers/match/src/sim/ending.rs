@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 
 use super::model::{self, Party, Sent, Wish};
 use super::programs::Programs;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use fastrand::Rng;
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 use mbcf_sim::Cluster;
 
 use super::model::{Party, Sent, Wish};

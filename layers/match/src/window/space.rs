@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use mbcf_engine::AddressSpace;
+use mbcf_proto::layout::REGION_ALIGN;
 
 /// Linux gives a process higher addresses only if it asks for them.
 const SIZE: u64 = 1 << 48;
@@ -23,7 +23,7 @@ pub(super) struct Mapping(pub u64);
 impl Mapping {
     /// The logical address of `len` bytes at `address`, unless they would leave the space.
     pub fn addr(self, address: u64, len: u64) -> Option<u64> {
-        let (number, shift) = (self.0 / AddressSpace::ALIGN, self.0 % AddressSpace::ALIGN);
+        let (number, shift) = (self.0 / REGION_ALIGN, self.0 % REGION_ALIGN);
         let start = address.checked_add(shift)?;
         (number < COUNT && start.checked_add(len)? <= SIZE).then(|| FIRST + number * SIZE + start)
     }
@@ -61,7 +61,7 @@ impl Space {
 
     /// The mapping for a window that begins at `base`.
     pub fn mapping(&self, base: u64) -> Mapping {
-        Mapping(self.0 * AddressSpace::ALIGN + base.wrapping_neg() % AddressSpace::ALIGN)
+        Mapping(self.0 * REGION_ALIGN + base.wrapping_neg() % REGION_ALIGN)
     }
 }
 

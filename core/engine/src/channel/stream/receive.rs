@@ -12,7 +12,7 @@ use mbcf_shm::{Digest, Span};
 use super::inbound::State;
 use crate::channel::{Channel, Heard};
 use crate::context::Context;
-use crate::responder::Arrival;
+use crate::serve::Arrival;
 use crate::stream::{Broken, Reader};
 use crate::task::TaskTable;
 

@@ -14,7 +14,7 @@ use super::rtt::Rtt;
 use super::window::Window;
 use super::{Draft, MAX_WINDOW, Pool};
 use crate::Nanos;
-use crate::stream::Payload;
+use crate::task::Payload;
 pub(crate) use streamed::StreamedFrame;
 
 /// Frames are made and sent about this many bytes at a time, so that they stay in the cache.

@@ -7,7 +7,7 @@ use mbcf_proto::body::{Item, Tasks};
 use mbcf_proto::{Serial, TaskId};
 
 use super::{Origin, Outgoing, Sender, State};
-use crate::stream::Payload;
+use crate::task::Payload;
 use crate::transport::{Draft, Pool};
 
 /// The data in long frames at which no more is sent until some is acknowledged. It covers a round

@@ -1,0 +1,279 @@
+//! The daemon's state and its main loop.
+
+mod admission;
+mod control;
+mod describe;
+mod directory;
+mod operator;
+mod rekey;
+
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+use mbcf_engine::Nanos;
+use mbcf_lane::{Broker, Driver, Identity, Pace, Pacer, now, wake};
+use mbcf_os::poll::{self, Poller};
+use mbcf_os::process::{self, Hangup, Termination};
+use mbcf_os::socket::{Listener, take_descriptors};
+use mbcf_proto::attach::Answer;
+use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, NodeId, TaskId};
+
+use crate::client::{Clients, Role, Token};
+use crate::error::Error;
+use crate::lanes::Lanes;
+use crate::network::{Network, start_broker, with_masters};
+use crate::quota::Accounts;
+use crate::request_queue::RequestQueue;
+use crate::settings::Settings;
+use crate::worker::{News, Worker};
+use crate::{privilege, stderr};
+use describe::Origin;
+use directory::Directory;
+
+/// How often the descriptors are looked at while the loop spins. Each look is a system call.
+const POLL_FDS: Nanos = Nanos::micros(25);
+
+/// How much longer that can be put off while there is work.
+const BUSY_POLL_FDS: Nanos = Nanos::micros(75);
+
+/// How long operations under way get to finish after SIGTERM.
+const GRACE: Nanos = Nanos::millis(300);
+
+pub(crate) struct Daemon {
+    pub driver: Driver,
+    pub clients: Clients,
+    pub accounts: Accounts,
+    pub request_queue: RequestQueue,
+    pub lanes: Lanes,
+    pub worker: Worker,
+    /// There is none if streams are turned off.
+    pub broker: Option<Broker>,
+    pub directory: Directory,
+    pub poller: Poller,
+    /// What every answer says of this node.
+    pub welcome: Answer,
+    pub origin: Origin,
+    pub listener: Listener,
+    termination: Termination,
+    hangup: Hangup,
+    stopping: bool,
+}
+
+impl Daemon {
+    pub fn start(settings: &Settings) -> Result<Self, Error> {
+        let settings = &with_masters(settings);
+        let (termination, hangup) = (Termination::new()?, Hangup::new()?);
+        let accounts = Accounts::new(&settings.limits, process::raise_file_limit());
+        process::set_timer_slack(Duration::from_micros(5));
+        let group = settings.direct_group_id()?;
+        let keyring = settings.keyring()?;
+        let network = Network::open(settings)?;
+        let listener = Listener::bind(&settings.socket)?;
+        take_descriptors(&listener, false);
+        privilege::reduce(settings)?;
+        stderr::detach()?;
+
+        let identity = Identity {
+            cluster: ClusterId::named(&settings.cluster),
+            endpoint: Endpoint::daemon(settings.node),
+            keyring,
+            beacons: network.beacons,
+            peer_timeout: settings.peer_timeout.into(),
+        };
+        let welcome = Answer {
+            node: settings.node.0,
+            cluster: identity.cluster.0,
+            peer_timeout_ms: settings.peer_timeout.as_millis() as u32,
+            ..Answer::default()
+        };
+        let lanes = Lanes::new(group, network.hub.settings(), keyring);
+        let (worker, poller) = (Worker::start(network.hub)?, Poller::new()?);
+        poller.add(&termination, Token::Termination.encode())?;
+        poller.add(&hangup, Token::Hangup.encode())?;
+        poller.add_edge(&listener, Token::Listener.encode())?;
+        poller.add(&worker, Token::Worker.encode())?;
+        log::info!(
+            "node {} is up on {}; tasks attach at {:?}",
+            settings.node,
+            network.name,
+            settings.socket
+        );
+        let mut driver = Driver::new(identity.clone(), network.link, lanes.lane_table());
+        driver.engine.set_limits(settings.limits.of_engine());
+        let (broker, stream_port) = start_broker(settings, network.listening)?.unzip();
+        if let Some(broker) = &broker {
+            driver.use_streams(broker.admit(Lane::DAEMON)?)?;
+        }
+        let mut directory = Directory::new(&mut driver.engine, &identity);
+        let entries = settings.limits.entries_of_user();
+        directory.service.limit_users(entries);
+        directory
+            .service
+            .limit_cache(settings.limits.directory_cache());
+        Ok(Self {
+            directory,
+            driver,
+            clients: Clients::default(),
+            accounts,
+            request_queue: RequestQueue::default(),
+            lanes,
+            worker,
+            broker,
+            poller,
+            welcome,
+            origin: Origin {
+                settings: settings.clone(),
+                listening: network.listening,
+                stream_port,
+                started_at: now(),
+            },
+            listener,
+            termination,
+            hangup,
+            stopping: false,
+        })
+    }
+
+    pub fn serve(mut self) -> Result<(), Error> {
+        let (mut pacer, mut poll_fds_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
+        while !self.stopping {
+            let time = now();
+            let tends = time >= self.directory.service.due();
+            if tends {
+                self.tend_directory(time);
+            }
+            // After a yield a request is likelier than a frame, and on UDP cheaper to look for.
+            let worked = tends | self.driver.send(time) | self.driver.turn(time);
+            self.wake_tasks(&mut pacer);
+            if worked {
+                pacer.worked(time);
+            }
+            if time >= poll_fds_at + if worked { BUSY_POLL_FDS } else { Nanos(0) } {
+                poll_fds_at = time + POLL_FDS;
+                self.poll_fds(&mut tokens)?;
+                self.lanes.survey_if_due(time);
+                continue;
+            }
+            if worked && (!pacer.owes_turn() || self.driver.has_more(time)) {
+                continue;
+            }
+            if pacer.pause(mbcf_lane::Role::Server, time) == Pace::Sleep {
+                self.check_engine()?;
+                self.lanes.survey_if_due(time);
+                poll_fds_at = if self.sleep() {
+                    Nanos(0)
+                } else {
+                    now() + POLL_FDS
+                };
+            }
+        }
+        self.poller.remove(&self.termination);
+        self.leave_directory();
+        self.driver.shut_down(GRACE, Fault::DaemonGone);
+        self.wake_tasks(&mut pacer);
+        log::info!("node {} has stopped", self.welcome.node);
+        Ok(())
+    }
+
+    #[inline]
+    fn wake_tasks(&mut self, pacer: &mut Pacer) {
+        self.driver.engine.drain_events(|task, port, events| {
+            if task == TaskId::SERVICE {
+                return self.directory.service.mark_due();
+            }
+            pacer.delivered(wake::threads(port, events));
+            wake::descriptor(port, events, || self.clients.event_socket(task));
+        });
+    }
+
+    /// Sleeps until there may be work. Returns whether it is time for [`Daemon::poll_fds`].
+    fn sleep(&mut self) -> bool {
+        let mut ready = None;
+        if let Some(timeout) = self.driver.rest().filter(|_| self.driver.engine.rest()) {
+            let [link, doorbell, streams] = self.driver.descriptors();
+            ready = Some(poll::wait(
+                &[self.poller.as_fd(), doorbell, link, streams],
+                Some(timeout.min(
+                    (self.directory.service.due().min(self.request_queue.due()) - now()).into(),
+                )),
+            ));
+        }
+        self.driver.resume();
+        if let Some(neighbours) = self
+            .driver
+            .neighbours()
+            .filter(|_| ready.is_some_and(|ready| ready & 0b10 != 0))
+        {
+            neighbours.clear_doorbell();
+        }
+        // The poller does not tell again of those who are in the request queue already.
+        ready.is_none_or(|ready| ready & 0b1 != 0) || self.request_queue.due() != Nanos::NEVER
+    }
+
+    /// Attends to everything but frames and ports.
+    fn poll_fds(&mut self, tokens: &mut Vec<u64>) -> Result<(), Error> {
+        self.poller.ready(tokens);
+        for token in tokens.drain(..).map(Token::decode) {
+            match token {
+                Token::Termination => self.stopping = true,
+                Token::Hangup => {
+                    self.hangup.clear();
+                    self.reload();
+                }
+                Token::Listener => self.request_queue.enter(None, token),
+                Token::Worker => self
+                    .worker
+                    .news()
+                    .into_iter()
+                    .for_each(|news| self.hear(news)),
+                Token::Message(id) => self.queue(id),
+                Token::Exit(id) => self.dismiss(id),
+                Token::Bell(id) => {
+                    if let Some(Role::Task(attachment)) =
+                        self.clients.get(id).map(|client| &client.role)
+                    {
+                        self.driver.engine.watch(attachment.task);
+                    }
+                }
+            }
+        }
+        self.serve_request_queue();
+        self.check_engine()
+    }
+
+    fn hear(&mut self, news: News) {
+        match news {
+            News::Lane(id, opened) => self.lane_opened(id, opened),
+            News::Secrets(read) => self.rekey(read),
+            News::LinkChanged(settings) => {
+                log::info!(
+                    "the interface has changed; frames now take up to {} bytes",
+                    settings.max_frame()
+                );
+                self.driver.update(settings);
+                self.lanes.update(settings);
+            }
+        }
+    }
+
+    /// Acts on what the engine has found amiss.
+    fn check_engine(&mut self) -> Result<(), Error> {
+        while let Some(task) = self.driver.engine.take_expelled() {
+            log::warn!("task {task} corrupted its port and was detached");
+            self.clients
+                .owner(task)
+                .into_iter()
+                .for_each(|id| self.dismiss(id));
+        }
+        let node = NodeId(self.welcome.node);
+        match self.driver.engine.take_duplicate() {
+            Some(other) if other.is_senior => return Err(Error::Duplicate(node, other.address)),
+            Some(other) => log::warn!(
+                "duplicate node number: the daemon at {} also claims to be node {node}",
+                other.address
+            ),
+            None => {}
+        }
+        Ok(())
+    }
+}
