@@ -86,7 +86,7 @@ stage() {
     mv "$root/$libdir/libmbcf.so" "$root/$libdir/libmbcf.so.1"
     ln -s libmbcf.so.1 "$root/$libdir/libmbcf.so"
     install -D -m 644 -t "$root/include" "$checkout"/bindings/c/include/*.h
-    install -D -m 644 -t "$root/$libdir/wireshark/plugins" "$checkout/packet-captures/mbcf.lua"
+    "$checkout/packet-captures/bundle" | install -D -m 644 /dev/stdin "$root/$libdir/wireshark/plugins/mbcf.lua"
     install -D -m 644 -t "$root/share/doc/mbcf" "$checkout"/docs/*.md
     install -D -m 644 -t "$root/lib/sysctl.d" "$checkout/packaging/30-mbcf.conf"
     install -D -m 644 -t "$root/share/mbcf" "$checkout/packaging/mbcfd.toml"
