@@ -64,6 +64,9 @@ fn as_flags(key: &str, value: &DeValue<'_>) -> Result<Vec<String>, String> {
     };
     let switch = |value: &DeValue<'_>| value.as_bool().filter(|_| key == "insecure");
     let flag = |value| match as_text(value).or(switch(value).map(|on| on.to_string())) {
+        Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err(format!(
+            "{key} has a byte that is not text; save the file as UTF-8"
+        )),
         Some(text) => Ok(format!("--{key}={text}")),
         None => Err(format!(
             "{key} cannot be of the type {}; give one whole number, or text in quotes",
@@ -108,12 +111,15 @@ fn explain_syntax(text: &str, offset: usize, message: &str) -> String {
     let code = line.split('#').next().unwrap_or_default();
     let unusual = code
         .chars()
-        .find(|letter| !letter.is_ascii() && !letter.is_alphanumeric());
+        .find(|letter| *letter == '\0' || !(letter.is_ascii() || letter.is_alphanumeric()));
     let cure = match (unusual, code.split_once('=')) {
         _ if message.contains("duplicate") => "keep one of the two".into(),
         _ if line.starts_with("```") => "remove the Markdown fences".into(),
         (Some('“' | '”' | '‘' | '’' | '„'), _) => "use straight quotes (\")".into(),
-        (Some(letter), _) => format!("retype the line without U+{:04X}", u32::from(letter)),
+        (Some(letter), _) => format!(
+            "retype the line without U+{:04X}, and save the file as UTF-8",
+            u32::from(letter)
+        ),
         (None, Some((key, _))) if key.trim() == "insecure" => {
             "write insecure = true or insecure = false".into()
         }

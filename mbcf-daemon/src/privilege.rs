@@ -39,8 +39,8 @@ pub(crate) fn reduce(settings: &Settings) -> Result<(), Error> {
     }
     // Each new lane needs a socket. Following an interface that is made again needs nothing.
     privilege::keep_only(match (settings.link, settings.lane_ports) {
-        (LinkKind::Ethernet, _) => &[Capability::NetRaw],
-        (LinkKind::Udp, Some(..FIRST_OPEN_PORT)) => &[Capability::NetBindService],
+        (LinkKind::Ethernet, _) => &[Capability::CAP_NET_RAW],
+        (LinkKind::Udp, Some(..FIRST_OPEN_PORT)) => &[Capability::CAP_NET_BIND_SERVICE],
         (LinkKind::Udp, _) => &[],
     })?;
     // Its memory holds every task's regions and key.

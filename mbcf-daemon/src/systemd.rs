@@ -4,9 +4,7 @@ use std::env;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
-use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 /// The variable alone proves nothing, since it is inherited past a redirection.
 pub(crate) fn stderr_is_journal() -> bool {
@@ -18,15 +16,7 @@ pub(crate) fn stderr_is_journal() -> bool {
 
 /// Says that tasks can attach, so that the units ordered after this one may start.
 pub(crate) fn notify_ready() {
-    let Some(path) = env::var_os("NOTIFY_SOCKET") else {
-        return;
-    };
-    let address = match path.as_encoded_bytes().strip_prefix(b"@") {
-        Some(name) => SocketAddr::from_abstract_name(name),
-        None => SocketAddr::from_pathname(&path),
-    };
-    let send = |address| UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address);
-    if let Err(error) = address.and_then(send) {
+    if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
         log::warn!("cannot tell systemd that the daemon is ready: {error}; check NOTIFY_SOCKET");
     }
 }

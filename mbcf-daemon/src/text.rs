@@ -1,6 +1,4 @@
 //! Small text files that people edit: the config file and host lists.
-//!
-//! What a file marks is decoded. What it does not mark is never guessed.
 
 use std::fs::File;
 use std::io::Read;
@@ -26,6 +24,7 @@ impl FileError {
 }
 
 /// The text of a file of at most 1 MiB, with no byte-order mark and every line ended by `\n`.
+/// A byte that is not text becomes U+FFFD, which only a comment may hold.
 pub fn read(path: &Path) -> Result<String, FileError> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -37,54 +36,12 @@ pub fn read(path: &Path) -> Result<String, FileError> {
         let problem = "it is larger than 1 MiB, the limit; check that it is the right file";
         return Err(FileError::whole(path, problem));
     }
-    decode(&bytes).map_err(|(before, problem)| {
-        let line = unify_line_ends(&before).matches('\n').count() + 1;
-        FileError::at(path, line, format!("{problem}; save the file as UTF-8"))
-    })
-}
-
-/// The error has the text before the problem.
-fn decode(bytes: &[u8]) -> Result<String, (String, String)> {
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
-        _ => from_utf8(bytes)?,
-    };
-    if let Some((before, _)) = text.split_once('\0') {
-        let problem = "it has zero bytes, like UTF-32, unmarked UTF-16 or a file that is not text";
-        return Err((before.into(), problem.into()));
-    }
-    // Files that were joined have marks inside too, and DOS ends a file with Ctrl-Z.
-    let text = text.replace('\u{feff}', "");
-    Ok(unify_line_ends(text.trim_end_matches('\x1a')))
-}
-
-fn from_utf8(bytes: &[u8]) -> Result<String, (String, String)> {
-    let chunk = bytes.utf8_chunks().next();
-    let (valid, invalid) = chunk.map_or(("", &[][..]), |chunk| (chunk.valid(), chunk.invalid()));
-    match invalid.first() {
-        Some(byte) if !valid.contains('\0') => {
-            let problem = format!("the byte {byte:#04x} is not UTF-8, and may be of a code page");
-            Err((valid.into(), problem))
-        }
-        _ => Ok(valid.into()),
-    }
-}
-
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, (String, String)> {
-    let (pairs, odd) = bytes.as_chunks();
-    let letters = char::decode_utf16(pairs.iter().copied().map(unit));
-    let text: String = letters.map_while(Result::ok).collect();
-    match odd.is_empty() && text.encode_utf16().count() == pairs.len() {
-        true => Ok(text),
-        false => Err((text, "it is marked as UTF-16, but is not".into())),
-    }
-}
-
-fn unify_line_ends(text: &str) -> String {
-    // Converting to CRLF twice leaves two CRs.
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    // Files that were joined have marks inside too, DOS ends a file with Ctrl-Z, and converting
+    // to CRLF twice leaves two CRs.
+    let text = text.trim_end_matches('\x1a').replace('\u{feff}', "");
     let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n");
-    text.replace('\r', "\n")
+    Ok(text.replace('\r', "\n"))
 }
 
 /// What to say about a word that should have been one of `known`.

@@ -1,5 +1,7 @@
 //! Little-endian fields, one after another.
 
+use byteorder::{LE, ReadBytesExt};
+
 use crate::Malformed;
 
 /// Reads fields off the front of untrusted bytes.
@@ -39,14 +41,14 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn u32(&mut self) -> Result<u32, Malformed> {
-        self.array().map(u32::from_le_bytes)
+        self.rest.read_u32::<LE>().or(Err(Malformed::Cut))
     }
 
     /// A field of 64 bits if `wide`, otherwise of 32.
     #[inline]
     pub fn address(&mut self, wide: bool) -> Result<u64, Malformed> {
         if wide {
-            self.array().map(u64::from_le_bytes)
+            self.rest.read_u64::<LE>().or(Err(Malformed::Cut))
         } else {
             self.u32().map(u64::from)
         }

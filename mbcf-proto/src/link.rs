@@ -84,9 +84,7 @@ impl Address {
 impl fmt::Display for Address {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Mac([a, b, c, d, e, f], _) => {
-                write!(out, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{f:02x}")
-            }
+            Self::Mac(mac, _) => pnet_base::MacAddr::from(*mac).fmt(out),
             Self::Udp(socket) => socket.fmt(out),
             Self::Neighbour(lane) => write!(out, "lane {lane} of this node"),
         }

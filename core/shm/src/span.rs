@@ -1,8 +1,17 @@
 //! Checked views of shared memory.
 //!
-//! Bulk copies are plain `memcpy`s through raw pointers. One that races with a writer yields a
-//! mix of old and new bytes, as a racing DMA would. That is harmless because every byte pattern
-//! is valid for what we copy into, and callers check only their private copy.
+//! Bulk copies are plain `memcpy`s through raw pointers. Another process or the kernel may write
+//! the same bytes meanwhile, and so may a second thread, since writing takes only `&self`. Rust's
+//! memory model calls that a data race, and has no bytewise atomic `memcpy` to use instead. A loop
+//! of atomic words would be sound, but is several times slower and cannot be vectorised.
+//!
+//! The race is harmless here, because the compiler is given nothing that it could act on wrongly:
+//!
+//! - No reference to the bytes is ever made, so nothing claims that they are unique or unchanging.
+//! - Each copy reads its source once, and every byte pattern is valid for what it copies into.
+//! - Callers check and use only their private copy, never the shared bytes a second time.
+//!
+//! So a race yields a mix of old and new bytes, as a racing DMA would, and no wrong address or length.
 
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};

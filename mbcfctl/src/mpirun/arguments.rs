@@ -2,9 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::{env, fs};
 
 /// Options whose value may well be a program's name too, as in `--map-by node`.
 const WITH_A_NAME: [&str; 14] = [
@@ -66,10 +64,5 @@ pub(super) fn edit_options<E>(
 }
 
 fn is_program(word: &OsStr) -> bool {
-    let runs = |path: &Path| {
-        fs::metadata(path)
-            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-    };
-    let search = env::var_os("PATH").unwrap_or_default();
-    runs(word.as_ref()) || env::split_paths(&search).any(|directory| runs(&directory.join(word)))
+    which::which(word).is_ok() || which::which(Path::new(".").join(word)).is_ok()
 }

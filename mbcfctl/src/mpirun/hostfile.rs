@@ -51,7 +51,7 @@ fn plain_text(path: &Path) -> Result<String, FileError> {
         let is_odd = |letter: &char| !letter.is_ascii_graphic() && !letter.is_whitespace();
         if let Some(letter) = entry.chars().find(is_odd) {
             let problem = format!(
-                "no host has {letter:?} (U+{:04X}); retype the line without it",
+                "no host has {letter:?} (U+{:04X}); retype the line without it, and save the file as UTF-8",
                 u32::from(letter)
             );
             return Err(FileError::at(path, index + 1, problem));

@@ -33,12 +33,8 @@ pub fn task(text: &str) -> Result<TaskId, &'static str> {
 /// Pairs of hexadecimal digits, with or without white space between them.
 pub fn hex(text: &str) -> Result<Vec<u8>, &'static str> {
     let text = text.strip_prefix("0x").unwrap_or(text);
-    let digits = text.chars().filter(|letter| !letter.is_whitespace());
-    let digits: Option<Vec<_>> = digits.map(|digit| digit.to_digit(16)).collect();
-    match digits.as_deref().map(<[_]>::as_chunks) {
-        Some((pairs, [])) => Ok(pairs.iter().map(|[hi, lo]| (hi << 4 | lo) as u8).collect()),
-        _ => Err("give pairs of hexadecimal digits, such as 00ff"),
-    }
+    hex::decode(text.replace(char::is_whitespace, ""))
+        .or(Err("give pairs of hexadecimal digits, such as 00ff"))
 }
 
 #[cfg(test)]

@@ -78,7 +78,7 @@ pub fn read(args: ReadArgs, node: &Node) -> Result<ExitCode> {
         let mut bytes = vec![0; (len - offset).min(CHUNK) as usize];
         task.read(from.at(offset as usize), &mut bytes)?;
         let is_read = match &mut dump {
-            _ if node.json => print(std::mem::take(&mut opening) + &hex(&bytes, "")),
+            _ if node.json => print(std::mem::take(&mut opening) + &hex::encode(&bytes)),
             Some(dump) => print(dump.lines(&bytes, len)),
             None => print(bytes),
         }?;
@@ -121,17 +121,6 @@ fn read_at_most(input: impl Read, limit: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn hex(bytes: &[u8], after_each: &str) -> String {
-    let mut text = String::new();
-    for byte in bytes {
-        text.extend(
-            [byte >> 4, byte & 15].map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)])),
-        );
-        text += after_each;
-    }
-    text
-}
-
 /// Sixteen bytes a line. A run of lines like the one before is a `*`, but the last line is shown.
 #[derive(Default)]
 struct Dump {
@@ -155,7 +144,8 @@ impl Dump {
                     }
                 };
                 let letters: String = line.iter().map(shown).collect();
-                text += &format!("{:08x}  {:48} |{letters}|\n", self.offset, hex(line, " "));
+                let digits: Vec<_> = line.chunks(1).map(hex::encode).collect();
+                text += &format!("{:08x}  {:48} |{letters}|\n", self.offset, digits.join(" "));
                 self.last = line.into();
             } else if !self.is_repeating {
                 text += "*\n";

@@ -50,7 +50,7 @@ fn checked(name: String) -> Result<String, String> {
             "{name:?} is not a host; give --hosts names with commas between them"
         )),
         Some(letter) => Err(format!(
-            "{name:?} is not a host, since it has {letter:?} (U+{:04X}); give a name or an address, perhaps after USER@",
+            "{name:?} is not a host, since it has {letter:?} (U+{:04X}); give a name or an address, perhaps after USER@, and save the file as UTF-8",
             u32::from(letter)
         )),
         None => Ok(name),

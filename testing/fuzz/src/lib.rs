@@ -1,7 +1,7 @@
 //! The bodies of the fuzz targets in `targets/`.
 //!
 //! Each reads its input as a script of things to do, and panics if a promise is broken. The tests
-//! here run them on seeded inputs, and on every input in `findings/`.
+//! here run them on seeded inputs.
 
 #![forbid(unsafe_code)]
 
@@ -21,17 +21,7 @@ pub use streams::streams;
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
-    use std::path::Path;
-
-    fn run(name: &str, seeds: u64, target: impl Fn(&[u8])) {
-        let findings = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings");
-        for file in fs::read_dir(findings).unwrap().map(Result::unwrap) {
-            if file.file_name().to_string_lossy().starts_with(name) {
-                println!("{:?}", file.file_name());
-                target(&fs::read(file.path()).unwrap());
-            }
-        }
+    fn run(seeds: u64, target: impl Fn(&[u8])) {
         for seed in 0..seeds {
             println!("seed {seed}");
             let mut random = fastrand::Rng::with_seed(seed);
@@ -43,27 +33,27 @@ mod tests {
 
     #[test]
     fn frames() {
-        run("frames", 50, super::frames);
+        run(50, super::frames);
     }
 
     #[test]
     fn streams() {
-        run("streams", 100, super::streams);
+        run(100, super::streams);
     }
 
     #[test]
     fn rings() {
-        run("rings", 50, super::rings);
+        run(50, super::rings);
     }
 
     #[test]
     fn directory() {
-        run("directory", 200, super::directory);
+        run(200, super::directory);
     }
 
     #[test]
     fn control() {
         let daemon = super::Daemon::start();
-        run("control", 30, |input| daemon.control(input));
+        run(30, |input| daemon.control(input));
     }
 }

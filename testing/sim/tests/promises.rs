@@ -2,6 +2,7 @@
 
 use mbcf_engine::{Config, Nanos};
 use mbcf_proto::control::Capacity;
+use mbcf_proto::frame::{Envelope, Frame, Kind};
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_proto::{Fault, Flags, Lane, NodeId, Op};
 use mbcf_sim::{Cluster, NetworkFaults, Ticket, commands, for_seeds};
@@ -105,7 +106,15 @@ fn counters_pass_their_wrap_under_loss_and_reordering() {
             duplication: 10,
             ..NetworkFaults::default()
         };
+        cluster.network.wiretap = Some(Vec::new());
         commands::run(&mut cluster, 2);
+        let packets = cluster.network.wiretap.take().unwrap();
+        let frames = packets.iter().map(|it| Frame::parse(&it.bytes).unwrap());
+        let sequenced = frames.filter(|frame| matches!(frame.kind(), Ok(Kind::Sequenced)));
+        let envelopes: Vec<_> = sequenced.map(|frame| frame.envelope).collect();
+        // Numbers start at their sender's epoch, so only one that has wrapped is below it.
+        let wrapped = |it: &Envelope| it.seq.0 < it.source_epoch.0 && it.done.0 < it.target_epoch.0;
+        assert!(envelopes.iter().any(wrapped) && !wrapped(&envelopes[0]));
     });
 }
 

@@ -43,7 +43,7 @@ impl Secret {
 
     /// Its line in a secret file.
     pub fn reveal(&self) -> String {
-        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+        hex::encode(self.0)
     }
 
     pub(crate) fn derive(&self, purpose: &str, context: &[u8]) -> [u8; 32] {

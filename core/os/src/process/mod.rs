@@ -9,7 +9,6 @@ mod signal;
 
 use std::io;
 
-use nix::errno::Errno;
 use nix::unistd::Group;
 
 pub use fork::{forks, watch_forks};
@@ -28,16 +27,7 @@ pub use signal::{
 ///
 /// If a sandbox forbids `getrandom`. A guessable key would be worse.
 pub fn random_u64() -> u64 {
-    let mut bytes = [0; 8];
-    loop {
-        // SAFETY: the kernel writes at most `bytes.len()` bytes.
-        let result = unsafe { libc::getrandom(bytes.as_mut_ptr().cast(), bytes.len(), 0) };
-        match Errno::result(result) {
-            Ok(8) => return u64::from_ne_bytes(bytes),
-            Ok(_) | Err(Errno::EINTR) => {}
-            Err(errno) => panic!("getrandom failed ({errno}): allow it in the seccomp profile"),
-        }
-    }
+    getrandom::u64().expect("getrandom must be allowed in the seccomp profile")
 }
 
 /// The monotonic clock. Spin loops read it, and `Instant`'s arithmetic would double the cost.

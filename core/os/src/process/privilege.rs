@@ -2,18 +2,10 @@
 
 use std::io;
 
-use nix::errno::Errno;
+use caps::CapSet;
+pub use caps::Capability;
 use nix::sys::prctl;
 use nix::unistd::{Gid, Uid, User, getresuid, setgroups, setresgid, setresuid};
-
-/// A capability that may be kept.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Capability {
-    /// To bind a port below 1024.
-    NetBindService = 10,
-    /// To open a packet socket.
-    NetRaw = 13,
-}
 
 /// A user, and that user's own group.
 #[derive(Clone, Copy, Debug)]
@@ -45,31 +37,18 @@ impl Account {
     }
 }
 
-/// The kernel's `__user_cap_data_struct`: 32 capabilities of each set.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-struct Sets {
-    effective: u32,
-    permitted: u32,
-    inheritable: u32,
-}
-
 /// Drops every capability but those in `kept`, and the means to gain any by running a program.
 /// It binds this thread and those that it starts later.
 pub fn keep_only(kept: &[Capability]) -> io::Result<()> {
-    const VERSION_3: u32 = 0x2008_0522;
-    let transfer = |call, sets: &mut [Sets; 2]| {
-        let mut header = [VERSION_3, 0];
-        // SAFETY: both calls take a header and, in this version, two `Sets`.
-        Errno::result(unsafe { libc::syscall(call, header.as_mut_ptr(), sets.as_mut_ptr()) })
+    let narrow = || {
+        let mut held = caps::read(None, CapSet::Permitted)?;
+        held.retain(|capability| kept.contains(capability));
+        // With nothing inheritable, the ambient set empties too.
+        caps::clear(None, CapSet::Inheritable)?;
+        caps::set(None, CapSet::Effective, &held)?;
+        caps::set(None, CapSet::Permitted, &held)
     };
-    let (mut before, mut after) = ([Sets::default(); 2], [Sets::default(); 2]);
-    transfer(libc::SYS_capget, &mut before)?;
-    let wanted = kept.iter().fold(0, |bits, one| bits | 1 << *one as u32);
-    after[0].permitted = wanted & before[0].permitted;
-    after[0].effective = after[0].permitted;
-    // With nothing inheritable, the ambient set empties too.
-    transfer(libc::SYS_capset, &mut after)?;
+    narrow().map_err(io::Error::other)?;
     Ok(prctl::set_no_new_privs()?)
 }
 

@@ -133,6 +133,11 @@ fn errors_name_their_cure() {
 fn nonsense_is_not_adopted() {
     let (_a, mut hub, _b) = two_nodes(1500);
     let lane = hub.open_lane().unwrap().unwrap();
+    let adopt = || Link::adopt(lane.socket.try_clone().unwrap(), hub.settings());
+    let first = adopt().unwrap();
+    assert!(adopt().is_err(), "a ring has two readers");
+    drop(first);
+    adopt().unwrap();
     assert!(Link::adopt(lane.socket, Settings::default()).is_err());
     let (_, not_a_socket) = mbcf_os::memory::create("small", 1).unwrap();
     assert!(Link::adopt(not_a_socket, hub.settings()).is_err());

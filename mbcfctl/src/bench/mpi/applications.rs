@@ -6,10 +6,11 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use which::which;
 
 use super::GRACE;
 use super::cases::{Program, Work};
-use super::job::{Site, locate};
+use super::job::Site;
 use crate::mpirun::Launcher;
 
 const EXAMPLES: &str = "/usr/share/lammps/examples";
@@ -30,7 +31,7 @@ pub fn absence(work: &Work, launcher: &Launcher) -> Option<String> {
         Work::Hpcc => ("hpcc", "hpcc"),
         _ => return None,
     };
-    let directory = |program: &Path| locate(program)?.parent()?.canonicalize().ok();
+    let directory = |program: &Path| which(program).ok()?.parent()?.canonicalize().ok();
     match directory(program.as_ref()) {
         None => Some(format!("{program} is not installed (Debian: {packages})")),
         found if found == directory(&launcher.path) => None,

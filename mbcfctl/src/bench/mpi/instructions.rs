@@ -6,10 +6,11 @@ use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use which::which;
 
 use super::GRACE;
 use super::cases::Case;
-use super::job::{Site, Via, locate};
+use super::job::{Site, Via};
 use super::operations::Measure;
 use super::turns::Judged;
 use crate::bench::compare::verdict::Verdict;
@@ -19,7 +20,7 @@ use crate::mpirun::Launcher;
 const MESSAGES: u32 = 1000;
 
 pub fn judge(launcher: &Launcher, case: &Case, mtu: u32) -> Judged {
-    let is_installed = locate("valgrind".as_ref()).is_some();
+    let is_installed = which("valgrind").is_ok();
     let counted = match is_installed {
         true => count(launcher, case, mtu).map_err(|error| format!("{error:#}")),
         false => Err("valgrind is not installed (Debian: valgrind)".into()),

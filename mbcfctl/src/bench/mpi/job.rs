@@ -1,7 +1,7 @@
 //! Running one MPI job in a lab.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -10,6 +10,7 @@ use std::{env, thread};
 use anyhow::{Context, Result, ensure};
 use mbcf_lab::{Config, Lab};
 use mbcf_os::process::allowed_cpus;
+use which::which;
 
 use super::cases::Shape;
 use crate::mpirun::Launcher;
@@ -72,7 +73,7 @@ impl Site {
         let mut command = self.lab.command(1, "mbcfctl");
         command
             .args(["mpirun", via.option(), "--launcher"])
-            .arg(locate(&launcher.path).unwrap_or_default());
+            .arg(which(&launcher.path).unwrap_or_default());
         if via == Via::Tcp {
             // Open MPI cannot see that the lab's nodes share their cores.
             let shares_cores = !local && usize::from(ranks) > cores;
@@ -118,16 +119,5 @@ impl Site {
             printed,
             seconds: took.as_secs_f64(),
         })
-    }
-}
-
-/// Where a program is, as `PATH` or its own name says. Jobs change their directory.
-pub fn locate(program: &Path) -> Option<PathBuf> {
-    let search = env::var_os("PATH").unwrap_or_default();
-    match program.components().count() {
-        1 => env::split_paths(&search)
-            .map(|directory| directory.join(program))
-            .find(|path| path.is_file()),
-        _ => std::path::absolute(program).ok(),
     }
 }

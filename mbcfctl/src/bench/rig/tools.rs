@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
-use std::{env, fs};
+use std::fs;
 
 use anyhow::{Context, Result};
 use mbcf_lab::{INTERFACE, Lab};
@@ -40,12 +40,12 @@ impl Tool {
 
     /// What to say if it is not installed.
     pub fn absence(self) -> Option<String> {
-        let (program, path) = (self.program(), env::var_os("PATH").unwrap_or_default());
+        let program = self.program();
         let package = match self {
             Self::Ucx(_) => "ucx-utils",
             Self::Libfabric => "libfabric-bin",
         };
-        let installed = env::split_paths(&path).any(|directory| directory.join(program).is_file());
+        let installed = which::which(program).is_ok();
         (!installed).then(|| format!("{program} is not installed (Debian: {package})"))
     }
 

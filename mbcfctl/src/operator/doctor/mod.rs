@@ -158,9 +158,5 @@ fn describe(finding: &Finding) -> String {
 
 /// A word as a shell must be given it, for the commands that a cure suggests.
 fn quoted(word: &str) -> String {
-    let is_plain = |letter: char| letter.is_ascii_alphanumeric() || "_./:@+-".contains(letter);
-    match word.chars().all(is_plain) {
-        true => word.into(),
-        false => format!("'{}'", word.replace('\'', r"'\''")),
-    }
+    shlex::try_quote(word).unwrap_or_default().into_owned()
 }

@@ -80,7 +80,7 @@ fn a_mistake_is_named_with_its_line_and_a_cure() {
         (b"insecure = yes", "write insecure = true or"),
         (b"cluster = true", "boolean"),
         (b"node = 2", "keep one"),
-        (b"# Z\xfcrich", "0xfc is not UTF-8"),
+        (b"cluster = 'Z\xfcrich'", "save the file as UTF-8"),
         (b"n\0o\0", "save the file as UTF-8"),
     ];
     for (line, cure) in mistakes {

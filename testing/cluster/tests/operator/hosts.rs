@@ -74,7 +74,7 @@ fn mpirun_gets_its_host_file_as_plain_text_and_the_program_gets_its_own() {
         assert_eq!(succeeds(&mut mpirun), format!("node2 {}\n", file.display()));
     }
     let mistakes: [(&[u8], _); 3] = [
-        (b"node2\n# Z\xfcrich\n", ["line 2", "UTF-8"]),
+        (b"node2\nZ\xfcrich\n", ["line 2", "UTF-8"]),
         ("node2\nnode\u{200b}1\n".as_bytes(), ["line 2", "U+200B"]),
         (b"# none\n", ["no host", "one a line"]),
     ];

@@ -4,10 +4,12 @@
 //! A frame too large for a slot, because the MTU has grown, waits in the socket's queue while its
 //! slot keeps its place in line.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::mem::offset_of;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use libc::{SOL_PACKET, TP_STATUS_COPY, TP_STATUS_KERNEL, TP_STATUS_USER, tpacket2_hdr};
 use mbcf_proto::link::MAX_FRAME;
@@ -58,6 +60,34 @@ pub(super) struct Ring {
     /// The ordinal of the next frame.
     next: u32,
     oversized: Inbox,
+    _reader: SoleReader,
+}
+
+/// The inodes of the sockets whose rings this process has mapped.
+static MAPPED: Mutex<BTreeSet<u64>> = Mutex::new(BTreeSet::new());
+
+/// Proof that no other [`Ring`] of this process can release a slot that this one is reading. Other
+/// processes cannot either, since the daemon gives a lane's socket to one at a time.
+#[derive(Debug)]
+struct SoleReader(u64);
+
+impl SoleReader {
+    fn claim(socket: BorrowedFd<'_>) -> io::Result<Self> {
+        let inode = nix::sys::stat::fstat(socket)?.st_ino;
+        let mut mapped = MAPPED.lock().unwrap_or_else(PoisonError::into_inner);
+        let reason = "this socket already has a link; drop that first";
+        match mapped.insert(inode) {
+            true => Ok(Self(inode)),
+            false => Err(io::Error::new(io::ErrorKind::ResourceBusy, reason)),
+        }
+    }
+}
+
+impl Drop for SoleReader {
+    fn drop(&mut self) {
+        let mut mapped = MAPPED.lock().unwrap_or_else(PoisonError::into_inner);
+        mapped.remove(&self.0);
+    }
 }
 
 impl Ring {
@@ -65,6 +95,7 @@ impl Ring {
         if !geometry.is_valid() {
             return Err(Settings::invalid());
         }
+        let _reader = SoleReader::claim(socket)?;
         // Fails on all but packet sockets.
         set_int(socket, SOL_PACKET, libc::PACKET_COPY_THRESH, 1)?;
         // SAFETY: a packet socket maps its whole ring or nothing, and keeps it while it is mapped.
@@ -74,6 +105,7 @@ impl Ring {
             memory,
             geometry,
             next,
+            _reader,
             oversized: Inbox::new(geometry.preamble() + MAX_FRAME),
         })
     }
@@ -148,7 +180,7 @@ impl Ring {
         let start: u16 = slot.source().value(offset_of!(tpacket2_hdr, tp_mac))?;
         let frame = slot.get(start.into(), len as usize)?;
         // SAFETY: the bytes lie in the slot, which the kernel leaves alone until `release`. That
-        // needs `&mut self`, and a lane's ring has one reader.
+        // needs `&mut self`, and `SoleReader` shows that there is no other ring.
         Some(unsafe { std::slice::from_raw_parts(frame.as_ptr(), frame.len()) })
     }
 
