@@ -77,7 +77,7 @@ pub(crate) struct Lanes {
     /// The group that may have lanes besides root.
     group: Option<u32>,
     table: SharedTable,
-    board: Option<(NodeShm, OwnedFd)>,
+    node_shm: Option<(NodeShm, OwnedFd)>,
     settings: Settings,
     keyring: Keyring,
     generation: u32,
@@ -92,7 +92,7 @@ impl Lanes {
         Self {
             group,
             table: SharedTable::default(),
-            board: None,
+            node_shm: None,
             settings,
             keyring,
             generation,
@@ -119,13 +119,13 @@ impl Lanes {
         lane_status: LaneStatus,
         driver: &mut Driver,
     ) -> io::Result<(TaskId, Doorbell, BorrowedFd<'_>)> {
-        let board = match self.board.take() {
-            Some(board) => board,
+        let node_shm = match self.node_shm.take() {
+            Some(node_shm) => node_shm,
             None => self.create_board(driver)?,
         };
-        let (board, fd) = &*self.board.insert(board);
+        let (node_shm, fd) = &*self.node_shm.insert(node_shm);
         let (lane, (doorbell, number)) = (Lane(link.lane), Doorbell::new()?);
-        board.install(lane, number);
+        node_shm.install(lane, number);
         self.generation = self.generation.wrapping_add(1);
         let task = TaskId::new(lane, self.generation, 0);
         lane_status.set_keyring(&self.keyring);
@@ -135,13 +135,13 @@ impl Lanes {
     }
 
     fn create_board(&self, driver: &mut Driver) -> io::Result<(NodeShm, OwnedFd)> {
-        let ((board, fd), (doorbell, number)) = (NodeShm::create()?, Doorbell::new()?);
-        board.publish(&self.settings);
-        board.install(Lane::DAEMON, number);
-        let neighbours = |doorbell| Neighbours::new(Lane::DAEMON, board.clone(), doorbell);
+        let ((node_shm, fd), (doorbell, number)) = (NodeShm::create()?, Doorbell::new()?);
+        node_shm.publish(&self.settings);
+        node_shm.install(Lane::DAEMON, number);
+        let neighbours = |doorbell| Neighbours::new(Lane::DAEMON, node_shm.clone(), doorbell);
         self.table.lock().neighbours = Some(neighbours(doorbell.try_clone()?));
         driver.join(neighbours(doorbell));
-        Ok((board, fd))
+        Ok((node_shm, fd))
     }
 
     pub fn release(&mut self, lane: Lane) {
@@ -241,7 +241,7 @@ impl Lanes {
         self.settings = settings;
         let table = self.table.lock();
         if let Some(neighbours) = &table.neighbours {
-            neighbours.board().publish(&settings);
+            neighbours.node_shm().publish(&settings);
             table.holders.keys().for_each(|lane| neighbours.ring(*lane));
         }
     }

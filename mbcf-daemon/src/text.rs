@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+/// A list of 4,096 hosts with the longest names fits.
 const MAX_BYTES: usize = 1 << 20;
 
 /// What is wrong with a file, where, and how to mend it.

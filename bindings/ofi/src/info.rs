@@ -9,6 +9,7 @@ use crate::domain::{cannot_attach, mr_mode_of};
 
 pub(crate) const NAME: &CStr = c"mbcf";
 
+/// An injected message that cannot leave is copied, and 1,024 such copies then take at most 4 MiB.
 pub(crate) const INJECT_SIZE: usize = 4096;
 pub(crate) const IOV_LIMIT: usize = 64;
 

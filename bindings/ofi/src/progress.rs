@@ -26,7 +26,7 @@ const WAITING: (u32, Nanos) = (4, Nanos::micros(3));
 
 /// Polls that follow a look return at once for this share of the time that nothing has happened,
 /// and at most for this long. That adds under 1% to a wait, and a look is then under 5% of the time.
-const RESPITE: (u64, Nanos) = (128, Nanos::micros(4));
+const QUIET: (u64, Nanos) = (128, Nanos::micros(4));
 
 /// An MPI reads a queue until it is empty before it acts on an entry. That last read does not look
 /// again, unless the program has computed for longer than this in between.
@@ -213,9 +213,9 @@ impl State {
     /// Lets polls return at once for a while, unless they have entries to take or would keep
     /// another thread from a shared core.
     #[inline]
-    fn grant_respite(&mut self, time: Nanos, shares_core: bool) {
+    fn start_quiet_time(&mut self, time: Nanos, shares_core: bool) {
         let idle = time - *self.activity.idle_since.get_or_insert(time);
-        let (share, longest) = RESPITE;
+        let (share, longest) = QUIET;
         if idle > longest && !shares_core && !self.sinks.has_entries() {
             QUIET_UNTIL.store(time.0 + (idle.0 / share).min(longest.0), Relaxed);
         }
@@ -275,7 +275,7 @@ fn look_and_pause(
     // Whoever had the core may have brought what the caller is asking for.
     if !(gives_way && poller.look(&mut state).1) {
         poller.returned_at = if gives_way { now() } else { end };
-        state.grant_respite(end, gives_way && poller.pacer.shares_core());
+        state.start_quiet_time(end, gives_way && poller.pacer.shares_core());
     }
     state
 }

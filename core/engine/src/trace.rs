@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::Nanos;
 
+/// More than a person can read, and under journald's default limit of 333.
 const LINES_PER_SECOND: u32 = 100;
 
 /// Anyone can set the flag, so the lines are rationed.

@@ -15,7 +15,7 @@ const BATCH: usize = 16;
 #[derive(Debug)]
 pub struct Neighbours {
     lane: Lane,
-    board: NodeShm,
+    node_shm: NodeShm,
     doorbell: Doorbell,
     /// A frame is copied here before it is read, since its sender could change it in the pipe.
     buffer: Box<[u8]>,
@@ -23,25 +23,25 @@ pub struct Neighbours {
 
 impl Neighbours {
     /// Takes the place of `lane`, whose cell names `doorbell`.
-    pub fn new(lane: Lane, board: NodeShm, doorbell: Doorbell) -> Self {
+    pub fn new(lane: Lane, node_shm: NodeShm, doorbell: Doorbell) -> Self {
         let buffer = vec![0; MAX_FRAME].into();
         Self {
             lane,
-            board,
+            node_shm,
             doorbell,
             buffer,
         }
     }
 
     /// The shared memory.
-    pub fn board(&self) -> &NodeShm {
-        &self.board
+    pub fn node_shm(&self) -> &NodeShm {
+        &self.node_shm
     }
 
     /// Rings a lane's doorbell whether or not it is resting.
     pub fn ring(&self, lane: Lane) {
         self.doorbell
-            .ring(self.board.cell(lane).doorbell.load(Relaxed));
+            .ring(self.node_shm.cell(lane).doorbell.load(Relaxed));
     }
 
     /// Silences this lane's doorbell.
@@ -51,7 +51,7 @@ impl Neighbours {
 
     /// Asks a lane to show that it runs. Returns whether it has yet to answer the last time.
     pub fn challenge(&self, lane: Lane) -> bool {
-        let unanswered = self.board.cell(lane).challenged.swap(1, AcqRel) != 0;
+        let unanswered = self.node_shm.cell(lane).challenged.swap(1, AcqRel) != 0;
         if !unanswered {
             self.ring(lane);
         }
@@ -59,7 +59,7 @@ impl Neighbours {
     }
 
     pub(crate) fn accept_challenge(&self) {
-        self.board.cell(self.lane).challenged.swap(0, AcqRel);
+        self.node_shm.cell(self.lane).challenged.swap(0, AcqRel);
     }
 
     /// A frame that finds the pipe full is lost, as on any link.
@@ -68,7 +68,7 @@ impl Neighbours {
         if usize::from(to.0) >= LANES {
             return;
         }
-        let (pipe, cell) = (self.board.pipe(self.lane, to), self.board.cell(to));
+        let (pipe, cell) = (self.node_shm.pipe(self.lane, to), self.node_shm.cell(to));
         for frame in frames {
             pipe.push(frame);
             cell.pending.fetch_or(1 << self.lane.0, Release);
@@ -82,7 +82,7 @@ impl Neighbours {
     /// has a challenge to accept.
     #[inline]
     pub(crate) fn receive(&mut self, mut each: impl FnMut(Address, &[u8])) -> Option<usize> {
-        let cell = self.board.cell(self.lane);
+        let cell = self.node_shm.cell(self.lane);
         if cell.challenged.load(Relaxed) != 0 {
             return None;
         }
@@ -93,7 +93,7 @@ impl Neighbours {
         while pending != 0 {
             let from = pending.trailing_zeros() as u8;
             pending &= pending - 1;
-            let (pipe, mut count) = (self.board.pipe(Lane(from), self.lane), 0);
+            let (pipe, mut count) = (self.node_shm.pipe(Lane(from), self.lane), 0);
             while count < BATCH
                 && let Some(frame) = pipe.pop(&mut self.buffer)
             {
@@ -110,13 +110,13 @@ impl Neighbours {
 
     /// Has the neighbours ring for their next frame. Returns false if one waits already.
     pub(crate) fn rest(&self) -> bool {
-        let cell = self.board.cell(self.lane);
+        let cell = self.node_shm.cell(self.lane);
         cell.resting.begin();
         cell.pending.load(Relaxed) == 0
     }
 
     pub(crate) fn resume(&self) {
-        self.board.cell(self.lane).resting.end();
+        self.node_shm.cell(self.lane).resting.end();
     }
 }
 

@@ -35,13 +35,13 @@ const MOST_SKIPS: u32 = 255;
 
 /// While yields are quick, the kernel is asked this often whether another thread has run. The
 /// clock alone can take a switch for an interrupt, or a fast switch for none.
-const INQUIRY: Nanos = Nanos::micros(50);
+const PREEMPTION_CHECK: Nanos = Nanos::micros(50);
 
 /// After this many runs of refused yields, a task sleeps instead for this long.
 const REFUSALS: (u8, Nanos) = (4, Nanos::millis(20));
 
 /// A server that seems to be alone on its core checks this often, if it has tasks to wake.
-const DOUBT: Nanos = Nanos::micros(500);
+const ALONE_CHECK: Nanos = Nanos::micros(500);
 
 /// A yield that takes this long went to a thread that computes.
 const SLOW_YIELD: Nanos = Nanos::micros(700);
@@ -58,9 +58,9 @@ static SHARED_YIELD: LazyLock<Nanos> = LazyLock::new(|| {
 });
 
 /// How long to stop yielding. It grows while slow yields keep coming.
-const ABSTINENCE: [Nanos; 2] = [Nanos::millis(1), Nanos::millis(256)];
+const YIELD_BACKOFF: [Nanos; 2] = [Nanos::millis(1), Nanos::millis(256)];
 
-/// Asked for while abstaining, so that the scheduler lets a server in as soon as it wakes.
+/// Asked for while backing off, so that the scheduler lets a server in as soon as it wakes.
 const SHORT_SLICE: Duration = Duration::from_micros(100);
 
 /// What the thread waits for.
@@ -104,9 +104,9 @@ pub struct Pacer {
     /// How many more yields come before it tries that, and how many came last time.
     skips: u32,
     last_skips: u32,
-    abstaining: bool,
-    abstains_until: Nanos,
-    abstinence: Nanos,
+    backing_off: bool,
+    backs_off_until: Nanos,
+    backoff: Nanos,
     is_oversubscribed: bool,
 }
 
@@ -130,7 +130,7 @@ impl Pacer {
     /// Whether the next [`Pacer::pause`] should come at once, with no further look for work.
     #[inline]
     pub fn owes_turn(&self) -> bool {
-        self.owes_turn && !self.alone && !self.abstaining
+        self.owes_turn && !self.alone && !self.backing_off
     }
 
     /// Whether another thread has wanted this core of late.
@@ -141,7 +141,7 @@ impl Pacer {
 
     /// Says that the threads of its job outnumber their cores, so that it yields whenever it waits.
     pub fn set_oversubscribed(&mut self) {
-        (self.is_oversubscribed, self.abstaining) = (true, false);
+        (self.is_oversubscribed, self.backing_off) = (true, false);
     }
 
     /// Lets a moment pass, unless it is time to sleep.
@@ -159,7 +159,7 @@ impl Pacer {
     pub fn pause_polling(&mut self, role: Role, start: Nanos) -> Pace {
         if self.keeps_core(role, start) {
             std::hint::spin_loop();
-        } else if self.abstains(start) || start < self.refused_until {
+        } else if self.backs_off(start) || start < self.refused_until {
             return Pace::Sleep;
         } else {
             self.give_way(role);
@@ -170,11 +170,11 @@ impl Pacer {
     /// Whether a pause would only spin. If so, the caller may do that itself instead.
     #[inline]
     pub fn keeps_core(&mut self, role: Role, start: Nanos) -> bool {
-        if self.abstains(start) {
+        if self.backs_off(start) {
             return role != Role::Client && start - self.worked_at < HOLD;
         }
         let may_keep = match self.alone {
-            true => !self.owes_turn || start - self.yielded_at < DOUBT,
+            true => !self.owes_turn || start - self.yielded_at < ALONE_CHECK,
             false => role != Role::Client && !self.owes_turn && self.skips == 0,
         };
         let keeps = may_keep
@@ -187,8 +187,8 @@ impl Pacer {
     }
 
     #[inline]
-    fn abstains(&self, now: Nanos) -> bool {
-        self.abstaining && now < self.abstains_until
+    fn backs_off(&self, now: Nanos) -> bool {
+        self.backing_off && now < self.backs_off_until
     }
 
     fn give_way(&mut self, role: Role) {
@@ -198,7 +198,7 @@ impl Pacer {
         } else {
             self.skips = self.skips.saturating_sub(1);
         }
-        self.set_abstaining(role, false);
+        self.set_backing_off(role, false);
         let start = now();
         std::thread::yield_now();
         self.yielded_at = now();
@@ -212,12 +212,12 @@ impl Pacer {
             (self.alone, self.judged_at) = (false, self.yielded_at);
         } else {
             self.quick_yields = self.quick_yields.saturating_add(1);
-            if self.yielded_at - self.judged_at > INQUIRY {
+            if self.yielded_at - self.judged_at > PREEMPTION_CHECK {
                 (self.alone, self.judged_at) = (!self.was_preempted(), self.yielded_at);
             }
         }
         if away > SLOW_YIELD && !self.is_oversubscribed {
-            self.abstain(role, start);
+            self.back_off(role, start);
         }
     }
 
@@ -239,23 +239,24 @@ impl Pacer {
     }
 
     #[cold]
-    fn abstain(&mut self, role: Role, start: Nanos) {
-        let [shortest, longest] = ABSTINENCE;
-        let again = start - self.abstains_until < self.abstinence;
-        self.abstinence = if again {
-            (self.abstinence * 4).min(longest)
+    fn back_off(&mut self, role: Role, start: Nanos) {
+        let [shortest, longest] = YIELD_BACKOFF;
+        let again = start - self.backs_off_until < self.backoff;
+        self.backoff = if again {
+            (self.backoff * 4).min(longest)
         } else {
             shortest
         };
-        self.abstains_until = self.yielded_at + self.abstinence;
-        self.set_abstaining(role, true);
+        self.backs_off_until = self.yielded_at + self.backoff;
+        self.set_backing_off(role, true);
     }
 
     #[inline]
-    fn set_abstaining(&mut self, role: Role, abstaining: bool) {
-        if std::mem::replace(&mut self.abstaining, abstaining) != abstaining && role == Role::Server
+    fn set_backing_off(&mut self, role: Role, backing_off: bool) {
+        if std::mem::replace(&mut self.backing_off, backing_off) != backing_off
+            && role == Role::Server
         {
-            set_time_slice(abstaining.then_some(SHORT_SLICE));
+            set_time_slice(backing_off.then_some(SHORT_SLICE));
         }
     }
 }

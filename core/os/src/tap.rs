@@ -17,6 +17,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use crate::mapping::map_shared;
 use crate::sys::{set_int, set_option, take_packet_counts};
 
+/// Enough for a burst while the reader waits for a core or for its disk.
 const BLOCKS: usize = 256;
 
 /// Holds a few of the 64 KiB packets that segmentation offload leaves uncut.

@@ -36,6 +36,7 @@ const TASK_QUEUE: usize = 256 << 10;
 /// The size of a port. Only the pages that are used take memory.
 pub const SIZE: usize = STAGING_AT + STAGING;
 
+/// Two cache lines: a descriptor, and a little data beside it.
 const SLOT_SIZE: usize = 128;
 const TASK_QUEUE_HEADER_AT: usize = 2048;
 const REQUESTS_AT: usize = 4096;

@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use crate::codec::{Bytes, decode_value, encode_value};
 use crate::inbox::{Inbox, Purpose};
 use crate::protocol::{Machine, Protocol};
+use crate::roster::Kind;
 use crate::runner::{Joining, Runner, Wait, blocking};
-use crate::seats::Kind;
 use crate::{Error, Event, Founding, Member, Result};
 
 /// A membership of a group. Dropping it leaves the group, or, during a panic, dies.

@@ -32,8 +32,8 @@ mod member;
 mod outsider;
 mod protocol;
 mod replicated;
+mod roster;
 mod runner;
-mod seats;
 mod transport;
 
 pub use error::{Error, Result};

@@ -11,7 +11,7 @@ use mbcf_user::raw::Backoff;
 use crate::codec::Bytes;
 use crate::inbox::Purpose;
 use crate::protocol::{Message, Ticket};
-use crate::seats::{Kind, Seats};
+use crate::roster::{Kind, Roster};
 use crate::transport::{self, Input, Transport};
 use crate::{Error, Member, Result};
 
@@ -25,7 +25,7 @@ pub struct Outsider {
 struct Sender {
     task: Task,
     transport: Transport,
-    seats: Seats,
+    roster: Roster,
     contact: Option<Member>,
     last: Ticket,
 }
@@ -35,7 +35,7 @@ impl Outsider {
     pub fn new(task: &Task, name: &str) -> Result<Self> {
         let sender = Sender {
             task: task.clone(),
-            seats: Seats::new(task, name, Kind::Events)?,
+            roster: Roster::new(task, name, Kind::Events)?,
             transport: Transport::open(task)?,
             contact: None,
             last: Ticket(0),
@@ -82,7 +82,7 @@ impl Sender {
         let message = Message::Relay(self.last, data);
         while !is_cancelled() {
             if self.contact.is_none() {
-                self.contact = self.seats.find_member(&mut backoff)?;
+                self.contact = self.roster.find_member(&mut backoff)?;
             }
             if let Some(contact) = self.contact {
                 self.transport.send(contact, &message);

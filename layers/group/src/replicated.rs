@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 use crate::codec::{Bytes, decode_value, encode_value, unencodable};
 use crate::error::check_len;
 use crate::protocol::{Delivery, Failure, Machine, Protocol};
+use crate::roster::Kind;
 use crate::runner::{Joining, Runner, Wait, blocking};
-use crate::seats::Kind;
 use crate::{Departure, Founding, Member, Result};
 
 /// The state of a [`Replicated`] object, and what its operations do.

@@ -209,11 +209,11 @@ impl Daemon {
     fn grant_lane(&mut self, id: ClientId, link: LaneLink) -> Result<Grant, Refusal> {
         let client = self.clients.get(id).ok_or_else(gone)?;
         let (lane_status, lane_status_fd) = LaneStatus::create()?;
-        let (task, doorbell, board) = self.lanes.grant(&link, lane_status, &mut self.driver)?;
+        let (task, doorbell, node_shm) = self.lanes.grant(&link, lane_status, &mut self.driver)?;
         let fds = vec![
             link.socket,
             doorbell.as_fd().try_clone_to_owned()?,
-            board.try_clone_to_owned()?,
+            node_shm.try_clone_to_owned()?,
             lane_status_fd,
         ];
         let privileged = matches!(client.role, Role::AwaitingLane(true));

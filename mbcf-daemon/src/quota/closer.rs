@@ -14,7 +14,7 @@ use mbcf_os::socket::Connection;
 use crate::quota::Lease;
 
 /// With this much waiting to be closed, nothing more is taken from the user.
-const CLOGGED: usize = 256;
+const MAX_BACKLOG: usize = 256;
 
 /// Nothing can be waited on for the other end's reading.
 const READ_POLL: Duration = Duration::from_millis(100);
@@ -51,7 +51,7 @@ impl Closer {
     }
 
     pub fn is_backlogged(&self) -> bool {
-        self.heap().garbage.len() >= CLOGGED
+        self.heap().garbage.len() >= MAX_BACKLOG
     }
 
     pub fn is_idle(&self) -> bool {

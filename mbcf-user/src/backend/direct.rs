@@ -44,9 +44,9 @@ impl Running {
     /// Receives and sends, and wakes nobody for the `handled` events. Returns whether there was work.
     #[inline]
     pub fn turn(&mut self, now: Nanos, handled: Events) -> bool {
-        let board = self.driver.neighbours().map(Neighbours::board);
+        let node_shm = self.driver.neighbours().map(Neighbours::node_shm);
         if let Some((settings, revision)) =
-            board.and_then(|board| board.settings_since(self.revision))
+            node_shm.and_then(|node_shm| node_shm.settings_since(self.revision))
         {
             self.revision = revision;
             self.driver.update(settings);
@@ -127,18 +127,18 @@ impl Direct {
     /// Starts the engine on what the daemon granted. `daemon` is readable once that has gone.
     pub fn start(
         answer: &Answer,
-        [socket, doorbell, board, lane_status]: [OwnedFd; 4],
+        [socket, doorbell, node_shm, lane_status]: [OwnedFd; 4],
         broker: Option<Connection>,
         port: Port,
         notifier: Connection,
         daemon: OwnedFd,
     ) -> Result<Self> {
-        let board = NodeShm::map(board.as_fd()).map_err(Error::invalid)?;
+        let node_shm = NodeShm::map(node_shm.as_fd()).map_err(Error::invalid)?;
         let lane_status = LaneStatus::map(lane_status.as_fd()).map_err(Error::invalid)?;
         // The daemon may be writing these at this very moment.
         let published = (0..1_000_000).find_map(|_| {
             std::thread::yield_now();
-            board.settings_since(0).zip(lane_status.keyring())
+            node_shm.settings_since(0).zip(lane_status.keyring())
         });
         let ((settings, revision), keyring) = published.ok_or(Error::DaemonGone)?;
         let (task, doorbell) = (TaskId(answer.task), Doorbell::from(doorbell));
@@ -167,7 +167,7 @@ impl Direct {
             daemon,
             port: port.clone(),
         };
-        driver.join(Neighbours::new(task.lane(), board, doorbell));
+        driver.join(Neighbours::new(task.lane(), node_shm, doorbell));
         driver.engine.attach(port, Key(answer.key));
         if answer.privileged != 0 {
             driver.engine.grant_privilege(task);

@@ -14,6 +14,7 @@ use crate::backend::Change;
 use crate::session::lock;
 use crate::{Error, Result, Task};
 
+/// As in a process, the first 64 KiB stay unused, so that an offset from 0 is never valid.
 const FIRST_ADDR: u64 = 0x1_0000;
 /// A region placed above this is out of the way of the addresses that we choose.
 const HIGH_ADDR: u64 = 1 << 62;

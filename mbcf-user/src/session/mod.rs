@@ -189,7 +189,7 @@ impl Session {
     /// and failed.
     pub fn fence(&self, fence: Fence, timeout: Duration) -> Result<()> {
         self.check_process()?;
-        let (before, mut hurried) = (lock(&self.op_table).issued(), false);
+        let (before, mut has_asked) = (lock(&self.op_table).issued(), false);
         let passed = self.wait(Events::COMPLETION, timeout, || {
             let mut op_table = lock(&self.op_table);
             op_table.reap();
@@ -197,7 +197,7 @@ impl Session {
                 return Some(op_table.take_failures(fence));
             }
             drop(op_table);
-            if !std::mem::replace(&mut hurried, true) {
+            if !std::mem::replace(&mut has_asked, true) {
                 self.request_ack();
             }
             None

@@ -17,7 +17,7 @@ use super::{attach, payload, rendezvous};
 const WAITING_ROOM: usize = 64 * 1024;
 
 /// How often the server asks whether a client that it does not hear from still exists.
-const VIGIL: Duration = Duration::from_secs(1);
+const CLIENT_CHECK: Duration = Duration::from_secs(1);
 
 /// What a client is allowed beyond twice its test's duration. This bounds one that is suspended.
 const GRACE: Duration = Duration::from_secs(60);
@@ -97,7 +97,7 @@ impl Visit<'_> {
         let mut echoed = 0;
         loop {
             let has_news = || flag.load(Acquire) != echoed || self.is_done();
-            match self.task.wait_until(VIGIL, has_news) {
+            match self.task.wait_until(CLIENT_CHECK, has_news) {
                 Ok(()) if self.is_done() => return Ok(()),
                 Ok(()) => {
                     echoed = flag.load(Acquire);
@@ -113,7 +113,7 @@ impl Visit<'_> {
     fn echo_records(&mut self) -> Result<()> {
         let (client, mut message) = (self.client.fifo(), vec![0; self.end.inbox.len()]);
         loop {
-            let record = self.end.fifo.recv_timeout(VIGIL);
+            let record = self.end.fifo.recv_timeout(CLIENT_CHECK);
             match record.map(|record| record.read(0, &mut message)) {
                 Ok(0) => return Ok(()),
                 Ok(len) => self.task.post(&PBox::fifo(client, &message[..len]))?,
@@ -129,7 +129,7 @@ impl Visit<'_> {
             Ok(())
         })?;
         loop {
-            match endpoint.serve_until(VIGIL, || self.is_done()) {
+            match endpoint.serve_until(CLIENT_CHECK, || self.is_done()) {
                 Err(mbcf_active::Error::TimedOut) => self.check_client()?,
                 outcome => return Ok(outcome?),
             }
@@ -143,12 +143,12 @@ impl Visit<'_> {
             match target {
                 Target::Asleep => sleep(NAP),
                 Target::Computing => (0..10_000).for_each(|_| _ = black_box(random.u64(..))),
-                Target::Waiting => match self.task.wait_until(VIGIL, || self.is_done()) {
+                Target::Waiting => match self.task.wait_until(CLIENT_CHECK, || self.is_done()) {
                     Err(Error::TimedOut) => {}
                     outcome => outcome?,
                 },
             }
-            if checked.elapsed() >= VIGIL && !self.is_done() {
+            if checked.elapsed() >= CLIENT_CHECK && !self.is_done() {
                 self.check_client()?;
                 checked = Instant::now();
             }

@@ -21,7 +21,7 @@ pub fn run(mut command: Command) -> Result<ExitCode> {
     let pid = Pid::from_raw(child.id().cast_signed());
 
     // Blocked only now, or the child would inherit the mask. If a signal kills us before this,
-    // the lab's keeper cleans up.
+    // the lab's supervisor cleans up.
     let watched = SigSet::from_iter([SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM]);
     watched.thread_block().context("cannot block signals")?;
     let signals = SignalFd::new(&watched).context("cannot watch for signals")?;

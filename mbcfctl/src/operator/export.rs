@@ -16,7 +16,7 @@ use super::target::{is_handle, private_name};
 use super::{Node, Usage, parse, units};
 
 /// How often it checks that it has not been evicted.
-const VIGIL: Duration = Duration::from_millis(200);
+const CLIENT_CHECK: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 #[command(
@@ -103,7 +103,7 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
             exported.node
         ),
     })?;
-    while poll::wait(&[termination.as_fd()], Some(VIGIL)) == 0 {
+    while poll::wait(&[termination.as_fd()], Some(CLIENT_CHECK)) == 0 {
         task.sleep(Duration::from_micros(1))?;
     }
     task.close()?;

@@ -1,4 +1,4 @@
-//! The owner's line to the keeper: one JSON request a line, and one reply to each.
+//! The owner's line to the supervisor: one JSON request a line, and one reply to each.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};
@@ -63,36 +63,39 @@ impl AsFd for Channel {
     }
 }
 
-/// The owner's hold on the keeper. Dropping it ends the lab and waits for the clean-up.
+/// The owner's hold on the supervisor. Dropping it ends the lab and waits for the clean-up.
 #[derive(Debug)]
 pub(crate) struct Control {
-    keeper: Child,
+    supervisor: Child,
     channel: Channel,
 }
 
 impl Control {
     pub fn spawn(mbcfctl: &Path) -> Result<Self> {
         let (ours, theirs) = UnixStream::pair().trying_to("make a socket pair")?;
-        let keeper = Command::new(mbcfctl)
+        let supervisor = Command::new(mbcfctl)
             .arg(hooks::KEEP)
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             // Neither a signal to the owner's whole group nor the end of an enclosing lab may
-            // take the keeper before it has cleaned up.
+            // take the supervisor before it has cleaned up.
             .process_group(0)
             .env_remove(layout::LAB_VARIABLE)
             .spawn()
             .trying_to(format_args!("run {}", mbcfctl.display()))?;
         let channel = Channel::new(ours);
-        Ok(Self { keeper, channel })
+        Ok(Self {
+            supervisor,
+            channel,
+        })
     }
 
     pub fn pid(&self) -> u32 {
-        self.keeper.id()
+        self.supervisor.id()
     }
 
     pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
-        const ACTION: &str = "reach the lab's keeper process";
+        const ACTION: &str = "reach the lab's supervisor process";
         self.channel.send(request).trying_to(ACTION)?;
         let reply = self.channel.receive().trying_to(ACTION)?;
         reply.ok_or("it has exited").trying_to(ACTION)?
@@ -101,9 +104,9 @@ impl Control {
 
 impl Drop for Control {
     fn drop(&mut self) {
-        // Unlike closing, this reaches the keeper even while a forked child shares the socket.
-        // Both calls fail only if the keeper has already gone.
+        // Unlike closing, this reaches the supervisor even while a forked child shares the socket.
+        // Both calls fail only if the supervisor has already gone.
         let _ = self.channel.0.get_ref().shutdown(Shutdown::Both);
-        let _ = self.keeper.wait();
+        let _ = self.supervisor.wait();
     }
 }

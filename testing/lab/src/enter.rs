@@ -33,7 +33,7 @@ pub fn enter(
 
     if let Some(namespaces) = &layout.manifest.namespaces {
         join(namespaces, index)?;
-        // Nothing needs to share these two between commands, so the keeper need not hold them.
+        // Nothing needs to share these two between commands, so the supervisor need not hold them.
         unshare(CloneFlags::CLONE_NEWUTS | CloneFlags::CLONE_NEWNS)
             .and_then(|()| sethostname(address::hostname(node)))
             .trying_to("give the node its host name")?;
@@ -64,15 +64,15 @@ fn is_absent_from_path(program: &OsStr) -> bool {
 
 fn join(namespaces: &Namespaces, index: usize) -> Result<()> {
     const ACTION: &str = "enter the lab's namespaces";
-    let keeper = namespaces.keeper;
+    let supervisor = namespaces.supervisor;
     let open = |path: &str| match File::open(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Err(Error::NoLab),
         other => other.trying_to(ACTION),
     };
-    let user_path = format!("/proc/{keeper}/ns/user");
+    let user_path = format!("/proc/{supervisor}/ns/user");
     let descriptor = namespaces.networks.get(index).ok_or(Error::NoLab)?;
     let user = open(&user_path)?;
-    let network = open(&format!("/proc/{keeper}/fd/{descriptor}"))?;
+    let network = open(&format!("/proc/{supervisor}/fd/{descriptor}"))?;
 
     // Linux refuses to enter the user namespace that one is already in.
     if fs::read_link(&user_path).ok() != fs::read_link("/proc/self/ns/user").ok() {

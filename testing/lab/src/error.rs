@@ -9,7 +9,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 
 /// Why a lab could not be made or used.
 ///
-/// Causes are text, because most arise in the keeper process and are sent to the owner.
+/// Causes are text, because most arise in the supervisor process and are sent to the owner.
 #[derive(Debug, thiserror::Error, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Error {

@@ -52,7 +52,7 @@ impl Lab {
     ///
     /// Packet sockets bound to `ETH_P_ALL`, such as tcpdump's, see a frame before it is dropped.
     pub fn set_loss(&self, percent: f64) -> Result<()> {
-        // Checked on this side because JSON cannot carry a NaN to the keeper.
+        // Checked on this side because JSON cannot carry a NaN to the supervisor.
         crate::config::check_loss(percent)?;
         self.inject(Fault::Loss(percent))
     }

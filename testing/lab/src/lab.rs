@@ -32,7 +32,7 @@ pub struct Lab {
     layout: Layout,
     /// Where each node's daemon listens on the UDP links.
     endpoints: Vec<SocketAddr>,
-    // Dropped before `daemons`, so that the keeper ends them all at once and they need only reaping.
+    // Dropped before `daemons`, so that the supervisor ends them all at once and they need only reaping.
     control: Mutex<Control>,
     daemons: Mutex<BTreeMap<u16, Daemon>>,
 }

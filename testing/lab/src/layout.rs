@@ -18,11 +18,11 @@ pub(crate) const LAB_VARIABLE: &str = "MBCF_LAB";
 
 const MANIFEST: &str = "lab.json";
 
-/// Where the keeper holds the lab's namespaces.
+/// Where the supervisor holds the lab's namespaces.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Namespaces {
-    pub keeper: u32,
-    /// The keeper's descriptor for each node's network namespace.
+    pub supervisor: u32,
+    /// The supervisor's descriptor for each node's network namespace.
     pub networks: Vec<RawFd>,
 }
 

@@ -12,7 +12,7 @@
 //! Linux lets only a single-threaded process make or enter a user namespace, so the *owner* of a
 //! [`Lab`] stays outside and runs `mbcfctl` again for the two jobs that need to be inside:
 //!
-//! - The *keeper* builds the network, holds its namespaces and injects faults. It outlives the
+//! - The *supervisor* builds the network, holds its namespaces and injects faults. It outlives the
 //!   owner just long enough to clean up, which is why even SIGKILL leaves nothing behind.
 //! - Each command starts as a stub that enters its node and then becomes the real program.
 
@@ -26,11 +26,11 @@ mod enter;
 mod error;
 mod faults;
 mod identity;
-mod keeper;
 mod lab;
 mod layout;
 mod netlink;
 mod network;
+mod supervisor;
 
 pub use address::{INTERFACE, STANDBY_INTERFACE};
 pub use config::{Config, Link, MAX_NODES};
@@ -45,7 +45,7 @@ pub use nix::sys::signal::Signal;
 #[doc(hidden)]
 pub mod hooks {
     pub use crate::enter::enter;
-    pub use crate::keeper::keep;
+    pub use crate::supervisor::keep;
 
     /// The subcommand that calls [`keep`]. It takes no arguments.
     pub const KEEP: &str = "lab-keep";

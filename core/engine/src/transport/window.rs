@@ -5,6 +5,7 @@
 //! overflowed, and the window is halved as TCP's would be. Otherwise it shrinks in proportion to
 //! the share of frames being lost, so a noisy link barely dents it.
 
+/// In frames. TCP starts with 10 (RFC 6928), and a cluster's switches take a little more.
 const INITIAL: u32 = 16;
 const SMALLEST: u32 = 4;
 

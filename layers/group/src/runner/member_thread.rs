@@ -12,7 +12,7 @@ use mbcf_user::raw::Backoff;
 use super::Wait;
 use crate::founding::GroupId;
 use crate::protocol::{Machine, Output, Protocol, Stop};
-use crate::seats::Held;
+use crate::roster::Registration;
 use crate::transport::{self, Input, Transport};
 use crate::{Error, Member, Result};
 
@@ -32,7 +32,7 @@ struct Core<M> {
     transport: Option<Transport>,
     /// What stopped it, if that was the task's end.
     detached: Option<fn() -> mbcf_user::Error>,
-    /// The thread has closed the mailbox and given up the seat.
+    /// The thread has closed the mailbox and given up the registration.
     has_ended: bool,
 }
 
@@ -41,7 +41,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
         task: &Task,
         id: GroupId,
         transport: Transport,
-        seat: Held,
+        registration: Registration,
         protocol: Protocol<M>,
     ) -> mbcf_user::Result<Arc<Self>> {
         let mut core = Core {
@@ -59,7 +59,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
         let (theirs, task, thread) = (shared.clone(), task.clone(), thread::Builder::new());
         thread
             .name("mbcf-group".into())
-            .spawn(move || theirs.run(task, seat))?;
+            .spawn(move || theirs.run(task, registration))?;
         Ok(shared)
     }
 
@@ -169,7 +169,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
         }
     }
 
-    fn run(&self, task: Task, seat: Held) {
+    fn run(&self, task: Task, registration: Registration) {
         let outcome = catch_unwind(AssertUnwindSafe(|| self.serve(&task)));
         let mut core = self.lock();
         match outcome {
@@ -183,7 +183,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
         self.changed.notify(usize::MAX);
         drop(transport);
         // The program that waits for this must be the last to hold the task, as dropping that fences.
-        drop((seat, task));
+        drop((registration, task));
         self.lock().has_ended = true;
         self.changed.notify(usize::MAX);
     }

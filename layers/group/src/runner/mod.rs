@@ -20,7 +20,7 @@ use mbcf_user::raw::Backoff;
 
 use crate::founding::GroupId;
 use crate::protocol::{Machine, Protocol, Stop};
-use crate::seats::{Kind, Seats};
+use crate::roster::{Kind, Roster};
 use crate::transport::Transport;
 use crate::{Error, Founding, Member, Result};
 use member_thread::Shared;
@@ -74,19 +74,19 @@ impl<M: Machine + Send + 'static> Runner<M> {
         mut machine: impl FnMut(Member) -> Result<M>,
     ) -> Result<Self> {
         let Joining { task, name, .. } = *joining;
-        let (mut seats, id) = (
-            Seats::new(task, name, joining.kind)?,
+        let (mut roster, id) = (
+            Roster::new(task, name, joining.kind)?,
             GroupId::new(task, name),
         );
         let mut backoff = Backoff::slow(joining.timeout);
         while !is_cancelled() {
             // One that waits for a member must not keep the founder out meanwhile.
             let may_found = id.may_found(joining.founding);
-            if may_found || seats.find_member(&mut backoff)?.is_some() {
-                let _lock = seats.lock(&mut backoff)?;
-                let contact = seats.find_member(&mut backoff)?;
+            if may_found || roster.find_member(&mut backoff)?.is_some() {
+                let _lock = roster.lock(&mut backoff)?;
+                let contact = roster.find_member(&mut backoff)?;
                 if may_found || contact.is_some() {
-                    let runner = Self::start(task, &id, &seats, contact, &mut machine)?;
+                    let runner = Self::start(task, &id, &roster, contact, &mut machine)?;
                     if let Some(runner) = runner.await_admission(&backoff)? {
                         id.note_joined();
                         return Ok(runner);
@@ -128,19 +128,19 @@ impl<M: Machine + Send + 'static> Runner<M> {
     fn start(
         task: &Task,
         id: &GroupId,
-        seats: &Seats,
+        roster: &Roster,
         contact: Option<Member>,
         machine: impl FnOnce(Member) -> Result<M>,
     ) -> Result<Self> {
         let transport = Transport::open(task)?;
-        let (me, seat) = (transport.me(), seats.take(transport.me())?);
+        let (me, registration) = (transport.me(), roster.take(transport.me())?);
         let protocol = Protocol::new(me, contact, machine(me)?);
         Ok(Self {
             me,
             has_founded: contact.is_none(),
             timeout: Duration::MAX,
             task: task.clone(),
-            shared: Shared::start(task, id.clone(), transport, seat, protocol)?,
+            shared: Shared::start(task, id.clone(), transport, registration, protocol)?,
             is_async: AtomicBool::new(false),
         })
     }

@@ -1,11 +1,11 @@
 //! The benchmarks that come with UCX and libfabric, over TCP.
 
+use std::fs;
 use std::process::Command;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
-use std::fs;
 
 use anyhow::{Context, Result};
 use mbcf_lab::{INTERFACE, Lab};

@@ -59,19 +59,22 @@ fn play() {
 /// Every rank posts to every other before each barrier, and finds all of it there afterwards.
 fn exchange(job: &Job) -> String {
     let (task, rank, size) = (job.task(), job.rank(), job.size());
-    let board = task.export(8 * size).unwrap();
+    let node_shm = task.export(8 * size).unwrap();
     job.barrier().unwrap();
     for round in 1..=20_u64 {
         for other in 0..size {
             let slot = task
-                .handle_of(LogicalTask(other as u32), task.key(), board.addr())
+                .handle_of(LogicalTask(other as u32), task.key(), node_shm.addr())
                 .unwrap()
                 .at(8 * rank);
-            assert_eq!(slot.task(), job.at(other, board.handle()).unwrap().task());
+            assert_eq!(
+                slot.task(),
+                job.at(other, node_shm.handle()).unwrap().task()
+            );
             task.post(&PBox::write(slot, round)).unwrap();
         }
         job.barrier().unwrap();
-        assert!((0..size).all(|other| board.atomic_u64(8 * other).load(Acquire) == round));
+        assert!((0..size).all(|other| node_shm.atomic_u64(8 * other).load(Acquire) == round));
         job.barrier().unwrap();
     }
     let path = if task.is_direct() { "lane" } else { "daemon" };

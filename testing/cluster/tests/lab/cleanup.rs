@@ -55,7 +55,7 @@ impl Litter {
         assert!(!self.directory.exists());
     }
 
-    /// For when the owner cannot wait for the keeper.
+    /// For when the owner cannot wait for the supervisor.
     fn assert_goes(&self) {
         let deadline = Instant::now() + Duration::from_secs(60);
         while self.directory.exists() && Instant::now() < deadline {

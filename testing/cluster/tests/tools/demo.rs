@@ -115,7 +115,7 @@ fn ctrl_c_leaves_nothing() {
     let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines();
     assert!(lines.next().unwrap().unwrap().contains("nodes are up"));
 
-    // The demo, the keeper, three daemons and a task at least.
+    // The demo, the supervisor, three daemons and a task at least.
     eventually(|| processes(scratch.path()) >= 6);
     killpg(Pid::from_raw(demo.id().cast_signed()), Signal::SIGINT).unwrap();
     assert_eq!(demo.wait().unwrap().signal(), Some(libc::SIGINT));

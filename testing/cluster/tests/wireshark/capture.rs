@@ -149,7 +149,7 @@ fn the_file_is_private_and_complete_however_the_lab_ends() {
         fs::write(&file, vec![7; 1 << 20]).unwrap();
         fs::set_permissions(&file, fs::Permissions::from_mode(0o644)).unwrap();
         assert_eq!(lab(&file, &[], script).status().unwrap().code(), status);
-        // Only a killed owner cannot wait for the keeper.
+        // Only a killed owner cannot wait for the supervisor.
         let start = Instant::now();
         while status.is_none() && packet::read(&file).is_none() && start.elapsed() < HANG {
             thread::sleep(Duration::from_millis(10));

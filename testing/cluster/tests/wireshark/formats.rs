@@ -3,6 +3,7 @@
 use mbcf_proto::{Fault, Flags, Logic, Op};
 use pcap_file::DataLink;
 
+use crate::in_packet_captures;
 use crate::model::{FIELDS, LINKS, compare};
 use crate::packet::{DAEMON_PORT, Packet, cooked, in_udp, with_vlan_tag};
 use crate::samples::Samples;
@@ -202,4 +203,17 @@ pub fn guide_samples() -> [Vec<u8>; 2] {
         guide_frame(&[0x94, 9, 7, 5, 6, 0, 1, 2]),
         guide_frame(&[0x20_0006, 1, 2, 3, 4]),
     ]
+}
+
+#[test]
+fn the_installed_file_reads_a_capture_as_its_parts_do() {
+    let (directory, mut tshark) = (tempfile::tempdir().unwrap(), Tshark::new(""));
+    let capture = in_packet_captures("operations.pcapng");
+    let infos = |tshark: &Tshark| Vec::from_iter(tshark.read(&capture).iter().map(|it| it.info()));
+    let from_parts = infos(&tshark);
+    let bundle = std::process::Command::new(in_packet_captures("bundle")).output();
+    tshark.script = directory.path().join("mbcf.lua");
+    std::fs::write(&tshark.script, bundle.unwrap().stdout).unwrap();
+    assert!(from_parts.iter().any(|info| info.contains("FETCH_ADD")));
+    assert_eq!(infos(&tshark), from_parts);
 }

@@ -1,7 +1,7 @@
 //! Running `tshark` with the dissector.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use pcap_file::DataLink;
@@ -40,6 +40,7 @@ impl Row {
 pub struct Tshark {
     fields: Vec<String>,
     options: Vec<String>,
+    pub script: PathBuf,
 }
 
 impl Tshark {
@@ -52,6 +53,7 @@ impl Tshark {
         Self {
             fields,
             options: Vec::new(),
+            script: in_packet_captures("mbcf.lua"),
         }
     }
 
@@ -80,7 +82,7 @@ impl Tshark {
         command.env("HOME", home.path());
         command.env("WIRESHARK_PLUGIN_DIR", home.path());
         command.env_remove("XDG_CONFIG_HOME");
-        let script = format!("lua_script:{}", in_packet_captures("mbcf.lua").display());
+        let script = format!("lua_script:{}", self.script.display());
         command.args(["-n", "-X", &script, "-r"]).arg(file);
         command.args(["-T", "fields", "-E", "aggregator=|"]);
         command.args(&self.options);

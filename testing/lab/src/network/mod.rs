@@ -1,4 +1,4 @@
-//! The lab's nodes, cables and switch, as the keeper builds them.
+//! The lab's nodes, cables and switch, as the supervisor builds them.
 //!
 //! Each part remembers its settings, so that a replaced cable comes back as it was.
 
@@ -63,7 +63,7 @@ impl Network {
     pub fn namespaces(&self) -> Namespaces {
         let descriptor = |node: &Node| node.namespace.as_fd().as_raw_fd();
         Namespaces {
-            keeper: process::id(),
+            supervisor: process::id(),
             networks: self.nodes.iter().map(descriptor).collect(),
         }
     }

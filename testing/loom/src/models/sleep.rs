@@ -97,10 +97,13 @@ pub fn an_armed_descriptor_misses_no_event() {
 
 /// Lanes 0 to 2. The number of each one's doorbell is its own.
 fn lanes() -> ([Neighbours; 3], Doorbell) {
-    let (board, doorbell) = (NodeShm::new(), Doorbell::default());
+    let (node_shm, doorbell) = (NodeShm::new(), Doorbell::default());
     let lanes = [0, 1, 2].map(|lane| {
-        board.cell(Lane(lane)).doorbell.store(lane.into(), Relaxed);
-        Neighbours::new(Lane(lane), board.clone(), doorbell.clone())
+        node_shm
+            .cell(Lane(lane))
+            .doorbell
+            .store(lane.into(), Relaxed);
+        Neighbours::new(Lane(lane), node_shm.clone(), doorbell.clone())
     });
     (lanes, doorbell)
 }

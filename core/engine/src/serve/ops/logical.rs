@@ -11,6 +11,7 @@ use mbcf_shm::{Source, Span};
 use super::atomic::{Change, is_word, operand};
 use super::{Call, Outcome};
 
+/// The bytes combined at a time: four vectors of AVX2, which stay in registers.
 const BLOCK: usize = 128;
 
 pub(super) fn combine<'a>(call: &Call<'a>) -> Result<Outcome<'a>, Fault> {

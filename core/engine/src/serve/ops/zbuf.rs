@@ -11,6 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Call, Outcome};
 
+/// The pixels merged at a time, whose 32-bit depths fill a cache line.
 const GROUP: usize = 16;
 
 /// Pairs of a 32-bit depth and a 32-bit colour.

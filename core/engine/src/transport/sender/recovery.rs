@@ -12,6 +12,7 @@ use super::{Sender, State};
 use crate::Nanos;
 use crate::transport::{MAX_WINDOW, Pool};
 
+/// A frame is lost once one sent this many later has arrived, as in QUIC (RFC 9002, 6.1.1).
 const REORDERING: u64 = 3;
 
 /// From this timeout on, the oldest frame is repeated instead. A peer that is short of memory

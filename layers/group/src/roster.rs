@@ -1,8 +1,8 @@
 //! How a group is found by its name.
 //!
-//! Every member holds a *seat*: an entry `NAME#N` in the directory. So the name outlives any one of
+//! Every member holds an entry `NAME#N` in the directory. So the name outlives any one of
 //! them, and nobody founds a second group while the first is replacing its sequencer. Those that
-//! join hold the entry `NAME#door` as a lock, so that only one finds the seats empty.
+//! join hold the entry `NAME#door` as a lock, so that only one finds the roster empty.
 
 use mbcf_user::Error::Directory as Refused;
 use mbcf_user::Task;
@@ -22,7 +22,7 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    /// What a seat's contents start with. The digit is the protocol's version.
+    /// What a registration's contents start with. The digit is the protocol's version.
     fn tag(self) -> &'static str {
         match self {
             Self::Events => "mbcf-group/1 ",
@@ -32,16 +32,16 @@ impl Kind {
 }
 
 /// An entry, which goes when this is dropped.
-pub(crate) struct Held(Directory, Name);
+pub(crate) struct Registration(Directory, Name);
 
-impl Drop for Held {
+impl Drop for Registration {
     fn drop(&mut self) {
         // It fails only if the entry has gone already.
         _ = self.0.remove(&self.1);
     }
 }
 
-pub(crate) struct Seats {
+pub(crate) struct Roster {
     directory: Directory,
     name: String,
     kind: Kind,
@@ -49,7 +49,7 @@ pub(crate) struct Seats {
     next: usize,
 }
 
-impl Seats {
+impl Roster {
     pub fn new(task: &Task, name: &str, kind: Kind) -> Result<Self> {
         let most = Name::MAX_LEN - LOCK.len();
         if !(1..=most).contains(&name.len()) {
@@ -64,20 +64,20 @@ impl Seats {
         })
     }
 
-    fn seat(&self, number: usize) -> String {
+    fn registration(&self, number: usize) -> String {
         format!("{}#{number}", self.name)
     }
 
     /// `None` if it is taken.
-    fn hold(&self, name: String, contents: &str) -> Result<Option<Held>> {
+    fn hold(&self, name: String, contents: &str) -> Result<Option<Registration>> {
         match self.directory.insert(name, contents) {
-            Ok(name) => Ok(Some(Held(self.directory.clone(), name))),
+            Ok(name) => Ok(Some(Registration(self.directory.clone(), name))),
             Err(Refused(Refusal::Exists)) => Ok(None),
             Err(error) => Err(error.into()),
         }
     }
 
-    pub fn lock(&self, backoff: &mut Backoff) -> Result<Held> {
+    pub fn lock(&self, backoff: &mut Backoff) -> Result<Registration> {
         loop {
             match self.hold(format!("{}{LOCK}", self.name), "")? {
                 Some(lock) => return Ok(lock),
@@ -86,25 +86,25 @@ impl Seats {
         }
     }
 
-    pub fn take(&self, me: Member) -> Result<Held> {
+    pub fn take(&self, me: Member) -> Result<Registration> {
         let contents = format!("{}{}", self.kind.tag(), me.address());
-        for name in (0..MAX_MEMBERS).map(|number| self.seat(number)) {
+        for name in (0..MAX_MEMBERS).map(|number| self.registration(number)) {
             // A query sends no frame, and a claim asks every node.
             if self.directory.query(&name).is_err()
-                && let Some(seat) = self.hold(name, &contents)?
+                && let Some(registration) = self.hold(name, &contents)?
             {
-                return Ok(seat);
+                return Ok(registration);
             }
         }
         Err(Error::Full)
     }
 
-    /// Some member, or `None` if every seat is empty.
+    /// Some member, or `None` if the roster is empty.
     pub fn find_member(&mut self, backoff: &mut Backoff) -> Result<Option<Member>> {
         loop {
             let mut is_empty = true;
             for _ in 0..MAX_MEMBERS {
-                let name = self.seat(self.next);
+                let name = self.registration(self.next);
                 self.next = (self.next + 1) % MAX_MEMBERS;
                 match self.directory.get(name) {
                     Ok(contents) => return self.parse(&contents).map(Some),

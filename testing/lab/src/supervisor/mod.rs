@@ -35,13 +35,13 @@ pub fn keep() -> Result<()> {
     let socket = io::stdin().as_fd().try_clone_to_owned();
     let mut channel = Channel::new(socket.trying_to("use standard input")?.into());
 
-    let mut keeper = Keeper::default();
+    let mut supervisor = Supervisor::default();
     while await_request(&channel, &signals, owner).trying_to("wait for the lab's owner")? {
         // A broken channel means that the owner has died, and is no news to anyone.
         let Ok(Some(request)) = channel.receive() else {
             break;
         };
-        if keeper.serve(request, &mut channel).is_err() {
+        if supervisor.serve(request, &mut channel).is_err() {
             break;
         }
     }
@@ -49,13 +49,13 @@ pub fn keep() -> Result<()> {
 }
 
 #[derive(Default)]
-struct Keeper {
+struct Supervisor {
     directory: Option<Directory>,
     network: Option<Network>,
     capture: Option<Capture>,
 }
 
-impl Keeper {
+impl Supervisor {
     fn serve(&mut self, request: Request, channel: &mut Channel) -> io::Result<()> {
         match request {
             Request::MakeDirectory => {
@@ -92,7 +92,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Supervisor {
     /// The directory goes after this, when nothing can write to it any more. The kernel removes
     /// the network once its last process has gone.
     fn drop(&mut self) {

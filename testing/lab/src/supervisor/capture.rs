@@ -1,4 +1,4 @@
-//! Writing the lab's frames to a pcapng file, on a thread of the keeper's.
+//! Writing the lab's frames to a pcapng file, on a thread of the supervisor's.
 
 use std::fs::{File, Permissions};
 use std::io::{self, BufWriter, Write};

@@ -50,7 +50,7 @@ pub(super) fn end_processes(directory: &Path, isolated: bool) {
 
 /// What tells the lab's processes from all others.
 struct Marks {
-    /// When the keeper started. Older processes are not ours, and are not looked into.
+    /// When the supervisor started. Older processes are not ours, and are not looked into.
     since: u64,
     user_namespace: Option<PathBuf>,
     environment_entry: Vec<u8>,
@@ -58,11 +58,11 @@ struct Marks {
 
 impl Marks {
     fn new(directory: &Path, isolated: bool) -> Self {
-        let keeper = Pid::this();
+        let supervisor = Pid::this();
         let directory = directory.as_os_str().as_bytes();
         Self {
-            since: start_time_if_running(keeper).unwrap_or(0),
-            user_namespace: user_namespace(keeper).filter(|_| isolated),
+            since: start_time_if_running(supervisor).unwrap_or(0),
+            user_namespace: user_namespace(supervisor).filter(|_| isolated),
             environment_entry: [LAB_VARIABLE.as_bytes(), b"=", directory].concat(),
         }
     }
