@@ -3,6 +3,8 @@
 //! One thread moves frames and answers tasks, and never blocks on either. A second does the
 //! few jobs that the kernel can take milliseconds over. Whatever could block for good, a log line
 //! or the closing of a task's descriptor, goes to a thread of its own.
+//!
+//! [`run`] starts it from [`Options`], which with the config file make its [`Settings`].
 
 #![forbid(unsafe_code)]
 

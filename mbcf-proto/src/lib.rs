@@ -1,6 +1,7 @@
 //! MBCF frames, command codes, statuses and shared layouts.
 //!
 //! This crate does no I/O. `docs/protocol.md` describes the same formats in prose.
+//! A [`frame::Frame`] holds [`Request`]s and [`Reply`]s, or one [`control::Control`] message.
 //!
 //! `mbcf-user` re-exports some of these types, which makes their documented items stay compatible
 //! from release to release. Those that only the product's own crates need are hidden.

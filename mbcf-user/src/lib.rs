@@ -90,6 +90,11 @@ struct Guide;
 #[doc = include_str!("../../docs/offload.md")]
 struct Offload;
 
+/// Compiles the program of the tutorial.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/tutorial.md")]
+struct Tutorial;
+
 /// Compiles the example of the README.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]

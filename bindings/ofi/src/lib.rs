@@ -2,6 +2,7 @@
 //!
 //! It uses no symbol of libfabric's, so it loads however the program loaded that, and one binary
 //! serves every version whose structures begin as those of 1.17 do.
+//! All that is open lies in one `State`, and every transfer becomes a `Call` on an `Endpoint`.
 //!
 //! # Safety
 //!

@@ -2,6 +2,8 @@
 //!
 //! The daemon and a direct lane do the same work in the same way: move frames between an engine,
 //! the network and the node's other lanes, wake tasks, and spin or sleep in between.
+//! A [`Driver`] does the moving, a [`Pacer`] decides when to sleep, and the daemon's [`Broker`]
+//! makes the connections for streams.
 
 #![forbid(unsafe_code)]
 
