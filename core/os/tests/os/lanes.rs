@@ -59,7 +59,8 @@ fn a_reused_lane_starts_clean_wherever_its_last_owner_died() {
         assert!(becomes_ready(&lane));
         let die_mid_frame = || lane.receive(1, |_, _| panic!("killed"));
         assert!(catch_unwind(AssertUnwindSafe(die_mid_frame)).is_err());
-        std::mem::forget(lane);
+        // This only unmaps and closes, as a death would.
+        drop(lane);
         hub.close_lane(1);
     }
 }

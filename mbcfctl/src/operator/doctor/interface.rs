@@ -123,11 +123,14 @@ mod tests {
             coalescing(&quoted("e$0'"), Some(setting)).cure
         };
         assert_eq!(cure(0, false), None);
-        assert!(
-            cure(50, false)
-                .unwrap()
-                .ends_with(r"ethtool -C 'e$0'\''' rx-usecs 0`")
+        let script = format!(
+            "sudo() {{ printf '%s,' \"$@\"; }}; {}",
+            cure(50, false).unwrap().split('`').nth(1).unwrap()
         );
+        let shell = std::process::Command::new("sh")
+            .args(["-c", &script])
+            .output();
+        assert_eq!(shell.unwrap().stdout, b"ethtool,-C,e$0',rx-usecs,0,");
         assert!(
             cure(0, true)
                 .unwrap()

@@ -191,6 +191,22 @@ pub fn churner() {
     }
 }
 
+/// Has node 1's daemon use streams to and from `remote`, which then stay for a quarter of a minute.
+fn open_streams(cluster: &Cluster, remote: Handle) {
+    let (task, mut bytes) = (cluster.attach(1, Via::Daemon), vec![0; 1 << 20]);
+    let own = task.export(bytes.len()).unwrap();
+    let moved = || ["stream_bytes_sent", "stream_bytes_received"].map(|it| cluster.counter(1, it));
+    eventually("both ways use a stream", || {
+        let before = moved();
+        task.call(&PBox::write(remote, own.slice(..))).unwrap();
+        task.read(remote, &mut bytes).unwrap();
+        moved()
+            .iter()
+            .zip(before)
+            .all(|(now, then)| now - then >= 1 << 20)
+    });
+}
+
 #[test]
 fn tasks_killed_at_any_moment_leave_nothing_behind() {
     on_paths(
@@ -205,6 +221,7 @@ fn tasks_killed_at_any_moment_leave_nothing_behind() {
             let pid = cluster.daemon_pid(1).unwrap();
             // The first lane makes the node memory, which stays.
             drop(cluster.attach(1, Via::Lane));
+            open_streams(cluster, region.handle());
             eventually("the lane has gone", || cluster.tasks(1) == 1);
             let before = process::holdings(pid);
             // A new daemon's directory takes a while to answer, which no kill would outlast.

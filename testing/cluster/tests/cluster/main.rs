@@ -6,6 +6,7 @@
 mod allocation;
 mod atomics;
 mod barrier;
+mod churn;
 mod completion;
 mod copies;
 mod deaths;
@@ -23,7 +24,6 @@ mod queues;
 mod refusals;
 mod secret;
 mod signals;
-mod soak;
 mod startup;
 mod strangers;
 mod streams;
