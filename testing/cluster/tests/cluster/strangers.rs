@@ -167,6 +167,8 @@ fn needs_root_to_show_that_a_task_needs_nothing_but_the_socket() {
             assert_eq!(task.swap(remote, 1).unwrap(), 0);
             drop(child);
             eventually("its name is free", || directory.insert("guest", "").is_ok());
+            // It may end by itself, and then gives up its name and its region before its task.
+            eventually("it has gone", || cluster.tasks(2) == 0);
             assert_gone(&task, remote);
         }
     }
