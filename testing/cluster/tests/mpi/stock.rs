@@ -124,6 +124,8 @@ fn hpcc(via: Via, loss: f64) {
         report.contains("\nSuccess=1\n") && !report.contains("FAILED"),
         "{report}"
     );
+    // hpcc reports success even if PTRANS misread its input and never ran its five rounds.
+    assert!(report.contains("5 tests completed and passed"), "{report}");
 }
 
 #[test]
