@@ -22,6 +22,8 @@ mod pipe;
 mod port;
 #[path = "../../../core/shm/src/queue.rs"]
 mod queue;
+#[path = "../../../core/shm/src/record_ring.rs"]
+mod record_ring;
 #[path = "../../../core/shm/src/ring.rs"]
 mod ring;
 #[path = "../../../core/shm/src/wake.rs"]

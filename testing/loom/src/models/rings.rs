@@ -9,6 +9,7 @@ use crate::explore::spawn;
 use crate::pipe::{self, Pipe};
 use crate::port::{self, EngineSide, INVOCATIONS, Port, Slot, TaskSide};
 use crate::queue::{self, Queue, record_size};
+use crate::record_ring::{RecordReader, RecordWriter};
 
 /// The logical address of a queue's buffer, which follows its header.
 const TOP: u64 = 32;
@@ -179,4 +180,57 @@ pub fn a_frame_takes_the_place_of_one_that_was_read() {
     let early = pop();
     let pushed = writer.join().unwrap();
     assert!(early.or_else(pop) == pushed.then(|| frame(2)));
+}
+
+/// A ring with room for two records of one line and the word that follows them.
+pub(super) fn record_ring() -> (RecordWriter, RecordReader) {
+    let memory = Block::zeroed(5 * 64);
+    (RecordWriter::new(memory.clone()), RecordReader::new(memory))
+}
+
+pub(super) fn push_record(writer: &mut RecordWriter, byte: u8) -> bool {
+    writer.push(4, |room| room.write(&[byte; 4][..]))
+}
+
+/// The byte of each record that waits.
+fn take_records(reader: &mut RecordReader) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while !reader.is_empty() {
+        // The endpoint gives up a ring that is not empty and yet has no record.
+        assert!(reader.take(|record| {
+            let record = record.to_vec();
+            assert_eq!(record, [record[0]; 4]);
+            bytes.push(record[0]);
+        }));
+    }
+    bytes
+}
+
+/// After `read` records, `waiting` more lie in the ring, and the writer tries two while they are taken.
+fn go_round_a_record_ring(read: u8, waiting: u8) {
+    let ((mut writer, mut reader), mut taken) = (record_ring(), Vec::new());
+    let next = read + waiting;
+    for byte in 0..next {
+        assert!(push_record(&mut writer, byte));
+        if byte < read {
+            taken.extend(take_records(&mut reader));
+        }
+    }
+    let writer = spawn(move || (next..next + 2).find(|&byte| !push_record(&mut writer, byte)));
+    taken.extend(take_records(&mut reader));
+    let end = writer.join().unwrap().unwrap_or(next + 2);
+    taken.extend(take_records(&mut reader));
+    assert_eq!(taken, Vec::from_iter(0..end));
+}
+
+pub fn records_in_a_ring_arrive_whole_and_in_order() {
+    go_round_a_record_ring(0, 0);
+}
+
+pub fn a_ring_wraps_into_the_room_of_records_that_were_read() {
+    go_round_a_record_ring(0, 2);
+}
+
+pub fn an_old_length_in_a_ring_is_not_taken_for_a_record() {
+    go_round_a_record_ring(2, 0);
 }

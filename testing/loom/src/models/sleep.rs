@@ -4,6 +4,7 @@ use mbcf_proto::Lane;
 use mbcf_proto::layout::Invocation;
 use mbcf_proto::link::Address;
 
+use super::rings::{push_record, record_ring};
 use crate::explore::spawn;
 use crate::neighbours::Neighbours;
 use crate::port::{EngineSide, Port, Slot, TaskSide};
@@ -143,4 +144,21 @@ pub fn a_challenged_lane_sees_its_orders() {
     }
     daemon.join().unwrap();
     assert_eq!(doorbell.rung(), [1]);
+}
+
+/// The reader rests twice, and the ring for the first record may use up either request.
+pub fn a_resting_reader_of_a_ring_sees_a_record_or_is_rung() {
+    let (mut writer, mut reader) = record_ring();
+    let writer = spawn(move || {
+        let rings = [1, 2].map(|byte| push_record(&mut writer, byte) && writer.must_ring());
+        (writer, rings.contains(&true))
+    });
+    reader.rest();
+    if reader.take(|_| {}) {
+        reader.rest();
+    }
+    let sleeps = reader.is_empty();
+    let (writer, has_rung) = writer.join().unwrap();
+    let is_still_asking = writer.must_ring();
+    assert!(!sleeps || (has_rung && !is_still_asking));
 }
