@@ -60,6 +60,9 @@ pub(super) fn prepare(launcher: &Launcher, command: &mut Command) -> Result<()> 
         Family::OpenMpi => command
             .env("OMPI_MCA_orte_default_hostfile", &file)
             .env("PRTE_MCA_prte_default_hostfile", &file)
+            // A job that is killed leaves its session's files behind.
+            .env("OMPI_MCA_orte_tmpdir_base", &directory)
+            .env("PRTE_MCA_prte_tmpdir_base", &directory)
             .envs([
                 ("OMPI_MCA_plm_rsh_agent", agent.as_str()),
                 ("PRTE_MCA_plm_ssh_agent", agent.as_str()),

@@ -14,10 +14,10 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::unistd::sethostname;
 
-use crate::address;
 use crate::config::check_node;
 use crate::error::{Context, Error, Result};
 use crate::layout::{Layout, Namespaces};
+use crate::{address, shared_memory};
 
 /// Replaces this process, which must have one thread, with `program` on a node of the lab
 /// in `directory`. Returns only on failure.
@@ -38,7 +38,7 @@ pub fn enter(
             .and_then(|()| sethostname(address::hostname(node)))
             .trying_to("give the node its host name")?;
         // A convenience for other tools, which containers often deny and MBCF does not need.
-        let _ = mount_node_views(&layout.hosts());
+        let _ = mount_node_views(&layout);
     }
     if let Some(&cpu) = layout.manifest.cpus.iter().cycle().nth(index) {
         mbcf_os::process::pin_to_cpu(cpu).trying_to("pin the node")?;
@@ -81,17 +81,21 @@ fn join(namespaces: &Namespaces, index: usize) -> Result<()> {
     setns(network, CloneFlags::CLONE_NEWNET).trying_to(ACTION)
 }
 
-/// Makes `/etc/hosts` name the nodes and `/sys/class/net` show this node's interfaces.
-fn mount_node_views(hosts: &Path) -> nix::Result<()> {
-    const NONE: Option<&str> = None;
+const NONE: Option<&str> = None;
+
+pub(crate) fn bind(source: &Path, target: impl AsRef<Path>) -> nix::Result<()> {
+    let flags = MsFlags::MS_BIND | MsFlags::MS_REC;
+    mount(Some(source), target.as_ref(), NONE, flags, NONE)
+}
+
+/// Makes `/etc/hosts` name the nodes, `/dev/shm` the lab's own, and `/sys/class/net` show this
+/// node's interfaces.
+fn mount_node_views(layout: &Layout) -> nix::Result<()> {
     const CGROUPS: &str = "/sys/fs/cgroup";
-    let bind = |source: &Path, target: &str| {
-        let flags = MsFlags::MS_BIND | MsFlags::MS_REC;
-        mount(Some(source), target, NONE, flags, NONE)
-    };
 
     mount(NONE, "/", NONE, MsFlags::MS_SLAVE | MsFlags::MS_REC, NONE)?;
-    bind(hosts, "/etc/hosts")?;
+    let _ = shared_memory::mount(&layout.directory);
+    bind(&layout.hosts(), "/etc/hosts")?;
 
     // The new sysfs covers the cgroup mounts, from which programs learn their CPU quota.
     let cgroups = File::open(CGROUPS);

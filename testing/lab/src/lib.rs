@@ -30,6 +30,7 @@ mod lab;
 mod layout;
 mod netlink;
 mod network;
+mod shared_memory;
 mod supervisor;
 
 pub use address::{INTERFACE, STANDBY_INTERFACE};

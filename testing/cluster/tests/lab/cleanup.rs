@@ -124,3 +124,19 @@ fn a_lab_outlives_the_thread_that_started_it() {
     lab.set_loss(1.0).unwrap();
     assert_eq!(stdout_of(lab.command(2, "uname").arg("-n")), "node2\n");
 }
+
+#[test]
+fn shared_memory_is_the_labs_own_and_goes_with_it() {
+    let outside = tempfile::tempdir_in("/dev/shm").unwrap();
+    fs::write(outside.path().join("input"), "kept").unwrap();
+    let (lab, segment) = (start(config(2)), outside.path().with_extension("segment"));
+    let copy = r#"cp "$0/input" "$1" && readlink "$MBCF_LAB/shm""#;
+    let mut command = lab.command(1, "mbcfctl");
+    command.args(["on", "1", "sh", "-c", copy]);
+    command.arg(outside.path()).arg(&segment);
+    let place = PathBuf::from(stdout_of(&mut command).trim());
+    assert_eq!(stdout_of(lab.command(2, "cat").arg(&segment)), "kept");
+    assert!(place.join(segment.file_name().unwrap()).exists() && !segment.exists());
+    drop(lab);
+    assert!(!place.parent().unwrap().exists() && outside.path().join("input").exists());
+}

@@ -6,32 +6,40 @@ use std::{env, fs};
 use nix::unistd::mkdtemp;
 
 use crate::error::{Context, Result};
+use crate::shared_memory::SharedMemory;
 
 /// Leaves room for our own names within the 108 bytes of a Unix socket's address.
 const LONGEST_PARENT: usize = 64;
 
 /// Open to its user alone, and removed when dropped.
-pub(super) struct Directory(PathBuf);
+pub(super) struct Directory {
+    path: PathBuf,
+    /// A lab does without, where the machine has no place for it.
+    _shared_memory: Option<SharedMemory>,
+}
 
 impl Directory {
     pub fn create() -> Result<Self> {
         let parent = Some(env::temp_dir()).filter(|path| is_usable(path));
         let parent = parent.unwrap_or_else(|| "/tmp".into());
         mkdtemp(&parent.join("mbcf-lab-XXXXXX"))
-            .map(Self)
+            .map(|path| Self {
+                _shared_memory: SharedMemory::create(&path).ok(),
+                path,
+            })
             .map_err(|errno| format!("{}; point TMPDIR at a writable one", errno.desc()))
             .trying_to(format_args!("write in the directory {}", parent.display()))
     }
 
     pub fn path(&self) -> &Path {
-        &self.0
+        &self.path
     }
 }
 
 impl Drop for Directory {
     fn drop(&mut self) {
-        if let Err(error) = fs::remove_dir_all(&self.0) {
-            eprintln!("mbcfctl: cannot remove {}: {error}", self.0.display());
+        if let Err(error) = fs::remove_dir_all(&self.path) {
+            eprintln!("mbcfctl: cannot remove {}: {error}", self.path.display());
         }
     }
 }
