@@ -32,6 +32,10 @@ pub(crate) struct Choice {
     pub shares_memory: bool,
     /// Whether windows use an `osc/rdma` from before [`RDMA_MENDED`].
     pub faulty_windows: bool,
+    /// Whether accumulates cross the network, and may be done as `accumulate` does them.
+    pub gathers_accumulates: bool,
+    /// Whether several threads may wait at once, with only the provider to yield for them.
+    pub threads_yield: bool,
 }
 
 /// `threads` is whether the program asks for `MPI_THREAD_MULTIPLE`.
@@ -60,6 +64,7 @@ pub(crate) fn choose(
         variable(OSC).is_some_and(|list| !list.starts_with('^') && list.contains("rdma"));
     let uses_rdma = version[0] >= 5 || threads || rdma_is_named || !is_open(RDMA_PRIORITY);
     let faulty_windows = uses_rdma && version < RDMA_MENDED;
+    let gathers_accumulates = version[0] == 5 && !shares_memory;
 
     let mut settings = vec![(PML, if provider_matches { "cm" } else { "ob1" })];
     if provider_matches {
@@ -87,6 +92,9 @@ pub(crate) fn choose(
     if faulty_windows {
         // An MPI_Get_accumulate of a derived type fetches nothing if it uses the network's atomics.
         settings.push(("OMPI_MCA_osc_rdma_network_max_amo", "0"));
+    } else if gathers_accumulates {
+        // It waits for each atomic, so a read and a write are quicker than two of them.
+        settings.push(("OMPI_MCA_osc_rdma_network_max_amo", "1"));
     }
     settings.retain(|setting| is_open(setting.0));
     Choice {
@@ -94,6 +102,8 @@ pub(crate) fn choose(
         provider_matches,
         shares_memory,
         faulty_windows,
+        gathers_accumulates,
+        threads_yield: threads && provider_matches,
     }
 }
 

@@ -12,12 +12,16 @@
 //! | `offset` | Every persistent send | Sends from where the datatype begins |
 //! | `spawn` | `MPI_Comm_spawn`, `MPI_Comm_spawn_multiple` | Has the children select the same |
 //! | `status` | `MPI_Request_get_status` | Fills in all of an empty status |
+//! | `accumulate` | `MPI_Accumulate` and its kin | Moves all the pieces at once |
+//! | `threads` | Every wait | Yields to the thread that polls |
 //! | `windows` | `MPI_Win_create`, `MPI_Win_allocate`, `MPI_Win_create_dynamic` | Refuses what would go wrong |
 //!
 //! It is built without an MPI and links to none. Under any MPI but Open MPI it passes each call on.
 
+mod accumulate;
 mod buffered;
 mod choice;
+mod datatype;
 mod lifecycle;
 mod matched;
 mod mpi;
@@ -25,6 +29,7 @@ mod offset;
 mod spawn;
 mod status;
 mod symbols;
+mod threads;
 mod windows;
 
 use std::fmt::Display;
@@ -33,4 +38,14 @@ use std::io::{self, Write};
 /// MPI shows only an error's class, so its cause and cure go to standard error.
 fn tell(text: impl Display) {
     _ = io::stderr().write_all(format!("mbcf: {text}\n").as_bytes());
+}
+
+/// Room for `len` bytes, which only MPI writes and reads.
+fn allocate(len: usize) -> Vec<u8> {
+    let mut room = Vec::new();
+    if room.try_reserve_exact(len).is_err() {
+        tell(format_args!("no memory for a copy of {len} bytes"));
+        std::process::abort();
+    }
+    room
 }

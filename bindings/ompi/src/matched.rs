@@ -5,6 +5,7 @@
 
 use std::ffi::{c_int, c_void};
 
+use crate::datatype::{Bytes, Items, Layout};
 use crate::lifecycle::provider_matches;
 use crate::mpi::{self, Handle, SUCCESS, Status, check, code};
 use crate::symbols::{import, interpose};
@@ -20,7 +21,7 @@ interpose! {
             }
             let mut ignored = Status::default();
             let status = status.as_mut().unwrap_or(&mut ignored);
-            code(receive(buffer, count, datatype, message, status, next))
+            code(receive(Items::new(buffer, count, datatype), message, status, next))
         }
     }
 }
@@ -37,7 +38,7 @@ interpose! {
                 return spend(message, next(buffer, count, datatype, message, request));
             }
             let mut status = Status::default();
-            let received = receive(buffer, count, datatype, message, &mut status, mrecv);
+            let received = receive(Items::new(buffer, count, datatype), message, &mut status, mrecv);
             code(received.and_then(|()| completed_request(status, request)))
         }
     }
@@ -59,14 +60,9 @@ unsafe fn spend(message: *mut Handle, code: c_int) -> c_int {
     code
 }
 
-/// Bad arguments are for MPI to report.
 unsafe fn needs_unpacking(count: c_int, datatype: Handle) -> bool {
-    provider_matches()
-        && count > 0
-        && !datatype.is_null()
-        && datatype != mpi::datatype_null()
-        // SAFETY: it is a datatype.
-        && !unsafe { is_plain(datatype) }
+    // SAFETY: the caller vouches for the datatype.
+    provider_matches() && unsafe { Layout::of(count, datatype).is_some() && !is_plain(datatype) }
 }
 
 /// Whether its memory is known to lie as in a message. Size and extent alone do not show that,
@@ -105,62 +101,24 @@ unsafe fn combiner(datatype: Handle) -> c_int {
 
 /// Receives the message as bytes, and unpacks as many as came.
 unsafe fn receive(
-    buffer: *mut c_void,
-    count: c_int,
-    datatype: Handle,
+    into: Items,
     message: *mut Handle,
     status: &mut Status,
     mrecv: Mrecv,
 ) -> Result<(), c_int> {
     // SAFETY: the caller vouches for its arguments, and `packed` has room for what is asked for.
     unsafe {
-        let mut size = 0;
-        check(mpi::type_size(datatype, &mut size))?;
-        let room = (size as usize).saturating_mul(count as usize);
-        let mut packed = Vec::<u8>::new();
-        if packed.try_reserve_exact(room).is_err() {
-            crate::tell(format_args!("no memory to receive {room} bytes in"));
-            std::process::abort();
-        }
+        let room = Layout::of(into.count, into.datatype).map_or(0, |layout| layout.size);
+        let (mut packed, all) = (crate::allocate(room), Bytes::new(0, room)?);
         let packed = packed.as_mut_ptr().cast();
-        with_bytes(room, |len, bytes| {
-            spend(message, mrecv(packed, len, bytes, message, status))
-        })?;
-        with_bytes(status.bytes.min(room), |len, bytes| {
-            mpi::convert(packed, len, bytes, buffer, count, datatype)
-        })
-    }
-}
-
-/// Calls with a count and a datatype that make up `len` bytes, which an `int` may not hold.
-fn with_bytes(len: usize, call: impl FnOnce(c_int, Handle) -> c_int) -> Result<(), c_int> {
-    const BLOCK: usize = 1 << 30;
-    if let Ok(len) = c_int::try_from(len) {
-        return check(call(len, mpi::byte()));
-    }
-    let (mut block, mut whole) = (mpi::datatype_null(), mpi::datatype_null());
-    let lengths = [len / BLOCK, len % BLOCK].map(|length| length as c_int);
-    let offsets = [0, (len - len % BLOCK).cast_signed()];
-    // SAFETY: each array has two elements.
-    unsafe {
-        check(mpi::type_contiguous(
-            BLOCK as c_int,
-            mpi::byte(),
-            &mut block,
+        check(spend(
+            message,
+            mrecv(packed, 1, all.datatype(), message, status),
         ))?;
-        let types = [block, mpi::byte()];
-        let made = mpi::type_create_struct(
-            2,
-            lengths.as_ptr(),
-            offsets.as_ptr(),
-            types.as_ptr(),
-            &mut whole,
-        );
-        mpi::type_free(&mut block);
-        check(made)?;
-        let outcome = check(mpi::type_commit(&mut whole)).and_then(|()| check(call(1, whole)));
-        mpi::type_free(&mut whole);
-        outcome
+        match status.bytes.min(room) {
+            0 => Ok(()),
+            len => Bytes::new(0, len)?.at(packed).copy_to(into),
+        }
     }
 }
 

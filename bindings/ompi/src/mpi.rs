@@ -84,6 +84,8 @@ handles! {
     info_null = "ompi_mpi_info_null";
     int = "ompi_mpi_int";
     message_null = "ompi_message_null";
+    no_op = "ompi_mpi_op_no_op";
+    replace = "ompi_mpi_op_replace";
     pml = "mca_pml";
     sum = "ompi_mpi_op_sum";
 }
@@ -97,6 +99,18 @@ macro_rules! functions {
 pub(crate) type Query = unsafe extern "C" fn(*mut c_void, *mut Status) -> c_int;
 pub(crate) type Free = unsafe extern "C" fn(*mut c_void) -> c_int;
 pub(crate) type Cancel = unsafe extern "C" fn(*mut c_void, c_int) -> c_int;
+pub(crate) type Operator = unsafe extern "C" fn(*mut c_void, *mut c_void, *mut c_int, *mut Handle);
+pub(crate) type Access = unsafe fn(
+    *mut c_void,
+    c_int,
+    Handle,
+    c_int,
+    isize,
+    c_int,
+    Handle,
+    Handle,
+    *mut Handle,
+) -> c_int;
 
 functions! {
     fn allreduce(from: *const c_int, to: *mut c_int, count: c_int, datatype: Handle, op: Handle, comm: Handle) = "PMPI_Allreduce";
@@ -106,6 +120,7 @@ functions! {
     fn comm_rank(comm: Handle, rank: *mut c_int) = "PMPI_Comm_rank";
     fn comm_size(comm: Handle, size: *mut c_int) = "PMPI_Comm_size";
     fn comm_split_type(comm: Handle, kind: c_int, key: c_int, info: Handle, part: *mut Handle) = "PMPI_Comm_split_type";
+    fn fetch_and_op(operand: *const c_void, old: *mut c_void, datatype: Handle, rank: c_int, at: isize, op: Handle, window: Handle) = "PMPI_Fetch_and_op";
     fn finalized(flag: *mut c_int) = "PMPI_Finalized";
     fn get_library_version(text: *mut c_char, len: *mut c_int) = "PMPI_Get_library_version";
     fn grequest_complete(request: Handle) = "PMPI_Grequest_complete";
@@ -116,16 +131,23 @@ functions! {
     fn info_get(info: Handle, key: *const c_char, room: c_int, value: *mut c_char, found: *mut c_int) = "PMPI_Info_get";
     // Unlike MPI_Info_set, it takes a value of any length.
     fn info_set(info: Handle, key: *const c_char, value: *const c_char) = "ompi_info_set";
+    fn op_create(operator: Operator, commutes: c_int, op: *mut Handle) = "PMPI_Op_create";
+    fn op_free(op: *mut Handle) = "PMPI_Op_free";
+    fn reduce_local(operands: *const c_void, values: *mut c_void, count: c_int, datatype: Handle, op: Handle) = "PMPI_Reduce_local";
+    fn rget(local: *mut c_void, count: c_int, datatype: Handle, rank: c_int, at: isize, targets: c_int, target_type: Handle, window: Handle, request: *mut Handle) = "PMPI_Rget";
+    fn rput(local: *mut c_void, count: c_int, datatype: Handle, rank: c_int, at: isize, targets: c_int, target_type: Handle, window: Handle, request: *mut Handle) = "PMPI_Rput";
     fn send_init(buffer: *const c_void, count: c_int, datatype: Handle, to: c_int, tag: c_int, comm: Handle, request: *mut Handle) = "PMPI_Send_init";
     fn type_commit(datatype: *mut Handle) = "PMPI_Type_commit";
     fn type_contiguous(count: c_int, element: Handle, datatype: *mut Handle) = "PMPI_Type_contiguous";
     fn type_create_struct(count: c_int, lengths: *const c_int, offsets: *const isize, types: *const Handle, datatype: *mut Handle) = "PMPI_Type_create_struct";
     fn type_free(datatype: *mut Handle) = "PMPI_Type_free";
     fn type_get_contents(datatype: Handle, ints: c_int, addresses: c_int, types: c_int, int: *mut c_int, address: *mut isize, inner: *mut Handle) = "PMPI_Type_get_contents";
+    fn type_get_element(datatype: Handle, element: *mut Handle, count: *mut u32) = "ompi_osc_base_get_primitive_type_info";
     fn type_get_envelope(datatype: Handle, ints: *mut c_int, addresses: *mut c_int, types: *mut c_int, combiner: *mut c_int) = "PMPI_Type_get_envelope";
     fn type_get_extent(datatype: Handle, lower_bound: *mut isize, extent: *mut isize) = "PMPI_Type_get_extent";
     fn type_get_true_extent(datatype: Handle, start: *mut isize, extent: *mut isize) = "PMPI_Type_get_true_extent";
     fn type_size(datatype: Handle, size: *mut i64) = "PMPI_Type_size_x";
+    fn wait(request: *mut Handle, status: *mut Status) = "PMPI_Wait";
     // Unlike MPI_Unpack, it takes a message that ends inside an element, or is over 2 GiB long.
     fn convert(from: *const c_void, count: c_int, datatype: Handle, to: *mut c_void, room: c_int, to_type: Handle) = "ompi_datatype_sndrcv";
 }

@@ -7,6 +7,7 @@
 use std::ffi::{c_int, c_void};
 use std::sync::OnceLock;
 
+use crate::datatype::{Derived, Layout};
 use crate::mpi::{self, Handle, Version, check, code};
 
 const MENDED: Version = [4, 1, 6];
@@ -59,24 +60,22 @@ unsafe extern "C" fn isend_init(
     let original = ORIGINAL
         .get()
         .expect("it was set before this could be called");
-    let (mut start, mut extent, mut size, mut moved) = (0, 0, 0, mpi::datatype_null());
-    // SAFETY: Open MPI's own call, with a datatype that describes the same memory.
+    let send = |buffer, datatype| {
+        // SAFETY: Open MPI's own call, with a datatype that describes the same memory.
+        unsafe { original(buffer, count, datatype, to, tag, mode, comm, request) }
+    };
+    // SAFETY: it is a datatype, and each of the arrays has one element.
     unsafe {
-        mpi::type_get_true_extent(datatype, &mut start, &mut extent);
-        mpi::type_size(datatype, &mut size);
-        if start == 0 || size != extent as i64 || size == 0 {
-            return original(buffer, count, datatype, to, tag, mode, comm, request);
+        match Layout::of(1, datatype) {
+            Some(layout @ Layout { first, .. }) if first != 0 && !layout.has_gaps() => {
+                let moved =
+                    Derived::new(|it| mpi::type_create_struct(1, &1, &-first, &datatype, it));
+                code(
+                    moved
+                        .and_then(|moved| check(send(buffer.wrapping_byte_offset(first), moved.0))),
+                )
+            }
+            _ => send(buffer, datatype),
         }
-        let made = check(mpi::type_create_struct(
-            1, &1, &-start, &datatype, &mut moved,
-        ));
-        code(made.and_then(|()| {
-            let buffer = buffer.wrapping_byte_offset(start);
-            let sent = check(mpi::type_commit(&mut moved))
-                .and_then(|()| check(original(buffer, count, moved, to, tag, mode, comm, request)));
-            // The request keeps it for as long as it is needed.
-            mpi::type_free(&mut moved);
-            sent
-        }))
     }
 }

@@ -168,6 +168,55 @@ static void get_accumulate(void) {
     free(cells);
 }
 
+enum { PIECES = 600, WIDEST = 100, TURNS = 3 };
+
+/* All ranks add to every `stride`th cell of the last rank's window at once, while its owner keeps
+ * changing the cells between. An accumulate that is atomic fetches each count of additions once. */
+static void strided_accumulate(int stride) {
+    static double cells[PIECES * WIDEST + 1];
+    double steps[PIECES], old[2 * PIECES], counts[PIECES] = {0};
+    int owner = ranks - 1, all = TURNS * ranks, len = PIECES * stride + 1, places[PIECES];
+    MPI_Win window;
+    MPI_Datatype scattered, alternate;
+    MPI_Request request;
+    memset(cells, 0, sizeof cells);
+    if (refused(MPI_Win_create(cells, sizeof cells, sizeof *cells, MPI_INFO_NULL, WORLD, &window), "created"))
+        return;
+    for (int i = 0; i < PIECES; i++) {
+        steps[i] = i + 1;
+        places[i] = 1 + stride * (PIECES - 1 - i);
+    }
+    MPI_Type_create_indexed_block(PIECES, 1, places, MPI_DOUBLE, &scattered);
+    MPI_Type_vector(PIECES, 1, 2, MPI_DOUBLE, &alternate);
+    MPI_Type_commit(&scattered);
+    MPI_Type_commit(&alternate);
+    MPI_Win_lock_all(0, window);
+    for (int turn = 0; turn < TURNS; turn++) {
+        MPI_Rget_accumulate(steps, PIECES, MPI_DOUBLE, old, 1, alternate, owner, 0, 1, scattered, MPI_SUM, window, &request);
+        for (int i = 0; i < len; i += stride)
+            cells[i]++;
+        MPI_Wait(&request, MPI_STATUS_IGNORE);
+        for (int i = 0; i < PIECES; i++)
+            counts[i] += old[2 * i] / steps[i];
+    }
+    MPI_Win_unlock_all(window);
+    MPI_Allreduce(MPI_IN_PLACE, counts, PIECES, MPI_DOUBLE, MPI_SUM, WORLD);
+    for (int i = 0; i < PIECES; i++)
+        CHECK(counts[i] == all * (all - 1) / 2 && (rank != owner || cells[places[i]] == all * steps[i]));
+
+    MPI_Win_fence(0, window);
+    if (rank == 0) {
+        MPI_Accumulate(steps, PIECES, MPI_DOUBLE, owner, 0, 1, scattered, MPI_REPLACE, window);
+        MPI_Accumulate(steps, PIECES, MPI_DOUBLE, owner, 0, 1, scattered, MPI_PROD, window);
+    }
+    MPI_Win_fence(0, window);
+    for (int i = 0; i < PIECES && rank == owner; i++)
+        CHECK(cells[places[i]] == steps[i] * steps[i] && cells[places[i] - 1] == TURNS);
+    MPI_Win_free(&window);
+    MPI_Type_free(&scattered);
+    MPI_Type_free(&alternate);
+}
+
 static void dynamic_window(void) {
     int cell = -1;
     MPI_Aint own, theirs;
@@ -224,6 +273,8 @@ int main(int argc, char **argv) {
     transpose();
     MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_RETURN);
     get_accumulate();
+    strided_accumulate(2);
+    strided_accumulate(WIDEST);
     dynamic_window();
     return MPI_Finalize();
 }
