@@ -21,6 +21,7 @@ pub mod process;
 pub mod published;
 pub mod socket;
 pub mod tap;
+pub mod thread;
 pub mod timer;
 
 mod bpf;
