@@ -179,7 +179,8 @@ impl Request {
             .offset
             .checked_add(size)
             .is_some_and(|end| end <= request.len);
-        if !inside || size > MAX_RECORD as u64 || request.track >= Self::TRACKS {
+        let is_too_long = size > MAX_RECORD as u64 && size > request.max_size() as u64;
+        if !inside || is_too_long || request.track >= Self::TRACKS {
             return Err(Malformed::BadPart);
         }
         request.size = size as u32;

@@ -8,10 +8,36 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use crate::body::Tasks;
 use crate::frame::{Envelope, crc32c};
 use crate::link::MAX_FRAME;
-use crate::{Key, MAX_RECORD, Serial, TaskId};
+use crate::{Key, MAX_RECORD, Op, Request, Serial, TaskId};
 
 /// The first bytes on a stream. The cookie follows, and then the frames.
 pub const MAGIC: [u8; 8] = *b"MBCFTCP1";
+
+/// The most data in a long frame. Each frame costs about as much as 60 KiB of data, and this many
+/// bytes stay in the cache between the checksum and the kernel's copy.
+pub const MAX_DATA: usize = 512 * 1024;
+
+impl Request {
+    /// The most that one part may cover. Only what a stream moves in place can be more than a record.
+    pub fn max_size(&self) -> usize {
+        let op = self.command.op;
+        match op.is_plain_write() || (op == Op::Read && self.may_defer) {
+            true => MAX_DATA,
+            false => MAX_RECORD,
+        }
+    }
+}
+
+impl Op {
+    /// Whether its data is only copied to its address, and all else happens with the last part.
+    pub fn is_plain_write(self) -> bool {
+        use Op::{BlkWrite, Migration, Relay, Write, WriteAdd, WriteFlag, WriteNotify};
+        matches!(
+            self,
+            Write | BlkWrite | WriteFlag | WriteAdd | WriteNotify | Relay | Migration
+        )
+    }
+}
 
 /// Random bytes that admit one connection.
 pub type Cookie = [u8; 16];
@@ -129,6 +155,17 @@ pub enum Answer {
     Refused(Obstacle),
 }
 
+/// What a header says of its frame's data.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Data {
+    /// Its bytes, without their padding.
+    pub len: usize,
+    /// Its checksum, or zeros.
+    pub check: [u8; 16],
+    /// Where in a page it starts, if the writer passes its own pages to the kernel.
+    pub lent_at: Option<u16>,
+}
+
 /// What precedes each frame's commands on a stream.
 ///
 /// A *long* frame has one command, whose data follows it, padded to 4 bytes. Any other has all of
@@ -145,7 +182,8 @@ pub struct Header {
     ack: U32,
     sack: U32,
     done: U32,
-    ack_now: U32,
+    ack_now: U16,
+    lent_at: U16,
     tasks: [U32; 4],
 }
 
@@ -159,24 +197,25 @@ impl Header {
     /// A seal encrypts the bytes from here to the end of the frame.
     pub const SEALED: usize = std::mem::offset_of!(Self, tasks);
 
-    /// Appends a frame's header and commands to `out`. Its `data_len` bytes of data come next.
+    /// Appends a frame's header and commands to `out`. Its data comes next.
     pub fn emit(
         (envelope, tasks): (&Envelope, &Tasks),
         commands: &[u8],
-        (data_len, check): (usize, [u8; 16]),
+        data: Data,
         out: &mut Vec<u8>,
     ) {
         let (source, target) = (tasks.source.0, tasks.target.0);
         let header = Self {
-            check,
+            check: data.check,
             crc: 0.into(),
             commands_len: (commands.len() as u32).into(),
-            data_len: (data_len as u32).into(),
+            data_len: (data.len as u32).into(),
             seq: envelope.seq.0.into(),
             ack: envelope.ack.0.into(),
             sack: envelope.sack.into(),
             done: envelope.done.0.into(),
-            ack_now: u32::from(envelope.ack_now).into(),
+            ack_now: u16::from(envelope.ack_now).into(),
+            lent_at: data.lent_at.map_or(0, |offset| offset + 1).into(),
             tasks: [source, tasks.source_key.0, target, tasks.target_key.0].map(U32::new),
         };
         let start = out.len();
@@ -197,7 +236,7 @@ impl Header {
         let commands = self.commands_len.get() as usize;
         (4..=MAX_FRAME).contains(&commands)
             && commands.is_multiple_of(4)
-            && self.data_len() <= MAX_RECORD
+            && self.data_len() <= MAX_DATA
     }
 
     /// Whether its CRC is that of `frame`, which holds at least the header and the commands.
@@ -213,6 +252,11 @@ impl Header {
     /// The bytes of data after the commands, without their padding.
     pub fn data_len(&self) -> usize {
         self.data_len.get() as usize
+    }
+
+    /// See [`Data::lent_at`].
+    pub fn lent_at(&self) -> Option<u16> {
+        self.lent_at.get().checked_sub(1)
     }
 
     /// The bytes of the whole frame.

@@ -4,6 +4,7 @@ local mbcf = require("mbcf.protocols").mbcf
 local numbers = require("mbcf.numbers")
 local GUIDE_VERSION, VERSION, SEALED_VERSION = numbers.GUIDE_VERSION, numbers.VERSION, numbers.SEALED_VERSION
 local BLOCK_ALIGN, MAX_PART, TRACKS, CODE = numbers.BLOCK_ALIGN, numbers.MAX_PART, numbers.TRACKS, numbers.CODE
+local MAX_DATA, DEFER, READ = numbers.MAX_DATA, numbers.DEFER, numbers.READ
 local STAT, PART, WIDE, REPLY, SWITCH = numbers.STAT, numbers.PART, numbers.WIDE, numbers.REPLY, numbers.SWITCH
 local LOGICAL, WTASKQ, OPS, FAULTS, LOGIC = numbers.LOGICAL, numbers.WTASKQ, numbers.OPS, numbers.FAULTS, numbers.LOGIC
 local fields_module = require("mbcf.fields")
@@ -141,7 +142,9 @@ local function request(input, frame, shown, word)
         size, track = UInt64.new(input:uint(tree, "size", 3)), input:uint(tree, "track", 1)
         summary.detail = summary.detail .. (" part=%s+%s"):format(tostring(offset), tostring(size))
     end
-    if ours and (offset > len or size > len - offset or size:tonumber() > MAX_PART or track >= TRACKS) then
+    local is_long = known.has.long or (code == READ and is_set(word, DEFER))
+    local most = is_long and MAX_DATA or MAX_PART
+    if ours and (offset > len or size > len - offset or size:tonumber() > most or track >= TRACKS) then
         malformed("a part lies outside its operation")
     end
     shown.request = { code = code }

@@ -11,16 +11,16 @@ local MAX_FRAME, MAX_PART, TRACKS, MAX_NODE, MAX_PORT = 16384, 65536, 16, 0xffff
 local RAILS, WRAP = 4, 0x100000000
 
 -- A TCP stream starts with the magic and a cookie. Each frame on it has a header of its own.
-local MAGIC, COOKIE, STREAM_HEADER, STREAM_CHECK = "MBCFTCP1", 16, 64, 16
+local MAGIC, COOKIE, STREAM_HEADER, STREAM_CHECK, MAX_DATA = "MBCFTCP1", 16, 64, 16, 524288
 
 -- The command word.
 local CODE, STAT, PART, WIDE, NO_FLOW_CONTROL, REPLY = 0x3cf, 0x10, 0x400, 0x800, 0x8000, 0x300000
 local SWITCH, FIRST_CONTROL, LAST_CONTROL, EMPTY = 0x100, 0x101, 0x1ff, 0x200
-local ACK, LOGICAL, WTASKQ = 0x101, 0x4f, 0x81
+local ACK, READ, LOGICAL, WTASKQ, DEFER = 0x101, 0x06, 0x4f, 0x81, 0x80000
 
 ---@class Op
 ---@field name string
----@field has table<string, boolean> The fields of its payload
+---@field has table<string, boolean> The fields of its payload, and `long` if a part may be longer than a record
 ---@field atomic boolean Its data is one integer if it has the size of one
 
 ---@param name string
@@ -39,11 +39,11 @@ end
 local OPS = {
     [0x01] = op("NOP", ""),
     [0x02] = op("CLOSE", ""),
-    [0x03] = op("WRITE_N", "addr len data"),
-    [0x04] = op("BLKWRITE", "addr len align data"),
-    [0x05] = op("WRITE", "addr len data"),
+    [0x03] = op("WRITE_N", "addr len data long"),
+    [0x04] = op("BLKWRITE", "addr len align data long"),
+    [0x05] = op("WRITE", "addr len data long"),
     [0x06] = op("READ", "addr len xaddr"),
-    [0x07] = op("WRITE_F", "addr len xaddr xdata data"),
+    [0x07] = op("WRITE_F", "addr len xaddr xdata data long"),
     [0x08] = op("FIFO", "addr len data"),
     [0x09] = op("SIGNAL", "addr len xaddr data"),
     [0x0a] = op("SWAP", "addr len xaddr data", true),
@@ -63,12 +63,12 @@ local OPS = {
     [0x4a] = op("STREAMe_NORMAL", "addr len data"),
     [0x4b] = op("STREAMe_RETRY", "addr len data"),
     [0x4c] = op("CMP_SWAP_ANY", "addr len xaddr xdata data", true),
-    [0x4d] = op("WRITE_ADD", "addr len xaddr xdata data"),
-    [0x4e] = op("RELAY", "addr len xaddr xdata data"),
+    [0x4d] = op("WRITE_ADD", "addr len xaddr xdata data long"),
+    [0x4e] = op("RELAY", "addr len xaddr xdata data long"),
     [0x4f] = op("LOGICALop", "addr len xaddr data"),
     [0x81] = op("WTASKQ", "len data"),
     [0x82] = op("TASK_END", ""),
-    [0x83] = op("MIGRATION", "addr len data"),
+    [0x83] = op("MIGRATION", "addr len data long"),
     [0x84] = op("BLKWRITE_CTX", "addr len dst_ctx align data"),
     [0x85] = op("WRITE_CTX", "addr len dst_ctx data"),
     [0x8b] = op("K_CMP_SWAP", "addr len xaddr data", true),
@@ -130,5 +130,5 @@ return {
     ACK = ACK, LOGICAL = LOGICAL, WTASKQ = WTASKQ, OPS = OPS, COMMANDS = COMMANDS, FAULTS = FAULTS, LOGIC = LOGIC,
     REPLIES = REPLIES, PRESENCES = PRESENCES, STREAM_STATES = STREAM_STATES, MDIR_VERSION = MDIR_VERSION,
     MDIR_MAX_CONTENTS = MDIR_MAX_CONTENTS, U4 = U4, U8 = U8, STR = STR, MDIR_KINDS = MDIR_KINDS,
-    MDIR_ITEMS = MDIR_ITEMS,
+    MDIR_ITEMS = MDIR_ITEMS, MAX_DATA = MAX_DATA, DEFER = DEFER, READ = READ,
 }

@@ -4,7 +4,7 @@ local protocols = require("mbcf.protocols")
 local mbcf, mbcf_tcp = protocols.mbcf, protocols.mbcf_tcp
 local numbers_module = require("mbcf.numbers")
 local VERSION, SEALED_VERSION, BODY = numbers_module.VERSION, numbers_module.SEALED_VERSION, numbers_module.BODY
-local MAX_FRAME, MAX_PART, WRAP = numbers_module.MAX_FRAME, numbers_module.MAX_PART, numbers_module.WRAP
+local MAX_FRAME, MAX_DATA, WRAP = numbers_module.MAX_FRAME, numbers_module.MAX_DATA, numbers_module.WRAP
 local MAGIC, COOKIE, STREAM_HEADER = numbers_module.MAGIC, numbers_module.COOKIE, numbers_module.STREAM_HEADER
 local STREAM_CHECK = numbers_module.STREAM_CHECK
 local fields = require("mbcf.fields").fields
@@ -38,7 +38,8 @@ local function stream_header(input, frame, offer)
     local seq, ack = input:uint(tree, "seq"), input:uint(tree, "ack")
     input:uint(tree, "sack")
     local done = input:uint(tree, "done")
-    input:uint(tree, "ack_now")
+    input:uint(tree, "ack_now", 2)
+    input:uint(tree, "stream.lent_at", 2)
     if frame.version == SEALED_VERSION then
         return nil
     end
@@ -79,7 +80,7 @@ local function streamed_len(tvb, at)
         return STREAM_HEADER, false
     end
     local commands, payload = tvb(at + STREAM_CHECK + 4, 4):le_uint(), tvb(at + STREAM_CHECK + 8, 4):le_uint()
-    local is_plausible = commands > 0 and commands % 4 == 0 and commands <= MAX_FRAME and payload <= MAX_PART
+    local is_plausible = commands > 0 and commands % 4 == 0 and commands <= MAX_FRAME and payload <= MAX_DATA
     return is_plausible and STREAM_HEADER + commands + payload + -payload % 4 or nil, false
 end
 

@@ -4,7 +4,7 @@
 use mbcf_engine::Nanos;
 use mbcf_proto::body::Item;
 use mbcf_proto::frame::BODY;
-use mbcf_proto::stream::Header;
+use mbcf_proto::stream::{Data, Header};
 use mbcf_proto::{Flags, Lane, Op, Reply};
 use mbcf_shm::Digest;
 use mbcf_sim::Cluster;
@@ -71,9 +71,13 @@ fn forge(cluster: &Cluster, model: &[u8], script: &mut Script<'_>) -> Vec<u8> {
     let mut head = [0; 256];
     let end = command.emit_head(len, &mut head);
     let data = vec![script.byte(); script.vary(len as u64, &[0]) as usize % 70_000];
-    let (fields, check) = ((&envelope, &model.tasks()), Digest::of(data[..].into()));
-    let mut bytes = Vec::new();
-    Header::emit(fields, &head[BODY..end], (data.len(), check), &mut bytes);
+    let described = Data {
+        len: data.len(),
+        check: Digest::of(data[..].into()),
+        lent_at: script.flip().then(|| script.byte().into()),
+    };
+    let (fields, mut bytes) = ((&envelope, &model.tasks()), Vec::new());
+    Header::emit(fields, &head[BODY..end], described, &mut bytes);
     bytes.extend(&data);
     bytes.resize(bytes.len().next_multiple_of(4), 0);
     let len = bytes.len() as u64;

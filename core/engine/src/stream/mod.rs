@@ -1,7 +1,7 @@
 //! TCP streams, the second carrier of a channel's frames.
 //!
 //! The kernel charges for raw frames one by one, and cuts up a TCP stream almost for nothing. So a
-//! large payload goes as *long frames* of up to 64 KiB on a stream, read from the sender's memory
+//! large payload goes as *long frames* of up to 512 KiB on a stream, read from the sender's memory
 //! and written into the target's. They have the channel's sequence numbers and are acknowledged
 //! like any other frame, so order and exactly-once need no rules of their own.
 //!
@@ -17,6 +17,9 @@ pub use io::{StreamEvent, StreamId, StreamPath, Streams};
 pub(crate) use reader::{Reader, check_plain};
 pub(crate) use table::StreamTable;
 pub(crate) use writer::{Writer, emit_plain};
+
+/// The smallest that Linux has.
+const PAGE: usize = 4096;
 
 /// What guards the frames on a stream.
 pub(crate) enum Protection {

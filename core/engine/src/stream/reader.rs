@@ -3,13 +3,17 @@
 use mbcf_proto::stream::Header;
 use mbcf_shm::{Digest, Span};
 
-use super::{Broken, Protection, StreamId, StreamTable};
+use super::{Broken, PAGE, Protection, StreamId, StreamTable};
 
 /// What is read beyond the bytes that are wanted: room for a short frame and the next header.
 const READ_AHEAD: usize = 512;
 
-/// Reads start at a cache line. The kernel copies from the start of a page, and some AMD processors
-/// copy twelve times slower to a place just after one, which is where `malloc` puts a long buffer.
+/// AMD's Zen 3 and 4 copy five times slower to a place that lies this much further into its page
+/// than the source, as a long buffer from `malloc` does beside an aligned one. Within a host, the
+/// source of a read is the very page that the writer has lent.
+const SLOW_DISTANCE: std::ops::Range<usize> = 1..32;
+
+/// Reads into the buffer start at a cache line, which is never at that distance from a page's start.
 const ALIGN: usize = 64;
 
 pub(crate) struct Reader {
@@ -47,7 +51,7 @@ impl Reader {
         matches!(self.protection, Protection::Seals(_))
     }
 
-    /// A checksum for [`Reader::fill_place`], if the stream's data has them.
+    /// A checksum for a frame's data, if the stream's data has them.
     pub fn new_digest(&self) -> Option<Digest> {
         matches!(self.protection, Protection::Checksums).then(Digest::default)
     }
@@ -80,28 +84,26 @@ impl Reader {
         Ok(self.is_ready && self.read(None, wanted, streams)? > 0)
     }
 
-    /// Moves the stream's next bytes into `place`, and adds them to `digest`. Returns how many.
+    /// Moves the stream's next bytes into `place`, which is the rest of the place for the data that
+    /// `header` describes. Returns how many.
     pub fn fill_place(
         &mut self,
         place: Span<'_>,
-        digest: &mut Option<Digest>,
+        header: &Header,
         streams: &mut StreamTable,
     ) -> Result<usize, Broken> {
-        let copied = self.buffered().len().min(place.len());
-        if copied > 0 {
-            let bytes = &self.buffered()[..copied];
-            digest.iter_mut().for_each(|it| it.add(bytes.into()));
-            place.write(bytes);
-            self.consume(copied);
-            return Ok(copied);
+        if self.buffered().is_empty() && self.is_ready {
+            let start = (place.as_ptr().addr() + place.len()).wrapping_sub(header.data_len());
+            let is_slow = |at: u16| SLOW_DISTANCE.contains(&(start.wrapping_sub(at.into()) % PAGE));
+            if !header.lent_at().is_some_and(is_slow) {
+                return Ok(self.read(Some(place), 0, streams)?.min(place.len()));
+            }
+            self.read(None, place.len(), streams)?;
         }
-        if !self.is_ready {
-            return Ok(0);
-        }
-        let landed = self.read(Some(place), 0, streams)?.min(place.len());
-        let bytes = place.split(landed).0.source();
-        digest.iter_mut().for_each(|it| it.add(bytes));
-        Ok(landed)
+        let len = self.buffered().len().min(place.len());
+        place.write(self.buffered());
+        self.consume(len);
+        Ok(len)
     }
 
     fn read(

@@ -139,9 +139,13 @@ impl StreamTable {
         &mut self,
         id: StreamId,
         pieces: &[Source<'_>],
-        lent: u128,
+        more: bool,
     ) -> Result<usize, Broken> {
-        self.use_stream(id)?.write(id, pieces, lent).ok_or(Broken)
+        self.use_stream(id)?.write(id, pieces, more).ok_or(Broken)
+    }
+
+    pub fn lend(&mut self, id: StreamId, bytes: Source<'_>, more: bool) -> Result<usize, Broken> {
+        self.use_stream(id)?.lend(id, bytes, more).ok_or(Broken)
     }
 
     pub fn read(

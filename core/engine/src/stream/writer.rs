@@ -3,27 +3,31 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use mbcf_proto::MAX_RECORD;
 use mbcf_proto::body::Tasks;
 use mbcf_proto::frame::Envelope;
-use mbcf_proto::stream::Header;
+use mbcf_proto::stream::{Data, Header, MAX_DATA};
 use mbcf_shm::{Digest, Source};
 
-use super::{Broken, Protection, StreamId, StreamTable};
+use super::{Broken, PAGE, Protection, StreamId, StreamTable};
 use crate::task::{Payload, TaskTable};
 
-/// The data in a batch. Each write costs about as much as 40 KiB, so a fast link wants long ones,
-/// up to what stays in the cache between the checksum and the kernel's copy. On a link that cannot
-/// keep up, a long one would only make other tasks wait behind it.
-const BATCH_BYTES: [usize; 2] = [MAX_RECORD / 2, 6 * MAX_RECORD];
+/// The least and the most data in a batch. A fast link wants long ones. On a link that cannot keep
+/// up, a long one would only make other tasks wait behind it.
+const BATCH_BYTES: [usize; 2] = [32 * 1024, MAX_DATA];
 
 /// The frames in a batch.
 const BATCH_FRAMES: usize = 32;
 
+/// Lending pages takes five more system calls, and from this many bytes on costs less than a copy.
+const LEAST_LENT: usize = 100 * 1024;
+
 enum Piece {
     /// In the writer's own bytes.
     Own(Range<usize>),
-    Payload(Payload),
+    /// In a task's memory, for the kernel to copy.
+    Copied(Payload),
+    /// In a task's memory, whose pages the kernel may keep.
+    Lent(Payload),
 }
 
 pub(crate) struct Writer {
@@ -60,7 +64,16 @@ fn emit_unchecked(
     data: Source<'_>,
     out: &mut Vec<u8>,
 ) -> Range<usize> {
-    Header::emit(fields, commands, (data.len(), [0; 16]), out);
+    let len = data.len();
+    Header::emit(
+        fields,
+        commands,
+        Data {
+            len,
+            ..Data::default()
+        },
+        out,
+    );
     let start = out.len();
     data.append_to(out);
     out.resize(start + data.len().next_multiple_of(4), 0);
@@ -93,11 +106,6 @@ impl Writer {
         }
     }
 
-    /// The peer has nothing to read, so the next batch is a short one that it can start on.
-    pub fn restart(&mut self) {
-        self.batch_bytes = BATCH_BYTES[0];
-    }
-
     /// Whether a frame with no data of its own may join the batch that is being made.
     pub fn takes_short_frame(&self) -> bool {
         !self.is_full && (1..BATCH_FRAMES).contains(&self.frames)
@@ -122,7 +130,7 @@ impl Writer {
                 self.push_own(start);
             }
             (_, None) => {
-                Header::emit(fields, commands, (0, [0; 16]), &mut self.bytes);
+                Header::emit(fields, commands, Data::default(), &mut self.bytes);
                 self.push_own(start);
             }
             (protection, Some(payload)) => {
@@ -130,9 +138,20 @@ impl Writer {
                     Protection::Checksums => Digest::of(data),
                     _ => [0; 16],
                 };
-                Header::emit(fields, commands, (data.len(), check), &mut self.bytes);
+                let is_lent = payload.may_be_lent() && data.len() >= LEAST_LENT;
+                let lent_at = is_lent.then_some((data.as_ptr().addr() % PAGE) as u16);
+                let len = data.len();
+                let described = Data {
+                    len,
+                    check,
+                    lent_at,
+                };
+                Header::emit(fields, commands, described, &mut self.bytes);
                 self.push_own(start);
-                self.pieces.push_back(Piece::Payload(*payload));
+                self.pieces.push_back(match is_lent {
+                    true => Piece::Lent(*payload),
+                    false => Piece::Copied(*payload),
+                });
                 let end = self.bytes.len();
                 self.bytes.resize(end + data.len().wrapping_neg() % 4, 0);
                 self.push_own(end);
@@ -173,24 +192,17 @@ impl Writer {
     }
 
     fn write(&mut self, streams: &mut StreamTable, tasks: &TaskTable) -> Result<usize, Broken> {
-        let mut sources = [Source::default(); 2 * BATCH_FRAMES + 1];
-        let mut lent = 0;
-        for (index, piece) in self.pieces.iter().enumerate() {
-            sources[index] = match piece {
-                Piece::Own(range) => self.bytes[range.clone()].into(),
-                Piece::Payload(payload) => {
-                    lent |= u128::from(payload.may_be_lent()) << index;
-                    payload.resolve(tasks).ok_or(Broken)?
-                }
-            };
+        let (mut written, mut has_room) = (0, true);
+        while has_room && !self.pieces.is_empty() {
+            let (len, offered) = self.write_once(streams, tasks)?;
+            self.consume(len);
+            (written, has_room) = (written + len, len == offered);
         }
-        let written = streams.write(self.id, &sources[..self.pieces.len()], lent)?;
-        self.consume(written);
         let [least, most] = BATCH_BYTES;
         let was_full = std::mem::replace(&mut self.is_full, !self.pieces.is_empty());
         if !was_full && self.is_full {
             self.batch_bytes = least.max(self.batch_bytes / 2);
-        } else if !was_full && self.data >= self.batch_bytes {
+        } else if !was_full && self.data > self.batch_bytes / 2 {
             self.batch_bytes = most.min(self.batch_bytes * 2);
         }
         if !self.is_full {
@@ -200,16 +212,41 @@ impl Writer {
         Ok(written)
     }
 
+    /// Offers the stream one piece that is lent, or all up to the next. Returns how many bytes it
+    /// took, and of how many.
+    fn write_once(
+        &self,
+        streams: &mut StreamTable,
+        tasks: &TaskTable,
+    ) -> Result<(usize, usize), Broken> {
+        if let Piece::Lent(payload) = &self.pieces[0] {
+            let (bytes, more) = (payload.resolve(tasks).ok_or(Broken)?, self.pieces.len() > 1);
+            return Ok((streams.lend(self.id, bytes, more)?, bytes.len()));
+        }
+        let (mut sources, mut count) = ([Source::default(); 2 * BATCH_FRAMES + 1], 0);
+        for piece in &self.pieces {
+            sources[count] = match piece {
+                Piece::Own(range) => self.bytes[range.clone()].into(),
+                Piece::Copied(payload) => payload.resolve(tasks).ok_or(Broken)?,
+                Piece::Lent(_) => break,
+            };
+            count += 1;
+        }
+        let (sources, more) = (&sources[..count], count < self.pieces.len());
+        let offered = sources.iter().map(|source| source.len()).sum();
+        Ok((streams.write(self.id, sources, more)?, offered))
+    }
+
     fn consume(&mut self, mut written: usize) {
         while let Some(piece) = self.pieces.front_mut() {
             match piece {
                 Piece::Own(range) if written < range.len() => return range.start += written,
                 Piece::Own(range) => written -= range.len(),
-                Piece::Payload(payload) if written < payload.len() => {
+                Piece::Copied(payload) | Piece::Lent(payload) if written < payload.len() => {
                     payload.addr += written as u64;
                     return payload.len -= written as u32;
                 }
-                Piece::Payload(payload) => written -= payload.len(),
+                Piece::Copied(payload) | Piece::Lent(payload) => written -= payload.len(),
             }
             self.pieces.pop_front();
         }

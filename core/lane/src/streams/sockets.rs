@@ -26,9 +26,6 @@ const DESCRIPTOR_SHARE: u64 = 8;
 const ATTENTION: Nanos = Nanos::micros(500);
 const IDLE_INTERVAL: Nanos = Nanos::micros(5);
 
-/// Lending pages takes several system calls, and from this many bytes on costs less than a copy.
-const LEAST_LENT: usize = 100 * 1024;
-
 /// No stream has this number.
 const BROKER: u64 = 0;
 
@@ -145,21 +142,21 @@ impl Streams for Sockets {
         self.request(message, Direction::Write)
     }
 
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], lent: u128) -> Option<usize> {
-        let stream = self.entries.get(&id)?.stream.as_ref()?;
-        let mut bytes = [0; 2];
-        for (index, piece) in pieces.iter().enumerate() {
-            bytes[(lent >> index & 1) as usize] += piece.len();
-        }
-        if bytes[0] > Splicer::MOST_COPIED || bytes[1] < LEAST_LENT {
-            return stream.write(pieces).ok();
-        }
-        self.splicer.get_or_init(|| Splicer::new().ok());
-        let Some(Some(splicer)) = self.splicer.get_mut() else {
-            return stream.write(pieces).ok();
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], more: bool) -> Option<usize> {
+        self.stream(id)?.write(pieces, more).ok()
+    }
+
+    fn lend(&mut self, id: StreamId, bytes: Source<'_>, more: bool) -> Option<usize> {
+        let lent = match self.splicer.get_or_init(|| Splicer::new().ok()) {
+            Some(splicer) => splicer.lend(self.stream(id)?, bytes, more),
+            None => Ok(0),
         };
-        let written = splicer.write(stream, pieces, lent);
-        written.inspect_err(|_| _ = self.splicer.take()).ok()
+        let lent = lent.inspect_err(|_| _ = self.splicer.take()).ok()?;
+        // A short write must mean that the socket is full, so whatever is left is offered as a copy.
+        match bytes.split(lent).1 {
+            rest if rest.is_empty() => Some(lent),
+            rest => Some(lent + self.write(id, &[rest], more)?),
+        }
     }
 
     fn read(&mut self, id: StreamId, first: Option<Span<'_>>, rest: &mut [u8]) -> Option<usize> {

@@ -18,7 +18,7 @@ use super::interface::Interface;
 use crate::sys::{empty_message, get_option, set_int};
 
 /// The most pieces in one write. The rest are left for the next.
-pub(super) const MAX_PIECES: usize = 80;
+const MAX_PIECES: usize = 80;
 
 /// The kernel takes no more while this many bytes have yet to leave. Other tasks' frames wait
 /// behind them, and two segments of the largest size keep a card busy.
@@ -172,13 +172,18 @@ impl Stream {
         Ok(Duration::from_micros(words[17].into()))
     }
 
-    /// Writes as much of the pieces as there is room for, which may be nothing.
+    /// Writes as much of the pieces as there is room for, which may be nothing. With `more`, their
+    /// end waits to share a packet with the next write, which must follow at once.
     #[inline]
-    pub fn write(&self, pieces: &[Source<'_>]) -> io::Result<usize> {
-        let (mut vectors, mut message) = (vectors(pieces), empty_message());
+    pub fn write(&self, pieces: &[Source<'_>], more: bool) -> io::Result<usize> {
+        let mut vectors = [vector(std::ptr::null(), 0); MAX_PIECES];
+        for (slot, piece) in vectors.iter_mut().zip(pieces) {
+            *slot = vector(piece.as_ptr(), piece.len());
+        }
+        let mut message = empty_message();
         message.msg_iov = vectors.as_mut_ptr();
         message.msg_iovlen = pieces.len().min(MAX_PIECES) as _;
-        let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
+        let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 };
         // SAFETY: the header points to `vectors`, and each of those to a piece that is borrowed.
         moved(unsafe { libc::sendmsg(self.0.as_raw_fd(), &message, flags) })
     }
@@ -201,15 +206,7 @@ impl Stream {
     }
 }
 
-pub(super) fn vectors(pieces: &[Source<'_>]) -> [iovec; MAX_PIECES] {
-    let mut vectors = [vector(std::ptr::null(), 0); MAX_PIECES];
-    for (slot, piece) in vectors.iter_mut().zip(pieces) {
-        *slot = vector(piece.as_ptr(), piece.len());
-    }
-    vectors
-}
-
-fn vector(start: *const u8, len: usize) -> iovec {
+pub(super) fn vector(start: *const u8, len: usize) -> iovec {
     iovec {
         iov_base: start.cast_mut().cast(),
         iov_len: len,

@@ -152,11 +152,6 @@ impl Channel {
         if !self.outbound.as_deref().is_some_and(Outbound::is_open) {
             self.sender.strand_unsent();
         }
-        if self.sender.long_bytes() == 0
-            && let Some(writer) = self.outbound.as_mut().and_then(|it| it.writer_mut())
-        {
-            writer.restart();
-        }
         self.send_fragments(cx, wire);
         went_whole
     }
@@ -237,7 +232,12 @@ impl Channel {
             (StreamEvent::Connected, _) => self.outbound_connected(cx),
             (StreamEvent::Failed(obstacle), _) => self.close_outbound(Some(obstacle), cx),
             (StreamEvent::Ready, Some(writer)) => match writer.resume(&mut cx.streams, &cx.tasks) {
-                Ok(len) => outbound.wrote(len, cx),
+                Ok(0) => {}
+                // The peer is reading, though a long frame may take a slow link longer than a stall.
+                Ok(len) => {
+                    outbound.watch = None;
+                    outbound.wrote(len, cx);
+                }
                 Err(Broken) => self.close_outbound(Some(Obstacle::Broken), cx),
             },
             (StreamEvent::Ready | StreamEvent::Listening(_), _) => {}

@@ -3,10 +3,10 @@
 //! The data of a long write or reply goes straight into its place if the command would be accepted.
 //! Any other frame is read into a buffer and checked, and then served like one from the link.
 
+use mbcf_proto::Endpoint;
 use mbcf_proto::body::{Item, Tasks};
 use mbcf_proto::frame::{Frame, Kind, Stamp};
-use mbcf_proto::stream::Header;
-use mbcf_proto::{Endpoint, MAX_RECORD};
+use mbcf_proto::stream::{Header, MAX_DATA};
 use mbcf_shm::{Digest, Span};
 
 use super::inbound::State;
@@ -17,7 +17,7 @@ use crate::stream::{Broken, Reader};
 use crate::task::TaskTable;
 
 /// The bytes that are read before the link and the other peers get their turn.
-const BUDGET: usize = 4 * MAX_RECORD;
+const BUDGET: usize = MAX_DATA / 2;
 
 /// A long frame whose data is going straight into its place.
 struct Landing {
@@ -210,7 +210,10 @@ impl Channel {
         let place = place.filter(|_| header.seq() == self.receiver.next());
         let rest = place.ok_or(Broken)?.split(landing.landed).1;
         let reader = &mut receiving.reader;
-        let len = reader.fill_place(rest, &mut landing.digest, &mut cx.streams)?;
+        let len = reader.fill_place(rest, &header, &mut cx.streams)?;
+        if let Some(digest) = &mut landing.digest {
+            digest.add(rest.split(len).0.source());
+        }
         landing.landed += len;
         if len < rest.len() {
             return Ok(if len == 0 { Step::Blocked } else { Step::Read });
