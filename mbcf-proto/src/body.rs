@@ -44,7 +44,7 @@ impl Tasks {
         let mut out = Writer::new(frame, offset);
         out.u32(SWITCH);
         self.emit(&mut out);
-        out.offset
+        out.offset()
     }
 
     #[inline]
@@ -83,8 +83,8 @@ impl Item<'_> {
     /// If the frame has no room for it.
     pub fn emit_head(&self, len: usize, frame: &mut [u8]) -> usize {
         match self {
-            Self::Request(request, _) => request.emit_fields(frame, BODY).offset,
-            Self::Reply(reply, _) => reply.emit_fields(len, frame, BODY).offset,
+            Self::Request(request, _) => request.emit_fields(frame, BODY).offset(),
+            Self::Reply(reply, _) => reply.emit_fields(len, frame, BODY).offset(),
         }
     }
 

@@ -277,7 +277,7 @@ impl<'a> Control<'a> {
                     capacity.window,
                     features.bits().into(),
                 ]);
-                let padding = (size as usize).saturating_sub(out.offset + crate::frame::TRAILER);
+                let padding = (size as usize).saturating_sub(out.offset() + crate::frame::TRAILER);
                 let (padding, end) = out.data(padding);
                 padding.fill(0);
                 return end;
@@ -343,7 +343,7 @@ impl<'a> Control<'a> {
                 out.u32(address.port().into());
             }
         }
-        out.offset
+        out.offset()
     }
 }
 

@@ -66,20 +66,35 @@ impl<'a> Reader<'a> {
 
 /// Writes fields into a frame. The caller has checked that they fit.
 pub(crate) struct Writer<'a> {
-    frame: &'a mut [u8],
-    pub offset: usize,
+    rest: &'a mut [u8],
+    /// The offset in the frame at which `rest` ends.
+    end: usize,
 }
 
 impl<'a> Writer<'a> {
     #[inline]
     pub fn new(frame: &'a mut [u8], offset: usize) -> Self {
-        Self { frame, offset }
+        Self {
+            end: frame.len(),
+            rest: &mut frame[offset..],
+        }
+    }
+
+    #[inline]
+    pub fn offset(&self) -> usize {
+        self.end - self.rest.len()
+    }
+
+    #[inline]
+    fn room(&mut self, len: usize) -> &'a mut [u8] {
+        let room;
+        (room, self.rest) = std::mem::take(&mut self.rest).split_at_mut(len);
+        room
     }
 
     #[inline]
     pub fn bytes(&mut self, bytes: &[u8]) {
-        self.frame[self.offset..][..bytes.len()].copy_from_slice(bytes);
-        self.offset += bytes.len();
+        self.room(bytes.len()).copy_from_slice(bytes);
     }
 
     #[inline]
@@ -100,11 +115,11 @@ impl<'a> Writer<'a> {
     /// Leaves room for `len` bytes and zeroes their padding. Returns the room and the offset
     /// after it.
     #[inline]
-    pub fn data(self, len: usize) -> (&'a mut [u8], usize) {
-        let end = self.offset + len.next_multiple_of(4);
-        if !len.is_multiple_of(4) {
-            self.frame[end - 4..end].fill(0);
+    pub fn data(mut self, len: usize) -> (&'a mut [u8], usize) {
+        let room = self.room(len.next_multiple_of(4));
+        if let Some(last) = room.last_chunk_mut() {
+            *last = [0; 4];
         }
-        (&mut self.frame[self.offset..][..len], end)
+        (&mut room[..len], self.offset())
     }
 }

@@ -246,7 +246,7 @@ impl<'a> Frame<'a> {
 /// Starts a frame whose first command is between `tasks`. That command goes at [`BODY`].
 #[inline]
 pub fn begin(frame: &mut [u8], tasks: &Tasks) {
-    tasks.emit(&mut Writer::new(frame, TASKS));
+    tasks.emit(&mut Writer::new(&mut frame[..BODY], TASKS));
 }
 
 /// The tasks that [`begin`] was given.
@@ -277,13 +277,13 @@ pub fn finish(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
 #[inline]
 pub fn enclose(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
     let (seq, ack) = (envelope.seq.0, envelope.ack.0);
-    let mut header = Writer::new(frame, ETHERNET_HEADER - 2);
+    let mut header = Writer::new(&mut frame[..BODY], ETHERNET_HEADER - 2);
     header.bytes(&ETHER_TYPE.to_be_bytes());
     header.bytes(&((end - COUNTED) as u16).to_le_bytes());
     header.u32(envelope.node.0);
     header.bytes(&[VERSION, seq as u8, envelope.ack_now.into(), ack as u8]);
 
-    let mut trailer = Writer::new(frame, end);
+    let mut trailer = Writer::new(&mut frame[end..][..TRAILER], 0);
     trailer.u32(envelope.source_epoch.0);
     trailer.u32(envelope.target_epoch.0);
     trailer.u32(seq >> 8);

@@ -144,7 +144,7 @@ impl Request {
             out.address(self.offset, wide);
             out.u32(self.size | u32::from(self.track) << 24);
         }
-        while fields.contains(Fields::ALIGN) && !out.offset.is_multiple_of(BLOCK_ALIGN) {
+        while fields.contains(Fields::ALIGN) && !out.offset().is_multiple_of(BLOCK_ALIGN) {
             out.u32(0);
         }
         out

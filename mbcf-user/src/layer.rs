@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
+use mbcf_engine::{FailedInjection, Injection, Nanos};
 use mbcf_os::futex;
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_shm::wake::Events;
@@ -104,6 +104,27 @@ impl Task {
         Ok(Some(Ticket(ticket)))
     }
 
+    /// On a lane, has `fill` write a FIFO record straight into a frame, and sends that. Returns false
+    /// if it must take the port instead. [`mbcf_engine::Engine::inject`] has the rules.
+    #[inline(always)]
+    pub fn inject(&self, record: &Injection, fill: impl FnOnce(Span<'_>)) -> bool {
+        match &self.session.backend {
+            Backend::Direct(lane) => {
+                self.session.check_process().is_ok() && lane.inject(record, fill)
+            }
+            Backend::Daemon(_) => false,
+        }
+    }
+
+    /// Runs `act` on the injected records that have failed, for it to take out its own.
+    pub fn with_failed_injections<T>(
+        &self,
+        act: impl FnOnce(&mut Vec<FailedInjection>) -> T,
+    ) -> Option<T> {
+        self.session.check_process().ok()?;
+        (self.session.backend).with_engine(|engine| engine.failed_injections().map(act))?
+    }
+
     /// How an operation ended, if it has. That takes its ticket.
     #[inline]
     pub fn redeem(&self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {
@@ -194,16 +215,16 @@ impl Task {
 
     /// The frames that a direct lane has put on the network. The daemon counts those of other tasks.
     pub fn frames_sent(&self) -> Option<u64> {
-        self.session.backend.counter(|it| it.frames_sent)
+        (self.session.backend).with_engine(|it| it.counters().frames_sent)
     }
 
     /// How many of those were repeats.
     pub fn frames_repeated(&self) -> Option<u64> {
-        self.session.backend.counter(|it| it.retransmits)
+        (self.session.backend).with_engine(|it| it.counters().retransmits)
     }
 
     /// The bytes that a direct lane has written to streams.
     pub fn stream_bytes_sent(&self) -> Option<u64> {
-        self.session.backend.counter(|it| it.stream_bytes_sent)
+        (self.session.backend).with_engine(|it| it.counters().stream_bytes_sent)
     }
 }

@@ -45,4 +45,4 @@ pub use limits::{Limits, User};
 pub use mbcf_proto::Nanos;
 pub use peer::{Duplicate, PeerReport};
 pub use stream::{StreamEvent, StreamId, StreamPath, Streams};
-pub use task::{AddressSpace, Authority, RegionError, Traffic};
+pub use task::{AddressSpace, Authority, FailedInjection, Injection, RegionError, Traffic};

@@ -281,6 +281,7 @@ impl EngineSide {
     }
 
     /// Whether a request or a call to hurry is waiting.
+    #[inline]
     pub fn has_work(&self, port: &Port) -> bool {
         self.requests.peek(port.0.span()).is_some()
             || port.word(Word::RequestAck).load(Relaxed) != 0

@@ -263,6 +263,15 @@ impl<'a> From<&'a [u8]> for Source<'a> {
     }
 }
 
+impl<'a> From<&'a mut [u8]> for Span<'a> {
+    #[inline]
+    fn from(bytes: &'a mut [u8]) -> Self {
+        let len = bytes.len();
+        // SAFETY: the bytes are initialised, and the span takes the only reference to them.
+        unsafe { Self::from_raw(NonNull::from(bytes).cast(), len) }
+    }
+}
+
 impl<'a> From<Span<'a>> for Source<'a> {
     #[inline]
     fn from(span: Span<'a>) -> Self {

@@ -5,8 +5,11 @@ use std::collections::VecDeque;
 use mbcf_proto::Nanos;
 use mbcf_shm::Span;
 use mbcf_user::PBox;
+use mbcf_user::raw::{FailedInjection, Injection};
+use zerocopy::FromBytes;
 
 use crate::peer::Rooms;
+use crate::record::Header;
 use crate::task::{Task, Ticket};
 use crate::{Address, Buffer, Completion, Counters, Error};
 
@@ -53,6 +56,45 @@ impl Transmitter {
     ) -> Result<Option<Ticket>, Error> {
         let ticket = self.task.try_gather(pbox, len, fill)?;
         Ok(self.count(ticket, len as u64))
+    }
+
+    /// Sends a record of `len` bytes with no ticket, or returns false if it must be gathered.
+    #[inline(always)]
+    pub fn inject(
+        &self,
+        (to, wakes): (Address, bool),
+        len: usize,
+        fill: impl FnOnce(Span<'_>),
+    ) -> bool {
+        let fifo = to.fifo();
+        let record = Injection {
+            node: fifo.node(),
+            task: fifo.task(),
+            key: fifo.key(),
+            fifo: fifo.addr(),
+            len: len as u32,
+            wakes,
+        };
+        self.queued.is_none() && self.task.inject(&record, fill)
+    }
+
+    /// Whether a record that it injected has failed.
+    pub fn has_failed_injection(&self) -> bool {
+        let has = |all: &mut Vec<_>| all.iter().any(|it| self.has_injected(it));
+        self.task.with_failed_injections(has).unwrap_or(false)
+    }
+
+    /// Takes those records, oldest first.
+    pub fn take_failed_injections(&self) -> Vec<FailedInjection> {
+        let take = |all: &mut Vec<_>| all.extract_if(.., |it| self.has_injected(it)).collect();
+        self.task.with_failed_injections(take).unwrap_or_default()
+    }
+
+    /// The task may have other endpoints.
+    fn has_injected(&self, failed: &FailedInjection) -> bool {
+        let own = self.address.fifo();
+        Header::read_from_prefix(&failed.data)
+            .is_ok_and(|(header, _)| header.source((own.node(), own.task())) == Some(self.address))
     }
 
     #[inline]

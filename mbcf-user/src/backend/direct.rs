@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use mbcf_engine::{Counters, Engine, Nanos, NoLanes};
+use mbcf_engine::{Engine, Injection, Nanos, NoLanes};
 use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
@@ -14,6 +14,7 @@ use mbcf_os::socket::Connection;
 use mbcf_proto::attach::Answer;
 use mbcf_proto::link::Address;
 use mbcf_proto::{ClusterId, Endpoint, Fault, Key, NodeId, TaskId};
+use mbcf_shm::Span;
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
@@ -216,6 +217,29 @@ impl Direct {
         burst.sent(now());
     }
 
+    /// Sends a record past the port, unless a burst is on or [`Engine::inject`] refuses.
+    #[inline(always)]
+    pub fn inject(&self, record: &Injection, fill: impl FnOnce(Span<'_>)) -> bool {
+        let Shared { burst, running, .. } = &*self.shared;
+        if burst.is_on() {
+            return false;
+        }
+        let time = now();
+        let mut guard = lock(running);
+        let Some(running) = &mut *guard else {
+            return false;
+        };
+        if !running.driver.engine.inject(time, record, fill) {
+            return false;
+        }
+        self.send_locked(running, time);
+        drop(guard);
+        burst.sending(time);
+        burst.sent(now());
+        self.poll_if_due();
+        true
+    }
+
     /// Polls if the program has only been sending of late. The background thread would otherwise
     /// take over, and interrupt it for every acknowledgement.
     #[inline]
@@ -250,9 +274,13 @@ impl Direct {
 
     #[inline]
     fn send(&self, now: Nanos) {
-        let Some(running) = &mut *lock(&self.shared.running) else {
-            return;
-        };
+        if let Some(running) = &mut *lock(&self.shared.running) {
+            self.send_locked(running, now);
+        }
+    }
+
+    #[inline]
+    fn send_locked(&self, running: &mut Running, now: Nanos) {
         running.send(now);
         if running.driver.engine.deadline().0 < self.shared.asleep_until.load(Relaxed) {
             self.wake_background();
@@ -324,11 +352,6 @@ impl Direct {
         }
     }
 
-    pub fn counter(&self, pick: fn(&Counters) -> u64) -> Option<u64> {
-        let running = lock(&self.shared.running);
-        Some(pick(running.as_ref()?.driver.engine.counters()))
-    }
-
     pub fn hand_over(&self) {
         if !self.shared.serving.swap(true, SeqCst) {
             self.shared.bell.ring();
@@ -336,26 +359,24 @@ impl Direct {
     }
 
     pub fn change_region(&self, addr: u64, change: Change) -> Result<()> {
-        let mut running = lock(&self.shared.running);
-        let space = running
-            .as_mut()
-            .and_then(|running| running.driver.engine.space(self.task));
-        let space = space.ok_or(Error::DaemonGone)?;
-        let changed = match change {
-            Change::Export(block, _, rights) => space.insert(addr, block, rights),
-            Change::Protect(rights) => space.protect(addr, rights),
-            Change::Restrict(peer) => space.restrict(addr, (peer.node, peer.task)),
-            Change::Notify => space.notify(addr),
-            Change::Withdraw => space.remove(addr).map(drop),
-        };
-        changed.map_err(Error::invalid)
+        self.with_engine(|engine, task| {
+            let space = engine.space(task).ok_or(Error::DaemonGone)?;
+            let changed = match change {
+                Change::Export(block, _, rights) => space.insert(addr, block, rights),
+                Change::Protect(rights) => space.protect(addr, rights),
+                Change::Restrict(peer) => space.restrict(addr, (peer.node, peer.task)),
+                Change::Notify => space.notify(addr),
+                Change::Withdraw => space.remove(addr).map(drop),
+            };
+            changed.map_err(Error::invalid)
+        })?
     }
 
-    pub fn change_engine(&self, change: impl FnOnce(&mut Engine, TaskId)) -> Result<()> {
+    #[inline]
+    pub fn with_engine<T>(&self, act: impl FnOnce(&mut Engine, TaskId) -> T) -> Result<T> {
         let mut running = lock(&self.shared.running);
         let running = running.as_mut().ok_or(Error::DaemonGone)?;
-        change(&mut running.driver.engine, self.task);
-        Ok(())
+        Ok(act(&mut running.driver.engine, self.task))
     }
 
     /// The link is closed when this returns, so the daemon can give the lane to another task.

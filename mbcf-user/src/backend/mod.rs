@@ -8,7 +8,7 @@ mod flush_timer;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
+use mbcf_engine::{Engine, Nanos};
 use mbcf_lane::Role;
 use mbcf_os::bell::Bell;
 use mbcf_os::memory;
@@ -98,11 +98,12 @@ impl Backend {
         matches!(self, Self::Direct(_))
     }
 
-    /// One of a direct lane's counters.
-    pub fn counter(&self, pick: fn(&mbcf_engine::Counters) -> u64) -> Option<u64> {
+    /// Runs `act` on the engine of a direct lane that has not ended.
+    #[inline]
+    pub fn with_engine<T>(&self, act: impl FnOnce(&mut Engine) -> T) -> Option<T> {
         match self {
             Self::Daemon(_) => None,
-            Self::Direct(direct) => direct.counter(pick),
+            Self::Direct(direct) => direct.with_engine(|engine, _| act(engine)).ok(),
         }
     }
 
@@ -180,7 +181,7 @@ impl Backend {
 
     pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {
         match self {
-            Self::Direct(direct) => direct.change_engine(|engine, task| engine.set_key(task, key)),
+            Self::Direct(direct) => direct.with_engine(|engine, task| engine.set_key(task, key)),
             Self::Daemon(_) => control
                 .ask::<0>(
                     &Ask {
@@ -213,7 +214,7 @@ impl crate::Task {
         session.check_process()?;
         if let Backend::Direct(direct) = &session.backend {
             return direct
-                .change_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()));
+                .with_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()));
         }
         let mut ask = Ask::new(Ask::SET_PEER_TIMEOUT);
         ask.addr = timeout.as_millis().try_into().unwrap_or(u64::MAX);

@@ -8,6 +8,7 @@ mod queue;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use mbcf_engine::{FailedInjection, Injection};
 use mbcf_proto::layout::QueueHeader;
 use mbcf_shm::Span;
 use mbcf_shm::queue::Queue;

@@ -173,6 +173,12 @@ impl Channel {
         self.probe_with_fragment();
     }
 
+    /// Whether a frame or an acknowledgement should leave at once.
+    #[inline]
+    pub fn has_urgent(&self, now: Nanos) -> bool {
+        self.sender.has_unsent() || self.sender.has_lost() || self.receiver.ack_at() <= now
+    }
+
     /// Whether a small frame waits for the window.
     #[inline]
     pub fn is_window_full(&self) -> bool {
@@ -227,6 +233,7 @@ impl Channel {
     pub fn end(mut self, fault: Fault, cx: &mut Context) {
         cx.reassembly -= self.reassembly;
         self.close_streams(cx);
+        self.fail_injected(|_| true, fault, cx);
         self.unacked.fail(fault, cx);
     }
 
@@ -401,6 +408,7 @@ impl Channel {
                 self.request_ack &= !last_batch || self.sender.has_unsent();
             }
         }
+        (self.sender).release_kept(self.unacked.first_number(), &mut cx.pool);
         let streamed = (self.outbound.is_some() || self.wants_stream)
             && self.transmit_on_stream(last_batch, cx, wire);
         if self.inbound.is_some() {

@@ -8,10 +8,20 @@ use mbcf_proto::{Endpoint, Life, Malformed};
 use crate::Engine;
 use crate::outbox::Route;
 
+/// When the engine must advance after a frame.
+pub(super) enum Urgency {
+    Now,
+    NextTurn,
+}
+
 impl Engine {
     /// Takes in a frame of our cluster whose CRC or seal is right.
     #[inline]
-    pub(crate) fn dispatch(&mut self, from: Address, frame: &Frame<'_>) -> Result<(), Malformed> {
+    pub(super) fn dispatch(
+        &mut self,
+        from: Address,
+        frame: &Frame<'_>,
+    ) -> Result<Urgency, Malformed> {
         let cx = &mut self.cx;
         let (me, source, kind) = (cx.config.endpoint, frame.source(), frame.kind()?);
         let target = Endpoint::of(me.node, frame.tasks.target);
@@ -28,17 +38,23 @@ impl Engine {
         } else if let Kind::Control(message) = kind {
             self.control(from, frame, message);
         } else {
-            self.for_channel(from, frame, &kind);
+            return Ok(self.for_channel(from, frame, &kind));
         }
-        Ok(())
+        Ok(Urgency::Now)
     }
 
     #[inline]
-    fn for_channel(&mut self, from: Address, frame: &Frame<'_>, kind: &Kind<'_>) {
-        let peer = self.peers.get(frame.source());
-        if !peer.is_some_and(|peer| peer.receive(from, frame, kind, &mut self.cx)) {
-            self.stale(from, frame, kind);
+    fn for_channel(&mut self, from: Address, frame: &Frame<'_>, kind: &Kind<'_>) -> Urgency {
+        if let Some(peer) = self.peers.get(frame.source())
+            && peer.receive(from, frame, kind, &mut self.cx)
+        {
+            return match peer.has_urgent(self.cx.now) {
+                true => Urgency::Now,
+                false => Urgency::NextTurn,
+            };
         }
+        self.stale(from, frame, kind);
+        Urgency::Now
     }
 
     /// A frame of a channel that has ended, or for an engine that was here before us.

@@ -5,6 +5,7 @@ use mbcf_proto::frame::{Frame, VERSION_OFFSET};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Malformed, NodeId};
 
+use super::dispatch::Urgency;
 use crate::{Engine, Mismatch};
 
 impl Engine {
@@ -28,31 +29,32 @@ impl Engine {
     }
 
     #[inline]
-    pub(crate) fn admit(&mut self, from: Address, bytes: &[u8]) {
+    pub(super) fn admit(&mut self, from: Address, bytes: &[u8]) -> Urgency {
         let outcome = match self.cx.outbox.egress.sealer.is_some() && !from.is_neighbour() {
             true => self.admit_sealed(from, bytes),
             false => self.admit_plain(from, bytes),
         };
-        if let Err(reason) = outcome {
+        outcome.unwrap_or_else(|reason| {
             self.turn_away(from, bytes, reason);
-        }
+            Urgency::NextTurn
+        })
     }
 
     #[inline]
-    fn admit_plain(&mut self, from: Address, bytes: &[u8]) -> Result<(), Malformed> {
+    fn admit_plain(&mut self, from: Address, bytes: &[u8]) -> Result<Urgency, Malformed> {
         let frame = Frame::parse(bytes)?;
         match self.is_foreign(from, &frame) {
-            true => Ok(()),
+            true => Ok(Urgency::NextTurn),
             false => self.dispatch(from, &frame),
         }
     }
 
     #[inline(never)]
-    fn admit_sealed(&mut self, from: Address, bytes: &[u8]) -> Result<(), Malformed> {
+    fn admit_sealed(&mut self, from: Address, bytes: &[u8]) -> Result<Urgency, Malformed> {
         let header = Frame::read(bytes, crate::seal::VERSION)?;
         let is_foreign = self.is_foreign(from, &header);
         let (false, Some(sealer)) = (is_foreign, &mut self.cx.outbox.egress.sealer) else {
-            return Ok(());
+            return Ok(Urgency::NextTurn);
         };
         let mac = from.mac().unwrap_or_default();
         let mut room = std::mem::take(&mut self.opened);
@@ -76,13 +78,18 @@ impl Engine {
     }
 
     #[cold]
-    fn refuse(&mut self, from: Address, node: NodeId, refusal: Refusal) -> Result<(), Malformed> {
+    fn refuse(
+        &mut self,
+        from: Address,
+        node: NodeId,
+        refusal: Refusal,
+    ) -> Result<Urgency, Malformed> {
         match refusal {
             Refusal::Length => return Err(Malformed::Length),
             Refusal::Secret(theirs) => self.other_secret(from, node, Some(theirs)),
             Refusal::Tag => self.cx.counters.dropped_forged += 1,
         }
-        Ok(())
+        Ok(Urgency::NextTurn)
     }
 
     /// A sound frame of the kind that we do not take tells of a node that is set up otherwise.

@@ -3,6 +3,7 @@
 mod admin;
 mod dispatch;
 mod ingress;
+mod inject;
 mod strangers;
 
 use mbcf_proto::control::Capacity;
@@ -19,6 +20,7 @@ use crate::{
     Streams, User,
 };
 pub use admin::TaskReport;
+use dispatch::Urgency;
 use strangers::Strangers;
 pub use strangers::{Mismatch, Stranger};
 
@@ -197,12 +199,16 @@ impl Engine {
     #[inline]
     pub fn receive(&mut self, now: Nanos, from: Address, frame: &[u8]) {
         self.cx.now = now;
-        self.deadline = Nanos(0);
         if !from.is_neighbour() {
             self.cx.counters.frames_received += 1;
             self.cx.counters.bytes_received += frame.len() as u64;
         }
-        self.admit(from, frame);
+        // A frame that needs no answer reaches its task first, and the timers are set in the next turn.
+        let due = match self.admit(from, frame) {
+            Urgency::Now => Nanos(0),
+            Urgency::NextTurn => now + Nanos(1),
+        };
+        self.deadline = self.deadline.min(due);
     }
 
     /// Takes in the tasks' requests, runs the timers, and sends a batch of frames to each peer
@@ -225,7 +231,9 @@ impl Engine {
             return false;
         }
         let departures_due = self.intake.departures.advance(&mut queues, cx);
-        queues.local.run(cx);
+        if !queues.local.flows.is_empty() {
+            queues.local.run(cx);
+        }
         if !cx.tasks.copy_jobs.get_mut().is_empty() {
             let (own, ordered) = (&mut self.intake.tries, &mut self.intake.ordered_tries);
             send_copy_legs(&mut queues, Allowances { own, ordered }, cx);

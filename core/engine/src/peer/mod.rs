@@ -127,6 +127,12 @@ impl Peer {
         !self.flows.is_empty() || self.channel.as_ref().is_some_and(Channel::is_waiting)
     }
 
+    /// Whether something should be sent to it at once.
+    #[inline]
+    pub fn has_urgent(&self, now: Nanos) -> bool {
+        !self.flows.is_empty() || self.channel.as_ref().is_none_or(|it| it.has_urgent(now))
+    }
+
     /// Timeouts since it last answered.
     pub fn misses(&self) -> u32 {
         self.peer_timeout.misses()

@@ -25,6 +25,11 @@ impl Losses {
         self.completed = completed;
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.targets.is_empty()
+    }
+
     /// Whether to refuse an operation whose author had `heard` of that many completions.
     #[inline]
     pub fn forbid(&mut self, target: (NodeId, TaskId), heard: Serial) -> bool {

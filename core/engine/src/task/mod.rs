@@ -3,6 +3,7 @@
 mod copy_job;
 mod flows;
 mod gate;
+mod injection;
 mod losses;
 mod operation;
 mod payload;
@@ -26,6 +27,7 @@ pub(crate) use copy_job::{CopyJob, CopyJobs};
 pub(crate) use flows::Flows;
 pub use gate::Authority;
 use gate::Gate;
+pub use injection::{FailedInjection, Injection};
 use losses::Losses;
 pub(crate) use operation::{Operation, status_addr};
 pub(crate) use payload::Payload;
@@ -72,6 +74,7 @@ pub(crate) struct Task {
     pub memory: Memory,
     pub rings: EngineSide,
     pub losses: Losses,
+    pub failed_injections: Vec<FailedInjection>,
     /// By slot, with those of its copy jobs after the port's. It grows as higher slots are used.
     operations: Vec<Option<Operation>>,
     pub under_way: usize,
@@ -199,6 +202,7 @@ impl TaskTable {
             },
             rings: EngineSide::default(),
             losses: Losses::default(),
+            failed_injections: Vec::new(),
             operations: Vec::new(),
             under_way: 0,
             traffic: Traffic::default(),

@@ -1,5 +1,6 @@
 //! A task's logical address space.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
 use mbcf_proto::layout::{IN_PORT, Rights};
@@ -38,6 +39,11 @@ struct Region {
 pub(crate) type Caller = (NodeId, TaskId);
 
 impl Region {
+    #[inline]
+    fn len(&self) -> u64 {
+        self.memory.span().len() as u64
+    }
+
     /// What some peer may do.
     fn any_rights(&self) -> Rights {
         self.grant.map_or(self.rights, |(_, rights)| rights)
@@ -49,6 +55,8 @@ impl Region {
 pub struct AddressSpace {
     /// They mostly go oldest or newest first, and neither moves the others.
     regions: VecDeque<Region>,
+    /// The index that was found last. Traffic comes in runs, so this mostly spares the search.
+    recent: Cell<usize>,
 }
 
 impl AddressSpace {
@@ -63,7 +71,7 @@ impl AddressSpace {
         let end = end.ok_or(RegionError::BadRange)?;
         let index = self.regions.partition_point(|region| region.start < end);
         let below = self.before(index);
-        if below.is_some_and(|region| region.start + region.memory.span().len() as u64 > start) {
+        if below.is_some_and(|region| region.start + region.len() > start) {
             return Err(RegionError::Overlap);
         }
         self.regions.insert(
@@ -126,10 +134,9 @@ impl AddressSpace {
     }
 
     pub(crate) fn list(&self) -> impl Iterator<Item = (u64, u64, Rights)> {
-        let len = |region: &Region| region.memory.span().len() as u64;
         self.regions
             .iter()
-            .map(move |region| (region.start, len(region), region.any_rights()))
+            .map(|region| (region.start, region.len(), region.any_rights()))
     }
 
     fn index(&self, start: u64) -> Result<usize, RegionError> {
@@ -144,16 +151,22 @@ impl AddressSpace {
         self.regions.get(index.wrapping_sub(1))
     }
 
-    #[inline]
+    #[inline(always)]
     fn find(&self, addr: u64, len: u64) -> Option<(Span<'_>, &Region)> {
-        let index = self.regions.partition_point(|region| region.start <= addr);
-        let region = self.before(index)?;
+        let recent = self.regions.get(self.recent.get());
+        let recent = recent.filter(|region| addr.wrapping_sub(region.start) < region.len());
+        let region = recent.or_else(|| self.search(addr))?;
         let offset = usize::try_from(addr - region.start).ok()?;
-        let span = region
-            .memory
-            .span()
-            .get(offset, usize::try_from(len).ok()?)?;
+        let span = (region.memory.span()).get(offset, usize::try_from(len).ok()?)?;
         Some((span, region))
+    }
+
+    /// The last region that starts at or below `addr`.
+    #[inline(never)]
+    fn search(&self, addr: u64) -> Option<&Region> {
+        let index = self.regions.partition_point(|region| region.start <= addr);
+        self.recent.set(index.wrapping_sub(1));
+        self.before(index)
     }
 
     /// The bytes at `addr` for the task's own use, whatever peers may do to them.

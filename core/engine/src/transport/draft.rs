@@ -1,6 +1,6 @@
 //! A frame that commands are being added to.
 
-use mbcf_proto::body::{EMPTY, Item, Tasks};
+use mbcf_proto::body::{Body, EMPTY, Item, Tasks};
 use mbcf_proto::frame::{self, BODY, Envelope, TRAILER};
 use mbcf_proto::{Reply, Request};
 use mbcf_shm::Source;
@@ -63,6 +63,10 @@ impl Draft {
         &self.buffer[BODY..self.end]
     }
 
+    pub fn body(&self) -> Body<'_> {
+        Body::new(self.first_tasks(), self.commands())
+    }
+
     /// The bytes left for a request between `tasks`, or for a reply if there are none.
     #[inline]
     pub fn room(&self, tasks: Option<&Tasks>) -> usize {
@@ -72,13 +76,19 @@ impl Draft {
 
     #[inline]
     pub fn add_request(&mut self, tasks: &Tasks, request: &Request, data: Source<'_>) {
+        data.read(self.add_unfilled(tasks, request));
+    }
+
+    /// Adds a request, and returns the room for its data.
+    #[inline(always)]
+    pub fn add_unfilled(&mut self, tasks: &Tasks, request: &Request) -> &mut [u8] {
         if *tasks != self.tasks {
             self.end = tasks.emit_switch(&mut self.buffer, self.end);
             self.tasks = *tasks;
         }
         let (room, end) = request.emit(&mut self.buffer, self.end);
-        data.read(room);
         self.end = end;
+        room
     }
 
     /// Makes a new frame one that holds no commands and takes none.

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::Endpoint;
+use super::{Core, Endpoint};
+use crate::peer::Peer;
+use crate::record::{Kind, Record};
 
 /// The longest that a dropped endpoint goes on: a daemon's default timeout for a silent peer. Only
 /// a peer that is alive and reads nothing takes so long.
@@ -28,9 +30,24 @@ impl<T: Clone> Endpoint<T> {
     }
 }
 
+impl<T: Clone> Core<T> {
+    /// Follows the records that were injected with one whose end shows that they have landed.
+    fn track_injected(&mut self) {
+        for index in self.peers.indices() {
+            let Peer { link, liveness, .. } = &mut self.peers[index];
+            if link.has_untracked && !liveness.has_closed {
+                let outcome = link.send(&mut self.cx, Record::bare(Kind::Credit));
+                self.check(index, outcome);
+                self.list(index);
+            }
+        }
+    }
+}
+
 /// A send has completed once its record has left, but that may yet be refused and need repeating.
 impl<T: Clone> Drop for Endpoint<T> {
     fn drop(&mut self) {
+        self.core.track_injected();
         if self.is_busy() && self.core.cx.tx.task.poll().is_ok() {
             self.core.cx.tx.task.request_ack();
             self.wait_until(LINGER, |endpoint| (!endpoint.is_busy()).then_some(()));

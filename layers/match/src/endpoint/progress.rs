@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use mbcf_proto::Nanos;
+use mbcf_user::Handle;
+use mbcf_user::raw::Injection;
 
 use super::{Core, Endpoint, FIFO_BYTES};
-use crate::record::{Header, Kind, Record};
-use crate::{Completion, Error};
+use crate::record::{Header, Kind, Record, VERSION};
+use crate::{Address, Completion, Error};
 
 /// The most records that one progress acts on, so that a flood cannot keep it from returning.
 const BATCH: usize = 256;
@@ -246,7 +248,7 @@ impl<T: Clone> Endpoint<T> {
 
 impl<T: Clone> Core<T> {
     fn has_ended_operations(&self) -> bool {
-        self.ended() != self.reaped
+        self.ended() != self.reaped || self.cx.tx.has_failed_injection()
     }
 
     /// The task's count of ended operations, unless none of those can be ours.
@@ -285,6 +287,29 @@ impl<T: Clone> Core<T> {
             peer.is_listed = peer.failure.is_none() && peer.is_busy(cx);
             peer.is_listed
         });
-        has_ended
+        // An operation that has been reaped ended after the records that were injected before it.
+        self.take_failed_injections() || has_ended
+    }
+
+    /// Returns whether there were any.
+    fn take_failed_injections(&mut self) -> bool {
+        let failures = self.cx.tx.take_failed_injections();
+        let has_any = !failures.is_empty();
+        for failed in failures {
+            let Injection {
+                node,
+                task,
+                key,
+                fifo,
+                ..
+            } = failed.injection;
+            let index = self.peer(Address::new(Handle::new(node, task, key, fifo, 0), VERSION));
+            if self.peers[index].failure.is_none() {
+                let outcome = self.peers[index].injection_failed(&mut self.cx, failed);
+                self.check(index, outcome);
+                self.list(index);
+            }
+        }
+        has_any
     }
 }

@@ -45,8 +45,11 @@ impl<T: Clone> Endpoint<T> {
             && (peer.outbound).send_eager(&mut peer.link, &mut core.cx, envelope, bytes.into())?;
         // A sender that only tries again must still learn that its peer has died.
         peer.liveness.was_tried |= !sent;
+        let is_busy = !sent || peer.link.has_operations() || peer.link.is_blocked();
         core.cx.tx.post();
-        core.list(index);
+        if is_busy {
+            core.list(index);
+        }
         if sent { Ok(()) } else { Err(Error::WouldBlock) }
     }
 

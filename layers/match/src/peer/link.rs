@@ -72,6 +72,8 @@ pub(crate) struct Link {
     announced_limit: bool,
     /// In the order they were started, which is the order they end in.
     under_way: VecDeque<(Option<Ticket>, Purpose)>,
+    /// A record has been injected since the last of those, so no end will show that it has landed.
+    pub has_untracked: bool,
     /// How many of those a completion waits for.
     awaited: usize,
     /// Records that must be sent and have found no room. Nothing overtakes them.
@@ -98,6 +100,7 @@ impl Link {
             peer_is_at_limit: false,
             announced_limit: false,
             under_way: VecDeque::new(),
+            has_untracked: false,
             awaited: 0,
             backlog: VecDeque::new(),
             refused: VecDeque::new(),
@@ -180,6 +183,7 @@ impl Link {
             return false;
         }
         self.under_way.push_back((ticket, purpose));
+        self.has_untracked = false;
         if purpose.is_awaited() {
             self.awaited += 1;
             cx.tx.awaits_ending = true;
@@ -253,6 +257,12 @@ impl Link {
                 if wakes || ring.must_ring() {
                     self.signal(cx, wakes)?;
                 }
+            } else if record.kind == Kind::Eager
+                && (cx.tx).inject((self.address, wakes), len, |room| {
+                    fill(room, &header, &record)
+                })
+            {
+                self.has_untracked = true;
             } else {
                 let pbox = self.to_fifo(&[], wakes);
                 let ticket = cx

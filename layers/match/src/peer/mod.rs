@@ -11,6 +11,7 @@ mod room;
 
 use std::collections::VecDeque;
 
+use mbcf_user::raw::FailedInjection;
 use mbcf_user::{Fault, PBox};
 
 use crate::context::Context;
@@ -215,6 +216,26 @@ impl<T> Peer<T> {
         Ok(())
     }
 
+    /// Acts on the failure of a record that was injected.
+    #[cold]
+    pub fn injection_failed(
+        &mut self,
+        cx: &mut Context<T>,
+        FailedInjection { data, fault, .. }: FailedInjection,
+    ) -> Result<(), Error> {
+        if !is_transient(fault) {
+            self.link.break_off(&cx.tx.task);
+            return Err(Error::PeerGone(fault));
+        }
+        self.repeat(cx, PBox::fifo(self.link.address.fifo(), data), fault);
+        Ok(())
+    }
+
+    fn repeat(&mut self, cx: &mut Context<T>, record: PBox<'static>, fault: Fault) {
+        cx.counters.records_repeated += u64::from(fault == Fault::Full);
+        self.link.was_refused(record, cx.now);
+    }
+
     #[cold]
     fn operation_failed(
         &mut self,
@@ -228,10 +249,7 @@ impl<T> Peer<T> {
         let is_transient = is_transient(failure.fault);
         let is_revoked = matches!(failure.fault, Fault::OutOfRange | Fault::Interrupted);
         match purpose {
-            Purpose::Record if is_transient => {
-                cx.counters.records_repeated += u64::from(failure.fault == Fault::Full);
-                self.link.was_refused(failure.request, cx.now);
-            }
+            Purpose::Record if is_transient => self.repeat(cx, failure.request, failure.fault),
             Purpose::Probe if is_transient => {}
             Purpose::Begin if is_transient || is_revoked => {}
             Purpose::Write(id) if is_transient || is_revoked => {

@@ -15,8 +15,8 @@ use mbcf_engine::{AddressSpace, Nanos};
 use mbcf_shm::port::Port;
 use mbcf_shm::{Block, Span};
 use mbcf_sim::Cluster;
-use mbcf_user::raw::BarePort;
 pub use mbcf_user::raw::BareTicket as Ticket;
+use mbcf_user::raw::{BarePort, FailedInjection, Injection};
 use mbcf_user::{Error, Handle, PBox, Reply, Result, Rights, Slice};
 
 /// Far longer than any operation takes, under the worst faults.
@@ -84,6 +84,25 @@ impl Task {
         let data = Block::from_vec(vec![0; len]);
         fill(data.span());
         self.try_submit(&pbox.clone().data(data.into_vec()))
+    }
+
+    pub fn inject(&self, record: &Injection, fill: impl FnOnce(Span<'_>)) -> bool {
+        if !(self.is_alive() && self.is_direct()) {
+            return false;
+        }
+        let mut cluster = self.0.cluster.borrow_mut();
+        cluster.ring(self.0.index);
+        let now = cluster.now;
+        cluster.engine(self.0.index).inject(now, record, fill)
+    }
+
+    pub fn with_failed_injections<T>(
+        &self,
+        act: impl FnOnce(&mut Vec<FailedInjection>) -> T,
+    ) -> Option<T> {
+        self.poll().ok()?;
+        let mut cluster = self.0.cluster.borrow_mut();
+        cluster.engine(self.0.index).failed_injections().map(act)
     }
 
     pub fn redeem(&self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {

@@ -210,7 +210,7 @@ impl Channel {
 
     #[inline]
     fn issued(&mut self, ticket: Ticket, operation: &mut Operation) {
-        self.unacked.record(ticket, &operation.request);
+        self.unacked.record(Some(ticket), &operation.request);
         operation.request.offset += u64::from(operation.request.size);
         operation.unanswered += 1;
         operation.queued = operation.remaining() > 0;

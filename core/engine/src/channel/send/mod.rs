@@ -1,5 +1,6 @@
 //! Our own commands on a channel: putting them in frames, and closing them as the peer answers.
 
+mod inject;
 mod issue;
 mod unacked;
 

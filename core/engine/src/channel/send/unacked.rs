@@ -25,7 +25,7 @@ const MAX_COMMANDS: usize = 16 * 1024;
 
 #[derive(Clone, Copy, Debug)]
 struct Entry {
-    /// `None` once its task has been given up.
+    /// `None` for an injected record, and once its task has been given up.
     ticket: Option<Ticket>,
     offset: u64,
     /// The bytes that its reply may carry, if it is owed one.
@@ -73,21 +73,28 @@ impl Unacked {
     }
 
     #[inline]
-    pub fn record(&mut self, ticket: Ticket, request: &Request) {
+    pub fn record(&mut self, ticket: Option<Ticket>, request: &Request) {
         let returns = request.returns_data().then_some(request.size);
         self.owed += returns.map_or(0, |size| size as usize + REPLY_COST);
         self.entries.push_back(Entry {
-            ticket: Some(ticket),
+            ticket,
             offset: request.offset,
             returns,
             is_deferred: request.may_defer,
         });
-        if request.may_defer {
+        if let Some(ticket) = ticket.filter(|_| request.may_defer) {
             self.deferred.get_or_insert_default().push_back(ticket.seat);
         }
     }
 
+    /// The number of the oldest command that is not accounted for.
+    #[inline]
+    pub fn first_number(&self) -> Serial {
+        self.first
+    }
+
     /// The number of the next command.
+    #[inline]
     pub fn next_number(&self) -> Serial {
         self.first + self.entries.len() as u32
     }

@@ -31,7 +31,12 @@ impl Channel {
         while let Some(item) = body.next() {
             match item {
                 Ok(Item::Request(request, data)) => self.serve(body.tasks(), &request, data, cx),
-                Ok(Item::Reply(reply, data)) => self.unacked.reply(&reply, (data, data.len()), cx),
+                Ok(Item::Reply(reply, data)) => {
+                    if let Some(Err(fault)) = reply.status {
+                        self.fail_injected(|number| number == reply.number, fault, cx);
+                    }
+                    self.unacked.reply(&reply, (data, data.len()), cx);
+                }
                 Err(reason) => {
                     cx.counters.count_malformed(reason);
                     return false;

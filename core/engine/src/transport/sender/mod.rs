@@ -1,5 +1,6 @@
 //! The sending half: keeps each frame until it is acknowledged, and repeats the lost ones.
 
+mod kept;
 mod recovery;
 mod streamed;
 mod transmit;
@@ -46,6 +47,8 @@ struct Outgoing {
     draft: Draft,
     /// The data of a long frame.
     payload: Option<Payload>,
+    /// The number of its first command, if the frame is needed until that is accounted for.
+    kept_for: Option<Serial>,
     origin: Origin,
     state: State,
     /// The `done` that held when the last command was added.
@@ -61,6 +64,12 @@ struct Outgoing {
 pub(crate) struct Sender {
     /// Entry `n` is frame `first + n`. Those from `sent` on have never been sent.
     frames: VecDeque<Outgoing>,
+    /// Acknowledged frames that are still needed, or `None` if no frame is to be kept.
+    #[expect(
+        clippy::box_collection,
+        reason = "most peers have none, and pay one word"
+    )]
+    kept: Option<Box<VecDeque<(Serial, Draft)>>>,
     first: Serial,
     sent: usize,
     in_flight: usize,
@@ -93,6 +102,7 @@ impl Sender {
     pub fn new(first: Serial, done: Serial, allowed: Capacity) -> Self {
         Self {
             frames: VecDeque::new(),
+            kept: None,
             first,
             sent: 0,
             in_flight: 0,
@@ -143,6 +153,8 @@ impl Sender {
     /// Frees the spare room.
     pub fn trim(&mut self) {
         self.frames.shrink_to_fit();
+        self.kept
+            .take_if(|kept| kept.is_empty() && self.frames.is_empty());
     }
 
     pub fn window(&self) -> usize {
@@ -172,6 +184,11 @@ impl Sender {
     #[inline]
     pub fn has_unsent(&self) -> bool {
         self.sent < self.frames.len()
+    }
+
+    #[inline]
+    pub fn has_lost(&self) -> bool {
+        self.lost > 0
     }
 
     /// The bytes of frames that wait for the window.
@@ -244,6 +261,7 @@ impl Sender {
         self.frames.push_back(Outgoing {
             draft,
             payload,
+            kept_for: None,
             origin,
             state: State::Unsent,
             done,

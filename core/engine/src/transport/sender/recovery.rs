@@ -42,7 +42,7 @@ impl Sender {
             self.deliver(0, limit, &mut sample);
             if let Some(frame) = self.frames.pop_front() {
                 self.long_bytes -= frame.data_len();
-                frame.draft.discard(pool);
+                self.retire(frame, pool);
             }
         }
         (self.first, self.sent) = (ack, self.sent - acked);

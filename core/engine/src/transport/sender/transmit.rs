@@ -1,7 +1,6 @@
 //! Chooses the frames of a batch and hands them to the link.
 
-use std::collections::VecDeque;
-
+use mbcf_proto::Serial;
 use mbcf_proto::frame::Envelope;
 
 use super::{BATCH_FRAMES, Origin, Outgoing, Sender, State};
@@ -56,33 +55,22 @@ impl Sender {
         let (repeats, fresh) = self.allowance();
         let count = repeats + fresh;
         let ack_now = self.wants_ack(count, repeats) || envelope.ack_now;
-        let (first, from) = (self.first, if repeats > 0 { 0 } else { self.sent });
-        let enclosed = due(&mut self.frames, from, repeats, fresh).enumerate().map(
-            |(place, (index, frame))| {
-                frame.draft.enclose(&Envelope {
-                    seq: first + index as u32,
-                    done: frame.done,
-                    ack_now: ack_now && place + 1 == count,
-                    ..*envelope
-                })
-            },
-        );
-        let taken = offer(enclosed, count, send);
-
-        let repeated = taken.min(repeats);
-        for (_, frame) in due(&mut self.frames, from, repeated, taken - repeated) {
-            if frame.state == State::Unsent {
-                self.unsent_requests -= u32::from(frame.origin == Origin::Request);
-                self.unsent_bytes -= frame.draft.size();
-                self.done_sent = frame.done;
+        let envelope = &Envelope {
+            ack_now,
+            ..*envelope
+        };
+        // One new frame, the usual case, needs no search and no array.
+        let taken = if (repeats, fresh) == (0, 1) {
+            let (seq, frame) = (self.next_seq(), &mut self.frames[self.sent]);
+            let taken = send(&mut [frame.enclose(seq, envelope, true)]);
+            if taken > 0 {
+                self.note_sent(self.sent, now);
             }
-            self.transmissions += 1;
-            frame.repeats = frame
-                .repeats
-                .saturating_add((frame.state == State::Lost).into());
-            (frame.state, frame.sent_at) = (State::InFlight, now);
-            frame.transmission = self.transmissions;
-        }
+            taken
+        } else {
+            self.transmit_batch((repeats, fresh), now, envelope, send)
+        };
+        let repeated = taken.min(repeats);
         self.sent += taken - repeated;
         self.lost -= repeated;
         self.repeats = self.repeats.wrapping_add(repeated as u32);
@@ -93,6 +81,53 @@ impl Sender {
             repeats: repeated,
             blocked: taken < count,
         }
+    }
+
+    /// Sends the first `repeats` lost frames and the first `fresh` unsent ones.
+    #[inline(never)]
+    fn transmit_batch(
+        &mut self,
+        (repeats, fresh): (usize, usize),
+        now: Nanos,
+        envelope: &Envelope,
+        send: impl FnOnce(&mut [&mut [u8]]) -> usize,
+    ) -> usize {
+        let (count, from) = (repeats + fresh, if repeats > 0 { 0 } else { self.sent });
+        let mut indices = [0; *BATCH_FRAMES.end()];
+        let mut batch: [&mut [u8]; *BATCH_FRAMES.end()] =
+            std::array::from_fn(|_| Default::default());
+        let mut frames = (from..).zip(self.frames.range_mut(from..));
+        for place in 0..count {
+            let wanted = if place < repeats {
+                State::Lost
+            } else {
+                State::Unsent
+            };
+            let found = frames.find(|(_, frame)| frame.state == wanted);
+            let (index, frame) = found.expect("the lost and the unsent frames are counted");
+            indices[place] = index;
+            batch[place] = frame.enclose(self.first + index as u32, envelope, place + 1 == count);
+        }
+        let taken = send(&mut batch[..count]);
+        for index in &indices[..taken] {
+            self.note_sent(*index, now);
+        }
+        taken
+    }
+
+    #[inline]
+    fn note_sent(&mut self, index: usize, now: Nanos) {
+        let frame = &mut self.frames[index];
+        if frame.state == State::Unsent {
+            self.unsent_requests -= u32::from(frame.origin == Origin::Request);
+            self.unsent_bytes -= frame.draft.size();
+            self.done_sent = frame.done;
+        } else {
+            frame.repeats = frame.repeats.saturating_add(1);
+        }
+        self.transmissions += 1;
+        (frame.state, frame.sent_at) = (State::InFlight, now);
+        frame.transmission = self.transmissions;
     }
 
     /// Asks about four times a window, and whenever we could otherwise end up waiting.
@@ -111,39 +146,15 @@ impl Sender {
     }
 }
 
-/// The first `repeats` lost frames and the first `fresh` unsent ones, from index `from` on.
-#[inline]
-fn due(
-    frames: &mut VecDeque<Outgoing>,
-    from: usize,
-    mut repeats: usize,
-    fresh: usize,
-) -> impl Iterator<Item = (usize, &mut Outgoing)> {
-    let count = repeats + fresh;
-    let wanted = move |(_, frame): &(usize, &mut Outgoing)| match frame.state {
-        State::Lost if repeats > 0 => {
-            repeats -= 1;
-            true
-        }
-        state => state == State::Unsent,
-    };
-    (from..)
-        .zip(frames.range_mut(from..))
-        .filter(wanted)
-        .take(count)
-}
-
-/// Gathers `count` frames on the stack for `send`. One alone, the usual case, needs no array.
-#[inline]
-fn offer<'f>(
-    mut frames: impl Iterator<Item = &'f mut [u8]>,
-    count: usize,
-    send: impl FnOnce(&mut [&mut [u8]]) -> usize,
-) -> usize {
-    if count == 1 {
-        return frames.next().map_or(0, |frame| send(&mut [frame]));
+impl Outgoing {
+    /// Only the last frame of a batch asks for an acknowledgement.
+    #[inline(always)]
+    fn enclose(&mut self, seq: Serial, envelope: &Envelope, is_last: bool) -> &mut [u8] {
+        self.draft.enclose(&Envelope {
+            seq,
+            done: self.done,
+            ack_now: envelope.ack_now && is_last,
+            ..*envelope
+        })
     }
-    let mut batch: [_; *BATCH_FRAMES.end()] =
-        std::array::from_fn(|_| frames.next().unwrap_or_default());
-    send(&mut batch[..count])
 }
