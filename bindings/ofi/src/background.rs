@@ -5,8 +5,6 @@
 //! If it wakes and finds the program polling, it sleeps on a timer instead, so that a stream of
 //! such records does not wake it for each.
 
-use std::ffi::c_void;
-use std::mem::MaybeUninit;
 use std::time::Duration;
 
 use mbcf_lane::now;
@@ -29,39 +27,11 @@ const IDLE: Duration = Duration::from_millis(20);
 /// The shortest that Linux grants. With it, the scheduler lets the thread in as soon as it wakes.
 const TIME_SLICE: Duration = Duration::from_micros(100);
 
-/// As the standard library's threads have. It also holds the program's thread-local variables.
-const STACK: usize = 2 << 20;
-
 /// Starts the thread, which ends when the task is closed.
-///
-/// It is not one of the standard library's, which call the C library's allocator as they start.
 pub(crate) fn spawn(task: Task) -> Result<(), String> {
-    extern "C" fn start(task: *mut c_void) -> *mut c_void {
-        // SAFETY: `spawn` has given this thread the box.
-        run(&unsafe { *Box::from_raw(task.cast::<Task>()) });
-        std::ptr::null_mut()
-    }
-    let (task, mut thread) = (Box::into_raw(Box::new(task)), MaybeUninit::uninit());
-    let mut attributes = MaybeUninit::uninit();
-    // SAFETY: the attributes are initialised first, and the box is taken back only if the thread
-    // never starts.
-    unsafe {
-        let attributes = attributes.as_mut_ptr();
-        libc::pthread_attr_init(attributes);
-        libc::pthread_attr_setstacksize(attributes, STACK);
-        let code = libc::pthread_create(thread.as_mut_ptr(), attributes, start, task.cast());
-        libc::pthread_attr_destroy(attributes);
-        if code != 0 {
-            drop(Box::from_raw(task));
-            let cause = std::io::Error::from_raw_os_error(code);
-            return Err(format!(
-                "cannot start a thread ({cause}); raise `ulimit -u` or `ulimit -v`"
-            ));
-        }
-        libc::pthread_setname_np(thread.assume_init(), c"mbcf-progress".as_ptr());
-        libc::pthread_detach(thread.assume_init());
-    }
-    Ok(())
+    mbcf_os::thread::spawn(c"mbcf-progress", move || run(&task)).map_err(|cause| {
+        format!("cannot start a thread ({cause}); raise `ulimit -u` or `ulimit -v`")
+    })
 }
 
 fn run(task: &Task) {

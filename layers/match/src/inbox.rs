@@ -20,8 +20,9 @@ pub(crate) const RING_BYTES: usize = FIFO_SHARE + 2 * MAX_RECORD;
 /// FIFO, and a peer that only takes part in a job's start never gets that far.
 pub(crate) const RING_AFTER: u64 = 16;
 
-/// Every poll looks at each ring. This is enough for a three-dimensional halo exchange.
-const MOST_RINGS: usize = 26;
+/// Every poll looks at each ring. This is enough for a three-dimensional halo exchange. An
+/// endpoint writes to no more than this either, so its rings take at most 33 MiB of address space.
+pub(crate) const MOST_RINGS: usize = 26;
 
 struct Ring {
     reader: RecordReader,

@@ -47,8 +47,7 @@ pub(super) struct Background {
 
 impl Background {
     pub fn spawn(self, shared: Arc<Shared>) -> io::Result<()> {
-        let thread = std::thread::Builder::new().name("mbcf-lane".into());
-        thread.spawn(move || self.run(&shared)).map(drop)
+        mbcf_os::thread::spawn(c"mbcf-lane", move || self.run(&shared))
     }
 
     fn run(self, shared: &Shared) {

@@ -4,9 +4,10 @@ use mbcf_user::{Fault, NodeId, TaskId};
 
 use super::Core;
 use crate::Error;
-use crate::inbox::RING_AFTER;
+use crate::inbox::{MOST_RINGS, RING_AFTER};
 use crate::record::{Header, Kind, Reader, Record};
 use crate::selector::PeerIndex;
+use crate::task::published::Locator;
 
 impl<T: Clone> Core<T> {
     /// A record with no header of ours names no peer that could be told, and is dropped.
@@ -94,12 +95,20 @@ impl<T: Clone> Core<T> {
             Kind::Confirm => peer.outbound.take_confirmation(cx, body.take()?),
             Kind::Access => self.serve(index, body.take_access()?, body)?,
             Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,
-            Kind::Ring => link.open_ring(body.take()?, cx),
+            Kind::Ring => self.accept_ring(index, body.take()?),
             Kind::Ping => link.send(cx, Record::bare(Kind::Credit))?,
             // Our writes to it may yet succeed, so it is given up only when it is found gone.
             Kind::Close => peer.liveness.has_closed = true,
             Kind::Credit | Kind::Abort | Kind::Eager | Kind::Offer | Kind::Direct => {}
         }
         Ok(())
+    }
+
+    #[cold]
+    fn accept_ring(&mut self, index: PeerIndex, locator: Locator) {
+        let rings = self.peers.all.iter().filter(|peer| peer.link.has_ring());
+        if rings.count() < MOST_RINGS {
+            self.peers[index].link.open_ring(locator, &self.cx);
+        }
     }
 }

@@ -296,6 +296,10 @@ impl Link {
         Ok(())
     }
 
+    pub fn has_ring(&self) -> bool {
+        self.ring.is_some()
+    }
+
     /// Takes up the peer's offer. Only a process of the same user, in the same namespace, can.
     #[cold]
     pub fn open_ring<T>(&mut self, locator: Locator, cx: &Context<T>) {

@@ -363,3 +363,25 @@ fn a_busy_sender_of_the_same_node_gets_a_ring_that_a_sleeper_reads_and_that_outl
         assert_eq!(target.wait(HANG).unwrap().buffer.into_vec(), [2]);
     }
 }
+
+/// Each takes address space, of which a rank may have little.
+#[test]
+fn an_endpoint_writes_to_26_rings_at_most() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let pair = cluster.pair(Path::ONE_NODE[0]);
+    let mut ends = Ends::open(&pair);
+    let (mut earlier, mut rings) = (Vec::new(), 0);
+    for _ in 0..30 {
+        let before = ends.sender.counters().ring_records;
+        for seed in 0..40 {
+            ends.target.receive(ends.sent_with(seed), vec![0; 8], 0);
+            ends.send(seed, noise(seed, 8));
+            assert_eq!(ends.at_target().buffer.into_vec(), noise(seed, 8));
+            ends.at_sender().outcome.unwrap();
+        }
+        rings += u32::from(ends.sender.counters().ring_records > before);
+        let next = Endpoint::open(&pair.target).unwrap();
+        earlier.push(std::mem::replace(&mut ends.target, next));
+    }
+    assert_eq!(rings, 26);
+}

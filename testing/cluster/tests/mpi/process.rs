@@ -45,7 +45,8 @@ fn a_rank_keeps_its_address_space_its_core_file_and_its_closed_descriptors() {
             "{targets}"
         );
         let (ours, theirs) = (kib(&printed, "VmSize:"), kib(&over_tcp, "VmSize:"));
-        assert!(ours <= theirs + (128 << 10), "{ours} KiB against {theirs}");
+        // That leaves room within 128 MiB for the pipes to 63 lanes and back, and for 52 rings.
+        assert!(ours <= theirs + (30 << 10), "{ours} KiB against {theirs}");
 
         let others = match via {
             Via::Lane => &["mbcf-node-shm", "mbcf-lane-status", "socket:["][..],
