@@ -3,5 +3,5 @@
 mod ops;
 mod responder;
 
-pub(crate) use ops::{Arrival, is_plain_write};
+pub(crate) use ops::Arrival;
 pub(crate) use responder::Responder;

@@ -65,7 +65,7 @@ impl Responder {
     /// caller may write it there, and then [serve](Self::serve) the part with no data.
     pub fn place<'t>(&self, tasks: &'t TaskTable, arrival: &Arrival<'_>) -> Option<Span<'t>> {
         let request = arrival.request;
-        let is_plain = ops::is_plain_write(request.command.op) && !request.is_last();
+        let is_plain = request.command.op.is_plain_write() && !request.is_last();
         if !is_plain || !self.expects(arrival) || deliver(tasks, arrival, &mut []).is_err() {
             return None;
         }

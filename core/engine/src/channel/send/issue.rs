@@ -6,8 +6,7 @@ use mbcf_shm::Source;
 
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::serve::is_plain_write;
-use crate::stream::{StreamTable, Writer};
+use crate::stream::StreamTable;
 use crate::task::Flows;
 use crate::task::Operation;
 use crate::task::Ticket;
@@ -18,14 +17,6 @@ const SMALLEST_PART: usize = 64;
 
 /// Parts are cut at multiples of this, so that no word or pixel is split.
 const PART_ALIGN: usize = 8;
-
-/// The end of a write that lands before it is checked goes as a part of its own, which does not. So
-/// a program that polls the last cache line sees it only when all is right.
-const TAIL: usize = 64;
-
-/// The parts of a write that takes several long frames. With its header, each then makes one of
-/// TCP's largest packets however it is aligned, where 64 KiB would spill into a second.
-const LONG_PART: usize = 56 * 1024;
 
 /// How far one step got with the operation whose turn it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -109,15 +100,15 @@ impl Channel {
             return Step::Waiting;
         }
         if data.len() as u64 >= threshold {
-            match self.writer() {
-                Some(writer) if self.sender.takes_long_request(writer.room()) => {
-                    let size = long_size(operation, writer, streams);
-                    self.add_long(ticket, operation, size, pool);
-                    return Step::Turned;
+            if let Some(writer) = self.writer() {
+                let size = writer.part_size(request, remaining, streams);
+                if !self.sender.takes_long_request(size, writer.room()) {
+                    return Step::Waiting;
                 }
-                Some(_) => return Step::Waiting,
-                None => self.wants_stream = true,
+                self.add_long(ticket, operation, size, pool);
+                return Step::Turned;
             }
+            self.wants_stream = true;
         }
         let request = &operation.request;
         let needed = if is_whole {
@@ -163,7 +154,7 @@ impl Channel {
             let most = if op.sends_data() {
                 room / PART_ALIGN * PART_ALIGN
             } else {
-                MAX_RECORD
+                operation.request.max_size()
             };
             let size = operation.remaining().min(most as u64) as usize;
             self.add(ticket, operation, size, data);
@@ -238,20 +229,5 @@ impl Channel {
         draft.add_request(tasks, &request, data);
         operation.queued = false;
         Step::Turned
-    }
-}
-
-/// The bytes of an operation that its next long frame takes.
-fn long_size(operation: &Operation, writer: &Writer, streams: &StreamTable) -> usize {
-    let request = &operation.request;
-    let size = match operation.remaining() > MAX_RECORD as u64 {
-        true => LONG_PART,
-        false => operation.remaining() as usize,
-    };
-    let lands_early =
-        is_plain_write(request.command.op) && !writer.is_sealed() && size > streams.most_copied();
-    match lands_early && request.offset + size as u64 == request.len {
-        true => (size - TAIL) / PART_ALIGN * PART_ALIGN,
-        false => size,
     }
 }

@@ -34,6 +34,16 @@ struct Entry {
     is_deferred: bool,
 }
 
+impl Entry {
+    /// What it takes of the credit. Deferred data counts half, so that the peer has a second long
+    /// reply to send while the first is being received.
+    #[inline]
+    fn cost(&self) -> usize {
+        let cost = |size| (size as usize >> u8::from(self.is_deferred)) + REPLY_COST;
+        self.returns.map_or(0, cost)
+    }
+}
+
 #[derive(Debug)]
 pub(in crate::channel) struct Unacked {
     /// Entry `n` is command `first + n`.
@@ -74,14 +84,14 @@ impl Unacked {
 
     #[inline]
     pub fn record(&mut self, ticket: Option<Ticket>, request: &Request) {
-        let returns = request.returns_data().then_some(request.size);
-        self.owed += returns.map_or(0, |size| size as usize + REPLY_COST);
-        self.entries.push_back(Entry {
+        let entry = Entry {
             ticket,
             offset: request.offset,
-            returns,
+            returns: request.returns_data().then_some(request.size),
             is_deferred: request.may_defer,
-        });
+        };
+        self.owed += entry.cost();
+        self.entries.push_back(entry);
         if let Some(ticket) = ticket.filter(|_| request.may_defer) {
             self.deferred.get_or_insert_default().push_back(ticket.seat);
         }
@@ -225,7 +235,7 @@ impl Unacked {
         if let Some(seats) = self.deferred.as_mut().filter(|_| entry.is_deferred) {
             seats.pop_front();
         }
-        self.owed -= entry.returns.map_or(0, |size| size as usize + REPLY_COST);
+        self.owed -= entry.cost();
         if let Some(ticket) = entry.ticket {
             account_for(ticket, fault, cx);
         }

@@ -79,15 +79,6 @@ impl<'a> Outcome<'a> {
     }
 }
 
-/// Whether each part of `op` but the last only writes its data at `addr`, and needs no scratch.
-pub(crate) fn is_plain_write(op: Op) -> bool {
-    use Op::{BlkWrite, Migration, Relay, Write, WriteAdd, WriteFlag, WriteNotify};
-    matches!(
-        op,
-        Write | BlkWrite | WriteFlag | WriteAdd | WriteNotify | Relay | Migration
-    )
-}
-
 /// Carries out a command. `scratch` has room for the data of one command.
 #[inline]
 pub(crate) fn execute<'a>(call: &Call<'a>, scratch: &'a mut [u8]) -> Result<Outcome<'a>, Fault> {

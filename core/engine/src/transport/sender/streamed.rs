@@ -55,10 +55,11 @@ impl Sender {
         self.long_bytes
     }
 
-    /// Whether a request may add another long frame, if the next batch is to have `room` bytes.
-    pub fn takes_long_request(&self, room: usize) -> bool {
+    /// Whether a request may add a long frame of `size` bytes, if the next batch is to have `room`.
+    pub fn takes_long_request(&self, size: usize, room: usize) -> bool {
+        let unsent = self.unsent_long_bytes as usize;
         let share = MAX_LONG_BYTES / u32::from(self.widest_window) * self.peer_window as u32;
-        (self.unsent_long_bytes as usize) < room
+        (unsent + size <= room || (unsent == 0 && room > 0))
             && self.long_bytes < share.max(MIN_LONG_BYTES)
             && self.takes_requests()
     }
