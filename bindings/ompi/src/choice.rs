@@ -34,8 +34,8 @@ pub(crate) struct Choice {
     pub faulty_windows: bool,
     /// Whether accumulates cross the network, and may be done as `accumulate` does them.
     pub gathers_accumulates: bool,
-    /// Whether several threads may wait at once, with only the provider to yield for them.
-    pub threads_yield: bool,
+    /// Whether several threads may be in `pml/cm` at once.
+    pub threads_share_provider: bool,
 }
 
 /// `threads` is whether the program asks for `MPI_THREAD_MULTIPLE`.
@@ -54,7 +54,9 @@ pub(crate) fn choose(
     };
 
     // Only ob1 can use shared memory, or revoke a communicator.
+    // A job that has a name server may connect to another, wherever that runs.
     let shares_memory = is_open(PML)
+        && variable("OMPI_MCA_pmix_server_uri").is_none()
         && variable(PARENT).map_or_else(|| is_on_one_node(&variable), |flag| flag == "1");
     let tolerates_faults = variable("OMPI_MCA_mpi_ft_enable")
         .is_some_and(|value| !matches!(value.as_str(), "0" | "false"));
@@ -103,7 +105,7 @@ pub(crate) fn choose(
         shares_memory,
         faulty_windows,
         gathers_accumulates,
-        threads_yield: threads && provider_matches,
+        threads_share_provider: threads && provider_matches,
     }
 }
 
@@ -150,6 +152,8 @@ mod tests {
             parts(false, &[ONE_NODE[0], ONE_NODE[1], (PARENT, "0")])[0],
             "cm"
         );
+        let server = ("OMPI_MCA_pmix_server_uri", "file:server");
+        assert_eq!(parts(false, &[ONE_NODE[0], ONE_NODE[1], server])[0], "cm");
         let slurm = [("SLURM_STEP_NUM_TASKS", "2"), ("SLURM_STEP_NUM_NODES", "1")];
         assert_eq!(parts(false, &slurm)[0], "ob1");
         assert_eq!(parts(false, &[("OMPI_MCA_mpi_ft_enable", "1")])[0], "ob1");

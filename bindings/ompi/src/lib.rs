@@ -7,13 +7,14 @@
 //! | Module | Calls | What it does |
 //! |---|---|---|
 //! | `choice`, `lifecycle` | `MPI_Init`, `MPI_Finalize` and their kin | Selects the parts; skips a sleep |
-//! | `matched` | `MPI_Mrecv`, `MPI_Imrecv` | Unpacks derived datatypes |
+//! | `matched` | `MPI_Mrecv`, `MPI_Imrecv` | Unpacks derived datatypes; uses handles again |
 //! | `buffered` | `MPI_Bsend_init`, `MPI_Start`, `MPI_Startall`, `MPI_Request_free` | Sends new data at each start |
 //! | `offset` | Every persistent send | Sends from where the datatype begins |
 //! | `spawn` | `MPI_Comm_spawn`, `MPI_Comm_spawn_multiple` | Has the children select the same |
 //! | `status` | `MPI_Request_get_status` | Fills in all of an empty status |
 //! | `accumulate` | `MPI_Accumulate` and its kin | Moves all the pieces at once |
-//! | `threads` | Every wait | Yields to the thread that polls |
+//! | `threads` | Every wait | Yields to the thread that it waits for |
+//! | `completion` | Every send with a request | Lets no other thread have the request too early |
 //! | `windows` | `MPI_Win_create`, `MPI_Win_allocate`, `MPI_Win_create_dynamic` | Refuses what would go wrong |
 //!
 //! It is built without an MPI and links to none. Under any MPI but Open MPI it passes each call on.
@@ -21,6 +22,7 @@
 mod accumulate;
 mod buffered;
 mod choice;
+mod completion;
 mod datatype;
 mod lifecycle;
 mod matched;

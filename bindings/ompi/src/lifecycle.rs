@@ -7,8 +7,8 @@ use std::sync::OnceLock;
 
 use crate::choice::{self, Choice};
 use crate::mpi::{self, Handle, SUCCESS, THREAD_MULTIPLE};
-use crate::offset;
 use crate::symbols::{import, interpose};
+use crate::{completion, offset};
 
 static CHOICE: OnceLock<Choice> = OnceLock::new();
 
@@ -45,6 +45,10 @@ fn initialize(threads: bool, init: impl FnOnce() -> c_int) -> c_int {
     if code == SUCCESS && provider_matches() {
         // SAFETY: this is that moment.
         unsafe { offset::mend() };
+    }
+    if code == SUCCESS && choice().is_some_and(|choice| choice.threads_share_provider) {
+        // SAFETY: likewise.
+        unsafe { completion::mend() };
     }
     code
 }

@@ -1,9 +1,12 @@
 //! Receiving a message that `MPI_Mprobe` has matched.
 //!
 //! For a datatype that is not plain bytes, `mtl/ofi` receives into a buffer of its own and never
-//! unpacks it. It also leaves the message's handle set.
+//! unpacks it. It also never frees the message's handle, and may leave it set.
 
+use std::cell::Cell;
 use std::ffi::{c_int, c_void};
+use std::ptr;
+use std::sync::{Mutex, PoisonError};
 
 use crate::datatype::{Bytes, Items, Layout};
 use crate::lifecycle::provider_matches;
@@ -17,7 +20,7 @@ interpose! {
         // SAFETY: the caller vouches for its arguments.
         unsafe {
             if !needs_unpacking(count, datatype) {
-                return spend(message, next(buffer, count, datatype, message, status));
+                return spend(message, || next(buffer, count, datatype, message, status));
             }
             let mut ignored = Status::default();
             let status = status.as_mut().unwrap_or(&mut ignored);
@@ -35,7 +38,7 @@ interpose! {
         // SAFETY: the caller vouches for its arguments.
         unsafe {
             if !needs_unpacking(count, datatype) {
-                return spend(message, next(buffer, count, datatype, message, request));
+                return spend(message, || next(buffer, count, datatype, message, request));
             }
             let mut status = Status::default();
             let received = receive(Items::new(buffer, count, datatype), message, &mut status, mrecv);
@@ -51,13 +54,53 @@ import!(
         = "PMPI_Mrecv", true
 );
 
-/// Clears the handle of a message that has been received, and passes the error code on.
-unsafe fn spend(message: *mut Handle, code: c_int) -> c_int {
-    if code == SUCCESS && provider_matches() {
-        // SAFETY: MPI has accepted the pointer.
+/// The addresses of spent handles.
+static SPARE: Mutex<Vec<usize>> = Mutex::new(Vec::new());
+
+/// Calls `receive`, and keeps the message's handle for another if that succeeds.
+unsafe fn spend(message: *mut Handle, receive: impl FnOnce() -> c_int) -> c_int {
+    thread_local! {
+        /// Through a profiler, one call comes here twice.
+        static IS_KEPT: Cell<bool> = const { Cell::new(false) };
+    }
+    if !provider_matches() || message.is_null() {
+        return receive();
+    }
+    IS_KEPT.set(false);
+    // SAFETY: the caller vouches for the pointer, and only Open MPI's handles are that wide.
+    let (handle, code) = (unsafe { *message }, receive());
+    if code == SUCCESS && !IS_KEPT.replace(true) && handle != mpi::message_no_proc() {
+        // SAFETY: as above.
         unsafe { *message = mpi::message_null() };
+        SPARE
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push(handle.expose_provenance());
     }
     code
+}
+
+/// Open MPI calls this for an item when a list has none left. Giving one back is not a function.
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn opal_free_list_grow_st(
+    list: Handle,
+    count: usize,
+    item: *mut Handle,
+) -> c_int {
+    import!(fn next(list: Handle, count: usize, item: *mut Handle) = "opal_free_list_grow_st", true);
+    let spare = || SPARE.lock().unwrap_or_else(PoisonError::into_inner).pop();
+    // SAFETY: Open MPI's own call.
+    unsafe {
+        if provider_matches()
+            && list == mpi::spare_messages()
+            && !item.is_null()
+            && let Some(address) = spare()
+        {
+            *item = ptr::with_exposed_provenance_mut(address);
+            return SUCCESS;
+        }
+        next(list, count, item)
+    }
 }
 
 unsafe fn needs_unpacking(count: c_int, datatype: Handle) -> bool {
@@ -111,10 +154,9 @@ unsafe fn receive(
         let room = Layout::of(into.count, into.datatype).map_or(0, |layout| layout.size);
         let (mut packed, all) = (crate::allocate(room), Bytes::new(0, room)?);
         let packed = packed.as_mut_ptr().cast();
-        check(spend(
-            message,
-            mrecv(packed, 1, all.datatype(), message, status),
-        ))?;
+        check(spend(message, || {
+            mrecv(packed, 1, all.datatype(), message, status)
+        }))?;
         match status.bytes.min(room) {
             0 => Ok(()),
             len => Bytes::new(0, len)?.at(packed).copy_to(into),

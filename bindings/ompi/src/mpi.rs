@@ -67,6 +67,11 @@ pub(crate) fn version() -> Option<Version> {
     })
 }
 
+/// Whether its inner structures are as this library declares them.
+pub(crate) fn has_known_layouts() -> bool {
+    version().is_some_and(|version| matches!(version[0], 4 | 5))
+}
+
 /// A predefined handle is the address of a variable. It is null under another MPI.
 macro_rules! handles {
     ($($name:ident = $symbol:literal;)*) => {$(
@@ -84,6 +89,10 @@ handles! {
     info_null = "ompi_mpi_info_null";
     int = "ompi_mpi_int";
     message_null = "ompi_message_null";
+    message_no_proc = "ompi_message_no_proc";
+    spare_messages = "ompi_message_free_list";
+    list_item_class = "opal_free_list_item_t_class";
+    mtl = "ompi_mtl";
     no_op = "ompi_mpi_op_no_op";
     replace = "ompi_mpi_op_replace";
     pml = "mca_pml";

@@ -62,6 +62,18 @@ fn open_mpi_5_is_right_in_every_mended_call_with_the_library_and_without() {
 }
 
 #[test]
+fn a_thread_may_free_or_restart_a_send_that_another_is_completing() {
+    let cluster = lab(1);
+    for mpi in [Mpi::debian, Mpi::open_mpi_5] {
+        let mpi = mpi();
+        let program = mpi.build("mpicc", "handover.c");
+        let mut command = mpi.mpirun(&cluster, Via::Lane);
+        let printed = Job::start(command.args(["-n", "1"]).arg(program)).succeed();
+        assert!(printed.total(None, "messages") > 60_000, "{}", printed.0);
+    }
+}
+
+#[test]
 fn a_job_on_one_node_uses_shared_memory() {
     let (mpi, cluster) = (Mpi::debian(), lab(1));
     let program = mpi.build("mpicc", "mended.c");

@@ -65,6 +65,25 @@ static void matched_receives(void) {
     matched_receive(type, 2, 6, 6);
 }
 
+/* Open MPI would make a new handle for every message, and never free one. */
+static void message_handles(void) {
+    enum { MESSAGES = 200 };
+    MPI_Message seen[MESSAGES], message;
+    int repeats = 0;
+    for (int i = 0; i < MESSAGES; i++) {
+        int in = -1, earlier = 0;
+        MPI_Send(&i, 1, MPI_INT, right, 7, WORLD);
+        MPI_Mprobe(left, 7, WORLD, &message, MPI_STATUS_IGNORE);
+        seen[i] = message;
+        while (seen[earlier] != message)
+            earlier++;
+        repeats += earlier < i;
+        MPI_Mrecv(&in, 1, MPI_INT, &message, MPI_STATUS_IGNORE);
+        CHECK(in == i);
+    }
+    CHECK(repeats > MESSAGES / 2);
+}
+
 enum { CELLS = 64, STARTS = 3 };
 
 /* Starts a persistent send and receive of two of a type, with new data each time. MPI_Pack and
@@ -268,6 +287,7 @@ int main(int argc, char **argv) {
     const char *preloaded = getenv("LD_PRELOAD");
     if (preloaded && strstr(preloaded, "libmbcf_ompi"))
         empty_status();
+    message_handles();
     matched_receives();
     persistent_requests();
     transpose();
