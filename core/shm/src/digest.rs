@@ -1,6 +1,6 @@
 //! A checksum of shared memory, taken where the bytes lie.
 
-use twox_hash::xxhash3_128::{DEFAULT_SECRET_LENGTH, Hasher, RawHasher, SecretBuffer};
+use twox_hash::xxhash3_128::{DEFAULT_SECRET_LENGTH, RawHasher, SecretBuffer};
 
 use crate::Source;
 
@@ -8,28 +8,27 @@ use crate::Source;
 pub struct Digest(RawHasher<&'static [u8; DEFAULT_SECRET_LENGTH]>);
 
 impl Digest {
-    /// The checksum of one piece, in two thirds of the time that [`Digest::add`] takes.
+    /// The checksum of one piece.
     pub fn of(bytes: Source<'_>) -> [u8; 16] {
-        with_slice(bytes, Hasher::oneshot).to_le_bytes()
+        let mut digest = Self::default();
+        digest.add(bytes);
+        digest.finish()
     }
 
     /// Takes in the next piece. If that changes meanwhile, the checksum is of no version of it.
     pub fn add(&mut self, bytes: Source<'_>) {
-        with_slice(bytes, |bytes| self.0.write(bytes));
+        // SAFETY: the bytes are valid and initialised while `bytes` lives. Others may write them,
+        // which a slice does not allow for, but a copy would cost as much as the hash. The hasher
+        // only loads each byte and does arithmetic on it: no branch, index or length depends on
+        // one, so a racing write can change the checksum and nothing else.
+        let bytes = unsafe { std::slice::from_raw_parts(bytes.as_ptr(), bytes.len()) };
+        self.0.write(bytes);
     }
 
     /// The checksum of all the pieces, in little-endian order.
     pub fn finish(&self) -> [u8; 16] {
         self.0.finish_128().to_le_bytes()
     }
-}
-
-fn with_slice<T>(bytes: Source<'_>, hash: impl FnOnce(&[u8]) -> T) -> T {
-    // SAFETY: the bytes are valid and initialised while `bytes` lives. Others may write them,
-    // which a slice does not allow for, but a copy would cost more than the hash. The hasher
-    // only loads each byte and does arithmetic on it: no branch, index or length depends on
-    // one, so a racing write can change the checksum and nothing else.
-    hash(unsafe { std::slice::from_raw_parts(bytes.as_ptr(), bytes.len()) })
 }
 
 impl Default for Digest {
