@@ -10,16 +10,20 @@ use mbcf_proto::{MAX_RECORD, Request};
 use mbcf_shm::{Digest, Source};
 
 use super::{Broken, PAGE, Protection, StreamId, StreamTable};
+use crate::Nanos;
 use crate::task::{Payload, TaskTable};
 
-/// The least and the most data in a batch. A fast link wants long ones. On a link that cannot keep
-/// up, a long one would only make other tasks wait behind it.
-const BATCH_BYTES: [usize; 2] = [32 * 1024, MAX_DATA];
+/// The least and the most data in a batch. A fast link wants long ones, and on a slow one they would
+/// only make other tasks wait. So a batch that takes longer than `BATCH_TIME` to write halves the
+/// next, and any other doubles it. That time is five times what the longest takes on a fast link.
+const BATCH_BYTES: [usize; 2] = [MAX_RECORD, MAX_DATA];
+const BATCH_TIME: Nanos = Nanos::micros(500);
 
 /// The frames in a batch.
 const BATCH_FRAMES: usize = 32;
 
 /// Lending pages takes five more system calls, and from this many bytes on costs less than a copy.
+/// Within a node, where the copies are all the work, it does for any long frame.
 const LEAST_LENT: usize = 100 * 1024;
 
 /// The end of a write that lands before it is checked goes as a part of its own, which does not. So
@@ -45,8 +49,8 @@ pub(crate) struct Writer {
     frames: usize,
     data: usize,
     batch_bytes: usize,
-    /// The last write fell short.
-    is_full: bool,
+    /// When the batch first met a full stream, if it has.
+    full_since: Option<Nanos>,
 }
 
 /// Appends a whole frame to `out`, with a copy of its data.
@@ -95,13 +99,13 @@ impl Writer {
             frames: 0,
             data: 0,
             batch_bytes: BATCH_BYTES[0],
-            is_full: false,
+            full_since: None,
         }
     }
 
     /// How many of the next `remaining` bytes of a request go in one long frame.
     pub fn part_size(&self, request: &Request, remaining: u64, streams: &StreamTable) -> usize {
-        let most = self.batch_bytes.clamp(MAX_RECORD, request.max_size());
+        let most = self.batch_bytes.min(request.max_size());
         let size = remaining.min(most as u64);
         let lands_early = request.command.op.is_plain_write()
             && !matches!(self.protection, Protection::Seals(_))
@@ -117,15 +121,20 @@ impl Writer {
 
     /// The bytes of data that the next batch is to have, or 0 while the last is being written.
     pub fn room(&self) -> usize {
-        match self.is_full || self.frames >= BATCH_FRAMES {
+        match self.full_since.is_some() || self.frames >= BATCH_FRAMES {
             true => 0,
             false => self.batch_bytes.saturating_sub(self.data),
         }
     }
 
+    /// Whether the link takes no more than about a millisecond for this many bytes.
+    pub fn is_quick_with(&self, bytes: usize) -> bool {
+        bytes <= 2 * self.batch_bytes
+    }
+
     /// Whether a frame with no data of its own may join the batch that is being made.
     pub fn takes_short_frame(&self) -> bool {
-        !self.is_full && (1..BATCH_FRAMES).contains(&self.frames)
+        self.full_since.is_none() && (1..BATCH_FRAMES).contains(&self.frames)
     }
 
     /// Adds a frame to the batch. Fails if its data has gone.
@@ -155,7 +164,8 @@ impl Writer {
                     Protection::Checksums => Digest::of(data),
                     _ => [0; 16],
                 };
-                let is_lent = payload.may_be_lent() && data.len() >= LEAST_LENT;
+                let is_local = matches!(protection, Protection::Headers);
+                let is_lent = payload.may_be_lent() && (is_local || data.len() >= LEAST_LENT);
                 let lent_at = is_lent.then_some((data.as_ptr().addr() % PAGE) as u16);
                 let len = data.len();
                 let described = Data {
@@ -187,46 +197,39 @@ impl Writer {
         }
     }
 
-    /// Writes what has been pushed, unless the stream is known to be full. Returns how many bytes
-    /// went.
-    pub fn flush(&mut self, streams: &mut StreamTable, tasks: &TaskTable) -> Result<usize, Broken> {
-        if self.is_full || self.pieces.is_empty() {
-            return Ok(0);
-        }
-        self.write(streams, tasks)
-    }
-
-    /// Goes on with a batch, now that the stream has room again.
-    pub fn resume(
+    /// Writes as much of the batch as the stream has room for. Returns how many bytes that was.
+    pub fn flush(
         &mut self,
         streams: &mut StreamTable,
         tasks: &TaskTable,
+        now: Nanos,
     ) -> Result<usize, Broken> {
-        match self.is_full {
-            true => self.write(streams, tasks),
-            false => Ok(0),
-        }
-    }
-
-    fn write(&mut self, streams: &mut StreamTable, tasks: &TaskTable) -> Result<usize, Broken> {
         let (mut written, mut has_room) = (0, true);
         while has_room && !self.pieces.is_empty() {
             let (len, offered) = self.write_once(streams, tasks)?;
             self.consume(len);
             (written, has_room) = (written + len, len == offered);
         }
-        let [least, most] = BATCH_BYTES;
-        let was_full = std::mem::replace(&mut self.is_full, !self.pieces.is_empty());
-        if !was_full && self.is_full {
-            self.batch_bytes = least.max(self.batch_bytes / 2);
-        } else if !was_full && self.data > self.batch_bytes / 2 {
-            self.batch_bytes = most.min(self.batch_bytes * 2);
-        }
-        if !self.is_full {
-            self.bytes.clear();
-            (self.frames, self.data) = (0, 0);
+        match self.pieces.is_empty() {
+            true => self.end_batch(now),
+            false => _ = self.full_since.get_or_insert(now),
         }
         Ok(written)
+    }
+
+    fn end_batch(&mut self, now: Nanos) {
+        let [least, most] = BATCH_BYTES;
+        if self
+            .full_since
+            .take()
+            .is_some_and(|since| now - since > BATCH_TIME)
+        {
+            self.batch_bytes = least.max(self.batch_bytes / 2);
+        } else if self.data > self.batch_bytes / 2 {
+            self.batch_bytes = most.min(self.batch_bytes * 2);
+        }
+        self.bytes.clear();
+        (self.frames, self.data) = (0, 0);
     }
 
     /// Offers the stream one piece that is lent, or all up to the next. Returns how many bytes it

@@ -23,9 +23,6 @@ const RETRY: [Nanos; 2] = [Nanos::millis(10), Nanos::millis(120_000)];
 /// Each stall costs [`STALL`], so the wait after one is at least that after this many failures.
 const FAILURES_IN_STALL: u32 = 5;
 
-/// A millisecond at 1 Gbit/s, which is within the peer's first timeout.
-const AHEAD_OF_ACK: u32 = 128 << 10;
-
 /// A stream that has carried this many bytes was sound, whatever became of those before it.
 const PROVEN: u64 = 64 << 20;
 
@@ -167,8 +164,9 @@ impl Channel {
         let Some(writer) = outbound.writer_mut() else {
             return Ok(false);
         };
-        // Behind much other data, an acknowledgement would come late.
-        let carries_ack = self.sender.streamed() == 0 || self.sender.long_bytes() <= AHEAD_OF_ACK;
+        // Behind more data, an acknowledgement would come after the peer's first timeout.
+        let carries_ack =
+            self.sender.streamed() == 0 || writer.is_quick_with(self.sender.long_bytes() as usize);
         let mut is_empty = true;
         while let Some(frame) = self.sender.next_to_stream(self.done) {
             let fits = match frame.payload {
@@ -192,7 +190,7 @@ impl Channel {
         if is_empty {
             return Ok(false);
         }
-        let len = writer.flush(&mut cx.streams, &cx.tasks)?;
+        let len = writer.flush(&mut cx.streams, &cx.tasks, cx.now)?;
         let went_whole = writer.room() > 0;
         outbound.wrote(len, cx);
         if carries_ack {
@@ -231,15 +229,17 @@ impl Channel {
         match (event, outbound.writer_mut()) {
             (StreamEvent::Connected, _) => self.outbound_connected(cx),
             (StreamEvent::Failed(obstacle), _) => self.close_outbound(Some(obstacle), cx),
-            (StreamEvent::Ready, Some(writer)) => match writer.resume(&mut cx.streams, &cx.tasks) {
-                Ok(0) => {}
-                // The peer is reading, though a long frame may take a slow link longer than a stall.
-                Ok(len) => {
-                    outbound.watch = None;
-                    outbound.wrote(len, cx);
+            (StreamEvent::Ready, Some(writer)) => {
+                match writer.flush(&mut cx.streams, &cx.tasks, cx.now) {
+                    Ok(0) => {}
+                    // The peer is reading, though a long frame may take a slow link longer than a stall.
+                    Ok(len) => {
+                        outbound.watch = None;
+                        outbound.wrote(len, cx);
+                    }
+                    Err(Broken) => self.close_outbound(Some(Obstacle::Broken), cx),
                 }
-                Err(Broken) => self.close_outbound(Some(Obstacle::Broken), cx),
-            },
+            }
             (StreamEvent::Ready | StreamEvent::Listening(_), _) => {}
         }
     }
