@@ -91,6 +91,38 @@ fn any_flipped_bit_or_lost_end_is_noticed() {
 }
 
 #[test]
+fn only_what_a_stream_moves_in_place_may_be_longer_than_a_record() {
+    use Op::{BlkWrite, Migration, Read, Relay, Write, WriteAdd, WriteFlag, WriteNotify};
+    let writes = [
+        Write,
+        BlkWrite,
+        WriteFlag,
+        WriteAdd,
+        WriteNotify,
+        Relay,
+        Migration,
+    ];
+    let ops = Op::ALL.iter().copied().filter(|op| op.has_len());
+    for (op, may_defer) in ops.flat_map(|op| [(op, false), (op, true)]) {
+        let is_read = |size: u32| {
+            let (flags, level) = (Flags::empty(), 0);
+            let request = Request {
+                len: size.into(),
+                size,
+                may_defer,
+                ..Request::new(Command { op, flags, level })
+            };
+            let (mut frame, len) = ([0; 256], request.data_len());
+            let end = Item::Request(request, &[]).emit_head(len, &mut frame);
+            Item::parse_head(&frame[BODY..end], len).is_some()
+        };
+        let is_long = writes.contains(&op) || (op == Read && may_defer);
+        let sizes = [65_536, 65_537, 524_288, 524_289];
+        assert_eq!(sizes.map(is_read), [true, is_long, is_long, false], "{op}");
+    }
+}
+
+#[test]
 fn garbage_under_a_good_crc_gives_sound_commands_or_one_error() {
     for seed in 0..20_000 {
         let mut random = Rng::with_seed(seed);
@@ -106,7 +138,9 @@ fn garbage_under_a_good_crc_gives_sound_commands_or_one_error() {
                     request.offset + u64::from(request.size) <= request.len,
                     "seed {seed}"
                 );
-                assert!(request.size <= 65_536 && request.track < 16, "seed {seed}");
+                let is_deferred = request.may_defer && request.command.op == Op::Read;
+                let most = if is_deferred { 524_288 } else { 65_536 };
+                assert!(request.size <= most && request.track < 16, "seed {seed}");
             }
         }
         assert_eq!(body.next(), None, "seed {seed}");

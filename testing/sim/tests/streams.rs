@@ -84,18 +84,22 @@ fn random_clusters_meet_every_fault_of_a_stream() {
 }
 
 #[test]
-fn a_flag_and_the_last_word_are_seen_only_after_the_right_data() {
+fn a_flag_and_the_last_line_are_seen_only_after_the_right_data() {
     for_seeds(30, |seed| {
         let mut cluster = connected(seed);
         cluster.network.streams.lock().faults = StreamFaults {
             corruption: 300,
             ..StreamFaults::random(&mut cluster.random)
         };
-        let len = cluster.random.usize(6000..300_000);
+        // In every other, the first long frame would end within the last line.
+        let len = match seed % 2 {
+            0 => cluster.random.usize(6000..300_000),
+            _ => cluster.random.usize(65_537..65_600),
+        };
         let write = cluster.submit(0, &on(&cluster, 1, Op::WriteFlag, len));
-        let last = SHARED + len as u64 - 1;
+        let last = SHARED + len as u64 - 64;
         cluster.run_until(MINUTE, |it| {
-            it.tasks[1].word(FLAG) != 0 || it.tasks[1].read(last, 1) != [0]
+            it.tasks[1].word(FLAG) != 0 || it.tasks[1].read(last, 64) != [0; 64]
         });
         assert!(cluster.tasks[1].read(SHARED, len) == vec![1; len]);
         assert_eq!(cluster.tasks[1].word(FLAG), 1);
@@ -223,6 +227,50 @@ fn a_bulk_transfer_does_not_hold_up_another_task() {
         assert!(cluster.now - start < Nanos::millis(1), "behind {op}");
         assert!(cluster.tasks[0].pending() > 32);
     }
+}
+
+#[test]
+fn frames_that_grew_on_a_fast_stream_shrink_on_a_slow_one() {
+    let mut cluster = connected(1);
+    let other = add_task(&mut cluster, 0);
+    (0..12).for_each(|_| _ = cluster.submit(0, &on(&cluster, 1, Op::Write, LEN)));
+    cluster.run_for(Nanos::millis(1));
+    // About 1 Gbit/s, at which the longest frame takes 4 ms.
+    cluster.network.streams.lock().faults.buffer = Some(2000);
+    cluster.run_for(Nanos::millis(25));
+    for _ in 0..4 {
+        let (start, add) = (cluster.now, on(&cluster, 1, Op::FetchAdd, 8));
+        assert_eq!(cluster.call(other, &add), Ok(1));
+        assert!(cluster.now - start < Nanos::millis(2));
+    }
+    assert!(cluster.tasks[0].pending() > 0);
+}
+
+#[test]
+fn a_frame_that_is_slow_but_moving_is_no_stall() {
+    let mut cluster = connected(1);
+    cluster.network.streams.lock().faults.buffer = Some(20);
+    let start = cluster.now;
+    assert_eq!(cluster.call(0, &on(&cluster, 1, Op::Read, LEN / 2)), Ok(1));
+    assert!(cluster.now - start > Nanos::millis(350));
+    assert_eq!(counters(&mut cluster, 1).streams_broken, 0);
+}
+
+#[test]
+fn shorter_writes_of_other_tasks_do_not_starve_a_long_one() {
+    let mut cluster = connected(1);
+    let others = [add_task(&mut cluster, 0), add_task(&mut cluster, 0)];
+    let short = on(&cluster, 1, Op::Write, 64 << 10);
+    for task in others {
+        (0..200).for_each(|_| _ = cluster.submit(task, &short));
+    }
+    cluster.run_for(Nanos::millis(1));
+    assert!(cluster.call(0, &on(&cluster, 1, Op::Write, LEN)).is_ok());
+    assert!(
+        others
+            .iter()
+            .all(|task| cluster.tasks[*task].pending() > 50)
+    );
 }
 
 #[test]

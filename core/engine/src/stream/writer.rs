@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use mbcf_proto::MAX_RECORD;
 use mbcf_proto::body::Tasks;
 use mbcf_proto::frame::Envelope;
 use mbcf_proto::stream::{Data, Header, MAX_DATA};
-use mbcf_proto::{MAX_RECORD, Request};
 use mbcf_shm::{Digest, Source};
 
 use super::{Broken, PAGE, Protection, StreamId, StreamTable};
@@ -25,10 +25,6 @@ const BATCH_FRAMES: usize = 32;
 /// Lending pages takes five more system calls, and from this many bytes on costs less than a copy.
 /// Within a node, where the copies are all the work, it does for any long frame.
 const LEAST_LENT: usize = 100 * 1024;
-
-/// The end of a write that lands before it is checked goes as a part of its own, which does not. So
-/// a program that polls the last cache line sees it only when all is right.
-const TAIL: u64 = 64;
 
 enum Piece {
     /// In the writer's own bytes.
@@ -103,20 +99,8 @@ impl Writer {
         }
     }
 
-    /// How many of the next `remaining` bytes of a request go in one long frame.
-    pub fn part_size(&self, request: &Request, remaining: u64, streams: &StreamTable) -> usize {
-        let most = self.batch_bytes.min(request.max_size());
-        let size = remaining.min(most as u64);
-        let lands_early = request.command.op.is_plain_write()
-            && !matches!(self.protection, Protection::Seals(_))
-            && size > streams.most_copied() as u64;
-        // Parts are cut between words.
-        let before_tail = (request.len - request.offset).saturating_sub(TAIL) / 8 * 8;
-        (if lands_early {
-            size.min(before_tail)
-        } else {
-            size
-        }) as usize
+    pub fn is_sealed(&self) -> bool {
+        matches!(self.protection, Protection::Seals(_))
     }
 
     /// The bytes of data that the next batch is to have, or 0 while the last is being written.

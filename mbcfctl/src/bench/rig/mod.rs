@@ -127,7 +127,7 @@ impl BenchNode<'_> {
         let mut server = self.bench(run.server_node, "serve");
         let _server = Worker::spawn_ready(server.args(flag(run.server)), self.max_wait())?;
 
-        let mut client = self.timed(1, &run.test.to_string(), run.size);
+        let mut client = self.timed(run.client_node, &run.test.to_string(), run.size);
         client.args(["--json", "--peer", &run.server_node.to_string()]);
         client.args(["--entries", &run.entries.to_string()]);
         client.args(["--target", &spelling(&run.target)]);

@@ -72,7 +72,7 @@ pub enum Path {
     Direct,
 }
 
-/// A run of `mbcfctl bench TEST`, from node 1.
+/// A run of `mbcfctl bench TEST`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Run {
     pub network: Network,
@@ -81,12 +81,15 @@ pub struct Run {
     pub entries: u32,
     pub client: Path,
     pub server: Path,
+    pub client_node: u16,
     pub server_node: u16,
     pub target: Target,
 }
 
 impl Run {
     pub fn new(network: Network, path: Path, test: Test) -> Self {
+        // The data goes the same way as a peer's, since the two cores need not be equally fast.
+        let (client_node, server_node) = if test == Test::ReadBw { (2, 1) } else { (1, 2) };
         Self {
             network,
             test,
@@ -94,7 +97,8 @@ impl Run {
             entries: 1,
             client: path,
             server: path,
-            server_node: 2,
+            client_node,
+            server_node,
             target: Target::Asleep,
         }
     }

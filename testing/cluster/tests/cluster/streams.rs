@@ -59,6 +59,17 @@ impl<'a> Ends<'a> {
         assert_same(&self.near.to_vec(..len), &bytes, "read");
     }
 
+    /// Writes from the start of a page to places just after one, which are read through a buffer.
+    fn write_off_page(&self) {
+        for (offset, len) in [(1, 200_003), (16, LEN - 16), (31, 600_000)] {
+            let bytes = noise(offset as u64, len);
+            self.near.write(0, &bytes);
+            let write = PBox::write(self.far.handle().at(offset), self.near.slice(..len));
+            self.pair.sender.call(&write).unwrap();
+            assert_same(&self.far.to_vec(offset..offset + len), &bytes, "off a page");
+        }
+    }
+
     /// The bytes that `work` has put on streams, from node 1 and from node 2.
     fn streamed(&self, work: impl FnOnce()) -> [usize; 2] {
         let sent = |node| total(self.pair.cluster, node, "stream_bytes_sent") as usize;
@@ -89,6 +100,7 @@ fn every_large_operation(ends: &Ends<'_>) {
         let streamed = ends.streamed(|| ends.exchange(len));
         assert!(streamed.iter().all(|bytes| *bytes >= len), "{len}");
     }
+    ends.write_off_page();
     let (bytes, mut fifo) = (noise(1, LEN), target.fifo(4 * MAX_RECORD).unwrap());
     let [streamed, _] = ends.streamed(|| {
         task.call(&PBox::write_flag(to, &bytes, to.at(LEN), 7))
@@ -134,6 +146,7 @@ fn large_payloads_of_every_kind_go_on_streams_with_no_setting() {
             ends.await_streams();
             every_large_operation(&ends);
             assert_eq!(channel(&pair)["carrier"], "stream");
+            assert_eq!(total(&cluster, 2, "stream_frames_damaged"), 0);
         }
     });
 }
@@ -150,6 +163,7 @@ fn lanes_of_one_node_use_a_stream_that_never_touches_the_network() {
         for len in [65_535, 65_537, 200_003, LEN - 1] {
             assert!(streamed(len) >= 2 * len, "{len}");
         }
+        ends.write_off_page();
     }
     assert_eq!(total(&cluster, 2, "stream_bytes_received"), 0);
     assert_eq!(total(&cluster, 1, "stream_frames_damaged"), 0);

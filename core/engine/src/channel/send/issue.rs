@@ -6,7 +6,7 @@ use mbcf_shm::Source;
 
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::stream::StreamTable;
+use crate::stream::{StreamTable, Writer};
 use crate::task::Flows;
 use crate::task::Operation;
 use crate::task::Ticket;
@@ -17,6 +17,10 @@ const SMALLEST_PART: usize = 64;
 
 /// Parts are cut at multiples of this, so that no word or pixel is split.
 const PART_ALIGN: usize = 8;
+
+/// The end of a write that lands before it is checked goes as a part of its own, which does not. So
+/// a program that polls the last cache line sees it only when all is right.
+const TAIL: u64 = 64;
 
 /// How far one step got with the operation whose turn it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -101,10 +105,10 @@ impl Channel {
         }
         if data.len() as u64 >= threshold {
             if let Some(writer) = self.writer() {
-                let size = writer.part_size(request, remaining, streams);
-                if !self.sender.takes_long_request(size, writer.room()) {
+                let Some(room) = self.sender.room_for_long(writer.room()) else {
                     return Step::Waiting;
-                }
+                };
+                let size = long_size(operation, room, writer, streams);
                 self.add_long(ticket, operation, size, pool);
                 return Step::Turned;
             }
@@ -229,5 +233,19 @@ impl Channel {
         draft.add_request(tasks, &request, data);
         operation.queued = false;
         Step::Turned
+    }
+}
+
+/// The bytes of an operation that its next long frame takes, if that has `room` for so many.
+fn long_size(operation: &Operation, room: usize, writer: &Writer, streams: &StreamTable) -> usize {
+    let request = &operation.request;
+    let most = room.min(request.max_size()) / PART_ALIGN * PART_ALIGN;
+    let size = operation.remaining().min(most as u64) as usize;
+    let lands_early =
+        request.command.op.is_plain_write() && !writer.is_sealed() && size > streams.most_copied();
+    let before_tail = (request.len - request.offset).saturating_sub(TAIL);
+    match lands_early && size as u64 > before_tail {
+        true => before_tail as usize / PART_ALIGN * PART_ALIGN,
+        false => size,
     }
 }

@@ -4,7 +4,7 @@
 //! never taken for lost while it lasts.
 
 use mbcf_proto::body::{Item, Tasks};
-use mbcf_proto::{Serial, TaskId};
+use mbcf_proto::{MAX_RECORD, Serial, TaskId};
 
 use super::{Origin, Outgoing, Sender, State};
 use crate::task::Payload;
@@ -55,13 +55,15 @@ impl Sender {
         self.long_bytes
     }
 
-    /// Whether a request may add a long frame of `size` bytes, if the next batch is to have `room`.
-    pub fn takes_long_request(&self, size: usize, room: usize) -> bool {
-        let unsent = self.unsent_long_bytes as usize;
+    /// How much data a request may put in another long frame, if the next batch is to have `batch`
+    /// bytes. Whether it may at all does not depend on its size, so short ones cannot starve it.
+    pub fn room_for_long(&self, batch: usize) -> Option<usize> {
         let share = MAX_LONG_BYTES / u32::from(self.widest_window) * self.peer_window as u32;
-        (unsent + size <= room || (unsent == 0 && room > 0))
+        let room = batch.saturating_sub(self.unsent_long_bytes as usize);
+        let may_add = room > batch / 8
             && self.long_bytes < share.max(MIN_LONG_BYTES)
-            && self.takes_requests()
+            && self.takes_requests();
+        may_add.then_some(room.max(MAX_RECORD))
     }
 
     /// How many frames are on the stream.
