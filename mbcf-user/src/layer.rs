@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
 use mbcf_engine::{FailedInjection, Injection, Nanos};
+use mbcf_lane::Role;
 use mbcf_os::futex;
 use mbcf_proto::layout::{Descriptor, Rights};
 use mbcf_shm::wake::Events;
@@ -34,6 +35,18 @@ impl Task {
     pub fn poll_handling(&self, events: Events) -> Result<Nanos> {
         let time = mbcf_lane::now();
         self.session.poll_at(time, events).map(|()| time)
+    }
+
+    /// What a thread of the task waits for just now.
+    #[inline]
+    pub fn role(&self) -> Role {
+        self.session.backend.role(&self.session.port)
+    }
+
+    /// Lets others have the core, for a thread in that `role`.
+    #[inline]
+    pub fn yield_core(&self, role: Role) {
+        self.session.backend.yield_core(&self.session.port, role);
     }
 
     /// How many of the task's operations have ended.

@@ -211,9 +211,8 @@ impl Task {
 
     /// Sends what has been posted, now.
     ///
-    /// A direct lane holds back the operations of a rapid burst so that they share frames, until
-    /// the task next waits or polls, and for about 4 ms at most. Call this after a burst if you are
-    /// going to compute. Through the daemon it is never needed.
+    /// The operations of a rapid burst are held back so that they share frames, until the task
+    /// next waits or polls, and for 0.1 ms at most.
     pub fn flush(&self) -> Result<()> {
         self.session.check_process()?;
         self.session.backend.flush(&self.session.port);

@@ -16,6 +16,7 @@ use mbcf_match::Error;
 use mbcf_os::process;
 use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
+use mbcf_user::Task;
 
 use crate::state::{State, lock};
 
@@ -203,13 +204,6 @@ impl State {
             || (self.endpoints.iter()).any(|(_, it)| it.inner.neighbours() >= *CORES)
     }
 
-    fn role(&self) -> Role {
-        match &self.task {
-            Some(task) if task.is_direct() => Role::Lane,
-            _ => Role::Client,
-        }
-    }
-
     /// Lets polls return at once for a while, unless they have entries to take or would keep
     /// another thread from a shared core.
     #[inline]
@@ -248,15 +242,20 @@ fn look_and_pause(
     if worked {
         return state;
     }
-    let role = state.role();
+    if state.activity.idle_since.is_none() && !blocks {
+        poller.pacer.expect_work(start);
+    }
+    let role = state.task.as_ref().map_or(Role::Lane, Task::role);
     let gives_way = (poller.is_waiting(start) || blocks) && !poller.pacer.keeps_core(role, start);
     if gives_way || blocks {
         let idle = start - state.activity.idle_since.unwrap_or(start);
         state.activity.pausing += 1;
+        let task = state.task.clone();
+        let yield_core = || task.into_iter().for_each(|task| task.yield_core(role));
         drop(state);
         let pace = match blocks {
-            true => poller.pacer.pause(role, start),
-            false => poller.pacer.pause_polling(role, start),
+            true => poller.pacer.pause(role, start, yield_core),
+            false => poller.pacer.pause_polling(role, start, yield_core),
         };
         if pace == Pace::Sleep {
             sleep((!blocks).then(|| idle.clamp(NAP[0], NAP[1])));

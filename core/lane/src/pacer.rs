@@ -12,9 +12,6 @@
 //!   yielding for a while, and sleeps so that it is woken.
 //!   That does not go for a job with more ranks than cores. There every yield is long, but ranks
 //!   that take turns each handle many messages at a time, where sleepers are woken for each.
-//! - Quick ones between longer ones were refused. Between sessions and between cgroups, Linux
-//!   honours a yield only once both sides have had their share of time. A task then does better
-//!   to sleep, which hands the core to its daemon at once.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -27,8 +24,12 @@ use crate::now;
 /// How long to go on spinning after the last work.
 const SPIN: Nanos = Nanos::micros(250);
 
-/// How long a frame is waited for without yielding: about a round trip.
-const HOLD: Nanos = Nanos::micros(20);
+/// How long a frame is waited for without yielding: a round trip between two daemons' tasks.
+const HOLD: Nanos = Nanos::micros(30);
+
+/// How long a task whose yields are refused polls before it sleeps. A frame may have woken its
+/// daemon on the same core, which would otherwise wait for up to a time slice.
+const REFUSED_POLL: Nanos = Nanos::micros(100);
 
 /// At most this many yields pass before keeping the core is tried again.
 const MOST_SKIPS: u32 = 255;
@@ -36,9 +37,6 @@ const MOST_SKIPS: u32 = 255;
 /// While yields are quick, the kernel is asked this often whether another thread has run. The
 /// clock alone can take a switch for an interrupt, or a fast switch for none.
 const PREEMPTION_CHECK: Nanos = Nanos::micros(50);
-
-/// After this many runs of refused yields, a task sleeps instead for this long.
-const REFUSALS: (u8, Nanos) = (4, Nanos::millis(20));
 
 /// A server that seems to be alone on its core checks this often, if it has tasks to wake.
 const ALONE_CHECK: Nanos = Nanos::micros(500);
@@ -60,7 +58,10 @@ static SHARED_YIELD: LazyLock<Nanos> = LazyLock::new(|| {
 /// How long to stop yielding. It grows while slow yields keep coming.
 const YIELD_BACKOFF: [Nanos; 2] = [Nanos::millis(1), Nanos::millis(256)];
 
-/// Asked for while backing off, so that the scheduler lets a server in as soon as it wakes.
+/// A slow yield this soon after the last is taken for the same program's next step.
+const RELAPSE: Nanos = Nanos::millis(100);
+
+/// Asked for while it sleeps beside a task, so that the scheduler lets a server in as soon as it wakes.
 const SHORT_SLICE: Duration = Duration::from_micros(100);
 
 /// What the thread waits for.
@@ -68,9 +69,11 @@ const SHORT_SLICE: Duration = Duration::from_micros(100);
 pub enum Role {
     /// For frames and requests, in a thread of ours.
     Server,
-    /// For the daemon, which may need this core to make progress.
+    /// For the daemon, which needs this core to make progress.
     Client,
-    /// For frames, in a thread of the program's.
+    /// For a daemon that should not need this core, in a task whose yields would not let it in.
+    RefusedClient,
+    /// For frames, or for a daemon that should not need this core, in a thread of the program's.
     Lane,
 }
 
@@ -83,27 +86,32 @@ pub enum Pace {
     Sleep,
 }
 
+/// Keeping a shared core is tried less often each time that it fails.
+#[derive(Clone, Copy, Debug, Default)]
+struct Hold {
+    /// How many more pauses come before it is tried, and how many came last time.
+    skips: u32,
+    last_skips: u32,
+}
+
 /// What one thread has learnt about its core.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Pacer {
     worked_at: Nanos,
     yielded_at: Nanos,
+    wait_began_at: Nanos,
     /// No other thread has wanted the core of late.
     alone: bool,
     /// When that was last decided, and the kernel's count when it was last asked.
     judged_at: Nanos,
     preemptions: u64,
-    /// The quick yields since the last long one, and how many such runs have followed one another.
-    quick_yields: u8,
-    refusals: u8,
-    refused_until: Nanos,
     /// A task has been given something since the last yield.
     owes_turn: bool,
-    /// The thread is keeping a shared core in the hope of a frame.
-    holding: bool,
-    /// How many more yields come before it tries that, and how many came last time.
-    skips: u32,
-    last_skips: u32,
+    /// The thread is keeping a shared core in the hope of a frame: `Some(owes_turn)` as it was then.
+    holding: Option<bool>,
+    /// How that has gone while no task had anything to act on, and while one had.
+    holds: [Hold; 2],
+    has_short_slice: bool,
     backing_off: bool,
     backs_off_until: Nanos,
     backoff: Nanos,
@@ -115,9 +123,15 @@ impl Pacer {
     #[inline]
     pub fn worked(&mut self, now: Nanos) {
         self.worked_at = now;
-        if std::mem::take(&mut self.holding) {
-            self.last_skips /= 2;
+        if let Some(owed_turn) = self.holding.take() {
+            self.holds[usize::from(owed_turn)].last_skips /= 2;
         }
+    }
+
+    /// A wait begins at `now`.
+    #[inline]
+    pub fn expect_work(&mut self, now: Nanos) {
+        self.wait_began_at = now;
     }
 
     /// A task has something to act on. If it was `woken` for it, it may now want this core.
@@ -139,51 +153,82 @@ impl Pacer {
         !self.alone
     }
 
+    /// For a server that means to leave its core to a task until a timer wakes it. Returns false
+    /// if it has the core to itself.
+    pub fn make_way(&mut self) -> bool {
+        if !self.alone {
+            self.set_short_slice(Role::Server, true);
+        }
+        !self.alone
+    }
+
     /// Says that the threads of its job outnumber their cores, so that it yields whenever it waits.
     pub fn set_oversubscribed(&mut self) {
         (self.is_oversubscribed, self.backing_off) = (true, false);
     }
 
-    /// Lets a moment pass, unless it is time to sleep.
+    /// Lets a moment pass, by spinning or with `yield_core`, unless it is time to sleep.
     #[inline]
-    pub fn pause(&mut self, role: Role, start: Nanos) -> Pace {
+    pub fn pause(&mut self, role: Role, start: Nanos, yield_core: impl FnOnce()) -> Pace {
         if start - self.worked_at >= SPIN {
             return Pace::Sleep;
         }
-        self.pause_polling(role, start)
+        self.pause_polling(role, start, yield_core)
     }
 
     /// As [`Pacer::pause`], for a thread that also polls for work that we cannot see. Being idle
     /// is then no reason to sleep: only yields that do not work are.
     #[inline]
-    pub fn pause_polling(&mut self, role: Role, start: Nanos) -> Pace {
+    pub fn pause_polling(&mut self, role: Role, start: Nanos, yield_core: impl FnOnce()) -> Pace {
         if self.keeps_core(role, start) {
             std::hint::spin_loop();
-        } else if self.backs_off(start) || start < self.refused_until {
-            return Pace::Sleep;
-        } else {
-            self.give_way(role);
+            return Pace::Again;
         }
+        self.end_hold();
+        let may_block = role == Role::RefusedClient
+            && start - self.worked_at.max(self.wait_began_at) >= REFUSED_POLL;
+        if may_block || self.backs_off(start) {
+            return Pace::Sleep;
+        }
+        self.give_way(role, yield_core);
         Pace::Again
     }
 
     /// Whether a pause would only spin. If so, the caller may do that itself instead.
     #[inline]
     pub fn keeps_core(&mut self, role: Role, start: Nanos) -> bool {
-        if self.backs_off(start) {
-            return role != Role::Client && start - self.worked_at < HOLD;
-        }
-        let may_keep = match self.alone {
-            true => !self.owes_turn || start - self.yielded_at < ALONE_CHECK,
-            false => role != Role::Client && !self.owes_turn && self.skips == 0,
+        let backs_off = self.backs_off(start);
+        let is_shared = backs_off || !self.alone || role == Role::Client;
+        let may_keep = match is_shared {
+            false => !self.owes_turn || start - self.yielded_at < ALONE_CHECK,
+            // A task that computes may not care for what it was given.
+            true => {
+                role != Role::Client
+                    && (backs_off || !self.owes_turn)
+                    && self.holds[usize::from(self.owes_turn)].skips == 0
+            }
         };
-        let keeps = may_keep
-            && start >= self.refused_until
-            && start - self.yielded_at.max(self.worked_at) < HOLD;
+        let keeps = may_keep && start - self.yielded_at.max(self.worked_at) < HOLD;
         if keeps {
-            self.holding = !self.alone;
+            self.holding = is_shared.then_some(self.owes_turn);
         }
         keeps
+    }
+
+    /// The thread is about to give its core up.
+    fn end_hold(&mut self) {
+        let owed_turn = std::mem::take(&mut self.owes_turn);
+        match self.holding.take() {
+            Some(owed_turn) => {
+                let hold = &mut self.holds[usize::from(owed_turn)];
+                hold.last_skips = (hold.last_skips * 2 + 1).min(MOST_SKIPS);
+                hold.skips = hold.last_skips;
+            }
+            None => {
+                let hold = &mut self.holds[usize::from(owed_turn && self.backing_off)];
+                hold.skips = hold.skips.saturating_sub(1);
+            }
+        }
     }
 
     #[inline]
@@ -191,30 +236,17 @@ impl Pacer {
         self.backing_off && now < self.backs_off_until
     }
 
-    fn give_way(&mut self, role: Role) {
-        if std::mem::take(&mut self.holding) {
-            self.last_skips = (self.last_skips * 2 + 1).min(MOST_SKIPS);
-            self.skips = self.last_skips;
-        } else {
-            self.skips = self.skips.saturating_sub(1);
-        }
-        self.set_backing_off(role, false);
+    fn give_way(&mut self, role: Role, yield_core: impl FnOnce()) {
+        self.backing_off = false;
+        self.set_short_slice(role, false);
         let start = now();
-        std::thread::yield_now();
+        yield_core();
         self.yielded_at = now();
         let away = self.yielded_at - start;
-        self.owes_turn = false;
         if away >= *SHARED_YIELD {
-            match std::mem::take(&mut self.quick_yields) {
-                2.. if role == Role::Client && !self.alone => self.suspect_refusal(),
-                _ => self.refusals /= 2,
-            }
             (self.alone, self.judged_at) = (false, self.yielded_at);
-        } else {
-            self.quick_yields = self.quick_yields.saturating_add(1);
-            if self.yielded_at - self.judged_at > PREEMPTION_CHECK {
-                (self.alone, self.judged_at) = (!self.was_preempted(), self.yielded_at);
-            }
+        } else if self.yielded_at - self.judged_at > PREEMPTION_CHECK {
+            (self.alone, self.judged_at) = (!self.was_preempted(), self.yielded_at);
         }
         if away > SLOW_YIELD && !self.is_oversubscribed {
             self.back_off(role, start);
@@ -227,36 +259,29 @@ impl Pacer {
     }
 
     #[cold]
-    fn suspect_refusal(&mut self) {
-        let (enough, period) = REFUSALS;
-        self.refusals = match self.was_preempted() {
-            true => enough.min(self.refusals + 1),
-            false => 0,
-        };
-        if self.refusals == enough {
-            self.refused_until = self.yielded_at + period;
-        }
-    }
-
-    #[cold]
     fn back_off(&mut self, role: Role, start: Nanos) {
         let [shortest, longest] = YIELD_BACKOFF;
-        let again = start - self.backs_off_until < self.backoff;
+        let again = start - self.backs_off_until
+            < match role {
+                Role::Server => self.backoff.max(RELAPSE),
+                _ => self.backoff,
+            };
         self.backoff = if again {
             (self.backoff * 4).min(longest)
         } else {
             shortest
         };
         self.backs_off_until = self.yielded_at + self.backoff;
-        self.set_backing_off(role, true);
+        self.backing_off = true;
+        self.set_short_slice(role, true);
     }
 
     #[inline]
-    fn set_backing_off(&mut self, role: Role, backing_off: bool) {
-        if std::mem::replace(&mut self.backing_off, backing_off) != backing_off
-            && role == Role::Server
+    fn set_short_slice(&mut self, role: Role, is_short: bool) {
+        if role == Role::Server
+            && std::mem::replace(&mut self.has_short_slice, is_short) != is_short
         {
-            set_time_slice(backing_off.then_some(SHORT_SLICE));
+            set_time_slice(is_short.then_some(SHORT_SLICE));
         }
     }
 }

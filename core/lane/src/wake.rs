@@ -16,6 +16,16 @@ pub fn threads(port: &Port, events: Events) -> bool {
     wanted
 }
 
+/// Ends a turn of the daemon's on `core`, and wakes the threads that wait for that. Returns whether any did.
+#[inline]
+pub fn end_turn(port: &Port, core: u16) -> bool {
+    let is_awaited = port.turns().end(core);
+    if is_awaited {
+        futex::wake_all(port.turns().last);
+    }
+    is_awaited
+}
+
 /// Makes the task's event descriptor readable if it is armed for one of `events`.
 #[inline]
 pub fn descriptor<'a>(

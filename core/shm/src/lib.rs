@@ -18,6 +18,7 @@ pub mod record_ring;
 mod ring;
 #[allow(unsafe_code)]
 mod span;
+pub mod turn;
 pub mod wake;
 
 pub use block::Block;

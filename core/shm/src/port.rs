@@ -12,6 +12,7 @@ use mbcf_proto::{Fault, Serial, Status};
 
 use crate::queue::{self, Queue};
 use crate::ring::Cursor;
+use crate::turn::Turns;
 use crate::wake::{Generation, Interest, Resting};
 use crate::{Block, Span};
 
@@ -53,7 +54,10 @@ enum Word {
     Generation = 4,
     Armed = 8,
     Resting = 64,
+    LastTurn = 68,
     RequestAck = 128,
+    Burst = 132,
+    TurnAwaited = 136,
     Wakeups = 192,
     InvocationsQueued = 196,
     InvocationsTaken = 256,
@@ -149,6 +153,28 @@ impl Port {
     #[inline]
     pub fn resting(&self) -> Resting<'_> {
         Resting(self.word(Word::Resting))
+    }
+
+    /// The daemon's turns on a core that it shares.
+    #[inline]
+    pub fn turns(&self) -> Turns<'_> {
+        Turns {
+            last: self.word(Word::LastTurn),
+            awaited: self.word(Word::TurnAwaited),
+        }
+    }
+
+    /// Tells the engine that more requests are likely to follow at once.
+    #[inline]
+    pub fn note_burst(&self) {
+        self.word(Word::Burst).store(1, Relaxed);
+    }
+
+    /// Whether that has been said since this was last asked.
+    #[inline]
+    pub fn take_burst(&self) -> bool {
+        let burst = self.word(Word::Burst);
+        burst.load(Relaxed) != 0 && burst.swap(0, Relaxed) != 0
     }
 
     /// Tells the engine that the task is waiting for operations that get no reply, so their

@@ -66,6 +66,15 @@ impl Generation<'_> {
     }
 }
 
+/// How a consumer rests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rest {
+    /// It waits for its bell.
+    Sleep = 1,
+    /// It waits for its bell, and looks again by itself in a moment.
+    Nap,
+}
+
 /// Whether a consumer has stopped polling, so that a producer must ring its bell.
 #[derive(Clone, Copy, Debug)]
 pub struct Resting<'a>(pub &'a AtomicU32);
@@ -73,8 +82,30 @@ pub struct Resting<'a>(pub &'a AtomicU32);
 impl Resting<'_> {
     /// Stops polling. The caller must then look for work once more.
     pub fn begin(self) {
-        self.0.store(1, Relaxed);
+        self.begin_as(Rest::Sleep);
+    }
+
+    /// The same, for either kind of rest.
+    pub fn begin_as(self, rest: Rest) {
+        self.0.store(rest as u32, Relaxed);
         fence(SeqCst);
+    }
+
+    /// Whether it has stopped, as a hint.
+    #[inline]
+    pub fn is_on(self) -> bool {
+        self.0.load(Relaxed) != 0
+    }
+
+    /// What a caller that has published work is to expect.
+    #[inline]
+    pub fn state(self) -> Option<Rest> {
+        fence(SeqCst);
+        match self.0.load(Relaxed) {
+            0 => None,
+            nap if nap == Rest::Nap as u32 => Some(Rest::Nap),
+            _ => Some(Rest::Sleep),
+        }
     }
 
     /// Polls again.

@@ -106,3 +106,19 @@ fn a_rest_is_ended_by_one_bell_and_a_request_ack_is_taken_once() {
         [true, false]
     );
 }
+
+#[test]
+fn every_turn_differs_from_the_last_and_names_its_core() {
+    let port = Port::private();
+    let turns = port.turns();
+    assert!(!turns.last().was_on(|| 0), "an old daemon tells of no turn");
+    // The count wraps on the way.
+    for core in [0, 8191].repeat(40_000) {
+        let last = turns.last();
+        assert!(!turns.end(core));
+        assert_ne!(turns.last(), last);
+        assert!(turns.last().was_on(|| core) && !turns.last().was_on(|| core + 1));
+    }
+    turns.await_next();
+    assert_eq!([(); 2].map(|()| turns.end(0)), [true, false]);
+}

@@ -114,7 +114,9 @@ impl Background {
             // spinning would only take the core from the program.
             if served {
                 pacer.worked(time);
-            } else if !worked && pacer.pause(Role::Server, time) == Pace::Sleep {
+            } else if !worked
+                && pacer.pause(Role::Server, time, std::thread::yield_now) == Pace::Sleep
+            {
                 self.rest(shared, std::mem::take(&mut has_worked))?;
             }
         }

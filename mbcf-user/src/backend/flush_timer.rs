@@ -9,7 +9,7 @@ use mbcf_engine::Nanos;
 use mbcf_os::timer::Timer;
 
 /// With the time that the thread takes to wake and send, nothing waits for more than 100 µs.
-pub(super) const DELAY: Nanos = Nanos::micros(60);
+pub(super) const DELAY: Nanos = Nanos::micros(45);
 
 /// A program that is still at work gets in this long before the timer, and so spares the wake-up.
 const MARGIN: Nanos = Nanos::micros(15);

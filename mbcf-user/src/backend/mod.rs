@@ -4,13 +4,13 @@ mod background;
 mod burst;
 mod direct;
 mod flush_timer;
+mod relay;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use mbcf_engine::{Engine, Nanos};
 use mbcf_lane::Role;
-use mbcf_os::bell::Bell;
 use mbcf_os::memory;
 use mbcf_os::socket::Connection;
 use mbcf_proto::attach::{Answer, Ask};
@@ -22,6 +22,7 @@ use mbcf_shm::wake::Events;
 use crate::control::Control;
 use crate::{Error, Key, Result, Sender};
 use direct::Direct;
+use relay::Relay;
 
 /// What attaching gives.
 pub(crate) struct Attached {
@@ -33,7 +34,7 @@ pub(crate) struct Attached {
 }
 
 pub(crate) enum Backend {
-    Daemon(Bell),
+    Daemon(Relay),
     Direct(Direct),
 }
 
@@ -63,7 +64,7 @@ impl Backend {
             answer,
             port,
             events: events.into(),
-            backend: Self::Daemon(bell.into()),
+            backend: Self::Daemon(Relay::new(bell.into())),
         })
     }
 
@@ -108,11 +109,19 @@ impl Backend {
     }
 
     #[inline]
-    pub fn role(&self) -> Role {
-        if self.is_direct() {
-            Role::Lane
-        } else {
-            Role::Client
+    pub fn role(&self, port: &Port) -> Role {
+        match self {
+            Self::Daemon(relay) => relay.role(port),
+            Self::Direct(_) => Role::Lane,
+        }
+    }
+
+    /// Lets others have the core, for a thread in this `role`.
+    #[inline]
+    pub fn yield_core(&self, port: &Port, role: Role) {
+        match (self, role) {
+            (Self::Daemon(relay), Role::Client) => relay.give_turn(port, port.turns().last()),
+            _ => std::thread::yield_now(),
         }
     }
 
@@ -120,7 +129,7 @@ impl Backend {
     #[inline]
     pub fn posted(&self, port: &Port, bytes: u64) {
         match self {
-            Self::Daemon(_) => self.flush(port),
+            Self::Daemon(relay) => relay.posted(port),
             Self::Direct(direct) => direct.posted(bytes),
         }
     }
@@ -129,8 +138,7 @@ impl Backend {
     #[inline]
     pub fn flush(&self, port: &Port) {
         match self {
-            Self::Daemon(bell) if port.resting().must_ring() => bell.ring(),
-            Self::Daemon(_) => {}
+            Self::Daemon(relay) => relay.flush(port),
             Self::Direct(direct) => direct.flush(),
         }
     }
@@ -138,9 +146,12 @@ impl Backend {
     /// Runs the engine for a moment, if that is ours to do. Returns whether it had work.
     /// It wakes no thread for the events that the caller has `handled`.
     #[inline]
-    pub fn poll(&self, now: Nanos, handled: Events) -> bool {
+    pub fn poll(&self, port: &Port, now: Nanos, handled: Events) -> bool {
         match self {
-            Self::Daemon(_) => false,
+            Self::Daemon(relay) => {
+                relay.poll(port);
+                false
+            }
             Self::Direct(direct) => direct.poll(now, handled),
         }
     }

@@ -72,7 +72,7 @@ impl Session {
         timeout: Nanos,
         check: &mut impl FnMut() -> Option<T>,
     ) -> Result<T> {
-        let (role, mut time) = (self.backend.role(), now());
+        let mut time = now();
         let deadline = time + timeout;
         if timeout == Nanos(0) && self.port.armed().is_registered() {
             // An event loop is about to sleep. Polling would take a lane from its background
@@ -82,9 +82,9 @@ impl Session {
         }
         pacer.worked(time);
         loop {
-            if self.backend.poll(time, Events::empty()) {
+            if self.backend.poll(&self.port, time, Events::empty()) {
                 pacer.worked(time);
-            } else if time < deadline && pacer.pause(role, time) == Pace::Sleep {
+            } else if time < deadline && self.pause(pacer, time) == Pace::Sleep {
                 if let Some(found) = self.sleep(events, deadline, check)? {
                     return Ok(found);
                 }
@@ -99,6 +99,12 @@ impl Session {
             }
             time = now();
         }
+    }
+
+    #[inline]
+    fn pause(&self, pacer: &mut Pacer, time: Nanos) -> Pace {
+        let role = self.backend.role(&self.port);
+        pacer.pause(role, time, || self.backend.yield_core(&self.port, role))
     }
 
     /// Sleeps until woken or until `deadline`.
@@ -136,7 +142,7 @@ impl Session {
     #[inline]
     pub fn poll_at(&self, time: Nanos, handled: Events) -> Result<()> {
         self.check_process()?;
-        self.backend.poll(time, handled);
+        self.backend.poll(&self.port, time, handled);
         self.check_daemon(time)
     }
 

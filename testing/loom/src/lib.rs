@@ -26,6 +26,8 @@ mod queue;
 mod record_ring;
 #[path = "../../../core/shm/src/ring.rs"]
 mod ring;
+#[path = "../../../core/shm/src/turn.rs"]
+mod turn;
 #[path = "../../../core/shm/src/wake.rs"]
 mod wake;
 

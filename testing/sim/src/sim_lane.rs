@@ -10,7 +10,7 @@ use mbcf_engine::{Engine, LaneTable, Nanos};
 use mbcf_proto::TaskId;
 use mbcf_proto::control::Presence;
 use mbcf_proto::link::Address;
-use mbcf_shm::wake::Events;
+use mbcf_shm::wake::{Events, Rest};
 use mdir::{Client, ClientAction, Response, Service};
 
 use crate::cluster::Booking;
@@ -124,7 +124,8 @@ impl SimLane {
             }
         });
         let service_due = self.service.as_ref().map_or(Nanos::NEVER, Service::due);
-        if is_busy || service_due <= now || !engine.rest() {
+        if is_busy || service_due <= now || !engine.rest(Rest::Sleep, |_| ()) {
+            engine.resume();
             return None;
         }
         assert!(engine.deadline() > now, "an idle engine would spin");

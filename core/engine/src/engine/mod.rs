@@ -1,6 +1,7 @@
 //! The engine's face: what a driver calls.
 
 mod admin;
+mod attention;
 mod dispatch;
 mod ingress;
 mod inject;
@@ -185,16 +186,6 @@ impl Engine {
         Some(&mut self.cx.tasks.get_mut(task)?.memory.space)
     }
 
-    /// Polls a task's port again, because it has rung its bell.
-    pub fn watch(&mut self, task: TaskId) {
-        self.intake.watch(task, &mut self.cx);
-    }
-
-    /// Has every task ring its bell for its next request. Returns false if one has work already.
-    pub fn rest(&mut self) -> bool {
-        !self.intake.rest(Nanos(0), &mut self.cx)
-    }
-
     /// Takes in a frame. Nothing in it is trusted.
     #[inline]
     pub fn receive(&mut self, now: Nanos, from: Address, frame: &[u8]) {
@@ -269,9 +260,13 @@ impl Engine {
     /// Tells what has happened to each task since the last call, so that it can be woken.
     #[inline]
     pub fn drain_events(&mut self, mut each: impl FnMut(TaskId, &Port, Events)) {
-        self.cx
-            .tasks
-            .drain_events(|task, events| each(task.id, &task.memory.port, events));
+        self.cx.tasks.drain_events(|task, events| {
+            // It is likely to answer, and may be waiting for the daemon's turn to end.
+            if events.contains(Events::QUEUE) && !task.closing {
+                self.intake.watch(task, self.cx.now);
+            }
+            each(task.id, &task.memory.port, events);
+        });
     }
 
     /// A task that has been detached for misusing its port.

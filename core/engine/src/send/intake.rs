@@ -13,7 +13,7 @@ use super::queues::{Queues, enqueue};
 use crate::Nanos;
 use crate::context::Context;
 use crate::guessing::Tries;
-use crate::task::{Operation, Ticket, status_addr};
+use crate::task::{Operation, Task, Ticket, status_addr};
 
 /// How long an idle port is still polled.
 const ATTENTION: Nanos = Nanos::millis(2);
@@ -21,6 +21,8 @@ const ATTENTION: Nanos = Nanos::millis(2);
 #[derive(Debug, Default)]
 pub(crate) struct Intake {
     watched: Vec<TaskId>,
+    /// Requests have been taken from a task that has more to come.
+    pub has_burst: bool,
     /// Tasks that handed in a slot that was in use.
     pub expelled: Vec<TaskId>,
     pub departures: Departures,
@@ -31,36 +33,46 @@ pub(crate) struct Intake {
 
 impl Intake {
     /// Starts polling a task's port.
-    pub fn watch(&mut self, id: TaskId, cx: &mut Context) {
-        let Some(task) = cx.tasks.get_mut(id) else {
-            return;
-        };
-        task.memory.port.resting().end();
-        if task.watched.replace(cx.now).is_none() {
-            self.watched.push(id);
+    #[inline]
+    pub fn watch(&mut self, task: &mut Task, now: Nanos) {
+        if task.watched.replace(now).is_none() {
+            task.memory.port.resting().end();
+            self.watched.push(task.id);
         }
     }
 
-    /// Stops polling the ports that have been idle for `idle`. Returns whether any is left.
-    pub fn rest(&mut self, idle: Nanos, cx: &mut Context) -> bool {
+    /// The tasks whose ports are polled.
+    pub fn watched<'c>(&self, cx: &'c Context) -> impl Iterator<Item = &'c Task> {
+        self.watched.iter().filter_map(|id| cx.tasks.get(*id))
+    }
+
+    /// Stops polling every port. Their tasks must have been told.
+    pub fn forget_watched(&mut self, cx: &mut Context) {
+        for id in self.watched.drain(..) {
+            if let Some(task) = cx.tasks.get_mut(id) {
+                task.watched = None;
+            }
+        }
+    }
+
+    /// Stops polling the ports that are idle.
+    fn forget_idle(&mut self, cx: &mut Context) {
         self.watched.retain(|&id| {
             let Some(task) = cx.tasks.get_mut(id) else {
                 return false;
             };
-            if task.watched.is_some_and(|since| cx.now - since < idle) {
+            if task.watched.is_some_and(|since| cx.now - since < ATTENTION) {
                 return true;
             }
             let port = &task.memory.port;
             port.resting().begin();
-            let has_work = task.rings.has_work(port);
-            if has_work {
+            let is_busy = task.rings.has_work(port) || port.turns().is_awaited();
+            if is_busy {
                 port.resting().end();
-            } else {
-                task.watched = None;
             }
-            has_work
+            task.watched = is_busy.then_some(cx.now);
+            is_busy
         });
-        !self.watched.is_empty()
     }
 
     /// Empties the polled ports, and returns whether any held a request.
@@ -83,7 +95,7 @@ impl Intake {
         }
         // A lane polls its one task for good: that task is the caller, and rings no bell.
         if any_idle && cx.config.endpoint.is_daemon() {
-            self.rest(ATTENTION, cx);
+            self.forget_idle(cx);
         }
         found
     }
@@ -96,6 +108,7 @@ impl Intake {
         task.watched = task.watched.and(Some(cx.now));
         // Read first: the call to hurry is about the requests that came before it.
         let request_ack = task.rings.take_request_ack(&task.memory.port);
+        self.has_burst |= task.memory.port.take_burst();
         for _ in 0..SLOTS {
             let task = cx.tasks.seated_mut(seat);
             let Some(slot) = task.rings.request(&task.memory.port) else {

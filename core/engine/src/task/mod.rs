@@ -332,7 +332,7 @@ impl TaskTable {
 
     /// Reports each task's events, and frees the seats of tasks that have finished closing.
     #[inline]
-    pub fn drain_events(&mut self, mut each: impl FnMut(&Task, Events)) {
+    pub fn drain_events(&mut self, mut each: impl FnMut(&mut Task, Events)) {
         while let Some(seat) = self.touched.pop() {
             let task = self.seated_mut(seat);
             let events = std::mem::take(&mut task.events);

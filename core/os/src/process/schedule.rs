@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::prctl::set_timerslack;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::unistd::Pid;
@@ -23,6 +23,12 @@ pub fn pin_to_cpu(cpu: usize) -> io::Result<()> {
         );
         io::Error::new(io::Error::from(errno).kind(), reason)
     })
+}
+
+/// The CPU that this thread is on, which takes no system call. Linux has at most 8,192.
+#[inline]
+pub fn current_cpu() -> u16 {
+    sched_getcpu().map_or(0, |cpu| cpu as u16)
 }
 
 /// The CPUs that this thread may run on, in rising order. Empty if the kernel will not say.

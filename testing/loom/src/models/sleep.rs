@@ -10,7 +10,7 @@ use crate::neighbours::Neighbours;
 use crate::port::{EngineSide, Port, Slot, TaskSide};
 use crate::socket::Connection;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::wake::Events;
+use crate::wake::{Events, Rest};
 use crate::{Block, Doorbell, NodeShm, futex, lane_wake};
 
 fn rest_during(work: fn(&Port)) {
@@ -25,12 +25,48 @@ fn rest_during(work: fn(&Port)) {
     assert!(task.join().unwrap() || has_work);
 }
 
+/// A task that takes the engine for awake neither rings nor leaves it to the end of a nap.
+pub fn a_napping_engine_sees_a_request_or_is_seen_to_nap() {
+    let port = Port::private();
+    let shared = port.clone();
+    let task = spawn(move || {
+        TaskSide::default().submit(&shared, &[Slot(0)]);
+        shared.resting().state()
+    });
+    port.resting().begin_as(Rest::Nap);
+    let has_work = EngineSide::default().has_work(&port);
+    assert!(task.join().unwrap() == Some(Rest::Nap) || has_work);
+}
+
 pub fn a_resting_engine_sees_a_request_or_is_rung() {
     rest_during(|port| TaskSide::default().submit(port, &[Slot(0)]));
 }
 
 pub fn a_resting_engine_sees_a_request_ack_or_is_rung() {
     rest_during(Port::request_ack);
+}
+
+/// The daemon ends a turn as it starts to rest, and ends none while it does.
+pub fn a_task_that_gives_a_turn_is_woken_or_sees_the_daemon_rest() {
+    let port = Port::private();
+    let shared = port.clone();
+    let daemon = spawn(move || {
+        shared.resting().begin();
+        lane_wake::end_turn(&shared, 0)
+    });
+    port.turns().await_next();
+    let sleeps = !port.resting().is_on();
+    assert!(daemon.join().unwrap() || !sleeps);
+}
+
+/// Ending a turn uses up every thread's request, so one that asks late must find the word changed.
+pub fn a_task_that_gives_a_turn_misses_no_end() {
+    let port = Port::private();
+    let (shared, last) = (port.clone(), port.turns().last());
+    let daemon = spawn(move || lane_wake::end_turn(&shared, 0));
+    port.turns().await_next();
+    let sleeps = port.turns().last() == last;
+    assert!(daemon.join().unwrap() || !sleeps);
 }
 
 fn complete(port: &Port) {
