@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::Acquire;
 
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use crate::session::{Audience, Piece, Ticket, WakeCondition, lock};
@@ -44,7 +45,7 @@ impl Task {
         let ticket = session.wait_async(WakeCondition::Events(Events::COMPLETION), attempt);
         ticket
             .await
-            .inspect(|_| session.backend.flush(&session.port))
+            .inspect(|_| session.backend.flush(&session.port, Sequel::Work))
     }
 
     /// [`Task::fence`] as a future, for the operations sent before it is first polled. If it is

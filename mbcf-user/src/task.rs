@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
 use mbcf_proto::{Class, Key, NodeId, Op, TaskId};
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use crate::session::{Audience, Piece, Session, Ticket, lock};
@@ -200,7 +201,7 @@ impl Task {
         while !rest.is_empty() {
             rest = &rest[session.submit_together(rest, audience, &mut sent)?..];
         }
-        session.backend.flush(&session.port);
+        session.backend.flush(&session.port, Sequel::Work);
         Ok(())
     }
 
@@ -215,7 +216,7 @@ impl Task {
     /// next waits or polls, and for 0.1 ms at most.
     pub fn flush(&self) -> Result<()> {
         self.session.check_process()?;
-        self.session.backend.flush(&self.session.port);
+        self.session.backend.flush(&self.session.port, Sequel::Work);
         self.session.check_attached()
     }
 

@@ -58,8 +58,9 @@ static SHARED_YIELD: LazyLock<Nanos> = LazyLock::new(|| {
 /// How long to stop yielding. It grows while slow yields keep coming.
 const YIELD_BACKOFF: [Nanos; 2] = [Nanos::millis(1), Nanos::millis(256)];
 
-/// A slow yield this soon after the last is taken for the same program's next step.
-const RELAPSE: Nanos = Nanos::millis(100);
+/// How long a server stops yielding if that has kept other cores waiting. Trying again then costs
+/// them a time slice in thirty.
+const LONG_BACKOFF: Nanos = Nanos::millis(100);
 
 /// Asked for while it sleeps beside a task, so that the scheduler lets a server in as soon as it wakes.
 const SHORT_SLICE: Duration = Duration::from_micros(100);
@@ -153,13 +154,21 @@ impl Pacer {
         !self.alone
     }
 
-    /// For a server that means to leave its core to a task until a timer wakes it. Returns false
-    /// if it has the core to itself.
-    pub fn make_way(&mut self) -> bool {
-        if !self.alone {
-            self.set_short_slice(Role::Server, true);
-        }
-        !self.alone
+    /// For a server that means to leave its core to a task until a timer wakes it.
+    pub fn make_way(&mut self) {
+        (self.owes_turn, self.alone) = (false, false);
+        self.set_short_slice(Role::Server, true);
+    }
+
+    /// Whether the pause that began at `start` has lost a time slice to a thread that computes.
+    #[inline]
+    pub fn has_lost_slice(&self, start: Nanos) -> bool {
+        self.backing_off && self.yielded_at >= start
+    }
+
+    /// Says that tasks on other cores had to wait for that.
+    pub fn back_off_longer(&mut self) {
+        self.backs_off_until = self.backs_off_until.max(self.yielded_at + LONG_BACKOFF);
     }
 
     /// Says that the threads of its job outnumber their cores, so that it yields whenever it waits.
@@ -261,11 +270,7 @@ impl Pacer {
     #[cold]
     fn back_off(&mut self, role: Role, start: Nanos) {
         let [shortest, longest] = YIELD_BACKOFF;
-        let again = start - self.backs_off_until
-            < match role {
-                Role::Server => self.backoff.max(RELAPSE),
-                _ => self.backoff,
-            };
+        let again = start - self.backs_off_until < self.backoff;
         self.backoff = if again {
             (self.backoff * 4).min(longest)
         } else {

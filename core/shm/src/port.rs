@@ -12,7 +12,7 @@ use mbcf_proto::{Fault, Serial, Status};
 
 use crate::queue::{self, Queue};
 use crate::ring::Cursor;
-use crate::turn::Turns;
+use crate::turn::{Sequel, Turns};
 use crate::wake::{Generation, Interest, Resting};
 use crate::{Block, Span};
 
@@ -56,8 +56,9 @@ enum Word {
     Resting = 64,
     LastTurn = 68,
     RequestAck = 128,
-    Burst = 132,
+    Sequel = 132,
     TurnAwaited = 136,
+    TaskCore = 140,
     Wakeups = 192,
     InvocationsQueued = 196,
     InvocationsTaken = 256,
@@ -161,20 +162,25 @@ impl Port {
         Turns {
             last: self.word(Word::LastTurn),
             awaited: self.word(Word::TurnAwaited),
+            task_core: self.word(Word::TaskCore),
         }
     }
 
-    /// Tells the engine that more requests are likely to follow at once.
+    /// Tells the engine what follows the requests that are in the port.
     #[inline]
-    pub fn note_burst(&self) {
-        self.word(Word::Burst).store(1, Relaxed);
+    pub fn set_sequel(&self, sequel: Sequel) {
+        self.word(Word::Sequel).store(sequel as u32, Relaxed);
     }
 
-    /// Whether that has been said since this was last asked.
+    /// What that has said since this was last asked.
     #[inline]
-    pub fn take_burst(&self) -> bool {
-        let burst = self.word(Word::Burst);
-        burst.load(Relaxed) != 0 && burst.swap(0, Relaxed) != 0
+    pub fn take_sequel(&self) -> Sequel {
+        let word = self.word(Word::Sequel);
+        match word.load(Relaxed) {
+            0 => Sequel::Wait,
+            _ if word.swap(0, Relaxed) == Sequel::Burst as u32 => Sequel::Burst,
+            _ => Sequel::Work,
+        }
     }
 
     /// Tells the engine that the task is waiting for operations that get no reply, so their

@@ -29,6 +29,8 @@ pub struct Turns<'a> {
     pub last: &'a AtomicU32,
     /// Whether a thread sleeps on that.
     pub awaited: &'a AtomicU32,
+    /// 1 more than the core on which the task last waited.
+    pub task_core: &'a AtomicU32,
 }
 
 impl Turns<'_> {
@@ -36,6 +38,20 @@ impl Turns<'_> {
     #[inline]
     pub fn last(self) -> Turn {
         Turn(self.last.load(Relaxed))
+    }
+
+    /// Says on which core the task waits.
+    #[inline]
+    pub fn set_task_core(self, core: u16) {
+        if !self.is_task_on(core) {
+            self.task_core.store(u32::from(core) + 1, Relaxed);
+        }
+    }
+
+    /// Whether it has last said that of this `core`.
+    #[inline]
+    pub fn is_task_on(self, core: u16) -> bool {
+        self.task_core.load(Relaxed) == u32::from(core) + 1
     }
 
     /// Asks to be woken when a turn ends. The caller must then check that the daemon is not resting.
@@ -58,4 +74,16 @@ impl Turns<'_> {
         fence(SeqCst);
         self.is_awaited() && self.awaited.swap(0, Relaxed) != 0
     }
+}
+
+/// What a task does after the requests for which it gives the daemon a turn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sequel {
+    /// It waits, so the daemon may keep the core for the answer.
+    #[default]
+    Wait,
+    /// It goes on working, and wants the core back.
+    Work,
+    /// It makes many more, and wants the core for a while.
+    Burst,
 }

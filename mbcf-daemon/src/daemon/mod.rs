@@ -5,22 +5,18 @@ mod control;
 mod describe;
 mod directory;
 mod operator;
+mod pause;
 mod rekey;
 
-use std::os::fd::AsFd;
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_lane::Role::Server;
-use mbcf_lane::{Broker, Driver, Identity, Pace, Pacer, now, wake};
-use mbcf_os::poll::{self, Poller};
+use mbcf_lane::{Broker, Driver, Identity, Pacer, now, wake};
+use mbcf_os::poll::Poller;
 use mbcf_os::process::{self, Hangup, Termination};
 use mbcf_os::socket::{Listener, take_descriptors};
 use mbcf_proto::attach::Answer;
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, NodeId, TaskId};
-use mbcf_shm::port::Port;
-use mbcf_shm::turn::Turns;
-use mbcf_shm::wake::Rest;
 
 use crate::client::{Clients, Role, Token};
 use crate::error::Error;
@@ -39,10 +35,6 @@ const POLL_FDS: Nanos = Nanos::micros(25);
 
 /// How much longer that can be put off while there is work.
 const BUSY_POLL_FDS: Nanos = Nanos::micros(75);
-
-/// How long a task's burst is left to grow. With the time to wake and send, no request waits for
-/// more than 100 µs.
-const NAP: Duration = Duration::from_micros(40);
 
 /// How long operations under way get to finish after SIGTERM.
 const GRACE: Nanos = Nanos::millis(300);
@@ -165,16 +157,9 @@ impl Daemon {
             if self.driver.has_more(time) && worked {
                 continue;
             }
-            let is_burst = self.driver.engine.take_burst() && pacer.make_way();
-            if !is_burst && worked && !pacer.owes_turn() {
-                continue;
-            }
-            let shares_core = pacer.shares_core();
-            let yield_core = || self.yield_core(shares_core);
-            if is_burst || pacer.pause(Server, time, yield_core) == Pace::Sleep {
+            if let Some(rest) = self.pause(&mut pacer, worked, time) {
                 self.check_engine()?;
                 self.lanes.survey_if_due(time);
-                let rest = if is_burst { Rest::Nap } else { Rest::Sleep };
                 poll_fds_at = match self.sleep(rest) {
                     true => Nanos(0),
                     false => now() + POLL_FDS,
@@ -198,47 +183,6 @@ impl Daemon {
             pacer.delivered(wake::threads(port, events));
             wake::descriptor(port, events, || self.clients.event_socket(task));
         });
-    }
-
-    /// Ends a turn on the core.
-    fn yield_core(&self, is_shared: bool) {
-        let (engine, core) = (&self.driver.engine, process::current_cpu());
-        // A daemon that is alone leaves the ports in the caches of the cores that poll them.
-        let is_news = |it: Turns<'_>| is_shared || it.is_awaited() || !it.last().was_on(|| core);
-        let ports = engine.watched_ports().filter(|port| is_news(port.turns()));
-        let woken = ports.filter(|port| wake::end_turn(port, core));
-        // A task that is woken may take the core at once, and then has had its turn.
-        if woken.count() == 0 || !engine.has_requests() {
-            std::thread::yield_now();
-        }
-    }
-
-    /// Ends a turn, and rests until there may be work. Returns whether it is time for
-    /// [`Daemon::poll_fds`].
-    fn sleep(&mut self, rest: Rest) -> bool {
-        let end_turn = |port: &Port| _ = wake::end_turn(port, process::current_cpu());
-        let mut ready = None;
-        if let Some(timeout) = self.driver.rest()
-            && self.driver.engine.rest(rest, end_turn)
-        {
-            let due = self.directory.service.due().min(self.request_queue.due());
-            let longest = if rest == Rest::Nap { NAP } else { timeout };
-            let timeout = timeout.min(longest).min((due - now()).into());
-            let [link, doorbell, streams] = self.driver.descriptors();
-            let fds = [self.poller.as_fd(), doorbell, link, streams];
-            ready = Some(poll::wait(&fds, Some(timeout)));
-        }
-        self.driver.engine.resume();
-        self.driver.resume();
-        if let Some(neighbours) = self
-            .driver
-            .neighbours()
-            .filter(|_| ready.is_some_and(|ready| ready & 0b10 != 0))
-        {
-            neighbours.clear_doorbell();
-        }
-        // The poller does not tell again of those who are in the request queue already.
-        ready.is_none_or(|ready| ready & 0b1 != 0) || self.request_queue.due() != Nanos::NEVER
     }
 
     /// Attends to everything but frames and ports.

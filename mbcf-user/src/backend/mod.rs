@@ -17,6 +17,7 @@ use mbcf_proto::attach::{Answer, Ask};
 use mbcf_proto::layout::Rights;
 use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port};
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use crate::control::Control;
@@ -136,9 +137,9 @@ impl Backend {
 
     /// Has the engine look at the port now.
     #[inline]
-    pub fn flush(&self, port: &Port) {
+    pub fn flush(&self, port: &Port, sequel: Sequel) {
         match self {
-            Self::Daemon(relay) => relay.flush(port),
+            Self::Daemon(relay) => relay.flush(port, sequel),
             Self::Direct(direct) => direct.flush(),
         }
     }
@@ -149,10 +150,18 @@ impl Backend {
     pub fn poll(&self, port: &Port, now: Nanos, handled: Events) -> bool {
         match self {
             Self::Daemon(relay) => {
-                relay.poll(port);
+                relay.end_run(port);
                 false
             }
             Self::Direct(direct) => direct.poll(now, handled),
+        }
+    }
+
+    /// The caller has begun to wait, though it may not need to poll.
+    #[inline]
+    pub fn end_run(&self, port: &Port) {
+        if let Self::Daemon(relay) = self {
+            relay.end_run(port);
         }
     }
 

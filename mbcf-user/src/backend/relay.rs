@@ -14,12 +14,15 @@ use mbcf_os::futex;
 use mbcf_os::process::current_cpu;
 use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
-use mbcf_shm::turn::Turn;
+use mbcf_shm::turn::{Sequel, Turn};
 use mbcf_shm::wake::Rest;
 
-/// A request this soon after the last makes a burst, unless the task has polled between them. It
-/// is about what a turn costs.
+/// A request this soon after the last goes on with its run, unless the task has polled between
+/// them. It is about what a turn costs.
 const SOON: Nanos = Nanos::micros(10);
+
+/// A run of this many is a burst, and so the next is expected to be. A nap costs about three turns.
+const BURST: u8 = 4;
 
 /// The daemon cannot nap while it has a task to wake, so a burst goes on yielding for this long
 /// before it sleeps. That is more than the daemon's usual turn, which the kernel has it pay back.
@@ -38,10 +41,9 @@ const LONGEST_TURN: Duration = Duration::from_millis(5);
 /// Threads that race here only make its guesses a little worse.
 pub(crate) struct Relay {
     bell: Bell,
-    /// A request before this time is part of a burst.
-    burst_until: AtomicU64,
-    /// The last requests came in a burst, so the next are expected to.
-    expects_burst: AtomicBool,
+    /// A request before this time goes on with the run. It is 0 once that has ended.
+    run_until: AtomicU64,
+    run: AtomicU8,
     /// Requests have been left for the end of the daemon's nap.
     is_holding: AtomicBool,
     refusals: Refusals,
@@ -73,65 +75,92 @@ impl Relay {
     pub fn new(bell: Bell) -> Self {
         Self {
             bell,
-            burst_until: AtomicU64::new(0),
-            expects_burst: AtomicBool::new(false),
+            run_until: AtomicU64::new(0),
+            run: AtomicU8::new(0),
             is_holding: AtomicBool::new(false),
             refusals: Refusals::default(),
         }
     }
 
-    /// Requests have been put in the port, and nobody is about to wait.
+    /// Requests have been put in the port, and more may follow.
     #[inline]
     pub fn posted(&self, port: &Port) {
-        match port.resting().state() {
-            Some(Rest::Nap) => {
-                port.note_burst();
-                self.expects_burst.store(true, Relaxed);
-                self.is_holding.store(true, Relaxed);
-            }
-            None if !port.turns().last().was_on(current_cpu) => {}
-            None | Some(Rest::Sleep) => {
-                let is_burst = self.expects_burst.swap(false, Relaxed)
-                    || now().0 < self.burst_until.load(Relaxed);
-                if is_burst {
-                    port.note_burst();
-                }
-                self.alert(port, is_burst);
-                self.burst_until.store((now() + SOON).0, Relaxed);
-            }
+        let rest = port.resting().state();
+        if rest == Some(Rest::Nap) {
+            self.count_request(self.run_until.load(Relaxed) != 0);
+            self.is_holding.store(true, Relaxed);
+            port.set_sequel(Sequel::Burst);
+        } else if port.turns().last().was_on(current_cpu) {
+            let sequel = self.count_request(now().0 < self.run_until.load(Relaxed));
+            self.hand_in(port, sequel);
+        } else if rest.is_some() {
+            return self.ring(port);
+        } else {
+            return;
+        }
+        self.run_until.store((now() + SOON).0, Relaxed);
+    }
+
+    /// Guesses what follows from this run and the last.
+    #[inline]
+    fn count_request(&self, is_same_run: bool) -> Sequel {
+        let before = self.run.load(Relaxed);
+        let run = if is_same_run {
+            before.min(BURST) + 1
+        } else {
+            1
+        };
+        self.run.store(run, Relaxed);
+        match run.max(before) {
+            BURST.. => Sequel::Burst,
+            // A switch by sleeping is too dear to hide behind the round trip of a lone request.
+            1 if self.refusals.are_usual.load(Relaxed) => Sequel::Wait,
+            _ => Sequel::Work,
         }
     }
 
-    /// Has the daemon look at the port now.
+    /// Has the daemon look at the port now. A caller that is about to wait gives it turns there.
     #[inline]
-    pub fn flush(&self, port: &Port) {
-        self.burst_until.store(0, Relaxed);
+    pub fn flush(&self, port: &Port, sequel: Sequel) {
+        self.run_until.store(0, Relaxed);
         self.is_holding.store(false, Relaxed);
-        port.take_burst();
-        self.alert(port, false);
+        if sequel == Sequel::Wait {
+            port.set_sequel(sequel);
+            self.ring(port);
+        } else {
+            self.hand_in(port, sequel);
+        }
     }
 
     /// The program has stopped sending, and looks for something.
     #[inline]
-    pub fn poll(&self, port: &Port) {
-        self.burst_until.store(0, Relaxed);
+    pub fn end_run(&self, port: &Port) {
+        self.run_until.store(0, Relaxed);
         if self.is_holding.load(Relaxed) {
-            self.flush(port);
+            self.is_holding.store(false, Relaxed);
+            self.hand_in(port, Sequel::Wait);
         }
     }
 
     #[inline]
-    fn alert(&self, port: &Port, is_burst: bool) {
-        let last = port.turns().last();
+    fn ring(&self, port: &Port) {
         if port.resting().must_ring() {
             self.bell.ring();
         }
+    }
+
+    /// Returns when the daemon has taken the requests, or needs no more help to.
+    #[inline]
+    fn hand_in(&self, port: &Port, sequel: Sequel) {
+        let last = port.turns().last();
         if !last.was_on(current_cpu) {
-            return;
+            return self.ring(port);
         }
+        port.set_sequel(sequel);
+        self.ring(port);
         // A daemon that the bell has woken may have taken its turn already.
         let is_owed_turn = || port.turns().last() == last;
-        if is_burst {
+        if sequel == Sequel::Burst {
             let end = now() + INSIST;
             while is_owed_turn() && now() < end {
                 std::thread::yield_now();
@@ -144,7 +173,9 @@ impl Relay {
 
     #[inline]
     pub fn role(&self, port: &Port) -> Role {
-        if port.turns().last().was_on(current_cpu) && !port.resting().is_on() {
+        let (turns, core) = (port.turns(), current_cpu());
+        turns.set_task_core(core);
+        if turns.last().was_on(|| core) && !port.resting().is_on() {
             Role::Client
         } else if self.refusals.are_usual.load(Relaxed) {
             Role::RefusedClient

@@ -7,6 +7,7 @@ use mbcf_lane::wake;
 use mbcf_proto::layout::Descriptor;
 use mbcf_proto::{Command, Fault, Flags, MAX_RECORD};
 use mbcf_shm::port::Slot;
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use super::op_table::{Audience, Ending, Fetched, Piece, Ticket};
@@ -122,14 +123,14 @@ impl Session {
     /// Has the engine ask for acknowledgements now, because somebody is going to wait for them.
     pub fn request_ack(&self) {
         self.port.request_ack();
-        self.backend.flush(&self.port);
+        self.backend.flush(&self.port, Sequel::Wait);
     }
 
     /// Tells the engine of an operation that is about to be waited for.
     #[inline]
     fn expect(&self, command: Command) {
         if command.reports_success() {
-            self.backend.flush(&self.port);
+            self.backend.flush(&self.port, Sequel::Wait);
         } else {
             self.request_ack();
         }
@@ -223,7 +224,7 @@ impl Session {
                 let Some(ticket) = ticket else { break };
                 under_way.push_back((ticket, offset));
                 offsets.next();
-                self.backend.flush(&self.port);
+                self.backend.flush(&self.port, Sequel::Wait);
             }
             let Some((ticket, offset)) = under_way.pop_front() else {
                 return outcome;

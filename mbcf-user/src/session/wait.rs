@@ -54,6 +54,7 @@ impl Session {
         mut check: impl FnMut() -> Option<T>,
     ) -> Result<T> {
         self.check_process()?;
+        self.backend.end_run(&self.port);
         if let Some(found) = check() {
             return Ok(found);
         }

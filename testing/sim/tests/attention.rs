@@ -1,6 +1,7 @@
 //! What a daemon's engine tells its tasks of how closely it watches their ports.
 
 use mbcf_proto::{Flags, Op};
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Rest;
 use mbcf_sim::Cluster;
 
@@ -46,14 +47,14 @@ fn a_request_that_has_come_prevents_either_rest() {
 
 #[test]
 fn a_burst_gets_one_nap_unless_a_task_waits_to_be_woken() {
-    for is_awaited in [false, true] {
+    for (is_awaited, first) in [(false, Sequel::Burst), (true, Sequel::Work)] {
         let mut cluster = watching();
-        cluster.tasks[0].port.note_burst();
+        cluster.tasks[0].port.set_sequel(Sequel::Burst);
         request(&mut cluster);
         if is_awaited {
             cluster.tasks[0].port.turns().await_next();
         }
-        let naps = [(); 2].map(|()| cluster.engine(0).take_burst());
-        assert_eq!(naps, [!is_awaited, false]);
+        let sequels = [(); 2].map(|()| cluster.engine(0).take_sequel());
+        assert_eq!(sequels, [first, Sequel::Wait]);
     }
 }

@@ -2,6 +2,7 @@
 
 use mbcf_proto::TaskId;
 use mbcf_shm::port::Port;
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Rest;
 
 use crate::Engine;
@@ -26,12 +27,14 @@ impl Engine {
         (self.intake.watched(&self.cx)).any(|task| task.rings.has_work(&task.memory.port))
     }
 
-    /// Whether a task has been in a burst of requests since this was last asked, and the engine may
-    /// nap. It may not if it must wake a task, which could take the core before the timer was set.
+    /// What follows the requests that have been taken since this was last asked. It is no burst while
+    /// a task waits for a turn to end: woken, that could take the core before a nap's timer was set.
     #[inline]
-    pub fn take_burst(&mut self) -> bool {
-        std::mem::take(&mut self.intake.has_burst)
-            && !self.watched_ports().any(|port| port.turns().is_awaited())
+    pub fn take_sequel(&mut self) -> Sequel {
+        match std::mem::take(&mut self.intake.sequel) {
+            Sequel::Burst if self.watched_ports().any(|it| it.turns().is_awaited()) => Sequel::Work,
+            sequel => sequel,
+        }
     }
 
     /// Tells the tasks that the engine is about to `rest`, and then calls `told` with each one's port.

@@ -6,6 +6,7 @@
 use mbcf_proto::layout::Descriptor;
 use mbcf_proto::{Command, Fault, NodeId, Op, TaskId};
 use mbcf_shm::port::SLOTS;
+use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use super::departure::Departures;
@@ -21,8 +22,8 @@ const ATTENTION: Nanos = Nanos::millis(2);
 #[derive(Debug, Default)]
 pub(crate) struct Intake {
     watched: Vec<TaskId>,
-    /// Requests have been taken from a task that has more to come.
-    pub has_burst: bool,
+    /// The most that a task whose requests have been taken is going to do.
+    pub sequel: Sequel,
     /// Tasks that handed in a slot that was in use.
     pub expelled: Vec<TaskId>,
     pub departures: Departures,
@@ -108,7 +109,7 @@ impl Intake {
         task.watched = task.watched.and(Some(cx.now));
         // Read first: the call to hurry is about the requests that came before it.
         let request_ack = task.rings.take_request_ack(&task.memory.port);
-        self.has_burst |= task.memory.port.take_burst();
+        self.sequel = self.sequel.max(task.memory.port.take_sequel());
         for _ in 0..SLOTS {
             let task = cx.tasks.seated_mut(seat);
             let Some(slot) = task.rings.request(&task.memory.port) else {
