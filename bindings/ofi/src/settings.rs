@@ -6,6 +6,7 @@ pub(crate) const UNEXPECTED_LIMIT: &str = "FI_MBCF_UNEXPECTED_LIMIT";
 pub(crate) const PEER_TIMEOUT: &str = "FI_MBCF_PEER_TIMEOUT";
 const COUNTERS: &str = "FI_MBCF_COUNTERS";
 const ACK_CLAIMS: &str = "FI_MBCF_ACK_CLAIMS";
+const EARLY_SENDS: &str = "FI_MBCF_EARLY_SENDS";
 const REPORT: &str = "FI_MBCF_REPORT";
 const ATTACH_OR_DIE: &str = "FI_MBCF_ATTACH_OR_DIE";
 
@@ -20,6 +21,8 @@ pub(crate) struct Settings {
     pub reports: bool,
     /// Receiving a claimed message acknowledges Open MPI's synchronous sends.
     pub acknowledges_claims: bool,
+    /// A send does not wait for delivery just because that is its endpoint's default.
+    pub completes_sends_early: bool,
 }
 
 impl Default for Settings {
@@ -31,6 +34,7 @@ impl Default for Settings {
             prints_counters: false,
             reports: false,
             acknowledges_claims: false,
+            completes_sends_early: false,
         }
     }
 }
@@ -46,6 +50,7 @@ impl Settings {
             prints_counters: is_on(COUNTERS),
             reports: is_on(REPORT),
             acknowledges_claims: is_on(ACK_CLAIMS),
+            completes_sends_early: is_on(EARLY_SENDS),
         })
     }
 }

@@ -81,6 +81,8 @@ fn mbcf_variables(args: &Args, launcher: &Launcher) -> Result<(Variables, Variab
         false => {
             // Hydra ends a job only when a rank dies by a signal, so other nodes would wait for ever.
             variables.insert("FI_MBCF_ATTACH_OR_DIE".into(), "1".into());
+            // MPICH asks for completion on delivery for the sake of windows, and its sends inherit that.
+            variables.insert("FI_MBCF_EARLY_SENDS".into(), "1".into());
             Ok((variables, Variables::new()))
         }
     }

@@ -157,7 +157,11 @@ impl<'a> Call<'a> {
     ) -> Outcome {
         state.activity.note_call();
         let endpoint = &mut state.endpoints[self.endpoint];
-        let (flags, token) = self.check(endpoint, endpoint.tx, TX_FLAGS | FI_FENCE, kind)?;
+        let mut side = endpoint.tx;
+        if kind & FI_SEND != 0 && state.settings.completes_sends_early {
+            side.flags &= !FI_DELIVERY_COMPLETE;
+        }
+        let (flags, token) = self.check(endpoint, side, TX_FLAGS | FI_FENCE, kind)?;
         let vector = endpoint.vector.ok_or(Errno(FI_ENOAV))?;
         let mut transmit = Transmit {
             peer: state.vectors[vector].get(self.peer)?,
