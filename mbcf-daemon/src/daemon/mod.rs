@@ -29,6 +29,7 @@ use crate::worker::{News, Worker};
 use crate::{privilege, stderr};
 use describe::Origin;
 use directory::Directory;
+use pause::Naps;
 
 /// How often the descriptors are looked at while the loop spins. Each look is a system call.
 const POLL_FDS: Nanos = Nanos::micros(25);
@@ -56,6 +57,7 @@ pub(crate) struct Daemon {
     pub listener: Listener,
     termination: Termination,
     hangup: Hangup,
+    naps: Naps,
     stopping: bool,
 }
 
@@ -130,6 +132,7 @@ impl Daemon {
             listener,
             termination,
             hangup,
+            naps: Naps::default(),
             stopping: false,
         })
     }

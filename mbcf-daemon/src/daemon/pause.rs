@@ -16,6 +16,30 @@ use super::Daemon;
 /// more than 100 µs.
 const NAP: Duration = Duration::from_micros(40);
 
+/// A nap that takes this long has had to wait for the task's time slice to end.
+const LATE: Nanos = Nanos::micros(250);
+
+/// How long none is taken once that is usual: fifty slices, so that trying again delays few requests.
+const WITHOUT_NAPS: Nanos = Nanos::millis(200);
+
+/// Linux does not promise the core to a thread that wakes. Where naps keep requests waiting, each
+/// request gets a turn of its own instead.
+#[derive(Default)]
+pub(super) struct Naps {
+    /// A bit for each of the last 8, set if it ended late.
+    recent: u8,
+    allowed_from: Nanos,
+}
+
+impl Naps {
+    fn note(&mut self, start: Nanos, is_late: bool) {
+        self.recent = self.recent << 1 | u8::from(is_late);
+        if is_late && self.recent.count_ones() >= 3 {
+            self.allowed_from = start + WITHOUT_NAPS;
+        }
+    }
+}
+
 impl Daemon {
     /// Follows a round that began at `time`. Returns how to rest, if it is time to.
     #[inline]
@@ -23,11 +47,11 @@ impl Daemon {
         // Only a task on the same core says more than that it waits.
         match self.driver.engine.take_sequel() {
             Sequel::Wait => {}
-            Sequel::Work => pacer.delivered(true),
-            Sequel::Burst => {
+            Sequel::Burst if time >= self.naps.allowed_from => {
                 pacer.make_way();
                 return Some(Rest::Nap);
             }
+            Sequel::Burst | Sequel::Work => pacer.delivered(true),
         }
         if worked && !pacer.owes_turn() {
             return None;
@@ -60,7 +84,7 @@ impl Daemon {
     /// [`Daemon::poll_fds`].
     pub(super) fn sleep(&mut self, rest: Rest) -> bool {
         let end_turn = |port: &Port| _ = wake::end_turn(port, process::current_cpu());
-        let mut ready = None;
+        let (mut ready, start) = (None, now());
         if let Some(timeout) = self.driver.rest()
             && self.driver.engine.rest(rest, end_turn)
         {
@@ -69,9 +93,17 @@ impl Daemon {
             let timeout = timeout.min(longest).min((due - now()).into());
             let [link, doorbell, streams] = self.driver.descriptors();
             let fds = [self.poller.as_fd(), doorbell, link, streams];
-            ready = Some(poll::wait(&fds, Some(timeout)));
+            // Woken before the task had had its share, the daemon would wait for the next tick.
+            let fds = if rest == Rest::Nap { &fds[..1] } else { &fds };
+            ready = Some(poll::wait(fds, Some(timeout)));
         }
         self.driver.engine.resume();
+        if rest == Rest::Nap {
+            self.naps.note(
+                start,
+                now() - start > LATE && self.driver.engine.has_requests(),
+            );
+        }
         self.driver.resume();
         if let Some(neighbours) = self
             .driver
@@ -82,5 +114,19 @@ impl Daemon {
         }
         // The poller does not tell again of those who are in the request queue already.
         ready.is_none_or(|ready| ready & 0b1 != 0) || self.request_queue.due() != Nanos::NEVER
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn naps_stop_only_if_they_are_often_late() {
+        for (period, stops) in [(1, true), (3, true), (4, false), (100, false)] {
+            let mut naps = Naps::default();
+            (0..1000).for_each(|count| naps.note(Nanos(count), count % period == 0));
+            assert_eq!(naps.allowed_from > Nanos(1000), stops, "{period}");
+        }
     }
 }

@@ -113,8 +113,8 @@ impl Relay {
         self.run.store(run, Relaxed);
         match run.max(before) {
             BURST.. => Sequel::Burst,
-            // A switch by sleeping is too dear to hide behind the round trip of a lone request.
-            1 if self.refusals.are_usual.load(Relaxed) => Sequel::Wait,
+            // If that is wrong, the daemon soon stops keeping the core for answers.
+            1 => Sequel::Wait,
             _ => Sequel::Work,
         }
     }
