@@ -2,7 +2,7 @@
 
 use crate::command::REPLY;
 use crate::cursor::{Reader, Writer};
-use crate::frame::BODY;
+use crate::envelope::BODY;
 use crate::{Key, Malformed, Reply, Request, TaskId};
 
 /// The code that changes the tasks for the commands after it in the frame.

@@ -1,9 +1,13 @@
 //! A frame: the guide's header, one or more commands, and our trailer.
 
+use crc_fast::crc32_iscsi as crc32c;
+
 use crate::body::{Body, Tasks};
 use crate::control::Control;
 use crate::cursor::{Reader, Writer};
+pub use crate::envelope::{BODY, Envelope};
 use crate::link::{ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME};
+pub use crate::malformed::Malformed;
 use crate::{ClusterId, Endpoint, Epoch, Flags, Life, NodeId, Serial};
 
 /// Our version, in the header's `status` byte. The guide's own frames have 0 there.
@@ -11,9 +15,6 @@ pub const VERSION: u8 = 1;
 
 /// The offset of that byte.
 pub const VERSION_OFFSET: usize = 20;
-
-/// The offset of the first command word.
-pub const BODY: usize = 40;
 
 /// The bytes after the last command.
 pub const TRAILER: usize = 32;
@@ -26,83 +27,6 @@ const CRC: usize = 4;
 
 /// The `length` field counts from here.
 const COUNTED: usize = 16;
-
-/// Why a frame could not be read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-#[non_exhaustive]
-pub enum Malformed {
-    /// It is shorter than a header and a trailer.
-    #[error("the frame is too short")]
-    Short,
-    /// Its EtherType is not 0x6666.
-    #[error("the EtherType is not MBCF's")]
-    EtherType,
-    /// Its version is not [`VERSION`].
-    #[error("the version is unknown")]
-    Version,
-    /// Its `length` field does not fit the frame, or makes it larger than [`MAX_FRAME`].
-    #[error("the length field does not fit the frame")]
-    Length,
-    /// Its CRC is wrong.
-    #[error("the CRC is wrong")]
-    Checksum,
-    /// A command runs past the end.
-    #[error("a command is cut short")]
-    Cut,
-    /// A command's code is unknown.
-    #[error("a command code is unknown")]
-    UnknownCommand,
-    /// A part lies outside its operation, or is too long.
-    #[error("a part lies outside its operation")]
-    BadPart,
-    /// A node, lane or state is outside its range.
-    #[error("a field is out of range")]
-    BadField,
-    /// A command claims to come from another lane than its frame.
-    #[error("a command is from another lane than its frame")]
-    WrongLane,
-}
-
-impl Malformed {
-    /// Every reason.
-    pub const ALL: &[Self] = &[
-        Self::Short,
-        Self::EtherType,
-        Self::Version,
-        Self::Length,
-        Self::Checksum,
-        Self::Cut,
-        Self::UnknownCommand,
-        Self::BadPart,
-        Self::BadField,
-        Self::WrongLane,
-    ];
-}
-
-/// Everything in a frame but its commands and their tasks. It is written afresh each time the
-/// frame is sent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Envelope {
-    /// The sender's cluster.
-    pub cluster: ClusterId,
-    /// The sender's node.
-    pub node: NodeId,
-    /// The sender's epoch on this channel.
-    pub source_epoch: Epoch,
-    /// The receiver's epoch on this channel.
-    pub target_epoch: Epoch,
-    /// This frame's sequence number, or the next one to be used if this frame takes none.
-    pub seq: Serial,
-    /// The next sequence number that the sender expects.
-    pub ack: Serial,
-    /// Bit `n` says that frame `ack + 1 + n` has arrived.
-    pub sack: u32,
-    /// Every request numbered below this has been carried out, and any reply to it is in this
-    /// frame or an earlier one.
-    pub done: Serial,
-    /// The guide's full flag: acknowledge now.
-    pub ack_now: bool,
-}
 
 /// What a seal says of its frame. It is all zeros for a plain one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -299,9 +223,4 @@ pub fn enclose(frame: &mut [u8], end: usize, envelope: &Envelope) -> usize {
 pub fn add_crc(frame: &mut [u8]) {
     let (covered, crc) = frame.split_at_mut(frame.len() - CRC);
     crc.copy_from_slice(&crc32c(&covered[ETHERNET_HEADER..]).to_le_bytes());
-}
-
-#[inline]
-pub(crate) fn crc32c(bytes: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(bytes)
 }

@@ -118,7 +118,7 @@ pub struct ClusterId(pub u32);
 impl ClusterId {
     /// The CRC32C of the name.
     pub fn named(name: &str) -> Self {
-        Self(crate::frame::crc32c(name.as_bytes()))
+        Self(crc_fast::crc32_iscsi(name.as_bytes()))
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use crc_fast::crc32_iscsi as crc32c;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::body::Tasks;
-use crate::frame::{Envelope, crc32c};
+use crate::envelope::Envelope;
 use crate::link::MAX_FRAME;
 use crate::{Key, MAX_RECORD, Op, Request, Serial, TaskId};
 

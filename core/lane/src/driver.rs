@@ -14,7 +14,7 @@ use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
 
 use crate::streams::Sockets;
-use crate::{LaneStatus, Neighbours, now};
+use crate::{LaneStatus, Neighbours, Totals, now};
 
 /// The most frames taken from the network before replies and acknowledgements get their turn.
 const BATCH: usize = 32;
@@ -129,7 +129,7 @@ impl Driver {
 
     /// Starts to keep the daemon informed of a direct lane and its holder, who must be attached.
     pub fn report_to(&mut self, lane_status: LaneStatus, holder: TaskId) {
-        lane_status.write(self, holder);
+        lane_status.write(&self.engine, self.totals(), holder);
         self.lane_status = Some((lane_status, holder));
     }
 
@@ -137,6 +137,11 @@ impl Driver {
     #[inline]
     pub fn neighbours(&self) -> Option<&Neighbours> {
         self.wires.neighbours.as_ref()
+    }
+
+    /// Its counters so far.
+    pub fn totals(&self) -> Totals {
+        Totals::new(self.engine.counters(), self.link().send_errors())
     }
 
     /// The network link.
@@ -180,7 +185,7 @@ impl Driver {
         if let Some((lane_status, task)) = &self.lane_status
             && lane_status.obey(&mut self.engine, *task)
         {
-            lane_status.write(self, *task);
+            lane_status.write(&self.engine, self.totals(), *task);
         }
         let receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
         let neighbours = self.wires.neighbours.as_mut();
@@ -245,7 +250,7 @@ impl Driver {
         }
         self.engine.leave(fault, &mut self.wires);
         if let Some((lane_status, task)) = &self.lane_status {
-            lane_status.write(self, *task);
+            lane_status.write(&self.engine, self.totals(), *task);
         }
     }
 }

@@ -5,8 +5,6 @@ use mbcf_proto::TaskId;
 use mbcf_proto::stream::Obstacle;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::Driver;
-
 /// Every counter of a lane: those of the first release, then those that have been added.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -26,11 +24,10 @@ impl Totals {
         all.into_iter()
     }
 
-    /// A driver's, so far.
-    pub fn of(driver: &Driver) -> Self {
-        let mut counts = driver.engine.counters().values();
+    pub(crate) fn new(counters: &Counters, send_errors: u64) -> Self {
+        let mut counts = counters.values();
         Self(std::array::from_fn(|index| match index {
-            Counters::FIRST_LEN => driver.link().send_errors(),
+            Counters::FIRST_LEN => send_errors,
             _ => counts.next().unwrap_or(0),
         }))
     }

@@ -18,7 +18,6 @@ use mbcf_proto::TaskId;
 use mbcf_shm::Block;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::Driver;
 use crate::figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
 use crate::revision::{revised, unrevised};
 
@@ -142,15 +141,14 @@ impl LaneStatus {
         orders != 0
     }
 
-    pub(crate) fn write(&self, driver: &Driver, task: TaskId) {
-        revised(self.word(REVISION_AT), || self.put_figures(driver, task));
+    pub(crate) fn write(&self, engine: &Engine, totals: Totals, task: TaskId) {
+        let put = || self.put_figures(engine, totals, task);
+        revised(self.word(REVISION_AT), put);
     }
 
-    fn put_figures(&self, driver: &Driver, task: TaskId) {
-        let engine = &driver.engine;
+    fn put_figures(&self, engine: &Engine, Totals(totals): Totals, task: TaskId) {
         let regions = RegionFigures::all(engine, task).take(MAX_LISTED_REGIONS);
         self.put_all(REGIONS_AT, regions);
-        let totals = Totals::of(driver).0;
         let added = self.put_all(ADDED_AT, totals[Totals::FIRST_LEN..].iter().copied());
         self.0.span().put(ADDED_LEN_AT, &added);
         let head = Head {

@@ -53,7 +53,7 @@ fn counts(TaskReport { traffic, .. }: TaskReport) -> Counts {
 
 impl Daemon {
     pub(crate) fn report(&self, asker: &Credentials) -> Report {
-        let (time, own) = (now(), Totals::of(&self.driver));
+        let (time, own) = (now(), self.driver.totals());
         let (mut totals, lanes) = self.lanes.holdings(time);
         totals.add(&own);
         let moved = |totals: &Totals| Counts::from_iter(totals.named().filter(|(_, n)| *n != 0));

@@ -312,7 +312,7 @@ impl Channel {
     ) -> Heard {
         let progress = self.acknowledge(&frame.envelope, &[], cx);
         self.receiver.accept(frame, cx.now, &mut cx.pool);
-        self.note_load(cx);
+        self.load.note(&self.route, cx);
         self.serve_landed(&frame.tasks, command, len, cx);
         let heard = self.take_held(frame.envelope.done, cx);
         self.count_reassembly(cx);
@@ -340,7 +340,7 @@ impl Channel {
             return Heard::Nothing;
         }
         if frame.body.len() >= LARGE_FRAME {
-            self.note_load(cx);
+            self.load.note(&self.route, cx);
         }
         let mut heard = Heard::Nothing;
         match self.receiver.accept(frame, cx.now, &mut cx.pool) {

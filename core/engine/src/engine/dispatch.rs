@@ -5,14 +5,8 @@ use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Endpoint, Life, Malformed};
 
-use crate::Engine;
+use super::{Engine, Urgency};
 use crate::outbox::Route;
-
-/// When the engine must advance after a frame.
-pub(super) enum Urgency {
-    Now,
-    NextTurn,
-}
 
 impl Engine {
     /// Takes in a frame of our cluster whose CRC or seal is right.

@@ -5,7 +5,7 @@ use mbcf_proto::frame::{Frame, VERSION_OFFSET};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Malformed, NodeId};
 
-use super::dispatch::Urgency;
+use super::Urgency;
 use crate::{Engine, Mismatch};
 
 impl Engine {

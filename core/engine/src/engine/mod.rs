@@ -21,7 +21,6 @@ use crate::{
     Streams, User,
 };
 pub use admin::TaskReport;
-use dispatch::Urgency;
 use strangers::Strangers;
 pub use strangers::{Mismatch, Stranger};
 
@@ -41,6 +40,12 @@ pub struct Engine {
     intake: Intake,
     local: Local,
     deadline: Nanos,
+}
+
+/// When the engine must advance after a frame.
+enum Urgency {
+    Now,
+    NextTurn,
 }
 
 impl Engine {

@@ -9,18 +9,7 @@ use mbcf_proto::link::LANES;
 use super::ethernet::Fanout;
 use super::udp::Ports;
 use super::watcher::Watcher;
-use super::{Link, LinkError, Settings};
-
-/// A direct lane, ready to be handed to a task.
-#[derive(Debug)]
-pub struct LaneLink {
-    /// From 1 to 63.
-    pub lane: u8,
-    /// The lane's UDP port, or 0 on Ethernet.
-    pub port: u16,
-    /// For [`Link::adopt`].
-    pub socket: OwnedFd,
-}
+use super::{LaneLink, Link, LinkError, Settings};
 
 /// Opens and closes lanes, and follows changes to the interface.
 ///

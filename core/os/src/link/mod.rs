@@ -24,8 +24,8 @@ use mbcf_proto::link::{Address, Rail, Wire};
 
 pub use error::LinkError;
 pub use ethernet::EthernetLink;
-pub use hub::{Hub, LaneLink};
-pub use settings::{Kind, Settings};
+pub use hub::Hub;
+pub use settings::{Kind, LaneLink, Settings};
 pub use udp::UdpLink;
 
 /// One lane's end of the network. Its descriptor is readable while frames wait.

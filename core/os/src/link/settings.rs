@@ -1,11 +1,23 @@
 //! What a lane must know of its node's link.
 
 use std::io;
+use std::os::fd::OwnedFd;
 
 use mbcf_proto::link::{MAX_FRAME, Rail};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::ethernet::Geometry;
+
+/// A direct lane, ready to be handed to a task.
+#[derive(Debug)]
+pub struct LaneLink {
+    /// From 1 to 63.
+    pub lane: u8,
+    /// The lane's UDP port, or 0 on Ethernet.
+    pub port: u16,
+    /// For [`Link::adopt`](super::Link::adopt).
+    pub socket: OwnedFd,
+}
 
 /// What carries the frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

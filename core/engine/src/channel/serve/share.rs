@@ -6,8 +6,8 @@
 use mbcf_proto::control::{Capacity, Control, Features};
 
 use crate::Nanos;
-use crate::channel::Channel;
 use crate::context::Context;
+use crate::outbox::Route;
 use crate::transport::MAX_WINDOW;
 
 /// Senders are counted afresh in each such period. One that gets 1 Mbit/s is still seen in it.
@@ -36,34 +36,34 @@ pub(in crate::channel) struct Load {
     told: u16,
 }
 
-impl Channel {
+impl Load {
     /// Notes a large frame or a long one, and tells the peer its share if that is news. It is told
     /// again in each period, since the message may be lost.
-    pub(in crate::channel) fn note_load(&mut self, cx: &mut Context) {
-        if self.route.address.is_neighbour() {
+    pub fn note(&mut self, route: &Route, cx: &mut Context) {
+        if route.address.is_neighbour() {
             return;
         }
-        let (load, period) = (&mut self.load, (cx.now.0 / PERIOD.0) as u16);
-        if std::mem::replace(&mut load.period, period) != period {
-            (load.frames, load.told) = (0, 0);
+        let period = (cx.now.0 / PERIOD.0) as u16;
+        if std::mem::replace(&mut self.period, period) != period {
+            (self.frames, self.told) = (0, 0);
         }
-        load.frames = load.frames.saturating_add(1);
-        let senders = cx.busy_senders.count(period, load.frames == BUSY);
-        load.was_limited |= senders > 1;
-        if !load.was_limited {
+        self.frames = self.frames.saturating_add(1);
+        let senders = cx.busy_senders.count(period, self.frames == BUSY);
+        self.was_limited |= senders > 1;
+        if !self.was_limited {
             return;
         }
-        let whole = cx.capacity(self.route.address);
+        let whole = cx.capacity(route.address);
         let share = whole.window.min(MAX_WINDOW as u32) / senders;
         let window = share.max(SMALLEST_SHARE).min(whole.window);
-        let is_using_it = u32::from(load.frames) >= window.min(TOLD.into());
-        if is_using_it && std::mem::replace(&mut load.told, window as u16) != window as u16 {
+        let is_using_it = u32::from(self.frames) >= window.min(TOLD.into());
+        if is_using_it && std::mem::replace(&mut self.told, window as u16) != window as u16 {
             let accept = Control::Accept {
                 capacity: Capacity { window, ..whole },
                 features: Features::all(),
                 size: 0,
             };
-            cx.outbox.push(self.route, accept);
+            cx.outbox.push(*route, accept);
         }
     }
 }

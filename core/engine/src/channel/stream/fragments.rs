@@ -12,6 +12,7 @@ use mbcf_proto::stream::Header;
 use mbcf_proto::{Fault, Reply, Request, Serial};
 use mbcf_shm::Source;
 
+use super::outbound_state::Fragmenter;
 use crate::channel::{Channel, Heard};
 use crate::context::Context;
 use crate::stream::{check_plain, emit_plain};
@@ -22,35 +23,6 @@ const BURST: usize = 16;
 
 /// Fragments cannot be refused as a record can, so they may pass the limit on reassembly by this.
 const RESERVE: usize = 4 << 20;
-
-/// The sending side.
-pub(super) struct Fragmenter {
-    seq: Serial,
-    /// The frame as it would lie on a stream. It is a copy, so every repeat has the same bytes.
-    bytes: Vec<u8>,
-    acknowledged: usize,
-    /// How many fragments are to go now.
-    due: usize,
-}
-
-/// The receiving side.
-#[derive(Default)]
-pub(super) struct Assembly {
-    seq: Serial,
-    bytes: Vec<u8>,
-    owes_ack: bool,
-}
-
-impl Assembly {
-    pub fn bytes(&self) -> usize {
-        self.bytes.capacity()
-    }
-
-    pub fn take_ack(&mut self) -> Option<Control<'static>> {
-        let (seq, len) = (self.seq, self.bytes.len() as u32);
-        std::mem::take(&mut self.owes_ack).then_some(Control::FragmentAck { seq, len })
-    }
-}
 
 impl Channel {
     pub(super) fn send_fragments(&mut self, cx: &mut Context, wire: &mut impl Wire) {

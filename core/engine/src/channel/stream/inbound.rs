@@ -1,89 +1,13 @@
 //! The stream that a channel reads: offering it, and taking its connection.
 
 use mbcf_proto::Serial;
-use mbcf_proto::control::Control;
 use mbcf_proto::link::Wire;
-use mbcf_proto::stream::{Answer, Obstacle, Offer};
+use mbcf_proto::stream::Offer;
 
-use super::fragments::Assembly;
-use super::receive::Receiving;
+use super::inbound_state::{Receiving, State};
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::stream::{Reader, StreamEvent, StreamId};
-
-pub(super) enum State {
-    Closed(Obstacle),
-    /// With the offer, once there is one.
-    Listening(StreamId, Option<Offer>),
-    Open(Box<Receiving>),
-}
-
-pub(crate) struct Inbound {
-    pub(super) state: State,
-    /// That of the last stream that the peer asked for.
-    number: Option<Serial>,
-    owes_answer: bool,
-    /// The long frame that is coming in fragments.
-    pub(super) assembly: Assembly,
-}
-
-impl Default for Inbound {
-    fn default() -> Self {
-        Self {
-            state: State::Closed(Obstacle::Broken),
-            number: None,
-            owes_answer: false,
-            assembly: Assembly::default(),
-        }
-    }
-}
-
-impl Inbound {
-    fn id(&self) -> Option<StreamId> {
-        match &self.state {
-            State::Closed(_) => None,
-            State::Listening(id, _) => Some(*id),
-            State::Open(receiving) => Some(receiving.reader.id),
-        }
-    }
-
-    pub(super) fn is(&self, id: StreamId) -> bool {
-        self.id() == Some(id)
-    }
-
-    pub(super) fn close(&mut self, cx: &mut Context) {
-        self.id().into_iter().for_each(|id| cx.streams.close(id));
-        self.state = State::Closed(Obstacle::Broken);
-    }
-
-    pub(super) fn is_unused(&self) -> bool {
-        self.id().is_none() && self.assembly.bytes() == 0
-    }
-
-    /// The memory that it holds against the limit on reassembly.
-    pub fn reassembly_bytes(&self) -> usize {
-        self.assembly.bytes()
-    }
-
-    /// Frees the spare room.
-    pub fn trim(&mut self) {
-        if let State::Open(receiving) = &mut self.state {
-            receiving.reader.trim();
-        }
-    }
-
-    fn take_answer(&mut self) -> Option<Control<'static>> {
-        let answer = match self.state {
-            _ if !self.owes_answer => return None,
-            State::Closed(obstacle) => Answer::Refused(obstacle),
-            State::Listening(_, offer) => Answer::Listening(offer?),
-            State::Open(_) => Answer::Open,
-        };
-        self.owes_answer = false;
-        let number = self.number?;
-        Some(Control::StreamAnswer { number, answer })
-    }
-}
+use crate::stream::{Reader, StreamEvent};
 
 impl Channel {
     #[inline]

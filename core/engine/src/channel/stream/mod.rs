@@ -5,8 +5,10 @@
 
 mod fragments;
 mod inbound;
+mod inbound_state;
 mod opening;
 mod outbound;
+mod outbound_state;
 mod receive;
 
 use mbcf_proto::control::Control;
@@ -17,8 +19,8 @@ use super::{Channel, Heard};
 use crate::Nanos;
 use crate::context::Context;
 use crate::stream::{StreamEvent, StreamId};
-pub(super) use inbound::Inbound;
-pub(super) use outbound::Outbound;
+pub(super) use inbound_state::Inbound;
+pub(super) use outbound_state::Outbound;
 
 /// What carries a channel's large payloads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

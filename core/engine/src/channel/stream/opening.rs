@@ -9,39 +9,17 @@ use mbcf_proto::control::{Control, Features};
 use mbcf_proto::link::{Address, Wire};
 use mbcf_proto::stream::{Answer, Obstacle, Offer};
 
-use super::outbound::{Outbound, State};
+use super::outbound_state::{Opening, Outbound, State};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::stream::{StreamId, Writer};
+use crate::stream::Writer;
 
 /// The first and the longest wait for an answer, as for an OPEN.
 const ASK_AGAIN: [Nanos; 2] = [Nanos::millis(2), Nanos::millis(100)];
 
 /// TCP repeats a lost SYN after a second, and this allows for that once.
 const GIVE_UP: Nanos = Nanos::millis(2500);
-
-pub(super) struct Opening {
-    pub id: StreamId,
-    asks: u32,
-    ask_at: Nanos,
-    ends_at: Nanos,
-    /// There is one once the offer has come.
-    writer: Option<Writer>,
-    is_connected: bool,
-    is_confirmed: bool,
-}
-
-impl Opening {
-    pub fn deadline(&self) -> Nanos {
-        self.ask_at.min(self.ends_at)
-    }
-
-    /// Names it in frames. The numbers rise, so the reader can tell a new one from an old.
-    fn number(&self) -> Serial {
-        Serial(self.id.0 as u32)
-    }
-}
 
 impl Channel {
     /// Starts to open a stream, unless there is one or it is too soon to try again.

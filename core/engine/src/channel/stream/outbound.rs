@@ -1,125 +1,19 @@
 //! The stream that a channel writes: what goes on it, and when it is given up.
 
-use mbcf_proto::Serial;
 use mbcf_proto::frame::Envelope;
-use mbcf_proto::link::{Address, Wire};
+use mbcf_proto::link::Wire;
 use mbcf_proto::stream::Obstacle;
 
-use super::fragments::Fragmenter;
-use super::opening::Opening;
+use super::outbound_state::{Outbound, State, Watch};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::stream::{Broken, StreamEvent, Writer};
+use crate::stream::{Broken, StreamEvent};
 
 /// A stream on which nothing is acknowledged for this long, and for this many of its round trips, is
 /// given up. TCP repeats a lost segment after 200 ms and up to three round trips.
 const STALL: Nanos = Nanos::millis(300);
 const STALL_ROUND_TRIPS: u64 = 6;
-
-/// The first and the longest wait before another stream is tried. It grows fourfold each time.
-const RETRY: [Nanos; 2] = [Nanos::millis(10), Nanos::millis(120_000)];
-
-/// Each stall costs [`STALL`], so the wait after one is at least that after this many failures.
-const FAILURES_IN_STALL: u32 = 5;
-
-/// A stream that has carried this many bytes was sound, whatever became of those before it.
-const PROVEN: u64 = 64 << 20;
-
-#[derive(Default)]
-pub(super) enum State {
-    #[default]
-    Closed,
-    Opening(Opening),
-    Open(Writer),
-}
-
-/// The wait for the oldest frame that has not been acknowledged.
-#[derive(Clone, Copy)]
-struct Watch {
-    seq: Serial,
-    ends_at: Nanos,
-    /// The round trips have been added. Asking for them is a system call, so it is put off.
-    is_extended: bool,
-}
-
-#[derive(Default)]
-pub(crate) struct Outbound {
-    pub(super) state: State,
-    /// The channel's address when the stream was asked for.
-    pub(super) address: Option<Address>,
-    /// The long frame that is going in fragments.
-    pub(super) fragmenter: Option<Fragmenter>,
-    failures: u32,
-    retry_at: Nanos,
-    written: u64,
-    watch: Option<Watch>,
-}
-
-impl Outbound {
-    pub fn is_open(&self) -> bool {
-        matches!(self.state, State::Open(_))
-    }
-
-    pub fn is_opening(&self) -> bool {
-        matches!(self.state, State::Opening(_))
-    }
-
-    pub fn writer(&self) -> Option<&Writer> {
-        match &self.state {
-            State::Open(writer) => Some(writer),
-            State::Closed | State::Opening(_) => None,
-        }
-    }
-
-    fn writer_mut(&mut self) -> Option<&mut Writer> {
-        match &mut self.state {
-            State::Open(writer) => Some(writer),
-            State::Closed | State::Opening(_) => None,
-        }
-    }
-
-    pub(super) fn may_open(&self, now: Nanos) -> bool {
-        matches!(self.state, State::Closed) && now >= self.retry_at
-    }
-
-    pub(super) fn allow_retry(&mut self) {
-        self.retry_at = Nanos(0);
-    }
-
-    pub(super) fn opened(&mut self, writer: Writer) {
-        (self.state, self.written) = (State::Open(writer), 0);
-    }
-
-    pub fn deadline(&self) -> Nanos {
-        match &self.state {
-            State::Opening(opening) => opening.deadline(),
-            _ => self.watch.map_or(Nanos::NEVER, |watch| watch.ends_at),
-        }
-    }
-
-    /// Frees the spare room.
-    pub fn trim(&mut self) {
-        self.writer_mut().into_iter().for_each(Writer::trim);
-    }
-
-    fn wrote(&mut self, len: usize, cx: &mut Context) {
-        self.written += len as u64;
-        cx.counters.stream_bytes_sent += len as u64;
-    }
-
-    fn failed(&mut self, obstacle: Obstacle, now: Nanos) {
-        if std::mem::take(&mut self.written) >= PROVEN {
-            self.failures = 0;
-        }
-        if obstacle == Obstacle::Stalled {
-            self.failures = self.failures.max(FAILURES_IN_STALL);
-        }
-        let [first, longest] = RETRY;
-        self.retry_at = now + first.backed_off(2 * self.failures, longest);
-        self.failures = self.failures.saturating_add(1).min(u32::BITS);
-    }
-}
 
 impl Channel {
     /// The stream's half of [`Channel::transmit`]. Returns whether a batch went whole, so that

@@ -9,7 +9,7 @@ use mbcf_proto::frame::{Frame, Kind, Stamp};
 use mbcf_proto::stream::{Header, MAX_DATA};
 use mbcf_shm::{Digest, Span};
 
-use super::inbound::State;
+use super::inbound_state::{Landing, Receiving, State};
 use crate::channel::{Channel, Heard};
 use crate::context::Context;
 use crate::serve::Arrival;
@@ -18,32 +18,6 @@ use crate::task::TaskTable;
 
 /// The bytes that are read before the link and the other peers get their turn.
 const BUDGET: usize = MAX_DATA / 2;
-
-/// A long frame whose data is going straight into its place.
-struct Landing {
-    header: Header,
-    command: Item<'static>,
-    landed: usize,
-    digest: Option<Digest>,
-}
-
-pub(super) struct Receiving {
-    pub reader: Reader,
-    landing: Option<Landing>,
-    /// The length of the last long frame that could not land, until one does. The next is likely to
-    /// be of its kind, and then takes one read.
-    last_buffered: usize,
-}
-
-impl Receiving {
-    pub fn new(reader: Reader) -> Box<Self> {
-        Box::new(Self {
-            reader,
-            landing: None,
-            last_buffered: 0,
-        })
-    }
-}
 
 /// How far one step got.
 enum Step {
