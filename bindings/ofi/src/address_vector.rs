@@ -1,58 +1,13 @@
-//! Address vectors. A map is a table too.
+//! `fi_av`: address vectors.
 
-use std::collections::BTreeSet;
 use std::ffi::c_int;
 
 use mbcf_match::{Address, Error};
-use rustc_hash::FxHashMap;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out, index};
-use crate::state::{State, lock, tell};
-
-#[derive(Default)]
-pub(crate) struct AddressVector {
-    table: Vec<Option<Address>>,
-    vacant: BTreeSet<usize>,
-    places: FxHashMap<Address, FiAddr>,
-}
-
-impl AddressVector {
-    #[inline]
-    pub fn get(&self, place: FiAddr) -> Outcome<Address> {
-        let address = self.table.get(place as usize).copied().flatten();
-        address.ok_or(Errno(FI_EINVAL))
-    }
-
-    pub fn place_of(&self, address: Address) -> Option<FiAddr> {
-        self.places.get(&address).copied()
-    }
-
-    /// A table gives out its lowest vacant place.
-    fn insert(&mut self, address: Address) -> FiAddr {
-        let place = self.vacant.pop_first().unwrap_or(self.table.len());
-        self.table.resize(self.table.len().max(place + 1), None);
-        self.table[place] = Some(address);
-        self.places.insert(address, place as FiAddr);
-        place as FiAddr
-    }
-
-    fn remove(&mut self, place: FiAddr) -> Outcome {
-        let address = self.get(place)?;
-        self.table[place as usize] = None;
-        self.vacant.insert(place as usize);
-        if self.place_of(address) == Some(place) {
-            self.places.remove(&address);
-            // Only if some address is there twice can this one have another place.
-            if self.places.len() < self.table.len() - self.vacant.len()
-                && let Some(other) = self.table.iter().position(|it| *it == Some(address))
-            {
-                self.places.insert(address, other as FiAddr);
-            }
-        }
-        Ok(())
-    }
-}
+use crate::state::{AddressVector, State, lock};
+use crate::stderr::tell;
 
 const OPS: AvOps = AvOps {
     size: size_of::<AvOps>(),
@@ -82,14 +37,7 @@ pub(crate) unsafe extern "C" fn open(
             attr.r#type = FI_AV_TABLE;
         }
         let index = lock().vectors.insert(AddressVector::default());
-        hand_out(
-            out,
-            FidAv {
-                fid: FidAv::fid(context),
-                ops: &OPS,
-            },
-            index,
-        );
+        hand_out(out, context, index, |fid| FidAv { fid, ops: &OPS });
         Ok(())
     })
 }
@@ -99,11 +47,7 @@ impl Class for FidAv {
 
     fn release(index: usize) -> Outcome {
         let mut state = lock();
-        let in_use = state
-            .endpoints
-            .iter()
-            .any(|(_, endpoint)| endpoint.vector == Some(index));
-        require(!in_use, FI_EBUSY)?;
+        require(!state.any_endpoint(|it| it.vector == Some(index)), FI_EBUSY)?;
         state.vectors.remove(index);
         Ok(())
     }
@@ -196,19 +140,4 @@ unsafe extern "C" fn straddr(
         give_text(whole.as_bytes(), text, len.replace(whole.len() + 1));
     }
     text
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_address_is_found_until_its_last_place_is_removed() {
-        let (mut vector, address) = (AddressVector::default(), Address::from_bytes([0; _]));
-        let [first, second] = [(); 2].map(|()| vector.insert(address));
-        assert!(vector.remove(second).is_ok());
-        assert_eq!(vector.place_of(address), Some(first));
-        assert!(vector.remove(first).is_ok());
-        assert_eq!(vector.place_of(address), None);
-    }
 }

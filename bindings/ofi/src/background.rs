@@ -87,8 +87,9 @@ fn serve(task: &Task, looks: &mut u64, attached: Result<(), Error>, wakes: u32) 
         }
     }
     drop(state);
+    let has_records = || lock().any_endpoint(|it| it.inner.has_records());
     task.park(events, (deadline - time).into(), || {
-        task.wake_count() != wakes || task.ended() != ended || (is_asleep && lock().has_records())
+        task.wake_count() != wakes || task.ended() != ended || (is_asleep && has_records())
     });
     true
 }

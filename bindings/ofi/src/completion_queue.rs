@@ -1,64 +1,16 @@
-//! Completion queues. They grow as needed, so none overruns.
+//! `fi_cq`: completion queues.
 
-use std::collections::VecDeque;
 use std::ffi::{CString, c_int};
 use std::mem::offset_of;
 use std::ptr::null_mut;
 
-use mbcf_match::{Address, Error};
+use mbcf_match::Address;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out, index};
 use crate::progress::{poll, wait};
-use crate::state::{State, lock};
-use crate::wait_object::{self, WaitObject};
-
-pub(crate) struct Entry {
-    pub public: CqEntry,
-    /// The sender, with the address vector to find it in.
-    pub source: Option<(usize, Address)>,
-    /// It is an error if the sender is not there.
-    pub needs_source: bool,
-    pub failure: Option<Box<Failure>>,
-}
-
-pub(crate) struct Failure {
-    pub errno: Errno,
-    /// The bytes of a message that did not fit.
-    pub overflow: usize,
-    pub cause: Option<Error>,
-}
-
-impl Failure {
-    /// One that its number says all about.
-    pub fn plain(errno: c_int) -> Box<Self> {
-        Box::new(Self {
-            errno: Errno(errno),
-            overflow: 0,
-            cause: None,
-        })
-    }
-}
-
-pub(crate) struct Queue {
-    pub entries: VecDeque<Entry>,
-    /// Each format is the beginning of the next, so it is known by its length.
-    entry_size: usize,
-    signalled: bool,
-    /// The cause of the last failure that was read.
-    last_cause: CString,
-    /// The sender that the last failure did not know.
-    last_stranger: [u8; Address::BYTES],
-    pub wait: WaitObject,
-}
-
-impl Queue {
-    #[inline]
-    pub fn push(&mut self, entry: Entry) {
-        self.entries.push_back(entry);
-        self.wait.signal();
-    }
-}
+use crate::state::{Failure, Queue, State, WaitObject, lock};
+use crate::wait_object;
 
 const OPS: CqOps = CqOps {
     size: size_of::<CqOps>(),
@@ -92,21 +44,11 @@ pub(crate) unsafe extern "C" fn open(
             _ => return Err(Errno(FI_ENOSYS)),
         };
         let index = lock().sinks.queues.insert(Queue {
-            entries: VecDeque::new(),
             entry_size,
-            signalled: false,
-            last_cause: CString::default(),
-            last_stranger: Default::default(),
             wait,
+            ..Queue::default()
         });
-        hand_out(
-            out,
-            FidCq {
-                fid: FidCq::fid(context),
-                ops: &OPS,
-            },
-            index,
-        );
+        hand_out(out, context, index, |fid| FidCq { fid, ops: &OPS });
         Ok(())
     })
 }
@@ -120,11 +62,7 @@ impl Class for FidCq {
 
     fn release(index: usize) -> Outcome {
         let mut state = lock();
-        let in_use = state
-            .endpoints
-            .iter()
-            .any(|(_, endpoint)| endpoint.uses_queue(index));
-        require(!in_use, FI_EBUSY)?;
+        require(!state.any_endpoint(|it| it.uses_queue(index)), FI_EBUSY)?;
         state.sinks.queues.remove(index);
         Ok(())
     }
@@ -233,43 +171,36 @@ unsafe extern "C" fn readerr(cq: *mut FidCq, out: *mut CqErrEntry, _: u64) -> is
     // SAFETY: the contract.
     let (index, out) = unsafe { (index(cq), &mut *out) };
     let queue = &mut lock().sinks.queues[index];
-    let Some(failure) = queue
-        .entries
-        .front_mut()
-        .and_then(|entry| entry.failure.take())
+    let oldest = queue.entries.front_mut();
+    let Some((failure, public, source)) =
+        oldest.and_then(|entry| Some((entry.failure.take()?, entry.public, entry.source)))
     else {
         return -FI_EAGAIN as isize;
     };
-    if let Some(Entry { public, source, .. }) = queue.entries.pop_front() {
-        let room = out.err_data_size;
-        *out = CqErrEntry {
-            op_context: public.op_context,
-            flags: public.flags,
-            len: public.len,
-            buf: public.buf,
-            data: public.data,
-            tag: public.tag,
-            olen: failure.overflow,
-            err: failure.errno.0,
-            prov_errno: failure.errno.0,
-            err_data: if out.err_data_size == 0 {
-                null_mut()
-            } else {
-                out.err_data
-            },
-            err_data_size: 0,
-        };
-        if let Some((_, stranger)) = source.filter(|_| failure.errno.0 == FI_EADDRNOTAVAIL) {
-            queue.last_stranger = stranger.to_bytes();
-            if room == 0 {
-                (out.err_data, out.err_data_size) =
-                    (queue.last_stranger.as_mut_ptr().cast(), Address::BYTES);
-            } else {
-                out.err_data_size = room.min(Address::BYTES);
-                let name = queue.last_stranger.as_ptr();
-                // SAFETY: the contract, by which a size other than 0 is that of the program's buffer.
-                unsafe { out.err_data.cast::<u8>().copy_from(name, out.err_data_size) };
-            }
+    queue.entries.pop_front();
+    let room = out.err_data_size;
+    *out = CqErrEntry {
+        op_context: public.op_context,
+        flags: public.flags,
+        len: public.len,
+        buf: public.buf,
+        data: public.data,
+        tag: public.tag,
+        olen: failure.overflow,
+        err: failure.errno.0,
+        prov_errno: failure.errno.0,
+        err_data: if room == 0 { null_mut() } else { out.err_data },
+        err_data_size: 0,
+    };
+    if let Some((_, stranger)) = source.filter(|_| failure.errno.0 == FI_EADDRNOTAVAIL) {
+        queue.last_stranger = stranger.to_bytes();
+        let name = queue.last_stranger.as_mut_ptr();
+        if room == 0 {
+            (out.err_data, out.err_data_size) = (name.cast(), Address::BYTES);
+        } else {
+            out.err_data_size = room.min(Address::BYTES);
+            // SAFETY: the contract, by which a size other than 0 is that of the program's buffer.
+            unsafe { out.err_data.cast::<u8>().copy_from(name, out.err_data_size) };
         }
     }
     let cause = failure

@@ -1,49 +1,26 @@
-//! Counters of completions.
+//! `fi_cntr`: counters of completions.
 
 use std::ffi::c_int;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out, index};
 use crate::progress::{poll, wait};
-use crate::state::lock;
-use crate::wait_object::{self, WaitObject};
+use crate::state::{Counter, WaitObject, lock};
+use crate::wait_object;
 
-#[derive(Default)]
-pub(crate) struct Counter {
-    pub successes: u64,
-    pub failures: u64,
-    /// It has changed since the program last read it.
-    pub has_news: bool,
-    pub wait: WaitObject,
-}
-
-impl Counter {
-    #[inline]
-    pub fn count(&mut self, succeeded: bool) {
-        let count = if succeeded {
-            &mut self.successes
-        } else {
-            &mut self.failures
-        };
-        *count = count.wrapping_add(1);
-        self.changed();
-    }
-
-    fn changed(&mut self) {
-        self.has_news = true;
-        self.wait.signal();
-    }
-}
+// Which of a counter's two counts a call is for.
+const SUCCESSES: bool = true;
+const FAILURES: bool = false;
 
 const OPS: CntrOps = CntrOps {
     size: size_of::<CntrOps>(),
-    read,
-    readerr,
-    add: change::<false, true>,
-    set: change::<false, false>,
+    read: read::<SUCCESSES>,
+    readerr: read::<FAILURES>,
+    add: add::<SUCCESSES>,
+    set: set::<SUCCESSES>,
     wait: wait_for,
-    adderr: change::<true, true>,
-    seterr: change::<true, false>,
+    adderr: add::<FAILURES>,
+    seterr: set::<FAILURES>,
 };
 
 pub(crate) unsafe extern "C" fn open(
@@ -63,14 +40,7 @@ pub(crate) unsafe extern "C" fn open(
             )?;
         }
         let index = lock().sinks.counters.insert(counter);
-        hand_out(
-            out,
-            FidCntr {
-                fid: FidCntr::fid(context),
-                ops: &OPS,
-            },
-            index,
-        );
+        hand_out(out, context, index, |fid| FidCntr { fid, ops: &OPS });
         Ok(())
     })
 }
@@ -84,56 +54,35 @@ impl Class for FidCntr {
 
     fn release(index: usize) -> Outcome {
         let mut state = lock();
-        let in_use = state
-            .endpoints
-            .iter()
-            .any(|(_, endpoint)| endpoint.uses_counter(index))
-            || state
-                .registrations
-                .iter()
-                .any(|(_, it)| it.counter == Some(index));
+        let in_use = state.any_endpoint(|it| it.uses_counter(index))
+            || state.any_registration(|it| it.counter == Some(index));
         require(!in_use, FI_EBUSY)?;
         state.sinks.counters.remove(index);
         Ok(())
     }
 }
 
-unsafe extern "C" fn read(cntr: *mut FidCntr) -> u64 {
-    // SAFETY: the contract.
-    let index = unsafe { index(cntr) };
-    let polled = poll(|state| state.sinks.counters[index].has_news);
-    let mut state = polled.unwrap_or_else(lock);
-    let counter = &mut state.sinks.counters[index];
-    counter.has_news = false;
-    counter.successes
-}
-
-unsafe extern "C" fn readerr(cntr: *mut FidCntr) -> u64 {
+unsafe extern "C" fn read<const WHICH: bool>(cntr: *mut FidCntr) -> u64 {
     // SAFETY: the contract.
     let index = unsafe { index(cntr) };
     let polled = poll(|state| state.sinks.counters[index].has_news);
     let counter = &mut polled.unwrap_or_else(lock).sinks.counters[index];
     counter.has_news = false;
-    counter.failures
+    match WHICH {
+        SUCCESSES => counter.successes,
+        FAILURES => counter.failures,
+    }
 }
 
-unsafe extern "C" fn change<const FAILURES: bool, const ADD: bool>(
-    cntr: *mut FidCntr,
-    value: u64,
-) -> c_int {
+unsafe extern "C" fn add<const WHICH: bool>(cntr: *mut FidCntr, value: u64) -> c_int {
     // SAFETY: the contract.
-    let counter = &mut lock().sinks.counters[unsafe { index(cntr) }];
-    let count = if FAILURES {
-        &mut counter.failures
-    } else {
-        &mut counter.successes
-    };
-    *count = if ADD {
-        count.wrapping_add(value)
-    } else {
-        value
-    };
-    counter.changed();
+    lock().sinks.counters[unsafe { index(cntr) }].change(WHICH, |count| count.wrapping_add(value));
+    0
+}
+
+unsafe extern "C" fn set<const WHICH: bool>(cntr: *mut FidCntr, value: u64) -> c_int {
+    // SAFETY: the contract.
+    lock().sinks.counters[unsafe { index(cntr) }].change(WHICH, |_| value);
     0
 }
 

@@ -1,27 +1,21 @@
-//! Domains. The first attaches the process's task, and the last detaches it.
+//! `fi_domain`. The first domain attaches the process's task, and the last detaches it.
 
 use std::error::Error;
 use std::ffi::c_int;
 use std::fmt::Display;
 
-use mbcf_match::WindowKey;
 use mbcf_user::Task;
 use rustc_hash::FxHashSet;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out, index};
 use crate::settings::{Settings, must_attach};
-use crate::state::{State, lock, tell};
+use crate::state::{Domain, State, lock};
 use crate::statistics::Statistics;
-use crate::{address_vector, background, completion_queue, counter, endpoint, memory, transfer};
-
-pub(crate) struct Domain {
-    /// The keys in use, if the program chooses them.
-    pub chosen_keys: Option<FxHashSet<WindowKey>>,
-    pub mr_mode: c_int,
-    /// Peers' accesses can be counted.
-    pub counts_accesses: bool,
-}
+use crate::stderr::tell;
+use crate::{
+    address_vector, background, completion_queue, counter, endpoint, registration, transfer,
+};
 
 /// The registration mode of an open domain, unless it is another provider's.
 ///
@@ -68,19 +62,9 @@ pub(crate) unsafe extern "C" fn open(
             mr_mode: mode,
             counts_accesses: caps & FI_RMA_EVENT != 0,
         });
-        let fid = FidDomain::fid(context);
+        let (ops, mr) = (&OPS, &registration::OPS);
         // SAFETY: the contract.
-        unsafe {
-            hand_out(
-                out,
-                FidDomain {
-                    fid,
-                    ops: &OPS,
-                    mr: &memory::OPS,
-                },
-                index,
-            )
-        };
+        unsafe { hand_out(out, context, index, |fid| FidDomain { fid, ops, mr }) };
         Ok(())
     })
 }
@@ -110,14 +94,8 @@ impl Class for FidDomain {
 
     fn release(index: usize) -> Outcome {
         let mut state = lock();
-        let in_use = state
-            .endpoints
-            .iter()
-            .any(|(_, endpoint)| endpoint.domain == index)
-            || state
-                .registrations
-                .iter()
-                .any(|(_, registration)| registration.domain == index);
+        let in_use = state.any_endpoint(|it| it.domain == index)
+            || state.any_registration(|it| it.domain == index);
         require(!in_use, FI_EBUSY)?;
         state.domains.remove(index);
         if state.domains.is_empty()
@@ -138,16 +116,12 @@ unsafe extern "C" fn open_shared_context(
     out: Out<FidStx>,
     context: Opaque,
 ) -> c_int {
-    let (fid, ops) = (FidStx::fid(context), std::ptr::null_mut());
+    let ops = std::ptr::null_mut();
     // SAFETY: the contract.
-    unsafe { hand_out(out, FidStx { fid, ops }, 0) };
+    unsafe { hand_out(out, context, 0, |fid| FidStx { fid, ops }) };
     0
 }
 
 impl Class for FidStx {
     const CLASS: usize = FI_CLASS_STX_CTX;
-
-    fn release(_: usize) -> Outcome {
-        Ok(())
-    }
 }

@@ -1,17 +1,12 @@
 //! The fabric, and its event queues.
 
 use std::ffi::{c_char, c_int};
-use std::time::Duration;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out};
 
 impl Class for FidFabric {
     const CLASS: usize = FI_CLASS_FABRIC;
-
-    fn release(_: usize) -> Outcome {
-        Ok(())
-    }
 }
 
 pub(crate) unsafe extern "C" fn open(
@@ -29,26 +24,18 @@ pub(crate) unsafe extern "C" fn open(
     };
     // SAFETY: the contract.
     unsafe {
-        let (fid, api_version) = (FidFabric::fid(context), (*attr).api_version);
-        hand_out(
-            out,
-            FidFabric {
-                fid,
-                ops: &OPS,
-                api_version,
-            },
-            0,
-        );
+        let api_version = (*attr).api_version;
+        hand_out(out, context, 0, |fid| FidFabric {
+            fid,
+            ops: &OPS,
+            api_version,
+        });
     }
     0
 }
 
 impl Class for FidEq {
     const CLASS: usize = FI_CLASS_EQ;
-
-    fn release(_: usize) -> Outcome {
-        Ok(())
-    }
 }
 
 /// Programs open one as a matter of course. With no connections and no control operation that
@@ -72,14 +59,7 @@ unsafe extern "C" fn open_event_queue(
         let kinds = [FI_WAIT_NONE, FI_WAIT_UNSPEC, FI_WAIT_YIELD];
         require(kinds.contains(&(*attr).wait_obj), FI_ENOSYS)?;
         require((*attr).flags & FI_WRITE == 0, FI_ENOSYS)?;
-        hand_out(
-            out,
-            FidEq {
-                fid: FidEq::fid(context),
-                ops: &OPS,
-            },
-            0,
-        );
+        hand_out(out, context, 0, |fid| FidEq { fid, ops: &OPS });
         Ok(())
     })
 }
@@ -89,7 +69,7 @@ extern "C" fn nothing() -> isize {
 }
 
 extern "C" fn wait_for_nothing(_: Opaque, _: Opaque, _: Opaque, _: usize, timeout: c_int) -> isize {
-    std::thread::sleep(u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis));
+    std::thread::sleep(duration(timeout));
     nothing()
 }
 

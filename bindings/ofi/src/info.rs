@@ -6,14 +6,11 @@ use mbcf_match::Address;
 
 use crate::abi::*;
 use crate::domain::{cannot_attach, mr_mode_of};
+use crate::limits::{INJECT_SIZE, IOV_LIMIT, RX_FLAGS, TX_FLAGS};
 
 pub(crate) const NAME: &CStr = c"mbcf";
 
-/// An injected message that cannot leave is copied, and 1,024 such copies then take at most 4 MiB.
-pub(crate) const INJECT_SIZE: usize = 4096;
-pub(crate) const IOV_LIMIT: usize = 64;
-
-/// Queues grow as needed, so this is only what programs are told to expect.
+/// Queues and the tables of objects grow as needed, so these are only what programs are told to expect.
 const QUEUE_SIZE: usize = 64 * 1024;
 const OBJECTS: usize = 1024;
 
@@ -36,10 +33,6 @@ const RX_CAPS: u64 = MESSAGES
 const ON_REQUEST: u64 = FI_SOURCE_ERR | FI_RMA_EVENT;
 const CAPS: u64 = TX_CAPS | RX_CAPS | REACH;
 
-pub(crate) const TX_FLAGS: u64 =
-    FI_COMPLETION | FI_INJECT | FI_INJECT_COMPLETE | FI_TRANSMIT_COMPLETE | FI_DELIVERY_COMPLETE;
-pub(crate) const RX_FLAGS: u64 = FI_COMPLETION | FI_MULTI_RECV;
-
 /// All but an access after a send: the engine may serve that while the message lies in the FIFO.
 const ORDER: u64 = FI_ORDER_RAR
     | FI_ORDER_RAW
@@ -59,7 +52,8 @@ const ORDER: u64 = FI_ORDER_RAR
 
 const MAX_MESSAGE: usize = isize::MAX as usize;
 
-/// The host reads and frees its own, longer structures, so each of ours gets this many zeroed bytes.
+/// The host reads and frees its own, longer structures, so each of ours gets this many zeroed bytes:
+/// about five times the longest, `fi_domain_attr`, which leaves room for later versions.
 const ROOM: usize = 1024;
 
 /// An info and its attributes. What is missing from hints is zero, which means "any".

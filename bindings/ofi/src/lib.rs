@@ -4,6 +4,13 @@
 //! serves every version whose structures begin as those of 1.17 do.
 //! All that is open lies in one `State`, and every transfer becomes a `Call` on an `Endpoint`.
 //!
+//! | From the top | Modules |
+//! |---|---|
+//! | Entry points, by libfabric's objects | `info`, `fabric`, `domain`, `endpoint`, `transfer`, `registration`, `address_vector`, `completion_queue`, `counter`, `wait_object` |
+//! | Progress, in the program's calls and on a thread | `progress`, `background` |
+//! | What is open | `state` |
+//! | What needs no state | `abi`, `object`, `segments`, `limits`, `settings`, `statistics`, `stderr` |
+//!
 //! # Safety
 //!
 //! Every `extern "C"` function is called through libfabric's tables, and relies on libfabric's
@@ -19,12 +26,15 @@ mod domain;
 mod endpoint;
 mod fabric;
 mod info;
-mod memory;
+mod limits;
 mod object;
 mod progress;
+mod registration;
+mod segments;
 mod settings;
 mod state;
 mod statistics;
+mod stderr;
 mod transfer;
 mod wait_object;
 

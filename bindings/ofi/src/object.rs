@@ -10,10 +10,22 @@ struct Object<F> {
     index: usize,
 }
 
+/// Gives the program a new handle, whose structure `build` makes around the part that all have.
+///
 /// # Safety
 ///
 /// `out` must be valid for a write.
-pub(crate) unsafe fn hand_out<F>(out: Out<F>, public: F, index: usize) {
+pub(crate) unsafe fn hand_out<F: Class>(
+    out: Out<F>,
+    context: Opaque,
+    index: usize,
+    build: impl FnOnce(Fid) -> F,
+) {
+    let public = build(Fid {
+        fclass: F::CLASS,
+        context,
+        ops: F::OPS,
+    });
     // SAFETY: the caller's promise.
     unsafe { out.write(Box::into_raw(Box::new(Object { public, index })).cast()) }
 }
@@ -40,15 +52,9 @@ pub(crate) trait Class: Sized {
         ops_open: absent,
     };
 
-    /// Ends what is behind the handle, unless that is in use.
-    fn release(index: usize) -> Outcome;
-
-    fn fid(context: Opaque) -> Fid {
-        Fid {
-            fclass: Self::CLASS,
-            context,
-            ops: Self::OPS,
-        }
+    /// Ends what is behind the handle, if anything is, unless that is in use.
+    fn release(_index: usize) -> Outcome {
+        Ok(())
     }
 }
 

@@ -6,7 +6,6 @@
 
 use std::cell::RefCell;
 use std::ffi::c_int;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{LazyLock, MutexGuard};
 use std::time::{Duration, Instant};
@@ -18,7 +17,8 @@ use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 use mbcf_user::Task;
 
-use crate::state::{State, lock};
+use crate::abi::duration;
+use crate::state::{QUIET_UNTIL, State, lock};
 
 /// A thread that has polled in vain this often, with no more than this between two calls, is only
 /// waiting. An MPI polls up to three times more before it acts on a completion, and its loop takes
@@ -40,40 +40,6 @@ const NAP: [Nanos; 2] = [Nanos::micros(100), Nanos::millis(2)];
 
 /// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake.
 const SLEEP: Duration = Duration::from_millis(1);
-
-/// Until when a poll has nothing to find, or 0.
-static QUIET_UNTIL: AtomicU64 = AtomicU64::new(0);
-
-/// Has the next poll look, because something may have changed.
-#[inline]
-pub(crate) fn look_again() {
-    QUIET_UNTIL.store(0, Relaxed);
-}
-
-/// What the program's threads have been doing.
-#[derive(Default)]
-pub(crate) struct Activity {
-    /// How often they have made progress. While this changes, the progress thread keeps out.
-    pub looks: u64,
-    /// How many of them have given their core away, and will look when they have it back.
-    pub pausing: u32,
-    /// The task's count of wake-ups at the last look.
-    wakes: u32,
-    /// Since when they have neither started nor found anything.
-    idle_since: Option<Nanos>,
-    /// When a look last found something, if no poll has come up empty and nothing has been started
-    /// since.
-    found_at: Option<Nanos>,
-}
-
-impl Activity {
-    /// The program has started an operation.
-    #[inline]
-    pub fn note_call(&mut self) {
-        (self.idle_since, self.found_at) = (None, None);
-        look_again();
-    }
-}
 
 /// One thread's run of polls that found nothing.
 #[derive(Default)]
@@ -148,6 +114,14 @@ impl State {
         worked
     }
 
+    /// As [`State::advance`], leaving nothing for later, for a thread that is about to sleep.
+    pub fn advance_fully(&mut self, polled: &Result<Nanos, Error>) -> bool {
+        for (_, endpoint) in &mut self.endpoints {
+            endpoint.inner.prepare_to_sleep();
+        }
+        self.advance(polled)
+    }
+
     /// Polls the task and moves on. Gives the time at which it began, and whether anything happened.
     #[inline]
     fn look(&mut self) -> (Nanos, bool) {
@@ -177,16 +151,11 @@ impl State {
         let Some(task) = &self.task else { return };
         let wakes = task.wake_count();
         if std::mem::replace(&mut self.activity.wakes, wakes) != wakes
-            && (self.endpoints.iter()).any(|(_, it)| it.inner.has_work())
+            && self.any_endpoint(|it| it.inner.has_work())
         {
             task.unpark();
             self.activity.wakes = task.wake_count();
         }
-    }
-
-    /// Whether an endpoint has records to act on.
-    pub fn has_records(&self) -> bool {
-        self.endpoints.iter().any(|(_, it)| it.inner.has_records())
     }
 
     /// Whether the job has more ranks on this node than cores. A launcher
@@ -200,8 +169,7 @@ impl State {
         // MPICH keeps to its own shared memory within a node, so only its launcher can tell.
         static MPICH_RANKS: LazyLock<Option<usize>> =
             LazyLock::new(|| std::env::var("MPI_LOCALNRANKS").ok()?.parse().ok());
-        *MPICH_RANKS > Some(*CORES)
-            || (self.endpoints.iter()).any(|(_, it)| it.inner.neighbours() >= *CORES)
+        *MPICH_RANKS > Some(*CORES) || self.any_endpoint(|it| it.inner.neighbours() >= *CORES)
     }
 
     /// Lets polls return at once for a while, unless they have entries to take or would keep
@@ -295,22 +263,12 @@ fn sleep(nap: Option<Nanos>) {
     task.park(events, SLEEP, is_ready);
 }
 
-impl State {
-    /// As [`State::advance`], leaving nothing for later, for a thread that is about to sleep.
-    pub fn advance_fully(&mut self, polled: &Result<Nanos, Error>) -> bool {
-        for (_, endpoint) in &mut self.endpoints {
-            endpoint.inner.prepare_to_sleep();
-        }
-        self.advance(polled)
-    }
-}
-
 /// Makes progress until it is `ready` or `timeout` milliseconds have passed. Negative is for ever.
 pub(crate) fn wait(
     timeout: c_int,
     mut ready: impl FnMut(&mut State) -> bool,
 ) -> MutexGuard<'static, State> {
-    let timeout = u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis);
+    let timeout = duration(timeout);
     let (start, mut state) = (Instant::now(), lock());
     with_poller(|poller| {
         poller.pacer.worked(now());

@@ -1,11 +1,11 @@
 //! The line that `mbcfctl mpirun --report` collects from each rank.
 
-use std::io::Write;
-
 use mbcf_match::Address;
 use mbcf_proto::Nanos;
 use mbcf_user::{Sender, Task};
 use rustc_hash::FxHashMap;
+
+use crate::stderr::print_line;
 
 /// The longest message of each class but the last.
 const SIZES: [usize; 5] = [64, 1 << 10, 16 << 10, 256 << 10, 4 << 20];
@@ -69,7 +69,6 @@ impl Statistics {
                 .map(|count| format!("stream_bytes={count}")),
         ];
         let fields: Vec<_> = fields.into_iter().flatten().collect();
-        let line = format!("mbcf-report: {}\n", fields.join(" "));
-        _ = std::io::stderr().write_all(line.as_bytes());
+        print_line(format_args!("mbcf-report: {}", fields.join(" ")));
     }
 }

@@ -3,44 +3,9 @@
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd};
 
-use mbcf_os::bell::Bell;
-
 use crate::abi::*;
 use crate::object::index;
-use crate::state::{Sinks, lock};
-
-/// Blocking calls wait by making progress, so only FI_WAIT_FD needs anything.
-#[derive(Default)]
-pub(crate) struct WaitObject {
-    bell: Option<Bell>,
-    /// `fi_trywait` has let the program sleep, and nothing has happened since.
-    is_armed: bool,
-}
-
-impl WaitObject {
-    pub fn open(kind: c_int) -> Outcome<Self> {
-        let bell = match kind {
-            FI_WAIT_NONE | FI_WAIT_UNSPEC | FI_WAIT_YIELD => None,
-            FI_WAIT_FD => Some(Bell::new().or(Err(Errno(FI_EMFILE)))?),
-            _ => return Err(Errno(FI_ENOSYS)),
-        };
-        let is_armed = false;
-        Ok(Self { bell, is_armed })
-    }
-
-    pub fn is_armed(&self) -> bool {
-        self.is_armed
-    }
-
-    /// Makes the descriptor readable, if the program may be asleep on it.
-    #[inline]
-    pub fn signal(&mut self) {
-        if self.is_armed {
-            self.is_armed = false;
-            self.bell.iter().for_each(Bell::ring);
-        }
-    }
-}
+use crate::state::{Sinks, WaitObject, lock};
 
 /// The wait object of a queue or a counter, and whether that has something to be read.
 ///

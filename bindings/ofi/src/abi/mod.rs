@@ -27,6 +27,7 @@ mod data;
 mod tables;
 
 use std::ffi::c_int;
+use std::time::Duration;
 
 pub(crate) use constants::*;
 pub(crate) use data::*;
@@ -52,6 +53,11 @@ pub(crate) fn long_status(call: impl FnOnce() -> Outcome) -> isize {
 
 pub(crate) fn require(holds: bool, errno: c_int) -> Outcome {
     if holds { Ok(()) } else { Err(Errno(errno)) }
+}
+
+/// A timeout is in milliseconds, and a negative one has no end.
+pub(crate) fn duration(timeout: c_int) -> Duration {
+    u64::try_from(timeout).map_or(Duration::MAX, Duration::from_millis)
 }
 
 pub(crate) const fn version(major: u32, minor: u32) -> u32 {

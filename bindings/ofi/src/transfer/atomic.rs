@@ -3,12 +3,12 @@
 use std::ffi::c_int;
 
 use libc::iovec;
-use mbcf_match::{Atomic, Datatype, Operator, Place, WindowKey};
+use mbcf_match::{Atomic, Datatype, Operator, Place};
 
-use super::{Call, Form};
+use super::call::Call;
 use crate::abi::*;
-use crate::endpoint::errno;
-use crate::memory::Segments;
+use crate::segments::Segments;
+use crate::state::errno;
 
 /// In the order of `enum fi_datatype`.
 const DATATYPES: [Datatype; (FI_DOUBLE - FI_INT8) as usize + 1] = {
@@ -77,79 +77,16 @@ pub(super) unsafe extern "C" fn valid<const FAMILY: u64>(
     })
 }
 
-/// One atomic operation, in whichever form it came, without its memory.
-pub(super) struct Request {
-    ep: Ep,
-    peer: FiAddr,
-    at: Place,
-    datatype: c_int,
-    op: c_int,
-    context: Opaque,
-    form: Form,
-    data: Option<u64>,
-}
-
-impl Request {
-    pub(super) fn new(
-        ep: Ep,
-        (peer, offset, key): (FiAddr, u64, u64),
+impl Call<'_> {
+    /// The call has no memory of its own, since an atomic operation counts its memory in elements.
+    ///
+    /// # Safety
+    ///
+    /// The contract, for all the memory.
+    pub unsafe fn atomic(
+        &self,
+        at: Place,
         (datatype, op): (c_int, c_int),
-        context: Opaque,
-    ) -> Self {
-        Self {
-            ep,
-            peer,
-            at: WindowKey(key).at(offset),
-            datatype,
-            op,
-            context,
-            form: Form::Plain,
-            data: None,
-        }
-    }
-
-    pub(super) fn injected(self) -> Self {
-        Self {
-            form: Form::Inject,
-            ..self
-        }
-    }
-
-    /// # Safety
-    ///
-    /// As [`Request::start`], and for what `msg` points to.
-    pub(super) unsafe fn start_described(
-        ep: Ep,
-        msg: &MsgAtomic,
-        comparands: Option<&[Ioc]>,
-        results: Option<&[Ioc]>,
-        flags: u64,
-    ) -> isize {
-        // SAFETY: the caller's promise.
-        let [remote] = (unsafe { items(msg.rma_iov, msg.rma_iov_count) }) else {
-            return -FI_EINVAL as isize;
-        };
-        let target = (msg.addr, remote.addr, remote.key);
-        let request = Self {
-            form: Form::Flagged(flags),
-            data: (flags & FI_REMOTE_CQ_DATA != 0).then_some(msg.data),
-            ..Self::new(ep, target, (msg.datatype, msg.op), msg.context)
-        };
-        // FI_ATOMIC_READ needs no operands.
-        let count = if msg.msg_iov.is_null() {
-            0
-        } else {
-            msg.iov_count
-        };
-        // SAFETY: the caller's promise.
-        unsafe { request.start(items(msg.msg_iov, count), comparands, results) }
-    }
-
-    /// # Safety
-    ///
-    /// The contract, for the endpoint and all the memory.
-    pub(super) unsafe fn start(
-        self,
         operands: &[Ioc],
         comparands: Option<&[Ioc]>,
         results: Option<&[Ioc]>,
@@ -159,41 +96,27 @@ impl Request {
             (None, Some(_)) => (FI_FETCH_ATOMIC, FI_READ),
             (None, None) => (0, FI_WRITE),
         };
-        // SAFETY: the caller's promise.
-        let call = unsafe { Call::new(self.ep, &[], self.peer, self.context) };
-        Call {
-            form: self.form,
-            ..call
-        }
-        .transmit(FI_ATOMIC | way, |call| {
-            let (datatype, operator) = lookup(self.datatype, self.op, family)?;
+        self.transmit(FI_ATOMIC | way, |call| {
+            let (datatype, operator) = lookup(datatype, op, family)?;
             // SAFETY: the caller's promise.
             let elements =
                 |list: Option<_>| unsafe { Elements::new(list.unwrap_or_default(), datatype) };
             let [operands, comparands, results] =
                 [Some(operands), comparands, results].map(elements);
-            let len = if operator == Operator::Read {
-                &results
-            } else {
-                &operands
-            }
-            .memory()
-            .len();
+            let only_reads = operator == Operator::Read;
+            let len = if only_reads { &results } else { &operands }.memory().len();
             require(len <= Atomic::MAX_BYTES, FI_EMSGSIZE)?;
-            let operands = if operator == Operator::Read {
-                vec![0; len].into()
-            } else {
-                operands.bytes()
+            let operands = match only_reads {
+                true => vec![0; len].into(),
+                false => operands.bytes(),
             };
             let atomic = Atomic::new(datatype, operator, &operands, &comparands.bytes())
                 .map_err(|error| errno(&error))?;
-            let (result, token) = (
-                (way == FI_READ).then(|| results.memory().buffer(0)),
-                call.token_for(len)?,
-            );
+            let result = (way == FI_READ).then(|| results.memory().buffer(0));
+            let token = call.token_for(len)?;
             call.endpoint
                 .inner
-                .atomic(call.peer, self.at, atomic, result, self.data, token);
+                .atomic(call.peer, at, atomic, result, self.data, token);
             Ok(())
         })
     }

@@ -1,9 +1,11 @@
 //! The forms of `fi_atomic`.
 
 use std::ffi::c_int;
-use std::ptr::null_mut;
 
-use super::atomic::{Request, valid};
+use mbcf_match::WindowKey;
+
+use super::atomic::valid;
+use super::call::Call;
 use crate::abi::*;
 
 pub(crate) const ATOMIC_OPS: AtomicOps = AtomicOps {
@@ -40,9 +42,11 @@ macro_rules! forms {
             op: c_int,
             context: Opaque,
         ) -> isize {
-            let request = Request::new(ep, (peer, offset, key), (datatype, op), context);
+            let at = WindowKey(key).at(offset);
             // SAFETY: the contract.
-            unsafe { request.start($operands, $comparands, $results) }
+            unsafe {
+                Call::new(ep, &[], peer, context).atomic(at, (datatype, op), $operands, $comparands, $results)
+            }
         }
     )*};
 }
@@ -73,14 +77,14 @@ unsafe extern "C" fn inject(
     datatype: c_int,
     op: c_int,
 ) -> isize {
-    let request = Request::new(ep, (peer, offset, key), (datatype, op), null_mut());
+    let (at, operands) = (WindowKey(key).at(offset), run(start, count));
     // SAFETY: the contract.
-    unsafe { request.injected().start(&run(start, count), None, None) }
+    unsafe { Call::inject(ep, &[], peer).atomic(at, (datatype, op), &operands, None, None) }
 }
 
 unsafe extern "C" fn writemsg(ep: Ep, msg: *const MsgAtomic, flags: u64) -> isize {
     // SAFETY: the contract.
-    unsafe { Request::start_described(ep, &*msg, None, None, flags) }
+    unsafe { described(ep, &*msg, None, None, flags) }
 }
 
 unsafe extern "C" fn readwritemsg(
@@ -92,7 +96,7 @@ unsafe extern "C" fn readwritemsg(
     flags: u64,
 ) -> isize {
     // SAFETY: the contract.
-    unsafe { Request::start_described(ep, &*msg, None, Some(items(results, count)), flags) }
+    unsafe { described(ep, &*msg, None, Some(items(results, count)), flags) }
 }
 
 unsafe extern "C" fn compwritemsg(
@@ -108,10 +112,35 @@ unsafe extern "C" fn compwritemsg(
 ) -> isize {
     // SAFETY: the contract.
     unsafe {
-        let (comparands, results) = (
-            items(comparands, compare_count),
-            items(results, result_count),
-        );
-        Request::start_described(ep, &*msg, Some(comparands), Some(results), flags)
+        let comparands = items(comparands, compare_count);
+        let results = items(results, result_count);
+        described(ep, &*msg, Some(comparands), Some(results), flags)
+    }
+}
+
+/// # Safety
+///
+/// The contract, for `ep`, the memory and what `msg` points to.
+unsafe fn described(
+    ep: Ep,
+    msg: &MsgAtomic,
+    comparands: Option<&[Ioc]>,
+    results: Option<&[Ioc]>,
+    flags: u64,
+) -> isize {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let [remote] = items(msg.rma_iov, msg.rma_iov_count) else {
+            return -FI_EINVAL as isize;
+        };
+        // FI_ATOMIC_READ needs no operands.
+        let operands = match msg.msg_iov.is_null() {
+            true => &[],
+            false => items(msg.msg_iov, msg.iov_count),
+        };
+        let at = WindowKey(remote.key).at(remote.addr);
+        Call::new(ep, &[], msg.addr, msg.context)
+            .flagged(flags, msg.data)
+            .atomic(at, (msg.datatype, msg.op), operands, comparands, results)
     }
 }

@@ -2,13 +2,12 @@
 
 use mbcf_match::{Envelope, Error, Pattern};
 
-use super::{Call, Form, open_mpi};
+use super::call::{Call, Form};
+use super::open_mpi;
 use crate::abi::*;
-use crate::completion_queue::Failure;
-use crate::endpoint::{Endpoint, Token};
-use crate::info::RX_FLAGS;
+use crate::limits::RX_FLAGS;
 use crate::progress::poll;
-use crate::state::{Sinks, State, lock};
+use crate::state::{Endpoint, Failure, Sinks, State, Token, lock};
 
 /// A receive that has been checked.
 struct Receive {

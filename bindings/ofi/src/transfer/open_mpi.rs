@@ -2,7 +2,7 @@
 
 use mbcf_match::{Buffer, Envelope, Message};
 
-use crate::endpoint::{Endpoint, Token};
+use crate::state::{Endpoint, Token};
 
 /// The bits of a tag by which Open MPI's `mtl/ofi` marks an `MPI_Ssend`, and the empty message that
 /// acknowledges one. They lie above the 32 bits of MPI's tag when the source travels as CQ data.

@@ -2,9 +2,9 @@
 
 use mbcf_match::{Place, WindowKey};
 
-use super::Call;
+use super::call::Call;
 use crate::abi::*;
-use crate::memory::segment;
+use crate::segments::segment;
 
 pub(crate) const RMA_OPS: RmaOps = RmaOps {
     size: size_of::<RmaOps>(),

@@ -1,8 +1,8 @@
 //! The forms of `fi_tagged`.
 
-use super::Call;
+use super::call::Call;
 use crate::abi::*;
-use crate::memory::segment;
+use crate::segments::segment;
 
 pub(crate) const TAGGED_OPS: TaggedOps = TaggedOps {
     size: size_of::<TaggedOps>(),

@@ -1,8 +1,8 @@
 //! The forms of `fi_msg`.
 
-use super::Call;
+use super::call::Call;
 use crate::abi::*;
-use crate::memory::segment;
+use crate::segments::segment;
 
 pub(crate) const MSG_OPS: MsgOps = MsgOps {
     size: size_of::<MsgOps>(),

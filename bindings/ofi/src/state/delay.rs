@@ -1,15 +1,12 @@
 //! Telling the user why a job stands still.
 
-use std::fmt::Display;
-use std::io::{self, Write};
-
 use humantime::format_duration;
 use mbcf_match::{Address, Delay, Error};
 use mbcf_user::{Fault, Handle};
 
-use super::Endpoint;
+use super::endpoint::Endpoint;
 use crate::settings::{PEER_TIMEOUT, Settings, UNEXPECTED_LIMIT};
-use crate::state::tell;
+use crate::stderr::{tell, warn};
 
 impl Endpoint {
     #[inline]
@@ -24,7 +21,7 @@ impl Endpoint {
         let own = name(self.inner.address());
         match delay {
             // No network lies between them, and its death would be known at once. It only waits for a core.
-            Delay::Silent(peer) if fifo(peer).node() == fifo(self.inner.address()).node() => {}
+            Delay::Silent(peer) if peer.node() == self.inner.address().node() => {}
             Delay::Silent(peer) => warn(format_args!(
                 "{own} is waiting for {}, which does not answer; it gives up after {}, or what {PEER_TIMEOUT} says",
                 name(peer),
@@ -49,11 +46,6 @@ impl Endpoint {
     }
 }
 
-/// The job goes on, so the line must not start as that of a failure does: scripts watch for those.
-fn warn(text: impl Display) {
-    _ = io::stderr().write_all(format!("warning: mbcf: {text}\n").as_bytes());
-}
-
 /// Says why an operation has failed, since MPI shows only the error's class.
 pub(super) fn tell_failure(error: &Error) {
     match error {
@@ -64,12 +56,8 @@ pub(super) fn tell_failure(error: &Error) {
     }
 }
 
-fn fifo(address: Address) -> Handle {
-    Handle::from_bytes(address.to_bytes())
-}
-
 /// As `mbcfctl tasks` lists it.
 fn name(address: Address) -> String {
-    let fifo = fifo(address);
+    let fifo = Handle::from_bytes(address.to_bytes());
     format!("task {} on node {}", fifo.task(), fifo.node())
 }

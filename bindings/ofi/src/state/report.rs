@@ -1,43 +1,12 @@
 //! From completions to the entries of queues and the counts of counters.
 
 use mbcf_match::{Completion, Error, Message, Notice};
-
 use slab::Slab;
 
-use super::{COUNTED, Endpoint};
+use super::delay::tell_failure;
+use super::endpoint::{COUNTED, Endpoint, Registration, Token};
+use super::sinks::{Entry, Failure, Sinks};
 use crate::abi::*;
-use crate::completion_queue::{Entry, Failure};
-use crate::memory::Registration;
-use crate::state::Sinks;
-
-/// What is needed to report an operation. The default is for one of our own, which is not reported.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Token {
-    pub context: usize,
-    /// The flags of its entry. FI_MULTI_RECV stays only on the last of a buffer's.
-    pub kind: u64,
-    /// Where a receive's buffer starts.
-    pub start: usize,
-    /// Whether success makes an entry. Failure always does.
-    pub reports: bool,
-    /// Whether it holds a copy of injected data.
-    pub copied: bool,
-}
-
-impl Token {
-    #[inline]
-    pub fn entry(&self, len: usize, message: Option<&Message>) -> CqEntry {
-        let envelope = message.map(|message| message.envelope).unwrap_or_default();
-        CqEntry {
-            op_context: self.context,
-            flags: self.kind | envelope.data.map_or(0, |_| FI_REMOTE_CQ_DATA),
-            len,
-            buf: self.start,
-            data: envelope.data.unwrap_or(0),
-            tag: envelope.tag.unwrap_or(0),
-        }
-    }
-}
 
 pub(crate) fn errno(error: &Error) -> Errno {
     Errno(match error {
@@ -107,12 +76,11 @@ impl Endpoint {
                 FI_REMOTE_WRITE
             };
             self.count(sinks, kind, true);
-            let is_it = |it: &&Registration| it.domain == self.domain && it.key() == served.key;
-            let mut counted = registrations.iter().map(|(_, it)| it).filter(is_it);
-            if let Some(index) = counted
-                .find_map(|it| it.counter)
-                .filter(|_| served.modifies)
-            {
+            let counter = registrations.iter().find_map(|(_, it)| {
+                it.counter
+                    .filter(|_| it.domain == self.domain && it.window.key() == served.key)
+            });
+            if let Some(index) = counter.filter(|_| served.modifies) {
                 sinks.counters[index].count(true);
             }
         }
@@ -123,7 +91,7 @@ impl Endpoint {
         let errno = errno(&error);
         if [FI_EHOSTUNREACH, FI_EIO].contains(&errno.0) && !std::mem::replace(&mut self.told, true)
         {
-            super::delay::tell_failure(&error);
+            tell_failure(&error);
         }
         Box::new(Failure {
             errno,

@@ -1,24 +1,31 @@
-//! Everything that the provider has open, behind one lock.
+//! Everything that the provider has open, behind one lock. Nothing here follows a pointer of the
+//! program's, or takes the lock itself.
 //!
 //! A process has one task, however many domains it opens: Open MPI opens two, and would otherwise
 //! take two lanes and poll both.
 
-use std::fmt::Display;
-use std::io::Write;
+mod activity;
+mod address_vector;
+mod delay;
+mod endpoint;
+mod report;
+mod sinks;
+
+use std::ffi::c_int;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError, TryLockError};
 
+use mbcf_match::WindowKey;
 use mbcf_user::Task;
+use rustc_hash::FxHashSet;
 use slab::Slab;
 
-use crate::address_vector::AddressVector;
-use crate::completion_queue::Queue;
-use crate::counter::Counter;
-use crate::domain::Domain;
-use crate::endpoint::Endpoint;
-use crate::memory::Registration;
-use crate::progress::Activity;
 use crate::settings::Settings;
 use crate::statistics::Statistics;
+pub(crate) use activity::{Activity, QUIET_UNTIL, look_again};
+pub(crate) use address_vector::AddressVector;
+pub(crate) use endpoint::{Endpoint, Registration, Side, Token};
+pub(crate) use report::errno;
+pub(crate) use sinks::{Counter, Failure, Queue, Sinks, WaitObject};
 
 #[derive(Default)]
 pub(crate) struct State {
@@ -35,24 +42,23 @@ pub(crate) struct State {
     pub statistics: Option<Statistics>,
 }
 
-/// Where completions go.
-#[derive(Default)]
-pub(crate) struct Sinks {
-    pub queues: Slab<Queue>,
-    pub counters: Slab<Counter>,
+impl State {
+    #[inline]
+    pub fn any_endpoint(&self, holds: impl Fn(&Endpoint) -> bool) -> bool {
+        self.endpoints.iter().any(|(_, it)| holds(it))
+    }
+
+    pub fn any_registration(&self, holds: impl Fn(&Registration) -> bool) -> bool {
+        self.registrations.iter().any(|(_, it)| holds(it))
+    }
 }
 
-impl Sinks {
-    /// Whether the program may be asleep on the descriptor of one.
-    pub fn is_armed(&self) -> bool {
-        self.queues.iter().any(|(_, it)| it.wait.is_armed())
-            || self.counters.iter().any(|(_, it)| it.wait.is_armed())
-    }
-
-    #[inline]
-    pub fn has_entries(&self) -> bool {
-        self.queues.iter().any(|(_, it)| !it.entries.is_empty())
-    }
+pub(crate) struct Domain {
+    /// The keys in use, if the program chooses them.
+    pub chosen_keys: Option<FxHashSet<WindowKey>>,
+    pub mr_mode: c_int,
+    /// Peers' accesses can be counted.
+    pub counts_accesses: bool,
 }
 
 static STATE: LazyLock<Mutex<State>> = LazyLock::new(Mutex::default);
@@ -69,10 +75,4 @@ pub(crate) fn try_lock() -> Option<MutexGuard<'static, State>> {
         Err(TryLockError::Poisoned(error)) => Some(error.into_inner()),
         Err(TryLockError::WouldBlock) => None,
     }
-}
-
-/// MPI libraries show only an error's number, so its cause and cure go to standard error.
-#[cold]
-pub(crate) fn tell(text: impl Display) {
-    _ = std::io::stderr().write_all(format!("mbcf: {text}\n").as_bytes());
 }

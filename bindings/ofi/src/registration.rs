@@ -1,130 +1,15 @@
-//! The program's memory: as the buffer of an operation, and registered as a window.
+//! `fi_mr`: the program's memory, registered as a window.
 
 use std::ffi::{c_int, c_void};
-use std::ptr::NonNull;
 
-use libc::iovec;
-use mbcf_match::{Buffer, Error, Window, WindowKey};
+use mbcf_match::{Error, Window, WindowKey};
 use mbcf_shm::Block;
 use mbcf_user::Rights;
 
 use crate::abi::*;
-use crate::domain::Domain;
-use crate::endpoint::Endpoint;
 use crate::object::{Class, hand_out, index};
-use crate::state::lock;
-
-/// Segments of the program's memory.
-#[derive(Clone, Copy)]
-pub(crate) struct Segments<'a>(&'a [iovec]);
-
-impl<'a> Segments<'a> {
-    /// # Safety
-    ///
-    /// The memory must stay valid, and be left alone by the program, for as long as anything made
-    /// from this lives. It must be writable only if it is received or read into, or where a peer
-    /// writes to it.
-    #[inline]
-    pub unsafe fn new(segments: &'a [iovec]) -> Self {
-        Self(segments)
-    }
-
-    #[inline]
-    pub fn len(self) -> usize {
-        self.0.iter().map(|segment| segment.iov_len).sum()
-    }
-
-    #[inline]
-    pub fn start(self) -> usize {
-        self.0.first().map_or(0, |segment| segment.iov_base.addr())
-    }
-
-    /// The bytes, if they are in one piece.
-    #[inline]
-    pub fn as_slice(self) -> Option<&'a [u8]> {
-        match self.0 {
-            [] => Some(&[]),
-            // SAFETY: the promise made to `new`.
-            [only] => Some(unsafe { items(only.iov_base.cast(), only.iov_len) }),
-            _ => None,
-        }
-    }
-
-    pub fn to_vec(self) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(self.len());
-        let pieces = self.0.chunks(1).filter_map(|one| Self(one).as_slice());
-        pieces.for_each(|piece| bytes.extend_from_slice(piece));
-        bytes
-    }
-
-    #[inline]
-    fn blocks(self) -> impl Iterator<Item = Block> {
-        self.0
-            .iter()
-            .filter(|segment| segment.iov_len > 0)
-            .filter_map(|segment| {
-                let start = NonNull::new(segment.iov_base.cast())?;
-                // SAFETY: the promise made to `new`. `mbcf-match` only reads what it sends, and
-                // stores to a window only for an access that changes it.
-                Some(unsafe { Block::borrowed(start, segment.iov_len) })
-            })
-    }
-
-    /// The memory itself, or with FI_INJECT among the `flags` a copy.
-    #[inline]
-    pub fn buffer(self, flags: u64) -> Buffer {
-        if flags & FI_INJECT != 0 {
-            return self.to_vec().into();
-        }
-        if let [_] = self.0 {
-            return self
-                .blocks()
-                .next()
-                .map(Buffer::from_block)
-                .unwrap_or_default();
-        }
-        let mut buffer = Buffer::default();
-        self.blocks().for_each(|block| buffer.push(block));
-        buffer
-    }
-}
-
-#[inline]
-pub(crate) fn segment(start: Opaque, len: usize) -> [iovec; 1] {
-    [iovec {
-        iov_base: start,
-        iov_len: len,
-    }]
-}
-
-pub(crate) struct Registration {
-    pub domain: usize,
-    window: Window,
-    /// Whether peers may access it at all.
-    is_open: bool,
-    /// The counter of the accesses that modify it.
-    pub counter: Option<usize>,
-}
-
-impl Registration {
-    pub fn key(&self) -> WindowKey {
-        self.window.key()
-    }
-
-    /// Every endpoint of the domain serves it.
-    pub fn open_on(&self, endpoint: &mut Endpoint) {
-        if self.is_open && endpoint.is_open && endpoint.domain == self.domain {
-            endpoint.inner.open_window(&self.window);
-        }
-    }
-
-    /// Undoes [`Registration::open_on`].
-    pub fn close_on(&self, endpoint: &mut Endpoint) {
-        if self.is_open && endpoint.domain == self.domain {
-            endpoint.inner.close_window(self.window.key());
-        }
-    }
-}
+use crate::segments::{Segments, segment};
+use crate::state::{Registration, lock};
 
 pub(crate) const OPS: MrOps = MrOps {
     size: size_of::<MrOps>(),
@@ -198,16 +83,11 @@ unsafe extern "C" fn regattr(
         require(attr.iov_count <= 1 && attr.offset == 0, FI_EINVAL)?;
         let memory = Segments::new(items(attr.mr_iov, attr.iov_count));
         let (index, key) = register(index(domain.cast::<FidDomain>()), memory, attr)?;
-        let fid = FidMr::fid(attr.context);
-        hand_out(
-            out,
-            FidMr {
-                fid,
-                mem_desc: std::ptr::null_mut(),
-                key: key.0,
-            },
-            index,
-        );
+        hand_out(out, attr.context, index, |fid| FidMr {
+            fid,
+            mem_desc: std::ptr::null_mut(),
+            key: key.0,
+        });
         Ok(())
     })
 }
@@ -226,20 +106,13 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
     );
 
     let state = &mut *lock();
-    let Domain {
-        mr_mode,
-        counts_accesses,
-        ..
-    } = state.domains[domain];
+    let owner = &mut state.domains[domain];
     // Memory that no peer may access needs no key of the program's.
-    let chosen = state.domains[domain]
-        .chosen_keys
-        .as_mut()
-        .filter(|_| !rights.is_empty());
+    let chosen = owner.chosen_keys.as_mut().filter(|_| !rights.is_empty());
     let key = chosen.is_some().then_some(WindowKey(attr.requested_key));
     // A lane's engine counts nothing, and serves no chosen key.
-    let key = key.or_else(|| counts_accesses.then(WindowKey::fresh));
-    let uses_addresses = mr_mode & (FI_MR_VIRT_ADDR | FI_MR_BASIC) != 0;
+    let key = key.or_else(|| owner.counts_accesses.then(WindowKey::fresh));
+    let uses_addresses = owner.mr_mode & (FI_MR_VIRT_ADDR | FI_MR_BASIC) != 0;
     let base = if uses_addresses { memory.start() } else { 0 };
     let task = state.task.as_ref().ok_or(Errno(FI_EOPBADSTATE))?;
     let window =
@@ -256,7 +129,7 @@ fn register(domain: usize, memory: Segments<'_>, attr: &MrAttr) -> Outcome<(usiz
         counter: None,
     };
     for (_, endpoint) in &mut state.endpoints {
-        registration.open_on(endpoint);
+        endpoint.serve(&registration);
     }
     Ok((state.registrations.insert(registration), key))
 }
@@ -299,7 +172,7 @@ impl Class for FidMr {
             keys.remove(&registration.window.key());
         }
         for (_, endpoint) in &mut state.endpoints {
-            registration.close_on(endpoint);
+            endpoint.stop_serving(&registration);
         }
         Ok(())
     }
