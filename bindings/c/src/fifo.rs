@@ -5,12 +5,9 @@ use std::ffi::{c_int, c_uint};
 use mbcf_proto::layout::QueueHeader;
 use mbcf_user::{Fault, RecordHeader, raw};
 
-use crate::boundary::{Error, Result, buffer, call, give};
-use crate::instance::Instance;
-
-pub(crate) const EMPTY: c_int = -1;
-pub(crate) const UNUSABLE: c_int = -2;
-pub(crate) const TOO_SMALL: c_int = -3;
+use crate::boundary::{buffer, give};
+use crate::error::{Error, Result, code};
+use crate::instance::{Instance, call};
 
 #[unsafe(no_mangle)]
 extern "C" fn mb_fifo_init(fifo: *mut QueueHeader, top: *mut u8, size: c_uint) -> c_int {
@@ -36,13 +33,8 @@ extern "C" fn mb_fifo_init_with_type(
             _ => return Err(Error::new(format_args!("type is {kind}; use 0 or 2"))),
         };
         let top = instance.heap.locate("the buffer", top, size as usize)?;
-        raw::init_queue(
-            &instance.task,
-            locate(instance, fifo)?,
-            top,
-            size,
-            enrolling,
-        )?;
+        let fifo = locate(instance, fifo)?;
+        raw::init_queue(&instance.task, fifo, top, size, enrolling)?;
         Ok(0)
     })
 }
@@ -56,20 +48,14 @@ unsafe extern "C" fn mb_fifo_read(
     buf: *mut u8,
     size: c_uint,
 ) -> c_int {
-    call(UNUSABLE, |instance| {
-        // SAFETY: the header's contract.
-        let into = unsafe { buffer(buf, size as usize) }?;
-        let Some((header, sender)) = read(instance, fifo, 0, into)? else {
-            return Ok(EMPTY);
-        };
-        // SAFETY: the header's contract.
-        unsafe {
+    // SAFETY: the header's contract.
+    unsafe {
+        read(fifo, 0, buf, size, |header, sender| {
             give(ltask, sender);
             give(node, header.node.cast_signed());
             give(task, header.task);
-        }
-        Ok(header.len.cast_signed())
-    })
+        })
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -79,36 +65,38 @@ unsafe extern "C" fn mb_fifo_read_offset(
     size: c_uint,
     offset: c_int,
 ) -> c_int {
-    call(UNUSABLE, |instance| {
-        // SAFETY: the header's contract.
-        let into = unsafe { buffer(buf, size as usize) }?;
-        let record = read(instance, fifo, offset, into)?;
-        Ok(record.map_or(EMPTY, |(header, _)| header.len.cast_signed()))
-    })
+    // SAFETY: the header's contract.
+    unsafe { read(fifo, offset, buf, size, |_, _| {}) }
 }
 
-/// The oldest record's header, and its sender's logical number or -1.
+/// Takes the oldest record, and returns its length. `describe` is given its header, and its sender's
+/// logical number or -1.
+///
+/// # Safety
+///
+/// `buf` is null, or has room for `size` bytes.
 #[inline]
-fn read(
-    instance: &Instance,
+unsafe fn read(
     fifo: *mut QueueHeader,
     shift: c_int,
-    into: &mut [u8],
-) -> Result<Option<(RecordHeader, c_int)>> {
-    match raw::take_record(&instance.task, locate(instance, fifo)?, shift.into(), into) {
-        Ok(header) => {
-            let sender = instance.task.resolve(&header);
-            Ok(Some((header, sender.map_or(-1, |it| it.0.cast_signed()))))
+    buf: *mut u8,
+    size: c_uint,
+    describe: impl FnOnce(&RecordHeader, c_int),
+) -> c_int {
+    call(code::UNUSABLE, |instance| {
+        // SAFETY: the caller's promise.
+        let into = unsafe { buffer(buf, size as usize) }?;
+        match raw::take_record(&instance.task, locate(instance, fifo)?, shift.into(), into) {
+            Ok(header) => {
+                let sender = instance.task.resolve(&header);
+                describe(&header, sender.map_or(-1, |it| it.0.cast_signed()));
+                Ok(header.len.cast_signed())
+            }
+            Err(mbcf_user::Error::Queue(Fault::Empty)) => Ok(code::EMPTY),
+            Err(mbcf_user::Error::Queue(Fault::TooLarge)) => Err(Error::too_small()),
+            Err(error) => Err(error.into()),
         }
-        Err(mbcf_user::Error::Queue(Fault::Empty)) => Ok(None),
-        Err(mbcf_user::Error::Queue(Fault::TooLarge)) => Err(too_small()),
-        Err(error) => Err(error.into()),
-    }
-}
-
-pub(crate) fn too_small() -> Error {
-    let cure = "the record is longer than the buffer, and stays queued; give a longer buffer";
-    Error::coded(TOO_SMALL, cure)
+    })
 }
 
 #[inline]

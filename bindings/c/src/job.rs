@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use mbcf_user::Job;
 
-use crate::boundary::call;
+use crate::instance::call;
 
 #[unsafe(no_mangle)]
 extern "C" fn mbcf_rank() -> c_int {

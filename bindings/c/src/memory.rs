@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 use std::ptr;
 
-use crate::boundary::{call, call_or};
+use crate::instance::{call, call_or};
 
 #[unsafe(no_mangle)]
 extern "C" fn mbcf_alloc(len: usize) -> *mut u8 {

@@ -8,7 +8,8 @@ use mbcf_shm::Source;
 use mbcf_user::raw::{self, Fields};
 use mbcf_user::{Class, Data, Fault, Handle, Key, LogicalTask, MAX_RECORD, Op, PBox};
 
-use crate::boundary::{Error, Result, bytes};
+use crate::boundary::bytes;
+use crate::error::{Error, Result, code};
 use crate::instance::Instance;
 
 const STADDR_IN_PBOX: c_uint = 1 << 22;
@@ -18,20 +19,6 @@ const REPORT_UNBLOCK: c_uint = 1 << 11;
 
 /// The `ltask` that names the sender itself.
 const SELF: c_int = -1;
-
-/// The values of the guide's table 27 that `mbcf_send` returns.
-pub(crate) mod code {
-    use std::ffi::c_int;
-
-    pub const LOST: c_int = -2;
-    pub const CHAIN: c_int = -3;
-    pub const LENGTH: c_int = -4;
-    pub const ACCESS: c_int = -5;
-    pub const LTASK: c_int = -6;
-    pub const DEVICE: c_int = -8;
-    pub const KERNEL: c_int = -13;
-    pub const COMMAND: c_int = -14;
-}
 
 /// A private copy of a program's PBox. A field that its command does not use may never have been set, so
 /// each `assume_init` below stands where the header says that the command uses that field.

@@ -5,9 +5,9 @@ use std::ptr;
 
 use mbcf_user::{Fault, MAX_RECORD, PBox, raw};
 
-use crate::boundary::{Error, Result, call};
-use crate::instance::Instance;
-use crate::pbox::{Converted, MbcfPbox, code};
+use crate::error::{Error, Result, code};
+use crate::instance::{Instance, call};
+use crate::pbox::{Converted, MbcfPbox};
 
 /// Where the guide's payload starts in a frame.
 const HEADER: u64 = 44;
@@ -69,18 +69,18 @@ unsafe fn send_chain(
     mut at: *const MbcfPbox,
     mut link: Converted<'_>,
 ) -> Result<c_int> {
-    let (mut chain, mut watched, mut landmark) = (Vec::new(), Vec::new(), ptr::null());
+    let (mut chain, mut watched, mut checkpoint) = (Vec::new(), Vec::new(), ptr::null());
     loop {
         watched.extend(link.reports_unblock.then_some(chain.len()));
         chain.push(link.pbox);
-        // Brent's method: sooner or later the landmark stays in a loop for a whole turn.
+        // Brent's method: sooner or later the checkpoint stays in a loop for a whole turn.
         if chain.len().is_power_of_two() {
-            landmark = at;
+            checkpoint = at;
         }
         at = link.next;
         if at.is_null() {
             break;
-        } else if at == landmark {
+        } else if at == checkpoint {
             let cure = "the chain of PBoxes loops; clear the link flags of its last";
             return Err(Error::coded(code::CHAIN, cure));
         }
@@ -106,7 +106,7 @@ fn send(instance: &Instance, chain: &[PBox<'_>]) -> Result<c_int> {
         instance.unblocking.forget(word..word + 4);
     }
     let admitted = instance.failures.admit(chain);
-    let _leave = admitted.map_err(|error| lost(chain, error))?;
+    let _permit = admitted.map_err(|error| lost(chain, error))?;
 
     let mut rest = chain;
     while let Some(at) = rest.iter().position(|pbox| sent(pbox) > MAX_RECORD as u64) {

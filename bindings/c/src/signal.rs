@@ -10,8 +10,9 @@ use mbcf_proto::layout::signal::*;
 use mbcf_proto::layout::{RecordHeader, SignalHeader};
 use mbcf_user::{Call, raw};
 
-use crate::boundary::{Error, Result, call, give, lock};
-use crate::instance::Instance;
+use crate::boundary::give;
+use crate::error::{Error, Result, lock};
+use crate::instance::{Instance, call};
 
 type Handler = unsafe extern "C" fn(*mut u8, *mut SignalHeader, c_int) -> c_int;
 

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use mbcf_user::Fault;
 
-use crate::pbox::code;
+use crate::error::code;
 
 static FAULTS: LazyLock<HashMap<c_int, CString>> = LazyLock::new(|| {
     let text = |fault: &Fault| CString::new(fault.to_string()).unwrap_or_default();

@@ -4,8 +4,9 @@ use std::ffi::{c_int, c_uint};
 
 use mbcf_user::{Key, LogicalTask, NodeId, TaskId};
 
-use crate::boundary::{Error, buffer, call, call_or, give, lock, timeout};
-use crate::fifo::{EMPTY, UNUSABLE, too_small};
+use crate::boundary::{buffer, give, timeout};
+use crate::error::{Error, code, lock};
+use crate::instance::{call, call_or};
 
 #[unsafe(no_mangle)]
 extern "C" fn get_pnid() -> c_int {
@@ -59,17 +60,17 @@ unsafe extern "C" fn mbcf_taskq_read(
     size: c_uint,
     millis: c_int,
 ) -> c_int {
-    call(UNUSABLE, |instance| {
+    call(code::UNUSABLE, |instance| {
         // SAFETY: the header's contract.
         let into = unsafe { buffer(buf, size as usize) }?;
         let unread = lock(&instance.unread).pop_front();
         let notice = match unread.map_or_else(|| instance.task.recv_notice(timeout(millis)), Ok) {
-            Err(mbcf_user::Error::TimedOut) => return Ok(EMPTY),
+            Err(mbcf_user::Error::TimedOut) => return Ok(code::EMPTY),
             other => other?,
         };
         let Some(room) = into.get_mut(..notice.data.len()) else {
             lock(&instance.unread).push_front(notice);
-            return Err(too_small());
+            return Err(Error::too_small());
         };
         room.copy_from_slice(&notice.data);
         // SAFETY: the header's contract.

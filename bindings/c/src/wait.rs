@@ -6,7 +6,9 @@ use std::sync::atomic::Ordering::Acquire;
 
 use mbcf_user::Class;
 
-use crate::boundary::{Error, call, give, timeout};
+use crate::boundary::{give, timeout};
+use crate::error::Error;
+use crate::instance::call;
 
 const TASK_WAKEUP_MBCF: c_uint = 1;
 

@@ -2,7 +2,7 @@
 
 use mbcf_user::dir::{Name, parent_gname};
 
-use crate::boundary::call_or;
+use crate::instance::call_or;
 
 #[unsafe(export_name = "get_gnameU4")]
 extern "C" fn get_gname_u4() -> u32 {

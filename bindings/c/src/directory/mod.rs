@@ -1,15 +1,14 @@
 //! MDIR: `sss_mdir_request`.
 
-mod allocations;
 mod gname;
 
 use std::ffi::{c_int, c_long, c_uint};
 
 use mbcf_user::dir::{Contents, Directory, Entry, Flags, MAX_CONTENTS, Name, Refusal};
 
-use crate::boundary::{Error, Result, buffer, bytes, call, call_or, give};
-use crate::instance::Instance;
-pub(crate) use allocations::Allocations;
+use crate::boundary::{buffer, bytes, give};
+use crate::error::{Error, Result};
+use crate::instance::{Instance, call, call_or};
 
 // A command's code is one of these, plus the kind of its key. A string's is 3.
 const SET: c_uint = 0;
@@ -171,7 +170,7 @@ impl MdirPbox {
                 "len is {len}; give no more than was allocated, and less than 128 KiB"
             ))
         })?;
-        let outcome = heard(&directory, request(name, contents, flags))?;
+        let outcome = acknowledge_loss(&directory, request(name, contents, flags))?;
         allocations.pass_on(self.data);
         Ok(outcome)
     }
@@ -213,12 +212,12 @@ fn halves(id: u64) -> [c_uint; 2] {
 }
 
 fn done(directory: &Directory, outcome: mbcf_user::Result<()>) -> Result<usize> {
-    heard(directory, outcome).map(|()| 0)
+    acknowledge_loss(directory, outcome).map(|()| 0)
 }
 
 /// A key that was lost in a partition is refused until its owner has taken note. A C program has
 /// no call for that, so one refusal does it.
-fn heard<T>(directory: &Directory, outcome: mbcf_user::Result<T>) -> Result<T> {
+fn acknowledge_loss<T>(directory: &Directory, outcome: mbcf_user::Result<T>) -> Result<T> {
     if matches!(outcome, Err(mbcf_user::Error::Directory(Refusal::Lost))) {
         while directory.take_lost()?.is_some() {}
     }

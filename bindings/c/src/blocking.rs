@@ -4,9 +4,10 @@ use std::ffi::{c_int, c_void};
 
 use mbcf_user::{Fault, PBox, Reply, raw};
 
-use crate::boundary::{Error, Result, buffer, call, give};
-use crate::instance::Instance;
-use crate::pbox::{code, data, target};
+use crate::boundary::{buffer, give};
+use crate::error::{Error, Result, code};
+use crate::instance::{Instance, call};
+use crate::pbox::{data, target};
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn mbcf_put(ltask: c_int, to: u64, from: *const c_void, len: usize) -> c_int {
@@ -91,7 +92,7 @@ fn guarded<T>(
     send: impl FnOnce() -> mbcf_user::Result<T>,
 ) -> Result<T> {
     let admitted = instance.failures.admit(std::slice::from_ref(pbox));
-    let _leave = admitted.map_err(|error| error.or_code(Fault::AfterLoss as c_int))?;
+    let _permit = admitted.map_err(|error| error.or_code(Fault::AfterLoss as c_int))?;
     send().map_err(|error| match error.fault() {
         Some(fault) => Error::coded(fault as c_int, error),
         None => error.into(),

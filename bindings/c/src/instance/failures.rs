@@ -9,18 +9,18 @@ use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
 
 use mbcf_user::{Failure, Fault, NodeId, PBox, Task, TaskId, raw};
 
-use crate::boundary::{Error, Result, lock};
+use crate::error::{Error, Result, lock};
 
 pub(crate) struct Failures {
     task: Task,
     /// The engine refuses what follows a loss only until the failure is taken from the task. So
-    /// that is never done between a sender's look at `Untold::lost` and its send.
+    /// that is never done between a sender's look at `Unreported::lost` and its send.
     sending: RwLock<()>,
-    untold: Mutex<Untold>,
+    unreported: Mutex<Unreported>,
 }
 
 #[derive(Default)]
-struct Untold {
+struct Unreported {
     first: Option<String>,
     count: u64,
     /// Something has been sent that no status word would tell of.
@@ -33,11 +33,11 @@ impl Failures {
         Self {
             task,
             sending: RwLock::default(),
-            untold: Mutex::default(),
+            unreported: Mutex::default(),
         }
     }
 
-    /// Leave to send `chain`, which holds until it is dropped.
+    /// A permit to send `chain`, which holds until it is dropped.
     #[inline]
     pub fn admit(&self, chain: &[PBox<'_>]) -> Result<RwLockReadGuard<'_, ()>> {
         if raw::has_failures(&self.task)
@@ -46,34 +46,34 @@ impl Failures {
         {
             self.note(&failure);
         }
-        let leave = self.sending.read().unwrap_or_else(PoisonError::into_inner);
-        let Untold { lost, possible, .. } = &mut *lock(&self.untold);
+        let permit = self.sending.read().unwrap_or_else(PoisonError::into_inner);
+        let Unreported { lost, possible, .. } = &mut *lock(&self.unreported);
         *possible |= chain.iter().any(|pbox| pbox.status_addr().is_none());
         let before = lost.len();
         if before > 0 {
             chain.iter().for_each(|pbox| _ = lost.remove(&target(pbox)));
         }
         match lost.len() == before {
-            true => Ok(leave),
+            true => Ok(permit),
             false => Err(Error::new(Fault::AfterLoss)),
         }
     }
 
     /// Takes in a failure, and those listed with it.
     pub fn note(&self, failure: &Failure) {
-        let mut untold = lock(&self.untold);
+        let mut unreported = lock(&self.unreported);
         // Of those that the task had no room to list, nothing is known but their number.
-        untold.count += u64::from(untold.possible) * failure.unlisted;
+        unreported.count += u64::from(unreported.possible) * failure.unlisted;
         for Failure { fault, request, .. } in [failure].into_iter().chain(&failure.others) {
-            let is_told = request.status_addr().is_some();
-            if !is_told {
-                untold.count += 1;
+            let is_reported = request.status_addr().is_some();
+            if !is_reported {
+                unreported.count += 1;
                 let describe = || format!("{request} failed: {fault}");
-                untold.first.get_or_insert_with(describe);
+                unreported.first.get_or_insert_with(describe);
             }
-            match (fault.is_loss() || *fault == Fault::AfterLoss, is_told) {
-                (true, true) => _ = untold.lost.remove(&target(request)),
-                (true, false) => _ = untold.lost.insert(target(request)),
+            match (fault.is_loss() || *fault == Fault::AfterLoss, is_reported) {
+                (true, true) => _ = unreported.lost.remove(&target(request)),
+                (true, false) => _ = unreported.lost.insert(target(request)),
                 (false, _) => {}
             }
         }
@@ -85,7 +85,7 @@ impl Failures {
             Err(mbcf_user::Error::Failed(failure)) => self.note(&failure),
             other => other?,
         }
-        let Untold { first, count, .. } = std::mem::take(&mut *lock(&self.untold));
+        let Unreported { first, count, .. } = std::mem::take(&mut *lock(&self.unreported));
         match (first, count) {
             (_, 0) => Ok(()),
             (None, _) => Err(Error::new(format_args!(

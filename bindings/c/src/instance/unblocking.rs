@@ -13,7 +13,7 @@ use std::time::Duration;
 use mbcf_user::raw::{self, Backoff};
 use mbcf_user::{Error, Fault, Handle, Op, PBox, Pending, Region, Rights, Task};
 
-use crate::boundary::{Result, lock};
+use crate::error::{Result, lock};
 
 /// Where every task has that word, above all the addresses that `mbcf_alloc` gives. It is odd while
 /// signals are blocked.

@@ -10,13 +10,13 @@ use std::sync::Mutex;
 
 use mbcf_user::{Region, Task, raw};
 
-use crate::boundary::{Error, Result, lock};
-use crate::pbox::code;
+use crate::error::{Error, Result, code, lock};
 
 /// A cache line, so that no two blocks share one.
 const ALIGN: usize = 64;
 
-/// Small blocks are cut from regions of this size. Only the pages in use take memory.
+/// Small blocks are cut from regions of this size. Only the pages in use take memory, so it can be
+/// large enough that the daemon is seldom asked for another.
 const CHUNK: usize = 16 << 20;
 
 /// A larger block is a region of its own, which freeing gives back to the system. Sixteen of this

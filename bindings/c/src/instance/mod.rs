@@ -1,5 +1,10 @@
 //! The process's one task, from `mbcf_init` to `mbcf_finalize`.
 
+mod allocations;
+mod failures;
+mod heap;
+mod unblocking;
+
 use std::collections::{HashMap, VecDeque};
 use std::ffi::c_int;
 use std::ptr;
@@ -11,11 +16,11 @@ use std::time::Duration;
 use mbcf_os::process::{forks, watch_forks};
 use mbcf_user::{Fence, Job, Notice, Task, raw};
 
-use crate::boundary::{Error, Result, attempt, lock};
-use crate::directory::Allocations;
-use crate::failures::Failures;
-use crate::heap::Heap;
-use crate::unblocking::Unblocking;
+use crate::error::{Error, Result, attempt, lock};
+use allocations::Allocations;
+use failures::Failures;
+use heap::Heap;
+use unblocking::Unblocking;
 
 /// How long a process that exits without `mbcf_finalize` waits for its operations: the default of
 /// the daemon's peer timeout.
@@ -40,7 +45,7 @@ pub(crate) struct Instance {
 struct Process {
     forks: u32,
     /// An ancestor has used the library, so the rank in the environment is not ours.
-    is_offspring: bool,
+    is_forked: bool,
     /// Held while the instance is made or ended.
     changing: Mutex<()>,
     /// Each call holds a clone, so that `mbcf_finalize` frees nothing under another thread.
@@ -66,7 +71,7 @@ impl Process {
             }
             let fresh = Box::leak(Box::new(Self {
                 forks: forks(),
-                is_offspring: !before.is_null(),
+                is_forked: !before.is_null(),
                 changing: Mutex::default(),
                 instance: Mutex::default(),
             }));
@@ -105,6 +110,18 @@ impl Instance {
     }
 }
 
+/// Runs a call that needs the task. An error with no code of its own gives `failed`.
+#[inline]
+pub(crate) fn call<T: From<c_int>>(failed: c_int, body: impl FnOnce(&Instance) -> Result<T>) -> T {
+    attempt(|| body(&*Instance::current()?)).unwrap_or_else(|code| code.unwrap_or(failed).into())
+}
+
+/// As [`call`], where every error gives `failed`.
+#[inline]
+pub(crate) fn call_or<T>(failed: T, body: impl FnOnce(&Instance) -> Result<T>) -> T {
+    attempt(|| body(&*Instance::current()?)).unwrap_or(failed)
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn mbcf_init() -> c_int {
     static AT_EXIT: Once = Once::new();
@@ -112,7 +129,7 @@ extern "C" fn mbcf_init() -> c_int {
         let process = Process::get();
         let _changing = lock(&process.changing);
         if lock(&process.instance).is_none() {
-            let instance = Instance::attach(process.is_offspring)?;
+            let instance = Instance::attach(process.is_forked)?;
             *lock(&process.instance) = Some(Arc::new(instance));
             // SAFETY: the library is never unloaded.
             AT_EXIT.call_once(|| _ = unsafe { libc::atexit(linger) });
