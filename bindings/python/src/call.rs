@@ -14,14 +14,20 @@ type Outcome = Box<dyn Fn(Python<'_>) -> PyResult<Py<PyAny>> + Send + Sync>;
 
 /// A call on a thread of its own, which never touches Python. Its descriptor is readable once it has ended.
 #[pyclass(module = "mbcf._native", frozen)]
-pub struct Call(Arc<(Bell, OnceLock<Outcome>)>);
+pub struct Call(Arc<Shared>);
+
+struct Shared {
+    ended: Bell,
+    outcome: OnceLock<Outcome>,
+}
 
 impl Call {
     pub fn start<T>(work: impl FnOnce() -> mbcf_user::Result<T> + Send + 'static) -> PyResult<Self>
     where
         T: for<'py> IntoPyObject<'py> + Clone + Send + Sync + 'static,
     {
-        let shared = Arc::new((Bell::new()?, OnceLock::<Outcome>::new()));
+        let (ended, outcome) = (Bell::new()?, OnceLock::new());
+        let shared = Arc::new(Shared { ended, outcome });
         let theirs = shared.clone();
         thread::Builder::new()
             .name("mbcf-call".into())
@@ -29,11 +35,11 @@ impl Call {
                 mbcf_os::process::block_signals_on_this_thread();
                 // An exception is made lazily, so this needs no interpreter.
                 let outcome = work().map_err(raise);
-                _ = theirs.1.set(Box::new(move |py| match &outcome {
+                _ = theirs.outcome.set(Box::new(move |py| match &outcome {
                     Ok(value) => value.clone().into_py_any(py),
                     Err(error) => Err(error.clone_ref(py)),
                 }));
-                theirs.0.ring();
+                theirs.ended.ring();
             })?;
         Ok(Self(shared))
     }
@@ -42,15 +48,11 @@ impl Call {
 #[pymethods]
 impl Call {
     fn fileno(&self) -> RawFd {
-        self.0.0.as_fd().as_raw_fd()
+        self.0.ended.as_fd().as_raw_fd()
     }
 
     fn result(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
-        let outcome = self
-            .0
-            .1
-            .get()
-            .ok_or_else(|| Error::new_err("the call has not ended"))?;
-        outcome(py)
+        let outcome = self.0.outcome.get();
+        outcome.ok_or_else(|| Error::new_err("the call has not ended"))?(py)
     }
 }

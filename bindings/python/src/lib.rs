@@ -8,8 +8,10 @@ mod error;
 mod handle;
 mod operation;
 mod region;
+mod started;
 mod task;
 mod transfer;
+mod wait;
 
 #[pyo3::pymodule]
 mod _native {

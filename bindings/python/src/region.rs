@@ -1,14 +1,14 @@
 //! The task's own exported memory.
 
 use std::ffi::c_int;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use pyo3::ffi;
 use pyo3::prelude::*;
 
 use crate::error::raise;
 use crate::handle::Handle;
-use crate::task::wait;
+use crate::wait::wait;
 
 /// Each buffer that is made of it keeps it alive, and nothing else unmaps it.
 #[pyclass(module = "mbcf._native", frozen)]
@@ -52,9 +52,12 @@ impl Fifo {
         }
     }
 
+    fn lock(&self) -> MutexGuard<'_, mbcf_user::Fifo> {
+        self.fifo.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn take(&self) -> mbcf_user::Result<Option<Vec<u8>>> {
-        let mut fifo = self.fifo.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(fifo.arrived()?.map(|record| record.to_vec()))
+        Ok(self.lock().arrived()?.map(|record| record.to_vec()))
     }
 }
 
@@ -73,12 +76,9 @@ impl Fifo {
     /// Whether a record has come. It stays.
     fn has_record(&self) -> PyResult<bool> {
         self.task.flush().map_err(raise)?;
-        let mut fifo = self.fifo.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(fifo
-            .arrived()
-            .map_err(raise)?
-            .map(mbcf_user::Record::keep)
-            .is_some())
+        let mut fifo = self.lock();
+        let record = fifo.arrived().map_err(raise)?;
+        Ok(record.map(mbcf_user::Record::keep).is_some())
     }
 
     fn wait(&self, py: Python<'_>, timeout: Option<f64>) -> PyResult<Vec<u8>> {

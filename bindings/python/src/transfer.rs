@@ -5,14 +5,14 @@
 
 use std::collections::VecDeque;
 use std::ptr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use mbcf_user::{Handle, MAX_RECORD, PBox, Region, Result, Rights, Task};
 use pyo3::PyResult;
 use pyo3::buffer::PyBuffer;
 use pyo3::exceptions::PyValueError;
 
-use crate::operation::Started;
+use crate::started::Started;
 
 /// The bytes of a spare region. A few of them stay in a core's cache.
 const PIECE: usize = 512 << 10;
@@ -38,8 +38,10 @@ impl SpareRegions {
         )
     }
 
-    fn give(&self, region: Region) {
-        if let Ok(mut spare) = self.0.try_lock()
+    fn give(&self, region: Option<Region>) {
+        // Enough are kept for a read and a write at once.
+        if let Some(region) = region
+            && let Ok(mut spare) = self.0.try_lock()
             && spare.len() < 2 * WINDOW / PIECE
         {
             spare.push(region);
@@ -69,7 +71,7 @@ pub struct Transfer {
     runs: VecDeque<Run>,
     next: usize,
     under_way: VecDeque<Piece>,
-    spare: std::sync::Arc<SpareRegions>,
+    spare: Arc<SpareRegions>,
 }
 
 impl Transfer {
@@ -78,7 +80,7 @@ impl Transfer {
         buffer: PyBuffer<u8>,
         runs: Option<Vec<Run>>,
         is_write: bool,
-        spare: std::sync::Arc<SpareRegions>,
+        spare: Arc<SpareRegions>,
     ) -> PyResult<Self> {
         let (len, size) = (buffer.len_bytes(), remote.size());
         let runs = runs.unwrap_or_else(|| vec![(0, len)]);
@@ -126,9 +128,7 @@ impl Transfer {
                 // SAFETY: both hold `len` bytes, and the buffer is writable and stays put while we hold it.
                 unsafe { ptr::copy(from, self.place(start), len) };
             }
-            region
-                .into_iter()
-                .for_each(|region| self.spare.give(region));
+            self.spare.give(region);
         }
         let before = self.under_way.len();
         while self
@@ -168,9 +168,7 @@ impl Transfer {
             }
         };
         let Some(started) = Started::new(task, &pbox)? else {
-            region
-                .into_iter()
-                .for_each(|region| self.spare.give(region));
+            self.spare.give(region);
             return Ok(false);
         };
         self.under_way.push_back(Piece {

@@ -4,10 +4,9 @@ A `Task` exports `Region`s of memory. Whoever has a region's `Handle` can read, 
 from any node, whether or not its owner is running. A `Job` is one program started as several ranks.
 """
 
-from ._array import RemoteArray
 from ._job import Job
 from ._native import Error, Handle, NotFoundError, OperationError, QueueFullError
-from ._task import Fifo, Region, Task
+from ._task import Fifo, Region, RemoteArray, Task
 
 __all__ = [
     "Error",

@@ -1,4 +1,4 @@
-"""Tasks, and the memory that they export."""
+"""Tasks, and the objects that each hands out."""
 
 from __future__ import annotations
 
@@ -11,17 +11,16 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from . import _native
-from ._array import RemoteArray, Shape, dimensions, plain_dtype
+from ._buffers import as_bytes, as_writable_bytes, flat_bytes, plain_dtype
+from ._indexing import Shape, dimensions, select
 from ._native import Handle, NotFoundError, QueueFullError
 from ._waiting import Dispatcher, finish, finish_async
 
 if TYPE_CHECKING:
-    from typing_extensions import Buffer
-
-    Data = Buffer | NDArray[Any]
+    from ._buffers import Data
 
 T = TypeVar("T")
 
@@ -64,6 +63,86 @@ class Fifo:
         while (record := self._native.poll()) is None:
             await self._task._until(lambda: self._native.has_record() or None)
         return record
+
+
+class RemoteArray:
+    """An array in C order in another task. `Task.remote` makes one.
+
+    Any index of NumPy's works. Getting reads those elements and returns a local copy, and setting
+    writes those and no others. Neither is atomic, and so neither is `a[i] += 1`: use `fetch_add`.
+    """
+
+    def __init__(self, task: Task, handle: Handle, dtype: DTypeLike, shape: Shape) -> None:
+        self.task, self.handle, self.dtype = task, handle, plain_dtype(dtype)
+        room = handle.size // self.dtype.itemsize
+        wanted = dimensions(shape)
+        count = room if -1 in wanted else math.prod(wanted)
+        if count > room:
+            raise ValueError(f"the handle has room for {room} elements, and not for shape {shape}")
+        self.shape: tuple[int, ...] = np.broadcast_to(0, count).reshape(wanted).shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<RemoteArray of {self.dtype}{list(self.shape)} on node {self.handle.node}>"
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("a remote array can only be copied")
+        return np.asarray(self[...], dtype)
+
+    def __getitem__(self, index: Any) -> Any:
+        values, read = self._read(index)
+        read.wait(self.task.timeout)
+        return values[()]
+
+    async def get_async(self, index: Any = ...) -> Any:
+        """`self[index]`. `numpy.s_[1:3]` makes a slice."""
+        values, read = self._read(index)
+        await self.task._finish(read)
+        return values[()]
+
+    def __setitem__(self, index: Any, values: ArrayLike) -> None:
+        self._write(index, values).wait(self.task.timeout)
+
+    async def set_async(self, index: Any, values: ArrayLike) -> None:
+        """`self[index] = values`."""
+        await self.task._finish(self._write(index, values))
+
+    def at(self, index: int | tuple[int, ...]) -> Handle:
+        """The handle of one element, for the task's atomics."""
+        shape, runs = select(self.shape, self.dtype.itemsize, index)
+        if shape != ():
+            raise IndexError(f"{index} is not one element of an array of shape {self.shape}")
+        return self.handle.at(runs[0][0])
+
+    def fetch_add(self, index: int | tuple[int, ...], amount: int) -> int:
+        """Adds to one 64-bit integer atomically, and returns its old value."""
+        if self.dtype not in (np.int64, np.uint64):
+            raise TypeError(f"fetch_add needs int64 or uint64, and not {self.dtype}")
+        return int(np.uint64(self.task.fetch_add(self.at(index), amount)).view(self.dtype))
+
+    def _read(self, index: Any) -> tuple[NDArray[Any], _native.Operation]:
+        shape, runs = select(self.shape, self.dtype.itemsize, index)
+        values = np.empty(shape, self.dtype)
+        return values, self.task._native.read(self.handle, flat_bytes(values), runs)
+
+    def _write(self, index: Any, values: ArrayLike) -> _native.Operation:
+        shape, runs = select(self.shape, self.dtype.itemsize, index)
+        dense = np.asarray(values, self.dtype, order="C")
+        if dense.shape != shape:
+            given, dense = dense, np.empty(shape, self.dtype)
+            dense[...] = given
+        return self.task._native.write(self.handle, flat_bytes(dense), runs)
 
 
 class Task:
@@ -130,21 +209,21 @@ class Task:
 
     def read_into(self, source: Handle, into: Data) -> None:
         """Fills a buffer or an array."""
-        view, copy_back = _writable_bytes(into)
+        view, copy_back = as_writable_bytes(into)
         self._native.read(source, view, None).wait(self.timeout)
         copy_back()
 
     async def read_into_async(self, source: Handle, into: Data) -> None:
-        view, copy_back = _writable_bytes(into)
+        view, copy_back = as_writable_bytes(into)
         await self._finish(self._native.read(source, view, None))
         copy_back()
 
     def write(self, to: Handle, data: Data) -> None:
         """Writes the bytes of a buffer or an array."""
-        self._native.write(to, _bytes(data), None).wait(self.timeout)
+        self._native.write(to, as_bytes(data), None).wait(self.timeout)
 
     async def write_async(self, to: Handle, data: Data) -> None:
-        await self._finish(self._native.write(to, _bytes(data), None))
+        await self._finish(self._native.write(to, as_bytes(data), None))
 
     def fetch_add(self, at: Handle, amount: int) -> int:
         """Adds to a 64-bit word, wrapping, and returns its old value without a sign."""
@@ -169,7 +248,7 @@ class Task:
 
     def send(self, fifo: Handle, record: Data) -> None:
         """Appends up to 64 KiB to a FIFO. It waits for room, or raises QueueFullError in time."""
-        data, deadline = bytes(_bytes(record)), _deadline(self.timeout)
+        data, deadline = bytes(as_bytes(record)), _deadline(self.timeout)
         for pause in _pauses():
             try:
                 self._native.send(fifo, data).wait(self.timeout)
@@ -180,7 +259,7 @@ class Task:
             time.sleep(pause)
 
     async def send_async(self, fifo: Handle, record: Data) -> None:
-        data = bytes(_bytes(record))
+        data = bytes(as_bytes(record))
         for pause in _pauses():
             try:
                 await self._finish(self._native.send(fifo, data))
@@ -257,26 +336,3 @@ def _word(number: int) -> int:
     if not -(1 << 63) <= number < 1 << 64:
         raise OverflowError(f"{number} does not fit in 64 bits")
     return number % (1 << 64)
-
-
-def _as_array(data: Data) -> NDArray[Any]:
-    array = data if isinstance(data, np.ndarray) else np.asarray(memoryview(data))
-    plain_dtype(array.dtype)
-    return array
-
-
-def _bytes(data: Data) -> memoryview:
-    """A buffer's bytes in C order. They are copied only if they do not lie so already."""
-    if isinstance(data, bytes | bytearray):
-        return memoryview(data)
-    return np.ascontiguousarray(_as_array(data)).reshape(-1).view(np.uint8).data
-
-
-def _writable_bytes(into: Data) -> tuple[memoryview, Callable[[], object]]:
-    """Where to read into, and what to call afterwards."""
-    array = _as_array(into)
-    if array.flags.c_contiguous or not array.flags.writeable:
-        view = _bytes(array)
-        return view if array.flags.writeable else view.toreadonly(), lambda: None
-    dense = np.empty(array.shape, array.dtype)
-    return _bytes(dense), lambda: np.copyto(array, dense)

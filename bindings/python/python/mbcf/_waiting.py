@@ -12,7 +12,8 @@ from . import _native
 
 T = TypeVar("T")
 
-# Another thread's event loop may take a task's wake-up, so each also looks this often, in seconds.
+# Another thread's event loop may take a task's wake-up, so each also looks this often, in seconds:
+# too seldom for an idle loop to cost anything, and about the least delay that a person notices.
 _LOOK_ANYWAY = 0.2
 
 
