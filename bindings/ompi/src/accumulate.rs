@@ -9,7 +9,7 @@ use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ptr::{self, null_mut};
 
-use crate::datatype::{Bytes, Items, Layout};
+use crate::datatype::{Bytes, Items, Layout, allocate};
 use crate::lifecycle::choice;
 use crate::mpi::{self, Handle, SUCCESS, check, code};
 use crate::symbols::interpose;
@@ -208,7 +208,7 @@ impl Accumulate {
             if span == size || span - size > SHORT_GAP * self.elements as usize {
                 return target.access(mpi::rget, into);
             }
-            let (bytes, mut copy) = (Bytes::new(first, span)?, crate::allocate(span));
+            let (bytes, mut copy) = (Bytes::new(first, span)?, allocate(span));
             let copy = bytes.at(copy.as_mut_ptr().cast());
             target.with(&bytes).access(mpi::rget, copy)?;
             Items::new(copy.start, target.count, target.datatype).copy_to(into)

@@ -4,6 +4,17 @@ use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 
 use crate::mpi::{self, Handle, check};
+use crate::stderr::tell;
+
+/// Room for `len` bytes, which only MPI writes and reads.
+pub(crate) fn allocate(len: usize) -> Vec<u8> {
+    let mut room = Vec::new();
+    if room.try_reserve_exact(len).is_err() {
+        tell(format_args!("no memory for a copy of {len} bytes"));
+        std::process::abort();
+    }
+    room
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Items {
@@ -26,7 +37,7 @@ impl Items {
         let mut extent = 0;
         // SAFETY: it is a datatype.
         check(unsafe { mpi::type_get_extent(datatype, &mut 0, &mut extent) })?;
-        let mut memory = crate::allocate(count as usize * extent as usize);
+        let mut memory = allocate(count as usize * extent as usize);
         Ok((
             Self::new(memory.as_mut_ptr().cast(), count, datatype),
             memory,
@@ -99,6 +110,7 @@ pub(crate) struct Bytes {
 
 impl Bytes {
     pub fn new(offset: isize, len: usize) -> Result<Self, c_int> {
+        /// The largest power of two that an `int` can count.
         const BLOCK: usize = 1 << 30;
         let counts = [len / BLOCK, len % BLOCK].map(|count| count as c_int);
         let offsets = [offset, offset + (len - len % BLOCK).cast_signed()];

@@ -30,24 +30,7 @@ mod mpi;
 mod offset;
 mod spawn;
 mod status;
+mod stderr;
 mod symbols;
 mod threads;
 mod windows;
-
-use std::fmt::Display;
-use std::io::{self, Write};
-
-/// MPI shows only an error's class, so its cause and cure go to standard error.
-fn tell(text: impl Display) {
-    _ = io::stderr().write_all(format!("mbcf: {text}\n").as_bytes());
-}
-
-/// Room for `len` bytes, which only MPI writes and reads.
-fn allocate(len: usize) -> Vec<u8> {
-    let mut room = Vec::new();
-    if room.try_reserve_exact(len).is_err() {
-        tell(format_args!("no memory for a copy of {len} bytes"));
-        std::process::abort();
-    }
-    room
-}

@@ -8,7 +8,7 @@ use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::{Mutex, PoisonError};
 
-use crate::datatype::{Bytes, Items, Layout};
+use crate::datatype::{Bytes, Items, Layout, allocate};
 use crate::lifecycle::provider_matches;
 use crate::mpi::{self, Handle, SUCCESS, Status, check, code};
 use crate::symbols::{import, interpose};
@@ -20,7 +20,7 @@ interpose! {
         // SAFETY: the caller vouches for its arguments.
         unsafe {
             if !needs_unpacking(count, datatype) {
-                return spend(message, || next(buffer, count, datatype, message, status));
+                return recycling(message, || next(buffer, count, datatype, message, status));
             }
             let mut ignored = Status::default();
             let status = status.as_mut().unwrap_or(&mut ignored);
@@ -38,7 +38,7 @@ interpose! {
         // SAFETY: the caller vouches for its arguments.
         unsafe {
             if !needs_unpacking(count, datatype) {
-                return spend(message, || next(buffer, count, datatype, message, request));
+                return recycling(message, || next(buffer, count, datatype, message, request));
             }
             let mut status = Status::default();
             let received = receive(Items::new(buffer, count, datatype), message, &mut status, mrecv);
@@ -58,7 +58,7 @@ import!(
 static SPARE: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
 /// Calls `receive`, and keeps the message's handle for another if that succeeds.
-unsafe fn spend(message: *mut Handle, receive: impl FnOnce() -> c_int) -> c_int {
+unsafe fn recycling(message: *mut Handle, receive: impl FnOnce() -> c_int) -> c_int {
     thread_local! {
         /// Through a profiler, one call comes here twice.
         static IS_KEPT: Cell<bool> = const { Cell::new(false) };
@@ -152,9 +152,9 @@ unsafe fn receive(
     // SAFETY: the caller vouches for its arguments, and `packed` has room for what is asked for.
     unsafe {
         let room = Layout::of(into.count, into.datatype).map_or(0, |layout| layout.size);
-        let (mut packed, all) = (crate::allocate(room), Bytes::new(0, room)?);
+        let (mut packed, all) = (allocate(room), Bytes::new(0, room)?);
         let packed = packed.as_mut_ptr().cast();
-        check(spend(message, || {
+        check(recycling(message, || {
             mrecv(packed, 1, all.datatype(), message, status)
         }))?;
         match status.bytes.min(room) {

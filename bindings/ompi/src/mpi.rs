@@ -11,7 +11,6 @@ use crate::symbols::{Symbol, import};
 pub(crate) type Handle = *mut c_void;
 
 pub(crate) const SUCCESS: c_int = 0;
-pub(crate) const ERR_OTHER: c_int = 16;
 pub(crate) const ERR_WIN: c_int = 53;
 
 pub(crate) const ANY_SOURCE: c_int = -1;

@@ -4,6 +4,9 @@ use std::ffi::{CStr, CString, c_int, c_void};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicPtr, Ordering};
 
+/// Open MPI's `MPI_ERR_OTHER`, which a call returns if its symbol is missing.
+pub(crate) const ERR_OTHER: c_int = 16;
+
 /// A symbol that is looked up when it is first used.
 pub(crate) struct Symbol {
     name: &'static CStr,
@@ -102,8 +105,8 @@ macro_rules! import {
             type Function = unsafe extern "C-unwind" fn($($type),*) -> std::ffi::c_int;
             static SYMBOL: Symbol = Symbol::new(concat!($symbol, "\0"), $shadowed);
             let Some(address) = SYMBOL.address() else {
-                $crate::tell(concat!("no library of this program has ", $symbol));
-                return $crate::mpi::ERR_OTHER;
+                $crate::stderr::tell(concat!("no library of this program has ", $symbol));
+                return $crate::symbols::ERR_OTHER;
             };
             // SAFETY: the declaration is that of `mpi.h`, and the caller vouches for the arguments.
             unsafe { std::mem::transmute::<std::ptr::NonNull<std::ffi::c_void>, Function>(address)($($argument),*) }

@@ -7,6 +7,7 @@ use std::ffi::{c_int, c_void};
 
 use crate::lifecycle::choice;
 use crate::mpi::{self, Handle, check, code};
+use crate::stderr::tell;
 use crate::symbols::interpose;
 
 interpose! {
@@ -59,7 +60,7 @@ unsafe fn examine(comm: Handle, is_dynamic: bool) -> Result<(), c_int> {
         return Ok(());
     };
     if rank == 0 {
-        crate::tell(format_args!(
+        tell(format_args!(
             "with MPI_THREAD_MULTIPLE or osc/rdma, Open MPI before 4.1.5 {fault}; use a later one, \
              or ask for MPI_THREAD_SERIALIZED (mpi4py: MPI4PY_RC_THREAD_LEVEL=serialized)"
         ));
