@@ -192,9 +192,9 @@ unsafe extern "C" fn readerr(cq: *mut FidCq, out: *mut CqErrEntry, _: u64) -> is
         err_data: if room == 0 { null_mut() } else { out.err_data },
         err_data_size: 0,
     };
-    if let Some((_, stranger)) = source.filter(|_| failure.errno.0 == FI_EADDRNOTAVAIL) {
-        queue.last_stranger = stranger.to_bytes();
-        let name = queue.last_stranger.as_mut_ptr();
+    if let Some((_, sender)) = source.filter(|_| failure.errno.0 == FI_EADDRNOTAVAIL) {
+        queue.unknown_source = sender.to_bytes();
+        let name = queue.unknown_source.as_mut_ptr();
         if room == 0 {
             (out.err_data, out.err_data_size) = (name.cast(), Address::BYTES);
         } else {

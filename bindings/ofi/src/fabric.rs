@@ -1,6 +1,6 @@
-//! The fabric, and its event queues.
+//! `fi_fabric`, from which a program opens everything else.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::c_int;
 
 use crate::abi::*;
 use crate::object::{Class, hand_out};
@@ -18,7 +18,7 @@ pub(crate) unsafe extern "C" fn open(
         size: size_of::<FabricOps>(),
         domain: crate::domain::open,
         passive_ep: absent,
-        eq_open: open_event_queue,
+        eq_open: crate::event_queue::open,
         wait_open: absent,
         trywait: crate::wait_object::try_wait,
     };
@@ -32,47 +32,4 @@ pub(crate) unsafe extern "C" fn open(
         });
     }
     0
-}
-
-impl Class for FidEq {
-    const CLASS: usize = FI_CLASS_EQ;
-}
-
-/// Programs open one as a matter of course. With no connections and no control operation that
-/// ends later, it stays empty.
-unsafe extern "C" fn open_event_queue(
-    _: *mut FidFabric,
-    attr: *mut EqAttr,
-    out: Out<FidEq>,
-    context: Opaque,
-) -> c_int {
-    const OPS: EqOps = EqOps {
-        size: size_of::<EqOps>(),
-        read: nothing,
-        readerr: nothing,
-        write: absent,
-        sread: wait_for_nothing,
-        strerror: no_error,
-    };
-    // SAFETY: the contract.
-    status(|| unsafe {
-        let kinds = [FI_WAIT_NONE, FI_WAIT_UNSPEC, FI_WAIT_YIELD];
-        require(kinds.contains(&(*attr).wait_obj), FI_ENOSYS)?;
-        require((*attr).flags & FI_WRITE == 0, FI_ENOSYS)?;
-        hand_out(out, context, 0, |fid| FidEq { fid, ops: &OPS });
-        Ok(())
-    })
-}
-
-extern "C" fn nothing() -> isize {
-    -FI_EAGAIN as isize
-}
-
-extern "C" fn wait_for_nothing(_: Opaque, _: Opaque, _: Opaque, _: usize, timeout: c_int) -> isize {
-    std::thread::sleep(duration(timeout));
-    nothing()
-}
-
-extern "C" fn no_error() -> *const c_char {
-    c"no error".as_ptr()
 }

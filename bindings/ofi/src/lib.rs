@@ -6,7 +6,7 @@
 //!
 //! | From the top | Modules |
 //! |---|---|
-//! | Entry points, by libfabric's objects | `info`, `fabric`, `domain`, `endpoint`, `transfer`, `registration`, `address_vector`, `completion_queue`, `counter`, `wait_object` |
+//! | Entry points, by libfabric's objects | `info`, `fabric`, `domain`, `endpoint`, `transfer`, `registration`, `address_vector`, `completion_queue`, `counter`, `event_queue`, `wait_object` |
 //! | Progress, in the program's calls and on a thread | `progress`, `background` |
 //! | What is open | `state` |
 //! | What needs no state | `abi`, `object`, `segments`, `limits`, `settings`, `statistics`, `stderr` |
@@ -24,6 +24,7 @@ mod completion_queue;
 mod counter;
 mod domain;
 mod endpoint;
+mod event_queue;
 mod fabric;
 mod info;
 mod limits;

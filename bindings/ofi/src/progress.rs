@@ -30,7 +30,7 @@ const WAITING: (u32, Nanos) = (4, Nanos::micros(3));
 const QUIET: (u64, Nanos) = (128, Nanos::micros(4));
 
 /// An MPI reads a queue until it is empty before it acts on an entry. That last read does not look
-/// again, unless the program has computed for longer than this in between.
+/// again, unless the program has computed for longer than this in between: a thousand turns of its loop.
 const REREAD: Nanos = Nanos::millis(1);
 
 /// How long a poll sleeps where yielding does not work. What we wait for wakes it, but the program
@@ -38,7 +38,8 @@ const REREAD: Nanos = Nanos::millis(1);
 /// long as it has been idle, and no longer than a slow yield would have taken.
 const NAP: [Nanos; 2] = [Nanos::micros(100), Nanos::millis(2)];
 
-/// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake.
+/// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake. They are
+/// seen at most this late, which is the unit of the call's timeout.
 const SLEEP: Duration = Duration::from_millis(1);
 
 /// One thread's run of polls that found nothing.

@@ -7,10 +7,10 @@ use rustc_hash::FxHashMap;
 
 use crate::stderr::print_line;
 
-/// The longest message of each class but the last.
+/// The longest message of each class but the last: a cache line, and then steps of sixteen.
 const SIZES: [usize; 5] = [64, 1 << 10, 16 << 10, 256 << 10, 4 << 20];
 
-/// How many of the peers that were waited for are named.
+/// How many of the peers that were waited for are named: few enough to fit a line of the report.
 const NAMED: usize = 3;
 
 #[derive(Default)]

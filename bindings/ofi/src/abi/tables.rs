@@ -4,7 +4,8 @@ use std::ffi::{c_char, c_int, c_void};
 
 use libc::iovec;
 
-use super::*;
+use super::constants::FI_ENOSYS;
+use super::data::*;
 
 pub(crate) type Ep = *mut FidEp;
 pub(crate) type Iov = *const iovec;

@@ -82,7 +82,7 @@ pub(crate) struct Endpoint {
     /// Whether receives heed the source that they are given.
     pub directed: bool,
     /// Whether a message from a source that is not in the address vector is an error.
-    pub(super) reports_strangers: bool,
+    pub(super) needs_source: bool,
     pub min_multi_recv: usize,
     /// By the context of the FI_PEEK that claimed them.
     pub claims: FxHashMap<usize, Claim>,
@@ -105,7 +105,7 @@ impl Endpoint {
             enabled: false,
             is_open: true,
             directed: caps & FI_DIRECTED_RECV != 0,
-            reports_strangers: caps & FI_SOURCE_ERR != 0,
+            needs_source: caps & FI_SOURCE_ERR != 0,
             min_multi_recv: MIN_MULTI_RECV,
             claims: FxHashMap::default(),
             copies: 0,

@@ -1,5 +1,4 @@
-//! Everything that the provider has open, behind one lock. Nothing here follows a pointer of the
-//! program's, or takes the lock itself.
+//! Everything that the provider has open, behind one lock.
 //!
 //! A process has one task, however many domains it opens: Open MPI opens two, and would otherwise
 //! take two lanes and poll both.

@@ -126,7 +126,7 @@ impl Endpoint {
             sinks.queues[index].push(Entry {
                 public,
                 source,
-                needs_source: self.reports_strangers,
+                needs_source: self.needs_source,
                 failure,
             });
         }
@@ -145,7 +145,7 @@ impl Endpoint {
                 tag: 0,
             },
             source: self.vector.map(|vector| (vector, notice.source)),
-            needs_source: self.reports_strangers,
+            needs_source: self.needs_source,
             failure: None,
         });
     }

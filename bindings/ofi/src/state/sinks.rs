@@ -61,11 +61,12 @@ pub(crate) struct Queue {
     pub entries: VecDeque<Entry>,
     /// Each format is the beginning of the next, so it is known by its length.
     pub entry_size: usize,
+    /// `fi_cq_signal` has been called, and has not yet ended a wait.
     pub signalled: bool,
     /// The cause of the last failure that was read.
     pub last_cause: CString,
     /// The sender that the last failure did not know.
-    pub last_stranger: [u8; Address::BYTES],
+    pub unknown_source: [u8; Address::BYTES],
     pub wait: WaitObject,
 }
 
