@@ -4,7 +4,13 @@ use std::time::{Duration, Instant};
 
 use mbcf_shm::wake::Events;
 
-use crate::{Error, Result, Task};
+use crate::{Error, Fault, Result, Task};
+
+/// Whether a target that refused an operation so is alive, did nothing, and may take it later.
+pub fn is_transient(fault: Fault) -> bool {
+    use Fault::{Full, Overloaded, Stopped, Throttled};
+    matches!(fault, Full | Overloaded | Stopped | Throttled)
+}
 
 /// Pauses between attempts, each twice as long as the last, up to a limit.
 #[derive(Clone, Copy, Debug)]
@@ -25,12 +31,26 @@ impl Pauses {
     /// a delay that a person does not notice.
     pub const SLOW: Self = Self::new(Duration::from_micros(500), Duration::from_millis(50));
 
+    /// For a layer's link whose peer has refused a record: from about a round trip, to the time in
+    /// which a mailbox's whole window can be sent again at 100 Mbit/s.
+    pub const LINK: Self = Self::new(Duration::from_micros(50), Duration::from_millis(20));
+
     /// From `first` to `longest`.
     pub const fn new(first: Duration, longest: Duration) -> Self {
         Self {
             next: first,
             longest,
         }
+    }
+
+    /// The pause that [`advance`](Self::advance) would give.
+    pub const fn first(self) -> Duration {
+        self.next
+    }
+
+    /// The limit.
+    pub const fn longest(self) -> Duration {
+        self.longest
     }
 
     /// The next pause.

@@ -12,10 +12,11 @@ use mbcf_os::socket::Connection;
 use mbcf_proto::attach::{Answer, Ask};
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Result};
 
-/// A daemon that takes longer than this to answer is given up.
+/// A daemon that takes longer than this to answer is given up. It is twice the default peer
+/// timeout, so that one that is only busy is not.
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug)]
@@ -50,6 +51,13 @@ impl Control {
         let mut received = Vec::new();
         let (answer, _) = self.exchange(ask.as_bytes(), fds, TIMEOUT, &mut received)?;
         Ok((answer, received.try_into().map_err(|_| garbled())?))
+    }
+
+    /// Asks for something that takes one number and gives nothing back.
+    pub fn order(&self, what: u32, number: u64) -> Result<()> {
+        let mut ask = Ask::new(what);
+        ask.addr = number;
+        self.ask::<0>(&ask, &[]).map(drop)
     }
 
     /// Asks with `rest` after the question, and returns what follows the answer. The daemon may

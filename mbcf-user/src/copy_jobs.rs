@@ -3,16 +3,11 @@
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::time::Duration;
 
 use mbcf_proto::{Order, Status};
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Effect, Error, Fault, Handle, PBox, Region, Result};
-
-/// How long a report is waited for before its copy job is asked about: too seldom to cost
-/// anything, and soon enough for a person.
-const REPORT_CHECK: Duration = Duration::from_millis(200);
 
 /// Words of a region that has the atomic right, for copy jobs to report to.
 #[derive(Debug)]
@@ -56,37 +51,19 @@ impl Reports {
         taken.map(|_| CopyJob { runner: from, word })
     }
 
-    /// Whether [`Reports::wait`] would return at once.
-    pub fn has_come(&self, copy_job: &CopyJob) -> bool {
-        self.word(copy_job.word).load(Acquire) != 0
-    }
-
     /// Waits for a copy job's outcome. If none will come, that is [`Fault::PeerLost`], and the word
     /// is not used again, since the report may only be late.
     pub fn wait(&self, copy_job: CopyJob) -> Result<Status> {
-        let (task, report) = (
-            self.region.task(),
-            self.region.addr() + copy_job.word as u64,
-        );
-        loop {
-            let asked = match task.wait_until(REPORT_CHECK, || self.has_come(&copy_job)) {
-                Err(Error::TimedOut) => task
-                    .call(&PBox::copy_query(copy_job.runner, report))
-                    .map(drop),
-                other => other,
-            };
-            if self.has_come(&copy_job) {
-                let status = Fault::decode(self.word(copy_job.word).load(Acquire) as i32);
+        let (task, word) = (self.region.task(), self.word(copy_job.word));
+        let query = PBox::copy_query(copy_job.runner, self.region.addr() + copy_job.word as u64);
+        let report = || Some(word.load(Acquire)).filter(|report| *report != 0);
+        match task.wait_probing(report, || task.call(&query).map(drop)) {
+            Ok(report) => {
                 lock(&self.free).push(copy_job.word);
-                return Ok(status);
+                Ok(Fault::decode(report as i32))
             }
-            match asked {
-                Ok(()) => {}
-                Err(Error::Failed(it)) if it.fault != Fault::DaemonGone => {
-                    return Ok(Err(Fault::PeerLost));
-                }
-                Err(error) => return Err(error),
-            }
+            Err(Error::Failed(it)) if it.fault != Fault::DaemonGone => Ok(Err(Fault::PeerLost)),
+            Err(error) => Err(error),
         }
     }
 

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Acquire;
 use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
-use crate::session::{Audience, Piece, Ticket, WakeCondition, lock};
-use crate::{Error, Fence, PBox, Pending, Region, Reply, Result, Task};
+use crate::session::{Audience, Piece, Ticket, WakeCondition};
+use crate::thread::lock;
+use crate::{Fence, PBox, Pending, Region, Reply, Result, Task};
 
 impl Task {
     /// [`Task::call`] as a future. It takes at most 64 KiB of unexported memory.
@@ -31,9 +32,7 @@ impl Task {
     async fn submit_async(&self, piece: Piece<'_>, pbox: &PBox<'_>) -> Result<Ticket> {
         let session = &self.session;
         session.admit(pbox)?;
-        if piece.is_long() {
-            return Err(Error::invalid(crate::task::TOO_LONG));
-        }
+        piece.check_short()?;
         let attempt = || {
             session.check_attached().ok()?;
             let ticket = session.try_submit(&piece, Audience::Later);
@@ -55,12 +54,8 @@ impl Task {
         session.check_process()?;
         let before = lock(&session.op_table).issued();
         session.request_ack();
-        let passed = session.wait_async(WakeCondition::Events(Events::COMPLETION), || {
-            let mut op_table = lock(&session.op_table);
-            op_table.reap();
-            (!op_table.holds_up(Fence::ALL, before)).then(|| op_table.take_failures(Fence::ALL))
-        });
-        passed.await?.map_or(Ok(()), |failure| Err(failure.into()))
+        let pass = || session.reaped().pass_fence(Fence::ALL, before);
+        (session.wait_async(WakeCondition::Events(Events::COMPLETION), pass)).await?
     }
 
     /// [`Task::wait_until`] as a future. Take the timeout from your executor.

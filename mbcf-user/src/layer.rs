@@ -6,21 +6,23 @@
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
-use mbcf_engine::{FailedInjection, Injection, Nanos};
+use mbcf_engine::{FailedInjection, Injection};
 use mbcf_lane::Role;
 use mbcf_os::futex;
-use mbcf_proto::layout::{Descriptor, Rights};
+use mbcf_proto::Nanos;
+use mbcf_proto::layout::Descriptor;
+use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
-use mbcf_shm::{Block, Span};
 
 use crate::backend::Backend;
-use crate::session::{self, Audience, Piece, lock};
-use crate::{Error, PBox, Pending, Region, Reply, Result, Task};
+use crate::session::{self, Audience, Piece};
+use crate::thread::lock;
+use crate::{Error, PBox, Reply, Result, Task};
 
 /// An operation under way. Unlike a [`Pending`] it holds no reference to its task, so it must be
 /// given back, to [`Task::redeem`] or [`Task::abandon`].
 #[derive(Debug)]
-pub struct Ticket(session::Ticket);
+pub struct Ticket(pub(crate) session::Ticket);
 
 #[doc(hidden)]
 impl Task {
@@ -52,32 +54,16 @@ impl Task {
     /// How many of the task's operations have ended.
     #[inline]
     pub fn ended(&self) -> u64 {
-        let mut op_table = lock(&self.session.op_table);
-        op_table.reap();
-        op_table.ended()
+        self.session.reaped().ended()
     }
 
     /// As [`Task::try_start`], but it is sure to leave only after [`Task::announce`] or
     /// [`Task::flush`]. Gives `None` if there is no room.
     #[inline]
-    pub fn try_queue(&self, pbox: &PBox<'_>) -> Result<Option<Pending>> {
-        let piece = Piece::whole(pbox);
-        self.session.admit(pbox)?;
-        if piece.is_long() {
-            return Err(Error::invalid(crate::task::TOO_LONG));
-        }
-        let ticket = self.session.try_submit(&piece, Audience::Later);
-        Ok(ticket.map(|ticket| self.pending(ticket, pbox)))
-    }
-
-    /// As [`Task::try_queue`], for a [`Ticket`].
-    #[inline]
     pub fn try_submit(&self, pbox: &PBox<'_>) -> Result<Option<Ticket>> {
         let piece = Piece::whole(pbox);
         self.session.admit(pbox)?;
-        if piece.is_long() {
-            return Err(Error::invalid(crate::task::TOO_LONG));
-        }
+        piece.check_short()?;
         Ok(self.session.try_submit(&piece, Audience::Later).map(Ticket))
     }
 
@@ -102,11 +88,8 @@ impl Task {
             bytes: Some([].as_slice().into()),
             ..Piece::whole(pbox)
         };
-        if piece.is_long() {
-            return Err(Error::invalid(crate::task::TOO_LONG));
-        }
-        let mut op_table = lock(&session.op_table);
-        op_table.reap();
+        piece.check_short()?;
+        let mut op_table = session.reaped();
         let Some((slot, ticket)) = op_table.prepare(&piece, Audience::Later) else {
             return Ok(None);
         };
@@ -163,6 +146,15 @@ impl Task {
         }
     }
 
+    /// As [`Task::wait_until`], for a caller to whom a timeout is no error.
+    #[inline]
+    pub fn wait_at_most(&self, timeout: Duration, condition: impl FnMut() -> bool) -> Result<()> {
+        match self.wait_until(timeout, condition) {
+            Err(Error::TimedOut) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     /// Asks peers to acknowledge now what is under way.
     pub fn request_ack(&self) {
         self.session.request_ack();
@@ -212,18 +204,6 @@ impl Task {
     pub fn check_daemon(&self) -> Result<()> {
         self.session.look_for_daemon();
         self.session.check_attached()
-    }
-
-    /// Exports memory where it lies, which only a direct lane can do. No other region gets an
-    /// address within its length rounded up to a power of two.
-    pub fn expose_block(&self, block: Block, rights: Rights) -> Result<Region> {
-        let reach = block.span().len().checked_next_power_of_two();
-        let Some(reach) = reach.filter(|_| self.is_direct()) else {
-            return Err(Error::invalid("only a direct lane exports memory in place"));
-        };
-        self.session.check_process()?;
-        let addr = lock(&self.session.regions).reserve(reach as u64);
-        self.add_region(Some(addr), block, None, rights)
     }
 
     /// The frames that a direct lane has put on the network. The daemon counts those of other tasks.

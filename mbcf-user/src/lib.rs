@@ -43,6 +43,7 @@ mod copy_jobs;
 pub mod dir;
 mod error;
 mod events;
+mod failures;
 mod fence;
 mod flow;
 mod futures;
@@ -59,10 +60,9 @@ mod region;
 mod session;
 mod signal;
 mod task;
+mod thread;
 
 pub use attach::Options;
-#[doc(hidden)]
-pub use backoff::Pauses;
 pub use copy::{Copier, Copying};
 pub use error::{Error, Failure, Result};
 pub use events::EventSource;

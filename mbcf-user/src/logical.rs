@@ -6,7 +6,7 @@ use std::fmt;
 use mbcf_proto::layout::RecordHeader;
 use mbcf_proto::{Key, NodeId, TaskId};
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Handle, Result, Sender, Task};
 
 /// Sixteen times the ranks of the largest job. It bounds what senders that enrol can make a task hold.

@@ -4,7 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::session::{Ending, Fetched, Session, Ticket, WakeCondition, lock};
+use crate::session::{Ending, Fetched, Session, Ticket, WakeCondition};
+use crate::thread::lock;
 use crate::{Error, Result};
 
 /// What a successful operation brought back.
@@ -118,6 +119,19 @@ impl Pending {
         }
     }
 
+    /// Has the engine ask for its answer, and gives its ticket, if it is still under way.
+    #[inline]
+    fn begin_wait(&mut self) -> Result<Option<Ticket>> {
+        let State::UnderWay(ticket, answered) = &mut self.state else {
+            return Ok(None);
+        };
+        self.session.check_process()?;
+        if !std::mem::replace(answered, true) {
+            self.session.request_ack();
+        }
+        Ok(Some(*ticket))
+    }
+
     /// Waits for it to end.
     pub fn wait(mut self) -> Result<Reply> {
         self.wait_timeout(Duration::MAX)
@@ -126,12 +140,8 @@ impl Pending {
     /// Waits at most `timeout`. After [`Error::TimedOut`] it is still under way, and can be
     /// waited for again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
-        if let State::UnderWay(ticket, answered) = &mut self.state {
-            self.session.check_process()?;
-            if !std::mem::replace(answered, true) {
-                self.session.request_ack();
-            }
-            self.state = State::Ended(Reply::from_ending(self.session.redeem(*ticket, timeout)?));
+        if let Some(ticket) = self.begin_wait()? {
+            self.state = State::Ended(Reply::from_ending(self.session.redeem(ticket, timeout)?));
         }
         match std::mem::replace(&mut self.state, State::Taken) {
             State::Ended(outcome) => outcome,
@@ -143,12 +153,8 @@ impl Pending {
 
     /// Waits for it to end, as a future. If that is dropped, it can be waited for again.
     pub async fn wait_async(&mut self) -> Result<Reply> {
-        if let State::UnderWay(ticket, answered) = &mut self.state {
-            let (session, ticket) = (&self.session, *ticket);
-            session.check_process()?;
-            if !std::mem::replace(answered, true) {
-                session.request_ack();
-            }
+        if let Some(ticket) = self.begin_wait()? {
+            let session = &self.session;
             let ending = session.wait_async(WakeCondition::Ending(ticket), || {
                 lock(&session.op_table).redeem(ticket)
             });
@@ -193,7 +199,7 @@ impl Drop for Pending {
             _ if self.session.check_process().is_err() => {}
             State::UnderWay(ticket, _) => lock(&self.session.op_table).abandon(ticket),
             State::Ended(Err(Error::Failed(failure))) => {
-                lock(&self.session.op_table).remember(*failure)
+                lock(&self.session.op_table).failures.remember(*failure)
             }
             State::Ended(_) | State::Taken => {}
         }

@@ -9,8 +9,13 @@ use mbcf_proto::{Class, Key, NodeId, Op, TaskId};
 use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
-use crate::session::{Audience, Piece, Session, Ticket, lock};
+use crate::session::{Audience, Piece, Session, Ticket};
+use crate::thread::lock;
 use crate::{Counts, Error, Fence, Options, PBox, Pending, Reply, Result};
+
+/// How long a peer is waited for before it is probed: too seldom to cost anything, and soon enough
+/// for a person.
+const PROBE_PERIOD: Duration = Duration::from_millis(200);
 
 /// A member of the cluster, with memory of its own and a number by which peers reach it.
 ///
@@ -86,14 +91,10 @@ impl Task {
         let len = if piece.fetches { piece.len } else { 0 };
         Reply::filled(len, |room| {
             let status = self.session.transfer(pbox, room)?;
-            Ok((
-                status,
-                if pbox.op() == Op::StreamRead {
-                    len.min(status as usize)
-                } else {
-                    len
-                },
-            ))
+            match pbox.op() {
+                Op::StreamRead => Ok((status, len.min(status as usize))),
+                _ => Ok((status, len)),
+            }
         })
     }
 
@@ -153,13 +154,14 @@ impl Task {
         if pbox.descriptor.status != 0 {
             session.expect_status();
         }
-        let ticket = match (piece.is_long(), may_wait) {
-            (true, true) => return Ok(None),
-            (true, false) => return Err(Error::invalid(TOO_LONG)),
-            (false, true) => session.submit(&piece, audience)?,
-            (false, false) => session
-                .try_submit(&piece, audience)
-                .ok_or_else(|| self.no_room())?,
+        let ticket = if !may_wait {
+            piece.check_short()?;
+            let ticket = session.try_submit(&piece, audience);
+            ticket.ok_or_else(|| self.no_room())?
+        } else if piece.is_long() {
+            return Ok(None);
+        } else {
+            session.submit(&piece, audience)?
         };
         session.backend.posted(&session.port, piece.len as u64);
         Ok(Some(ticket))
@@ -174,7 +176,7 @@ impl Task {
     #[cold]
     fn post_long(&self, pbox: &PBox<'_>) -> Result<()> {
         match self.session.transfer(pbox, &mut []) {
-            Err(Error::Failed(failure)) => lock(&self.session.op_table).remember(*failure),
+            Err(Error::Failed(failure)) => lock(&self.session.op_table).failures.remember(*failure),
             other => _ = other?,
         }
         Ok(())
@@ -189,9 +191,7 @@ impl Task {
         let session = &*self.session;
         for pbox in chain {
             pbox.check(session.owner)?;
-            if Piece::whole(pbox).is_long() {
-                return Err(Error::invalid(TOO_LONG));
-            }
+            Piece::whole(pbox).check_short()?;
         }
         chain.iter().try_for_each(|pbox| session.admit(pbox))?;
         if chain.iter().any(|pbox| pbox.descriptor.status != 0) {
@@ -237,9 +237,7 @@ impl Task {
             return Err(Error::invalid("an EMB level is from 0 to 7"));
         }
         self.session.poll()?;
-        let mut op_table = lock(&self.session.op_table);
-        op_table.reap();
-        Ok(*op_table.counts_mut(level, class))
+        Ok(*self.session.reaped().counts_mut(level, class))
     }
 
     /// Waits until `condition` holds. It should look only at what MBCF changes: the task's
@@ -252,6 +250,25 @@ impl Task {
         let events = Events::WRITE | Events::QUEUE | Events::COMPLETION;
         self.session
             .wait(events, timeout, || condition().then_some(()))
+    }
+
+    /// Waits until `check` gives something that a peer is to send, or until `probe` fails. Waiting
+    /// sends nothing, so only a probe can find that the peer has gone.
+    pub(crate) fn wait_probing<T>(
+        &self,
+        check: impl Fn() -> Option<T>,
+        probe: impl Fn() -> Result<()>,
+    ) -> Result<T> {
+        loop {
+            let waited = match self.wait_until(PROBE_PERIOD, || check().is_some()) {
+                Err(Error::TimedOut) => probe(),
+                outcome => outcome,
+            };
+            if let Some(found) = check() {
+                return Ok(found);
+            }
+            waited?;
+        }
     }
 
     /// Sleeps until an operation with [`PBox::wakeup`] arrives or `timeout` passes, and returns
@@ -288,8 +305,6 @@ impl Task {
         self.session.close()
     }
 }
-
-pub(crate) const TOO_LONG: &str = "more than 64 KiB of unexported memory cannot be sent in a chain or without waiting; use a slice of a region";
 
 impl fmt::Debug for Task {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

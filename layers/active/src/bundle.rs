@@ -109,10 +109,7 @@ impl Bundle {
         if self.is_mixed.get() {
             return self.wait_for_several(timeout, is_ready);
         }
-        match task.wait_until(timeout, is_ready) {
-            Err(mbcf_user::Error::TimedOut) => Ok(()),
-            outcome => outcome,
-        }
+        task.wait_at_most(timeout, is_ready)
     }
 
     /// A thread can sleep on only one task's futex, but on any number of descriptors.

@@ -3,10 +3,11 @@
 use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Mutex, OnceLock};
 
 use mbcf_os::bell::Bell;
 use mbcf_user::Task;
+use mbcf_user::raw::lock;
 
 /// A queue whose reader waits in a task, and is woken from there.
 pub(crate) struct Queue<T> {
@@ -31,7 +32,7 @@ impl<T> Queue<T> {
     }
 
     pub fn push(&self, item: T) -> Result<(), Closed> {
-        let mut open = self.lock();
+        let mut open = lock(&self.open);
         let (items, task) = open.as_mut().ok_or(Closed)?;
         items.push(item);
         if !self.has_any.swap(true, SeqCst) {
@@ -52,14 +53,14 @@ impl<T> Queue<T> {
         if !self.has_any() {
             return Vec::new();
         }
-        let mut open = self.lock();
+        let mut open = lock(&self.open);
         self.has_any.store(false, SeqCst);
         (open.as_mut()).map_or_else(Vec::new, |(items, _)| std::mem::take(items))
     }
 
     /// A silent bell that the next item rings. Look at the queue again after this.
     pub fn bell(&self) -> io::Result<&Bell> {
-        let _no_push = self.lock();
+        let _no_push = lock(&self.open);
         let bell = match self.bell.get() {
             Some(bell) => bell,
             None => Bell::new().map(|bell| self.bell.get_or_init(|| bell))?,
@@ -70,11 +71,7 @@ impl<T> Queue<T> {
 
     /// Drops what is queued, and refuses more.
     pub fn close(&self) {
-        let contents = self.lock().take();
+        let contents = lock(&self.open).take();
         drop(contents);
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Option<(Vec<T>, Task)>> {
-        self.open.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

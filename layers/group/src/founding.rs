@@ -5,9 +5,10 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use mbcf_user::Task;
+use mbcf_user::raw::lock;
 
 /// What a join does if it finds no member of the group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,10 +27,8 @@ pub enum Founding {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct GroupId(PathBuf, String);
 
-fn cut_off() -> MutexGuard<'static, BTreeSet<GroupId>> {
-    static CUT_OFF: Mutex<BTreeSet<GroupId>> = Mutex::new(BTreeSet::new());
-    CUT_OFF.lock().unwrap_or_else(PoisonError::into_inner)
-}
+/// The groups that this process has been cut off from.
+static CUT_OFF: Mutex<BTreeSet<GroupId>> = Mutex::new(BTreeSet::new());
 
 impl GroupId {
     pub fn new(task: &Task, name: &str) -> Self {
@@ -38,17 +37,17 @@ impl GroupId {
 
     pub fn may_found(&self, founding: Founding) -> bool {
         match founding {
-            Founding::UnlessCutOff => !cut_off().contains(self),
+            Founding::UnlessCutOff => !lock(&CUT_OFF).contains(self),
             Founding::Never => false,
             Founding::Always => true,
         }
     }
 
     pub fn note_cut_off(&self) {
-        cut_off().insert(self.clone());
+        lock(&CUT_OFF).insert(self.clone());
     }
 
     pub fn note_joined(&self) {
-        cut_off().remove(self);
+        lock(&CUT_OFF).remove(self);
     }
 }

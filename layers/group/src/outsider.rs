@@ -1,18 +1,18 @@
 //! Sending to a group from outside.
 
 use std::fmt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use mbcf_mailbox::unblock;
 use mbcf_user::Task;
-use mbcf_user::raw::Backoff;
+use mbcf_user::raw::{Backoff, lock};
 
 use crate::codec::Bytes;
 use crate::inbox::Purpose;
 use crate::protocol::{Message, Ticket};
 use crate::roster::{Kind, Roster};
-use crate::transport::{self, Input, Transport};
+use crate::transport::{Input, Transport};
 use crate::{Error, Member, Result};
 
 /// Sends to a [`Group`](crate::Group) without being in it, through any one of its members.
@@ -54,19 +54,14 @@ impl Outsider {
     /// Waits until the group has members and all of them hold the message. If the one that it went
     /// through dies, it goes through another, and is still delivered once.
     pub fn send(&mut self, data: &[u8], timeout: Duration) -> Result<()> {
-        let mut sender = self.sender.lock().unwrap_or_else(PoisonError::into_inner);
-        sender.send(Purpose::Event.wrap(data)?, timeout, &|| false)
+        lock(&self.sender).send(Purpose::Event.wrap(data)?, timeout, &|| false)
     }
 
     /// [`Outsider::send`] as a future. If that is dropped, the message is delivered once or not at
     /// all.
     pub async fn send_async(&mut self, data: &[u8], timeout: Duration) -> Result<()> {
         let (sender, data) = (self.sender.clone(), Purpose::Event.wrap(data)?);
-        unblock(move |is_cancelled| {
-            let mut sender = sender.lock().unwrap_or_else(PoisonError::into_inner);
-            sender.send(data, timeout, is_cancelled)
-        })
-        .await
+        unblock(move |is_cancelled| lock(&sender).send(data, timeout, is_cancelled)).await
     }
 }
 
@@ -115,7 +110,7 @@ impl Sender {
             }
             let (deadline, now) = (self.transport.run_timers()?, Instant::now());
             let left = backoff.left()?.min(deadline - now);
-            transport::wait(&self.task, now + left, || self.transport.has_news())?;
+            self.task.wait_at_most(left, || self.transport.has_news())?;
         }
         Err(Error::TimedOut)
     }

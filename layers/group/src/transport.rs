@@ -127,11 +127,3 @@ impl Transport {
         self.mailbox.has_news()
     }
 }
-
-/// Waits in the library until `has_news`, or until `deadline`.
-pub(crate) fn wait(task: &Task, deadline: Instant, has_news: impl FnMut() -> bool) -> Result<()> {
-    match task.wait_until(deadline.saturating_duration_since(Instant::now()), has_news) {
-        Err(mbcf_user::Error::TimedOut) => Ok(()),
-        outcome => outcome,
-    }
-}

@@ -6,7 +6,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use mbcf_user::{Effect, Error, Fault, Handle, PBox, Pauses, Pending, Task};
+use mbcf_user::raw::{Pauses, is_transient};
+use mbcf_user::{Effect, Error, Fault, Handle, PBox, Pending, Task};
 use zerocopy::IntoBytes;
 
 use crate::header::{Header, Kind};
@@ -17,10 +18,6 @@ pub(crate) const WINDOW: usize = 256 * 1024;
 
 /// How many of the task's operations one link may hold: a full window of 2 KiB records.
 const FLIGHTS: usize = 128;
-
-/// How long a FIFO that has refused a record is left alone: from about a round trip, to the time in
-/// which its whole window can be sent again at 100 Mbit/s.
-const PAUSES: Pauses = Pauses::new(Duration::from_micros(50), Duration::from_millis(20));
 
 /// The ticks for which a link that has been given up still waits for its operations. Those to a
 /// stopped lane never end, and would hold up the task's every fence.
@@ -104,7 +101,7 @@ impl Link {
             notice: None,
             flights: VecDeque::new(),
             paused_until: None,
-            pauses: PAUSES,
+            pauses: Pauses::LINK,
             inquiries: 0,
             heard: Serial(0),
             unreported: 0,
@@ -262,9 +259,7 @@ impl Link {
             self.rewind(serial);
         }
         let cause = match fault {
-            Fault::Full | Fault::Stopped | Fault::Overloaded | Fault::Throttled => {
-                return self.refused(now);
-            }
+            fault if is_transient(fault) => return self.refused(now),
             Fault::OutOfRange => Cause::Closed,
             fault => Cause::Fault(fault),
         };
@@ -347,7 +342,7 @@ impl Link {
             self.confirmed.0 += 1;
             self.kept_bytes -= cost(&record);
             self.launched_bytes -= cost(&record);
-            self.pauses = PAUSES;
+            self.pauses = Pauses::LINK;
             if outlet.spare.len() < SPARE {
                 outlet.spare.push(record);
             }

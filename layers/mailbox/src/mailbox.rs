@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use mbcf_user::{Error, Fifo, Handle, Key, Record, Result, Sender, Task};
+use mbcf_user::{Fifo, Handle, Key, Record, Result, Sender, Task};
 use rustc_hash::FxHashMap;
 use zerocopy::TryFromBytes;
 
@@ -269,10 +269,8 @@ impl Mailbox {
             if now - start >= self.linger {
                 break;
             }
-            match task.wait_until(deadline - now, || self.has_news()) {
-                Ok(()) | Err(Error::TimedOut) => self.receive(&mut buffer)?,
-                Err(error) => return Err(error),
-            };
+            task.wait_at_most(deadline - now, || self.has_news())?;
+            self.receive(&mut buffer)?;
         }
         Ok(())
     }

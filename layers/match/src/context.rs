@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use mbcf_proto::Nanos;
 use mbcf_shm::Span;
 use mbcf_user::PBox;
-use mbcf_user::raw::{FailedInjection, Injection};
+use mbcf_user::raw::{FailedInjection, Injection, Ticket};
 use zerocopy::FromBytes;
 
 use crate::peer::Rooms;
 use crate::record::Header;
-use crate::task::{Task, Ticket};
+use crate::task::Task;
 use crate::{Address, Buffer, Completion, Counters, Error};
 
 /// The task, and what has been queued on it and not yet sent.

@@ -6,11 +6,11 @@
 #[cfg(not(test))]
 pub(crate) use {
     mbcf_os::published,
-    mbcf_user::{Region, Task, raw::Ticket},
+    mbcf_user::{Region, Task},
 };
 
 #[cfg(test)]
 pub(crate) use crate::sim::{
     published,
-    task::{Region, Task, Ticket},
+    task::{Region, Task},
 };

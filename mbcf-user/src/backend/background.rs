@@ -11,15 +11,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
 use mbcf_lane::{Pace, Pacer, Role, now, wake};
 use mbcf_os::{poll, process};
+use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
 use super::direct::Shared;
 use super::flush_timer;
-use crate::session::lock;
+use crate::thread::lock;
 
 /// The first and the longest wait between checks, and so the longest that the lane goes unserved.
 /// Each check interrupts the program, so they grow rarer while it goes on polling.

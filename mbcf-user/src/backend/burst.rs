@@ -8,14 +8,19 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mbcf_engine::Nanos;
+use mbcf_proto::Nanos;
 
-/// This many calls, each soon after the last returned, make a burst.
+/// This many calls, each soon after the last returned, make a burst. A request and its flag, or a
+/// few such pairs, do not.
 const RUN: u64 = 8;
+
+/// Less than a round trip, so that a program that waits for each answer is never in a burst.
 const SOON: Nanos = Nanos::micros(3);
 
-/// A burst is sent when it would take this many bytes on the wire.
+/// A burst is sent when it would take this many bytes on the wire: about a jumbo frame.
 const ENOUGH: u64 = 8 * 1024;
+
+/// About what a command adds to its data in a frame.
 const COMMAND_BYTES: u64 = 16;
 
 /// The clock is read once for this many operations that are held: at most 12 µs of a burst.

@@ -6,14 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use mbcf_engine::{Engine, Injection, Nanos, NoLanes};
+use mbcf_engine::{Engine, Injection, NoLanes};
 use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
 use mbcf_os::socket::Connection;
 use mbcf_proto::attach::Answer;
 use mbcf_proto::link::Address;
-use mbcf_proto::{ClusterId, Endpoint, Fault, Key, NodeId, TaskId};
+use mbcf_proto::{ClusterId, Endpoint, Fault, Key, Nanos, NodeId, TaskId};
 use mbcf_shm::Span;
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
@@ -22,7 +22,7 @@ use super::Change;
 use super::background::{Background, SILENCE};
 use super::burst::{Burst, Hold};
 use super::flush_timer::FlushTimer;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Result};
 
 /// How long a closing lane waits for its peers to confirm what it did for them.

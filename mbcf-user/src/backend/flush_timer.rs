@@ -5,8 +5,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mbcf_engine::Nanos;
 use mbcf_os::timer::Timer;
+use mbcf_proto::Nanos;
 
 /// With the time that the thread takes to wake and send, nothing waits for more than 100 µs.
 pub(super) const DELAY: Nanos = Nanos::micros(45);

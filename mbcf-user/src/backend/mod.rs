@@ -9,10 +9,11 @@ mod relay;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
-use mbcf_engine::{Engine, Nanos};
+use mbcf_engine::Engine;
 use mbcf_lane::Role;
 use mbcf_os::memory;
 use mbcf_os::socket::Connection;
+use mbcf_proto::Nanos;
 use mbcf_proto::attach::{Answer, Ask};
 use mbcf_proto::layout::Rights;
 use mbcf_shm::Block;
@@ -51,13 +52,9 @@ pub(crate) enum Change {
 
 impl Backend {
     pub fn attach(control: &Control, rights: u64) -> Result<Attached> {
-        let (answer, [port, bell, events]) = control.ask(
-            &Ask {
-                rights,
-                ..Ask::new(Ask::ATTACH)
-            },
-            &[],
-        )?;
+        let mut ask = Ask::new(Ask::ATTACH);
+        ask.rights = rights;
+        let (answer, [port, bell, events]) = control.ask(&ask, &[])?;
         let block = memory::map(port.as_fd(), port::SIZE).map_err(Error::invalid)?;
         let port =
             Port::new(block).ok_or_else(|| Error::invalid("the daemon's port is misaligned"))?;
@@ -70,13 +67,9 @@ impl Backend {
     }
 
     pub fn attach_direct(control: &Control, rights: u64) -> Result<Attached> {
-        let (answer, fds) = control.ask(
-            &Ask {
-                rights,
-                ..Ask::new(Ask::ATTACH_DIRECT)
-            },
-            &[],
-        )?;
+        let mut ask = Ask::new(Ask::ATTACH_DIRECT);
+        ask.rights = rights;
+        let (answer, fds) = control.ask(&ask, &[])?;
         let (port, (events, notifier)) = (Port::private(), Connection::pair()?);
         // A daemon refuses this if it has streams turned off, or is too old to know of them.
         let broker = control.ask(&Ask::new(Ask::STREAMS), &[]).ok();
@@ -202,15 +195,7 @@ impl Backend {
     pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {
         match self {
             Self::Direct(direct) => direct.with_engine(|engine, task| engine.set_key(task, key)),
-            Self::Daemon(_) => control
-                .ask::<0>(
-                    &Ask {
-                        addr: key.0.into(),
-                        ..Ask::new(Ask::SET_KEY)
-                    },
-                    &[],
-                )
-                .map(drop),
+            Self::Daemon(_) => control.order(Ask::SET_KEY, key.0.into()),
         }
     }
 
@@ -236,8 +221,7 @@ impl crate::Task {
             return direct
                 .with_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()));
         }
-        let mut ask = Ask::new(Ask::SET_PEER_TIMEOUT);
-        ask.addr = timeout.as_millis().try_into().unwrap_or(u64::MAX);
-        session.control.ask::<0>(&ask, &[]).map(drop)
+        let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
+        session.control.order(Ask::SET_PEER_TIMEOUT, millis)
     }
 }

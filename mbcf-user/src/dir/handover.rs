@@ -6,7 +6,7 @@ use super::gname::save_name;
 use super::read::gather;
 use super::{Contents, Directory};
 use crate::Result;
-use crate::session::lock;
+use crate::thread::lock;
 
 /// One of a task's entries, with a copy of its contents.
 #[derive(Clone, Debug, PartialEq, Eq)]

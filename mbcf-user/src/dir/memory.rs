@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use mbcf_shm::Span;
 use mdir::{MAX_CONTENTS, Place, Refusal};
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Region, Result, Rights, Task};
 
 /// What precedes the contents in a block. It ends with the seal, and keeps them aligned.

@@ -30,7 +30,7 @@ use mdir::{Codec, Request, Response};
 pub use mdir::{Entry, Flags, MAX_CONTENTS, Name, Place, Refusal};
 
 use crate::control::{Control, garbled};
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Handle, Result, Task};
 pub use gname::parent_gname;
 #[doc(hidden)]

@@ -6,7 +6,7 @@ use super::keeper::Keeper;
 use super::memory::Source;
 use super::{Contents, Directory, Memory, checked, entry_of};
 use crate::Result;
-use crate::session::lock;
+use crate::thread::lock;
 
 impl Directory {
     /// Registers an entry that is open, and that every node caches.

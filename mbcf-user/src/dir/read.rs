@@ -7,7 +7,7 @@ use mdir::{Entry, Name, Refusal, Request, Response};
 
 use super::{Directory, checked, entry_of};
 use crate::control::garbled;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Fault, Handle, PBox, Result};
 
 /// How many places a task remembers: as many as one user may register on a node by default.

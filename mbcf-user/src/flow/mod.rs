@@ -9,8 +9,8 @@ use std::time::Duration;
 use mbcf_lane::wake;
 use mbcf_shm::wake::Events;
 
-use crate::session::{Piece, lock};
-use crate::task::TOO_LONG;
+use crate::session::Piece;
+use crate::thread::{lock, spawn};
 use crate::{Error, PBox, Result, Sender, Task};
 use window::Window;
 
@@ -86,9 +86,8 @@ impl Flow {
             return Err(Error::invalid(
                 "the operation is not for this flow's peer; send it through the task, or through a flow to its target",
             ));
-        } else if Piece::whole(pbox).is_long() {
-            return Err(Error::invalid(TOO_LONG));
         }
+        Piece::whole(pbox).check_short()?;
         task.session.admit(pbox)?;
         self.0.wait(timeout, |window| window.offer(task, pbox))
     }
@@ -142,11 +141,8 @@ impl Flow {
         window.is_suspended = false;
         window.pump(&self.0.task)?;
         if window.must_drain() && !window.has_drainer {
-            let (shared, thread) = (self.0.clone(), std::thread::Builder::new());
-            thread.name("mbcf-flow".into()).spawn(move || {
-                mbcf_os::process::block_signals_on_this_thread();
-                shared.drain();
-            })?;
+            let shared = self.0.clone();
+            spawn("mbcf-flow", move || shared.drain())?;
             window.has_drainer = true;
         }
         drop(window);
@@ -181,7 +177,8 @@ impl Shared {
         session.wait(Events::COMPLETION, timeout, || {
             let mut window = lock(&self.window);
             let found = window.pump(&self.task).and_then(|()| check(&mut window));
-            if matches!(found, Ok(None)) && !std::mem::replace(&mut window.is_hurried, true) {
+            if matches!(found, Ok(None)) && !std::mem::replace(&mut window.has_requested_ack, true)
+            {
                 session.request_ack();
             }
             found.transpose()

@@ -5,7 +5,9 @@ use std::collections::VecDeque;
 use mbcf_shm::port::SLOTS;
 
 use super::{Backlog, Load};
-use crate::session::{Piece, lock};
+use crate::failures::Failures;
+use crate::session::{Piece, staging};
+use crate::thread::lock;
 use crate::{Error, Failure, Fault, PBox, Pending, Result, Task};
 
 /// Enough for 25 Gbit/s at a round trip of 300 µs, in operations of 4 KiB.
@@ -14,7 +16,7 @@ const FIRST_WINDOW: Load = Load {
     bytes: 1 << 20,
 };
 
-/// How much of its task's port a flow may use, in the units of [`Piece::share`].
+/// How much of its task's port a flow may use, in the units of [`staging::share`].
 const MAX_SHARE: usize = SLOTS / 4;
 
 /// What a suspended flow holds. The PBoxes take about as much heap as the copied data may.
@@ -33,7 +35,7 @@ pub(super) struct Window {
     /// A thread is sending what is held.
     pub has_drainer: bool,
     /// The peer has been asked to acknowledge all that has been sent.
-    pub is_hurried: bool,
+    pub has_requested_ack: bool,
     sent: VecDeque<Sent>,
     sent_bytes: u64,
     share: usize,
@@ -41,8 +43,7 @@ pub(super) struct Window {
     held_bytes: u64,
     /// The part of `held_bytes` that lies in no region.
     copied: usize,
-    failures: Vec<Failure>,
-    unlisted: u64,
+    failures: Failures,
     /// Operations have been lost and the program has not been told. The next might be their flag.
     has_lost: bool,
 }
@@ -53,15 +54,14 @@ impl Default for Window {
             window: FIRST_WINDOW,
             is_suspended: false,
             has_drainer: false,
-            is_hurried: true,
+            has_requested_ack: true,
             sent: VecDeque::new(),
             sent_bytes: 0,
             share: 0,
             held: VecDeque::new(),
             held_bytes: 0,
             copied: 0,
-            failures: Vec::new(),
-            unlisted: 0,
+            failures: Failures::default(),
             has_lost: false,
         }
     }
@@ -92,7 +92,9 @@ impl Window {
             while self.sent.is_empty()
                 && let Some(pbox) = self.release()
             {
-                self.failures.push(Failure::new(Fault::AfterLoss, pbox));
+                self.failures
+                    .listed
+                    .push(Failure::new(Fault::AfterLoss, pbox));
             }
             return Ok(());
         }
@@ -135,35 +137,21 @@ impl Window {
         } else if self.is_suspended {
             self.can_hold(len.min(crate::MAX_RECORD))
         } else {
-            self.held.is_empty() && self.can_send(len as u64, Piece::share_of_staged(len))
+            self.held.is_empty() && self.can_send(len as u64, staging::share(len))
         }
     }
 
     /// The failures since this was last called.
     pub fn report(&mut self) -> Result<()> {
         self.has_lost = false;
-        let mut failures = std::mem::take(&mut self.failures).into_iter();
-        let Some(mut first) = failures.next() else {
-            return Ok(());
-        };
-        first.others = failures.collect();
-        first.unlisted = std::mem::take(&mut self.unlisted);
-        Err(first.into())
+        let first = self.failures.take(|_| true);
+        first.map_or(Ok(()), |failure| Err(failure.into()))
     }
 
     /// Leaves the failures, and those still to come, to the task's next fence.
     pub fn hand_over(&mut self, task: &Task) {
-        if let Err(Error::Failed(mut first)) = self.report() {
-            let (others, mut op_table) = (
-                std::mem::take(&mut first.others),
-                lock(&task.session.op_table),
-            );
-            op_table.count_unlisted(std::mem::take(&mut first.unlisted));
-            op_table.remember(*first);
-            others
-                .into_iter()
-                .for_each(|other| op_table.remember(other));
-        }
+        let failures = std::mem::take(&mut self.failures);
+        lock(&task.session.op_table).failures.append(failures);
         self.sent.clear();
     }
 
@@ -177,11 +165,7 @@ impl Window {
             self.sent.pop_front();
             if let Err(Error::Failed(failure)) = outcome {
                 self.has_lost |= failure.fault.is_loss() || failure.fault == Fault::AfterLoss;
-                if self.failures.len() < SLOTS {
-                    self.failures.push(*failure);
-                } else {
-                    self.unlisted += 1;
-                }
+                self.failures.remember(*failure);
             }
         }
     }
@@ -198,13 +182,14 @@ impl Window {
     }
 
     fn start(&self, task: &Task, pbox: &PBox<'_>) -> Result<Option<Sent>> {
-        let (len, share) = (pbox.descriptor.len, Piece::whole(pbox).share());
+        let (len, piece) = (pbox.descriptor.len, Piece::whole(pbox));
+        let share = staging::share(if piece.is_staged() { piece.len } else { 0 });
         if !self.can_send(len, share) {
             return Ok(None);
         }
-        let pending = task.try_queue(pbox)?.inspect(|_| task.announce(len));
-        Ok(pending.map(|pending| Sent {
-            pending,
+        let ticket = task.try_submit(pbox)?.inspect(|_| task.announce(len));
+        Ok(ticket.map(|ticket| Sent {
+            pending: task.pending(ticket.0, pbox),
             len,
             share,
         }))
@@ -213,7 +198,7 @@ impl Window {
     fn note(&mut self, sent: Sent) {
         self.sent_bytes += sent.len;
         self.share += sent.share;
-        self.is_hurried = false;
+        self.has_requested_ack = false;
         self.sent.push_back(sent);
     }
 

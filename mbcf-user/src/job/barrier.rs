@@ -8,7 +8,6 @@
 //! gone tells all those ahead of it, which would otherwise wait for it for ever.
 
 use std::sync::atomic::Ordering::Acquire;
-use std::time::Duration;
 
 use crate::copy_jobs::{self, CopyJob, Reports};
 use crate::{Error, Fault, Handle, PBox, Region, Result, Rights, Task};
@@ -19,11 +18,8 @@ use crate::{Error, Fault, Handle, PBox, Region, Result, Rights, Task};
 const ROUND_BYTES: usize = 24;
 const WARNING: usize = 8;
 const REPORT: usize = 16;
+/// Enough for the largest job.
 const ROUNDS: usize = super::MAX_RANKS.ilog2() as usize;
-
-/// How long a rank is waited for before it is checked on: too seldom to cost anything, and soon
-/// enough for a person.
-const RANK_CHECK: Duration = Duration::from_millis(200);
 
 /// A rank's place in one round.
 #[derive(Clone, Copy)]
@@ -75,12 +71,8 @@ impl Barrier {
         });
         // Each is waited for even after a failure, or the task's next fence would report it.
         let outcome = sent.into_iter().fold(heard, |outcome, (ahead, pending)| {
-            outcome.and(
-                pending
-                    .wait()
-                    .map(drop)
-                    .map_err(|error| attribute(error, ahead)),
-            )
+            let told = pending.wait().map_err(|error| attribute(error, ahead));
+            outcome.and(told.map(drop))
         });
         self.conclude(outcome, ranks).and(fenced)
     }
@@ -174,19 +166,12 @@ impl Barrier {
 
     fn hear(&self, round: Round, ranks: &[Handle]) -> Result<()> {
         let task = self.words.task();
-        loop {
-            let checked = match task.wait_until(RANK_CHECK, || self.verdict(round).is_some()) {
-                Err(Error::TimedOut) => task.call(&PBox::nop(ranks[round.behind])).map(drop),
-                other => other,
-            };
-            match (self.verdict(round), checked) {
-                (Some(verdict), _) => return verdict,
-                (None, Err(error)) if error.fault() != Some(Fault::Stopped) => {
-                    return Err(attribute(error, round.behind));
-                }
-                (None, _) => {}
-            }
-        }
+        let probe = || match task.call(&PBox::nop(ranks[round.behind])) {
+            Err(error) if error.fault() == Some(Fault::Stopped) => Ok(()),
+            outcome => outcome.map(drop),
+        };
+        let verdict = task.wait_probing(|| self.verdict(round), probe);
+        verdict.map_err(|error| attribute(error, round.behind))?
     }
 
     fn rounds(&self, ranks: &[Handle]) -> impl Iterator<Item = Round> + use<> {

@@ -18,7 +18,7 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 use crate::dir::{Contents, Refusal};
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Handle, Options, Result, Task};
 use barrier::Barrier;
 use launch::Launch;
@@ -53,7 +53,7 @@ impl Job {
         let (launch, start) = (Launch::from_environment()?, Instant::now());
         let left = || launch.max_wait.saturating_sub(start.elapsed());
         let task = options.attach()?;
-        let (secret, usher) = Secret::agree(&launch, &task, left())?;
+        let (secret, holder) = Secret::agree(&launch, &task, left())?;
         task.set_key(secret.key())?;
         // As the task's first region, it has the same address in every rank.
         let barrier = Barrier::new(&task, launch.rank)?;
@@ -83,8 +83,8 @@ impl Job {
         // The names go before anyone does, so that the next program of this launch can use them.
         job.barrier()?;
         directory.remove(name)?;
-        if let Some(usher) = usher {
-            usher.directory().remove_all()?;
+        if let Some(holder) = holder {
+            holder.directory().remove_all()?;
         }
         job.barrier()?;
         Ok(job)

@@ -33,18 +33,18 @@ impl Secret {
                 .map_err(|error| missing(error, 0))?;
             return Ok((Self(secret), None));
         }
-        let (secret, usher) = (
+        let (secret, holder) = (
             fresh(),
             Options::new()
                 .socket(&task.session.socket)
                 .direct(false)
                 .attach()?,
         );
-        usher
+        holder
             .directory()
             .insert(name, &secret.0)
             .map_err(|error| duplicate(error, 0))?;
-        Ok((secret, Some(usher)))
+        Ok((secret, Some(holder)))
     }
 
     pub fn key(&self) -> Key {

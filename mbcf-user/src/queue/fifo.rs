@@ -126,13 +126,6 @@ impl<'a> Record<'a> {
         })
     }
 
-    /// Its data where it lies: before the end of the ring, and after.
-    #[doc(hidden)]
-    #[inline]
-    pub fn pieces(&self) -> [mbcf_shm::Span<'_>; 2] {
-        self.data.pieces()
-    }
-
     /// Who sent it.
     pub fn sender(&self) -> Sender {
         Sender::new(self.header.node, self.header.task)

@@ -52,7 +52,7 @@ impl Task {
     }
 
     fn take_notice(&self) -> Result<(RecordHeader, Vec<u8>), Fault> {
-        let _reading = crate::session::lock(&self.session.notices);
+        let _reading = crate::thread::lock(&self.session.notices);
         let queue = self.session.port.task_queue()?;
         let (header, run) = queue.peek_record()?;
         let mut data = vec![0; run.len()];

@@ -9,21 +9,20 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use mbcf_engine::{FailedInjection, Injection};
-use mbcf_proto::layout::QueueHeader;
 use mbcf_shm::Span;
-use mbcf_shm::queue::Queue;
 
-pub use crate::backoff::{Backoff, Expired};
+pub use crate::backoff::{Backoff, Expired, Pauses, is_transient};
 pub use crate::layer::Ticket;
 pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, RegionLayout, freeze, lay_out, survey, thaw};
-pub use crate::session::bare::{BarePort, BareTicket};
-use crate::session::{DAEMON_CHECK, lock};
+use crate::session::DAEMON_CHECK;
+pub use crate::session::bare::BarePort;
 pub use crate::signal::raw::{
     change_signal_mask, has_signals, init_signal, invocation, name_handler,
 };
+pub use crate::thread::{lock, spawn};
 use crate::{Failure, Fault, Fence, PBox, Result, Slice, Task};
-pub use queue::{init_queue, is_queue_empty, take_record};
+pub use queue::{init_queue, is_queue_empty, peek_word, take_record};
 
 /// Runs `act` on the task's `len` bytes at `addr`, if one region holds them.
 #[inline]
@@ -36,17 +35,6 @@ pub fn with_memory<T>(
     task.session.check_process().ok()?;
     let regions = lock(&task.session.regions);
     regions.space.own(addr, len as u64).map(act)
-}
-
-/// The first word of the oldest record of the FIFO at `addr`, which stays.
-pub fn peek_word(task: &Task, addr: u64) -> Option<u32> {
-    task.session.check_process().ok()?;
-    let (space, mut word) = (&lock(&task.session.regions).space, [0; 4]);
-    let header = space.own(addr, size_of::<QueueHeader>() as u64)?;
-    let queue = Queue::open(header, |top, size| space.own(top, size)).ok()?;
-    let (_, data) = queue.peek_record().ok()?;
-    data.read(0, &mut word[..data.len().min(4)]);
-    Some(u32::from_le_bytes(word))
 }
 
 /// The task's `len` bytes at `addr`, to be sent from where they lie.
@@ -62,11 +50,7 @@ pub fn wait_until_unused(task: &Task, range: &Range<u64>) -> Result<()> {
 /// Whether a fence would report a failure.
 #[inline]
 pub fn has_failures(task: &Task) -> bool {
-    task.session.check_process().is_ok() && {
-        let mut op_table = lock(&task.session.op_table);
-        op_table.reap();
-        op_table.has_failures()
-    }
+    task.session.check_process().is_ok() && !task.session.reaped().failures.listed.is_empty()
 }
 
 /// The failures that a fence would report, without waiting for what is under way.
@@ -87,9 +71,7 @@ pub fn refuse(task: &Task, pbox: &PBox<'_>, fault: Fault) {
 /// is killed. Otherwise only a call to the library finds that out. It ends with the task.
 pub fn watch_daemon(task: &Task) -> Result<()> {
     let session = Arc::downgrade(&task.session);
-    let thread = std::thread::Builder::new().name("mbcf-watch".into());
-    thread.spawn(move || {
-        mbcf_os::process::block_signals_on_this_thread();
+    spawn("mbcf-watch", move || {
         // It goes on after the daemon has gone: an operation may have slipped in meanwhile.
         while let Some(session) = session.upgrade() {
             session.look_for_daemon();

@@ -4,7 +4,7 @@ use mbcf_proto::layout::{QueueHeader, RecordHeader};
 use mbcf_shm::queue::{self, Queue, record_size};
 
 use super::with_memory;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Fault, Result, Task};
 
 const HEADER: usize = size_of::<QueueHeader>();
@@ -34,6 +34,16 @@ pub fn init_queue(task: &Task, addr: u64, top: u64, size: u32, enrolling: bool) 
 /// Whether the queue at `addr` holds nothing, or is no queue.
 pub fn is_queue_empty(task: &Task, addr: u64) -> bool {
     with_queue(task, addr, 0, |queue| Ok(queue.used() == 0)).unwrap_or(true)
+}
+
+/// The first word of the oldest record of the FIFO at `addr`, which stays.
+pub fn peek_word(task: &Task, addr: u64) -> Option<u32> {
+    let word = with_queue(task, addr, 0, |queue| {
+        let ((_, data), mut word) = (queue.peek_record()?, [0; 4]);
+        data.read(0, &mut word);
+        Ok(word)
+    });
+    word.ok().map(u32::from_le_bytes)
 }
 
 /// Moves the oldest record of the FIFO at `addr` to `into`, without waiting. Its buffer is `shift`

@@ -11,13 +11,14 @@ use mbcf_shm::Block;
 
 use super::{Exported, Region};
 use crate::backend::Change;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Result, Task};
 
 /// As in a process, the first 64 KiB stay unused, so that an offset from 0 is never valid.
 const FIRST_ADDR: u64 = 0x1_0000;
 /// A region placed above this is out of the way of the addresses that we choose.
 const HIGH_ADDR: u64 = 1 << 62;
+/// More memory than a node has, and small enough that adding it to an address cannot overflow.
 const MAX_LEN: usize = 1 << 40;
 
 /// The task's own view of its address space.
@@ -100,10 +101,7 @@ impl Task {
         session.check_attached()?;
         let addr = lock(&session.regions).insert(addr, &block)?;
         let change = Change::Export(block.clone(), fd, rights);
-        if let Err(error) = session
-            .backend
-            .change_region(&session.control, addr, change)
-        {
+        if let Err(error) = session.change_region(addr, change) {
             _ = lock(&session.regions).space.remove(addr);
             return Err(error);
         }

@@ -17,7 +17,7 @@ use mbcf_proto::layout::Rights;
 use mbcf_shm::{Block, Span};
 
 use crate::backend::Change;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Handle, Result, Task};
 pub(crate) use export::Regions;
 pub(crate) use slice::Owner;
@@ -198,12 +198,7 @@ impl Exported {
     }
 
     fn change(&self, change: Change) -> Result<()> {
-        let session = &self.task.session;
-        session.check_process()?;
-        session.check_attached()?;
-        session
-            .backend
-            .change_region(&session.control, self.addr, change)
+        self.task.session.change_region(self.addr, change)
     }
 }
 

@@ -7,7 +7,7 @@ use mbcf_proto::layout::Rights;
 
 use super::Region;
 use crate::backend::Change;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Call, Error, Result, Sender, Task};
 
 impl Task {

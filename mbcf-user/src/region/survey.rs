@@ -2,7 +2,7 @@
 
 use mbcf_proto::layout::Rights;
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Region, Result, Sender, Task};
 
 /// All that there is to know of a task's regions, but their bytes.

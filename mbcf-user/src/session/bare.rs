@@ -5,17 +5,15 @@ use std::ops::Range;
 use mbcf_proto::Fault;
 use mbcf_shm::port::Port;
 
-use super::op_table::{Audience, OpTable, Piece, Ticket};
+use super::op_table::{Audience, OpTable};
+use super::piece::Piece;
+use crate::layer::Ticket;
 use crate::region::Owner;
 use crate::{PBox, Reply, Result, Slice};
 
 /// Keeps a task's operations as an attached task does, but never waits and tells no engine.
 #[derive(Debug)]
 pub struct BarePort(OpTable, Owner);
-
-/// An operation in a [`BarePort`].
-#[derive(Debug)]
-pub struct BareTicket(Ticket);
 
 impl BarePort {
     /// Takes over a port that has not been used.
@@ -30,25 +28,22 @@ impl BarePort {
     }
 
     /// Puts an operation in the port, if there is room.
-    pub fn try_queue(&mut self, pbox: &PBox<'_>) -> Result<Option<BareTicket>> {
+    pub fn try_submit(&mut self, pbox: &PBox<'_>) -> Result<Option<Ticket>> {
         pbox.check(self.1)?;
         self.0.reap();
-        let prepared = self.0.prepare(&Piece::whole(pbox), Audience::Later);
-        Ok(prepared.map(|(slot, ticket)| {
-            self.0.submit(&[slot]);
-            BareTicket(ticket)
-        }))
+        let ticket = self.0.try_submit(&Piece::whole(pbox), Audience::Later);
+        Ok(ticket.map(Ticket))
     }
 
     /// How an operation ended, if it has. That takes its ticket.
-    pub fn redeem(&mut self, ticket: &mut Option<BareTicket>) -> Option<Result<Reply>> {
+    pub fn redeem(&mut self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {
         let ending = self.0.redeem(ticket.as_ref()?.0)?;
         *ticket = None;
         Some(Reply::from_ending(ending))
     }
 
     /// Says that nobody will ask how an operation ended.
-    pub fn abandon(&mut self, ticket: BareTicket) {
+    pub fn abandon(&mut self, ticket: Ticket) {
         self.0.abandon(ticket.0);
     }
 

@@ -2,8 +2,9 @@
 
 pub(crate) mod bare;
 mod op_table;
+mod piece;
 mod pool;
-mod staging;
+pub(crate) mod staging;
 mod submit;
 mod tracks;
 mod wait;
@@ -14,7 +15,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use mbcf_lane::wake;
@@ -28,21 +29,17 @@ use crate::backend::{Attached, Backend};
 use crate::control::Control;
 use crate::region::{Owner, Regions};
 use crate::signal::Handlers;
+use crate::thread::lock;
 use crate::{Error, Fence, Handle, Result, dir, logical};
 use op_table::OpTable;
-pub(crate) use op_table::{Audience, Ending, Fetched, Piece, Ticket};
+pub(crate) use op_table::{Audience, Ending, Fetched, Ticket};
+pub(crate) use piece::Piece;
 pub(crate) use wait::DAEMON_CHECK;
 pub(crate) use waker::WakeCondition;
 
 const ATTACHED: u8 = 0;
 const DAEMON_GONE: u8 = 1;
 const CLOSED: u8 = 2;
-
-/// No lock of ours guards a state that a panic could leave half changed.
-#[inline]
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 pub(crate) struct Session {
     pub node: NodeId,
@@ -135,6 +132,14 @@ impl Session {
         )
     }
 
+    /// The table of operations, once it has taken in the completions that were waiting.
+    #[inline(always)]
+    pub fn reaped(&self) -> MutexGuard<'_, OpTable> {
+        let mut op_table = lock(&self.op_table);
+        op_table.reap();
+        op_table
+    }
+
     /// Comes before any lock: in a forked child, a thread that no longer exists may hold it.
     #[inline]
     pub fn check_process(&self) -> Result<()> {
@@ -190,19 +195,13 @@ impl Session {
     pub fn fence(&self, fence: Fence, timeout: Duration) -> Result<()> {
         self.check_process()?;
         let (before, mut has_asked) = (lock(&self.op_table).issued(), false);
-        let passed = self.wait(Events::COMPLETION, timeout, || {
-            let mut op_table = lock(&self.op_table);
-            op_table.reap();
-            if !op_table.holds_up(fence, before) {
-                return Some(op_table.take_failures(fence));
-            }
-            drop(op_table);
-            if !std::mem::replace(&mut has_asked, true) {
+        self.wait(Events::COMPLETION, timeout, || {
+            let outcome = self.reaped().pass_fence(fence, before);
+            if outcome.is_none() && !std::mem::replace(&mut has_asked, true) {
                 self.request_ack();
             }
-            None
-        });
-        passed?.map_or(Ok(()), |failure| Err(failure.into()))
+            outcome
+        })?
     }
 
     /// Completes what is under way, then detaches.

@@ -5,28 +5,15 @@ use mbcf_proto::{Class, Command, Fault, Op, Status};
 use mbcf_shm::port::{Port, SLOTS, Slot, TaskSide};
 use slab::Slab;
 
+use super::piece::Piece;
 use super::pool::{Lease, Pool};
 use super::staging::{Buffer, Staging};
+use crate::failures::Failures;
 use crate::region::Owner;
 use crate::{Counts, Failure, Fence, PBox};
 
-/// How many failures of posted operations are remembered until a fence reports them.
-const FAILURES: usize = SLOTS;
-
 /// The slots that are kept for peers that have few: enough for 128 silent ones at once.
 const RESERVED_SLOTS: usize = 256;
-
-/// One slot's worth of an operation.
-#[derive(Clone, Copy)]
-pub(crate) struct Piece<'a> {
-    pub command: Command,
-    pub descriptor: &'a Descriptor,
-    pub len: usize,
-    /// Data to copy into the port.
-    pub bytes: Option<mbcf_shm::Source<'a>>,
-    /// Whether the result comes back through the port.
-    pub fetches: bool,
-}
 
 /// Who learns how an operation ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,8 +80,8 @@ pub(crate) struct OpTable {
     slots: Pool<Slot>,
     staging: Staging,
     waiters: Slab<Waiter>,
-    failures: Vec<Failure>,
-    unlisted: u64,
+    /// Of posted operations, for the next fence.
+    pub failures: Failures,
     counts: [[Counts; 3]; Command::LEVELS as usize],
     issued: u64,
 }
@@ -109,8 +96,7 @@ impl OpTable {
             slots: Pool::new((0..SLOTS as u16).map(Slot), RESERVED_SLOTS),
             staging: Staging::new(),
             waiters: Slab::new(),
-            failures: Vec::new(),
-            unlisted: 0,
+            failures: Failures::default(),
             counts: Default::default(),
             issued: 0,
         }
@@ -162,6 +148,14 @@ impl OpTable {
         Some((slot, Ticket(ticket)))
     }
 
+    /// Puts a piece in the port if there is room.
+    #[inline(always)]
+    pub fn try_submit(&mut self, piece: &Piece<'_>, audience: Audience) -> Option<Ticket> {
+        let (slot, ticket) = self.prepare(piece, audience)?;
+        self.submit(&[slot]);
+        Some(ticket)
+    }
+
     #[inline]
     pub fn submit(&mut self, slots: &[Slot]) {
         self.rings.submit(&self.port, slots);
@@ -186,7 +180,7 @@ impl OpTable {
         }
         match (status, entry.audience) {
             (Ok(_), Audience::Fence) | (_, Audience::Nobody) => {}
-            (Err(fault), Audience::Fence) => self.remember(self.failure(slot, fault)),
+            (Err(fault), Audience::Fence) => self.failures.remember(self.failure(slot, fault)),
             (Ok(status), _) => {
                 let fetched = self.fetched(slot, status, &mut entry);
                 self.waiters[entry.ticket as usize] = Waiter::Ended(Ok((status, fetched)));
@@ -246,20 +240,6 @@ impl OpTable {
         Failure::new(fault, PBox::recovered(descriptor, bytes, self.owner))
     }
 
-    /// Keeps a failure for the next fence.
-    pub fn remember(&mut self, failure: Failure) {
-        if self.failures.len() < FAILURES {
-            self.failures.push(failure);
-        } else {
-            self.unlisted += 1;
-        }
-    }
-
-    /// Counts failures that somebody else had no room to keep.
-    pub fn count_unlisted(&mut self, count: u64) {
-        self.unlisted += count;
-    }
-
     /// How a ticket's operation ended, if it has. That uses the ticket up.
     #[inline]
     pub fn redeem(&mut self, ticket: Ticket) -> Option<Ending> {
@@ -286,7 +266,7 @@ impl OpTable {
                 .for_each(|entry| entry.audience = Audience::Fence),
             Waiter::Ended(Ok((_, Fetched::Staged(held, _)))) => self.release(held),
             Waiter::Ended(Ok(_)) => {}
-            Waiter::Ended(Err(failure)) => self.remember(*failure),
+            Waiter::Ended(Err(failure)) => self.failures.remember(*failure),
         }
     }
 
@@ -336,14 +316,22 @@ impl OpTable {
         self.issued - (SLOTS - self.slots.free()) as u64
     }
 
-    /// Whether an operation numbered below `before` that `fence` covers is under way.
+    /// How a fence over the operations numbered below `before` ends, unless one that it covers is
+    /// still under way.
     #[inline]
-    pub fn holds_up(&self, fence: Fence, before: u64) -> bool {
-        self.under_way().any(|(_, entry)| {
+    pub fn pass_fence(&mut self, fence: Fence, before: u64) -> Option<crate::Result<()>> {
+        let is_held_up = self.under_way().any(|(_, entry)| {
             entry.number < before
                 && entry.audience != Audience::Nobody
                 && fence.covers(entry.level, entry.class)
-        })
+        });
+        if is_held_up {
+            return None;
+        }
+        Some(
+            self.take_failures(fence)
+                .map_or(Ok(()), |it| Err(it.into())),
+        )
     }
 
     /// Forgets the reads under way, once nobody is left to see what they bring.
@@ -369,26 +357,15 @@ impl OpTable {
         })
     }
 
-    #[inline]
-    pub fn has_failures(&self) -> bool {
-        !self.failures.is_empty()
-    }
-
     /// The remembered failures that `fence` covers, as one.
     #[inline]
     pub fn take_failures(&mut self, fence: Fence) -> Option<Failure> {
-        let covered = |failure: &mut Failure| {
-            fence.covers(failure.request.command.level, failure.request.op().class())
-        };
-        let mut failures = self.failures.extract_if(.., covered);
-        let mut first = failures.next()?;
-        first.others = failures.collect();
-        first.unlisted = std::mem::take(&mut self.unlisted);
-        first
-            .others
-            .iter()
-            .chain([&first])
-            .for_each(|failure| self.reporting(failure));
+        let covered =
+            |it: &Failure| fence.covers(it.request.command.level, it.request.op().class());
+        let first = self.failures.take(covered)?;
+        for failure in first.others.iter().chain([&first]) {
+            self.reporting(failure);
+        }
         Some(first)
     }
 

@@ -4,9 +4,8 @@
 
 use mbcf_proto::MAX_RECORD;
 use mbcf_proto::layout::Descriptor;
-use mbcf_shm::port::{INLINE, SLOTS, STAGING, STAGING_ADDR};
+use mbcf_shm::port::{SLOTS, STAGING, STAGING_ADDR};
 
-use super::Piece;
 use super::pool::{Lease, Pool};
 
 /// The sizes of buffer, how many there are of each, and how many of those are the pool's reserve.
@@ -18,23 +17,11 @@ const CLASSES: [(usize, usize, usize); 4] = [
     (MAX_RECORD, 32, 16),
 ];
 
-impl Piece<'_> {
-    /// Whether it needs a buffer.
-    #[inline]
-    pub fn is_staged(&self) -> bool {
-        (self.bytes.is_some() && self.len > INLINE) || (self.fetches && self.len > 8)
-    }
-
-    /// How much of the port it takes, where [`SLOTS`] is all of its slots or all buffers of a size.
-    pub fn share(&self) -> usize {
-        Self::share_of_staged(if self.is_staged() { self.len } else { 0 })
-    }
-
-    /// The most that any piece of `len` bytes takes.
-    pub fn share_of_staged(len: usize) -> usize {
-        let class = CLASSES.iter().find(|(size, ..)| len > 8 && len <= *size);
-        class.map_or(1, |(_, count, _)| SLOTS.div_ceil(*count))
-    }
+/// How much of the port a piece with `len` bytes to stage takes at most, where [`SLOTS`] is all of
+/// its slots or all buffers of a size.
+pub(crate) fn share(len: usize) -> usize {
+    let class = CLASSES.iter().find(|(size, ..)| len > 8 && len <= *size);
+    class.map_or(1, |(_, count, _)| SLOTS.div_ceil(*count))
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use mbcf_lane::wake;
 use mbcf_proto::layout::Descriptor;
-use mbcf_proto::{Command, Fault, Flags, MAX_RECORD};
+use mbcf_proto::{Command, Fault, MAX_RECORD};
 use mbcf_shm::port::Slot;
 use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
-use super::op_table::{Audience, Ending, Fetched, Piece, Ticket};
-use super::{Session, lock};
+use super::Session;
+use super::op_table::{Audience, Ending, Fetched, Ticket};
+use super::piece::Piece;
+use crate::thread::lock;
 use crate::{Error, Failure, PBox, Result};
 
 /// How many pieces of one long operation are under way at a time: 512 KiB, which is what a link of
@@ -20,35 +22,6 @@ const PIPELINE: usize = 8;
 
 /// How many operations of a chain reach the engine as one: more than a jumbo frame holds.
 const TOGETHER: usize = 128;
-
-impl<'a> Piece<'a> {
-    /// The whole of an operation, which fits a slot unless it [`is_long`](Self::is_long).
-    #[inline]
-    pub fn whole(pbox: &'a PBox<'_>) -> Self {
-        Self {
-            command: pbox.command,
-            descriptor: &pbox.descriptor,
-            len: pbox.descriptor.len as usize,
-            bytes: pbox.payload.source().filter(|_| pbox.op().sends_data()),
-            fetches: pbox.fetches && pbox.descriptor.result == 0,
-        }
-    }
-
-    /// Whether more would have to pass through the port than a staging buffer holds.
-    #[inline]
-    pub fn is_long(&self) -> bool {
-        self.len > MAX_RECORD && (self.bytes.is_some() || self.fetches)
-    }
-
-    /// Asks for an answer at once, as a caller who waits wants.
-    #[inline]
-    pub fn answered(mut self) -> Self {
-        if !self.command.flags.contains(Flags::NO_FLOW_CONTROL) {
-            self.command.flags |= Flags::STAT;
-        }
-        self
-    }
-}
 
 impl Session {
     /// Checks an operation, and zeroes its status word.
@@ -66,11 +39,7 @@ impl Session {
     /// Puts a piece in the port if there is room. The engine is not told.
     #[inline]
     pub fn try_submit(&self, piece: &Piece<'_>, audience: Audience) -> Option<Ticket> {
-        let mut op_table = lock(&self.op_table);
-        op_table.reap();
-        let (slot, ticket) = op_table.prepare(piece, audience)?;
-        op_table.submit(&[slot]);
-        Some(ticket)
+        self.reaped().try_submit(piece, audience)
     }
 
     /// Puts a piece in the port, waiting for room. The engine is not told.
@@ -102,8 +71,7 @@ impl Session {
         sent: &mut impl FnMut(Ticket, &PBox<'_>),
     ) -> Result<usize> {
         let (mut slots, mut count) = ([Slot::default(); TOGETHER], 0);
-        let mut op_table = lock(&self.op_table);
-        op_table.reap();
+        let mut op_table = self.reaped();
         for pbox in chain.iter().take(TOGETHER) {
             let Some((slot, ticket)) = op_table.prepare(&Piece::whole(pbox), audience) else {
                 break;

@@ -10,8 +10,9 @@ use mbcf_proto::layout::Descriptor;
 use mbcf_proto::{Endpoint, NodeId, Request, TaskId};
 use mbcf_shm::wake::Events;
 
-use super::{Session, lock};
+use super::Session;
 use crate::Result;
+use crate::thread::lock;
 
 /// The tracks that are in use, with the engine that each leads to.
 pub(super) type Tracks = Vec<(Endpoint, u8)>;

@@ -4,12 +4,12 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
 use mbcf_lane::{Pace, Pacer, now};
 use mbcf_os::futex;
+use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 
-use super::{Session, lock};
+use super::Session;
 use crate::{Error, Result};
 
 /// How often a waiting task checks that its daemon lives: soon enough for a person, and too seldom
@@ -37,8 +37,7 @@ impl Session {
     /// never waited for it, the program spins on the word, and somebody else must serve its lane.
     pub fn expect_status(&self) {
         if !self.has_waited.swap(false, Relaxed) && self.backend.is_direct() {
-            let mut op_table = lock(&self.op_table);
-            op_table.reap();
+            let op_table = self.reaped();
             if op_table.ended() == op_table.issued() {
                 self.backend.hand_over();
             }

@@ -9,16 +9,17 @@ use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use mbcf_engine::Nanos;
 use mbcf_lane::now;
 use mbcf_os::futex;
+use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 use slab::Slab;
 
 use super::wait::DAEMON_CHECK;
-use super::{Session, Ticket, lock};
+use super::{Session, Ticket};
 use crate::Result;
+use crate::thread::{lock, spawn};
 
 /// What is worth waking a future for. The end of the task always is.
 #[derive(Clone, Copy)]
@@ -123,8 +124,7 @@ impl<F> Wait<'_, F> {
                 port: session.port.clone(),
                 seen: session.port.generation().current(),
             };
-            let thread = std::thread::Builder::new().name("mbcf-wakers".into());
-            thread.spawn(move || watcher.run())?;
+            spawn("mbcf-wakers", move || watcher.run())?;
             wakers.has_thread = true;
         }
         let is_new = self.place.is_none();
@@ -163,7 +163,6 @@ struct Watcher {
 
 impl Watcher {
     fn run(mut self) {
-        mbcf_os::process::block_signals_on_this_thread();
         let mut due = Vec::new();
         while let Some(next) = self.gather(&mut due) {
             due.drain(..).for_each(Waker::wake);
@@ -174,12 +173,12 @@ impl Watcher {
     /// Takes the wakers that are due, and returns when to look again. `None` ends the thread.
     fn gather(&mut self, due: &mut Vec<Waker>) -> Option<Nanos> {
         let (generation, time) = (self.port.generation().current(), now());
-        let is_stirred = std::mem::replace(&mut self.seen, generation) != generation;
+        let was_woken = std::mem::replace(&mut self.seen, generation) != generation;
         let mut wakers = lock(&self.wakers);
         if wakers.waiting.is_empty() {
             // It stays for one quiet daemon check, so that a busy program does not start one for each wait.
-            wakers.has_thread = is_stirred;
-            return is_stirred.then_some(time + DAEMON_CHECK);
+            wakers.has_thread = was_woken;
+            return was_woken.then_some(time + DAEMON_CHECK);
         }
         // A future that waits keeps the session, and cannot go while we hold the lock. So the
         // task is never detached from here, later than its owner expects.
@@ -193,11 +192,10 @@ impl Watcher {
         if wakers.waiting.iter().any(has_ticket) {
             self.port.sleepers().register(Events::COMPLETION);
         }
-        let mut op_table = lock(&session.op_table);
-        op_table.reap();
+        let op_table = session.reaped();
         for (_, (wake_condition, waker)) in &mut wakers.waiting {
             let is_due = match *wake_condition {
-                WakeCondition::Events(_) => is_stirred,
+                WakeCondition::Events(_) => was_woken,
                 WakeCondition::Ending(ticket) => !op_table.is_under_way(ticket),
                 WakeCondition::Time(end) if end > time => {
                     next = next.min(end);

@@ -11,9 +11,10 @@ use std::time::Duration;
 use mbcf_proto::layout::Rights;
 use mbcf_shm::wake::Events;
 
-use super::{Session, lock};
+use super::Session;
 use crate::Result;
 use crate::backend::Change;
+use crate::thread::lock;
 
 impl Session {
     /// Withdraws the region at `range`. It waits for the operations that use it only if the task
@@ -22,7 +23,7 @@ impl Session {
         // If a step fails the task is detached, and the region with it.
         if !self.uses_futures.load(Relaxed) {
             _ = self.wait_until_unused(&range);
-        } else if self.is_in_use(&range) {
+        } else if self.reaped().uses(&range) {
             _ = self.change_region(range.start, Change::Protect(Rights::empty()));
             return lock(&self.retired).push(range);
         }
@@ -32,21 +33,15 @@ impl Session {
     /// Withdraws the regions that were dropped while in use, and no longer are.
     pub(super) fn withdraw_retired(&self) {
         let mut retired = lock(&self.retired);
-        let unused: Vec<_> = (retired.extract_if(.., |range| !self.is_in_use(range))).collect();
+        let unused: Vec<_> = (retired.extract_if(.., |range| !self.reaped().uses(range))).collect();
         drop(retired);
         unused.iter().for_each(|range| self.unmap(range.start));
     }
 
     /// Waits until no operation of the task's uses its own memory in `range`.
     pub fn wait_until_unused(&self, range: &Range<u64>) -> Result<()> {
-        let is_unused = || (!self.is_in_use(range)).then_some(());
+        let is_unused = || (!self.reaped().uses(range)).then_some(());
         self.wait(Events::COMPLETION, Duration::MAX, is_unused)
-    }
-
-    fn is_in_use(&self, range: &Range<u64>) -> bool {
-        let mut op_table = lock(&self.op_table);
-        op_table.reap();
-        op_table.uses(range)
     }
 
     fn unmap(&self, addr: u64) {
@@ -54,7 +49,9 @@ impl Session {
         _ = lock(&self.regions).space.remove(addr);
     }
 
-    fn change_region(&self, addr: u64, change: Change) -> Result<()> {
+    /// Tells whoever runs the engine.
+    pub fn change_region(&self, addr: u64, change: Change) -> Result<()> {
+        self.check_process()?;
         self.check_attached()?;
         self.backend.change_region(&self.control, addr, change)
     }

@@ -12,7 +12,7 @@ use mbcf_proto::layout::signal::{
 };
 use mbcf_proto::layout::{Invocation, RecordHeader, SignalHeader};
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{LogicalTask, Sender, Task};
 
 /// What a handler is told of the signal that it runs for.

@@ -17,7 +17,8 @@ use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
 use super::{Call, Handler};
-use crate::session::{Session, lock};
+use crate::session::Session;
+use crate::thread::{lock, spawn};
 use crate::{NodeId, Task, TaskId};
 
 /// A signal in shared memory names its handlers by number, so that nothing a peer writes there
@@ -66,9 +67,7 @@ impl Handlers {
     pub fn start(&mut self, session: &Arc<Session>) -> io::Result<()> {
         if !self.running {
             let (port, session) = (session.port.clone(), Arc::downgrade(session));
-            std::thread::Builder::new()
-                .name("mbcf-signals".into())
-                .spawn(move || run(&port, &session))?;
+            spawn("mbcf-signals", move || run(&port, &session))?;
             self.running = true;
         }
         Ok(())
@@ -77,7 +76,6 @@ impl Handlers {
 
 /// Holds the session only while a handler runs, so that it does not keep the task attached.
 fn run(port: &Port, session: &Weak<Session>) {
-    mbcf_os::process::block_signals_on_this_thread();
     loop {
         let generation = port.generation().current();
         port.sleepers().register(Events::SIGNAL);

@@ -13,7 +13,7 @@ use mbcf_lane::wake;
 use mbcf_proto::layout::{Rights, SignalHeader, signal};
 use mbcf_shm::wake::Events;
 
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Handle, Region, Result, Task};
 pub use call::Call;
 pub(crate) use dispatch::Handlers;

@@ -8,7 +8,7 @@ use mbcf_proto::layout::{Invocation, SignalHeader, signal};
 
 use super::Call;
 use crate::raw::with_memory;
-use crate::session::lock;
+use crate::thread::lock;
 use crate::{Error, Result, Task};
 
 /// Makes `handler` the one that runs for a signal whose `dsp` or `uls` is `name`.

@@ -1,11 +1,11 @@
 //! The thread that serves an [`AsyncEndpoint`](super::AsyncEndpoint).
 
 use std::sync::{Arc, mpsc};
-use std::thread;
 use std::time::Instant;
 
 use futures_channel::mpsc::UnboundedSender;
 use futures_channel::oneshot;
+use mbcf_user::raw::spawn;
 use mbcf_user::{Error, Handle, Result, Task};
 
 use super::calls::{Calls, Outgoing};
@@ -28,9 +28,7 @@ pub(super) enum Command {
 /// Starts the thread, and returns the endpoint's address.
 pub(super) fn start(task: &Task, commands: Arc<Queue<Command>>) -> Result<Handle> {
     let (task, (sender, opened)) = (task.clone(), mpsc::channel());
-    let thread = thread::Builder::new().name("mbcf-endpoint".into());
-    thread.spawn(move || {
-        mbcf_os::process::block_signals_on_this_thread();
+    spawn("mbcf-endpoint", move || {
         // The state is not `Send`, as it can hold a program's handlers.
         let mut state = match EndpointState::open(&task) {
             Ok(state) => state,
@@ -56,10 +54,7 @@ fn serve(
         let now = Instant::now();
         let left = state.mailbox.run_timers(now)? - now;
         task.flush()?;
-        match task.wait_until(left, || commands.has_any() || state.has_news()) {
-            Ok(()) | Err(Error::TimedOut) => {}
-            Err(error) => return Err(error),
-        }
+        task.wait_at_most(left, || commands.has_any() || state.has_news())?;
         let mut must_sweep = false;
         for command in commands.take() {
             match command {

@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError, mpsc};
-use std::thread;
+use std::sync::{Mutex, mpsc};
 
 use futures_channel::mpsc::{UnboundedReceiver, unbounded};
 use futures_channel::oneshot;
 use mbcf_user::Task;
 use mbcf_user::dir::Name;
+use mbcf_user::raw::{lock, spawn};
 
 use super::AsyncEndpoint;
 use super::driver::Command;
@@ -103,18 +103,17 @@ pub(super) struct Registrar(Mutex<Option<mpsc::Sender<Change>>>);
 
 impl Registrar {
     fn start(&self, task: &Task) -> mbcf_user::Result<()> {
-        let mut slot = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut slot = lock(&self.0);
         if slot.is_none() {
             let (task, (sender, changes)) = (task.clone(), mpsc::channel());
-            let thread = thread::Builder::new().name("mbcf-names".into());
-            thread.spawn(move || apply(&task, changes))?;
+            spawn("mbcf-names", move || apply(&task, changes))?;
             *slot = Some(sender);
         }
         Ok(())
     }
 
     fn send(&self, change: Change) {
-        if let Some(sender) = &*self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+        if let Some(sender) = &*lock(&self.0) {
             _ = sender.send(change);
         }
     }
@@ -127,7 +126,6 @@ impl Registrar {
 }
 
 fn apply(task: &Task, changes: mpsc::Receiver<Change>) {
-    mbcf_os::process::block_signals_on_this_thread();
     let mut names = HashMap::new();
     // It fails only if the name has gone already.
     let remove = |name: Name| _ = task.directory().remove(name);

@@ -1,19 +1,19 @@
 //! A member's own thread, and the state that it shares with the program's.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use event_listener::{Event, EventListener, Listener};
 use mbcf_user::Task;
-use mbcf_user::raw::Backoff;
+use mbcf_user::raw::{Backoff, lock};
 
 use super::Wait;
 use crate::founding::GroupId;
 use crate::protocol::{Machine, Output, Protocol, Stop};
 use crate::roster::Registration;
-use crate::transport::{self, Input, Transport};
+use crate::transport::{Input, Transport};
 use crate::{Error, Member, Result};
 
 /// How many messages are taken before the program has a turn: some hundred microseconds' worth.
@@ -65,7 +65,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
 
     /// A panic in the program's closure leaves the protocol as it was.
     fn lock(&self) -> MutexGuard<'_, Core<M>> {
-        self.core.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.core)
     }
 
     pub fn look<T>(&self, look: impl FnOnce(&mut Protocol<M>) -> T) -> T {
@@ -205,14 +205,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
             if has_delivered {
                 self.changed.notify(usize::MAX);
             }
-            transport::wait(task, deadline, || {
-                let Core {
-                    protocol,
-                    transport,
-                    ..
-                } = &mut *self.lock();
-                protocol.stopped().is_some() || transport.as_mut().is_some_and(Transport::has_news)
-            })?;
+            task.wait_at_most(deadline - Instant::now(), || self.lock().has_news())?;
         }
     }
 }
@@ -235,6 +228,12 @@ impl<M: Machine> Core<M> {
         let is_running = self.protocol.stopped().is_none();
         let transport = self.transport.as_mut().filter(|_| is_running);
         transport.map(Transport::run_timers).transpose()
+    }
+
+    /// Whether [`Core::turn`] has something to do.
+    fn has_news(&mut self) -> bool {
+        self.protocol.stopped().is_some()
+            || self.transport.as_mut().is_some_and(Transport::has_news)
     }
 
     /// Carries out what the protocol asks for.

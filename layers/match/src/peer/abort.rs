@@ -4,13 +4,14 @@
 //! other end's probes succeed, and it would wait for ever for messages that will not be sent.
 
 use mbcf_user::PBox;
+use mbcf_user::raw::Ticket;
 use zerocopy::IntoBytes;
 
-use super::is_transient;
+use super::link::is_transient;
 use crate::Address;
 use crate::context::Transmitter;
 use crate::record::Header;
-use crate::task::{Task, Ticket};
+use crate::task::Task;
 
 #[derive(Default)]
 pub(crate) struct Abort {

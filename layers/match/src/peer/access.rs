@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 
+use mbcf_user::raw::Ticket;
 use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Reply, Rights};
 use slab::Slab;
 
@@ -14,7 +15,7 @@ use super::{Peer, Work};
 use crate::atomic::word;
 use crate::context::Context;
 use crate::record::{Access, AccessId, Action, Answer, Kind, Payload, Reader, Record, capacity};
-use crate::task::{Region, Ticket};
+use crate::task::Region;
 use crate::{Atomic, Buffer, Datatype, Error, Operator, Place, Refusal};
 
 /// The most bytes of a window that one record covers.

@@ -10,15 +10,16 @@ use mbcf_proto::Nanos;
 use mbcf_shm::Span;
 use mbcf_shm::queue::record_size;
 use mbcf_shm::record_ring::RecordWriter;
-use mbcf_user::{PBox, Reply};
+use mbcf_user::raw::{self, Pauses, Ticket};
+use mbcf_user::{Fault, PBox, Reply};
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::context::Context;
 use crate::inbox::RING_BYTES;
 use crate::record::{AccessId, Flags, Header, Kind, Reader, Record, Serial};
+use crate::task::Task;
 use crate::task::published::{self, Locator};
-use crate::task::{Task, Ticket};
 use crate::{Address, Error};
 
 /// The bytes of a FIFO that one sender may fill: 10 Gbit/s for 400 µs, so that a long message
@@ -31,10 +32,6 @@ const CREDIT_DUE: u64 = FIFO_SHARE as u64 / 4;
 /// From this many bytes in its FIFO on, a record wakes a receiver that is not polling. That is
 /// several full records before the sender would have to stop.
 const WAKE_AT: usize = FIFO_SHARE / 2;
-
-/// How long to leave a peer that has refused a record: from the time that it takes to empty its
-/// FIFO, doubling up to a delay that nobody notices after a peer has slept for seconds.
-const BACKOFF: [Nanos; 2] = [Nanos::micros(50), Nanos::millis(20)];
 
 /// What an MBCF operation that is under way is for.
 #[derive(Clone, Copy, Debug)]
@@ -80,7 +77,7 @@ pub(crate) struct Link {
     backlog: VecDeque<(Kind, Vec<u8>)>,
     refused: VecDeque<PBox<'static>>,
     repeat_at: Nanos,
-    backoff: Nanos,
+    pauses: Pauses,
     /// The peer's records that overtook one that was refused.
     early: FxHashMap<Serial, Vec<u8>>,
     /// What a peer of this node has offered in place of its FIFO.
@@ -105,7 +102,7 @@ impl Link {
             backlog: VecDeque::new(),
             refused: VecDeque::new(),
             repeat_at: Nanos(0),
-            backoff: Nanos(0),
+            pauses: Pauses::LINK,
             early: FxHashMap::default(),
             ring: None,
         }
@@ -317,7 +314,7 @@ impl Link {
             if !self.start(cx, &pbox, Purpose::Record)? {
                 self.refused.push_front(pbox);
                 // A deadline that stayed in the past would have a waiting endpoint spin.
-                self.repeat_at = cx.now + BACKOFF[0];
+                self.repeat_at = cx.now + Pauses::LINK.first().into();
                 break;
             }
         }
@@ -343,10 +340,10 @@ impl Link {
 
     pub fn was_refused(&mut self, record: PBox<'static>, now: Nanos) {
         if self.refused.is_empty() {
-            let [shortest, longest] = BACKOFF;
-            let again = now < self.repeat_at + longest;
-            self.backoff = if again { self.backoff * 2 } else { shortest }.clamp(shortest, longest);
-            self.repeat_at = now + self.backoff;
+            if now >= self.repeat_at + Pauses::LINK.longest().into() {
+                self.pauses = Pauses::LINK;
+            }
+            self.repeat_at = now + self.pauses.advance().into();
         }
         self.refused.push_back(record.wakeup());
     }
@@ -394,6 +391,14 @@ impl Link {
         self.break_off(task);
         *self = Self::new(self.address);
     }
+}
+
+/// Whether an operation that failed so did nothing, and says nothing against the peer.
+///
+/// A loss of our own to that peer is reaped before the `AfterLoss` that it causes. So one that is
+/// reaped first is for an operation of another endpoint, or to another, between the same two tasks.
+pub(super) fn is_transient(fault: Fault) -> bool {
+    fault == Fault::AfterLoss || raw::is_transient(fault)
 }
 
 #[inline(always)]

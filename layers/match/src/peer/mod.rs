@@ -20,8 +20,8 @@ use crate::{Address, EAGER_LIMIT, Error};
 use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
 use inbound::Inbound;
-use link::Purpose;
 pub(crate) use link::{FIFO_SHARE, Link};
+use link::{Purpose, is_transient};
 pub(crate) use outbound::{Outbound, Send};
 use requests::Requests;
 pub(crate) use room::Rooms;
@@ -287,13 +287,4 @@ impl<T> Peer<T> {
         }
         self.failure = Some(failure);
     }
-}
-
-/// Whether an operation that failed so did nothing, and says nothing against the peer.
-///
-/// A loss of our own to that peer is reaped before the `AfterLoss` that it causes. So one that is
-/// reaped first is for an operation of another endpoint, or to another, between the same two tasks.
-fn is_transient(fault: Fault) -> bool {
-    use Fault::{AfterLoss, Full, Overloaded, Stopped, Throttled};
-    matches!(fault, AfterLoss | Full | Overloaded | Stopped | Throttled)
 }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Mutex, PoisonError};
 
+use mbcf_user::raw::lock;
+
 use super::list::{List, Position};
 use super::{Key, SCAN};
 use crate::Message;
@@ -112,7 +114,7 @@ impl Unexpected {
     }
 
     fn look_up(&self, selector: Selector) -> Option<Key> {
-        let mut indexes = self.indexes.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut indexes = lock(&self.indexes);
         let class = selector.class();
         let mut index = match indexes.iter().position(|index| index.class == class) {
             Some(at) => indexes.remove(at),

@@ -3,8 +3,9 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use mbcf_engine::{Config, Nanos};
+use mbcf_engine::Config;
 use mbcf_proto::Lane;
+use mbcf_proto::Nanos;
 use mbcf_sim::Cluster;
 use mbcf_user::{Fault, PBox, Rights};
 

@@ -11,12 +11,12 @@ use std::ops::{Bound, RangeBounds};
 use std::rc::Rc;
 use std::time::Duration;
 
-use mbcf_engine::{AddressSpace, Nanos};
+use mbcf_engine::AddressSpace;
+use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::{Block, Span};
 use mbcf_sim::Cluster;
-pub use mbcf_user::raw::BareTicket as Ticket;
-use mbcf_user::raw::{BarePort, FailedInjection, Injection};
+use mbcf_user::raw::{BarePort, FailedInjection, Injection, Ticket};
 use mbcf_user::{Error, Handle, PBox, Reply, Result, Rights, Slice};
 
 /// Far longer than any operation takes, under the worst faults.
@@ -72,7 +72,7 @@ impl Task {
 
     pub fn try_submit(&self, pbox: &PBox<'_>) -> Result<Option<Ticket>> {
         self.poll()?;
-        self.0.operations.borrow_mut().try_queue(pbox)
+        self.0.operations.borrow_mut().try_submit(pbox)
     }
 
     pub fn try_gather(
