@@ -16,8 +16,8 @@ const SPIN: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
 pub(crate) struct Bundle {
-    endpoint_states: RefCell<Vec<Weak<RefCell<EndpointState>>>>,
-    /// Whether it has had endpoint states of more than one task.
+    states: RefCell<Vec<Weak<RefCell<EndpointState>>>>,
+    /// Whether it has had endpoints of more than one task.
     is_mixed: Cell<bool>,
     /// Whether a handler may be running.
     is_working: Cell<bool>,
@@ -27,13 +27,13 @@ impl Bundle {
     pub fn open(&self, task: &Task) -> Result<Rc<RefCell<EndpointState>>> {
         self.check_outside()?;
         let name = |task: &Task| (task.node(), task.id());
-        let is_other = self.any(|endpoint_state| name(endpoint_state.mailbox.task()) != name(task));
+        let is_other = self.any(|state| name(state.mailbox.task()) != name(task));
         self.is_mixed.set(self.is_mixed.get() || is_other);
-        let endpoint_state = Rc::new(RefCell::new(EndpointState::open(task)?));
-        let mut endpoint_states = self.endpoint_states.borrow_mut();
-        endpoint_states.retain(|endpoint_state| endpoint_state.strong_count() > 0);
-        endpoint_states.push(Rc::downgrade(&endpoint_state));
-        Ok(endpoint_state)
+        let state = Rc::new(RefCell::new(EndpointState::open(task)?));
+        let mut states = self.states.borrow_mut();
+        states.retain(|state| state.strong_count() > 0);
+        states.push(Rc::downgrade(&state));
+        Ok(state)
     }
 
     #[inline]
@@ -44,7 +44,7 @@ impl Bundle {
         }
     }
 
-    /// Serves every endpoint state until `attempt` gives something, or gives `None` after `timeout`.
+    /// Serves every endpoint until `attempt` gives something, or gives `None` after `timeout`.
     /// `task` is that of one of them.
     #[inline]
     pub fn run<T>(
@@ -59,8 +59,8 @@ impl Bundle {
             let now = Instant::now();
             let left = timeout.saturating_sub(now - *start.get_or_insert(now));
             let mut max_wait = left;
-            self.each(|endpoint_state| {
-                max_wait = max_wait.min(endpoint_state.mailbox.run_timers(now)? - now);
+            self.each(|state| {
+                max_wait = max_wait.min(state.mailbox.run_timers(now)? - now);
                 Ok(())
             })?;
             self.wait(task, max_wait, || {
@@ -96,7 +96,7 @@ impl Bundle {
 
     /// Sends what a direct lane has held back, as the program may now compute.
     pub fn flush(&self) -> Result<()> {
-        Ok(self.each(|endpoint_state| endpoint_state.mailbox.task().flush())?)
+        Ok(self.each(|state| state.mailbox.task().flush())?)
     }
 
     #[inline]
@@ -120,7 +120,7 @@ impl Bundle {
     ) -> mbcf_user::Result<()> {
         let start = Instant::now();
         loop {
-            self.each(|endpoint_state| endpoint_state.mailbox.task().poll().map(drop))?;
+            self.each(|state| state.mailbox.task().poll().map(drop))?;
             if is_ready() || start.elapsed() >= timeout {
                 return Ok(());
             } else if start.elapsed() >= SPIN {
@@ -129,12 +129,12 @@ impl Bundle {
             std::thread::yield_now();
         }
         let poller = Poller::new()?;
-        self.each(|endpoint_state| {
-            let events = endpoint_state.mailbox.task().events();
-            // Endpoint states of one task share its descriptor.
+        self.each(|state| {
+            let events = state.mailbox.task().events();
+            // Endpoints of one task share its descriptor.
             poller.remove(&events);
             poller.add(&events, 0)?;
-            poller.add(endpoint_state.server.answers.bell()?, 0)?;
+            poller.add(state.server.answers.bell()?, 0)?;
             events.arm()
         })?;
         if !is_ready() {
@@ -149,15 +149,15 @@ impl Bundle {
         &self,
         mut visit: impl FnMut(&mut EndpointState) -> mbcf_user::Result<()>,
     ) -> mbcf_user::Result<()> {
-        let endpoint_states = self.endpoint_states.borrow();
-        let mut live = endpoint_states.iter().filter_map(Weak::upgrade);
-        live.try_for_each(|endpoint_state| visit(&mut endpoint_state.borrow_mut()))
+        let states = self.states.borrow();
+        let mut live = states.iter().filter_map(Weak::upgrade);
+        live.try_for_each(|state| visit(&mut state.borrow_mut()))
     }
 
     #[inline]
     fn any(&self, mut holds: impl FnMut(&mut EndpointState) -> bool) -> bool {
-        let endpoint_states = self.endpoint_states.borrow();
-        let mut live = endpoint_states.iter().filter_map(Weak::upgrade);
-        live.any(|endpoint_state| holds(&mut endpoint_state.borrow_mut()))
+        let states = self.states.borrow();
+        let mut live = states.iter().filter_map(Weak::upgrade);
+        live.any(|state| holds(&mut state.borrow_mut()))
     }
 }

@@ -41,8 +41,8 @@ pub struct Pending<'a> {
 impl Pending<'_> {
     /// Whether [`Pending::wait`] would return at once. That changes only while the bundle waits.
     pub fn is_ready(&self) -> bool {
-        let endpoint_state = self.call.endpoint.endpoint_state.try_borrow();
-        endpoint_state.is_ok_and(|endpoint_state| endpoint_state.client.has_ended(self.call.id))
+        let state = self.call.endpoint.state.try_borrow();
+        state.is_ok_and(|state| state.client.has_ended(self.call.id))
     }
 
     /// Waits for the reply.
@@ -83,11 +83,7 @@ pub struct ReplyStream<'a>(Call<'a>);
 impl Read for ReplyStream<'_> {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         let Call { id, .. } = self.0;
-        let read = |endpoint_state: &mut EndpointState| {
-            endpoint_state
-                .client
-                .read(&mut endpoint_state.mailbox, id, into)
-        };
+        let read = |state: &mut EndpointState| state.client.read(&mut state.mailbox, id, into);
         Ok(self.0.step(read)?)
     }
 }
@@ -118,31 +114,22 @@ impl<'a> Call<'a> {
         piece: &[u8],
         last: bool,
     ) -> Result<Self> {
-        let begun = endpoint.step(
-            |EndpointState {
-                 mailbox, client, ..
-             }| {
-                match client.begin(mailbox, target, mode, piece, last) {
-                    Some(id) => Some(Ok(id)),
-                    None => {
-                        (client.is_held_by_streams(target)).then_some(Err(Error::TooManyStreams))
-                    }
-                }
-            },
-        );
+        let begun = endpoint.step(|state| {
+            let id = (state.client).begin(&mut state.mailbox, target, mode, piece, last);
+            let is_stuck = || state.client.is_held_by_streams(target);
+            (id.map(Ok)).or_else(|| is_stuck().then_some(Err(Error::TooManyStreams)))
+        });
         let id = begun?.ok_or_else(|| Reason::TimedOut.returned(false))??;
         Ok(Self { endpoint, id })
     }
 
     fn add(&self, piece: &[u8], last: bool) -> Result<()> {
-        self.step(|endpoint_state| {
-            (endpoint_state.client).add(&mut endpoint_state.mailbox, self.id, piece, last)
-        })
+        self.step(|state| (state.client).add(&mut state.mailbox, self.id, piece, last))
     }
 
     #[inline]
     fn reply(&self) -> Result<Vec<u8>> {
-        self.step(|endpoint_state| endpoint_state.client.take(self.id))
+        self.step(|state| state.client.take(self.id))
     }
 
     #[inline]
@@ -156,11 +143,9 @@ impl Drop for Call<'_> {
     #[inline]
     fn drop(&mut self) {
         // Only a handler that holds a call of its own endpoint finds that in use.
-        if let Ok(mut endpoint_state) = self.endpoint.endpoint_state.try_borrow_mut() {
-            let endpoint_state = &mut *endpoint_state;
-            endpoint_state
-                .client
-                .release(&mut endpoint_state.mailbox, self.id);
+        if let Ok(mut state) = self.endpoint.state.try_borrow_mut() {
+            let state = &mut *state;
+            state.client.release(&mut state.mailbox, self.id);
         }
     }
 }

@@ -44,7 +44,7 @@ struct Call {
 }
 
 /// The open calls to one endpoint.
-struct Line {
+struct Connection {
     address: Handle,
     calls: [Option<CallId>; MAX_CALLS],
     /// A bit for each slot that is in use.
@@ -54,7 +54,7 @@ struct Line {
 #[derive(Default)]
 pub(crate) struct Client {
     links: FxHashMap<Handle, LinkId>,
-    lines: FxHashMap<LinkId, Line>,
+    connections: FxHashMap<LinkId, Connection>,
     calls: Slab<Call>,
 }
 
@@ -72,12 +72,12 @@ impl Client {
         let address = target.address;
         let connect = || mailbox.connect(address);
         let link = *self.links.entry(address).or_insert_with(connect);
-        let line = self.lines.entry(link).or_insert_with(|| Line {
+        let connection = self.connections.entry(link).or_insert_with(|| Connection {
             address,
             calls: [None; MAX_CALLS],
             used: 0,
         });
-        let slot = Slot(line.used.trailing_ones() as u8);
+        let slot = Slot(connection.used.trailing_ones() as u8);
         if slot.index() == MAX_CALLS || !mailbox.has_room(link) {
             return None;
         }
@@ -91,19 +91,24 @@ impl Client {
             reply: VecDeque::new(),
             taken: 0,
         }));
-        line.used |= 1 << slot.0;
-        line.calls[slot.index()] = Some(id);
+        connection.used |= 1 << slot.0;
+        connection.calls[slot.index()] = Some(id);
         Some(id)
     }
 
     /// Whether streams hold every slot, so that only the program can free one.
     pub fn is_held_by_streams(&self, target: Target) -> bool {
         let is_stream = |id: CallId| self.calls[id.0].mode == Mode::Stream;
-        let line = self
+        let connection = self
             .links
             .get(&target.address)
-            .map(|link| &self.lines[link]);
-        line.is_some_and(|line| line.calls.iter().all(|call| call.is_some_and(is_stream)))
+            .map(|link| &self.connections[link]);
+        connection.is_some_and(|connection| {
+            connection
+                .calls
+                .iter()
+                .all(|call| call.is_some_and(is_stream))
+        })
     }
 
     /// Sends a later piece of a request. `None` if it must wait for credit.
@@ -176,8 +181,11 @@ impl Client {
         head: Head,
         bytes: &[u8],
     ) -> Result<(), Violation> {
-        let (line, slot) = (self.lines.get_mut(&link).ok_or(Violation)?, head.slot());
-        let id = line.calls[slot.index()].ok_or(Violation)?;
+        let (connection, slot) = (
+            self.connections.get_mut(&link).ok_or(Violation)?,
+            head.slot(),
+        );
+        let id = connection.calls[slot.index()].ok_or(Violation)?;
         let call = &mut self.calls[id.0];
         let state = if head.kind == Kind::Piece {
             call.add_to_reply(bytes)?;
@@ -196,19 +204,19 @@ impl Client {
                 may_have_run,
             }
         };
-        line.used &= !(1 << slot.0);
-        line.calls[slot.index()] = None;
+        connection.used &= !(1 << slot.0);
+        connection.calls[slot.index()] = None;
         self.end(id, state);
         Ok(())
     }
 
     /// Returns the open calls of a link that has ended. The next call makes a new one.
     pub fn forget(&mut self, link: LinkId, end: Option<End>) {
-        let Some(line) = self.lines.remove(&link) else {
+        let Some(connection) = self.connections.remove(&link) else {
             return;
         };
-        self.links.remove(&line.address);
-        for id in line.calls.into_iter().flatten() {
+        self.links.remove(&connection.address);
+        for id in connection.calls.into_iter().flatten() {
             let state = State::Failed {
                 reason: end.map_or(Reason::Reset, |end| Reason::of(end.cause)),
                 may_have_run: end.is_none_or(|end| self.calls[id.0].first < end.unseen),

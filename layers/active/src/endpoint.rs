@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use mbcf_user::Task;
 use mbcf_user::dir::Name;
-use mbcf_user::raw::Backoff;
 
 use crate::bundle::Bundle;
 use crate::endpoint_state::EndpointState;
@@ -23,7 +22,7 @@ use crate::{Error, Receiver, Refusal, Request, Responder, Result, Target};
 pub struct Endpoint {
     task: Task,
     pub(crate) bundle: Rc<Bundle>,
-    pub(crate) endpoint_state: Rc<RefCell<EndpointState>>,
+    pub(crate) state: Rc<RefCell<EndpointState>>,
     names: RefCell<HashMap<Name, HandlerId>>,
     next_handler: Cell<HandlerId>,
     timeout: Cell<Duration>,
@@ -44,7 +43,7 @@ impl Endpoint {
     fn open_in(bundle: Rc<Bundle>, task: &Task) -> Result<Self> {
         Ok(Self {
             task: task.clone(),
-            endpoint_state: bundle.open(task)?,
+            state: bundle.open(task)?,
             bundle,
             names: RefCell::default(),
             next_handler: Cell::new(HandlerId(0)),
@@ -89,15 +88,15 @@ impl Endpoint {
 
     fn add(&self, name: Name, handler: Handler) -> Result<Target> {
         self.bundle.check_outside()?;
-        let (mut endpoint_state, id) = (self.endpoint_state.borrow_mut(), self.next_handler.get());
+        let (mut state, id) = (self.state.borrow_mut(), self.next_handler.get());
         let target = Target {
-            address: endpoint_state.mailbox.address(),
+            address: state.mailbox.address(),
             handler: id,
         };
         let name = target.publish(&self.task, name)?;
         self.next_handler.set(HandlerId(id.0.wrapping_add(1)));
         self.names.borrow_mut().insert(name, id);
-        endpoint_state.server.handlers.insert(id, handler);
+        state.server.handlers.insert(id, handler);
         Ok(target)
     }
 
@@ -108,23 +107,15 @@ impl Endpoint {
         let Some(id) = self.names.borrow_mut().remove(&name) else {
             return Err(Error::NotFound(name));
         };
-        let handler = self.endpoint_state.borrow_mut().server.handlers.remove(&id);
+        let handler = self.state.borrow_mut().server.handlers.remove(&id);
         drop(handler);
         Ok(self.task.directory().remove(name)?)
     }
 
     /// Waits at most `timeout` for a handler to be registered under a name.
     pub fn find(&self, name: impl Into<Name>, timeout: Duration) -> Result<Target> {
-        let (name, mut backoff) = (name.into(), Backoff::slow(timeout));
-        loop {
-            if let Some(target) = Target::look_up(&self.task, &name)? {
-                return Ok(target);
-            }
-            match backoff.next_pause() {
-                Ok(pause) => self.serve(pause)?,
-                Err(_) => return Err(Error::NotFound(name)),
-            }
-        }
+        let serve = |pause| self.serve(pause).map(|()| true);
+        Target::find(&self.task, name.into(), timeout, serve)
     }
 
     /// Runs the bundle's handlers for so long. [`Duration::ZERO`] takes one turn without waiting,
@@ -161,14 +152,14 @@ impl Endpoint {
         &self,
         mut attempt: impl FnMut(&mut EndpointState) -> Option<T>,
     ) -> Result<Option<T>> {
-        let attempt = || attempt(&mut self.endpoint_state.borrow_mut());
+        let attempt = || attempt(&mut self.state.borrow_mut());
         self.bundle.run(&self.task, self.timeout.get(), attempt)
     }
 }
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        if let Ok(mut state) = self.endpoint_state.try_borrow_mut() {
+        if let Ok(mut state) = self.state.try_borrow_mut() {
             state.mailbox.limit_linger(self.timeout.get());
         }
         for name in self.names.get_mut().keys() {

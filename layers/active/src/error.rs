@@ -7,6 +7,9 @@ use mbcf_user::Fault;
 
 use crate::{MAX_CALLS, MAX_WHOLE};
 
+/// The most characters of a refusal that go back to the caller. At four bytes each they fit one piece.
+const MAX_TEXT: usize = 1024;
+
 /// The result of a call to this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -115,6 +118,11 @@ impl Reason {
             Cause::Reset => Self::Reset,
             Cause::Fault(fault) => Self::Fault(fault),
         }
+    }
+
+    #[cold]
+    pub(crate) fn refused(text: impl fmt::Display) -> Self {
+        Self::Refused(text.to_string().chars().take(MAX_TEXT).collect())
     }
 
     pub(crate) fn returned(self, may_have_run: bool) -> Error {

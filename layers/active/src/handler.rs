@@ -8,9 +8,6 @@ use mbcf_user::{NodeId, TaskId};
 
 use crate::{Reason, Responder};
 
-/// The most characters of a refusal that go back to the caller. At four bytes each they fit one piece.
-const MAX_TEXT: usize = 1024;
-
 /// A handler's error. Its text goes back to the caller as [`Reason::Refused`].
 pub type Refusal = Box<dyn std::error::Error>;
 
@@ -79,12 +76,7 @@ pub(crate) enum Handler {
 #[inline]
 pub(crate) fn guarded<T>(run: impl FnOnce() -> Result<T, Refusal>) -> Result<T, Reason> {
     match catch_unwind(AssertUnwindSafe(run)) {
-        Ok(outcome) => outcome.map_err(refused),
+        Ok(outcome) => outcome.map_err(Reason::refused),
         Err(_) => Err(Reason::Refused("it panicked".into())),
     }
-}
-
-#[cold]
-pub(crate) fn refused(refusal: impl std::fmt::Display) -> Reason {
-    Reason::Refused(refusal.to_string().chars().take(MAX_TEXT).collect())
 }

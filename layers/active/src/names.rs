@@ -1,6 +1,9 @@
 //! Handlers' entries in the directory.
 
+use std::time::Duration;
+
 use mbcf_user::dir::{Name, Refusal};
+use mbcf_user::raw::Backoff;
 use mbcf_user::{Handle, Task};
 
 use crate::wire::HandlerId;
@@ -23,8 +26,25 @@ impl Target {
         Ok(task.directory().insert(name, &entry)?)
     }
 
+    /// Looks for a name until `timeout` has passed, or `pause` between two looks gives false.
+    pub(crate) fn find(
+        task: &Task,
+        name: Name,
+        timeout: Duration,
+        pause: impl Fn(Duration) -> Result<bool>,
+    ) -> Result<Self> {
+        let mut backoff = Backoff::slow(timeout);
+        loop {
+            if let Some(target) = Self::look_up(task, &name)? {
+                return Ok(target);
+            } else if !backoff.next_pause().map_or(Ok(false), &pause)? {
+                return Err(Error::NotFound(name));
+            }
+        }
+    }
+
     /// `None` if the name is not registered, or its owner is going or moving.
-    pub(crate) fn look_up(task: &Task, name: &Name) -> Result<Option<Self>> {
+    fn look_up(task: &Task, name: &Name) -> Result<Option<Self>> {
         use Refusal::{BadContents, NotFound, OwnerGone, Stopped};
         match task.directory().get(name) {
             Ok(entry) => Self::parse(&entry)

@@ -8,9 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use mbcf_user::{NodeId, TaskId};
 
 use crate::Reason;
-use crate::handler::refused;
 use crate::queue::Queue;
-use crate::server::Call;
+use crate::wire::Call;
 
 /// The program has been given the request.
 const SEEN: u8 = 1;
@@ -84,18 +83,23 @@ impl Responder {
 
     /// Fails the call with [`Reason::Refused`] and this text. It never waits.
     pub fn refuse(mut self, text: impl fmt::Display) {
-        self.answer(Err(refused(text)));
+        self.answer(Err(Reason::refused(text)));
     }
 
     /// Notes that the program is being given the request.
     pub(crate) fn seen(mut self) -> Self {
         if self.progress.0.fetch_or(SEEN, Relaxed) & CANCELLED != 0 {
-            self.answer(Err(refused("")));
+            self.answer(Err(Reason::refused("")));
         }
         self
     }
 
-    pub(crate) fn answer(&mut self, outcome: Result<Vec<u8>, Reason>) {
+    /// Returns a request that the program has not seen, as its handler has gone.
+    pub(crate) fn turn_away(mut self) {
+        self.answer(Err(Reason::NoHandler));
+    }
+
+    fn answer(&mut self, outcome: Result<Vec<u8>, Reason>) {
         if let Some(answers) = self.answers.take() {
             // It fails only if the endpoint has gone, which the caller hears of.
             _ = answers.push(Answer {
@@ -110,7 +114,9 @@ impl Responder {
 impl Drop for Responder {
     fn drop(&mut self) {
         if self.answers.is_some() {
-            self.answer(Err(refused("it dropped the request without a reply")));
+            self.answer(Err(Reason::refused(
+                "it dropped the request without a reply",
+            )));
         }
     }
 }

@@ -15,13 +15,12 @@ use zerocopy::IntoBytes;
 use crate::handler::{AnyReceiver, Handler, guarded};
 use crate::queue::Queue;
 use crate::responder::{Answer, Progress};
-use crate::wire::{HandlerId, Head, Kind, PIECE, REPLY_WINDOW, Slot, Violation};
+use crate::wire::{Call, HandlerId, Head, Kind, PIECE, REPLY_WINDOW, Violation};
 use crate::{MAX_WHOLE, Reason, Request, Responder};
 
-/// More than can wait for a client that keeps to its number of calls.
+/// More than can wait for a client that keeps to its number of calls: a window of long replies, and
+/// a short one for each call, come to 768 KiB.
 const MAX_BACKLOG: usize = 2 << 20;
-
-pub(crate) type Call = (LinkId, Slot);
 
 /// A request that has not ended.
 enum Arriving {

@@ -1,5 +1,6 @@
 //! The records of a call. Requests go the way that their link was made, and replies come back.
 
+use mbcf_mailbox::LinkId;
 use zerocopy::little_endian::U32;
 use zerocopy::{Immutable, IntoBytes, KnownLayout, TryFromBytes, Unaligned};
 
@@ -22,6 +23,9 @@ impl Slot {
         self.0.into()
     }
 }
+
+/// A call as its server knows it.
+pub(crate) type Call = (LinkId, Slot);
 
 /// A handler's number in its endpoint. None is used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

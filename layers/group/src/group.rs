@@ -40,14 +40,8 @@ impl Group {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining {
-            task,
-            name,
-            kind: Kind::Events,
-            founding,
-            timeout,
-        };
-        Runner::join(&joining, &|| false, |me| Ok(Inbox::new(me))).map(Self::new)
+        let joining = Joining::new(task, name, founding, timeout);
+        Runner::join(&joining, Kind::Events, &|| false, |me| Ok(Inbox::new(me))).map(Self::new)
     }
 
     /// [`Group::join_with`] as a future. If that is dropped, the member may still join, and then leaves.
@@ -57,14 +51,8 @@ impl Group {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining {
-            task,
-            name,
-            kind: Kind::Events,
-            founding,
-            timeout,
-        };
-        Runner::join_async(joining, |me| Ok(Inbox::new(me)))
+        let joining = Joining::new(task, name, founding, timeout);
+        Runner::join_async(joining, Kind::Events, |me| Ok(Inbox::new(me)))
             .await
             .map(Self::new)
     }
@@ -89,7 +77,7 @@ impl Group {
     /// The members now, which may be ahead of the events received. The first is the oldest, and
     /// orders the messages.
     pub fn members(&self) -> Vec<Member> {
-        self.runner.look(|protocol| protocol.members().to_vec())
+        self.runner.members()
     }
 
     /// Limits each wait of the blocking calls that take no timeout, and that of dropping the group. At
@@ -165,8 +153,7 @@ impl Group {
         value: T,
         fold: impl FnMut(T, T) -> T,
     ) -> Result<T> {
-        let values = self.gather(&value)?.into_iter().map(|(_, value)| value);
-        Ok(values.reduce(fold).unwrap_or(value))
+        Ok(folded(self.gather(&value)?, fold).unwrap_or(value))
     }
 
     /// [`Group::reduce`] as a future.
@@ -175,12 +162,7 @@ impl Group {
         value: T,
         fold: impl FnMut(T, T) -> T,
     ) -> Result<T> {
-        let values = self
-            .gather_async(&value)
-            .await?
-            .into_iter()
-            .map(|(_, value)| value);
-        Ok(values.reduce(fold).unwrap_or(value))
+        Ok(folded(self.gather_async(&value).await?, fold).unwrap_or(value))
     }
 
     /// A collective call that gives every member the root's value. Only the root calls `value`.
@@ -299,6 +281,10 @@ impl Group {
 fn values<T: DeserializeOwned>(round: Vec<(Member, Bytes)>) -> Result<Vec<(Member, T)>> {
     let decode = |(member, share): (Member, Bytes)| Ok((member, decode_value(&share)?));
     round.into_iter().map(decode).collect()
+}
+
+fn folded<T>(values: Vec<(Member, T)>, fold: impl FnMut(T, T) -> T) -> Option<T> {
+    values.into_iter().map(|(_, value)| value).reduce(fold)
 }
 
 impl fmt::Debug for Group {

@@ -60,14 +60,8 @@ impl<T: Object> Replicated<T> {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining {
-            task,
-            name,
-            kind: Kind::Object,
-            founding,
-            timeout,
-        };
-        let runner = Runner::join(&joining, &|| false, Replica::maker(initial)?)?;
+        let joining = Joining::new(task, name, founding, timeout);
+        let runner = Runner::join(&joining, Kind::Object, &|| false, Replica::maker(initial)?)?;
         Ok(Self { runner })
     }
 
@@ -80,15 +74,9 @@ impl<T: Object> Replicated<T> {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining {
-            task,
-            name,
-            kind: Kind::Object,
-            founding,
-            timeout,
-        };
+        let joining = Joining::new(task, name, founding, timeout);
         let maker = Replica::maker(initial)?;
-        let runner = Runner::join_async(joining, maker).await?;
+        let runner = Runner::join_async(joining, Kind::Object, maker).await?;
         Ok(Self { runner })
     }
 
@@ -104,7 +92,7 @@ impl<T: Object> Replicated<T> {
 
     /// Those that hold a copy, from the oldest.
     pub fn members(&self) -> Vec<Member> {
-        self.runner.look(|protocol| protocol.members().to_vec())
+        self.runner.members()
     }
 
     /// Limits each wait of the blocking calls, and that of dropping the copy. At first there is no

@@ -18,7 +18,7 @@ pub(crate) enum Input {
     Lost(Member, Verdict),
 }
 
-struct Line {
+struct Connection {
     peer: Member,
     /// The beginning of a message.
     partial: Vec<u8>,
@@ -28,7 +28,7 @@ pub(crate) struct Transport {
     mailbox: Mailbox,
     buffer: Buffer,
     /// Two members that both speak first have two links, and each sends on its own.
-    lines: HashMap<LinkId, Line>,
+    connections: HashMap<LinkId, Connection>,
     routes: HashMap<Member, LinkId>,
 }
 
@@ -37,7 +37,7 @@ impl Transport {
         Ok(Self {
             mailbox: Mailbox::open(task)?,
             buffer: Buffer::default(),
-            lines: HashMap::new(),
+            connections: HashMap::new(),
             routes: HashMap::new(),
         })
     }
@@ -49,7 +49,7 @@ impl Transport {
     pub fn send(&mut self, peer: Member, message: &Message) {
         let link = *self.routes.entry(peer).or_insert_with(|| {
             let (link, partial) = (self.mailbox.connect(peer.address()), Vec::new());
-            self.lines.insert(link, Line { peer, partial });
+            self.connections.insert(link, Connection { peer, partial });
             link
         });
         let bytes = encode(message).expect("every length in a message is known");
@@ -62,14 +62,20 @@ impl Transport {
 
     pub fn disconnect(&mut self, peer: Member) {
         self.routes.remove(&peer);
-        for (link, _) in self.lines.extract_if(|_, line| line.peer == peer) {
+        for (link, _) in self
+            .connections
+            .extract_if(|_, connection| connection.peer == peer)
+        {
             self.mailbox.reset(link);
         }
     }
 
     /// Whether anything has come from a peer since this was last asked.
     pub fn has_spoken(&mut self, peer: Member) -> bool {
-        let links = self.lines.iter().filter(|(_, line)| line.peer == peer);
+        let links = self
+            .connections
+            .iter()
+            .filter(|(_, connection)| connection.peer == peer);
         links
             .filter(|(link, _)| self.mailbox.has_spoken(**link))
             .count()
@@ -89,23 +95,26 @@ impl Transport {
                     };
                     let (peer, partial) = (Member::at(address), Vec::new());
                     self.routes.entry(peer).or_insert(link);
-                    let line = self.lines.entry(link).or_insert(Line { peer, partial });
-                    line.partial.extend_from_slice(piece);
+                    let connection = self
+                        .connections
+                        .entry(link)
+                        .or_insert(Connection { peer, partial });
+                    connection.partial.extend_from_slice(piece);
                     if *mark != LAST {
                         continue;
                     }
-                    match decode(&std::mem::take(&mut line.partial)) {
+                    match decode(&std::mem::take(&mut connection.partial)) {
                         Ok(message @ Message::Hello { .. }) => {
                             // The greeter may be asking whether we run.
                             self.mailbox.report(link);
-                            return Ok(Some(Input::Message(line.peer, message)));
+                            return Ok(Some(Input::Message(connection.peer, message)));
                         }
-                        Ok(message) => return Ok(Some(Input::Message(line.peer, message))),
+                        Ok(message) => return Ok(Some(Input::Message(connection.peer, message))),
                         Err(_) => (link, Verdict::Unknown),
                     }
                 }
             };
-            if let Some(&Line { peer, .. }) = self.lines.get(&link) {
+            if let Some(&Connection { peer, .. }) = self.connections.get(&link) {
                 self.disconnect(peer);
                 return Ok(Some(Input::Lost(peer, verdict)));
             }

@@ -17,21 +17,24 @@ use crate::{Cause, End, LinkId, Serial};
 pub(crate) const WINDOW: usize = 256 * 1024;
 
 /// How many of the task's operations one link may hold: a full window of 2 KiB records.
-const FLIGHTS: usize = 128;
+const MAX_UNDER_WAY: usize = 128;
 
 /// The ticks for which a link that has been given up still waits for its operations. Those to a
 /// stopped lane never end, and would hold up the task's every fence.
 const LAST_TICKS: u32 = 8;
 
-/// How often a peer that may have died is asked, and the time for the task to hear of its losses.
+/// How often a peer that may have died is asked. One inquiry tells, unless a loss on another link
+/// to the same task gets in its way.
 const INQUIRIES: u8 = 4;
+
+/// Time for the task to hear of those losses, which have ended already: many passes of its loop.
 const INQUIRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// How many buffers are kept for later records: two links' worth of operations.
 const SPARE: usize = 256;
 
-/// What all links of a mailbox send with.
-pub(crate) struct Outlet {
+/// What all links of a mailbox share.
+pub(crate) struct Context {
     pub task: Task,
     pub address: Handle,
     pub spare: Vec<Vec<u8>>,
@@ -63,15 +66,15 @@ pub(crate) struct Link {
     /// Whether the peer will know the link by the time that it reads our next record.
     known: bool,
 
-    /// Our records from `confirmed` on. Those before `launched` have left.
+    /// Our records from `confirmed` on. Those before `sent` have left.
     kept: VecDeque<Vec<u8>>,
     confirmed: Serial,
-    launched: Serial,
+    sent: Serial,
     kept_bytes: usize,
-    launched_bytes: usize,
+    sent_bytes: usize,
     notice: Option<Kind>,
     /// In the order they were started, which is the order they end in.
-    flights: VecDeque<(Pending, Payload)>,
+    under_way: VecDeque<(Pending, Payload)>,
     paused_until: Option<Instant>,
     pauses: Pauses,
     inquiries: u8,
@@ -95,11 +98,11 @@ impl Link {
             known: !id.is_ours(),
             kept: VecDeque::new(),
             confirmed: Serial(0),
-            launched: Serial(0),
+            sent: Serial(0),
             kept_bytes: 0,
-            launched_bytes: 0,
+            sent_bytes: 0,
             notice: None,
-            flights: VecDeque::new(),
+            under_way: VecDeque::new(),
             paused_until: None,
             pauses: Pauses::LINK,
             inquiries: 0,
@@ -119,20 +122,20 @@ impl Link {
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.state != State::Open
-            || !self.flights.is_empty()
+            || !self.under_way.is_empty()
             || self.notice.is_some()
-            || self.next_to_launch().is_some()
+            || self.next_to_send().is_some()
     }
 
     #[inline]
     pub fn paused_until(&self) -> Option<Instant> {
-        self.paused_until.filter(|_| self.flights.is_empty())
+        self.paused_until.filter(|_| self.under_way.is_empty())
     }
 
     /// Whether nothing more will happen to it.
     #[inline]
     pub fn is_over(&self) -> bool {
-        self.has_failed() && self.flights.is_empty() && self.notice.is_none()
+        self.has_failed() && self.under_way.is_empty() && self.notice.is_none()
     }
 
     /// What to report, once it is over.
@@ -140,7 +143,7 @@ impl Link {
         let State::Broken(cause) = self.state else {
             return None;
         };
-        let unseen = self.launched;
+        let unseen = self.sent;
         Some(End { cause, unseen })
     }
 
@@ -151,8 +154,8 @@ impl Link {
 
     /// Queues a record whose body is `head` and then `rest`.
     #[inline]
-    pub fn push(&mut self, outlet: &mut Outlet, head: &[u8], rest: &[u8]) -> Serial {
-        let mut record = outlet.spare.pop().unwrap_or_default();
+    pub fn push(&mut self, cx: &mut Context, head: &[u8], rest: &[u8]) -> Serial {
+        let mut record = cx.spare.pop().unwrap_or_default();
         record.clear();
         record.extend_from_slice(&[0; size_of::<Header>()]);
         record.extend_from_slice(head);
@@ -166,76 +169,76 @@ impl Link {
 
     /// The index in `kept` of a record that has credit.
     #[inline]
-    fn next_to_launch(&self) -> Option<usize> {
-        let index = (self.launched.0 - self.confirmed.0) as usize;
-        (self.launched_bytes < WINDOW && index < self.kept.len()).then_some(index)
+    fn next_to_send(&self) -> Option<usize> {
+        let index = (self.sent.0 - self.confirmed.0) as usize;
+        (self.sent_bytes < WINDOW && index < self.kept.len()).then_some(index)
     }
 
     /// Starts the operations that can be started.
     #[inline]
-    pub fn launch(&mut self, outlet: &Outlet) {
+    pub fn transmit(&mut self, cx: &Context) {
         if self.paused_until.is_some() {
             return;
         }
         while !self.has_failed()
-            && let Some(index) = self.next_to_launch()
+            && let Some(index) = self.next_to_send()
         {
-            let header = self.header(outlet, Kind::Data);
+            let header = self.header(cx, Kind::Data);
             let record = &mut self.kept[index];
             record[..size_of::<Header>()].copy_from_slice(header.as_bytes());
-            let Some(pending) = start(outlet, self.peer, record, self.flights.len()) else {
+            let Some(pending) = start(cx, self.peer, record, self.under_way.len()) else {
                 return;
             };
-            self.launched_bytes += cost(record);
-            self.flights
-                .push_back((pending, Payload::Record(self.launched)));
-            self.launched.0 += 1;
+            self.sent_bytes += cost(record);
+            self.under_way
+                .push_back((pending, Payload::Record(self.sent)));
+            self.sent.0 += 1;
             self.unreported = 0;
             self.notice = None;
         }
         if self.state != State::Open || self.notice.is_some() {
-            self.launch_notice(outlet);
+            self.transmit_notice(cx);
         }
     }
 
     #[cold]
-    fn launch_notice(&mut self, outlet: &Outlet) {
-        let has_landed = self.flights.is_empty() && self.launched_bytes == self.kept_bytes;
+    fn transmit_notice(&mut self, cx: &Context) {
+        let has_landed = self.under_way.is_empty() && self.sent_bytes == self.kept_bytes;
         let kind = match (self.state, self.notice) {
             (State::Closing, _) if has_landed => Kind::Close,
             // Until the task has heard of every loss, it may not send to that peer.
-            (_, Some(Kind::Reset)) if !self.flights.is_empty() => return,
+            (_, Some(Kind::Reset)) if !self.under_way.is_empty() => return,
             (_, Some(kind)) => kind,
             (_, None) => return,
         };
-        let header = self.header(outlet, kind);
-        if let Some(pending) = start(outlet, self.peer, header.as_bytes(), self.flights.len()) {
-            self.flights.push_back((pending, Payload::Notice(kind)));
+        let header = self.header(cx, kind);
+        if let Some(pending) = start(cx, self.peer, header.as_bytes(), self.under_way.len()) {
+            self.under_way.push_back((pending, Payload::Notice(kind)));
             (self.notice, self.unreported) = (None, 0);
         }
     }
 
     #[inline]
-    fn header(&self, outlet: &Outlet, kind: Kind) -> Header {
+    fn header(&self, cx: &Context, kind: Kind) -> Header {
         Header {
             kind,
             opening: !self.known,
-            key: outlet.address.key().0.into(),
-            fifo: outlet.address.addr().into(),
+            key: cx.address.key().0.into(),
+            fifo: cx.address.addr().into(),
             link: self.id.opposite().0.into(),
-            serial: self.launched.0.into(),
+            serial: self.sent.0.into(),
             heard: self.heard.0.into(),
         }
     }
 
     /// Takes in the operations that have ended. It fails if the task has.
     #[inline]
-    pub fn settle(&mut self, now: Instant) -> Result<(), Error> {
-        while let Some((pending, payload)) = self.flights.front_mut()
+    pub fn reap(&mut self, now: Instant) -> Result<(), Error> {
+        while let Some((pending, payload)) = self.under_way.front_mut()
             && let Some(outcome) = pending.take_if_ended()
         {
             let payload = *payload;
-            self.flights.pop_front();
+            self.under_way.pop_front();
             match (outcome, payload) {
                 (Ok(_), Payload::Record(Serial(0))) => self.known = true,
                 (Ok(_), Payload::Notice(Kind::Close)) => self.state = State::Forgotten,
@@ -291,9 +294,9 @@ impl Link {
 
     /// The peer has not taken this record, and so will take none after it.
     fn rewind(&mut self, serial: Serial) {
-        self.launched = serial.clamp(self.confirmed, self.launched);
-        let count = (self.launched.0 - self.confirmed.0) as usize;
-        self.launched_bytes = self.kept.range(..count).map(|record| cost(record)).sum();
+        self.sent = serial.clamp(self.confirmed, self.sent);
+        let count = (self.sent.0 - self.confirmed.0) as usize;
+        self.sent_bytes = self.kept.range(..count).map(|record| cost(record)).sum();
     }
 
     fn break_off(&mut self, cause: Cause) {
@@ -306,17 +309,17 @@ impl Link {
 
     /// Takes in a record of the peer's, and returns whether its body is the next to be received.
     #[inline]
-    pub fn hear(&mut self, outlet: &mut Outlet, header: &Header, record: &[u8]) -> bool {
+    pub fn hear(&mut self, cx: &mut Context, header: &Header, record: &[u8]) -> bool {
         self.has_spoken = true;
         let heard = Serial(header.heard.get());
-        if header.kind == Kind::Reset || heard > self.launched {
+        if header.kind == Kind::Reset || heard > self.sent {
             if !self.has_failed() {
                 self.break_off(Cause::Reset);
             }
             return false;
         }
         self.known = true;
-        self.confirm(outlet, heard);
+        self.confirm(cx, heard);
         if header.kind == Kind::Close {
             self.rewind(heard);
             self.break_off(Cause::Closed);
@@ -335,16 +338,16 @@ impl Link {
     }
 
     #[inline]
-    fn confirm(&mut self, outlet: &mut Outlet, heard: Serial) {
+    fn confirm(&mut self, cx: &mut Context, heard: Serial) {
         while self.confirmed < heard
             && let Some(record) = self.kept.pop_front()
         {
             self.confirmed.0 += 1;
             self.kept_bytes -= cost(&record);
-            self.launched_bytes -= cost(&record);
+            self.sent_bytes -= cost(&record);
             self.pauses = Pauses::LINK;
-            if outlet.spare.len() < SPARE {
-                outlet.spare.push(record);
+            if cx.spare.len() < SPARE {
+                cx.spare.push(record);
             }
         }
     }
@@ -356,7 +359,7 @@ impl Link {
             return self.abandon();
         }
         let is_due = matches!(self.quiet, 2..16) || self.quiet.is_multiple_of(8);
-        if is_due && self.known && !self.has_failed() && self.flights.is_empty() {
+        if is_due && self.known && !self.has_failed() && self.under_way.is_empty() {
             self.notice = Some(Kind::Report);
         }
     }
@@ -370,7 +373,7 @@ impl Link {
 
     /// Stops waiting for the operations under way.
     pub fn abandon(&mut self) {
-        for (pending, _) in self.flights.drain(..) {
+        for (pending, _) in self.under_way.drain(..) {
             pending.forget();
         }
     }
@@ -401,10 +404,10 @@ fn cost(record: &[u8]) -> usize {
 
 /// `None` if there is no room, or if the task has ended, which the layer's next wait reports.
 #[inline]
-fn start(outlet: &Outlet, to: Handle, record: &[u8], flights: usize) -> Option<Pending> {
-    if flights >= FLIGHTS {
-        outlet.task.request_ack();
+fn start(cx: &Context, to: Handle, record: &[u8], under_way: usize) -> Option<Pending> {
+    if under_way >= MAX_UNDER_WAY {
+        cx.task.request_ack();
         return None;
     }
-    outlet.task.try_start(&PBox::fifo(to, record)).ok()
+    cx.task.try_start(&PBox::fifo(to, record)).ok()
 }

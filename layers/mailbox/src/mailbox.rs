@@ -10,13 +10,14 @@ use rustc_hash::FxHashMap;
 use zerocopy::TryFromBytes;
 
 use crate::header::{Header, Kind};
-use crate::link::{Link, Outlet, WINDOW};
+use crate::link::{Context, Link, WINDOW};
 use crate::{Buffer, Event, LinkId, MAX_BODY, Serial};
 
 /// Four links can use all their credit at once. With more, the FIFO may refuse records.
 const CAPACITY: usize = 4 * (WINDOW + 2 * MAX_BODY);
 
-/// How often quiet links are looked at, and so how soon a peer's end can be noticed.
+/// How often quiet links are looked at, and so how soon a peer's end can be noticed: a few
+/// ticks are still immediate to a person.
 const TICK: Duration = Duration::from_millis(250);
 
 /// How long a mailbox that is dropped waits for its peers to make room for its last records:
@@ -33,7 +34,7 @@ const LINGER: Duration = Duration::from_secs(10);
 /// `run_timers` gave, calls [`receive`](Self::receive) until that has nothing, and starts again.
 pub struct Mailbox {
     fifo: Fifo,
-    outlet: Outlet,
+    cx: Context,
     links: FxHashMap<LinkId, Link>,
     /// The links that need tending.
     busy: Vec<LinkId>,
@@ -55,14 +56,14 @@ impl Mailbox {
         let fifo = task.fifo(CAPACITY)?;
         // The size is left out, so that it equals what a peer puts together from a record.
         let address = Handle::new(task.node(), task.id(), task.key(), fifo.handle().addr(), 0);
-        let outlet = Outlet {
+        let cx = Context {
             task: task.clone(),
             address,
             spare: Vec::new(),
         };
         Ok(Self {
             fifo,
-            outlet,
+            cx,
             links: FxHashMap::default(),
             busy: Vec::new(),
             over: VecDeque::new(),
@@ -76,12 +77,12 @@ impl Mailbox {
     /// Its task.
     #[inline]
     pub fn task(&self) -> &Task {
-        &self.outlet.task
+        &self.cx.task
     }
 
     /// What a peer connects to. Like any handle, it holds the task's key.
     pub fn address(&self) -> Handle {
-        self.outlet.address
+        self.cx.address
     }
 
     /// Has dropping it wait no longer than this for its last records, or 2 s if that is more.
@@ -114,8 +115,8 @@ impl Mailbox {
         let Some(link) = self.links.get_mut(&id) else {
             return Serial(u64::MAX);
         };
-        let serial = link.push(&mut self.outlet, head, rest);
-        link.launch(&self.outlet);
+        let serial = link.push(&mut self.cx, head, rest);
+        link.transmit(&self.cx);
         list(&mut self.busy, id, link);
         serial
     }
@@ -143,7 +144,7 @@ impl Mailbox {
     pub fn report(&mut self, id: LinkId) {
         if let Some(link) = self.links.get_mut(&id) {
             link.report();
-            link.launch(&self.outlet);
+            link.transmit(&self.cx);
             list(&mut self.busy, id, link);
         }
     }
@@ -179,8 +180,8 @@ impl Mailbox {
         let (mut deadline, mut index) = (self.next_tick, 0);
         while let Some(&id) = self.busy.get(index) {
             if let Some(link) = self.links.get_mut(&id) {
-                link.settle(now)?;
-                link.launch(&self.outlet);
+                link.reap(now)?;
+                link.transmit(&self.cx);
                 if link.is_over() {
                     self.over.push_back((id, self.taken + CAPACITY as u64));
                 } else if link.is_busy() {
@@ -244,12 +245,12 @@ impl Mailbox {
         if (link.peer.node(), link.peer.task()) != (sender.node, sender.task) {
             return None;
         }
-        let is_next = link.hear(&mut self.outlet, header, record);
+        let is_next = link.hear(&mut self.cx, header, record);
         // A link that has just ended may have no operation under way whose end would be news.
         if !is_next {
             self.tended = None;
         }
-        link.launch(&self.outlet);
+        link.transmit(&self.cx);
         list(&mut self.busy, id, link);
         is_next.then_some(id)
     }

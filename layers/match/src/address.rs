@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use mbcf_user::{Handle, NodeId};
 
-use crate::record::VERSION;
+/// The version of an endpoint's records. Endpoints of different versions refuse each other.
+pub(crate) const VERSION: u8 = 1;
 
 /// Where an endpoint is: the handle of its FIFO, which prints and parses as any other. It holds
 /// the task's key, so share it as you would a password.

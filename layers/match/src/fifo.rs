@@ -15,6 +15,10 @@ use crate::Error;
 use crate::record::Reader;
 use crate::task::{Region, Task};
 
+/// The bytes of a FIFO that one sender may fill: 10 Gbit/s for 400 µs, so that a long message
+/// keeps moving while credit makes its round trip through two daemons.
+pub(crate) const FIFO_SHARE: usize = 512 * 1024;
+
 const HEADER: usize = size_of::<QueueHeader>();
 
 /// The smallest that Linux has.

@@ -6,8 +6,7 @@
 use mbcf_shm::record_ring::RecordReader;
 use mbcf_user::{MAX_RECORD, NodeId, TaskId};
 
-use crate::fifo::Fifo;
-use crate::peer::FIFO_SHARE;
+use crate::fifo::{FIFO_SHARE, Fifo};
 use crate::record::Reader;
 use crate::selector::PeerIndex;
 use crate::task::published::{self, Locator, Published};

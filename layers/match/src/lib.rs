@@ -35,6 +35,7 @@ mod context;
 mod endpoint;
 mod envelope;
 mod error;
+mod exports;
 mod fifo;
 mod inbox;
 mod peer;
@@ -44,6 +45,7 @@ mod selector;
 #[cfg(test)]
 mod sim;
 mod task;
+mod transmitter;
 mod window;
 
 pub use address::Address;

@@ -4,14 +4,12 @@ use mbcf_shm::{Block, Source, Span};
 use mbcf_user::{Handle, Key, MAX_RECORD, NodeId, TaskId};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
 
+use crate::address::VERSION;
 use crate::buffer::append;
 use crate::selector::Tags;
 use crate::{Address, Buffer, Envelope, Error};
 
 const _: () = assert!(cfg!(target_endian = "little"), "records are little-endian");
-
-/// The version of these records. Endpoints of different versions refuse each other.
-pub(crate) const VERSION: u8 = 1;
 
 /// Tells our records from anything else that is put in the FIFO.
 const MAGIC: u8 = b'M';
@@ -60,7 +58,7 @@ pub(crate) enum Kind {
     Eager,
     /// A [`Label`]. The message stays with its sender until it is granted.
     Offer,
-    /// A [`Label`]. The message is being written to the room of a request.
+    /// A [`Label`]. The message is being written to the buffer of a request.
     Direct,
     /// A message's [`Serial`], and its next bytes.
     Data,
@@ -453,6 +451,18 @@ impl Reader<'_> {
     pub fn first(self, len: usize) -> Self {
         let first = self.0[0].split(len).0;
         Self([first, self.0[1].split(len - first.len()).0])
+    }
+
+    /// Takes the `len` bytes of data that follow a piece or an answer.
+    #[inline]
+    pub fn take_data(&mut self, len: usize) -> Result<Self, Error> {
+        if len > self.len() {
+            return Err(Error::Protocol);
+        }
+        let (near, near_rest) = self.0[0].split(len);
+        let (far, far_rest) = self.0[1].split(len - near.len());
+        self.0 = [near_rest, far_rest];
+        Ok(Self([near, far]))
     }
 
     pub fn take_access(&mut self) -> Result<Access, Error> {

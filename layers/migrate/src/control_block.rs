@@ -27,6 +27,7 @@ pub(crate) const WITHDRAWN: u64 = 7;
 pub(crate) const LENGTH: usize = 8;
 /// The offset of the host's reason: text, with zeroes to the end of the control block.
 pub(crate) const REASON: usize = 16;
+/// It leaves room for a few lines of reason. A longer one is cut off.
 pub(crate) const SIZE: usize = 512;
 
 /// It ends with the version of all that this file describes.
@@ -36,23 +37,30 @@ const MAGIC: &[u8] = b"MBCFHOST\x01";
 pub(crate) struct Advert {
     pub control_block: Handle,
     /// Where the image goes.
-    pub hold: Handle,
+    pub image_buffer: Handle,
     /// The task of the host's node that is to become the copy.
     pub successor: TaskId,
 }
 
 impl Advert {
     pub fn encode(&self) -> Vec<u8> {
-        let (control_block, hold) = (self.control_block.to_bytes(), self.hold.to_bytes());
-        [MAGIC, &control_block, &hold, &self.successor.encode()].concat()
+        let (control_block, image_buffer) =
+            (self.control_block.to_bytes(), self.image_buffer.to_bytes());
+        [
+            MAGIC,
+            &control_block,
+            &image_buffer,
+            &self.successor.encode(),
+        ]
+        .concat()
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let (control_block, rest) = bytes.strip_prefix(MAGIC)?.split_first_chunk()?;
-        let (hold, successor) = rest.split_first_chunk()?;
+        let (image_buffer, successor) = rest.split_first_chunk()?;
         Some(Self {
             control_block: Handle::from_bytes(*control_block),
-            hold: Handle::from_bytes(*hold),
+            image_buffer: Handle::from_bytes(*image_buffer),
             successor: TaskId::decode(successor)?,
         })
     }

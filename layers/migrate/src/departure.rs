@@ -52,7 +52,7 @@ impl Departure {
         };
         let image = Image::of(&departure.frozen, state)?;
         task.directory().name_successor(Some(departure.successor))?;
-        match departure.hand_in(&image, advert.hold) {
+        match departure.hand_in(&image, advert.image_buffer) {
             Ok(READY) => Ok(departure),
             Ok(SENT) => Err(Error::TimedOut),
             Ok(_) => Err(departure.refusal()),
@@ -111,9 +111,9 @@ impl Departure {
     }
 
     /// Sends the image, and returns the stage that comes of it.
-    fn hand_in(&self, image: &Image, hold: Handle) -> mbcf_user::Result<u64> {
+    fn hand_in(&self, image: &Image, image_buffer: Handle) -> mbcf_user::Result<u64> {
         let (task, bytes) = (self.task(), image.as_bytes());
-        task.call(&PBox::migration(hold, bytes))?;
+        task.call(&PBox::migration(image_buffer, bytes))?;
         task.write(
             self.control_block.at(control_block::LENGTH),
             bytes.len() as u64,

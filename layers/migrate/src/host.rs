@@ -15,7 +15,7 @@ use crate::{Arrival, Error, Image, MAX_IMAGE, Result};
 const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// How many past moves a host can still answer for. Each keeps one region of its user's quota.
-const MEMORY: usize = 64;
+const REMEMBERED_MOVES: usize = 64;
 
 /// A name under which tasks can come to this process, one at a time.
 ///
@@ -70,10 +70,10 @@ impl Host {
     ) -> Result<Arrival> {
         let task = self.options.attach()?;
         let control_block = self.reception.export(control_block::SIZE)?;
-        let hold = self.reception.export_with(MAX_IMAGE, Rights::WRITE)?;
+        let image_buffer = self.reception.export_with(MAX_IMAGE, Rights::WRITE)?;
         let advert = Advert {
             control_block: control_block.handle(),
-            hold: hold.handle(),
+            image_buffer: image_buffer.handle(),
             successor: task.id(),
         };
         let directory = self.reception.directory();
@@ -81,14 +81,14 @@ impl Host {
         if wait_past(&control_block, OPEN, timeout)? == REFUSED {
             return Err(Error::TimedOut);
         }
-        if self.control_blocks.len() == MEMORY {
+        if self.control_blocks.len() == REMEMBERED_MOVES {
             self.control_blocks.pop_front();
         }
         self.control_blocks.push_back(control_block.clone());
 
-        let successor = self.prepare(task, &control_block, &hold, admit);
+        let successor = self.prepare(task, &control_block, &image_buffer, admit);
         let successor = successor.inspect_err(|error| refuse(&control_block, error))?;
-        drop(hold);
+        drop(image_buffer);
         let stage = control_block.atomic_u64(0);
         // If this fails the task has withdrawn, and the wait says so.
         _ = stage.compare_exchange(SENT, READY, AcqRel, Acquire);
@@ -105,7 +105,7 @@ impl Host {
         &self,
         task: Task,
         control_block: &Region,
-        hold: &Region,
+        image_buffer: &Region,
         admit: impl FnOnce(&Image) -> Result<(), String>,
     ) -> Result<Successor> {
         if wait_past(control_block, TAKEN, self.max_wait)? != SENT {
@@ -117,7 +117,7 @@ impl Host {
         if len > MAX_IMAGE as u64 {
             return Err(Error::TooLarge(len));
         }
-        let image = Image::from_bytes(hold.to_vec(..len as usize))?;
+        let image = Image::from_bytes(image_buffer.to_vec(..len as usize))?;
         admit(&image).map_err(Error::Refused)?;
         let successor = Successor::new(task, &image)?;
         successor.expect_names()?;

@@ -78,7 +78,7 @@ fn serve(
 fn forward_to(requests: UnboundedSender<(Vec<u8>, Responder)>) -> Handler {
     Handler::Deferred(Box::new(move |request: Request<'_>, responder| {
         if let Err(refused) = requests.unbounded_send((request.to_vec(), responder)) {
-            super::listener::turn_away(refused.into_inner().1);
+            refused.into_inner().1.turn_away();
         }
     }))
 }

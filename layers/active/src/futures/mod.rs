@@ -6,6 +6,7 @@
 mod calls;
 mod driver;
 mod listener;
+mod registrar;
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,7 +16,6 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use mbcf_mailbox::unblock;
 use mbcf_user::dir::Name;
-use mbcf_user::raw::Backoff;
 use mbcf_user::{Handle, Task};
 
 use crate::queue::Queue;
@@ -23,6 +23,7 @@ use crate::{Error, Result, Target};
 use calls::Outgoing;
 use driver::Command;
 pub use listener::Listener;
+use registrar::Registrar;
 
 /// Makes calls and takes requests as futures, on any executor. Clones share the one endpoint, and
 /// any thread may use them.
@@ -38,7 +39,7 @@ struct Shared {
     address: Handle,
     commands: Arc<Queue<Command>>,
     next_handler: AtomicU32,
-    registrar: listener::Registrar,
+    registrar: Registrar,
 }
 
 impl AsyncEndpoint {
@@ -50,7 +51,7 @@ impl AsyncEndpoint {
             address: driver::start(task, commands.clone())?,
             commands,
             next_handler: AtomicU32::new(0),
-            registrar: listener::Registrar::default(),
+            registrar: Registrar::default(),
         })))
     }
 
@@ -58,14 +59,10 @@ impl AsyncEndpoint {
     pub async fn find(&self, name: impl Into<Name>, timeout: Duration) -> Result<Target> {
         let (task, name) = (self.0.task.clone(), name.into());
         unblock(move |is_cancelled| {
-            let mut backoff = Backoff::slow(timeout);
-            loop {
-                if let Some(target) = Target::look_up(&task, &name)? {
-                    return Ok(target);
-                } else if backoff.pause().is_err() || is_cancelled() {
-                    return Err(Error::NotFound(name));
-                }
-            }
+            Target::find(&task, name, timeout, |pause| {
+                std::thread::sleep(pause);
+                Ok(!is_cancelled())
+            })
         })
         .await
     }

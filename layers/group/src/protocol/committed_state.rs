@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::message::{Body, Entry, Index, Ticket, View};
-use super::{Delivery, Failure, Machine};
+use super::entry::{Body, Entry, Index, Ticket, View};
+use super::machine::{Delivery, Failure, Machine};
 use crate::{Departure, Member};
 
 /// How many outsiders are remembered, so that a message that one repeats is delivered once.

@@ -3,23 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::committed_state::CommittedState;
+use super::entry::{Body, Entry, Index, Ticket};
 use crate::Member;
 use crate::codec::Bytes;
-
-/// A place in the log: the number of entries before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Index(pub u64);
-
-impl Index {
-    pub fn plus(self, entries: usize) -> Self {
-        Self(self.0.saturating_add(entries as u64))
-    }
-
-    /// The entries from `earlier` to here.
-    pub fn since(self, earlier: Self) -> usize {
-        self.0.saturating_sub(earlier.0) as usize
-    }
-}
 
 /// Names a term: the time from one change of membership to the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,10 +14,6 @@ pub(crate) struct Epoch {
     pub count: u64,
 }
 
-/// An outsider's count of its messages.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Ticket(pub u64);
-
 /// What the end of a link says of the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
@@ -39,29 +21,6 @@ pub(crate) enum Verdict {
     Ended,
     /// It may live, and be in a group with others.
     Unknown,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct View {
-    /// From the oldest, which is the sequencer.
-    pub members: Vec<Member>,
-    /// Those that this view drops and that have certainly ended.
-    pub ended: Vec<Member>,
-}
-
-/// What a member asks to have ordered.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Body {
-    Data(Bytes),
-    Relayed(Member, Ticket, Bytes),
-    /// The member ends when this is committed. Its end then counts as leaving, not as a death.
-    Leave,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Entry {
-    Sent(Member, Body),
-    View(View),
 }
 
 /// All that a new member needs of the entries that it has missed.

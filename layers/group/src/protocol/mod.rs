@@ -13,6 +13,8 @@
 //!    have a member in common.
 
 mod committed_state;
+mod entry;
+mod machine;
 mod message;
 mod order;
 mod reform;
@@ -21,11 +23,13 @@ mod simulation;
 
 use std::collections::VecDeque;
 
+use crate::Member;
 use crate::codec::Bytes;
-use crate::{Departure, Member};
 use committed_state::CommittedState;
-use message::{Body, Entry, Index};
-pub(crate) use message::{Message, Ticket, Verdict};
+pub(crate) use entry::Ticket;
+use entry::{Body, Entry, Index};
+pub(crate) use machine::{Delivery, Failure, Machine};
+pub(crate) use message::{Message, Verdict};
 use order::Term;
 
 /// The bytes of its own that a member may have uncommitted. This bounds every log, and is
@@ -34,34 +38,6 @@ const SHARE: usize = 256 * 1024;
 
 /// What an entry counts for, besides its data: about what it takes in memory.
 pub(crate) const OVERHEAD: usize = 64;
-
-/// What committed entries are delivered to. It must be the same function of them in every member.
-///
-/// A new member's machine is loaded with an older state, and is brought up to its own `Joined`.
-pub(crate) trait Machine {
-    /// `members` is the group after the delivery.
-    fn deliver(&mut self, delivery: Delivery<'_>, members: &[Member]) -> Result<(), Failure>;
-
-    fn save(&self) -> Result<Vec<u8>, Failure>;
-
-    fn load(&mut self, state: &[u8]) -> Result<(), Failure>;
-
-    /// While this holds, the member acknowledges nothing new, which soon stops every sender.
-    /// One that is leaving does not ask.
-    fn is_full(&self) -> bool {
-        false
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Delivery<'a> {
-    Message(Member, &'a [u8]),
-    Joined(Member),
-    Departed(Member, Departure),
-}
-
-/// Why a member cannot go on, as a clause.
-pub(crate) type Failure = String;
 
 /// Why a member has stopped. Its driver must then end its links as a death would.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,10 +1,12 @@
 //! Within a term: entries go down the tree, acknowledgements up, and commits down again.
 
-use super::message::{Body, Entry, Epoch, Index, Message};
+use super::entry::{Body, Entry, Index};
+use super::message::{Epoch, Message};
 use super::{Machine, OVERHEAD, Protocol, Stop, nonsense};
 use crate::Member;
 
-/// The children of the member at place `i` of the view are at `FANOUT * i + 1` and onwards.
+/// The children of the member at place `i` of the view are at `FANOUT * i + 1` and onwards. Two is the
+/// fewest that keeps the tree shallow, and so the least that one member sends for each entry.
 const FANOUT: usize = 2;
 
 /// A member's place in one view, and how far it has got there.

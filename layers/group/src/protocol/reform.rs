@@ -3,7 +3,8 @@
 //! The sequencer has a link with every member, and every member with the sequencer, or else with
 //! its *successor*: the oldest member that it has not lost. So no death goes unseen.
 
-use super::message::{Entry, Epoch, Install, Message, Snapshot, Verdict, View};
+use super::entry::{Entry, View};
+use super::message::{Epoch, Install, Message, Snapshot, Verdict};
 use super::order::Term;
 use super::{Machine, Output, Protocol, Stop, nonsense};
 use crate::Member;

@@ -9,7 +9,7 @@ use event_listener::{Event, EventListener, Listener};
 use mbcf_user::Task;
 use mbcf_user::raw::{Backoff, lock};
 
-use super::Wait;
+use super::wait::Wait;
 use crate::founding::GroupId;
 use crate::protocol::{Machine, Output, Protocol, Stop};
 use crate::roster::Registration;

@@ -5,12 +5,11 @@
 //! the same lock, and send what comes of that. Only the member's thread receives.
 
 mod member_thread;
+mod wait;
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::Duration;
 
@@ -24,35 +23,29 @@ use crate::roster::{Kind, Roster};
 use crate::transport::Transport;
 use crate::{Error, Founding, Member, Result};
 use member_thread::Shared;
+pub(crate) use wait::{Wait, blocking};
 
 /// How long a member that is dropped tries to leave before it just ends: the default of the daemon's
 /// peer timeout, so that it outlasts the death of another member's node.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How a call waits. Each call is written once, as a future, which [`blocking`] runs for those that
-/// block.
-#[derive(Clone, Copy)]
-pub(crate) enum Wait {
-    /// The thread blocks, for at most this long at a time.
-    Blocking(Duration),
-    Async,
-}
-
-/// Runs a future all of whose waits are [`Wait::Blocking`].
-pub(crate) fn blocking<T>(future: impl Future<Output = T>) -> T {
-    match pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(output) => output,
-        Poll::Pending => unreachable!("a blocking wait does not yield"),
-    }
-}
-
 /// What to join, and how.
-pub(crate) struct Joining<'a> {
-    pub task: &'a Task,
-    pub name: &'a str,
-    pub kind: Kind,
-    pub founding: Founding,
-    pub timeout: Duration,
+pub(crate) struct Joining {
+    task: Task,
+    name: String,
+    founding: Founding,
+    timeout: Duration,
+}
+
+impl Joining {
+    pub fn new(task: &Task, name: &str, founding: Founding, timeout: Duration) -> Self {
+        Self {
+            task: task.clone(),
+            name: name.into(),
+            founding,
+            timeout,
+        }
+    }
 }
 
 pub(crate) struct Runner<M: Machine + Send + 'static> {
@@ -69,15 +62,13 @@ pub(crate) struct Runner<M: Machine + Send + 'static> {
 impl<M: Machine + Send + 'static> Runner<M> {
     /// Joins a group, or founds it. Each attempt is a new member, with a machine of its own.
     pub fn join(
-        joining: &Joining<'_>,
+        joining: &Joining,
+        kind: Kind,
         is_cancelled: &dyn Fn() -> bool,
         mut machine: impl FnMut(Member) -> Result<M>,
     ) -> Result<Self> {
-        let Joining { task, name, .. } = *joining;
-        let (mut roster, id) = (
-            Roster::new(task, name, joining.kind)?,
-            GroupId::new(task, name),
-        );
+        let Joining { task, name, .. } = joining;
+        let (mut roster, id) = (Roster::new(task, name, kind)?, GroupId::new(task, name));
         let mut backoff = Backoff::slow(joining.timeout);
         while !is_cancelled() {
             // One that waits for a member must not keep the founder out meanwhile.
@@ -100,25 +91,12 @@ impl<M: Machine + Send + 'static> Runner<M> {
 
     /// [`Runner::join`] on a thread of its own, since the directory has no futures.
     pub async fn join_async(
-        joining: Joining<'_>,
+        joining: Joining,
+        kind: Kind,
         machine: impl FnMut(Member) -> Result<M> + Send + 'static,
     ) -> Result<Self> {
-        let Joining {
-            kind,
-            founding,
-            timeout,
-            ..
-        } = joining;
-        let (task, name) = (joining.task.clone(), joining.name.to_owned());
         unblock(move |is_cancelled| {
-            let joining = Joining {
-                task: &task,
-                name: &name,
-                kind,
-                founding,
-                timeout,
-            };
-            let runner = Self::join(&joining, is_cancelled, machine)?;
+            let runner = Self::join(&joining, kind, is_cancelled, machine)?;
             runner.is_async.store(true, Relaxed);
             Ok(runner)
         })
@@ -163,6 +141,10 @@ impl<M: Machine + Send + 'static> Runner<M> {
         Wait::Blocking(self.timeout)
     }
 
+    pub fn members(&self) -> Vec<Member> {
+        self.look(|protocol| protocol.members().to_vec())
+    }
+
     /// Looks at the protocol, even if it has stopped.
     pub fn look<T>(&self, look: impl FnOnce(&mut Protocol<M>) -> T) -> T {
         self.shared.look(look)
@@ -183,11 +165,7 @@ impl<M: Machine + Send + 'static> Runner<M> {
     pub fn expel(&self, member: Member) -> Result<()> {
         blocking(self.wait(self.blocks(), |protocol| {
             let is_running = protocol.stopped().is_none();
-            is_running.then(|| {
-                protocol
-                    .expel(member)
-                    .map_err(|_| Error::CannotExpel(member))
-            })
+            is_running.then(|| protocol.expel(member).or(Err(Error::CannotExpel(member))))
         }))
     }
 

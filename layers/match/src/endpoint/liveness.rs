@@ -64,7 +64,7 @@ impl<T: Clone> Core<T> {
         }
         for index in self.peers.indices() {
             let peer = &mut self.peers[index];
-            peer.abort.pursue(&mut self.cx.tx, peer.link.address);
+            peer.abort.send_if_owed(&mut self.cx.tx, peer.link.address);
             if peer.failure.is_none() {
                 let outcome = self.probe_peer(index);
                 self.check(index, outcome);

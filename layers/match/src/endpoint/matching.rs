@@ -23,17 +23,17 @@ impl<T: Clone> Core<T> {
             len: label.len as usize,
         };
         let receive = self.posted.find(index, message.envelope.tag);
-        let mut room = None;
+        let mut export = None;
         if !peer.requests.is_empty() {
             peer.requests.void_crossed(&mut self.cx, header.heard);
             let uses_request = kind == Kind::Direct;
-            room = receive.and_then(|key| peer.requests.take(&mut self.cx, key, uses_request));
+            export = receive.and_then(|key| peer.requests.take(&mut self.cx, key, uses_request));
         }
         let is_recalled = peer.requests.is_recalled();
         let outcome = if kind == Kind::Eager && data.len() == message.len {
             self.take_whole(index, header, message, receive, data)
         } else {
-            peer.inbound.start(header.serial, kind, &message, room);
+            peer.inbound.start(header.serial, kind, &message, export);
             self.take_label(index, header, message, receive, data)
         };
         if is_recalled {
@@ -136,7 +136,7 @@ impl<T: Clone> Core<T> {
             Err(error) => (0, Err(error)),
         };
         let (offset, last) = match matched.share {
-            Some((pool, offset)) => (offset, self.posted.release_pool(pool)),
+            Some((multi, offset)) => (offset, self.posted.release_multi(multi)),
             None => (0, true),
         };
         self.cx.completions.push_back(Completion {
@@ -154,7 +154,7 @@ impl<T: Clone> Core<T> {
     pub(super) fn withdraw(&mut self, key: Key, error: Error) {
         let receive = self.posted.remove(key);
         let mut completion = Completion::new(receive.token, receive.buffer, Err(error));
-        completion.last = (receive.pool).is_none_or(|pool| self.posted.release_pool(pool));
+        completion.last = (receive.multi).is_none_or(|multi| self.posted.release_multi(multi));
         self.cx.completions.push_back(completion);
     }
 
@@ -169,7 +169,10 @@ impl<T: Clone> Core<T> {
     /// Ends the cancelled receives from a peer, unless a write of its has yet to be matched.
     #[cold]
     pub(super) fn finish_recall(&mut self, index: PeerIndex) {
-        if self.peers[index].requests.finish_recall(&mut self.cx.rooms) {
+        if self.peers[index]
+            .requests
+            .finish_recall(&mut self.cx.exports)
+        {
             let is_due = |it: &Receive<T>| it.is_cancelled && it.selector.source == Some(index);
             self.withdraw_all(is_due, &Error::Cancelled);
         }

@@ -16,14 +16,16 @@ use std::ops::{Index, IndexMut};
 use mbcf_proto::Nanos;
 use rustc_hash::FxHashMap;
 
-use crate::context::{Context, Held, Transmitter};
-use crate::fifo::Fifo;
+use crate::address::VERSION;
+use crate::context::{Context, Held};
+use crate::exports::Exports;
+use crate::fifo::{FIFO_SHARE, Fifo};
 use crate::inbox::Inbox;
-use crate::peer::{FIFO_SHARE, Peer, Rooms};
+use crate::peer::Peer;
 use crate::queues::{Posted, Unexpected};
-use crate::record::VERSION;
 use crate::selector::PeerIndex;
 use crate::task::Task;
+use crate::transmitter::Transmitter;
 use crate::{Address, Counters, Delay, Error, Notice, Served, UNEXPECTED_LIMIT, Window, WindowKey};
 
 /// Room for four senders' shares, and for the records that return credit.
@@ -109,7 +111,7 @@ impl<T: Clone> Endpoint<T> {
             counters: Counters::default(),
             completions: VecDeque::new(),
             held: Held::new(UNEXPECTED_LIMIT),
-            rooms: Rooms::default(),
+            exports: Exports::default(),
             loopback: VecDeque::new(),
         };
         let core = Core {
@@ -189,7 +191,7 @@ impl<T: Clone> Core<T> {
         peer.failure = self.failure.clone().map(Into::into);
         if !address.is_compatible() {
             peer.fail(&mut self.cx, Error::Version.into());
-            peer.abort.pursue(&mut self.cx.tx, address);
+            peer.abort.send_if_owed(&mut self.cx.tx, address);
             self.report(Delay::Incompatible(address));
         }
         self.peers.all.push(peer);

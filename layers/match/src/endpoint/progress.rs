@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use mbcf_proto::Nanos;
 use mbcf_user::Handle;
-use mbcf_user::raw::Injection;
 
 use super::{Core, Endpoint, FIFO_BYTES};
-use crate::record::{Header, Kind, Record, VERSION};
+use crate::address::VERSION;
+use crate::record::{Header, Kind, Record};
 use crate::{Address, Completion, Error};
 
-/// The most records that one progress acts on, so that a flood cannot keep it from returning.
+/// The most records that one progress acts on, so that a flood cannot keep it from returning:
+/// about a tenth of a millisecond of short messages.
 const BATCH: usize = 256;
 
 /// The most while a peer waits to be given up: more than the FIFO or a ring can hold.
@@ -296,14 +297,9 @@ impl<T: Clone> Core<T> {
         let failures = self.cx.tx.take_failed_injections();
         let has_any = !failures.is_empty();
         for failed in failures {
-            let Injection {
-                node,
-                task,
-                key,
-                fifo,
-                ..
-            } = failed.injection;
-            let index = self.peer(Address::new(Handle::new(node, task, key, fifo, 0), VERSION));
+            let to = &failed.injection;
+            let fifo = Handle::new(to.node, to.task, to.key, to.fifo, 0);
+            let index = self.peer(Address::new(fifo, VERSION));
             if self.peers[index].failure.is_none() {
                 let outcome = self.peers[index].injection_failed(&mut self.cx, failed);
                 self.check(index, outcome);

@@ -31,7 +31,7 @@ impl<T: Clone> Endpoint<T> {
     ) {
         let core = &mut self.core;
         let selector = core.selector(&pattern);
-        let key = (core.posted).push_pool(Receive::new(selector, buffer.into(), token), least);
+        let key = (core.posted).push_multi(Receive::new(selector, buffer.into(), token), least);
         while let Some(claim) = core.unexpected.take(&selector) {
             let (matched, stays) = core.posted.assign(key, claim.message);
             core.deliver_claimed(claim, matched);
@@ -135,7 +135,7 @@ impl<T: Clone> Core<T> {
         let may_ask = cx.tx.task.is_direct()
             && peer.failure.is_none()
             && self.posted.len() <= REQUEST_DEPTH
-            && peer.requests.wants_another(&cx.rooms);
+            && peer.requests.wants_another(&cx.exports);
         let hides = |(earlier, receive): (Key, &Receive<T>)| {
             earlier != key && receive.selector.overlaps(selector) && !peer.requests.has(earlier)
         };

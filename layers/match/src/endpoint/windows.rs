@@ -59,15 +59,9 @@ impl<T: Clone> Endpoint<T> {
         } else {
             Action::Atomic
         };
-        let job = Job::new(action, at, result.unwrap_or_default(), token);
-        self.access(
-            peer,
-            Job {
-                atomic: Some(atomic),
-                notice,
-                ..job
-            },
-        );
+        let mut job = Job::new(action, at, result.unwrap_or_default(), token);
+        (job.atomic, job.notice) = (Some(atomic), notice);
+        self.access(peer, job);
     }
 
     /// Has it keep the accesses that it carries out, for [`take_served`](Self::take_served).

@@ -9,9 +9,9 @@ use zerocopy::IntoBytes;
 
 use super::link::is_transient;
 use crate::Address;
-use crate::context::Transmitter;
 use crate::record::Header;
 use crate::task::Task;
+use crate::transmitter::Transmitter;
 
 #[derive(Default)]
 pub(crate) struct Abort {
@@ -21,7 +21,7 @@ pub(crate) struct Abort {
 
 impl Abort {
     /// Sends it again each time that it is lost, until it lands or the peer turns out to be dead.
-    pub fn pursue(&mut self, tx: &mut Transmitter, to: Address) {
+    pub fn send_if_owed(&mut self, tx: &mut Transmitter, to: Address) {
         if let Some(outcome) = tx.task.redeem(&mut self.under_way) {
             let fault = outcome.err().and_then(|error| error.fault());
             self.is_owed = fault.is_some_and(|fault| fault.is_loss() || is_transient(fault));

@@ -9,11 +9,11 @@ use mbcf_user::raw::Ticket;
 use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Reply, Rights};
 use slab::Slab;
 
-use super::batch::{BURST, Batch, SHORT};
-use super::link::{FIFO_SHARE, Link, Purpose};
-use super::{Peer, Work};
+use super::batch::{BURST, Batch};
+use super::link::{Link, Purpose};
 use crate::atomic::word;
 use crate::context::Context;
+use crate::fifo::FIFO_SHARE;
 use crate::record::{Access, AccessId, Action, Answer, Kind, Payload, Reader, Record, capacity};
 use crate::task::Region;
 use crate::{Atomic, Buffer, Datatype, Error, Operator, Place, Refusal};
@@ -25,7 +25,8 @@ pub(crate) const PIECE: usize = capacity::<Access>();
 /// about as much as exporting the buffer.
 const COPIED: usize = 16 * 1024;
 
-/// What an answer counts for against the limit on what is owed, besides its data.
+/// What an answer counts for against the limit on what is owed, besides its data: about its
+/// record in the FIFO, and its entry in a queue if that must wait.
 const ANSWER_COST: usize = 128;
 
 /// An access as it was asked for.
@@ -51,7 +52,7 @@ impl<T> Job<T> {
         }
     }
 
-    fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.atomic.as_ref().map_or(self.buffer.len(), Atomic::len)
     }
 
@@ -78,35 +79,6 @@ impl<T> Job<T> {
             (None, _) => Payload::default(),
         };
         (piece, data)
-    }
-}
-
-impl<T> Peer<T> {
-    /// Queues an access. Returns false if it had better wait for others to share its record.
-    /// Something else then has the queue looked at soon: an answer, or what holds the queue up.
-    #[inline]
-    pub fn queue_access(&mut self, job: Job<T>) -> bool {
-        let accesses = &mut self.accesses;
-        let is_last = |id| matches!(self.queue.back(), Some(Work::Access(last)) if *last == id);
-        let has_room =
-            (accesses.batches.back()).is_some_and(|batch| is_last(batch.first) && !batch.is_full());
-        let is_burst = accesses.owed > 0 && accesses.all.len() - accesses.queued >= BURST;
-        if job.len() > SHORT || !(has_room || is_burst) {
-            self.access(job);
-            return true;
-        }
-        let id = accesses.add(job);
-        if !has_room {
-            self.queue.push_back(Work::Access(id));
-            accesses.batches.push_back(Batch::new(id));
-        }
-        let access = &mut accesses.all[id.index()];
-        access.issued = access.job.len();
-        let (piece, data) = access.job.piece(id, 0, access.issued);
-        accesses.batches.back_mut().is_some_and(|batch| {
-            batch.push(&piece, data);
-            batch.is_full()
-        })
     }
 }
 
@@ -162,6 +134,34 @@ impl<T> Accesses<T> {
             outcome: Ok(()),
         });
         AccessId(index as u32)
+    }
+
+    /// Whether the last batch is that of `first`, and can take more.
+    #[inline]
+    pub fn has_open_batch(&self, first: AccessId) -> bool {
+        (self.batches.back()).is_some_and(|batch| batch.first == first && !batch.is_full())
+    }
+
+    #[inline]
+    pub fn is_in_burst(&self) -> bool {
+        self.owed > 0 && self.all.len() - self.queued >= BURST
+    }
+
+    #[inline]
+    pub fn open_batch(&mut self, first: AccessId) {
+        self.batches.push_back(Batch::new(first));
+    }
+
+    /// Puts a short access in the open batch, and returns whether that is now full.
+    #[inline]
+    pub fn batch(&mut self, id: AccessId) -> bool {
+        let access = &mut self.all[id.index()];
+        access.issued = access.job.len();
+        let (piece, data) = access.job.piece(id, 0, access.issued);
+        self.batches.back_mut().is_some_and(|batch| {
+            batch.push(&piece, data);
+            batch.is_full()
+        })
     }
 
     /// Sends as much of an access as can go. Returns whether all of it has.

@@ -5,8 +5,7 @@
 
 use mbcf_shm::Block;
 
-use crate::Error;
-use crate::record::{Access, AccessId, Kind, Payload, Reader, Record};
+use crate::record::{Access, AccessId, Kind, Payload, Record};
 
 /// The longest access that shares a record. Beyond it, the bytes cost as much as a record does.
 pub(super) const SHORT: usize = 256;
@@ -60,19 +59,5 @@ impl Batch {
     pub fn record(&self) -> Record<'_> {
         let pieces = self.pieces.span().split(self.len).0;
         Record::bare(Kind::Access).with_data(Payload::Bytes(pieces.source()))
-    }
-}
-
-impl Reader<'_> {
-    /// Takes the `len` bytes of data that follow a piece or an answer.
-    #[inline]
-    pub fn take_data(&mut self, len: usize) -> Result<Self, Error> {
-        if len > self.len() {
-            return Err(Error::Protocol);
-        }
-        let (near, near_rest) = self.0[0].split(len);
-        let (far, far_rest) = self.0[1].split(len - near.len());
-        self.0 = [near_rest, far_rest];
-        Ok(Self([near, far]))
     }
 }

@@ -3,8 +3,8 @@
 use rustc_hash::FxHashMap;
 
 use super::link::Link;
-use super::room::Room;
 use crate::context::Context;
+use crate::exports::Export;
 use crate::queues::Matched;
 use crate::record::{Grant, Kind, Reader, Record, Serial, Target};
 use crate::{EAGER_LIMIT, Error, Message};
@@ -22,7 +22,7 @@ enum Stage {
 
 struct Transfer<T> {
     /// It goes before the buffer that it exports.
-    room: Option<Room>,
+    export: Option<Export>,
     matched: Option<Matched<T>>,
     /// What has come before a receive matched.
     held: Vec<u8>,
@@ -52,9 +52,9 @@ impl<T> Inbound<T> {
     }
 
     /// Takes in the label of a message, which came in a record of this `kind`.
-    pub fn start(&mut self, id: Serial, kind: Kind, message: &Message, room: Option<Room>) {
+    pub fn start(&mut self, id: Serial, kind: Kind, message: &Message, export: Option<Export>) {
         let transfer = Transfer {
-            room,
+            export,
             matched: None,
             held: Vec::new(),
             stage: match kind {
@@ -85,10 +85,10 @@ impl<T> Inbound<T> {
         let held = std::mem::take(&mut transfer.held);
         matched.buffer.write(0, held[..].into());
         cx.held.release(held.len());
-        let fits_a_room = matched.wanted() > EAGER_LIMIT && transfer.streamed == 0;
+        let is_worth_exporting = matched.wanted() > EAGER_LIMIT && transfer.streamed == 0;
         transfer.matched = Some(matched);
         match transfer.stage {
-            Stage::Offered => self.grant(link, cx, id, fits_a_room),
+            Stage::Offered => self.grant(link, cx, id, is_worth_exporting),
             Stage::Coming => None,
             Stage::Arrived => self.finish(link, cx, id),
         }
@@ -104,14 +104,14 @@ impl<T> Inbound<T> {
     ) -> Option<Matched<T>> {
         let transfer = self.transfers.get_mut(&id)?;
         let matched = transfer.matched.as_ref()?;
-        let opened = in_place.then(|| cx.rooms.open(&cx.tx.task, &matched.buffer));
-        let (room, target) = opened.flatten().unzip();
+        let opened = in_place.then(|| cx.exports.open(&cx.tx.task, &matched.buffer));
+        let (export, target) = opened.flatten().unzip();
         let target = target.unwrap_or(Target {
             len: matched.wanted() as u64,
             addr: 0,
             flag: 0,
         });
-        (transfer.room, transfer.stage) = (room, Stage::Coming);
+        (transfer.export, transfer.stage) = (export, Stage::Coming);
         // Even a sender of whom nothing more is wanted must be told so.
         let grant = Grant {
             message: id,
@@ -165,9 +165,9 @@ impl<T> Inbound<T> {
         id: Serial,
     ) -> Option<Matched<T>> {
         let transfer = self.transfers.get_mut(&id)?;
-        if let Some(room) = transfer.room.take() {
-            let is_written = cx.rooms.is_written(&room);
-            cx.rooms.close(room);
+        if let Some(export) = transfer.export.take() {
+            let is_written = cx.exports.is_written(&export);
+            cx.exports.close(export);
             if is_written {
                 return self.finish(link, cx, id);
             }
@@ -202,7 +202,9 @@ impl<T> Transfer<T> {
     }
 
     fn end(self, cx: &mut Context<T>) -> Option<Matched<T>> {
-        self.room.into_iter().for_each(|room| cx.rooms.close(room));
+        self.export
+            .into_iter()
+            .for_each(|export| cx.exports.close(export));
         cx.held.release(self.held.len());
         self.matched
     }

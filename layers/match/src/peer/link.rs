@@ -16,15 +16,12 @@ use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::context::Context;
+use crate::fifo::FIFO_SHARE;
 use crate::inbox::RING_BYTES;
 use crate::record::{AccessId, Flags, Header, Kind, Reader, Record, Serial};
 use crate::task::Task;
 use crate::task::published::{self, Locator};
 use crate::{Address, Error};
-
-/// The bytes of a FIFO that one sender may fill: 10 Gbit/s for 400 µs, so that a long message
-/// keeps moving while credit makes its round trip through two daemons.
-pub(crate) const FIFO_SHARE: usize = 512 * 1024;
 
 /// Credit that no record has carried back gets one of its own when this much is owed.
 const CREDIT_DUE: u64 = FIFO_SHARE as u64 / 4;

@@ -7,7 +7,6 @@ mod inbound;
 mod link;
 mod outbound;
 mod requests;
-mod room;
 
 use std::collections::VecDeque;
 
@@ -20,11 +19,10 @@ use crate::{Address, EAGER_LIMIT, Error};
 use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
 use inbound::Inbound;
-pub(crate) use link::{FIFO_SHARE, Link};
+use link::Link;
 use link::{Purpose, is_transient};
 pub(crate) use outbound::{Outbound, Send};
 use requests::Requests;
-pub(crate) use room::Rooms;
 
 /// What has been asked of a peer and has not left yet.
 enum Work<T> {
@@ -131,9 +129,22 @@ impl<T> Peer<T> {
         self.queue.push_back(Work::Send(send));
     }
 
+    /// Queues an access. Returns false if it had better wait for others to share its record.
+    /// Something else then has the queue looked at soon: an answer, or what holds the queue up.
     #[inline]
-    pub fn access(&mut self, job: Job<T>) {
-        self.queue.push_back(Work::Access(self.accesses.add(job)));
+    pub fn queue_access(&mut self, job: Job<T>) -> bool {
+        let (accesses, last) = (&mut self.accesses, self.queue.back());
+        let has_batch = matches!(last, Some(Work::Access(id)) if accesses.has_open_batch(*id));
+        if job.len() > batch::SHORT || !(has_batch || accesses.is_in_burst()) {
+            self.queue.push_back(Work::Access(accesses.add(job)));
+            return true;
+        }
+        let id = accesses.add(job);
+        if !has_batch {
+            self.queue.push_back(Work::Access(id));
+            accesses.open_batch(id);
+        }
+        accesses.batch(id)
     }
 
     pub fn fence(&mut self) {
@@ -274,7 +285,7 @@ impl<T> Peer<T> {
     /// Ends every send and access. Its receives are left for [`Inbound::abandon`].
     pub fn fail(&mut self, cx: &mut Context<T>, failure: Failure) {
         self.link.abandon(&cx.tx.task);
-        self.requests.abandon(&mut cx.rooms);
+        self.requests.abandon(&mut cx.exports);
         (self.abort.is_owed, self.owes_close) = (!self.liveness.has_closed, false);
         for send in self.outbound.abandon() {
             failure.complete(cx, send);

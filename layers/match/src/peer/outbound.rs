@@ -33,7 +33,7 @@ impl<T> Send<T> {
 enum Stage {
     /// It waits for a grant.
     Offered,
-    /// It has a request's room, whose flag must first say so.
+    /// It has a request's buffer, whose flag must first say so.
     Requested(Target),
     /// It is to be written in place.
     Granted(Target),
@@ -230,9 +230,9 @@ impl<T> Outbound<T> {
         let Some(transfer) = self.transfers.get_mut(&message) else {
             return;
         };
-        let has_room = target.addr != 0 && transfer.streamed == 0;
+        let is_exported = target.addr != 0 && transfer.streamed == 0;
         transfer.stage = match transfer.stage {
-            Stage::Offered if has_room && transfer.send.can_be_written(link, cx) => {
+            Stage::Offered if is_exported && transfer.send.can_be_written(link, cx) => {
                 Stage::Granted(target)
             }
             Stage::Offered | Stage::Writing => {
@@ -399,7 +399,7 @@ impl<T> Transfer<T> {
         Ok(sent)
     }
 
-    /// Writes the first byte, so that the flag is set only if the room has not been revoked.
+    /// Writes the first byte, so that the flag is set only if the buffer has not been revoked.
     fn begin(&self, link: &mut Link, cx: &mut Context<T>, target: Target) -> Result<bool, Error> {
         let [to, flag] = [target.addr, target.flag].map(|addr| link.address.memory(addr));
         let pbox = PBox::write_flag(to, &[], flag, Target::BEGUN);

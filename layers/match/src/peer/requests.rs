@@ -1,14 +1,15 @@
 //! Our requests to one peer: posted receives whose buffers it may write without asking.
 
 use super::link::Link;
-use super::room::{Room, Rooms};
 use crate::context::Context;
+use crate::exports::{Export, Exports};
 use crate::queues::Key;
 use crate::record::{Kind, Record, Request, Serial};
 use crate::selector::Tags;
 use crate::{Buffer, Error};
 
-/// How many one peer has at a time. It looks through them for every message that it sends.
+/// How many one peer has at a time. It looks through them for every message that it sends, so
+/// this is only twice what matching scans before it uses an index.
 const MOST: usize = 16;
 
 /// The most receives that send no request after one that was wasted. A program whose requests
@@ -18,7 +19,7 @@ const LONGEST_BACKOFF: u32 = 64;
 struct Sent {
     serial: Serial,
     receive: Key,
-    room: Room,
+    export: Export,
 }
 
 #[derive(Default)]
@@ -48,10 +49,10 @@ impl Requests {
 
     /// Whether another would pay. It saves a long message a round trip, and costs a record that is
     /// wasted if the message is short or already on its way.
-    pub fn wants_another(&mut self, rooms: &Rooms) -> bool {
+    pub fn wants_another(&mut self, exports: &Exports) -> bool {
         let is_due = self.skips == 0;
         self.skips = self.skips.saturating_sub(1);
-        is_due && self.sent.len() < MOST && !self.is_recalled && rooms.has_plenty()
+        is_due && self.sent.len() < MOST && !self.is_recalled && exports.has_plenty()
     }
 
     /// Sends one, if its buffer can be exported and it can leave now.
@@ -62,7 +63,7 @@ impl Requests {
         receive: Key,
         (tags, buffer): (Tags, &Buffer),
     ) -> Result<(), Error> {
-        let Some((room, target)) = cx.rooms.open(&cx.tx.task, buffer) else {
+        let Some((export, target)) = cx.exports.open(&cx.tx.task, buffer) else {
             return Ok(());
         };
         let (serial, request) = (link.next, Request { tags, target });
@@ -71,10 +72,10 @@ impl Requests {
             self.sent.push(Sent {
                 serial,
                 receive,
-                room,
+                export,
             });
         } else {
-            cx.rooms.close(room);
+            cx.exports.close(export);
         }
         Ok(())
     }
@@ -83,25 +84,25 @@ impl Requests {
     pub fn void_crossed<T>(&mut self, cx: &mut Context<T>, heard: Serial) {
         while let Some(sent) = self.sent.pop_if(|sent| sent.serial >= heard) {
             cx.counters.requests_crossed += 1;
-            self.waste(&mut cx.rooms, sent.room);
+            self.waste(&mut cx.exports, sent.export);
         }
     }
 
-    /// Ends the request of a receive that has matched. Gives its room if the message `uses` that.
-    pub fn take<T>(&mut self, cx: &mut Context<T>, receive: Key, uses: bool) -> Option<Room> {
+    /// Ends the request of a receive that has matched. Gives its export if the message `uses` that.
+    pub fn take<T>(&mut self, cx: &mut Context<T>, receive: Key, uses: bool) -> Option<Export> {
         let at = self.sent.iter().position(|sent| sent.receive == receive)?;
-        let room = self.sent.remove(at).room;
+        let export = self.sent.remove(at).export;
         if !uses {
-            self.waste(&mut cx.rooms, room);
+            self.waste(&mut cx.exports, export);
             return None;
         }
         cx.counters.requests_used += 1;
         self.backoff = 0;
-        Some(room)
+        Some(export)
     }
 
-    fn waste(&mut self, rooms: &mut Rooms, room: Room) {
-        rooms.close(room);
+    fn waste(&mut self, exports: &mut Exports, export: Export) {
+        exports.close(export);
         if self.skips == 0 {
             self.skips = self.backoff;
             self.backoff = (self.backoff * 2).clamp(1, LONGEST_BACKOFF);
@@ -116,22 +117,24 @@ impl Requests {
         if std::mem::replace(&mut self.is_recalled, true) {
             return Ok(());
         }
-        self.sent.iter_mut().for_each(|sent| sent.room.revoke());
+        self.sent.iter_mut().for_each(|sent| sent.export.revoke());
         link.send(cx, Record::bare(Kind::Recall))
     }
 
     /// Forgets those that were recalled, unless one has been written to and must first get its
     /// message. Returns whether it did.
-    pub fn finish_recall(&mut self, rooms: &mut Rooms) -> bool {
-        let is_over = !self.sent.iter().any(|sent| rooms.is_begun(&sent.room));
+    pub fn finish_recall(&mut self, exports: &mut Exports) -> bool {
+        let is_over = !self.sent.iter().any(|sent| exports.is_begun(&sent.export));
         if is_over {
-            self.abandon(rooms);
+            self.abandon(exports);
         }
         is_over
     }
 
-    pub fn abandon(&mut self, rooms: &mut Rooms) {
-        self.sent.drain(..).for_each(|sent| rooms.close(sent.room));
+    pub fn abandon(&mut self, exports: &mut Exports) {
+        self.sent
+            .drain(..)
+            .for_each(|sent| exports.close(sent.export));
         self.is_recalled = false;
     }
 }

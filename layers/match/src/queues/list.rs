@@ -4,6 +4,9 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
+/// How many entries are looked at before an index is. That costs about as much as one look-up.
+pub(super) const SCAN: usize = 8;
+
 /// Names an entry until that is removed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Key(u32);

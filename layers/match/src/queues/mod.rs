@@ -13,9 +13,6 @@ pub(crate) use posted::{Matched, Posted, Receive};
 pub use unexpected::Claim;
 pub(crate) use unexpected::{Body, Unexpected};
 
-/// How many entries are looked at before the index is. That costs about as much as one look-up.
-const SCAN: usize = 8;
-
 #[cfg(test)]
 mod tests {
     use mbcf_user::Handle;

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use slab::Slab;
 
-use super::list::{List, Position};
-use super::{Key, SCAN};
+use super::list::{Key, List, Position, SCAN};
 use crate::selector::{Class, PeerIndex, Selector};
 use crate::{Buffer, Message};
 
@@ -13,8 +12,8 @@ pub(crate) struct Receive<T> {
     pub selector: Selector,
     pub buffer: Buffer,
     pub token: T,
-    /// Its entry among the pools, if it is a receive of many.
-    pub pool: Option<u32>,
+    /// Its entry in `multis`, if it is a receive of many.
+    pub multi: Option<u32>,
     /// It is to be withdrawn as soon as no write to it can be under way.
     pub is_cancelled: bool,
 }
@@ -26,7 +25,7 @@ impl<T> Receive<T> {
             selector,
             buffer,
             token,
-            pool: None,
+            multi: None,
             is_cancelled: false,
         }
     }
@@ -60,7 +59,7 @@ impl<T> Matched<T> {
 }
 
 /// How far a receive of many has got.
-struct Pool {
+struct Multi {
     used: usize,
     least: usize,
     /// Its completions that are still to come, counting one for as long as it is posted.
@@ -73,7 +72,7 @@ pub(crate) struct Posted<T> {
     index: BTreeMap<(Selector, Position), Key>,
     classes: Vec<(Class, usize)>,
     indexed: Position,
-    pools: Slab<Pool>,
+    multis: Slab<Multi>,
     /// How many are not receives of many.
     singles: usize,
 }
@@ -85,7 +84,7 @@ impl<T> Default for Posted<T> {
             index: BTreeMap::new(),
             classes: Vec::new(),
             indexed: 0,
-            pools: Slab::new(),
+            multis: Slab::new(),
             singles: 0,
         }
     }
@@ -118,23 +117,23 @@ impl<T> Posted<T> {
     }
 
     /// Posts a receive of many, which ends when fewer than `least` bytes are left.
-    pub fn push_pool(&mut self, receive: Receive<T>, least: usize) -> Key {
-        let pool = self.pools.insert(Pool {
+    pub fn push_multi(&mut self, receive: Receive<T>, least: usize) -> Key {
+        let multi = self.multis.insert(Multi {
             used: 0,
             least,
             references: 1,
         });
-        let pool = Some(pool as u32);
-        self.list.push(Receive { pool, ..receive })
+        let multi = Some(multi as u32);
+        self.list.push(Receive { multi, ..receive })
     }
 
-    /// Counts one of a pool's completions, and returns whether that was the last.
-    pub fn release_pool(&mut self, pool: u32) -> bool {
-        let references = &mut self.pools[pool as usize].references;
+    /// Counts one completion of a receive of many, and returns whether that was the last.
+    pub fn release_multi(&mut self, multi: u32) -> bool {
+        let references = &mut self.multis[multi as usize].references;
         *references -= 1;
         let is_last = *references == 0;
         if is_last {
-            self.pools.remove(pool as usize);
+            self.multis.remove(multi as usize);
         }
         is_last
     }
@@ -175,7 +174,7 @@ impl<T> Posted<T> {
     #[inline(always)]
     pub fn remove(&mut self, key: Key) -> Receive<T> {
         let (position, receive) = self.list.remove(key);
-        self.singles -= usize::from(receive.pool.is_none());
+        self.singles -= usize::from(receive.multi.is_none());
         if position < self.indexed {
             self.unindex(receive.selector, position);
         }
@@ -196,25 +195,25 @@ impl<T: Clone> Posted<T> {
     /// Gives a message a receive, or its part of one. Also says whether the receive stays posted.
     #[inline(always)]
     pub fn assign(&mut self, key: Key, message: Message) -> (Matched<T>, bool) {
-        if let Some(pool) = self.list[key].pool {
-            return self.assign_part(key, pool, message);
+        if let Some(multi) = self.list[key].multi {
+            return self.assign_part(key, multi, message);
         }
         let Receive { token, buffer, .. } = self.remove(key);
         (Matched::new(Some(token), buffer, message), false)
     }
 
     fn assign_part(&mut self, key: Key, index: u32, message: Message) -> (Matched<T>, bool) {
-        let (receive, pool) = (&self.list[key], &mut self.pools[index as usize]);
-        let (start, size) = (pool.used, receive.buffer.len());
-        pool.used += message.len.min(size - start);
-        let part = receive.buffer.part(start..pool.used);
+        let (receive, multi) = (&self.list[key], &mut self.multis[index as usize]);
+        let (start, size) = (multi.used, receive.buffer.len());
+        multi.used += message.len.min(size - start);
+        let part = receive.buffer.part(start..multi.used);
         let matched = Matched {
             share: Some((index, start)),
             ..Matched::new(Some(receive.token.clone()), part, message)
         };
-        let stays = size - pool.used >= pool.least.max(1);
+        let stays = size - multi.used >= multi.least.max(1);
         if stays {
-            pool.references += 1;
+            multi.references += 1;
         } else {
             self.remove(key);
         }

@@ -6,8 +6,7 @@ use std::sync::{Mutex, PoisonError};
 
 use mbcf_user::raw::lock;
 
-use super::list::{List, Position};
-use super::{Key, SCAN};
+use super::list::{Key, List, Position, SCAN};
 use crate::Message;
 use crate::record::Serial;
 use crate::selector::{Class, PeerIndex, Selector};

@@ -15,19 +15,19 @@ use crate::task::{Region, Task};
 
 /// How many buffers an endpoint exports at a time: a page of flags. Further messages come through
 /// the FIFO.
-const ROOMS: usize = 1024;
+const MAX_EXPORTS: usize = 1024;
 
 const FLAG_BYTES: usize = size_of::<u32>();
 
-/// An exported buffer and its flag. It goes back to [`Rooms::close`].
-pub(crate) struct Room {
+/// An exported buffer and its flag. It goes back to [`Exports::close`].
+pub(crate) struct Export {
     /// `None` once it has been revoked. The flag then no longer changes.
     region: Option<Region>,
     /// The flag's offset.
     flag: usize,
 }
 
-impl Room {
+impl Export {
     pub fn revoke(&mut self) {
         self.region = None;
     }
@@ -35,24 +35,27 @@ impl Room {
 
 /// The flags of one endpoint. They are exported when the first is needed.
 #[derive(Default)]
-pub(crate) struct Rooms {
+pub(crate) struct Exports {
     flags: Option<Region>,
     free: Vec<usize>,
 }
 
-impl Rooms {
-    /// Whether a request may take a room. It may wait for ever, so half are left for grants.
+impl Exports {
+    /// Whether a request may take an export. It may wait for ever, so half are left for grants.
     pub fn has_plenty(&self) -> bool {
-        self.flags.is_none() || self.free.len() > ROOMS / 2
+        self.flags.is_none() || self.free.len() > MAX_EXPORTS / 2
     }
 
     /// Exports a buffer, if it is one segment and the task has a lane.
-    pub fn open(&mut self, task: &Task, buffer: &Buffer) -> Option<(Room, Target)> {
+    pub fn open(&mut self, task: &Task, buffer: &Buffer) -> Option<(Export, Target)> {
         let block = buffer.whole().filter(|_| task.is_direct())?;
-        // The message can do without a room, and a lasting fault of the task shows elsewhere.
+        // The message can do without an export, and a lasting fault of the task shows elsewhere.
         if self.flags.is_none() {
-            self.flags = Some(task.export_with(ROOMS * FLAG_BYTES, Rights::WRITE).ok()?);
-            self.free = (0..ROOMS).rev().map(|at| at * FLAG_BYTES).collect();
+            self.flags = Some(
+                task.export_with(MAX_EXPORTS * FLAG_BYTES, Rights::WRITE)
+                    .ok()?,
+            );
+            self.free = (0..MAX_EXPORTS).rev().map(|at| at * FLAG_BYTES).collect();
         }
         let region = task.expose_block(block.clone(), Rights::WRITE).ok()?;
         let flag = self.free.pop()?;
@@ -61,31 +64,31 @@ impl Rooms {
             addr: region.addr(),
             flag: self.flags.as_ref()?.addr() + flag as u64,
         };
-        let room = Room {
+        let export = Export {
             region: Some(region),
             flag,
         };
-        self.word(&room).store(0, Relaxed);
-        Some((room, target))
+        self.word(&export).store(0, Relaxed);
+        Some((export, target))
     }
 
-    pub fn close(&mut self, room: Room) {
-        self.free.push(room.flag);
+    pub fn close(&mut self, export: Export) {
+        self.free.push(export.flag);
     }
 
     /// Whether any byte may have landed.
-    pub fn is_begun(&self, room: &Room) -> bool {
-        self.word(room).load(Acquire) != 0
+    pub fn is_begun(&self, export: &Export) -> bool {
+        self.word(export).load(Acquire) != 0
     }
 
     /// Whether all have.
-    pub fn is_written(&self, room: &Room) -> bool {
-        self.word(room).load(Acquire) == Target::WRITTEN
+    pub fn is_written(&self, export: &Export) -> bool {
+        self.word(export).load(Acquire) == Target::WRITTEN
     }
 
-    fn word(&self, room: &Room) -> &AtomicU32 {
+    fn word(&self, export: &Export) -> &AtomicU32 {
         let flags = self.flags.as_ref();
-        let word = flags.and_then(|flags| flags.span(room.flag, FLAG_BYTES).u32_at(0));
-        word.expect("a room's flag lies in the region")
+        let word = flags.and_then(|flags| flags.span(export.flag, FLAG_BYTES).u32_at(0));
+        word.expect("an export's flag lies in the region")
     }
 }
