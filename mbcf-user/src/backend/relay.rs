@@ -34,6 +34,11 @@ const HONOURED: Nanos = Nanos::micros(5);
 /// After a yield has been refused, none is tried for this long. One then wastes 0.1% of the time.
 const YIELD_RETRY: Nanos = Nanos::millis(1);
 
+/// A turn that takes this long went to some other thread that computes. Requests then get none for
+/// so many times as long, which bounds what such threads cost the sender at 5%.
+const SLOW_TURN: Nanos = Nanos::micros(700);
+const WITHOUT_TURNS: u64 = 20;
+
 /// The longest sleep for one turn, should the daemon be busy or gone. It is more than a tick at
 /// 250 Hz, because setting the processor's timer for less costs a virtual machine two switches.
 const LONGEST_TURN: Duration = Duration::from_millis(5);
@@ -46,6 +51,8 @@ pub(crate) struct Relay {
     run: AtomicU8,
     /// Requests have been left for the end of the daemon's nap.
     is_holding: AtomicBool,
+    /// Requests get no turn before this time.
+    turns_from: AtomicU64,
     refusals: Refusals,
 }
 
@@ -78,6 +85,7 @@ impl Relay {
             run_until: AtomicU64::new(0),
             run: AtomicU8::new(0),
             is_holding: AtomicBool::new(false),
+            turns_from: AtomicU64::new(0),
             refusals: Refusals::default(),
         }
     }
@@ -158,16 +166,25 @@ impl Relay {
         }
         port.set_sequel(sequel);
         self.ring(port);
+        let start = now();
+        if start.0 < self.turns_from.load(Relaxed) {
+            return;
+        }
         // A daemon that the bell has woken may have taken its turn already.
         let is_owed_turn = || port.turns().last() == last;
         if sequel == Sequel::Burst {
-            let end = now() + INSIST;
-            while is_owed_turn() && now() < end {
+            while is_owed_turn() && now() - start < INSIST {
                 std::thread::yield_now();
             }
         }
         if is_owed_turn() {
             self.give_turn(port, last);
+        }
+        let away = now() - start;
+        if away > SLOW_TURN {
+            // A process that was stopped must not go without for long.
+            let pause = away.min(LONGEST_TURN.into()) * WITHOUT_TURNS;
+            self.turns_from.store((start + away + pause).0, Relaxed);
         }
     }
 
