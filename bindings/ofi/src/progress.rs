@@ -211,6 +211,10 @@ fn look_and_pause(
     if worked {
         return state;
     }
+    // A program that keeps starting operations is not waiting, however often it polls in vain.
+    if std::mem::take(&mut state.activity.has_started) {
+        (poller.streak, poller.polls) = (0, 0);
+    }
     if state.activity.idle_since.is_none() && !blocks {
         poller.pacer.expect_work(start);
     }

@@ -21,6 +21,8 @@ pub(crate) struct Activity {
     pub looks: u64,
     /// How many of them have given their core away, and will look when they have it back.
     pub pausing: u32,
+    /// One has started an operation since the last look in vain. A peek is none, nor is a refusal.
+    pub has_started: bool,
     /// The task's count of wake-ups at the last look.
     pub wakes: u32,
     /// Since when they have neither started nor found anything.

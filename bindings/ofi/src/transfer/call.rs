@@ -157,6 +157,7 @@ impl<'a> Call<'a> {
             transmit.endpoint.inner.fence(transmit.peer);
         }
         start(&mut transmit)?;
+        state.activity.has_started = true;
         transmit.endpoint.report(transmit.sinks);
         if let Some(statistics) = state.statistics.as_mut().filter(|_| kind & FI_SEND != 0) {
             statistics.count_send(self.memory.len());

@@ -68,6 +68,7 @@ impl Call<'_> {
             let mut state = lock();
             let receive = self.check_receive(&state, tag)?;
             state.activity.note_call();
+            state.activity.has_started |= receive.flags & FI_PEEK == 0;
             let State {
                 endpoints, sinks, ..
             } = &mut *state;

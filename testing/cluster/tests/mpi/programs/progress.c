@@ -1,11 +1,14 @@
 /* What programs that grew up on TCP rely on: buffering, and messages that move while ranks compute.
  * Two ranks. They signal through files, so that waiting for the other makes no MPI call. */
 
+#define _GNU_SOURCE
 #include <assert.h>
+#include <dlfcn.h>
 #include <mpi.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #define EAGER 65536
@@ -14,6 +17,16 @@
 
 static int rank;
 static char out[LONG], in[LONG];
+
+static _Thread_local int yields;
+
+/* It takes the place of the C library's, and counts the provider's calls. */
+int sched_yield(void)
+{
+    Dl_info caller;
+    yields += dladdr(__builtin_return_address(0), &caller) && strstr(caller.dli_fname, "libmbcf_fi");
+    return (int)syscall(SYS_sched_yield);
+}
 
 static void announce(const char *event)
 {
@@ -54,6 +67,18 @@ static void sends_complete_while_the_receiver_computes(void)
             receive(4000, 0);
     if (rank)
         announce("sent");
+}
+
+/* On a busy core, each yield would cost a time slice. */
+static void receives_of_waiting_messages_keep_the_core(void)
+{
+    for (int count = 0; rank && count < 1000; count++)
+        MPI_Send(out, 8, MPI_BYTE, 0, 6, WORLD);
+    MPI_Barrier(WORLD);
+    yields = 0;
+    for (int count = 0; !rank && count < 1000; count++)
+        receive(8, 6);
+    assert(!yields);
 }
 
 static void a_long_message_moves_while_both_compute(int source)
@@ -108,6 +133,7 @@ int main(int argc, char **argv)
         out[at] = 1 + at % 101;
     both_send_before_they_receive();
     sends_complete_while_the_receiver_computes();
+    receives_of_waiting_messages_keep_the_core();
     a_long_message_moves_while_both_compute(1);
     if (argc > 1)
         a_rank_finalizes_first();
