@@ -1,4 +1,4 @@
-//! Names for memory in other tasks.
+//! Names for other tasks and their memory.
 
 use std::fmt;
 use std::str::FromStr;
@@ -185,6 +185,16 @@ impl Sender {
 impl From<Handle> for Sender {
     fn from(Handle { node, task, .. }: Handle) -> Self {
         Self { node, task }
+    }
+}
+
+/// The guide's `ltask`: a place in one task's logical task table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LogicalTask(pub u32);
+
+impl fmt::Display for LogicalTask {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 

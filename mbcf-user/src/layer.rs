@@ -19,8 +19,8 @@ use crate::session::{self, Audience, Piece};
 use crate::thread::lock;
 use crate::{Error, PBox, Reply, Result, Task};
 
-/// An operation under way. Unlike a [`Pending`] it holds no reference to its task, so it must be
-/// given back, to [`Task::redeem`] or [`Task::abandon`].
+/// An operation under way. Unlike a [`Pending`](crate::Pending) it holds no reference to its task,
+/// so it must be given back, to [`Task::redeem`] or [`Task::abandon`].
 #[derive(Debug)]
 pub struct Ticket(pub(crate) session::Ticket);
 

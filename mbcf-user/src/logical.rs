@@ -1,26 +1,15 @@
 //! The logical task table: small numbers for the tasks that this one deals with.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fmt;
 
 use mbcf_proto::layout::RecordHeader;
 use mbcf_proto::{Key, NodeId, TaskId};
 
 use crate::thread::lock;
-use crate::{Error, Handle, Result, Sender, Task};
+use crate::{Error, Handle, LogicalTask, Result, Sender, Task};
 
 /// Sixteen times the ranks of the largest job. It bounds what senders that enrol can make a task hold.
 const CAPACITY: usize = 1 << 20;
-
-/// The guide's `ltask`: a place in one task's logical task table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LogicalTask(pub u32);
-
-impl fmt::Display for LogicalTask {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 #[derive(Debug, Default)]
 pub(crate) struct Table {

@@ -33,6 +33,9 @@ const INQUIRY_PAUSE: Duration = Duration::from_millis(1);
 /// How many buffers are kept for later records: two links' worth of operations.
 const SPARE: usize = 256;
 
+/// The FIFO's own header of 16 bytes, and the word to which it pads a record.
+const FIFO_OVERHEAD: usize = 20;
+
 /// What all links of a mailbox share.
 pub(crate) struct Context {
     pub task: Task,
@@ -396,10 +399,10 @@ impl Link {
     }
 }
 
-/// A record's room in a FIFO, with the FIFO's own header and padding.
+/// A record's room in a FIFO.
 #[inline]
 fn cost(record: &[u8]) -> usize {
-    record.len() + 20
+    record.len() + FIFO_OVERHEAD
 }
 
 /// `None` if there is no room, or if the task has ended, which the layer's next wait reports.

@@ -43,7 +43,8 @@ pub use departure::{Departure, migrate};
 pub use error::{Error, Result};
 pub use follower::Follower;
 pub use host::Host;
-pub use image::{Image, suspend};
+pub use image::Image;
+pub use image::file::suspend;
 
 /// The most bytes in an image: 1 GiB.
 pub const MAX_IMAGE: usize = 1 << 30;

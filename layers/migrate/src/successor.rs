@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mbcf_user::dir::{Contents, Flags, Memory, Name, Refusal};
 use mbcf_user::raw::Backoff;
-use mbcf_user::{Handle, Region, Task, raw};
+use mbcf_user::{Handle, Options, Region, Task, raw};
 use mdir::Party;
 
 use crate::frozen::{self, is_in, party, relocate};
@@ -25,6 +25,14 @@ struct Entry {
     name: Name,
     flags: Flags,
     memory: Option<Memory>,
+}
+
+impl Image {
+    /// Attaches a task, and makes it the one that was saved. While that or another copy has one of
+    /// its names, this fails with [`Refusal::Exists`](mbcf_user::dir::Refusal::Exists).
+    pub fn restore(&self, options: &Options) -> Result<Arrival> {
+        Successor::new(options.attach()?, self)?.stand_in()
+    }
 }
 
 impl Successor {
@@ -90,7 +98,7 @@ impl Successor {
     }
 
     /// Registers every name anew, which fails while the original or another copy has one.
-    pub fn stand_in(self) -> Result<Arrival> {
+    fn stand_in(self) -> Result<Arrival> {
         for entry in &self.entries {
             self.adopt(entry, true)?;
         }

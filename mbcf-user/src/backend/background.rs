@@ -17,17 +17,13 @@ use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
-use super::direct::Shared;
 use super::flush_timer;
+use super::shared::{SILENCE, Shared};
 use crate::thread::lock;
 
 /// The first and the longest wait between checks, and so the longest that the lane goes unserved.
 /// Each check interrupts the program, so they grow rarer while it goes on polling.
 const TICKS: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(4)];
-
-/// A program that has not polled for this long has stopped. The time doubles whenever it proves only
-/// to have been computing between its polls, or waiting for its core, up to the longest tick.
-pub(super) const SILENCE: Nanos = Nanos::micros(200);
 
 /// The longest sleep right after work. It is within a frame's first timeout, so a program that goes
 /// on sending need not wake the thread to have that watched.

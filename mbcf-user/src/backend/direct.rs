@@ -1,123 +1,33 @@
 //! A direct lane: the task runs an engine inside its own calls.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use mbcf_engine::{Engine, Injection, NoLanes};
-use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now, wake};
+use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now};
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
 use mbcf_os::socket::Connection;
 use mbcf_proto::attach::Answer;
 use mbcf_proto::link::Address;
-use mbcf_proto::{ClusterId, Endpoint, Fault, Key, Nanos, NodeId, TaskId};
+use mbcf_proto::{ClusterId, Endpoint, Key, Nanos, NodeId, TaskId};
 use mbcf_shm::Span;
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
-use super::Change;
-use super::background::{Background, SILENCE};
+use super::background::Background;
 use super::burst::{Burst, Hold};
 use super::flush_timer::FlushTimer;
+use super::shared::{Inputs, Running, SILENCE, Shared};
 use crate::thread::lock;
 use crate::{Error, Result};
 
-/// How long a closing lane waits for its peers to confirm what it did for them.
+/// How long a closing lane waits for its peers to confirm what it did for them: time for
+/// several retransmissions, and well within the peer timeout.
 const GRACE: Nanos = Nanos::millis(2000);
-
-/// The most batches that one call sends before it returns to the program.
-const BATCHES: usize = 64;
-
-/// The engine, and what it needs to wake the task.
-pub(super) struct Running {
-    pub driver: Driver,
-    notifier: Connection,
-    /// The revision of the link's settings that is in use.
-    revision: u32,
-    /// A sleeping thread has been woken since this was last cleared.
-    pub woke: bool,
-}
-
-impl Running {
-    /// Receives and sends, and wakes nobody for the `handled` events. Returns whether there was work.
-    #[inline]
-    pub fn turn(&mut self, now: Nanos, handled: Events) -> bool {
-        let node_shm = self.driver.neighbours().map(Neighbours::node_shm);
-        if let Some((settings, revision)) =
-            node_shm.and_then(|node_shm| node_shm.settings_since(self.revision))
-        {
-            self.revision = revision;
-            self.driver.update(settings);
-        }
-        let worked = self.driver.turn(now);
-        self.wake_task(handled);
-        worked
-    }
-
-    #[inline]
-    fn send(&mut self, now: Nanos) {
-        for _ in 0..BATCHES {
-            self.driver.send(now);
-            if self.driver.engine.deadline() > now {
-                break;
-            }
-        }
-        self.wake_task(Events::empty());
-    }
-
-    #[inline]
-    fn wake_task(&mut self, handled: Events) {
-        self.driver.engine.drain_events(|_, port, events| {
-            self.woke |= wake::threads(port, events - handled);
-            wake::descriptor(port, events, || Some(&self.notifier));
-        });
-    }
-
-    /// Ends the lane. Operations under way fail.
-    pub fn shut_down(mut self, grace: Nanos) {
-        self.driver.shut_down(grace, Fault::DaemonGone);
-        self.wake_task(Events::empty());
-    }
-}
-
-/// Copies of the driver's descriptors, to sleep on without its lock.
-pub(super) struct Inputs {
-    link: OwnedFd,
-    pub doorbell: Doorbell,
-    streams: OwnedFd,
-}
-
-impl Inputs {
-    /// As [`Driver::descriptors`].
-    pub fn descriptors(&self) -> [BorrowedFd<'_>; 3] {
-        [
-            self.link.as_fd(),
-            self.doorbell.as_fd(),
-            self.streams.as_fd(),
-        ]
-    }
-}
-
-/// What the program's threads share with the background thread.
-pub(super) struct Shared {
-    /// `None` once the lane has ended.
-    pub running: Mutex<Option<Running>>,
-    /// When the program last polled. While it goes on, the background thread keeps out.
-    pub polled_at: AtomicU64,
-    /// When it last took the lane back.
-    pub resumed_at: AtomicU64,
-    /// The background thread is in charge, or is asked to be.
-    pub serving: AtomicBool,
-    /// When it will wake by itself, if it sleeps on the link; otherwise 0.
-    pub asleep_until: AtomicU64,
-    pub bell: Bell,
-    pub inputs: Inputs,
-    pub burst: Burst,
-    pub flush_timer: FlushTimer,
-}
 
 pub(crate) struct Direct {
     task: TaskId,
@@ -356,20 +266,6 @@ impl Direct {
         if !self.shared.serving.swap(true, SeqCst) {
             self.shared.bell.ring();
         }
-    }
-
-    pub fn change_region(&self, addr: u64, change: Change) -> Result<()> {
-        self.with_engine(|engine, task| {
-            let space = engine.space(task).ok_or(Error::DaemonGone)?;
-            let changed = match change {
-                Change::Export(block, _, rights) => space.insert(addr, block, rights),
-                Change::Protect(rights) => space.protect(addr, rights),
-                Change::Restrict(peer) => space.restrict(addr, (peer.node, peer.task)),
-                Change::Notify => space.notify(addr),
-                Change::Withdraw => space.remove(addr).map(drop),
-            };
-            changed.map_err(Error::invalid)
-        })?
     }
 
     #[inline]

@@ -2,11 +2,13 @@
 
 mod background;
 mod burst;
+mod change;
 mod direct;
 mod flush_timer;
 mod relay;
+mod shared;
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use mbcf_engine::Engine;
@@ -15,14 +17,13 @@ use mbcf_os::memory;
 use mbcf_os::socket::Connection;
 use mbcf_proto::Nanos;
 use mbcf_proto::attach::{Answer, Ask};
-use mbcf_proto::layout::Rights;
-use mbcf_shm::Block;
 use mbcf_shm::port::{self, Port};
 use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use crate::control::Control;
-use crate::{Error, Key, Result, Sender};
+use crate::{Error, Key, Result};
+pub(crate) use change::Change;
 use direct::Direct;
 use relay::Relay;
 
@@ -38,16 +39,6 @@ pub(crate) struct Attached {
 pub(crate) enum Backend {
     Daemon(Relay),
     Direct(Direct),
-}
-
-/// A change to the task's regions.
-pub(crate) enum Change {
-    /// The descriptor is needed only by the daemon.
-    Export(Block, Option<OwnedFd>, Rights),
-    Protect(Rights),
-    Restrict(Sender),
-    Notify,
-    Withdraw,
 }
 
 impl Backend {
@@ -166,30 +157,12 @@ impl Backend {
     }
 
     pub fn change_region(&self, control: &Control, addr: u64, change: Change) -> Result<()> {
-        if let Self::Direct(direct) = self {
-            return direct.change_region(addr, change);
+        match self {
+            Self::Daemon(_) => change.ask(control, addr),
+            Self::Direct(direct) => direct.with_engine(|engine, task| {
+                change.apply(engine.space(task).ok_or(Error::DaemonGone)?, addr)
+            })?,
         }
-        let (what, len, rights, fd) = match &change {
-            Change::Export(block, fd, rights) => {
-                (Ask::EXPORT, block.span().len() as u64, *rights, fd.as_ref())
-            }
-            Change::Protect(rights) => (Ask::PROTECT, 0, *rights, None),
-            Change::Restrict(Sender { node, task }) => {
-                let peer = u64::from(node.0) << 32 | u64::from(task.0);
-                (Ask::RESTRICT, peer, Rights::empty(), None)
-            }
-            Change::Notify => (Ask::NOTIFY, 0, Rights::empty(), None),
-            Change::Withdraw => (Ask::WITHDRAW, 0, Rights::empty(), None),
-        };
-        let ask = Ask {
-            addr,
-            len,
-            rights: rights.bits().into(),
-            ..Ask::new(what)
-        };
-        control
-            .ask::<0>(&ask, fd.map(AsFd::as_fd).as_slice())
-            .map(drop)
     }
 
     pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {

@@ -54,7 +54,7 @@ impl Directory {
         })
     }
 
-    /// Takes the entries that `giver` has bequeathed to this task. They are stopped and empty.
+    /// Takes the entries that `giver` has handed over to this task. They are stopped and empty.
     pub fn inherit(&self, giver: Party) -> Result<()> {
         let owner = self.task.id();
         self.ask_as_keeper(&Request::Inherit { owner, giver })

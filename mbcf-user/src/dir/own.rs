@@ -69,17 +69,8 @@ impl Directory {
         let (name, contents) = (checked(name)?, contents.into());
         self.with_keeper(|keeper| {
             let update = |keeper: &Keeper, memory: Option<&Memory>| {
-                let change = Change::Update {
-                    contents: memory.map(Memory::place),
-                    flags,
-                };
-                self.ask_as(
-                    keeper,
-                    &Request::Change {
-                        name: Some(name.clone()),
-                        change,
-                    },
-                )
+                let contents = memory.map(Memory::place);
+                self.ask_change(keeper, Some(&name), Change::Update { contents, flags })
             };
             if let Source::Memory(memory) = &contents.0
                 && keeper
@@ -181,13 +172,7 @@ impl Directory {
 
     pub(super) fn change(&self, name: Option<Name>, change: Change) -> Result<()> {
         self.with_keeper(|keeper| {
-            self.ask_as(
-                keeper,
-                &Request::Change {
-                    name: name.clone(),
-                    change,
-                },
-            )?;
+            self.ask_change(keeper, name.as_ref(), change)?;
             match (change, name) {
                 (Change::Delete, Some(name)) => keeper.keep(name, None),
                 (Change::Delete, None) => keeper
@@ -197,6 +182,11 @@ impl Directory {
             }
             Ok(())
         })
+    }
+
+    fn ask_change(&self, keeper: &Keeper, name: Option<&Name>, change: Change) -> Result<Response> {
+        let name = name.cloned();
+        self.ask_as(keeper, &Request::Change { name, change })
     }
 
     pub(super) fn ask_as(&self, keeper: &Keeper, request: &Request) -> Result<Response> {

@@ -13,25 +13,7 @@ use crate::session::Piece;
 use crate::thread::{lock, spawn};
 use crate::{Error, PBox, Result, Sender, Task};
 use window::Window;
-
-/// An amount of traffic.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Load {
-    /// How many operations.
-    pub operations: usize,
-    /// Their lengths, added up.
-    pub bytes: u64,
-}
-
-/// The operations of a [`Flow`] that have not ended.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Backlog {
-    /// Those that have been sent. The window bounds them.
-    pub under_way: Load,
-    /// Those that were posted while the flow was suspended, and have not been sent yet.
-    pub held: Load,
-}
+pub use window::{Backlog, Load};
 
 /// A task's operations on one peer, behind a window that the program controls.
 ///

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use mbcf_shm::port::SLOTS;
 
-use super::{Backlog, Load};
 use crate::failures::Failures;
 use crate::session::{Piece, staging};
 use crate::thread::lock;
@@ -22,6 +21,25 @@ const MAX_SHARE: usize = SLOTS / 4;
 /// What a suspended flow holds. The PBoxes take about as much heap as the copied data may.
 const MAX_HELD: usize = 64 * 1024;
 const MAX_COPIED: usize = 16 << 20;
+
+/// An amount of traffic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Load {
+    /// How many operations.
+    pub operations: usize,
+    /// Their lengths, added up.
+    pub bytes: u64,
+}
+
+/// The operations of a [`Flow`](crate::Flow) that have not ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Backlog {
+    /// Those that have been sent. The window bounds them.
+    pub under_way: Load,
+    /// Those that were posted while the flow was suspended, and have not been sent yet.
+    pub held: Load,
+}
 
 struct Sent {
     pending: Pending,

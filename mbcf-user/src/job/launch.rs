@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::dir::Refusal;
 use crate::{Error, Result};
 
 /// The environment variable that holds a process's rank.
@@ -113,6 +114,24 @@ impl Launch {
             break;
         }
         Ok(launch)
+    }
+}
+
+/// What a wait for a rank that has timed out means.
+pub(super) fn missing(error: Error, rank: usize) -> Error {
+    match error {
+        Error::TimedOut => Error::RankMissing(rank),
+        other => other,
+    }
+}
+
+/// What it means that a rank's name is taken.
+pub(super) fn duplicate(error: Error, rank: usize) -> Error {
+    match error {
+        Error::Directory(Refusal::Exists) => Error::invalid(format_args!(
+            "another process is joining as rank {rank} of this job; give each its own rank, and each job its own {SECRET_VARIABLE}"
+        )),
+        other => other,
     }
 }
 

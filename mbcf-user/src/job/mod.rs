@@ -17,13 +17,13 @@ mod secret;
 use std::sync::Mutex;
 use std::time::Instant;
 
-use crate::dir::{Contents, Refusal};
+use crate::dir::Contents;
 use crate::thread::lock;
 use crate::{Error, Handle, Options, Result, Task};
 use barrier::Barrier;
-use launch::Launch;
 #[doc(hidden)]
 pub use launch::rank_in;
+use launch::{Launch, duplicate, missing};
 pub use launch::{MAX_RANKS, RANK_VARIABLE, SECRET_VARIABLE, SIZE_VARIABLE};
 use secret::Secret;
 
@@ -152,21 +152,5 @@ impl Job {
     pub fn wait_barrier(&self) -> Result<()> {
         self.task.session.check_process()?;
         lock(&self.barrier).wait(&self.ranks)
-    }
-}
-
-fn missing(error: Error, rank: usize) -> Error {
-    match error {
-        Error::TimedOut => Error::RankMissing(rank),
-        other => other,
-    }
-}
-
-fn duplicate(error: Error, rank: usize) -> Error {
-    match error {
-        Error::Directory(Refusal::Exists) => Error::invalid(format_args!(
-            "another process is joining as rank {rank} of this job; give each its own rank, and each job its own {SECRET_VARIABLE}"
-        )),
-        other => other,
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use mbcf_os::process::random_u64;
 use sha2::{Digest, Sha256};
 
-use super::{Launch, duplicate, missing};
+use super::launch::{Launch, duplicate, missing};
 use crate::{Key, Options, Result, Task};
 
 pub(super) struct Secret(Vec<u8>);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use mbcf_proto::layout::{QueueHeader, RecordHeader, Rights};
 use mbcf_shm::queue::{Queue, Run, record_size};
 
-use super::Ring;
+use super::ring::Ring;
 use crate::{Error, Handle, LogicalTask, Region, Result, Sender, Task};
 
 /// A queue of records in this task's memory, which any number of peers append to.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use mbcf_proto::layout::Rights;
 use mbcf_shm::queue::Queue;
 
-use super::Ring;
+use super::ring::Ring;
 use crate::{Handle, Region, Result, Task};
 
 /// A queue of bytes in this task's memory. Peers append to it, and either this task or one peer

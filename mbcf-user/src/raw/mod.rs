@@ -3,13 +3,12 @@
 //! A C program lays its own structures out in exported memory, names them by logical address, and
 //! may wait for a word of that memory without ever calling the library.
 
+pub(crate) mod memory;
 mod queue;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 pub use mbcf_engine::{FailedInjection, Injection};
-use mbcf_shm::Span;
 
 pub use crate::backoff::{Backoff, Expired, Pauses, is_transient};
 pub use crate::layer::Ticket;
@@ -21,31 +20,9 @@ pub use crate::signal::raw::{
     change_signal_mask, has_signals, init_signal, invocation, name_handler,
 };
 pub use crate::thread::{lock, spawn};
-use crate::{Failure, Fault, Fence, PBox, Result, Slice, Task};
+use crate::{Failure, Fault, Fence, PBox, Result, Task};
+pub use memory::{slice, wait_until_unused, with_memory};
 pub use queue::{init_queue, is_queue_empty, peek_word, take_record};
-
-/// Runs `act` on the task's `len` bytes at `addr`, if one region holds them.
-#[inline]
-pub fn with_memory<T>(
-    task: &Task,
-    addr: u64,
-    len: usize,
-    act: impl FnOnce(Span<'_>) -> T,
-) -> Option<T> {
-    task.session.check_process().ok()?;
-    let regions = lock(&task.session.regions);
-    regions.space.own(addr, len as u64).map(act)
-}
-
-/// The task's `len` bytes at `addr`, to be sent from where they lie.
-pub fn slice(task: &Task, addr: u64, len: usize) -> Slice {
-    Slice::new(task.session.owner, addr, len)
-}
-
-/// Waits until no operation of the task's uses its own memory in `range`.
-pub fn wait_until_unused(task: &Task, range: &Range<u64>) -> Result<()> {
-    task.session.wait_until_unused(range)
-}
 
 /// Whether a fence would report a failure.
 #[inline]

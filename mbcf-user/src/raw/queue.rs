@@ -3,7 +3,7 @@
 use mbcf_proto::layout::{QueueHeader, RecordHeader};
 use mbcf_shm::queue::{self, Queue, record_size};
 
-use super::with_memory;
+use super::memory::with_memory;
 use crate::thread::lock;
 use crate::{Error, Fault, Result, Task};
 

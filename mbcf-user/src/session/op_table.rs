@@ -328,10 +328,8 @@ impl OpTable {
         if is_held_up {
             return None;
         }
-        Some(
-            self.take_failures(fence)
-                .map_or(Ok(()), |it| Err(it.into())),
-        )
+        let failure = self.take_failures(fence);
+        Some(failure.map_or(Ok(()), |failure| Err(failure.into())))
     }
 
     /// Forgets the reads under way, once nobody is left to see what they bring.

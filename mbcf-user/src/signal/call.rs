@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::mem::offset_of;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use mbcf_proto::layout::signal::{
@@ -14,6 +15,8 @@ use mbcf_proto::layout::{Invocation, RecordHeader, SignalHeader};
 
 use crate::thread::lock;
 use crate::{LogicalTask, Sender, Task};
+
+pub(crate) type Handler = Arc<dyn Fn(&Call<'_>) + Send + Sync>;
 
 /// What a handler is told of the signal that it runs for.
 pub struct Call<'a> {

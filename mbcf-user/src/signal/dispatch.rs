@@ -16,10 +16,13 @@ use mbcf_proto::layout::signal::{
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
-use super::{Call, Handler};
+use super::call::{Call, Handler};
 use crate::session::Session;
 use crate::thread::{lock, spawn};
 use crate::{NodeId, Task, TaskId};
+
+/// Whatever concerns the thread wakes it, so any long time would do.
+const IDLE_SLEEP: Duration = Duration::from_secs(3600);
 
 /// A signal in shared memory names its handlers by number, so that nothing a peer writes there
 /// can run any code but these.
@@ -91,7 +94,7 @@ fn run(port: &Port, session: &Weak<Session>) {
             return;
         }
         drop(task);
-        futex::wait(port.generation().0, generation, Duration::from_secs(3600));
+        futex::wait(port.generation().0, generation, IDLE_SLEEP);
     }
 }
 

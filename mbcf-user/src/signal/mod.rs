@@ -19,8 +19,6 @@ pub use call::Call;
 pub(crate) use dispatch::Handlers;
 pub use spec::{Condition, SignalSpec};
 
-type Handler = Arc<dyn Fn(&Call<'_>) + Send + Sync>;
-
 /// Something that peers can raise with [`PBox::signal`](crate::PBox::signal).
 ///
 /// A task's handlers run one at a time, in order of arrival, on a thread of the library's. Up to

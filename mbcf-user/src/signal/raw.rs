@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Release;
 use mbcf_proto::layout::{Invocation, SignalHeader, signal};
 
 use super::Call;
-use crate::raw::with_memory;
+use crate::raw::memory::with_memory;
 use crate::thread::lock;
 use crate::{Error, Result, Task};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use mbcf_proto::layout::signal;
 
-use super::{Call, Handler};
+use super::call::{Call, Handler};
 use crate::{Fifo, Slice};
 
 /// What becomes of a signal that arrives while the handler of an earlier one has not returned.

@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 use crate::Member;
 use crate::codec::Bytes;
 
+/// What an entry counts for, besides its data: about what it takes in memory.
+pub(crate) const OVERHEAD: usize = 64;
+
 /// A place in the log: the number of entries before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Index(pub u64);
@@ -41,6 +44,14 @@ pub(crate) enum Body {
     Leave,
 }
 
+impl Body {
+    pub fn cost(&self) -> usize {
+        match self {
+            Self::Data(data) | Self::Relayed(_, _, data) => OVERHEAD + data.len(),
+            Self::Leave => OVERHEAD,
+        }
+    }
+}
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Entry {
     Sent(Member, Body),

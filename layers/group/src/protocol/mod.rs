@@ -20,24 +20,22 @@ mod order;
 mod reform;
 #[cfg(test)]
 mod simulation;
+mod term;
 
 use std::collections::VecDeque;
 
 use crate::Member;
 use crate::codec::Bytes;
 use committed_state::CommittedState;
-pub(crate) use entry::Ticket;
 use entry::{Body, Entry, Index};
+pub(crate) use entry::{OVERHEAD, Ticket};
 pub(crate) use machine::{Delivery, Failure, Machine};
 pub(crate) use message::{Message, Verdict};
-use order::Term;
+use term::Term;
 
 /// The bytes of its own that a member may have uncommitted. This bounds every log, and is
 /// as much as its link to the sequencer takes at a time.
 const SHARE: usize = 256 * 1024;
-
-/// What an entry counts for, besides its data: about what it takes in memory.
-pub(crate) const OVERHEAD: usize = 64;
 
 /// Why a member has stopped. Its driver must then end its links as a death would.
 #[derive(Clone, Debug, PartialEq, Eq)]

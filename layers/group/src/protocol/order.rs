@@ -1,74 +1,8 @@
 //! Within a term: entries go down the tree, acknowledgements up, and commits down again.
 
 use super::entry::{Body, Entry, Index};
-use super::message::{Epoch, Message};
-use super::{Machine, OVERHEAD, Protocol, Stop, nonsense};
-use crate::Member;
-
-/// The children of the member at place `i` of the view are at `FANOUT * i + 1` and onwards. Two is the
-/// fewest that keeps the tree shallow, and so the least that one member sends for each entry.
-const FANOUT: usize = 2;
-
-/// A member's place in one view, and how far it has got there.
-pub(super) struct Term {
-    pub epoch: Epoch,
-    /// Empty until the first Install.
-    pub members: Vec<Member>,
-    parent: Option<Member>,
-    /// Each with what its subtree has acknowledged.
-    children: Vec<(Member, Index)>,
-    /// What the children have been sent, and have been told is committed.
-    forwarded: Index,
-    announced: Index,
-    /// What this member has room for, and what it has acknowledged.
-    vouched: Index,
-    acked: Index,
-}
-
-impl Term {
-    /// For a member that is not in yet, and has turned to `contact`.
-    pub fn before(contact: Member) -> Self {
-        let epoch = Epoch {
-            sequencer: contact,
-            count: 0,
-        };
-        Self::new(epoch, Vec::new(), 0, Index(0), Index(0))
-    }
-
-    /// For the member at `place`, whose children are about to get the log from `base` to `held`.
-    pub fn new(epoch: Epoch, members: Vec<Member>, place: usize, base: Index, held: Index) -> Self {
-        let children = members.iter().skip(FANOUT * place + 1).take(FANOUT);
-        Self {
-            epoch,
-            parent: place.checked_sub(1).map(|before| members[before / FANOUT]),
-            children: children.map(|child| (*child, Index(0))).collect(),
-            members,
-            forwarded: held,
-            announced: base,
-            vouched: Index(0),
-            acked: Index(0),
-        }
-    }
-
-    pub fn children(&self) -> Vec<Member> {
-        self.children.iter().map(|(child, _)| *child).collect()
-    }
-
-    pub fn note_ack(&mut self, from: Member, held: Index) {
-        if let Some((_, acked)) = self.children.iter_mut().find(|(child, _)| *child == from) {
-            *acked = held.min(self.forwarded);
-        }
-    }
-}
-
-impl Body {
-    fn cost(&self) -> usize {
-        match self {
-            Self::Data(data) | Self::Relayed(_, _, data) => OVERHEAD + data.len(),
-            Self::Leave => OVERHEAD,
-        }
-    }
-}
+use super::message::Message;
+use super::{Machine, Protocol, Stop, nonsense};
 
 impl<M: Machine> Protocol<M> {
     pub(super) fn submit(&mut self, body: Body) {

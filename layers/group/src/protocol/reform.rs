@@ -5,7 +5,7 @@
 
 use super::entry::{Entry, View};
 use super::message::{Epoch, Install, Message, Snapshot, Verdict};
-use super::order::Term;
+use super::term::Term;
 use super::{Machine, Output, Protocol, Stop, nonsense};
 use crate::Member;
 

@@ -10,8 +10,8 @@ use crate::address::VERSION;
 use crate::record::{Header, Kind, Record};
 use crate::{Address, Completion, Error};
 
-/// The most records that one progress acts on, so that a flood cannot keep it from returning:
-/// about a tenth of a millisecond of short messages.
+/// The most records that one progress acts on, so that a flood cannot keep it from returning.
+/// Beside so many, the rest of a progress costs next to nothing.
 const BATCH: usize = 256;
 
 /// The most while a peer waits to be given up: more than the FIFO or a ring can hold.

@@ -1,16 +1,14 @@
 //! A task as bytes.
 
-mod file;
+pub(crate) mod file;
 mod format;
 
 use std::fmt;
 
-use mbcf_user::{Options, Task, raw};
+use mbcf_user::{Task, raw};
 
+use crate::Result;
 use crate::frozen::{Frozen, party};
-use crate::successor::Successor;
-use crate::{Arrival, Result};
-pub use file::suspend;
 use format::Parts;
 
 /// A task's regions, key and directory entries at one moment, with some state of its program's.
@@ -52,12 +50,6 @@ impl Image {
     /// What the task's program saved with it.
     pub fn state(&self) -> &[u8] {
         &self.bytes[self.parts.state.clone()]
-    }
-
-    /// Attaches a task, and makes it the one that was saved. While that or another copy has one of
-    /// its names, this fails with [`Refusal::Exists`](mbcf_user::dir::Refusal::Exists).
-    pub fn restore(&self, options: &Options) -> Result<Arrival> {
-        Successor::new(options.attach()?, self)?.stand_in()
     }
 
     pub(crate) fn parts(&self) -> &Parts {
