@@ -29,7 +29,7 @@ struct Entry {
 
 impl Image {
     /// Attaches a task, and makes it the one that was saved. While that or another copy has one of
-    /// its names, this fails with [`Refusal::Exists`](mbcf_user::dir::Refusal::Exists).
+    /// its names, this fails with [`Refusal::Exists`].
     pub fn restore(&self, options: &Options) -> Result<Arrival> {
         Successor::new(options.attach()?, self)?.stand_in()
     }

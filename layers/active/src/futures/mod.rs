@@ -5,7 +5,7 @@
 
 mod calls;
 mod driver;
-mod listener;
+pub(crate) mod listener;
 mod registrar;
 
 use std::fmt;
@@ -22,15 +22,14 @@ use crate::queue::Queue;
 use crate::{Error, Result, Target};
 use calls::Outgoing;
 use driver::Command;
-pub use listener::Listener;
 use registrar::Registrar;
 
 /// Makes calls and takes requests as futures, on any executor. Clones share the one endpoint, and
 /// any thread may use them.
 ///
 /// It talks to [`Endpoint`](crate::Endpoint)s as they do to each other. When the last clone and the last
-/// [`Listener`] are dropped it closes in the background, so call [`close`](Self::close) before the
-/// process ends if its last replies matter.
+/// [`Listener`](crate::Listener) are dropped it closes in the background, so call
+/// [`close`](Self::close) before the process ends if its last replies matter.
 #[derive(Clone)]
 pub struct AsyncEndpoint(Arc<Shared>);
 
