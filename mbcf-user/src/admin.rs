@@ -38,13 +38,13 @@ pub fn inspect(socket: &Path, task: TaskId) -> Result<String> {
 
 /// Asks for [`Ask::STOP`], [`Ask::RESUME`] or [`Ask::EVICT`].
 pub fn act_on(socket: &Path, task: TaskId, what: u32) -> Result<()> {
-    Control::connect(socket)?.order(what, task.0.into())
+    Control::connect(socket)?.tell(what, task.0.into())
 }
 
 /// Has the daemon try for a stream to that of each of `nodes`. Its report then shows the outcomes.
 pub fn try_streams(socket: &Path, nodes: impl IntoIterator<Item = u32>) -> Result<()> {
     let control = Control::connect(socket)?;
-    (nodes.into_iter()).try_for_each(|node| control.order(Ask::TRY_STREAM, node.into()))
+    (nodes.into_iter()).try_for_each(|node| control.tell(Ask::TRY_STREAM, node.into()))
 }
 
 fn fetch(control: &Control, ask: &Ask) -> Result<String> {

@@ -44,7 +44,7 @@ impl Pauses {
     }
 
     /// The pause that [`advance`](Self::advance) would give.
-    pub const fn first(self) -> Duration {
+    pub const fn peek(self) -> Duration {
         self.next
     }
 

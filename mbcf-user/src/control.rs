@@ -54,7 +54,7 @@ impl Control {
     }
 
     /// Asks for something that takes one number and gives nothing back.
-    pub fn order(&self, what: u32, number: u64) -> Result<()> {
+    pub fn tell(&self, what: u32, number: u64) -> Result<()> {
         let mut ask = Ask::new(what);
         ask.addr = number;
         self.ask::<0>(&ask, &[]).map(drop)

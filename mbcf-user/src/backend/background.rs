@@ -19,11 +19,12 @@ use mbcf_shm::wake::Events;
 
 use super::flush_timer;
 use super::shared::{SILENCE, Shared};
+use crate::backoff::Pauses;
 use crate::thread::lock;
 
 /// The first and the longest wait between checks, and so the longest that the lane goes unserved.
 /// Each check interrupts the program, so they grow rarer while it goes on polling.
-const TICKS: [Duration; 2] = [Duration::from_micros(500), Duration::from_millis(4)];
+const TICKS: Pauses = Pauses::new(Duration::from_micros(500), Duration::from_millis(4));
 
 /// The longest sleep right after work. It is within a frame's first timeout, so a program that goes
 /// on sending need not wake the thread to have that watched.
@@ -57,26 +58,25 @@ impl Background {
     }
 
     fn alternate(&self, shared: &Shared) -> Result<Infallible, Ended> {
-        let [first, longest] = TICKS;
-        let (mut pacer, mut tick, mut silence) = (Pacer::default(), first, SILENCE);
+        let longest = Nanos::from(TICKS.longest());
+        let (mut pacer, mut ticks, mut silence) = (Pacer::default(), TICKS, SILENCE);
         loop {
             let start = now();
             self.serve(shared, &mut pacer)?;
             // Taking over for a shorter time costs the program more than it gains.
-            (tick, silence) = match Nanos(shared.resumed_at.load(Relaxed)) - start > longest.into()
-            {
-                true => (first, SILENCE),
-                false => (tick, (silence * 2).min(longest.into())),
+            (ticks, silence) = match Nanos(shared.resumed_at.load(Relaxed)) - start > longest {
+                true => (TICKS, SILENCE),
+                false => (ticks, silence.backed_off(1, longest)),
             };
-            self.stand_by(shared, &mut tick, silence)?;
+            self.stand_by(shared, &mut ticks, silence)?;
         }
     }
 
     /// Returns when the program has stopped polling.
-    fn stand_by(&self, shared: &Shared, tick: &mut Duration, silence: Nanos) -> Result<(), Ended> {
+    fn stand_by(&self, shared: &Shared, ticks: &mut Pauses, silence: Nanos) -> Result<(), Ended> {
         process::set_time_slice(Some(SLICE));
         while !shared.serving.load(SeqCst) {
-            if self.sleep(shared, false, *tick)? {
+            if self.sleep(shared, false, ticks.peek())? {
                 continue;
             }
             let silent = now() - Nanos(shared.polled_at.load(Relaxed)) > silence;
@@ -84,7 +84,7 @@ impl Background {
             if silent && shared.running.try_lock().is_ok() {
                 shared.serving.store(true, SeqCst);
             }
-            *tick = (*tick * 2).min(TICKS[1]);
+            ticks.advance();
         }
         Ok(())
     }

@@ -168,7 +168,7 @@ impl Backend {
     pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {
         match self {
             Self::Direct(direct) => direct.with_engine(|engine, task| engine.set_key(task, key)),
-            Self::Daemon(_) => control.order(Ask::SET_KEY, key.0.into()),
+            Self::Daemon(_) => control.tell(Ask::SET_KEY, key.0.into()),
         }
     }
 
@@ -195,6 +195,6 @@ impl crate::Task {
                 .with_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()));
         }
         let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
-        session.control.order(Ask::SET_PEER_TIMEOUT, millis)
+        session.control.tell(Ask::SET_PEER_TIMEOUT, millis)
     }
 }

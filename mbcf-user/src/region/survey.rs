@@ -9,7 +9,7 @@ use crate::{Region, Result, Sender, Task};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Layout {
     /// In order of address.
-    pub region_layouts: Vec<RegionLayout>,
+    pub regions: Vec<RegionLayout>,
     /// No address below this may be given out again.
     pub next: u64,
 }
@@ -31,7 +31,7 @@ pub struct RegionLayout {
 pub fn survey(task: &Task) -> Result<Layout> {
     task.session.check_process()?;
     let regions = lock(&task.session.regions);
-    let region_layouts = regions.terms.iter().map(|(&addr, &(len, rights))| {
+    let all = regions.terms.iter().map(|(&addr, &(len, rights))| {
         let peer = regions.space.peer(addr);
         RegionLayout {
             addr,
@@ -41,22 +41,22 @@ pub fn survey(task: &Task) -> Result<Layout> {
         }
     });
     Ok(Layout {
-        region_layouts: region_layouts.collect(),
+        regions: all.collect(),
         next: regions.next,
     })
 }
 
 /// Exports zeroed regions as `layout` says. Peers must not reach the task meanwhile.
 pub fn lay_out(task: &Task, layout: &Layout) -> Result<Vec<Region>> {
-    let export = |region_layout: &RegionLayout| {
-        let region = task.export_at(region_layout.addr, region_layout.len, region_layout.rights)?;
-        if let Some(mdir::Party { node, task }) = region_layout.peer {
+    let export = |planned: &RegionLayout| {
+        let region = task.export_at(planned.addr, planned.len, planned.rights)?;
+        if let Some(mdir::Party { node, task }) = planned.peer {
             region.restrict(Sender { node, task })?;
         }
         Ok(region)
     };
     task.session.check_process()?;
-    let exported = layout.region_layouts.iter().map(export).collect();
+    let exported = layout.regions.iter().map(export).collect();
     let mut regions = lock(&task.session.regions);
     regions.next = regions.next.max(layout.next);
     exported

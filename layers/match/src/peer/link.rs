@@ -311,7 +311,7 @@ impl Link {
             if !self.start(cx, &pbox, Purpose::Record)? {
                 self.refused.push_front(pbox);
                 // A deadline that stayed in the past would have a waiting endpoint spin.
-                self.repeat_at = cx.now + Pauses::LINK.first().into();
+                self.repeat_at = cx.now + Pauses::LINK.peek().into();
                 break;
             }
         }

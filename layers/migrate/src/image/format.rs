@@ -30,7 +30,7 @@ pub(crate) struct Parts {
     pub state: Range<usize>,
     pub holdings: Vec<Holding>,
     pub layout: Layout,
-    /// One for each plot.
+    /// One for each region of `layout`.
     pub memory: Vec<Range<usize>>,
 }
 
@@ -43,10 +43,7 @@ pub(super) fn encode(
     copy: impl Fn(u64, &mut [u8]) -> Result<()>,
 ) -> Result<Vec<u8>> {
     let contents = holdings.iter().map(|holding| holding.contents.len());
-    let lens = layout
-        .region_layouts
-        .iter()
-        .map(|region_layout| region_layout.len);
+    let lens = layout.regions.iter().map(|region| region.len);
     let bulk = contents.chain(lens).map(|len| len as u64).sum::<u64>() + state.len() as u64;
     check_len(bulk)?;
 
@@ -63,20 +60,20 @@ pub(super) fn encode(
         holding.flags.put(&mut out);
         put_bytes(&holding.contents, &mut out);
     }
-    (layout.region_layouts.len() as u32).put(&mut out);
+    (layout.regions.len() as u32).put(&mut out);
     let room = layout
-        .region_layouts
+        .regions
         .iter()
-        .map(|region_layout| REGION_LAYOUT + region_layout.len);
+        .map(|region| REGION_LAYOUT + region.len);
     out.reserve_exact(room.sum::<usize>() + CHECKSUM);
-    for region_layout in &layout.region_layouts {
-        region_layout.addr.put(&mut out);
-        region_layout.rights.bits().put(&mut out);
-        region_layout.peer.put(&mut out);
-        (region_layout.len as u64).put(&mut out);
+    for region in &layout.regions {
+        region.addr.put(&mut out);
+        region.rights.bits().put(&mut out);
+        region.peer.put(&mut out);
+        (region.len as u64).put(&mut out);
         let start = out.len();
-        out.resize(start + region_layout.len, 0);
-        copy(region_layout.addr, &mut out[start..])?;
+        out.resize(start + region.len, 0);
+        copy(region.addr, &mut out[start..])?;
     }
     Ok(seal(out))
 }
@@ -137,16 +134,13 @@ impl<'a> Reader<'a> {
         let holdings = (0..self.take::<u32>()?).map(|_| self.holding());
         let holdings = holdings.collect::<Option<_>>()?;
         let regions = (0..self.take::<u32>()?).map(|_| self.region());
-        let (region_layouts, memory) = regions.collect::<Option<_>>()?;
+        let (regions, memory) = regions.collect::<Option<_>>()?;
         Some(Parts {
             origin,
             key,
             state,
             holdings,
-            layout: Layout {
-                region_layouts,
-                next,
-            },
+            layout: Layout { regions, next },
             memory,
         })
     }
@@ -165,13 +159,13 @@ impl<'a> Reader<'a> {
         let (addr, rights) = (self.take()?, Rights::from_bits(self.take()?)?);
         let (peer, range) = (self.take()?, self.range()?);
         let len = range.len();
-        let region_layout = RegionLayout {
+        let region = RegionLayout {
             addr,
             len,
             rights,
             peer,
         };
-        Some((region_layout, range))
+        Some((region, range))
     }
 
     fn take<T: Codec>(&mut self) -> Option<T> {
@@ -214,9 +208,9 @@ mod tests {
         let copy = |addr, into: &mut [u8]| {
             let index = parts
                 .layout
-                .region_layouts
+                .regions
                 .iter()
-                .position(|region_layout| region_layout.addr == addr);
+                .position(|region| region.addr == addr);
             into.copy_from_slice(&FIRST[parts.memory[index.unwrap()].clone()]);
             Ok(())
         };
