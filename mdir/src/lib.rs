@@ -14,19 +14,23 @@
 #![forbid(unsafe_code)]
 
 mod codec;
+mod driver;
 mod entry;
 mod message;
 mod name;
 mod node;
+mod refusal;
 mod request;
-mod room;
 mod service;
+mod usage;
 
 pub use codec::Codec;
+pub use driver::{Caller, Client, ClientAction, Config, Output};
 pub use entry::{Entry, Flags, MAX_CONTENTS, Party, Place};
 pub use message::MAX_MESSAGE;
 pub use name::Name;
-pub use node::{CACHE_BYTES, Caller, Client, ClientAction, Config, MAX_ENTRIES, Node, Output};
-pub use request::{Change, Refusal, Request, Response};
-pub use room::Usage;
+pub use node::{CACHE_BYTES, MAX_ENTRIES, Node};
+pub use refusal::Refusal;
+pub use request::{Change, Request, Response};
 pub use service::Service;
+pub use usage::Usage;

@@ -8,7 +8,7 @@ use crate::{Entry, Name};
 /// The most bytes in a message between nodes, or in an answer to a task.
 pub const MAX_MESSAGE: usize = 8 * 1024;
 
-/// No item is longer than this.
+/// No item is longer than this. The longest is an entry with a key of 255 bytes and contents.
 pub(crate) const MAX_ITEM: usize = 320;
 
 pub(crate) const VERSION: u8 = 1;

@@ -5,7 +5,8 @@
 
 use mbcf_proto::NodeId;
 
-use super::{Node, Parked};
+use super::Node;
+use super::attempt::Parked;
 use crate::message::{Item, Ticket};
 use crate::{Entry, Name, Request, Response};
 

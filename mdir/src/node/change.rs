@@ -1,9 +1,10 @@
 //! An owner's changes to its entries.
 
+use super::attempt::Attempt;
 use super::peer::Note;
 use super::wait::Purpose;
-use super::{Attempt, BATCH, Client, ClientAction, Node, Output};
-use crate::{Change, Entry, Flags, Name, Refusal, Response};
+use super::{BATCH, Node};
+use crate::{Change, Client, ClientAction, Entry, Flags, Name, Output, Refusal, Response};
 
 /// The flags that an owner can set, and those that it can clear.
 const RAISED: Flags = LOWERED.union(Flags::PUBLIC);

@@ -7,12 +7,13 @@
 
 use mbcf_proto::NodeId;
 
+use super::attempt::Attempt;
 use super::peer::Note;
 use super::table::Counts;
 use super::wait::{Purpose, Wait};
-use super::{Attempt, BATCH, Client, MAX_ENTRIES, Node};
+use super::{BATCH, MAX_ENTRIES, Node};
 use crate::message::{Item, Ticket};
-use crate::{Entry, Flags, Name, Refusal, Response, Usage};
+use crate::{Client, Entry, Flags, Name, Refusal, Response, Usage};
 
 /// How many 4-byte IDs a node has, and so how many a request tries.
 const SHORT_IDS: usize = 1 << 16;
@@ -37,14 +38,8 @@ impl Node {
         self.clock = wall.max(self.clock.saturating_add(1));
         entry.since = self.clock;
         if entry.name.id() != Some(0) {
-            self.wait_for(
-                client,
-                Purpose::Claim {
-                    entry,
-                    rivals: Vec::new(),
-                },
-                |_| true,
-            );
+            let rivals = Vec::new();
+            self.wait_for(client, Purpose::Claim { entry, rivals }, |_| true);
             return Attempt::UnderWay;
         }
         let Some(name) = self.generate(&entry.name) else {
@@ -111,11 +106,8 @@ impl Node {
         // An owner that has gone may not have been swept away yet.
         self.withdraw(&entry.name);
         let entry = self.enter(client, entry);
-        self.wait_for(
-            client,
-            Purpose::Spread(Response::Entry(entry.clone())),
-            |node| entry.concerns(node),
-        );
+        let purpose = Purpose::Spread(Response::Entry(entry.clone()));
+        self.wait_for(client, purpose, |node| entry.concerns(node));
     }
 
     /// The ticket and time of our claim to a key.
@@ -139,14 +131,9 @@ impl Node {
         // The user's other clients may have taken the room meanwhile.
         let over_limit = Response::Refused(Refusal::OverLimit);
         let refusal = refusal.or(self.is_over_limit(client).then_some(over_limit));
+        let granted = refusal.is_some();
         for &(node, ticket) in rivals {
-            self.tell(
-                node,
-                Item::Vote {
-                    ticket,
-                    granted: refusal.is_some(),
-                },
-            );
+            self.tell(node, Item::Vote { ticket, granted });
         }
         match refusal {
             None => self.register(client, entry),
@@ -173,13 +160,10 @@ impl Node {
                 rivals.retain(|(rival, _)| *rival != node);
                 rivals.push((node, ticket));
             }
-            _ => self.tell(
-                node,
-                Item::Vote {
-                    ticket,
-                    granted: self.table.get(name).is_none() && !self.handovers.is_offered(name),
-                },
-            ),
+            _ => {
+                let granted = self.table.get(name).is_none() && !self.handovers.is_offered(name);
+                self.tell(node, Item::Vote { ticket, granted });
+            }
         }
     }
 

@@ -9,11 +9,12 @@ use std::collections::BTreeMap;
 
 use mbcf_proto::{NodeId, TaskId};
 
+use super::attempt::Attempt;
 use super::peer::Note;
 use super::table::following;
 use super::wait::Purpose;
-use super::{Attempt, BATCH, Caller, Client, MAX_ENTRIES, Node};
-use crate::{Entry, Flags, Name, Party, Refusal, Response};
+use super::{BATCH, MAX_ENTRIES, Node};
+use crate::{Caller, Client, Entry, Flags, Name, Party, Refusal, Response};
 
 /// What is on its way from one task to another. A key that stays on this node is in both maps.
 #[derive(Debug, Default)]

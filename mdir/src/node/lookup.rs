@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use super::attempt::Attempt;
 use super::table::following;
 use super::wait::Purpose;
-use super::{Attempt, BATCH, Client, Node};
+use super::{BATCH, Node};
 use crate::message::{MAX_ITEM, MAX_MESSAGE};
-use crate::{Codec, Entry, Flags, Name, Refusal, Response};
+use crate::{Client, Codec, Entry, Flags, Name, Refusal, Response};
 
 impl Node {
     pub(super) fn query(&mut self, client: Client, name: &Name, fresh: bool) -> Attempt {

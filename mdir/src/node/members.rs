@@ -9,8 +9,9 @@ use super::peer::{Peer, Stage};
 use crate::message::{Epoch, Run};
 
 /// For this long after it starts, a node takes others' word for who the members are. Later it has
-/// heard them itself, and would only be told of the dead.
-const YOUTH: Duration = Duration::from_secs(10);
+/// heard them itself, and would only be told of the dead. It spans several of every node's
+/// announcements.
+const BOOTSTRAP: Duration = Duration::from_secs(10);
 
 impl Node {
     /// Says which other nodes have announced themselves lately.
@@ -26,9 +27,9 @@ impl Node {
 
     /// Another node knows of these. Most will tell of the same ones, which then costs no more.
     pub(super) fn hear_of(&mut self, run: Run) {
-        let heard = self.hearsay.get(&run.first);
-        if self.age() < YOUTH && heard.is_none_or(|heard| heard.more < run.more) {
-            self.hearsay.insert(run.first, run);
+        let heard = self.reported_members.get(&run.first);
+        if self.age() < BOOTSTRAP && heard.is_none_or(|heard| heard.more < run.more) {
+            self.reported_members.insert(run.first, run);
             if self.active {
                 run.nodes().for_each(|node| self.meet(node));
             }
@@ -36,10 +37,10 @@ impl Node {
     }
 
     pub(super) fn meet_members(&mut self) {
-        let hearsay = std::mem::take(&mut self.hearsay).into_values();
+        let reported_members = std::mem::take(&mut self.reported_members).into_values();
         let mut nodes = self.members.clone();
-        if self.age() < YOUTH {
-            nodes.extend(hearsay.flat_map(Run::nodes));
+        if self.age() < BOOTSTRAP {
+            nodes.extend(reported_members.flat_map(Run::nodes));
         }
         nodes.into_iter().for_each(|node| self.meet(node));
     }

@@ -1,5 +1,6 @@
 //! One node's share of the directory: what a driver calls.
 
+mod attempt;
 mod cache;
 mod change;
 mod claim;
@@ -19,7 +20,10 @@ use std::time::Duration;
 use mbcf_proto::NodeId;
 
 use crate::message::{Run, Ticket};
-use crate::{Entry, Name, Refusal, Request, Response};
+use crate::{
+    Caller, Client, ClientAction, Config, Entry, Name, Output, Refusal, Request, Response,
+};
+use attempt::{Attempt, Parked};
 pub use cache::CACHE_BYTES;
 use change::Sweep;
 use handover::Handovers;
@@ -33,91 +37,6 @@ pub const MAX_ENTRIES: usize = 1 << 20;
 /// How many entries one call to [`Node::advance`] changes or frees for work that covers many.
 /// It keeps a call well under a millisecond, during which the daemon moves no frames.
 const BATCH: usize = 256;
-
-/// A node's identity and limits.
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// Its number.
-    pub node: NodeId,
-    /// Random, and different at every start.
-    pub boot: u64,
-    /// When it started, by the clock of every `now`.
-    pub started: Duration,
-    /// The same moment, as the time since 1970.
-    pub started_on: Duration,
-    /// How long the transport tries to deliver a message.
-    pub peer_timeout: Duration,
-    /// Whether its announcements reach nodes that it does not know.
-    pub has_broadcast: bool,
-}
-
-/// Whoever makes requests and owns entries. A driver never uses a number twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Client(pub u64);
-
-/// A client, and its user.
-#[derive(Clone, Copy, Debug)]
-pub struct Caller {
-    /// The client.
-    pub client: Client,
-    /// Its user.
-    pub uid: u32,
-}
-
-/// Something for the driver to do, in order.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
-    /// Deliver a message, then call [`Node::sent`]. It must not arrive after the next one to
-    /// that node.
-    Send(NodeId, Vec<u8>),
-    /// Do something for a client.
-    ClientAction(ClientAction),
-}
-
-/// Something for the driver to do for a client.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ClientAction {
-    /// Answer a client's request.
-    Reply(Client, Response),
-    /// Store a 64-bit word in a client's memory, before any more of that is read.
-    Seal {
-        /// The client.
-        client: Client,
-        /// The word's logical address.
-        addr: u64,
-        /// Its value.
-        word: u64,
-    },
-}
-
-/// A request that cannot be answered yet, and is tried again whenever anything happens.
-#[derive(Debug)]
-struct Parked {
-    caller: Caller,
-    request: Request,
-    since: Duration,
-    /// How many IDs it has found in use, entries on offer, or times that it has asked other nodes.
-    tries: usize,
-    /// The last offer that it has looked at.
-    after: Option<Name>,
-    is_unfinished: bool,
-}
-
-/// What became of an attempt at a request.
-enum Attempt {
-    Answered(Response),
-    /// A [`Wait`] or a [`Sweep`] will answer it.
-    UnderWay,
-    Later,
-    /// It has had its batch of work, and goes on at the next turn.
-    Unfinished,
-}
-
-impl From<Refusal> for Attempt {
-    fn from(refusal: Refusal) -> Self {
-        Self::Answered(Response::Refused(refusal))
-    }
-}
 
 /// One node's share of the directory.
 ///
@@ -139,7 +58,7 @@ pub struct Node {
     settled: bool,
     members: BTreeSet<NodeId>,
     /// The nodes that others have told us of, by the first of each run.
-    hearsay: BTreeMap<NodeId, Run>,
+    reported_members: BTreeMap<NodeId, Run>,
     /// What [`Node::in_reach`] last gave, unless that has changed.
     in_reach: Option<Vec<Run>>,
     peers: Peers,
@@ -157,7 +76,7 @@ pub struct Node {
     /// The clients that are owed an answer.
     asking: BTreeSet<Client>,
     /// The caches of sessions that have ended, to be freed a little at a time.
-    litter: Vec<btree_map::IntoIter<Name, Option<Entry>>>,
+    retired_caches: Vec<btree_map::IntoIter<Name, Option<Entry>>>,
     outputs: VecDeque<Output>,
 }
 
@@ -173,7 +92,7 @@ impl Node {
             active: false,
             settled: false,
             members: BTreeSet::new(),
-            hearsay: BTreeMap::new(),
+            reported_members: BTreeMap::new(),
             in_reach: None,
             peers: Peers::default(),
             table: Table::new(config.node),
@@ -186,7 +105,7 @@ impl Node {
             parked: Vec::new(),
             sweeps: VecDeque::new(),
             asking: BTreeSet::new(),
-            litter: Vec::new(),
+            retired_caches: Vec::new(),
             outputs: VecDeque::new(),
             config,
         }
@@ -241,15 +160,15 @@ impl Node {
         for parked in std::mem::take(&mut self.parked) {
             self.attempt(parked);
         }
-        if let Some(cache) = self.litter.last_mut()
+        if let Some(cache) = self.retired_caches.last_mut()
             && cache.nth(BATCH).is_none()
         {
-            self.litter.pop();
+            self.retired_caches.pop();
         }
         let sends_at = self.send_messages();
         let unfinished = self.parked.iter().any(|parked| parked.is_unfinished);
-        let busy =
-            (unfinished || !self.sweeps.is_empty() || !self.litter.is_empty()).then_some(now);
+        let busy = (unfinished || !self.sweeps.is_empty() || !self.retired_caches.is_empty())
+            .then_some(now);
         let expiries = self.parked.iter().filter_map(Parked::expiry);
         expiries.chain(settles_at).chain(sends_at).chain(busy).min()
     }
@@ -293,7 +212,7 @@ impl Node {
                     since: 0,
                     contents,
                 };
-                self.table.enrol(parked.caller);
+                self.table.add_owner(parked.caller);
                 self.set(client, entry, &mut parked.tries)
             }
             Request::Change {
@@ -310,12 +229,12 @@ impl Node {
                 giver,
                 count,
             } => {
-                self.table.enrol(parked.caller);
+                self.table.add_owner(parked.caller);
                 let (after, found) = (&mut parked.after, &mut parked.tries);
                 self.expect(parked.caller, (giver, owner), count, after, found)
             }
             &mut Request::Inherit { owner, giver } => {
-                self.table.enrol(parked.caller);
+                self.table.add_owner(parked.caller);
                 self.inherit(parked.caller, (giver, owner), &mut parked.after)
             }
             Request::TakeLost => Attempt::Answered(
@@ -348,16 +267,5 @@ impl Node {
     fn fresh_serial(&mut self) -> u64 {
         self.serial += 1;
         self.serial
-    }
-}
-
-impl Parked {
-    fn expiry(&self) -> Option<Duration> {
-        match self.request {
-            Request::Await { millis, .. } => {
-                Some(self.since + Duration::from_millis(millis.into()))
-            }
-            _ => None,
-        }
     }
 }

@@ -49,12 +49,12 @@ pub(super) struct Peer {
     pub is_partly_cached: bool,
     pub notes: VecDeque<Note>,
     /// While we are telling it all our keys: the last one so far.
-    pub recital: Option<Option<Name>>,
+    pub listing: Option<Option<Name>>,
     /// It must hear from us even if there is nothing to tell.
     pub owed_greeting: bool,
     /// Greetings that it has taken and not answered.
-    pub snubs: u32,
-    pub unacked_message: Option<UnackedMessage>,
+    pub unanswered_greetings: u32,
+    pub unacked: Option<UnackedMessage>,
     /// The transport has a message, and has not said what became of it.
     pub in_flight: bool,
     /// When the transport last said.
@@ -71,10 +71,10 @@ impl Peer {
             cache_bytes: 0,
             is_partly_cached: false,
             notes: VecDeque::new(),
-            recital: None,
+            listing: None,
             owed_greeting: stage != Stage::Lost,
-            snubs: 0,
-            unacked_message: None,
+            unanswered_greetings: 0,
+            unacked: None,
             in_flight: false,
             sent_at: now,
         }
@@ -96,6 +96,6 @@ impl Peer {
 
     pub fn has_news(&self) -> bool {
         self.owed_greeting
-            || (self.has_answered() && (!self.notes.is_empty() || self.recital.is_some()))
+            || (self.has_answered() && (!self.notes.is_empty() || self.listing.is_some()))
     }
 }

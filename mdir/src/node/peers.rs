@@ -13,12 +13,12 @@ use super::peer::Peer;
 pub(super) struct Peers {
     all: BTreeMap<NodeId, Peer>,
     /// Those that may have changed since they were last looked at.
-    stirred: BTreeSet<NodeId>,
+    dirty: BTreeSet<NodeId>,
     /// Those that had more to tell when they were last looked at.
     syncing: BTreeSet<NodeId>,
     /// When each is to be looked at again, and the same by time.
     due: BTreeMap<NodeId, Duration>,
-    agenda: BTreeSet<(Duration, NodeId)>,
+    timers: BTreeSet<(Duration, NodeId)>,
 }
 
 impl Deref for Peers {
@@ -31,13 +31,13 @@ impl Deref for Peers {
 
 impl Peers {
     pub fn insert(&mut self, node: NodeId, peer: Peer) {
-        self.stirred.insert(node);
+        self.dirty.insert(node);
         self.all.insert(node, peer);
     }
 
     pub fn get_mut(&mut self, node: &NodeId) -> Option<&mut Peer> {
         let peer = self.all.get_mut(node)?;
-        self.stirred.insert(*node);
+        self.dirty.insert(*node);
         Some(peer)
     }
 
@@ -49,7 +49,7 @@ impl Peers {
         let peers = self.all.iter_mut().map(|(node, peer)| (*node, peer));
         peers
             .filter(move |(node, peer)| !peer.is_lost() && chosen(*node))
-            .inspect(|(node, _)| _ = self.stirred.insert(*node))
+            .inspect(|(node, _)| _ = self.dirty.insert(*node))
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(&NodeId, &Peer) -> bool) {
@@ -59,13 +59,13 @@ impl Peers {
 
     /// Something has changed that bears on every peer.
     pub fn mark_due_all(&mut self) {
-        self.stirred.extend(self.all.keys());
+        self.dirty.extend(self.all.keys());
     }
 
     /// Whether any in reach has yet to tell us all that it has.
     pub fn any_syncing(&self) -> bool {
-        let mut suspects = self.syncing.iter().chain(&self.stirred);
-        suspects.any(|node| self.all.get(node).is_some_and(Peer::is_syncing))
+        let mut candidates = self.syncing.iter().chain(&self.dirty);
+        candidates.any(|node| self.all.get(node).is_some_and(Peer::is_syncing))
     }
 
     /// Gives `look` each peer that has changed or is due. It says when that one is next due, and
@@ -75,11 +75,11 @@ impl Peers {
         now: Duration,
         mut look: impl FnMut(NodeId, &mut Peer) -> Option<Duration>,
     ) -> Option<Duration> {
-        let ripe = self.agenda.iter().take_while(|(due, _)| *due <= now);
-        self.stirred.extend(ripe.map(|(_, node)| node));
-        while let Some(node) = self.stirred.pop_first() {
+        let expired = self.timers.iter().take_while(|(due, _)| *due <= now);
+        self.dirty.extend(expired.map(|(_, node)| node));
+        while let Some(node) = self.dirty.pop_first() {
             if let Some(due) = self.due.remove(&node) {
-                self.agenda.remove(&(due, node));
+                self.timers.remove(&(due, node));
             }
             self.syncing.remove(&node);
             let Some(peer) = self.all.get_mut(&node) else {
@@ -87,12 +87,12 @@ impl Peers {
             };
             if let Some(due) = look(node, peer) {
                 self.due.insert(node, due);
-                self.agenda.insert((due, node));
+                self.timers.insert((due, node));
             }
             if peer.is_syncing() {
                 self.syncing.insert(node);
             }
         }
-        self.agenda.first().map(|(due, _)| *due)
+        self.timers.first().map(|(due, _)| *due)
     }
 }

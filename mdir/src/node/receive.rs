@@ -10,7 +10,8 @@ use super::{MAX_ENTRIES, Node};
 use crate::message::{Epoch, Item, Message, Ticket, VERSION};
 use crate::{Codec, Entry, Refusal, Response};
 
-/// A peer that has this much waiting for it asks without listening.
+/// A peer that has this much waiting for it asks without listening. It is room for several changes
+/// to every entry that a node can have.
 const MAX_NOTES: usize = 4 * MAX_ENTRIES;
 
 impl Node {
@@ -50,16 +51,15 @@ impl Node {
     }
 
     fn take_item(&mut self, from: NodeId, item: Item) {
+        // A node can speak only of its own entries.
+        let own = |mut entry: Entry| {
+            entry.node = from;
+            entry
+        };
         match item {
-            Item::Entry(entry) => self.take_entry(Entry {
-                node: from,
-                ..entry
-            }),
+            Item::Entry(entry) => self.take_entry(own(entry)),
             Item::Handover { entry, successor } => {
-                let entry = Entry {
-                    node: from,
-                    ..entry
-                };
+                let entry = own(entry);
                 self.take_entry(entry.clone());
                 if entry.is_moving() && self.table.get(&entry.name).is_none() {
                     self.handovers.offer(entry, successor);
@@ -82,21 +82,15 @@ impl Node {
                 }
             }
             Item::Vote { ticket, granted } => {
-                self.answered(
-                    from,
-                    ticket,
-                    (!granted).then_some(Response::Refused(Refusal::Exists)),
-                );
+                let refusal = (!granted).then_some(Response::Refused(Refusal::Exists));
+                self.answered(from, ticket, refusal);
             }
             Item::Find { ticket, name } => {
                 let entry = self.table.get(&name).map(|(_, entry)| entry.clone());
                 self.tell(from, Item::Found { ticket, entry });
             }
             Item::Found { ticket, entry } => {
-                let entry = entry.map(|entry| Entry {
-                    node: from,
-                    ..entry
-                });
+                let entry = entry.map(own);
                 entry.as_ref().inspect(|entry| self.end_awaits(entry));
                 self.answered(from, ticket, entry.map(Response::Entry));
             }
@@ -125,7 +119,9 @@ impl Node {
     fn answered(&mut self, from: NodeId, ticket: Ticket, decisive: Option<Response>) {
         let purpose = self.waits.get(&ticket).map(|wait| &wait.purpose);
         match (purpose, &decisive) {
-            (Some(Purpose::Claim { .. } | Purpose::Find(_)), None) => self.excuse(ticket, from),
+            (Some(Purpose::Claim { .. } | Purpose::Find(_)), None) => {
+                self.stop_waiting(ticket, from)
+            }
             (Some(Purpose::Claim { .. }), Some(Response::Refused(_)))
             | (Some(Purpose::Find(_)), Some(Response::Entry(_))) => self.conclude(ticket, decisive),
             _ => {}

@@ -1,6 +1,6 @@
 //! Sessions with other nodes: who is in reach, and the messages that go to each.
 //!
-//! A session starts with each side reciting its keys, and goes on with the changes. One message
+//! A session starts with each side listing its keys, and goes on with the changes. One message
 //! is under way at a time, so whatever happens meanwhile shares the next. A node that gives
 //! another up takes a new epoch, which makes both start again when they next meet.
 
@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use mbcf_proto::NodeId;
 
+use super::Node;
 use super::peer::{Note, Peer, Stage, UnackedMessage};
-use super::{Node, Output};
 use crate::message::{Epoch, Item, MAX_ITEM, MAX_MESSAGE, Message, VERSION};
-use crate::{Codec, Name};
+use crate::{Codec, Name, Output};
 
 /// How long a node that has just started listens for others, once it has met one and while it
 /// has met none. The two cover four and five of the engine's first announcements.
@@ -23,14 +23,15 @@ const SETTLING: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs
 const SETTLING_UNHEARD: Duration = Duration::from_millis(2500);
 
 /// How often a node is checked on while we depend on it: in a small cluster, and for each node
-/// of a large one.
+/// of a large one. The second holds a node to 50 heartbeats a second.
 const HEARTBEAT: [Duration; 2] = [Duration::from_secs(1), Duration::from_millis(20)];
 
 /// The pause before a message is sent again: time for a busy daemon to have had a time slice.
 const RETRY: Duration = Duration::from_millis(5);
 
-/// A node that takes this many greetings and answers none speaks another version.
-const MAX_SNUBS: u32 = 10;
+/// A node that takes this many greetings and answers none speaks another version. One that is
+/// only busy answers the first or the second.
+const MAX_UNANSWERED_GREETINGS: u32 = 10;
 
 impl Node {
     /// Says whether the last message to `node` is known to have been delivered.
@@ -42,18 +43,18 @@ impl Node {
         (peer.in_flight, peer.sent_at) = (false, now);
         // A quick failure is a full queue or a channel that was reset, and the node may be well.
         let max_wait = self.config.peer_timeout / 2;
-        let Some(unacked_message) = peer
-            .unacked_message
-            .take_if(|unacked_message| delivered || now >= unacked_message.made_at + max_wait)
+        let Some(unacked) = peer
+            .unacked
+            .take_if(|unacked| delivered || now >= unacked.made_at + max_wait)
         else {
             return;
         };
-        peer.snubs += u32::from(peer.stage == Stage::Meeting);
-        if delivered && peer.snubs < MAX_SNUBS {
-            unacked_message
+        peer.unanswered_greetings += u32::from(peer.stage == Stage::Meeting);
+        if delivered && peer.unanswered_greetings < MAX_UNANSWERED_GREETINGS {
+            unacked
                 .marks
                 .into_iter()
-                .for_each(|ticket| self.excuse(ticket, node));
+                .for_each(|ticket| self.stop_waiting(ticket, node));
         } else {
             self.lose(node);
         }
@@ -94,7 +95,7 @@ impl Node {
             .map(|run| Note::Item(Item::Members(*run).into()))
             .collect();
         if let Some(peer) = self.reset(node, Stage::Syncing) {
-            (peer.theirs, peer.notes, peer.recital) = (theirs, notes, Some(None));
+            (peer.theirs, peer.notes, peer.listing) = (theirs, notes, Some(None));
         }
         self.ask_again(node);
     }
@@ -107,7 +108,7 @@ impl Node {
         }
         self.tickets(|_| true)
             .into_iter()
-            .for_each(|ticket| self.excuse(ticket, node));
+            .for_each(|ticket| self.stop_waiting(ticket, node));
     }
 
     fn reset(&mut self, node: NodeId, stage: Stage) -> Option<&mut Peer> {
@@ -121,7 +122,7 @@ impl Node {
             in_flight: peer.in_flight,
             ..Peer::new(stage, peer.ours, self.now)
         };
-        self.litter
+        self.retired_caches
             .push(std::mem::replace(peer, fresh).cache.into_iter());
         Some(peer)
     }
@@ -133,7 +134,7 @@ impl Node {
         let nodes = peers.len().max(self.members.len());
         let heartbeat = HEARTBEAT[0].max(HEARTBEAT[1] * nodes as u32);
         let deadline = peers.run_timers(self.now, |node, peer| {
-            let due = match peer.unacked_message {
+            let due = match peer.unacked {
                 _ if peer.in_flight => return None,
                 Some(_) => peer.sent_at + RETRY,
                 None if peer.has_news() => self.now,
@@ -143,13 +144,10 @@ impl Node {
             if due > self.now {
                 return Some(due);
             }
-            let unacked_message = peer
-                .unacked_message
-                .take()
-                .unwrap_or_else(|| self.pack(node, peer));
+            let unacked = peer.unacked.take().unwrap_or_else(|| self.pack(node, peer));
             self.outputs
-                .push_back(Output::Send(node, unacked_message.bytes.clone()));
-            (peer.unacked_message, peer.in_flight) = (Some(unacked_message), true);
+                .push_back(Output::Send(node, unacked.bytes.clone()));
+            (peer.unacked, peer.in_flight) = (Some(unacked), true);
             None
         });
         self.peers = peers;
@@ -170,7 +168,7 @@ impl Node {
         }
     }
 
-    /// Makes the next message. Notes go first, so that a long recital holds nothing up.
+    /// Makes the next message. Notes go first, so that a long listing holds nothing up.
     fn pack(&self, node: NodeId, peer: &mut Peer) -> UnackedMessage {
         let (mut bytes, mut marks) = (message(peer, Vec::new()), Vec::new());
         peer.owed_greeting = false;
@@ -194,13 +192,13 @@ impl Node {
     }
 
     fn list_entries(&self, node: NodeId, peer: &mut Peer) -> Item {
-        let last = peer.recital.take().flatten();
+        let last = peer.listing.take().flatten();
         let Some(name) = self.table.names_after(last.as_ref()).next() else {
             return Item::Synced {
                 settled: self.settled,
             };
         };
-        peer.recital = Some(Some(name.clone()));
+        peer.listing = Some(Some(name.clone()));
         self.state(node, name.clone())
     }
 

@@ -7,8 +7,7 @@ use std::ops::Bound::{self, Excluded, Unbounded};
 
 use mbcf_proto::NodeId;
 
-use super::{Caller, Client};
-use crate::{Entry, Name};
+use crate::{Caller, Client, Entry, Name};
 
 #[derive(Debug, Default)]
 struct Owner {
@@ -104,11 +103,11 @@ impl Table {
     }
 
     /// Makes ready for a client's entries.
-    pub fn enrol(&mut self, caller: Caller) {
+    pub fn add_owner(&mut self, caller: Caller) {
         self.owners.entry(caller.client).or_default().uid = caller.uid;
     }
 
-    /// The user of an enrolled client.
+    /// The user of a client that has been added as an owner.
     pub fn user_of(&self, client: Client) -> u32 {
         self.owners.get(&client).map_or(u32::MAX, |owner| owner.uid)
     }

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use mbcf_proto::NodeId;
 
+use super::Node;
 use super::peer::Note;
-use super::{Client, Node};
 use crate::message::{Item, Ticket};
-use crate::{Entry, Name, Refusal, Response};
+use crate::{Client, Entry, Name, Refusal, Response};
 
 #[derive(Debug)]
 pub(super) enum Purpose {
@@ -34,13 +34,10 @@ impl Purpose {
     fn note(&self, ticket: Ticket) -> Note {
         match self {
             Self::Claim { entry, .. } => Note::State(entry.name.clone()),
-            Self::Find(name) => Note::Item(
-                Item::Find {
-                    ticket,
-                    name: name.clone(),
-                }
-                .into(),
-            ),
+            Self::Find(name) => {
+                let name = name.clone();
+                Note::Item(Item::Find { ticket, name }.into())
+            }
             Self::Spread(_) => Note::Mark(ticket),
         }
     }
@@ -70,11 +67,11 @@ impl Node {
                 awaited,
             },
         );
-        self.excuse(ticket, self.config.node);
+        self.stop_waiting(ticket, self.config.node);
     }
 
     /// Waits no longer for `node`, and ends the wait if that was the last.
-    pub(super) fn excuse(&mut self, ticket: Ticket, node: NodeId) {
+    pub(super) fn stop_waiting(&mut self, ticket: Ticket, node: NodeId) {
         let is_over = |wait: &mut Wait| {
             wait.awaited.remove(&node);
             wait.awaited.is_empty()
@@ -86,18 +83,13 @@ impl Node {
 
     /// Ends a wait: with `early` as the answer, or because every node has had its say.
     pub(super) fn conclude(&mut self, ticket: Ticket, early: Option<Response>) {
-        let Some(Wait {
-            client, purpose, ..
-        }) = self.waits.remove(&ticket)
-        else {
+        let Some(wait) = self.waits.remove(&ticket) else {
             return;
         };
-        match purpose {
+        let (client, not_found) = (wait.client, Response::Refused(Refusal::NotFound));
+        match wait.purpose {
             Purpose::Claim { entry, rivals } => self.decide(client, entry, &rivals, early),
-            Purpose::Find(_) => self.reply(
-                client,
-                early.unwrap_or(Response::Refused(Refusal::NotFound)),
-            ),
+            Purpose::Find(_) => self.reply(client, early.unwrap_or(not_found)),
             Purpose::Spread(response) => self.reply(client, response),
         }
     }
@@ -112,7 +104,7 @@ impl Node {
     /// of a change, since it is about to be told everything.
     pub(super) fn ask_again(&mut self, node: NodeId) {
         for ticket in self.tickets(|wait| matches!(wait.purpose, Purpose::Spread(_))) {
-            self.excuse(ticket, node);
+            self.stop_waiting(ticket, node);
         }
         let Some(peer) = self.peers.get_mut(&node) else {
             return;

@@ -9,10 +9,11 @@ use crate::{Caller, Client, ClientAction, Config, Node, Output, Request};
 use transport::Transport;
 
 /// How often the engine's list of nodes is read while the directory is in use: in a small
-/// cluster, and for each node of a large one.
-const CENSUS: [Nanos; 2] = [Nanos::millis(250), Nanos::millis(2)];
+/// cluster, and for each node of a large one. The second holds the reading to 500 nodes a second.
+const MEMBERS_INTERVAL: [Nanos; 2] = [Nanos::millis(250), Nanos::millis(2)];
 
-/// How many messages are taken in before frames and ports get their turn again.
+/// How many messages are taken in before frames and ports get their turn again. Each may hold
+/// hundreds of entries, which is about one batch of the node's own work.
 const BATCH: usize = 2;
 
 /// The directory as a daemon runs it.
@@ -24,7 +25,7 @@ pub struct Service {
     node: Node,
     transport: Transport,
     due: Nanos,
-    census_at: Nanos,
+    read_members_at: Nanos,
     counted: usize,
 }
 
@@ -35,7 +36,7 @@ impl Service {
             node: Node::new(config),
             transport: Transport::attach(engine, port),
             due: Nanos::NEVER,
-            census_at: Nanos(0),
+            read_members_at: Nanos(0),
             counted: 0,
         }
     }
@@ -90,7 +91,7 @@ impl Service {
         if more {
             self.mark_due();
         } else if self.node.is_in_use() {
-            self.due = self.due.min(self.census_at);
+            self.due = self.due.min(self.read_members_at);
         }
     }
 
@@ -115,8 +116,9 @@ impl Service {
     /// may be waiting.
     fn listen(&mut self, engine: &Engine, now: Nanos, limit: usize) -> bool {
         let count = engine.nodes().len();
-        if now >= self.census_at || count != self.counted {
-            self.census_at = now + CENSUS[0].max(CENSUS[1] * count as u64);
+        if now >= self.read_members_at || count != self.counted {
+            self.read_members_at =
+                now + MEMBERS_INTERVAL[0].max(MEMBERS_INTERVAL[1] * count as u64);
             self.counted = count;
             self.node.set_members(engine.nodes().map(|(node, _)| node));
         }
