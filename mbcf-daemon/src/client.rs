@@ -67,8 +67,7 @@ pub(crate) struct Attachment {
 
 #[derive(Debug)]
 pub(crate) enum Role {
-    /// It has not attached.
-    Visitor,
+    Unattached,
     Task(Attachment),
     /// With whether it is to be privileged.
     AwaitingLane(bool),
@@ -80,7 +79,7 @@ impl Role {
         match self {
             Self::Task(attachment) => Some(attachment.task),
             Self::Lane(task) => Some(*task),
-            Self::Visitor | Self::AwaitingLane(_) => None,
+            Self::Unattached | Self::AwaitingLane(_) => None,
         }
     }
 }
@@ -105,7 +104,7 @@ impl Client {
             connection,
             credentials,
             process: None,
-            role: Role::Visitor,
+            role: Role::Unattached,
             account,
             has_lent: false,
             leases: Vec::new(),
@@ -150,7 +149,7 @@ impl Clients {
     }
 
     /// Makes a client a task of the daemon.
-    pub fn seat(&mut self, id: ClientId, attachment: Attachment) {
+    pub fn attach(&mut self, id: ClientId, attachment: Attachment) {
         if let Some(client) = self.by_id.get_mut(&id) {
             self.by_task.insert(attachment.task, id);
             client.role = Role::Task(attachment);
@@ -168,10 +167,10 @@ impl Clients {
                 .iter()
                 .find(|(_, client)| client.role.task() == Some(task))
         };
-        let seated = self
+        let on_daemon = self
             .owner(task)
             .and_then(|id| self.by_id.get_key_value(&id));
-        seated.or_else(on_lane).map(|(id, client)| (*id, client))
+        on_daemon.or_else(on_lane).map(|(id, client)| (*id, client))
     }
 
     /// Whether `task` belongs to the same process as the client.
@@ -183,11 +182,16 @@ impl Clients {
             .is_some_and(|(one, other)| process(one) == process(other))
     }
 
-    pub fn event_socket(&self, task: TaskId) -> Option<&Connection> {
-        match &self.by_id.get(&self.owner(task)?)?.role {
-            Role::Task(attachment) => Some(&attachment.events),
+    /// There is none unless the client is a task of the daemon.
+    pub fn attachment(&self, id: ClientId) -> Option<&Attachment> {
+        match &self.by_id.get(&id)?.role {
+            Role::Task(attachment) => Some(attachment),
             _ => None,
         }
+    }
+
+    pub fn event_socket(&self, task: TaskId) -> Option<&Connection> {
+        Some(&self.attachment(self.owner(task)?)?.events)
     }
 
     /// Hangs up on a client, and returns what it was.

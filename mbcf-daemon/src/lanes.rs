@@ -16,7 +16,8 @@ use rustc_hash::FxHashMap;
 
 use crate::holder::Holder;
 
-/// A lane that leaves a challenge unanswered for this long is not running.
+/// A lane that leaves a challenge unanswered for this long is not running. It is a dozen time
+/// slices, within which one that can run has.
 const STALL: Nanos = Nanos::millis(50);
 
 /// How long a survey waits for a lane. A busy machine may keep one from running for a while.
@@ -61,15 +62,10 @@ impl LaneTable for SharedTable {
         let (Some(holder), Some(neighbours)) = (holder, neighbours) else {
             return (Presence::Absent, 0);
         };
-        let stalled = holder.challenge(neighbours, now) >= STALL;
-        (
-            if stalled {
-                Presence::Stalled
-            } else {
-                Presence::Running
-            },
-            holder.port,
-        )
+        match holder.challenge(neighbours, now) >= STALL {
+            true => (Presence::Stalled, holder.port),
+            false => (Presence::Running, holder.port),
+        }
     }
 }
 
@@ -121,7 +117,7 @@ impl Lanes {
     ) -> io::Result<(TaskId, Doorbell, BorrowedFd<'_>)> {
         let node_shm = match self.node_shm.take() {
             Some(node_shm) => node_shm,
-            None => self.create_board(driver)?,
+            None => self.create_node_shm(driver)?,
         };
         let (node_shm, fd) = &*self.node_shm.insert(node_shm);
         let (lane, (doorbell, number)) = (Lane(link.lane), Doorbell::new()?);
@@ -134,7 +130,7 @@ impl Lanes {
         Ok((task, doorbell, fd.as_fd()))
     }
 
-    fn create_board(&self, driver: &mut Driver) -> io::Result<(NodeShm, OwnedFd)> {
+    fn create_node_shm(&self, driver: &mut Driver) -> io::Result<(NodeShm, OwnedFd)> {
         let ((node_shm, fd), (doorbell, number)) = (NodeShm::create()?, Doorbell::new()?);
         node_shm.publish(&self.settings);
         node_shm.install(Lane::DAEMON, number);

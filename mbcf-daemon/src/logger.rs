@@ -14,7 +14,7 @@ use crate::{stderr, systemd};
 /// Enough to name every node of a large cluster as it starts.
 const BURST: u32 = 256;
 
-/// Once a budget is spent, one line is earned in this time.
+/// Once a budget is spent, one line is earned in this time: under 9,000 a day from each place.
 const REFILL: Duration = Duration::from_secs(10);
 
 struct Budget {

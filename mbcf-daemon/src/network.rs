@@ -11,6 +11,7 @@ use crate::error::Error;
 use crate::options::{FIRST_OPEN_PORT, StreamPort};
 use crate::{LinkKind, Settings};
 
+/// For UDP and for streams. It needs no privilege, and lies below the ephemeral ports.
 const DEFAULT_PORT: u16 = 6666;
 
 pub(crate) struct Network {
@@ -95,10 +96,8 @@ pub(crate) fn check(settings: &Settings) -> Result<(), Error> {
         return Ok(Hub::check_ethernet(interface_names(settings)?)?);
     }
     let listen = udp_addresses(settings)?.0;
-    let (ip, interfaces) = (
-        listen.ip().to_canonical(),
-        interface::list().map_err(LinkError::from)?,
-    );
+    let ip = listen.ip().to_canonical();
+    let interfaces = interface::list().map_err(LinkError::from)?;
     let is_local = interfaces.iter().any(|it| it.addresses.contains(&ip));
     match is_local || ip.is_unspecified() || ip.is_loopback() {
         true => Ok(()),

@@ -1,17 +1,12 @@
 //! The two things that the daemon says to systemd, if that started it.
 
 use std::env;
-use std::fs::File;
-use std::io;
-use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 
 /// The variable alone proves nothing, since it is inherited past a redirection.
 pub(crate) fn stderr_is_journal() -> bool {
-    let stderr = io::stderr().as_fd().try_clone_to_owned();
-    let stderr = stderr.and_then(|fd| File::from(fd).metadata());
     let named = env::var("JOURNAL_STREAM").unwrap_or_default();
-    stderr.is_ok_and(|file| named == format!("{}:{}", file.dev(), file.ino()))
+    crate::stderr::metadata().is_ok_and(|file| named == format!("{}:{}", file.dev(), file.ino()))
 }
 
 /// Says that tasks can attach, so that the units ordered after this one may start.

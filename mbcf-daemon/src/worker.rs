@@ -55,10 +55,8 @@ impl Worker {
     pub fn start(hub: Hub) -> io::Result<Self> {
         let ((send_job, jobs), (send_news, news)) = (channel(), channel());
         let (job_bell, bell) = (Arc::new(Bell::new()?), Arc::new(Bell::new()?));
-        let (for_jobs, for_news) = (
-            Post(send_job, job_bell.clone()),
-            Post(send_news, bell.clone()),
-        );
+        let for_jobs = Post(send_job, job_bell.clone());
+        let for_news = Post(send_news, bell.clone());
         let thread = std::thread::Builder::new().name("mbcfd-worker".into());
         thread.spawn(move || work(hub, &jobs, &job_bell, &for_news))?;
         Ok(Self {

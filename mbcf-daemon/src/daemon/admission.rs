@@ -1,4 +1,4 @@
-//! Accepts callers and hears their requests, for a short while at a time.
+//! Accepts callers and serves their requests, for a short while at a time.
 
 use std::io;
 
@@ -43,7 +43,7 @@ impl Daemon {
             && let Some(token) = self.request_queue.next()
         {
             match token {
-                Token::Message(id) if self.hear_request(id) => self.queue(id),
+                Token::Message(id) if self.serve_request(id) => self.queue(id),
                 Token::Listener if self.accept() => self.request_queue.enter(None, token),
                 _ => {}
             }

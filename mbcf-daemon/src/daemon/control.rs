@@ -28,7 +28,7 @@ pub(crate) type Grant = (Answer, Vec<OwnedFd>);
 
 impl Daemon {
     /// Answers one message, if there is one.
-    pub(crate) fn hear_request(&mut self, id: ClientId) -> bool {
+    pub(crate) fn serve_request(&mut self, id: ClientId) -> bool {
         let Some(client) = self.clients.get(id) else {
             return false;
         };
@@ -62,13 +62,13 @@ impl Daemon {
         let uid = client.credentials.uid;
         let privileged = uid == 0 && ask.rights & Ask::UNPRIVILEGED == 0;
         let outcome = match (ask.what, &client.role) {
-            (Ask::DIRECTORY, Role::Visitor | Role::Task(_)) => match self.ask_directory(id, rest) {
+            (Ask::DIRECTORY, Role::Unattached | Role::Task(_)) => match self.ask_directory(id, rest) {
                 Ok(()) => return,
                 Err(reason) => Err(invalid(reason)),
             },
             _ if !rest.is_empty() => Err(invalid("the request is too long")),
-            (Ask::ATTACH, Role::Visitor) => self.attach(id, uid, privileged),
-            (Ask::ATTACH_DIRECT, Role::Visitor) if self.lanes.allows(&client.credentials) => {
+            (Ask::ATTACH, Role::Unattached) => self.attach(id, uid, privileged),
+            (Ask::ATTACH_DIRECT, Role::Unattached) if self.lanes.allows(&client.credentials) => {
                 match client.account.take(Resource::Tasks, 1) {
                     Ok(lease) => client.leases.push(lease),
                     Err(refusal) => return self.reply(id, Err(refusal)),
@@ -76,7 +76,7 @@ impl Daemon {
                 client.role = Role::AwaitingLane(privileged);
                 return self.worker.ask(Job::OpenLane(id));
             }
-            (Ask::ATTACH_DIRECT, Role::Visitor) => Err(Refusal(
+            (Ask::ATTACH_DIRECT, Role::Unattached) => Err(Refusal(
                 Answer::FORBIDDEN,
                 "a direct lane is only for root and the daemon's --direct-group; join that group, or attach without one".into(),
             )),
@@ -100,7 +100,7 @@ impl Daemon {
                 self.driver.engine.set_key(attachment.task, Key(ask.addr as u32));
                 Ok((self.welcome, Vec::new()))
             }
-            (Ask::REPORT | Ask::SURVEY..=Ask::EVICT, Role::Visitor | Role::Task(_)) => self.serve_operator(id, &ask),
+            (Ask::REPORT | Ask::SURVEY..=Ask::EVICT, Role::Unattached | Role::Task(_)) => self.serve_operator(id, &ask),
             (Ask::EXPORT | Ask::PROTECT | Ask::WITHDRAW | Ask::RESTRICT | Ask::NOTIFY, Role::Task(_)) => self.change_region(id, &ask, fds),
             _ => Err(invalid("the request is unknown, or out of turn")),
         };
@@ -126,8 +126,8 @@ impl Daemon {
         let Some(client) = self.clients.get(id) else {
             return;
         };
-        let hoards = client.has_lent && client.connection.has_unread();
-        if hoards || client.connection.send(message, &fds).is_err() {
+        let has_unread_descriptors = client.has_lent && client.connection.has_unread();
+        if has_unread_descriptors || client.connection.send(message, &fds).is_err() {
             return self.dismiss(id);
         }
         client.has_lent = !fds.is_empty();
@@ -139,7 +139,7 @@ impl Daemon {
         match self.clients.remove(id, &self.poller) {
             Some(Role::Task(attachment)) => self.driver.engine.detach(attachment.task),
             Some(Role::Lane(task)) => self.close_lane(task.lane()),
-            Some(Role::Visitor | Role::AwaitingLane(_)) | None => {}
+            Some(Role::Unattached | Role::AwaitingLane(_)) | None => {}
         }
     }
 
@@ -155,8 +155,8 @@ impl Daemon {
         let (block, port_fd) = memory::create("mbcf-port", port::SIZE)?;
         let port = Port::new(self.worker.adopt(block, [lease]))
             .ok_or_else(|| invalid("the port is misaligned"))?;
-        let (bell, (events, their_events), key) =
-            (Bell::new()?, Connection::one_way_pair()?, fresh_key());
+        let (bell, key) = (Bell::new()?, fresh_key());
+        let (events, their_events) = Connection::one_way_pair()?;
         let fds = vec![
             port_fd,
             bell.as_fd().try_clone_to_owned()?,
@@ -174,17 +174,8 @@ impl Daemon {
         if privileged {
             self.driver.engine.grant_privilege(task);
         }
-        self.clients.seat(id, Attachment { task, bell, events });
-        Ok((
-            Answer {
-                task: task.0,
-                key: key.0,
-                uid,
-                privileged: privileged.into(),
-                ..self.welcome
-            },
-            fds,
-        ))
+        self.clients.attach(id, Attachment { task, bell, events });
+        Ok((attached(self.welcome, task, key, uid, privileged), fds))
     }
 
     /// Goes on with ATTACH_DIRECT, now that the lane has been opened.
@@ -218,16 +209,8 @@ impl Daemon {
         ];
         let privileged = matches!(client.role, Role::AwaitingLane(true));
         client.role = Role::Lane(task);
-        Ok((
-            Answer {
-                task: task.0,
-                key: fresh_key().0,
-                uid: client.credentials.uid,
-                privileged: privileged.into(),
-                ..self.welcome
-            },
-            fds,
-        ))
+        let (key, uid) = (fresh_key(), client.credentials.uid);
+        Ok((attached(self.welcome, task, key, uid, privileged), fds))
     }
 
     fn change_region(
@@ -263,6 +246,17 @@ impl Daemon {
             }
         }
         Ok((self.welcome, Vec::new()))
+    }
+}
+
+/// The answer that tells a client which task it has become.
+fn attached(welcome: Answer, task: TaskId, key: Key, uid: u32, privileged: bool) -> Answer {
+    Answer {
+        task: task.0,
+        key: key.0,
+        uid,
+        privileged: privileged.into(),
+        ..welcome
     }
 }
 

@@ -17,7 +17,8 @@ use crate::lanes::Holding;
 use crate::report::{self, Counts, Peer, PeerState, Private, Region, Report, Stopper, TaskState};
 use crate::{Settings, secret};
 
-/// A stranger that has been quiet for this long has gone, or has been mended.
+/// A stranger that has been quiet for this long has gone, or has been mended. One that is still
+/// there announces itself several times meanwhile.
 const STRANGERS_KEPT: Nanos = Nanos::millis(20_000);
 
 /// One timeout is ordinary loss.

@@ -11,7 +11,7 @@ use mbcf_shm::port::Port;
 use mdir::{Caller, ClientAction, Codec, Refusal, Request, Response, Service};
 use rustc_hash::FxHashMap;
 
-use crate::client::{ClientId, Role};
+use crate::client::ClientId;
 use crate::daemon::Daemon;
 
 pub(crate) struct Directory {
@@ -60,23 +60,13 @@ impl Daemon {
                 return Err("an entry's owner must be a task of the process that registers it");
             }
             self.directory.owners.insert(id, owner);
-            if let Some(keeper) = self.task_of(id) {
-                self.driver.engine.forbid_stop(keeper);
+            if let Some(keeper) = self.clients.attachment(id) {
+                self.driver.engine.forbid_stop(keeper.task);
             }
         }
-        let uid = self
-            .clients
-            .get(id)
-            .ok_or("the task has gone")?
-            .credentials
-            .uid;
-        let (caller, time) = (
-            Caller {
-                client: mdir::Client(id.0),
-                uid,
-            },
-            now(),
-        );
+        let client = self.clients.get(id).ok_or("the task has gone")?;
+        let (client, uid) = (mdir::Client(id.0), client.credentials.uid);
+        let (caller, time) = (Caller { client, uid }, now());
         let service = &mut self.directory.service;
         if !service.request(&self.driver.engine, time, caller, request) {
             return Err("a directory request is already under way on this connection");
@@ -88,16 +78,16 @@ impl Daemon {
     #[cold]
     pub(crate) fn tend_directory(&mut self, time: Nanos) {
         self.directory.service.advance(&self.driver.engine, time);
-        self.obey_directory();
+        self.act_for_directory();
     }
 
     /// Says goodbye to the nodes that cache our entries or would wait for our votes.
     pub(crate) fn leave_directory(&mut self) {
         self.directory.service.leave();
-        self.obey_directory();
+        self.act_for_directory();
     }
 
-    fn obey_directory(&mut self) {
+    fn act_for_directory(&mut self) {
         while let Some(client_action) = self
             .directory
             .service
@@ -135,7 +125,7 @@ impl Daemon {
 
     /// The thread that serves READs stores the seal, so none that comes later can miss it.
     fn seal(&mut self, id: ClientId, addr: u64, word: u64) -> Option<()> {
-        let task = self.task_of(id)?;
+        let task = self.clients.attachment(id)?.task;
         self.driver
             .engine
             .space(task)?
@@ -143,12 +133,5 @@ impl Daemon {
             .u64_at(0)?
             .store(word, Release);
         Some(())
-    }
-
-    fn task_of(&mut self, id: ClientId) -> Option<TaskId> {
-        match &self.clients.get(id)?.role {
-            Role::Task(attachment) => Some(attachment.task),
-            _ => None,
-        }
     }
 }

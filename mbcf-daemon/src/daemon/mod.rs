@@ -18,7 +18,7 @@ use mbcf_os::socket::{Listener, take_descriptors};
 use mbcf_proto::attach::Answer;
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, NodeId, TaskId};
 
-use crate::client::{Clients, Role, Token};
+use crate::client::{Clients, Token};
 use crate::error::Error;
 use crate::lanes::Lanes;
 use crate::network::{Network, start_broker, with_masters};
@@ -207,9 +207,7 @@ impl Daemon {
                 Token::Message(id) => self.queue(id),
                 Token::Exit(id) => self.dismiss(id),
                 Token::Bell(id) => {
-                    if let Some(Role::Task(attachment)) =
-                        self.clients.get(id).map(|client| &client.role)
-                    {
+                    if let Some(attachment) = self.clients.attachment(id) {
                         self.driver.engine.watch(attachment.task);
                     }
                 }

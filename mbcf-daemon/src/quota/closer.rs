@@ -13,31 +13,33 @@ use mbcf_os::socket::Connection;
 
 use crate::quota::Lease;
 
-/// With this much waiting to be closed, nothing more is taken from the user.
+/// With this much waiting to be closed, nothing more is taken from the user. It is about what one
+/// message can bring: Linux passes up to 253 descriptors.
 const MAX_BACKLOG: usize = 256;
 
-/// Nothing can be waited on for the other end's reading.
+/// Nothing can be waited on for the other end's reading. Only a lease is held meanwhile, so looking
+/// seldom costs little.
 const READ_POLL: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
-enum Garbage {
+enum Item {
     Descriptor(OwnedFd),
     /// With whether descriptors of ours may be in it.
     Connection(Connection, bool, Vec<Lease>),
 }
 
 #[derive(Debug, Default)]
-struct Heap {
-    garbage: VecDeque<Garbage>,
+struct Backlog {
+    items: VecDeque<Item>,
     has_thread: bool,
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Closer(Arc<Mutex<Heap>>);
+pub(crate) struct Closer(Arc<Mutex<Backlog>>);
 
 impl Closer {
     pub fn close(&self, fds: Vec<OwnedFd>) {
-        self.add(fds.into_iter().map(Garbage::Descriptor));
+        self.add(fds.into_iter().map(Item::Descriptor));
     }
 
     /// Hangs up now, and closes when that is safe.
@@ -46,35 +48,35 @@ impl Closer {
     /// connection that `has_lent` some counts against its user until they have been taken or lost.
     pub fn hang_up(&self, connection: Connection, has_lent: bool, leases: Vec<Lease>) {
         if !connection.drain() || has_lent && connection.has_unread() {
-            self.add([Garbage::Connection(connection, has_lent, leases)]);
+            self.add([Item::Connection(connection, has_lent, leases)]);
         }
     }
 
     pub fn is_backlogged(&self) -> bool {
-        self.heap().garbage.len() >= MAX_BACKLOG
+        self.backlog().items.len() >= MAX_BACKLOG
     }
 
     pub fn is_idle(&self) -> bool {
-        let heap = self.heap();
-        heap.garbage.is_empty() && !heap.has_thread
+        let backlog = self.backlog();
+        backlog.items.is_empty() && !backlog.has_thread
     }
 
-    fn add(&self, garbage: impl IntoIterator<Item = Garbage>) {
-        let mut heap = self.heap();
-        heap.garbage.extend(garbage);
-        if !heap.has_thread && !heap.garbage.is_empty() {
+    fn add(&self, items: impl IntoIterator<Item = Item>) {
+        let mut backlog = self.backlog();
+        backlog.items.extend(items);
+        if !backlog.has_thread && !backlog.items.is_empty() {
             let (closer, thread) = (self.clone(), thread::Builder::new());
             // If none can be started, the user's next request tries again.
             let started = thread.name("mbcfd-closer".into());
-            heap.has_thread = started.spawn(move || closer.work()).is_ok();
+            backlog.has_thread = started.spawn(move || closer.work()).is_ok();
         }
     }
 
     fn work(&self) {
-        while let Some(garbage) = self.next() {
-            match garbage {
-                Garbage::Descriptor(fd) => drop(fd),
-                Garbage::Connection(connection, has_lent, leases) => {
+        while let Some(item) = self.next() {
+            match item {
+                Item::Descriptor(fd) => drop(fd),
+                Item::Connection(connection, has_lent, leases) => {
                     while has_lent && connection.has_unread() {
                         thread::sleep(READ_POLL);
                     }
@@ -84,13 +86,13 @@ impl Closer {
         }
     }
 
-    fn next(&self) -> Option<Garbage> {
-        let mut heap = self.heap();
-        heap.has_thread = !heap.garbage.is_empty();
-        heap.garbage.pop_front()
+    fn next(&self) -> Option<Item> {
+        let mut backlog = self.backlog();
+        backlog.has_thread = !backlog.items.is_empty();
+        backlog.items.pop_front()
     }
 
-    fn heap(&self) -> MutexGuard<'_, Heap> {
+    fn backlog(&self) -> MutexGuard<'_, Backlog> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -27,6 +27,9 @@ const SPARE_DESCRIPTORS: u64 = 1024;
 /// Kept back for ports and for the allocator, whose failure would end the daemon.
 const SPARE_MAPPINGS: u64 = 8192;
 
+/// Linux's own default.
+const DEFAULT_MAX_MAP_COUNT: u64 = 65_530;
+
 /// How often one user's refusals are logged, so that a loop cannot fill the log.
 const LOG_INTERVAL: Nanos = Nanos::millis(60_000);
 
@@ -103,15 +106,8 @@ impl Account {
 
     fn objection(&self, resource: Resource, amount: u64) -> Option<String> {
         let ([what, setting, cure], mut usage) = (resource.words(), self.usage(resource));
-        let (
-            Usage {
-                limit,
-                used,
-                uid,
-                held,
-            },
-            own_limit,
-        ) = (usage, self.own.limits[resource as usize]);
+        let own_limit = self.own.limits[resource as usize];
+        let (limit, used, uid, held) = (usage.limit, usage.used, usage.uid, usage.held);
         // Whatever its programs have leaked, root must be able to connect and evict them.
         if let (Resource::Connections, 0) = (resource, uid) {
             usage.held = 0;
@@ -170,7 +166,7 @@ impl Accounts {
     /// `descriptors` is how many the daemon may have open.
     pub fn new(limits: &Limits, descriptors: u64) -> Self {
         let mappings = fs::read_to_string("/proc/sys/vm/max_map_count").unwrap_or_default();
-        let mappings = mappings.trim().parse().unwrap_or(65_530);
+        let mappings = mappings.trim().parse().unwrap_or(DEFAULT_MAX_MAP_COUNT);
         let less = |all: u64, spare: u64| all - spare.min(all / 2);
         let connections = less(descriptors, SPARE_DESCRIPTORS) / DESCRIPTORS_PER_CONNECTION;
         let node = [
