@@ -102,7 +102,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
             }
         }
     };
-    crate::operator::print(output).map(|_| ExitCode::SUCCESS)
+    crate::output::print(output).map(|_| ExitCode::SUCCESS)
 }
 
 /// The bytes as they are, unless they are going to a terminal, which could take them as commands.

@@ -1,7 +1,32 @@
-//! Ranges in host names, as Slurm and pdsh write them: `node[01-03,7]`.
+//! What all lists of hosts share: a file's lines, and ranges in names as Slurm and pdsh write them,
+//! such as `node[01-03,7]`.
+
+use std::path::Path;
+
+use mbcf_daemon::text::{self, FileError};
 
 /// As many hosts as a cluster can have nodes.
 const MAX_HOSTS: usize = 1 << 16;
+
+/// Gives `take` each line of a host file, which must have one that is not blank or a comment.
+pub fn read_lines(
+    path: &Path,
+    mut take: impl FnMut(&str) -> Result<(), String>,
+) -> Result<(), FileError> {
+    let text = text::read(path)?;
+    for (number, line) in (1..).zip(text.lines()) {
+        take(line).map_err(|problem| FileError::at(path, number, problem))?;
+    }
+    match text.lines().all(|line| entry(line).is_empty()) {
+        true => Err(FileError::whole(path, "it names no host; write one a line")),
+        false => Ok(()),
+    }
+}
+
+/// A line without its comment.
+pub fn entry(line: &str) -> &str {
+    line.split('#').next().unwrap_or_default().trim()
+}
 
 /// The hosts that a name stands for, in order. A bound's leading zeros give the numbers' width.
 pub fn expand(pattern: &str) -> Result<Vec<String>, String> {

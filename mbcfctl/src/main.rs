@@ -5,14 +5,18 @@
 mod bench;
 mod demo;
 mod dir;
+mod exit;
 mod hostlist;
 mod keygen;
 mod lab;
 mod manual;
 mod mpirun;
 mod operator;
+mod output;
+mod procfs;
 mod relay;
 mod run;
+mod supervise;
 
 use std::process::ExitCode;
 
@@ -91,7 +95,7 @@ fn main() -> ExitCode {
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("mbcfctl: {error:#}");
-        failure_code(&error)
+        exit::failure_code(&error)
     })
 }
 
@@ -101,7 +105,7 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
         _ if node != operator::Node::default() => {
             let cure =
                 "this command takes no option before its name; give --json or --socket after it";
-            Err(operator::Usage(cure.into()).into())
+            Err(exit::Usage(cure.into()).into())
         }
         Command::Keygen(args) => keygen::run(&args),
         Command::Completions(args) => manual::completions(&args),
@@ -120,14 +124,5 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
         Command::LabSsh(args) => mpirun::lab::ssh(args),
         Command::LabKeep => lab::hooks::keep(),
         Command::LabEnter(args) => lab::hooks::enter(args),
-    }
-}
-
-/// A program that cannot be run gets the status that a shell would give it.
-fn failure_code(error: &anyhow::Error) -> ExitCode {
-    match error.downcast_ref() {
-        Some(mbcf_lab::Error::ProgramNotFound(_)) => ExitCode::from(127),
-        Some(mbcf_lab::Error::ProgramNotExecutable { .. }) => ExitCode::from(126),
-        _ => operator::failure_code(error),
     }
 }

@@ -10,7 +10,7 @@ use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 
-use crate::operator::print;
+use crate::output::print;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Program {

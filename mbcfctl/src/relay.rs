@@ -4,8 +4,10 @@ use std::io::{self, PipeReader, PipeWriter, Read};
 use std::os::fd::AsFd;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use mbcf_user::Options;
+use memchr::{memmem, memrchr};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
@@ -13,7 +15,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 const REPORT: &str = "mbcf-report: ";
 
 /// How long the start of a line waits for its end. A prompt has none, and nobody notices this.
-const LINE_END_MS: u8 = 20;
+const LINE_END: Duration = Duration::from_millis(20);
 
 /// A pipe's capacity. A longer line is passed on in pieces.
 const CHUNK: usize = 1 << 16;
@@ -52,14 +54,9 @@ impl Relay {
 fn relay(mut source: PipeReader, stop: &PipeReader, filter: &mut Filter) -> io::Result<()> {
     let (mut chunk, mut held) = (vec![0; CHUNK], Vec::new());
     loop {
-        let mut watched =
-            [source.as_fd(), stop.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        let timeout = (!held.is_empty()).then_some(LINE_END_MS);
-        match poll(&mut watched, timeout) {
-            Err(Errno::EINTR) => continue,
-            other => other?,
-        };
-        let [has_text, stops] = watched.map(|fd| fd.any() == Some(true));
+        let timeout = (!held.is_empty()).then_some(LINE_END);
+        let ready = mbcf_os::poll::wait(&[source.as_fd(), stop.as_fd()], timeout);
+        let (has_text, stops) = (ready & 0b01 != 0, ready & 0b10 != 0);
         let len = if has_text {
             source.read(&mut chunk)?
         } else {
@@ -69,10 +66,7 @@ fn relay(mut source: PipeReader, stop: &PipeReader, filter: &mut Filter) -> io::
         let ends = stops || (has_text && len == 0);
         let whole = match ends || len == 0 || held.len() >= CHUNK {
             true => held.len(),
-            false => held
-                .iter()
-                .rposition(|byte| *byte == b'\n')
-                .map_or(0, |at| at + 1),
+            false => memrchr(b'\n', &held).map_or(0, |at| at + 1),
         };
         write_all(&filter.pass(&held[..whole]))?;
         held.drain(..whole);
@@ -109,10 +103,7 @@ impl Filter {
     fn pass(&mut self, text: &[u8]) -> Vec<u8> {
         let mut passed = Vec::with_capacity(text.len());
         for line in text.split_inclusive(|byte| *byte == b'\n') {
-            let find = |mark: &str| {
-                line.windows(mark.len())
-                    .position(|at| at == mark.as_bytes())
-            };
+            let find = |mark: &str| memmem::find(line, mark.as_bytes());
             let end = if let Some(at) = find(REPORT) {
                 let report = String::from_utf8_lossy(&line[at + REPORT.len()..]);
                 self.reports.push(report.into());

@@ -88,3 +88,12 @@ pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
+
+/// Such as 8, 64K or 1M, for a power of two.
+pub fn size_label(size: usize) -> String {
+    match size.ilog2() {
+        20.. => format!("{}M", size >> 20),
+        10.. => format!("{}K", size >> 10),
+        _ => size.to_string(),
+    }
+}

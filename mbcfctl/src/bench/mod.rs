@@ -2,24 +2,30 @@
 
 mod client;
 mod compare;
+pub mod daemon;
+mod distance;
 pub mod figure;
-mod meeting;
+mod filter;
+mod layout;
 mod mpi;
 pub mod payload;
 mod peers;
 mod plot;
 mod rendezvous;
 mod rig;
+mod rounds;
 mod scale;
 mod server;
 mod test;
 pub mod timing;
+mod verdict;
 pub mod worker;
 
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use mbcf_user::{Options, Task};
+
+use daemon::attach;
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true, arg_required_else_help = true)]
@@ -66,18 +72,4 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Some(Command::HoldLanes { count }) => rig::hold_lanes(count),
     }?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Without `--direct`, `MBCF_DIRECT` decides.
-pub fn attach(direct: bool) -> mbcf_user::Result<Task> {
-    match direct {
-        true => Options::new().direct(true).attach(),
-        false => Task::attach(),
-    }
-}
-
-/// How an option's value is written on the command line.
-fn spelling(value: &impl clap::ValueEnum) -> String {
-    let value = value.to_possible_value().expect("no value is skipped");
-    value.get_name().to_owned()
 }

@@ -9,24 +9,27 @@ use anyhow::{Context, Result, ensure};
 use mbcf_active::Endpoint;
 use mbcf_user::{Error, PBox, Task};
 
-use super::meeting::{Answer, Card, DONE, End, FLAG, INBOX, Request, SMALL};
+use super::daemon::attach;
+use super::layout::{Answer, DONE, End, FLAG, Handles, INBOX, Request, SMALL};
 use super::test::{Plan, Target, Test};
-use super::{attach, payload, rendezvous};
+use super::{payload, rendezvous};
 
 /// Room for the requests of some two hundred waiting clients.
-const WAITING_ROOM: usize = 64 * 1024;
+const REQUEST_QUEUE: usize = 64 * 1024;
 
-/// How often the server asks whether a client that it does not hear from still exists.
+/// How often the server asks whether a client that it does not hear from still exists. One NOP in
+/// this time does not show in a figure.
 const CLIENT_CHECK: Duration = Duration::from_secs(1);
 
 /// What a client is allowed beyond twice its test's duration. This bounds one that is suspended.
 const GRACE: Duration = Duration::from_secs(60);
 
-/// How often a sleeping target looks whether the test is over.
+/// How often a sleeping target looks whether the test is over. Neither the wake-ups nor the delay
+/// shows.
 const NAP: Duration = Duration::from_millis(20);
 
 pub fn run(task: &Task) -> Result<()> {
-    let mut requests = task.fifo(WAITING_ROOM)?;
+    let mut requests = task.fifo(REQUEST_QUEUE)?;
     rendezvous::publish(task, requests.handle())?;
     let node = task.node();
     println!("Serving on node {node}. Run `mbcfctl bench TEST --peer {node}` on any node.");
@@ -51,22 +54,22 @@ fn serve(task: &Task, request: &[u8]) -> Result<()> {
         .then(|| attach(false))
         .transpose()?;
     let end = prepare(task, registrar.as_ref(), &plan);
-    let answer: Answer = end.as_ref().map(End::card).map_err(ToString::to_string);
+    let answer: Answer = end.as_ref().map(End::handles).map_err(ToString::to_string);
     task.call(&PBox::fifo(client.fifo(), serde_json::to_vec(&answer)?))?;
 
-    let mut visit = Visit {
+    let mut session = Session {
         task,
         client,
         end: end?,
         deadline: Instant::now() + 2 * plan.duration + GRACE,
     };
     match plan.test {
-        Test::WriteLat => visit.echo_writes()?,
-        Test::FifoLat => visit.echo_records()?,
-        Test::CallLat => visit.echo_calls(&plan)?,
+        Test::WriteLat => session.echo_writes()?,
+        Test::FifoLat => session.echo_records()?,
+        Test::CallLat => session.echo_calls(&plan)?,
         _ => {}
     }
-    visit.stand_by(plan.target)
+    session.stand_by(plan.target)
 }
 
 fn prepare(task: &Task, registrar: Option<&Task>, plan: &Plan) -> Result<End> {
@@ -82,14 +85,14 @@ fn prepare(task: &Task, registrar: Option<&Task>, plan: &Plan) -> Result<End> {
 }
 
 /// One client's test.
-struct Visit<'a> {
+struct Session<'a> {
     task: &'a Task,
-    client: Card,
+    client: Handles,
     end: End,
     deadline: Instant,
 }
 
-impl Visit<'_> {
+impl Session<'_> {
     fn echo_writes(&self) -> Result<()> {
         let (end, client) = (&self.end, self.client.memory());
         let flag = end.memory.atomic_u32(FLAG);

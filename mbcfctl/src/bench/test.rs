@@ -13,7 +13,9 @@ use super::timing::LONGEST;
 
 pub const WORD: usize = 8;
 pub const MIB: usize = 1 << 20;
+/// Beyond any cache, and each end still exports only twice this.
 const LARGEST: usize = 256 * MIB;
+/// Within a daemon's default max-user-entries.
 const MOST_ENTRIES: u32 = 200_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -65,7 +67,7 @@ impl Test {
 
 impl fmt::Display for Test {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&super::spelling(self))
+        f.write_str(&spelling(self))
     }
 }
 
@@ -141,4 +143,10 @@ impl Plan {
         ensure!(self.duration <= LONGEST, "a test lasts {LONGEST:?} at most");
         Ok(())
     }
+}
+
+/// How an option's value is written on the command line.
+pub fn spelling(value: &impl ValueEnum) -> String {
+    let value = value.to_possible_value().expect("no value is skipped");
+    value.get_name().to_owned()
 }

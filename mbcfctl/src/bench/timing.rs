@@ -7,7 +7,9 @@ use hdrhistogram::Histogram;
 
 use super::figure::{Figures, Metric};
 
+/// A few time slices.
 const SHORTEST: Duration = Duration::from_millis(10);
+/// It bounds how long one client can keep a server to itself.
 pub const LONGEST: Duration = Duration::from_secs(600);
 
 /// A warm-up this many times shorter comes before the timed part.

@@ -1,4 +1,4 @@
-//! The task that takes the demo's steps, and prints a line of JSON for each.
+//! What a step of the demo works with, and what it shows.
 
 use std::time::Duration;
 
@@ -7,15 +7,11 @@ use mbcf_user::{Handle, PBox, Task};
 use serde::{Deserialize, Serialize};
 
 use super::host::Offer;
-use super::steps::STEPS;
 use crate::bench::figure::Metric;
 use crate::bench::timing::{Trip, latency};
 
-/// How long each step is repeated to time it.
+/// How long each step is repeated to time it. All thirty then take under a second.
 const TIMING: Duration = Duration::from_millis(20);
-
-/// Each step gets this much of the hosts' memory, and the last gets the rest.
-const STEP_BYTES: usize = 4096;
 
 /// What a step showed, or why it failed.
 pub type Outcome = Result<Shown, String>;
@@ -35,25 +31,6 @@ pub struct Guest<'a> {
     pub at: Handle,
     /// The same on node 3.
     pub at_third: Handle,
-}
-
-pub fn run(task: &Task, hosts: &str) -> Result<()> {
-    let [second, third]: [[&str; 5]; 2] = serde_json::from_str(hosts)?;
-    let (second, third) = (Offer::parse(second)?, Offer::parse(third)?);
-    for (index, (_, step)) in STEPS.iter().enumerate() {
-        let offset = (index + 1) * STEP_BYTES;
-        let guest = Guest {
-            task,
-            second,
-            third,
-            at: second.memory.at(offset),
-            at_third: third.memory.at(offset),
-        };
-        let shown = step(&guest).and_then(|shown| Ok(task.fence().map(|()| shown)?));
-        let outcome: Outcome = shown.map_err(|error| format!("{error:#}"));
-        println!("{}", serde_json::to_string(&outcome)?);
-    }
-    Ok(())
 }
 
 impl Guest<'_> {

@@ -2,11 +2,13 @@
 
 use anyhow::{Context, Result};
 use mbcf_user::{Call, Handle, PBox, SignalSpec, Task};
+use serde::{Deserialize, Serialize};
 
-use super::steps::LARGE;
+/// The bytes of the longest step: enough to go on a stream.
+pub const LARGE: usize = 1 << 20;
 
-/// What a host offers, in the order in which it prints their handles.
-#[derive(Clone, Copy)]
+/// What a host offers.
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Offer {
     /// Starts with a [`greeting`].
     pub memory: Handle,
@@ -19,19 +21,7 @@ pub struct Offer {
     pub count: Handle,
 }
 
-impl Offer {
-    pub fn parse(texts: [&str; 5]) -> Result<Self> {
-        let [memory, fifo, stream, square, count] = texts.map(str::parse);
-        Ok(Self {
-            memory: memory?,
-            fifo: fifo?,
-            stream: stream?,
-            square: square?,
-            count: count?,
-        })
-    }
-}
-
+/// A page. The guest has only one short record under way.
 const QUEUE: usize = 4096;
 
 pub fn greeting(node: impl std::fmt::Display) -> String {
@@ -56,17 +46,14 @@ pub fn run(task: &Task) -> Result<()> {
     let square = task.signal(square.store_in(orders.slice(..128)))?;
     let count = task.signal(count.store_in(orders.slice(128..)))?;
 
-    let offer = [
-        memory.handle(),
-        fifo.handle(),
-        stream.handle(),
-        square.handle(),
-        count.handle(),
-    ];
-    println!(
-        "{}",
-        serde_json::to_string(&offer.map(|handle| handle.to_string()))?
-    );
+    let offer = Offer {
+        memory: memory.handle(),
+        fifo: fifo.handle(),
+        stream: stream.handle(),
+        square: square.handle(),
+        count: count.handle(),
+    };
+    println!("{}", serde_json::to_string(&offer)?);
     loop {
         let record = fifo.recv()?.to_vec();
         let (sender, text) = record

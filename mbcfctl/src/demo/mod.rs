@@ -16,7 +16,7 @@ use std::{env, iter};
 use anyhow::{Context, Result};
 use mbcf_lab::{Config, Error, Lab, Link};
 
-use crate::bench::attach;
+use crate::bench::daemon::attach;
 use crate::bench::worker::Worker;
 use guest::Outcome;
 use steps::STEPS;
@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let task = attach(args.direct)?;
     match role.as_str() {
         "host" => host::run(&task),
-        _ => guest::run(
+        _ => steps::run(
             &task,
             &env::var(HOSTS_VARIABLE).context("run `mbcfctl demo` with no options")?,
         ),

@@ -4,19 +4,19 @@ use std::fmt::Debug;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use mbcf_daemon::report::Report;
-use mbcf_proto::attach::SOCKET_VARIABLE;
-use mbcf_user::{Fault, Handle, Key, Logic, PBox, admin};
+use anyhow::{Result, ensure};
+use mbcf_user::{Fault, Handle, Key, Logic, PBox, Task};
 
-use super::guest::{Guest, Shown};
-use super::host::{greeting, order};
+use super::guest::{Guest, Outcome, Shown};
+use super::host::{LARGE, Offer, greeting, order};
+use crate::bench::daemon::counter;
 use crate::bench::payload::{check, pattern};
 
-pub const LARGE: usize = 1 << 20;
-
-/// How long a host's answer is waited for.
+/// How long a host's answer is waited for. It outlasts a daemon's default peer timeout.
 const TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Each step gets a page of the hosts' memory, and the last gets the rest.
+const STEP_BYTES: usize = 4096;
 
 type Step = fn(&Guest<'_>) -> Result<Shown>;
 
@@ -37,6 +37,25 @@ pub const STEPS: [(&str, Step); 15] = [
     ("Wrong key", wrong_key),
     ("WRITE 1 MiB", write_large),
 ];
+
+/// Takes the steps, and prints a line of JSON for each.
+pub fn run(task: &Task, hosts: &str) -> Result<()> {
+    let [second, third]: [Offer; 2] = serde_json::from_str(hosts)?;
+    for (index, (_, step)) in STEPS.iter().enumerate() {
+        let offset = (index + 1) * STEP_BYTES;
+        let guest = Guest {
+            task,
+            second,
+            third,
+            at: second.memory.at(offset),
+            at_third: third.memory.at(offset),
+        };
+        let shown = step(&guest).and_then(|shown| Ok(task.fence().map(|()| shown)?));
+        let outcome: Outcome = shown.map_err(|error| format!("{error:#}"));
+        println!("{}", serde_json::to_string(&outcome)?);
+    }
+    Ok(())
+}
 
 fn expect<T: PartialEq<U> + Debug, U: Debug>(found: T, expected: U) -> Result<T> {
     ensure!(found == expected, "found {found:?}, expected {expected:?}");
@@ -225,24 +244,13 @@ fn write_large(guest: &Guest<'_>) -> Result<Shown> {
     let timed = guest.time_call(String::new(), &pbox)?;
     let bytes = pattern(2, LARGE);
     source.write(0, &bytes);
-    let before = streamed_bytes()?;
+    let before = counter("stream_bytes_sent")?;
     guest.task.call(&pbox)?;
-    let carrier = match streamed_bytes()? - before >= LARGE as u64 {
+    let carrier = match counter("stream_bytes_sent")? - before >= LARGE as u64 {
         true => "on a TCP stream",
         false => "in frames",
     };
     check(&guest.bytes(guest.at, LARGE)?, &bytes)?;
     let result = format!("every byte matches, {carrier}");
     Ok(Shown { result, ..timed })
-}
-
-/// What this node has written to streams.
-fn streamed_bytes() -> Result<u64> {
-    let socket = std::env::var_os(SOCKET_VARIABLE).context("this is not a lab's node")?;
-    let report: Report = serde_json::from_str(&admin::report(socket.as_ref())?)?;
-    Ok(report
-        .counters
-        .get("stream_bytes_sent")
-        .copied()
-        .unwrap_or(0))
 }

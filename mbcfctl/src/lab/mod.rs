@@ -2,16 +2,22 @@
 
 pub mod hooks;
 pub mod on;
-mod supervise;
 
 use std::env;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use mbcf_lab::{Config, Lab, MAX_NODES};
-pub use supervise::exit_code;
+use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+
+use crate::supervise;
+
+/// How long the command may outlast SIGTERM, which an interactive shell ignores: time to flush its
+/// files, and short for one who waits at a terminal.
+const GRACE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -105,7 +111,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
     };
     command.args(args.command.iter().skip(1));
-    let status = supervise::run(command)?;
+    // If a signal kills us before we wait, the lab's supervisor cleans up.
+    let child = command.spawn().context("cannot start the command")?;
+    let status = supervise::wait(child, &[SIGHUP, SIGINT, SIGQUIT, SIGTERM], Some(GRACE))?;
     if let Some(captured) = lab.end()?.filter(|captured| captured.missed > 0) {
         eprintln!(
             "mbcfctl: the capture has {} frames and missed {} that came too fast; \

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 
 use super::settings;
-use crate::operator::print;
+use crate::output::print;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

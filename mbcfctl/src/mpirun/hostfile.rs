@@ -11,7 +11,7 @@ use std::os::fd::IntoRawFd;
 use std::path::Path;
 
 use anyhow::Result;
-use mbcf_daemon::text::{self, FileError};
+use mbcf_daemon::text::FileError;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::arguments::edit_options;
@@ -44,28 +44,24 @@ fn plain_copy(path: &Path) -> Result<Option<OsString>> {
 /// Every line is ended, and outside comments there is only visible ASCII, spaces and tabs.
 fn plain_text(path: &Path) -> Result<String, FileError> {
     let is_odd_space = |letter: char| letter.is_whitespace() && letter != '\t';
-    let (mut plain, mut names_a_host) = (String::new(), false);
-    for (index, line) in text::read(path)?.lines().enumerate() {
+    let mut plain = String::new();
+    hostlist::read_lines(path, |line| {
         let line = line.replace(is_odd_space, " ");
-        let entry = line.split('#').next().unwrap_or_default().trim();
+        let entry = hostlist::entry(&line);
         let is_odd = |letter: &char| !letter.is_ascii_graphic() && !letter.is_whitespace();
         if let Some(letter) = entry.chars().find(is_odd) {
-            let problem = format!(
+            return Err(format!(
                 "no host has {letter:?} (U+{:04X}); retype the line without it, and save the file as UTF-8",
                 u32::from(letter)
-            );
-            return Err(FileError::at(path, index + 1, problem));
+            ));
         }
-        names_a_host |= !entry.is_empty();
         let first = entry.split_whitespace().next().unwrap_or_default();
-        for host in hosts(first).map_err(|problem| FileError::at(path, index + 1, problem))? {
+        for host in hosts(first)? {
             plain.extend([&line.replacen(first, &host, 1), "\n"]);
         }
-    }
-    match names_a_host {
-        true => Ok(plain),
-        false => Err(FileError::whole(path, "it names no host; write one a line")),
-    }
+        Ok(())
+    })?;
+    Ok(plain)
 }
 
 /// What a line's first word stands for.

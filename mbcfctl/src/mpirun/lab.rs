@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use mbcf_lab::Layout;
 
 use super::launcher::{Family, Launcher};
+use crate::procfs;
 
 /// The subcommand that stands in for ssh.
 pub const SSH: &str = "lab-ssh";
@@ -22,12 +23,8 @@ pub struct SshArgs {
 pub fn ssh(args: SshArgs) -> Result<ExitCode> {
     let mut words = args.words.iter().skip_while(|word| word.starts_with('-'));
     let host = words.next().context("no host given")?;
-    let here = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let name = if host == "localhost" {
-        here.trim()
-    } else {
-        host
-    };
+    let here = procfs::hostname();
+    let name = if host == "localhost" { &here } else { host };
     let node = name
         .strip_prefix("node")
         .and_then(|number| number.parse().ok());

@@ -1,12 +1,15 @@
 //! Which MPI a launcher belongs to, and what that MPI must be told.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::settings::Variables;
+/// What a launcher gives its ranks as their environment.
+pub(super) type Variables = BTreeMap<Cow<'static, str>, OsString>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Family {

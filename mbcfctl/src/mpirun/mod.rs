@@ -20,7 +20,7 @@ use std::process::{Command, ExitCode};
 use anyhow::Result;
 
 pub use launcher::Launcher;
-use settings::Variables;
+use launcher::Variables;
 
 #[derive(clap::Args)]
 #[command(after_help = "These options come first. Examples:

@@ -1,7 +1,5 @@
 //! The variables that put a rank on MBCF.
 
-use std::borrow::Cow;
-use std::collections::BTreeMap;
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
@@ -10,10 +8,8 @@ use std::process::Command;
 use anyhow::Result;
 use mbcf_proto::attach::SOCKET_VARIABLE;
 
-use super::launcher::Family;
+use super::launcher::{Family, Variables};
 use super::provider;
-
-pub(super) type Variables = BTreeMap<Cow<'static, str>, OsString>;
 
 /// They leave no other network, so a rank that cannot use MBCF stops with an error. Both MPIs get
 /// all of them, in case the program was built for the other.

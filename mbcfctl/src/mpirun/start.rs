@@ -1,19 +1,16 @@
 //! Starting a launcher so that its status, signals and terminal are as if it were run directly.
 
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode, ExitStatus};
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result};
-use nix::sys::signal::Signal::{
-    SIGALRM, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2,
-};
-use nix::sys::signal::{SigSet, Signal, kill};
-use nix::sys::signalfd::SignalFd;
-use nix::unistd::Pid;
+use nix::sys::signal::Signal::{SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 
+use super::launcher::Variables;
 use super::report;
-use super::settings::{self, Variables};
+use super::settings;
 use crate::relay::Relay;
+use crate::supervise;
 
 /// Becomes the launcher, unless ranks with these variables print lines that are for us.
 pub(super) fn start(mut command: Command, variables: &Variables) -> Result<ExitCode> {
@@ -24,35 +21,13 @@ pub(super) fn start(mut command: Command, variables: &Variables) -> Result<ExitC
     }
     let (relay, stderr) = Relay::start()?;
     mbcf_os::process::end_with_this_thread(&mut command);
-    let status = supervise(command.stderr(stderr)).context(failure);
+    let passed = [SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
+    let child = command.stderr(stderr).spawn().context(failure);
+    let status = child.and_then(|child| supervise::wait(child, &passed, None));
     let lines = relay.finish();
     let status = status?;
     if reports {
         eprint!("{}", report::summarise(&lines));
     }
-    Ok(crate::lab::exit_code(status))
-}
-
-fn supervise(command: &mut Command) -> Result<ExitStatus> {
-    let mut child = command.spawn()?;
-    // Blocked only now, or the child would inherit the mask.
-    let passed = [SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2];
-    let watched = SigSet::from_iter(passed) | SIGCHLD;
-    watched.thread_block()?;
-    let signals = SignalFd::new(&watched)?;
-    loop {
-        if let Some(status) = child.try_wait()? {
-            return Ok(status);
-        }
-        let Some(received) = signals.read_signal()? else {
-            continue;
-        };
-        let signal = Signal::try_from(received.ssi_signo.cast_signed())?;
-        // The terminal sends Ctrl-C to the launcher as well, which takes a second one as an order
-        // to leave its ranks behind.
-        let typed = matches!(signal, SIGINT | SIGQUIT) && received.ssi_code == libc::SI_KERNEL;
-        if signal != SIGCHLD && !typed {
-            kill(Pid::from_raw(child.id().cast_signed()), signal)?;
-        }
-    }
+    Ok(status)
 }

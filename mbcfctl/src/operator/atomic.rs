@@ -7,8 +7,10 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use mbcf_user::{Handle, PBox};
 use serde_json::json;
 
+use super::node::Node;
+use super::parse;
 use super::target::{Target, check_room};
-use super::{MISMATCH, Node, Usage, parse};
+use crate::exit::{MISMATCH, Usage};
 
 // A little-endian word in a task's memory.
 #[derive(clap::Args)]

@@ -8,8 +8,9 @@ use mbcf_proto::attach::Ask;
 use mbcf_user::{Error, TaskId, admin};
 use serde_json::json;
 
-use super::output::word;
-use super::{Node, parse, tasks};
+use super::node::Node;
+use super::{parse, tasks};
+use crate::output::word;
 
 #[derive(clap::Args)]
 #[command(
@@ -26,19 +27,8 @@ pub struct Args {
     task: TaskId,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Action {
-    Stop,
-    Resume,
-    Evict,
-}
-
-pub fn run(action: Action, &Args { task }: &Args, node: &Node) -> Result<ExitCode> {
-    let what = match action {
-        Action::Stop => Ask::STOP,
-        Action::Resume => Ask::RESUME,
-        Action::Evict => Ask::EVICT,
-    };
+/// `what` is [`Ask::STOP`], [`Ask::RESUME`] or [`Ask::EVICT`].
+pub fn run(what: u32, Args { task }: Args, node: &Node) -> Result<ExitCode> {
     admin::act_on(&node.socket(), task, what)?;
 
     // A report waits for the direct lanes, so a lane that runs has obeyed by the time it comes.
@@ -46,7 +36,7 @@ pub fn run(action: Action, &Args { task }: &Args, node: &Node) -> Result<ExitCod
     let after = tasks::find(&report, task);
     let state = after.map_or(TaskState::Evicted, |task| task.state);
     let by_root = after.is_some_and(|task| task.stopped_by == Some(Stopper::Root));
-    if action == Action::Resume && state == TaskState::Stopped && by_root {
+    if what == Ask::RESUME && state == TaskState::Stopped && by_root {
         let reason = format!("root has stopped task {task}; ask root to resume it");
         return Err(Error::Forbidden(reason).into());
     }

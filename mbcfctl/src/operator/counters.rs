@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use mbcf_daemon::report::{Counts, counter_catalogue};
 
-use super::Node;
+use super::node::Node;
 use super::table::table;
 
 /// How the names start of the counters of frames that came and were not used.

@@ -12,10 +12,12 @@ use mbcf_os::process::Termination;
 use mbcf_user::Rights;
 use serde::Serialize;
 
+use super::node::Node;
 use super::target::{is_handle, private_name};
-use super::{Node, Usage, parse, units};
+use super::{parse, units};
+use crate::exit::Usage;
 
-/// How often it checks that it has not been evicted.
+/// How often it checks that it has not been evicted. A person hardly notices this delay.
 const CLIENT_CHECK: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]

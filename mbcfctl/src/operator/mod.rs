@@ -8,7 +8,6 @@ mod environment;
 mod export;
 mod metrics;
 mod node;
-mod output;
 mod parse;
 mod peers;
 mod ping;
@@ -24,18 +23,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Subcommand;
+use mbcf_proto::attach::Ask;
 
 pub use node::Node;
-pub use output::print;
-
-/// The exit status of a command line that makes no sense, as clap has it.
-const USAGE: u8 = 2;
-/// The exit status when no daemon can be reached.
-const NO_DAEMON: u8 = 3;
-/// The exit status when the daemon does not allow this user what was asked.
-const FORBIDDEN: u8 = 4;
-/// The exit status when `compare-swap` finds another value.
-const MISMATCH: u8 = 5;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -92,8 +82,7 @@ impl<A: clap::Args> On<A> {
 
 /// `outer` has the options that came before the command's name.
 pub fn run(command: Option<Command>, outer: Node) -> Result<ExitCode> {
-    use control::Action;
-    let act = |action| move |args, node: &Node| control::run(action, &args, node);
+    let act = |what| move |args, node: &Node| control::run(what, args, node);
     match command {
         None => status::run(status::Args {}, &outer),
         Some(Command::Status(on)) => on.run(outer, status::run),
@@ -110,23 +99,8 @@ pub fn run(command: Option<Command>, outer: Node) -> Result<ExitCode> {
         Some(Command::FetchAdd(on)) => on.run(outer, atomic::fetch_add),
         Some(Command::Swap(on)) => on.run(outer, atomic::swap),
         Some(Command::CompareSwap(on)) => on.run(outer, atomic::compare_swap),
-        Some(Command::Stop(on)) => on.run(outer, act(Action::Stop)),
-        Some(Command::Resume(on)) => on.run(outer, act(Action::Resume)),
-        Some(Command::Evict(on)) => on.run(outer, act(Action::Evict)),
-    }
-}
-
-/// Arguments that parse but make no sense together.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Usage(pub String);
-
-/// The exit status for an error, by which a script can tell what to do about it.
-pub fn failure_code(error: &anyhow::Error) -> ExitCode {
-    match error.downcast_ref() {
-        Some(mbcf_user::Error::NoDaemon { .. }) => NO_DAEMON.into(),
-        Some(mbcf_user::Error::Forbidden(_)) => FORBIDDEN.into(),
-        _ if error.is::<Usage>() => USAGE.into(),
-        _ => ExitCode::FAILURE,
+        Some(Command::Stop(on)) => on.run(outer, act(Ask::STOP)),
+        Some(Command::Resume(on)) => on.run(outer, act(Ask::RESUME)),
+        Some(Command::Evict(on)) => on.run(outer, act(Ask::EVICT)),
     }
 }

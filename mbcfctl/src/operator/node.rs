@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use mbcf_daemon::report::{Private, Report};
@@ -9,7 +10,10 @@ use mbcf_user::{Options, Task, TaskId, admin};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::print;
+use crate::output::print;
+
+/// Too short for a person to notice, and long beside the time that a report takes the daemon.
+const REPORT_INTERVAL: Duration = Duration::from_millis(20);
 
 // The ids keep these apart from other commands' global options, whose values clap passes upwards.
 #[derive(clap::Args, Clone, Default, PartialEq)]
@@ -49,6 +53,22 @@ impl Node {
 
     pub(super) fn report(&self) -> Result<Report> {
         decode(&admin::report(&self.socket())?)
+    }
+
+    /// The first report that `is_settled`, or the last within `timeout`.
+    pub(super) fn await_report(
+        &self,
+        timeout: Duration,
+        is_settled: impl Fn(&Report) -> bool,
+    ) -> Result<Report> {
+        let start = Instant::now();
+        loop {
+            let report = self.report()?;
+            if start.elapsed() > timeout || is_settled(&report) {
+                return Ok(report);
+            }
+            std::thread::sleep(REPORT_INTERVAL);
+        }
     }
 
     pub(super) fn inspect(&self, task: TaskId) -> Result<Private> {

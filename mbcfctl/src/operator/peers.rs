@@ -5,9 +5,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use mbcf_daemon::report::Peer;
 
-use super::output::{harmless, word};
+use super::node::Node;
 use super::table::{cell, table};
-use super::{Node, units};
+use super::units;
+use crate::output::{harmless, word};
 
 #[derive(clap::Args)]
 #[command(

@@ -11,7 +11,10 @@ use mbcf_os::process::Termination;
 use mbcf_user::{Error, Handle, Key, NodeId, PBox, Pending, Task, TaskId};
 use serde::Serialize;
 
-use super::{Node, Usage, parse, print, target, units};
+use super::node::Node;
+use super::{parse, target, units};
+use crate::exit::Usage;
+use crate::output::print;
 
 #[derive(clap::Args)]
 #[command(

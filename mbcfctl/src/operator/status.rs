@@ -9,8 +9,9 @@ use mbcf_daemon::report::{self, PeerState, Report};
 use serde::Serialize;
 
 use super::counters::{DROPS, sum};
-use super::output::harmless;
-use super::{Node, units};
+use super::node::Node;
+use super::units;
+use crate::output::harmless;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

@@ -1,6 +1,6 @@
 //! Columns as wide as their contents, with no borders, so that `awk` and `sort` can read them.
 
-use super::output::harmless;
+use crate::output::harmless;
 
 /// A heading that starts with `>` is that of a column of numbers, which align right.
 pub fn table<const N: usize>(

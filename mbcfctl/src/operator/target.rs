@@ -9,9 +9,10 @@ use anyhow::{Context, Result, bail};
 use mbcf_user::dir::{Name, Refusal};
 use mbcf_user::{Error, Handle, Task};
 
-use super::{Usage, parse};
+use super::parse;
+use crate::exit::Usage;
 
-/// How often a name is looked for while it is waited for.
+/// How often a name is looked for while it is waited for. A person does not notice this delay.
 const RETRY: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]

@@ -1,6 +1,5 @@
 //! `mbcfctl tasks`.
 
-use std::fs;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -9,9 +8,11 @@ use mbcf_user::{Error, Handle, Key, NodeId, TaskId};
 use nix::unistd::User;
 use serde::Serialize;
 
-use super::output::word;
+use super::node::Node;
 use super::table::{cell, table};
-use super::{Node, parse, units};
+use super::{parse, units};
+use crate::output::word;
+use crate::procfs;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -29,23 +30,22 @@ pub struct Args {
 
 /// A task, with what this host knows of its process.
 #[derive(Serialize)]
-pub struct Row {
+struct Row {
     #[serde(flatten)]
-    pub task: report::Task,
-    pub user: Option<String>,
-    pub command: Option<String>,
+    task: report::Task,
+    user: Option<String>,
+    command: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
 }
 
 impl Row {
-    pub fn new(task: &report::Task) -> Self {
+    fn new(task: &report::Task) -> Self {
         let user = User::from_uid(task.uid.into()).ok().flatten();
-        let command = fs::read(format!("/proc/{}/comm", task.pid)).ok();
         Self {
             task: task.clone(),
             user: user.map(|user| user.name),
-            command: command.map(|name| String::from_utf8_lossy(name.trim_ascii_end()).into()),
+            command: procfs::command(task.pid),
             key: None,
         }
     }

@@ -10,8 +10,10 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail};
 use serde_json::json;
 
+use super::node::Node;
+use super::parse;
 use super::target::{Target, check_room};
-use super::{Node, parse, print};
+use crate::output::print;
 
 /// How much is read at a time. It is a whole number of a dump's lines.
 const CHUNK: u64 = 1 << 20;
@@ -136,12 +138,9 @@ impl Dump {
             let next = self.offset + line.len() as u64;
             let repeats = line == self.last && next < end;
             if !repeats {
-                let shown = |byte: &u8| {
-                    if (b' '..=b'~').contains(byte) {
-                        char::from(*byte)
-                    } else {
-                        '.'
-                    }
+                let shown = |byte: &u8| match byte {
+                    b' '..=b'~' => char::from(*byte),
+                    _ => '.',
                 };
                 let letters: String = line.iter().map(shown).collect();
                 let digits: Vec<_> = line.chunks(1).map(hex::encode).collect();

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, ExitCode, ExitStatus, Stdio};
 use std::sync::mpsc::{Sender, SyncSender};
-use std::{env, fs, thread};
+use std::{env, thread};
 
 use anyhow::{Context, Result};
 use mbcf_user::job::{RANK_VARIABLE, SECRET_VARIABLE, SIZE_VARIABLE};
@@ -13,12 +13,13 @@ use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
 use super::children::{Children, Event, GRACE};
 use super::input;
 use super::order::{Order, Plan};
+use crate::procfs;
+use crate::supervise::exit_code;
 
 pub fn run() -> Result<ExitCode> {
     let plan = Plan::receive(&mut io::stdin().lock())
         .context("the launcher gave no plan; run the same mbcfctl on every host")?;
-    let host = fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-    let (host, directory) = (host.trim(), &plan.directory);
+    let (host, directory) = (procfs::hostname(), &plan.directory);
     env::set_current_dir(directory).with_context(|| {
         format!(
             "cannot enter {directory:?} on {host}; start the job in a directory that every host has"
@@ -62,7 +63,7 @@ pub fn run() -> Result<ExitCode> {
                         describe(status)
                     ));
                 }
-                failure = Some(crate::lab::exit_code(status));
+                failure = Some(exit_code(status));
                 SIGTERM
             }
             Event::Exited(..) => continue,

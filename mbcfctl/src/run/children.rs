@@ -4,7 +4,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::time::{Duration, Instant};
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use mbcf_os::process::group_guard::GroupGuard;
 use nix::sys::signal::Signal::{
@@ -13,6 +13,8 @@ use nix::sys::signal::Signal::{
 use nix::sys::signal::{SigSet, Signal, killpg};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
+
+use crate::procfs;
 
 /// How long a process may outlast SIGTERM: time to flush its files, and short for one who waits at a
 /// terminal.
@@ -61,11 +63,9 @@ impl Children {
     /// Turns signals into events. Call it after the last child has started, which would inherit
     /// the mask, and before any thread has, which must. A signal that is ignored stays so.
     pub fn listen(&self) -> io::Result<()> {
-        let (passed_on, ignored) = (
-            [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2],
-            ignored_signals(),
-        );
-        let passed_on = passed_on
+        // A bit for each signal, from 1, that this process was started ignoring, as under `nohup`.
+        let ignored = procfs::mask("self", "SigIgn").unwrap_or(0);
+        let passed_on = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2]
             .into_iter()
             .filter(|signal| ignored >> (*signal as u32 - 1) & 1 == 0);
         let watched = SigSet::from_iter(passed_on.chain([SIGCHLD]));
@@ -141,12 +141,4 @@ impl Children {
 
 fn pid((child, _): &(Child, Option<GroupGuard>)) -> Pid {
     Pid::from_raw(child.id().cast_signed())
-}
-
-/// A bit for each signal, from 1, that this process was started ignoring, as under `nohup`.
-fn ignored_signals() -> u128 {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    mask.and_then(|mask| u128::from_str_radix(mask.trim(), 16).ok())
-        .unwrap_or(0)
 }

@@ -60,24 +60,19 @@ fn checked(name: String) -> Result<String, String> {
 /// The hosts in order, each as many times in a row as it has slots.
 pub fn read(path: &Path) -> Result<Vec<String>, FileError> {
     let mut hosts = Vec::new();
-    for (index, line) in text::read(path)?.lines().enumerate() {
-        let entry = parse_line(line).map_err(|problem| FileError::at(path, index + 1, problem))?;
-        for (host, slots) in entry {
+    hostlist::read_lines(path, |line| {
+        for (host, slots) in parse_line(line)? {
             // No rank could come to those past the limit.
-            hosts.extend(std::iter::repeat_n(
-                host,
-                slots.min(MAX_RANKS - hosts.len()),
-            ));
+            let slots = slots.min(MAX_RANKS - hosts.len());
+            hosts.extend(std::iter::repeat_n(host, slots));
         }
-    }
-    match hosts.is_empty() {
-        true => Err(FileError::whole(path, "it names no host; write one a line")),
-        false => Ok(hosts),
-    }
+        Ok(())
+    })?;
+    Ok(hosts)
 }
 
 fn parse_line(line: &str) -> Result<Vec<(String, usize)>, String> {
-    let line = line.split('#').next().unwrap_or_default();
+    let line = hostlist::entry(line);
     let line = line.split('=').map(str::trim).collect::<Vec<_>>().join("=");
     if line.contains(';') || between_commas(&line).count() > 1 {
         return Err(

@@ -10,6 +10,7 @@ mod hostfile;
 mod hosts;
 mod input;
 mod order;
+mod receipt;
 
 use std::ffi::OsString;
 use std::io::{self, PipeWriter};
@@ -28,9 +29,10 @@ use mbcf_user::job::MAX_RANKS;
 use nix::sys::signal::Signal;
 
 use crate::relay::Relay;
+use crate::supervise::exit_code;
 use children::{Children, Event, GRACE};
-use input::{Receipt, ReceiptReader};
 use order::{Order, Plan};
+use receipt::{Receipt, ReceiptReader};
 
 /// The hidden subcommand that runs an agent.
 pub const AGENT: &str = "run-agent";
@@ -147,9 +149,9 @@ fn launch(args: &Args, errors: &PipeWriter) -> Result<ExitCode> {
                         eprintln!(
                             "mbcfctl: ssh to {host:?} ended with status 255; it must log in without a password"
                         );
-                        crate::lab::exit_code(status)
+                        exit_code(status)
                     }
-                    _ => crate::lab::exit_code(status),
+                    _ => exit_code(status),
                 });
                 Signal::SIGTERM
             }

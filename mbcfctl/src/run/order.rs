@@ -6,9 +6,9 @@ use std::io::{self, BufRead, ErrorKind, Write};
 use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
-use super::input::Receipt;
+use super::receipt::Receipt;
 
-/// The most bytes of input in one order.
+/// The most bytes of input in one order. Its length has 16 bits.
 pub const MAX_INPUT: usize = u16::MAX as usize;
 
 const INPUT: u8 = 0;

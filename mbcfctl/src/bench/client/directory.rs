@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use mbcf_user::dir::Name;
 
 use super::Client;
+use crate::bench::daemon::counter;
 use crate::bench::figure::{Figures, Metric};
 use crate::bench::payload::{check, pattern};
 use crate::bench::timing::{Trip, latency};
@@ -13,7 +14,7 @@ impl Client<'_> {
         let (directory, owner) = (self.task.directory(), self.server.memory().node());
         let mut next_name = self.names();
         // The daemon's heartbeats count too, and are why this is not quite zero over a long run.
-        let before = self.frames_sent()?;
+        let before = counter("frames_sent")?;
         let (figures, count) = latency(self.plan.duration, Trip::Whole, |_| {
             ensure!(
                 directory.query(next_name())?.node == owner,
@@ -21,15 +22,13 @@ impl Client<'_> {
             );
             Ok(())
         })?;
-        let frames = (self.frames_sent()? - before) as f64;
+        let frames = (counter("frames_sent")? - before) as f64;
         Ok(figures.with(Metric::FramesPerOp, frames / count as f64))
     }
 
     pub(super) fn get_latency(&self) -> Result<Figures> {
-        let (directory, expected) = (
-            self.task.directory(),
-            pattern(self.plan.seed, self.plan.size),
-        );
+        let directory = self.task.directory();
+        let expected = pattern(self.plan.seed, self.plan.size);
         // The first lookup of an entry finds its owner.
         (0..self.plan.entries)
             .try_for_each(|index| directory.get(self.plan.entry(index)).map(drop))?;
@@ -42,13 +41,5 @@ impl Client<'_> {
     fn names(&self) -> impl FnMut() -> Name {
         let (plan, mut random) = (self.plan, fastrand::Rng::with_seed(self.plan.seed));
         move || plan.entry(random.u32(..plan.entries))
-    }
-
-    fn frames_sent(&self) -> Result<u64> {
-        let socket = mbcf_user::Options::new().socket_path();
-        let report: serde_json::Value = mbcf_user::admin::report(&socket)?.parse()?;
-        Ok(serde_json::from_value(
-            report["counters"]["frames_sent"].clone(),
-        )?)
     }
 }

@@ -6,7 +6,7 @@ use mbcf_user::PBox;
 
 use super::{Client, TIMEOUT};
 use crate::bench::figure::Figures;
-use crate::bench::meeting::{COUNTER, FLAG, INBOX, SMALL};
+use crate::bench::layout::{COUNTER, FLAG, INBOX, SMALL};
 use crate::bench::payload::{check, check_stamp, pattern, stamp};
 use crate::bench::test::WORD;
 use crate::bench::timing::{Trip, latency};

@@ -12,13 +12,15 @@ use clap::value_parser;
 use mbcf_user::{Error, Handle, NodeId, Task};
 use serde::{Deserialize, Serialize};
 
+use super::daemon::attach;
 use super::figure::Figures;
-use super::meeting::{Answer, Card, DONE, End, Request};
+use super::layout::{Answer, DONE, End, Handles, Request};
 use super::test::{Plan, Target, Test};
-use super::{attach, rendezvous, timing};
+use super::{rendezvous, timing};
 
 /// How long a server that is only just starting is waited for.
 const SEARCH: Duration = Duration::from_secs(5);
+/// Too short for a person to notice.
 const SEARCH_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long an answer is waited for. It covers the server's finding out that a node has died.
@@ -112,13 +114,13 @@ struct Client<'a> {
     task: &'a Task,
     plan: Plan,
     end: End,
-    server: Card,
+    server: Handles,
 }
 
 impl<'a> Client<'a> {
     fn connect(task: &'a Task, node: NodeId, plan: Plan) -> Result<Self> {
         let mut end = End::export(task, plan.size)?;
-        let client = end.card();
+        let client = end.handles();
         deliver(task, node, &serde_json::to_vec(&Request { plan, client })?)?;
         let answer: Answer = match end.fifo.recv_timeout(TIMEOUT) {
             Err(Error::TimedOut) => bail!(

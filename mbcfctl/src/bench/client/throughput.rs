@@ -7,7 +7,7 @@ use mbcf_user::{Handle, Logic, PBox, Pending};
 
 use super::Client;
 use crate::bench::figure::Figures;
-use crate::bench::meeting::{INBOX, PAGE};
+use crate::bench::layout::{INBOX, PAGE};
 use crate::bench::payload::{check, pattern, stamp};
 use crate::bench::test::{MIB, Test, WORD};
 use crate::bench::timing::{Flow, throughput};

@@ -1,13 +1,13 @@
 //! What is compared with what, and the targets.
 
-use super::verdict::Goal::{self, AtLeast, AtMost, Below};
 use crate::bench::figure::Metric::{
-    self, CpuPercent, FramesPerOp, MbPerS, MedianUs, MemoryMib, OpsPerS, P99Us,
+    self, CpuPercent, FramesPerOp, MedianUs, MemoryMib, OpsPerS, P99Us,
 };
-use crate::bench::peers::{Traffic, Transport};
+use crate::bench::peers::Transport;
 use crate::bench::rig::Path::{self, Daemon, Direct};
 use crate::bench::rig::{BEST_TCP, Network, Probe, Run, SPINNING_TCP, Tool};
 use crate::bench::test::{Target, Test};
+use crate::bench::verdict::Goal::{self, AtLeast, AtMost, Below};
 
 /// One measurement of MBCF, with the rows that it gives.
 pub struct Case {
@@ -51,17 +51,6 @@ impl Run {
             name: name.replace("{test}", &self.test.to_string()),
             probe: Probe::Mbcf(self),
             rows: rows.into_iter().collect(),
-        }
-    }
-
-    fn work(self) -> (Traffic, Metric) {
-        match self.test {
-            Test::WriteLat | Test::FifoLat | Test::CallLat => (Traffic::OneWay, MedianUs),
-            Test::ReadLat | Test::FaddLat | Test::QueryLat | Test::GetLat => {
-                (Traffic::RoundTrip, MedianUs)
-            }
-            Test::WriteRate => (Traffic::Stream, OpsPerS),
-            _ => (Traffic::Stream, MbPerS),
         }
     }
 

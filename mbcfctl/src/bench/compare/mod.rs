@@ -4,7 +4,6 @@
 //! taken between the nearest turns in which the two cores were equally far apart.
 
 mod cases;
-pub(super) mod verdict;
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -12,12 +11,12 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::value_parser;
 
+use super::distance::{self, Sample, like_with_like, values};
 use super::figure::{Figures, Metric};
-use super::mpi::distance::{self, Sample, like_with_like};
 use super::rig::{Probe, Rig};
-use super::timing;
+use super::verdict::{Table, Verdict};
+use super::{filter, rounds, timing};
 use cases::Case;
-use verdict::Verdict;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,29 +42,23 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (cases, mut out) = (select(&args.only)?, io::stdout());
+    let cases = filter::select(cases::all(), |case| &case.name, &args.only, "compare")?;
+    let mut out = io::stdout();
     if args.list {
         return Ok(cases
             .iter()
             .try_for_each(|case| writeln!(out, "{}", case.name))?);
     }
-    let (mut rig, mut verdicts, mut failures) = (Rig::new(args.seconds), Vec::new(), 0);
+    let (mut rig, mut failures) = (Rig::new(args.seconds), 0);
+    let mut table = Table::new(args.json);
     for case in &cases {
         let series = take_turns(&mut rig, case, args.rounds)?;
         failures += series.iter().filter(|series| series.failed).count();
-        let rows = judge(case, &series);
-        if !args.json {
-            if verdicts.is_empty() {
-                writeln!(out, "{}", verdict::heading())?;
-            }
-            rows.iter().try_for_each(|row| writeln!(out, "{row}"))?;
-        }
-        verdicts.extend(rows);
+        table.add(judge(case, &series))?;
     }
-    if args.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&verdicts)?)?;
-    } else {
-        let judged = verdicts.iter().filter_map(|verdict| verdict.met);
+    table.finish()?;
+    if !args.json {
+        let judged = table.rows.iter().filter_map(|verdict| verdict.met);
         let (met, all) = (judged.clone().filter(|met| *met).count(), judged.count());
         writeln!(
             out,
@@ -77,25 +70,6 @@ pub fn run(args: &Args) -> Result<()> {
         "not everything could be measured; the rows say why"
     );
     Ok(())
-}
-
-fn select(filters: &[String]) -> Result<Vec<Case>> {
-    let mut cases = cases::all();
-    let names: Vec<_> = cases.iter().map(|case| case.name.clone()).collect();
-    let picks = |filter: &String, name: &String| match names.contains(filter) {
-        true => name == filter,
-        false => name.contains(filter),
-    };
-    for filter in filters {
-        ensure!(
-            names.iter().any(|name| picks(filter, name)),
-            "no case matches {filter:?}; `mbcfctl bench compare --list` names them"
-        );
-    }
-    cases.retain(|case| {
-        filters.is_empty() || filters.iter().any(|filter| picks(filter, &case.name))
-    });
-    Ok(cases)
 }
 
 /// One probe's results, round by round.
@@ -155,14 +129,8 @@ fn take_turns(rig: &mut Rig, case: &Case, rounds: u8) -> Result<Vec<Series>> {
             all.push(Series::new(peer, row.metric));
         }
     }
-    for round in 0..rounds {
-        // Alternating keeps a steady drift from favouring whoever goes first.
-        match round % 2 {
-            0 => all.iter_mut().try_for_each(|series| series.measure(rig)),
-            _ => all
-                .iter_mut()
-                .try_rfold((), |(), series| series.measure(rig)),
-        }?;
+    for side in rounds::turns(rounds, all.len()) {
+        all[side].measure(rig)?;
     }
     rig.clear();
     Ok(all)
@@ -184,11 +152,8 @@ fn judge(case: &Case, all: &[Series]) -> Vec<Verdict> {
             Some((ours, theirs)) => (Ok(ours), Ok(theirs)),
             None => (ours.map(values), theirs.map(values)),
         };
-        Verdict::new(&case.name, *row, ours, theirs)
+        let label = row.peer.map(|(label, _)| label);
+        Verdict::of(&case.name, (row.metric, label, row.goal), ours, theirs)
     };
     case.rows.iter().map(verdict).collect()
-}
-
-fn values(samples: Vec<Sample>) -> Vec<f64> {
-    samples.iter().map(|sample| sample.value).collect()
 }

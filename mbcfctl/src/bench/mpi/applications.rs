@@ -8,9 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use which::which;
 
-use super::GRACE;
 use super::cases::{Program, Work};
-use super::job::Site;
+use super::job::{GRACE, Site};
 use crate::mpirun::Launcher;
 
 const EXAMPLES: &str = "/usr/share/lammps/examples";

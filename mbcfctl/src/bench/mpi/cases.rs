@@ -2,8 +2,9 @@
 
 use std::ffi::OsString;
 
-use crate::bench::compare::verdict::Goal::{self, AtLeast, AtMost};
 use crate::bench::figure::Metric::{self, MbPerS, MedianUs, OpsPerS, Seconds};
+use crate::bench::figure::size_label;
+use crate::bench::verdict::Goal::{self, AtLeast, AtMost};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -70,17 +71,8 @@ impl Case {
     }
 
     fn timed(name: &str, test: &'static str, bytes: usize, goals: Option<[Goal; 2]>) -> Self {
-        let size = match bytes {
-            MIB.. => format!("{}M", bytes / MIB),
-            KIB.. => format!("{}K", bytes / KIB),
-            _ => bytes.to_string(),
-        };
-        Self::new(
-            format!("{name}/{size}"),
-            Work::Operation(test, bytes),
-            MedianUs,
-            goals,
-        )
+        let name = format!("{name}/{}", size_label(bytes));
+        Self::new(name, Work::Operation(test, bytes), MedianUs, goals)
     }
 
     pub fn program(program: Program, shape: Shape) -> Self {

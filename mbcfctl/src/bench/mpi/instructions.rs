@@ -8,12 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use which::which;
 
-use super::GRACE;
 use super::cases::Case;
-use super::job::{Site, Via};
+use super::job::{GRACE, Site, Via};
 use super::operations::Measure;
 use super::turns::Judged;
-use crate::bench::compare::verdict::Verdict;
+use crate::bench::verdict::Verdict;
 use crate::mpirun::Launcher;
 
 /// Enough that what is done once in a while, such as an acknowledgement, has its share.
@@ -26,16 +25,8 @@ pub fn judge(launcher: &Launcher, case: &Case, mtu: u32) -> Judged {
         false => Err("valgrind is not installed (Debian: valgrind)".into()),
     };
     let failed = is_installed && counted.is_err();
-    let (name, kind) = (
-        format!("{}/direct", case.name),
-        (case.metric, None, case.goals[0]),
-    );
-    let verdict = Verdict::of(
-        &name,
-        kind,
-        counted.map(|count| vec![count]),
-        Ok(Vec::new()),
-    );
+    let name = format!("{}/direct", case.name);
+    let verdict = Verdict::alone(&name, case.metric, case.goals[0], counted);
     Judged {
         rows: vec![(Via::Direct, verdict)],
         failed,

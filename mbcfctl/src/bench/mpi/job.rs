@@ -15,6 +15,9 @@ use which::which;
 use super::cases::Shape;
 use crate::mpirun::Launcher;
 
+/// What a job is allowed beyond the time that it measures for. Only one that hangs takes so long.
+pub const GRACE: Duration = Duration::from_secs(120);
+
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Via {
     Direct,
@@ -98,10 +101,8 @@ impl Site {
         let (sender, end) = mpsc::channel();
         thread::spawn(move || sender.send((child.wait(), start.elapsed())));
         let (status, took) = end.recv_timeout(max_wait).ok().context("the job hung")?;
-        let (status, printed) = (
-            status?,
-            String::from_utf8_lossy(&fs::read(path)?).into_owned(),
-        );
+        let status = status?;
+        let printed = String::from_utf8_lossy(&fs::read(path)?).into_owned();
         // Open MPI frames its messages with dashes, and ours say more than its own.
         let mut lines = printed
             .lines()

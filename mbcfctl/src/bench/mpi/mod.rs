@@ -4,7 +4,6 @@
 
 mod applications;
 mod cases;
-pub(super) mod distance;
 mod instructions;
 mod job;
 mod operations;
@@ -13,21 +12,16 @@ mod turns;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
 use mbcf_os::process::allowed_cpus;
 use serde_json::{Value, json};
 
-use super::compare::verdict;
-use super::timing;
+use super::{filter, verdict};
 use crate::mpirun::Launcher;
 use cases::{Case, Program, Shape, Work};
 use job::Via;
-
-/// What a job is allowed, beyond the time that it measures for.
-const GRACE: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -46,26 +40,8 @@ pub struct Args {
     #[arg(long)]
     hpcc: bool,
 
-    /// The paths to compare with TCP
-    #[arg(
-        long,
-        value_enum,
-        value_delimiter = ',',
-        default_value = "direct,daemon"
-    )]
-    paths: Vec<Via>,
-
-    /// The link's MTU
-    #[arg(long, value_name = "BYTES", default_value_t = 1500)]
-    mtu: u32,
-
-    /// How often each MPI runs on each path
-    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..=99))]
-    rounds: u8,
-
-    /// How long each test of an operation measures
-    #[arg(long, value_name = "S", default_value = "0.1", value_parser = timing::seconds)]
-    seconds: Duration,
+    #[command(flatten)]
+    options: turns::Options,
 
     /// Print the names of the cases, and run nothing
     #[arg(long, conflicts_with = "json")]
@@ -112,8 +88,8 @@ pub fn run(args: &Args) -> Result<()> {
         let mut rows = Vec::new();
         for cases in cases.chunk_by(share_a_job) {
             let judged = match cases[0].work {
-                Work::Instructions => instructions::judge(&launcher, &cases[0], args.mtu),
-                _ => turns::compare(&launcher, cases, args)?,
+                Work::Instructions => instructions::judge(&launcher, &cases[0], args.options.mtu),
+                _ => turns::compare(&launcher, cases, &args.options)?,
             };
             failed |= judged.failed;
             // TCP's figure is in each of the others' rows too.
@@ -133,7 +109,7 @@ pub fn run(args: &Args) -> Result<()> {
         false => writeln!(
             out,
             "\nThe link is veth with an MTU of {}. Its offload never really cuts a packet up.",
-            args.mtu
+            args.options.mtu
         ),
     }?;
     ensure!(
@@ -152,25 +128,9 @@ fn select(args: &Args) -> Result<Vec<Case>> {
     if !args.program.is_empty() {
         return Ok(vec![users_case(args)]);
     }
-    let mut cases = cases::all();
-    let names: Vec<_> = cases.iter().map(|case| case.name.clone()).collect();
-    let filters: Vec<_> = (args.only.iter().map(String::as_str))
-        .chain(args.hpcc.then_some("hpcc"))
-        .collect();
-    let picks = |filter: &str, name: &str| match names.iter().any(|name| name == filter) {
-        true => name == filter,
-        false => name.contains(filter),
-    };
-    for filter in &filters {
-        ensure!(
-            names.iter().any(|name| picks(filter, name)),
-            "no case matches {filter:?}; `mbcfctl bench mpi --list` names them"
-        );
-    }
-    cases.retain(|case| {
-        filters.is_empty() || filters.iter().any(|filter| picks(filter, &case.name))
-    });
-    Ok(cases)
+    let mut filters = args.only.clone();
+    filters.extend(args.hpcc.then(|| "hpcc".into()));
+    filter::select(cases::all(), |case| &case.name, &filters, "mpi")
 }
 
 fn users_case(args: &Args) -> Case {

@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use super::GRACE;
-use super::distance::Sample;
-use super::job::{Site, Via};
+use super::job::{GRACE, Site, Via};
+use crate::bench::distance::Sample;
 use crate::mpirun::Launcher;
 
 /// `measure.c`, built for one MPI.
@@ -22,10 +21,8 @@ pub struct Measure {
 impl Measure {
     /// Builds it as `program`, with the compiler beside the launcher.
     pub fn compile(launcher: &Launcher, program: &Path, options: &[&str]) -> Result<Self> {
-        let (compiler, source) = (
-            launcher.path.with_file_name("mpicc"),
-            program.with_extension("c"),
-        );
+        let compiler = launcher.path.with_file_name("mpicc");
+        let source = program.with_extension("c");
         fs::write(&source, include_str!("measure.c"))?;
         let mut command = Command::new(&compiler);
         let status = command

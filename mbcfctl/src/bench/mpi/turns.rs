@@ -1,15 +1,43 @@
 //! The rounds of one job, and the rows that come of them.
 
-use anyhow::{Result, bail, ensure};
+use std::time::Duration;
 
+use anyhow::{Result, bail, ensure};
+use clap::value_parser;
+
+use super::applications;
 use super::cases::{Case, Work};
-use super::distance::{self, Sample};
 use super::job::{Site, Via};
 use super::operations::Measure;
-use super::{Args, applications};
-use crate::bench::compare::verdict::Goal::AtMost;
-use crate::bench::compare::verdict::Verdict;
+use crate::bench::distance::{self, Sample, values};
+use crate::bench::verdict::Goal::AtMost;
+use crate::bench::verdict::Verdict;
+use crate::bench::{rounds, timing};
 use crate::mpirun::Launcher;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The paths to compare with TCP
+    #[arg(
+        long,
+        value_enum,
+        value_delimiter = ',',
+        default_value = "direct,daemon"
+    )]
+    paths: Vec<Via>,
+
+    /// The link's MTU
+    #[arg(long, value_name = "BYTES", default_value_t = 1500)]
+    pub mtu: u32,
+
+    /// How often each MPI runs on each path
+    #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u8).range(1..=99))]
+    rounds: u8,
+
+    /// How long each test of an operation measures
+    #[arg(long, value_name = "S", default_value = "0.1", value_parser = timing::seconds)]
+    seconds: Duration,
+}
 
 pub struct Judged {
     pub rows: Vec<(Via, Verdict)>,
@@ -21,20 +49,26 @@ pub struct Judged {
 type Rounds = Result<Vec<Vec<Sample>>, String>;
 
 /// `cases` are one program, or operations with one shape.
-pub fn compare(launcher: &Launcher, cases: &[Case], args: &Args) -> Result<Judged> {
+pub fn compare(launcher: &Launcher, cases: &[Case], options: &Options) -> Result<Judged> {
     let absence = applications::absence(&cases[0].work, launcher);
     let paths = [Via::Direct, Via::Daemon]
         .into_iter()
-        .filter(|via| args.paths.contains(via));
+        .filter(|via| options.paths.contains(via));
     let mut paths: Vec<(Via, Rounds)> = (paths.chain([Via::Tcp]))
         .map(|via| (via, absence.clone().map_or(Ok(Vec::new()), Err)))
         .collect();
     if absence.is_none() {
-        take_turns(
-            &mut Runner::new(launcher, cases, args)?,
-            &mut paths,
-            args.rounds,
-        );
+        let mut runner = Runner::new(launcher, cases, options)?;
+        let last = paths.len() - 1;
+        // TCP goes first, and sets the results.
+        for side in rounds::turns(options.rounds, paths.len()) {
+            let (via, series) = &mut paths[last - side];
+            let Ok(rounds) = series else { continue };
+            match runner.turn(*via) {
+                Ok(samples) => rounds.push(samples),
+                Err(error) => *series = Err(format!("{}: {error:#}", via.name())),
+            }
+        }
     }
     let tcp = &paths[paths.len() - 1].1;
     let mut rows = Vec::new();
@@ -53,25 +87,10 @@ pub fn compare(launcher: &Launcher, cases: &[Case], args: &Args) -> Result<Judge
     Ok(Judged { rows, failed })
 }
 
-/// Alternates the order, so that a steady drift favours nobody. TCP goes first, and sets the results.
-fn take_turns(runner: &mut Runner, paths: &mut [(Via, Rounds)], rounds: u8) {
-    let mut order: Vec<_> = paths.iter_mut().collect();
-    for _ in 0..rounds {
-        order.reverse();
-        for (via, series) in &mut order {
-            let Ok(rounds) = series else { continue };
-            match runner.turn(*via) {
-                Ok(samples) => rounds.push(samples),
-                Err(error) => *series = Err(format!("{}: {error:#}", via.name())),
-            }
-        }
-    }
-}
-
 struct Runner<'a> {
     launcher: &'a Launcher,
     cases: &'a [Case],
-    args: &'a Args,
+    options: &'a Options,
     site: Site,
     measure: Option<Measure>,
     /// What the program worked out in its first run.
@@ -79,15 +98,15 @@ struct Runner<'a> {
 }
 
 impl<'a> Runner<'a> {
-    fn new(launcher: &'a Launcher, cases: &'a [Case], args: &'a Args) -> Result<Self> {
-        let site = Site::start(cases[0].shape, args.mtu)?;
+    fn new(launcher: &'a Launcher, cases: &'a [Case], options: &'a Options) -> Result<Self> {
+        let site = Site::start(cases[0].shape, options.mtu)?;
         let measure = matches!(cases[0].work, Work::Operation(..))
             .then(|| Measure::compile(launcher, &site.directory().join("measure"), &[]))
             .transpose()?;
         Ok(Self {
             launcher,
             cases,
-            args,
+            options,
             site,
             measure,
             results: None,
@@ -101,7 +120,7 @@ impl<'a> Runner<'a> {
                 &self.site,
                 (self.launcher, via),
                 &self.tests(),
-                self.args.seconds,
+                self.options.seconds,
             )?,
             None => vec![Sample {
                 value: self.time_program(via)?,
@@ -161,9 +180,7 @@ fn judge(launcher: &Launcher, case: &Case, via: Via, ours: Samples, theirs: Samp
     } else {
         "TCP"
     };
-    let values =
-        |samples: &Samples| Ok(samples.clone()?.iter().map(|sample| sample.value).collect());
-    let (mut our_values, mut their_values) = (values(&ours), values(&theirs));
+    let (mut our_values, mut their_values) = (ours.clone().map(values), theirs.clone().map(values));
     if let (Ok(ours), Ok(theirs), false) = (&ours, &theirs, via == Via::Tcp) {
         match distance::like_with_like(ours, theirs) {
             (ours, _) if ours.is_empty() => {

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::Args;
 use crate::bench::figure::Figures;
-use crate::bench::meeting::PAGE;
+use crate::bench::layout::PAGE;
 use crate::bench::payload::pattern;
 use crate::bench::timing::{Flow, throughput};
 

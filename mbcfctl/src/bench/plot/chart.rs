@@ -1,6 +1,8 @@
 //! Line charts side by side, as SVG. Text is not escaped, so none may come from a user.
 
-use std::fmt::{self, Write};
+use std::fmt::Display;
+
+use crate::bench::figure::size_label;
 
 /// The room for one chart, and the edges of its plotting area within that.
 const WIDTH: f64 = 480.0;
@@ -28,78 +30,74 @@ pub struct Chart<'a> {
     pub lines: Vec<Vec<f64>>,
 }
 
-pub fn draw(charts: &[Chart<'_>], names: &[&str], caption: &str) -> Result<String, fmt::Error> {
-    let (mut svg, width) = (String::new(), WIDTH * charts.len() as f64);
-    writeln!(
-        svg,
+pub fn draw(charts: &[Chart<'_>], names: &[&str], caption: &str) -> String {
+    let (mut svg, width) = (Vec::new(), WIDTH * charts.len() as f64);
+    svg.push(format!(
         r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{HEIGHT}" viewBox="0 0 {width} {HEIGHT}" font-family="sans-serif" font-size="12" fill="#333">"##
-    )?;
-    writeln!(
-        svg,
+    ));
+    svg.push(format!(
         r#"<rect width="{width}" height="{HEIGHT}" fill="white"/>"#
-    )?;
+    ));
     for (index, chart) in charts.iter().enumerate() {
-        writeln!(
-            svg,
+        svg.push(format!(
             r#"<g transform="translate({} 0)">"#,
             WIDTH * index as f64
-        )?;
-        chart.draw(&mut svg)?;
-        writeln!(svg, "</g>")?;
+        ));
+        chart.draw(&mut svg);
+        svg.push("</g>".into());
     }
     let y = HEIGHT - 22.0;
     for (index, (name, pen)) in names.iter().zip(PENS).enumerate() {
         let x = LEFT + 160.0 * index as f64;
-        stroke(&mut svg, &[(x, y), (x + 30.0, y)], pen)?;
-        text(&mut svg, (x + 38.0, y + 4.0), "start", name)?;
+        svg.push(stroke(&[(x, y), (x + 30.0, y)], pen));
+        svg.push(text((x + 38.0, y + 4.0), "start", name));
     }
-    text(&mut svg, (width - WIDTH + RIGHT, y + 4.0), "end", caption)?;
-    writeln!(svg, "</svg>")?;
-    Ok(svg)
+    svg.push(text((width - WIDTH + RIGHT, y + 4.0), "end", caption));
+    svg.push("</svg>".into());
+    svg.join("\n") + "\n"
 }
 
 impl Chart<'_> {
-    fn draw(&self, svg: &mut String) -> fmt::Result {
+    /// Adds its elements, one a line.
+    fn draw(&self, svg: &mut Vec<String>) {
         let ticks = self.scale.ticks(self.lines.iter().flatten().copied());
         let [low, high] = [ticks[0], ticks[ticks.len() - 1]].map(|tick| self.scale.apply(tick));
         let y = |value| BOTTOM - (BOTTOM - TOP) * (self.scale.apply(value) - low) / (high - low);
         let x = |index| LEFT + (RIGHT - LEFT) * index as f64 / (self.sizes.len() - 1) as f64;
 
         let title = self.title;
-        writeln!(
-            svg,
+        svg.push(format!(
             r#"<text x="{LEFT}" y="28" font-size="14" font-weight="bold">{title}</text>"#
-        )?;
+        ));
         for tick in ticks {
             let y = y(tick);
-            writeln!(svg, r##"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="#ddd"/>"##)?;
-            text(svg, (LEFT - 8.0, y + 4.0), "end", tick as f32)?;
+            svg.push(format!(
+                r##"<path d="M{LEFT} {y:.1}H{RIGHT}" stroke="#ddd"/>"##
+            ));
+            svg.push(text((LEFT - 8.0, y + 4.0), "end", tick as f32));
         }
         for (index, &size) in self.sizes.iter().enumerate() {
-            text(svg, (x(index), BOTTOM + 18.0), "middle", size_label(size))?;
+            svg.push(text((x(index), BOTTOM + 18.0), "middle", size_label(size)));
         }
-        text(
-            svg,
+        svg.push(text(
             (LEFT.midpoint(RIGHT), BOTTOM + 38.0),
             "middle",
             "Message size, bytes",
-        )?;
+        ));
         for (line, pen) in self.lines.iter().zip(PENS) {
             let points: Vec<_> = line
                 .iter()
                 .enumerate()
                 .map(|(at, &value)| (x(at), y(value)))
                 .collect();
-            stroke(svg, &points, pen)?;
+            svg.push(stroke(&points, pen));
             for (x, y) in points {
-                writeln!(
-                    svg,
+                svg.push(format!(
                     r#"<circle cx="{x:.1}" cy="{y:.1}" r="3" fill="{}"/>"#,
                     pen.0
-                )?;
+                ));
             }
         }
-        Ok(())
     }
 }
 
@@ -134,36 +132,19 @@ impl Scale {
     }
 }
 
-fn stroke(svg: &mut String, points: &[(f64, f64)], (colour, dashes): (&str, &str)) -> fmt::Result {
+fn stroke(points: &[(f64, f64)], (colour, dashes): (&str, &str)) -> String {
     let points: Vec<_> = points
         .iter()
         .map(|(x, y)| format!("{x:.1},{y:.1}"))
         .collect();
-    writeln!(
-        svg,
+    format!(
         r#"<polyline points="{}" fill="none" stroke="{colour}" stroke-width="2" stroke-dasharray="{dashes}"/>"#,
         points.join(" ")
     )
 }
 
-fn text(
-    svg: &mut String,
-    (x, y): (f64, f64),
-    anchor: &str,
-    words: impl fmt::Display,
-) -> fmt::Result {
-    writeln!(
-        svg,
-        r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{words}</text>"#
-    )
-}
-
-fn size_label(size: usize) -> String {
-    match size.ilog2() {
-        20.. => format!("{}M", size >> 20),
-        10.. => format!("{}K", size >> 10),
-        _ => size.to_string(),
-    }
+fn text((x, y): (f64, f64), anchor: &str, words: impl Display) -> String {
+    format!(r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{words}</text>"#)
 }
 
 #[cfg(test)]

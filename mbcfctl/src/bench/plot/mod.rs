@@ -10,7 +10,6 @@ use anyhow::{Context, Result};
 use clap::value_parser;
 
 use super::figure::{Metric, median};
-use super::peers::Traffic;
 use super::rig::{BEST_TCP, Network, Path, Probe, Rig, Run, SPINNING_TCP};
 use super::test::Test;
 use super::timing;
@@ -78,7 +77,7 @@ pub fn run(args: &Args) -> Result<()> {
         "veth pair, MTU {}, one core a node, TCP with Reno and offload",
         args.mtu
     );
-    fs::write(&args.file, chart::draw(&charts, &LINES, &caption)?).with_context(unwritable)
+    fs::write(&args.file, chart::draw(&charts, &LINES, &caption)).with_context(unwritable)
 }
 
 /// For each of [`LINES`], its value at each size.
@@ -87,9 +86,10 @@ fn sweep(rig: &mut Rig, args: &Args, test: Test, sizes: &[usize]) -> Result<Vec<
         mtu: args.mtu,
         ..Network::ETHERNET
     };
-    let (metric, tcp, traffic) = match test {
-        Test::WriteLat => (Metric::MedianUs, SPINNING_TCP, Traffic::OneWay),
-        _ => (Metric::MbPerS, BEST_TCP, Traffic::Stream),
+    let (traffic, metric) = Run::new(network, Path::Direct, test).work();
+    let tcp = match metric {
+        Metric::MedianUs => SPINNING_TCP,
+        _ => BEST_TCP,
     };
     let mut lines = vec![Vec::new(); LINES.len()];
     for &size in sizes {

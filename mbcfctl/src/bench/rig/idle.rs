@@ -8,9 +8,11 @@ use anyhow::{Context, Result};
 use mbcf_lab::Lab;
 
 use crate::bench::figure::{Figures, Metric};
+use crate::procfs;
 
 /// Lets the daemon finish with the task that has just gone.
 const SETTLE: Duration = Duration::from_millis(100);
+/// Long enough that a single wake-up is far below the target of 1%.
 const WATCH: Duration = Duration::from_secs(1);
 
 /// Watches node 1's daemon, which has buffers from sending as well as receiving.
@@ -25,7 +27,7 @@ pub fn measure(lab: &Lab) -> Result<Figures> {
             Metric::CpuPercent,
             100.0 * used.div_duration_f64(start.elapsed()),
         ),
-        (Metric::MemoryMib, daemon_memory(lab, 1, "VmRSS:")?),
+        (Metric::MemoryMib, daemon_memory(lab, 1, "VmRSS")?),
     ]))
 }
 
@@ -40,11 +42,10 @@ fn cpu_time(pid: u32) -> Result<Duration> {
     Ok(total)
 }
 
-/// A line of the status of a node's daemon, such as `VmRSS:`, in MiB.
-pub fn daemon_memory(lab: &Lab, node: u16, label: &str) -> Result<f64> {
+/// A line of the status of a node's daemon, such as `VmRSS`, in MiB.
+pub fn daemon_memory(lab: &Lab, node: u16, field: &str) -> Result<f64> {
     let pid = lab.daemon_pid(node).context("a daemon has died")?;
-    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let field = status.lines().find_map(|line| line.strip_prefix(label));
-    let kib = field.context("a daemon has died")?.trim_end_matches("kB");
+    let field = procfs::status(pid, field).context("a daemon has died")?;
+    let kib = field.trim_end_matches("kB");
     Ok(kib.trim().parse::<f64>()? / 1024.0)
 }

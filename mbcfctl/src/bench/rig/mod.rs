@@ -2,28 +2,24 @@
 
 mod idle;
 mod probe;
+mod testbed;
 mod tools;
 
-use std::process::Command;
 use std::time::Duration;
 use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use mbcf_lab::{Config, Lab, Link};
 use mbcf_os::process::allowed_cpus;
 
-use super::client::Report;
+use super::daemon::attach;
 use super::figure::{Figures, Metric};
-use super::peers::{Traffic, Transport};
 use super::test::Test;
 use super::worker::Worker;
-use super::{attach, spelling};
 pub use idle::daemon_memory;
-pub use probe::{BEST_TCP, Network, Path, Probe, Run, SPINNING_TCP};
-pub use tools::{Tool, use_reno};
-
-/// What a process is allowed beyond twice the time that it measures for.
-const GRACE: Duration = Duration::from_secs(40);
+pub use probe::{BEST_TCP, Network, Path, Probe, Run, SPINNING_TCP, Tool};
+pub use testbed::Testbed;
+pub use tools::use_reno;
 
 pub struct Rig {
     /// How long each measurement lasts.
@@ -52,16 +48,16 @@ impl Rig {
     /// `metric` says which of several transports did best.
     pub fn measure(&mut self, probe: Probe, metric: Metric) -> Result<Figures> {
         match probe {
-            Probe::Mbcf(run) => self.bench_node(run.network)?.run(run),
+            Probe::Mbcf(run) => self.testbed(run.network)?.run(run),
             Probe::Tool(network, tool, size) => {
-                tool.run(self.bench_node(network.without_daemons())?, size)
+                tool.run(self.testbed(network.without_daemons())?, size)
             }
             Probe::Peer(network, transports, traffic, size) => {
-                let bench_node = self.bench_node(network.without_daemons())?;
+                let testbed = self.testbed(network.without_daemons())?;
                 let sign = if metric.is_better_higher() { 1.0 } else { -1.0 };
                 let mut scored = Vec::new();
                 for &transport in transports {
-                    let figures = bench_node.run_peer(transport, traffic, size)?;
+                    let figures = testbed.run_peer(transport, traffic, size)?;
                     scored.push((sign * figures.get(metric)?, figures));
                 }
                 let best = scored.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
@@ -70,31 +66,29 @@ impl Rig {
             Probe::Idle => {
                 // A daemon that has never worked would flatter both figures.
                 let work = Run::new(Network::JUMBO, Path::Daemon, Test::WriteBw);
-                let bench_node = self.bench_node(work.network)?;
-                bench_node.run(work)?;
-                idle::measure(bench_node.lab)
+                let testbed = self.testbed(work.network)?;
+                testbed.run(work)?;
+                idle::measure(testbed.lab)
             }
         }
     }
 
-    fn bench_node(&mut self, network: Network) -> Result<BenchNode<'_>> {
-        let (known, fresh) = (
-            self.labs.iter().position(|lab| lab.0 == network),
-            self.labs.len(),
-        );
+    fn testbed(&mut self, network: Network) -> Result<Testbed<'_>> {
+        let known = self.labs.iter().position(|lab| lab.0 == network);
+        let index = known.unwrap_or(self.labs.len());
         if known.is_none() {
             self.labs.push((network, Vec::new(), start_lab(network)?));
         }
-        let (_, holders, lab) = &mut self.labs[known.unwrap_or(fresh)];
-        let bench_node = BenchNode {
+        let (_, holders, lab) = &mut self.labs[index];
+        let testbed = Testbed {
             lab,
             duration: self.duration,
             reno: network.reno,
         };
         if holders.is_empty() {
-            *holders = bench_node.open_lanes(network.other_lanes)?;
+            *holders = testbed.open_lanes(network.other_lanes)?;
         }
-        Ok(bench_node)
+        Ok(testbed)
     }
 }
 
@@ -111,75 +105,6 @@ fn start_lab(network: Network) -> Result<Lab> {
         .standby(network.standby)
         .loss(network.loss_percent);
     Ok(Lab::start(config)?)
-}
-
-/// A lab, and how to measure in it.
-#[derive(Clone, Copy)]
-struct BenchNode<'a> {
-    lab: &'a Lab,
-    duration: Duration,
-    reno: bool,
-}
-
-impl BenchNode<'_> {
-    fn run(self, run: Run) -> Result<Figures> {
-        let flag = |path| (path == Path::Direct).then_some("--direct");
-        let mut server = self.bench(run.server_node, "serve");
-        let _server = Worker::spawn_ready(server.args(flag(run.server)), self.max_wait())?;
-
-        let mut client = self.timed(run.client_node, &run.test.to_string(), run.size);
-        client.args(["--json", "--peer", &run.server_node.to_string()]);
-        client.args(["--entries", &run.entries.to_string()]);
-        client.args(["--target", &spelling(&run.target)]);
-        let printed = self.finish(client.args(flag(run.client)))?;
-        Ok(serde_json::from_str::<Report>(&printed)?.figures)
-    }
-
-    fn run_peer(self, transport: Transport, traffic: Traffic, size: usize) -> Result<Figures> {
-        let [mut client, mut server] = [1, 2].map(|node| {
-            let mut command = self.timed(node, "peer", size);
-            let server = self.lab.ip(2).to_string();
-            command.args([spelling(&transport), spelling(&traffic), server]);
-            command.args(self.reno.then_some("--reno"));
-            command
-        });
-        let _server = (transport != Transport::Memcpy)
-            .then(|| Worker::spawn_ready(server.arg("--listen"), self.max_wait()))
-            .transpose()?;
-        Ok(serde_json::from_str(&self.finish(&mut client)?)?)
-    }
-
-    fn open_lanes(self, count: u8) -> Result<Vec<Worker>> {
-        let hold = |node| {
-            let mut command = self.bench(node, "hold-lanes");
-            Worker::spawn_ready(command.arg(count.to_string()), self.max_wait())
-        };
-        (1..=2).filter(|_| count > 0).map(hold).collect()
-    }
-
-    fn bench(self, node: u16, subcommand: &str) -> Command {
-        let mut command = self.lab.command(node, "mbcfctl");
-        command.args(["bench", subcommand]);
-        command
-    }
-
-    fn timed(self, node: u16, subcommand: &str, size: usize) -> Command {
-        let mut command = self.bench(node, subcommand);
-        command.args(["--size", &size.to_string()]);
-        command.args(["--seconds", &self.duration.as_secs_f64().to_string()]);
-        command
-    }
-
-    /// Runs a client, and returns its result.
-    fn finish(self, command: &mut Command) -> Result<String> {
-        let printed = Worker::spawn(command, self.max_wait())?.last_line()?;
-        ensure!(!printed.is_empty(), "a process printed no result");
-        Ok(printed)
-    }
-
-    fn max_wait(self) -> Duration {
-        2 * self.duration + GRACE
-    }
 }
 
 /// `mbcfctl bench hold-lanes`: opens direct lanes, says so, and leaves them idle.

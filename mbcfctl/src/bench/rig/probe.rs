@@ -2,7 +2,7 @@
 
 use mbcf_lab::Link;
 
-use super::tools::Tool;
+use crate::bench::figure::Metric::{self, MbPerS, MedianUs, OpsPerS};
 use crate::bench::peers::{Traffic, Transport};
 use crate::bench::test::{Target, Test};
 
@@ -102,6 +102,27 @@ impl Run {
             target: Target::Asleep,
         }
     }
+
+    /// What a peer does to match it, and the figure by which the two are compared.
+    pub fn work(self) -> (Traffic, Metric) {
+        match self.test {
+            Test::WriteLat | Test::FifoLat | Test::CallLat => (Traffic::OneWay, MedianUs),
+            Test::ReadLat | Test::FaddLat | Test::QueryLat | Test::GetLat => {
+                (Traffic::RoundTrip, MedianUs)
+            }
+            Test::WriteRate => (Traffic::Stream, OpsPerS),
+            _ => (Traffic::Stream, MbPerS),
+        }
+    }
+}
+
+/// Another project's benchmark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tool {
+    /// A test of `ucx_perftest`.
+    Ucx(&'static str),
+    /// `fi_pingpong` on the `tcp` provider.
+    Libfabric,
 }
 
 /// Something that can be measured.

@@ -10,10 +10,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use mbcf_lab::{INTERFACE, Lab};
 
-use super::BenchNode;
+use super::probe::Tool;
+use super::testbed::Testbed;
 use crate::bench::figure::{Figures, Metric};
 use crate::bench::worker::Worker;
 
+/// Only a tool that hangs takes so long to listen.
 const STARTUP: Duration = Duration::from_secs(10);
 
 /// Neither tool has an option for this. The setting belongs to the node's own namespace.
@@ -21,14 +23,6 @@ const USE_RENO: &str = "echo reno >/proc/sys/net/ipv4/tcp_congestion_control";
 
 /// A port is not used twice, as its last connection may linger.
 static NEXT_PORT: AtomicU16 = AtomicU16::new(10_000);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Tool {
-    /// A test of `ucx_perftest`.
-    Ucx(&'static str),
-    /// `fi_pingpong` on the `tcp` provider.
-    Libfabric,
-}
 
 impl Tool {
     fn program(self) -> &'static str {
@@ -49,25 +43,24 @@ impl Tool {
         (!installed).then(|| format!("{program} is not installed (Debian: {package})"))
     }
 
-    pub(super) fn run(self, bench_node: BenchNode<'_>, size: usize) -> Result<Figures> {
-        if bench_node.reno {
-            use_reno(bench_node.lab)?;
+    pub(super) fn run(self, testbed: Testbed<'_>, size: usize) -> Result<Figures> {
+        if testbed.reno {
+            use_reno(testbed.lab)?;
         }
         let port = NEXT_PORT.fetch_add(1, Relaxed);
-        let [mut client, mut server] =
-            [1, 2].map(|node| self.command(bench_node, node, size, port));
-        let mut server = Worker::spawn(&mut server, bench_node.max_wait())?;
+        let [mut client, mut server] = [1, 2].map(|node| self.command(testbed, node, size, port));
+        let mut server = Worker::spawn(&mut server, testbed.max_wait())?;
         wait_for_listener(&mut server, port)?;
-        let printed = bench_node.finish(client.arg(bench_node.lab.ip(2).to_string()))?;
+        let printed = testbed.finish(client.arg(testbed.lab.ip(2).to_string()))?;
         self.parse(&printed, size)
             .with_context(|| format!("cannot read {}'s result, {printed:?}", self.program()))
     }
 
-    fn command(self, bench_node: BenchNode<'_>, node: u16, size: usize, port: u16) -> Command {
+    fn command(self, testbed: Testbed<'_>, node: u16, size: usize, port: u16) -> Command {
         // They count messages, not time. This is about what TCP takes for one.
         let each = 10e-6 + size as f64 / 2e9;
-        let count = (bench_node.duration.as_secs_f64() / each).max(20.0) as u64;
-        let mut command = bench_node.lab.command(node, self.program());
+        let count = (testbed.duration.as_secs_f64() / each).max(20.0) as u64;
+        let mut command = testbed.lab.command(node, self.program());
         let arguments = match self {
             Self::Ucx(test) => {
                 command

@@ -8,9 +8,9 @@ use mbcf_lab::Lab;
 use mbcf_user::{PBox, Region};
 
 use super::{attach, lab, peak_memory};
-use crate::bench::compare::verdict::Verdict;
 use crate::bench::figure::Metric;
 use crate::bench::payload::{check, pattern};
+use crate::bench::verdict::Verdict;
 
 const BLOCK: usize = 16 * 1024;
 
@@ -46,12 +46,10 @@ pub fn run(nodes: u16) -> Result<Vec<Verdict>> {
     let memory = (1..=nodes).try_fold(0.0, |most, node| {
         peak_memory(&lab, node).map(|it| it.max(most))
     })?;
-    let row = |(metric, value)| {
-        let name = format!("all-to-all/{nodes}");
-        Verdict::of(&name, (metric, None, None), Ok(vec![value]), Ok(Vec::new()))
-    };
-    Ok([(Metric::Seconds, seconds), (Metric::MemoryMib, memory)]
-        .map(row)
+    let name = format!("all-to-all/{nodes}");
+    let rows = [(Metric::Seconds, seconds), (Metric::MemoryMib, memory)];
+    Ok(rows
+        .map(|(metric, value)| Verdict::alone(&name, metric, None, Ok(value)))
         .into())
 }
 

@@ -7,9 +7,9 @@ use anyhow::{Result, ensure};
 use mbcf_lab::Lab;
 use mbcf_user::{PBox, Region, Task};
 
-use super::{attach, crowd, lab, peak_memory, take_turns};
-use crate::bench::compare::verdict::{Goal, Verdict};
+use super::{attach, idle_tasks, lab, peak_memory, take_turns};
 use crate::bench::figure::Metric;
+use crate::bench::verdict::{Goal, Verdict};
 
 /// About ten.
 const GOAL: Goal = Goal::AtMost(12.0);
@@ -68,10 +68,8 @@ pub fn regions(_: &Lab, sender: &Task, word: &Region, count: usize) -> Result<()
 
 /// Attaches tasks, has each add to one word of a peer, and detaches them.
 pub fn tasks(lab: &Lab, _: &Task, word: &Region, count: usize) -> Result<()> {
-    let (members, add) = (
-        crowd::gather(lab, 1, count)?,
-        PBox::add(word.handle(), 1_u64),
-    );
+    let members = idle_tasks::gather(lab, 1, count)?;
+    let add = PBox::add(word.handle(), 1_u64);
     members.iter().try_for_each(|own| own.task().post(&add))?;
     members.iter().try_for_each(|own| own.task().fence())?;
     require(word, count)

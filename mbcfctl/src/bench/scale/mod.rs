@@ -1,11 +1,10 @@
 //! `mbcfctl bench scale`: many nodes, many tasks, and ten times the work.
 
 mod all_to_all;
-mod crowd;
 mod growth;
+mod idle_tasks;
 
 use std::env;
-use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -13,8 +12,9 @@ use clap::{ValueEnum, value_parser};
 use mbcf_lab::{Config, Lab};
 use mbcf_user::{Options, Task};
 
-use super::compare::verdict::{self, Verdict};
-use super::timing;
+use super::test::spelling;
+use super::verdict::Table;
+use super::{rounds, timing};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -54,29 +54,20 @@ enum Case {
 
 pub fn run(args: &Args) -> Result<()> {
     mbcf_os::process::raise_file_limit();
-    let (mut out, mut verdicts, tasks) = (io::stdout(), Vec::new(), usize::from(args.tasks));
+    let (mut table, tasks) = (Table::new(args.json), usize::from(args.tasks));
     let is_chosen = |case: &&Case| args.only.is_empty() || args.only.contains(case);
     for case in Case::value_variants().iter().filter(is_chosen) {
-        let grow = |size, work| growth::run(&super::spelling(case), size, args.rounds, work);
+        let grow = |size, work| growth::run(&spelling(case), size, args.rounds, work);
         let rows = match case {
             Case::AllToAll => all_to_all::run(args.nodes),
-            Case::IdleTasks => crowd::run(tasks, args.rounds, args.seconds),
+            Case::IdleTasks => idle_tasks::run(tasks, args.rounds, args.seconds),
             Case::Operations => grow(2000 * tasks, growth::operations as growth::Work),
             Case::Regions => grow(10 * tasks, growth::regions),
             Case::Tasks => grow(tasks, growth::tasks),
         }?;
-        if !args.json {
-            if verdicts.is_empty() {
-                writeln!(out, "{}", verdict::heading())?;
-            }
-            rows.iter().try_for_each(|row| writeln!(out, "{row}"))?;
-        }
-        verdicts.extend::<Vec<Verdict>>(rows);
+        table.add(rows)?;
     }
-    if args.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&verdicts)?)?;
-    }
-    Ok(())
+    Ok(table.finish()?)
 }
 
 fn lab(nodes: u16) -> Result<Config> {
@@ -90,14 +81,13 @@ fn attach(lab: &Lab, node: u16) -> Result<Task> {
 
 /// The most memory that a node's daemon has had, in MiB.
 fn peak_memory(lab: &Lab, node: u16) -> Result<f64> {
-    super::rig::daemon_memory(lab, node, "VmHWM:")
+    super::rig::daemon_memory(lab, node, "VmHWM")
 }
 
-/// Measures two things in turns. Alternating keeps a steady drift from favouring the first.
+/// Measures two things in turns.
 fn take_turns<T>(rounds: u8, mut measure: impl FnMut(usize) -> Result<T>) -> Result<[Vec<T>; 2]> {
     let mut series = [Vec::new(), Vec::new()];
-    for turn in 0..2 * usize::from(rounds) {
-        let side = turn.div_ceil(2) % 2;
+    for side in rounds::turns(rounds, 2) {
         series[side].push(measure(side)?);
     }
     Ok(series)

@@ -1,7 +1,6 @@
 //! The other nodes: whether they answer, what size of frame reaches them, and who is not one of them.
 
 use std::collections::BTreeSet;
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -9,14 +8,17 @@ use mbcf_daemon::LinkKind;
 use mbcf_daemon::report::{Mismatch, Peer, Report, Stranger};
 use mbcf_user::PBox;
 
-use super::{Check, Finding, streams};
+use super::finding::{Check, Finding};
+use super::streams;
+use crate::operator::node::Node;
 use crate::operator::status::{other_nodes, ranges};
-use crate::operator::{Node, ping, units};
+use crate::operator::{ping, units};
 
 const PEERS: Check = Check("peers");
 const PATH: Check = Check("path-mtu");
 
-/// How long the nodes get to answer, and then again to find their frame sizes.
+/// How long the nodes get to answer, and then again to find their frame sizes. A node that is well
+/// takes milliseconds.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Each ping takes one of a task's slots, of which there are 2048.
@@ -76,15 +78,9 @@ fn reach(known: &BTreeSet<u32>, node: &Node) -> Result<Vec<Finding>> {
         ),
     }];
     let is_pinged = |peer: &Peer| peer.lane | peer.local_lane == 0 && answered.contains(&peer.node);
-    let start = Instant::now();
-    let report = loop {
-        let mut report = node.report()?;
-        report.peers.retain(is_pinged);
-        if start.elapsed() > TIMEOUT || !report.peers.iter().any(|peer| peer.probing) {
-            break report;
-        }
-        sleep(Duration::from_millis(50));
-    };
+    let is_probing = |peer: &Peer| is_pinged(peer) && peer.probing;
+    let mut report = node.await_report(TIMEOUT, |it| !it.peers.iter().any(is_probing))?;
+    report.peers.retain(is_pinged);
     findings.extend(frame_sizes(&report));
     findings.extend(streams::examine(&report, &answered, node)?);
     Ok(findings)

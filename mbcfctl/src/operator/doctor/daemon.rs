@@ -1,7 +1,7 @@
 //! Whether the daemon runs or could, and with what privilege.
 
+use std::env;
 use std::path::Path;
-use std::{env, fs};
 
 use anyhow::Result;
 use mbcf_daemon::LinkKind;
@@ -10,11 +10,13 @@ use mbcf_daemon::report::{self, Report};
 use mbcf_os::link::buffers::{RECEIVE, SEND};
 use mbcf_user::Error;
 
-use super::{Check, Finding, quoted};
-use crate::operator::Node;
+use super::finding::{Check, Finding, quoted};
+use crate::operator::node::Node;
+use crate::procfs;
 
-const NET_ADMIN: u64 = 1 << 12;
-const NET_RAW: u64 = 1 << 13;
+/// The bits of two capabilities, from `linux/capability.h`.
+const NET_ADMIN: u128 = 1 << 12;
+const NET_RAW: u128 = 1 << 13;
 
 /// Where the package and an installation under /usr/local put the unit.
 const UNITS: [&str; 4] = [
@@ -69,21 +71,13 @@ pub fn config(settings: &Result<Settings, String>, node: &Node) -> Finding {
     }
 }
 
-/// A set of capabilities from /proc/PROCESS/status.
-fn capabilities(process: &str, set: &str) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
-    let bits = status.lines().find_map(|line| line.strip_prefix(set))?;
-    u64::from_str_radix(bits.trim_start_matches(':').trim(), 16).ok()
-}
-
 pub fn privilege(node: &report::Node) -> Finding {
     let check = Check("privilege");
-    let needed = if node.link == LinkKind::Ethernet {
-        NET_RAW
-    } else {
-        0
+    let needed = match node.link {
+        LinkKind::Ethernet => "CAP_NET_RAW",
+        LinkKind::Udp => "none",
     };
-    match capabilities(&node.pid.to_string(), "CapEff") {
+    match procfs::mask(node.pid, "CapEff") {
         None => check.skip("the daemon's process cannot be seen from here"),
         Some(0) => check.ok("the daemon has none"),
         Some(NET_RAW) => check.ok("the daemon has CAP_NET_RAW alone"),
@@ -91,10 +85,7 @@ pub fn privilege(node: &report::Node) -> Finding {
             check.ok("the daemon is root only of this lab")
         }
         Some(_) => check.warn(
-            format!(
-                "the daemon has more than it needs, which is {}",
-                if needed == 0 { "none" } else { "CAP_NET_RAW" }
-            ),
+            format!("the daemon has more than it needs, which is {needed}"),
             "run it as a user of its own, as mbcfd.service does",
         ),
     }
@@ -112,8 +103,8 @@ pub fn privilege_to_start() -> Finding {
         .map_or(0, |_| {
             u16::from_le_bytes([attribute[4], attribute[5]]).into()
         });
-    let has = |bits: u64| bits & NET_RAW != 0;
-    if capabilities("self", "CapBnd").is_some_and(|bits| !has(bits)) {
+    let has = |bits: u128| bits & NET_RAW != 0;
+    if procfs::mask("self", "CapBnd").is_some_and(|bits| !has(bits)) {
         let cure = "start the container with --cap-add NET_RAW, or use link = \"udp\"";
         check.fail(
             "nothing that is started from here can have CAP_NET_RAW",
@@ -121,7 +112,7 @@ pub fn privilege_to_start() -> Finding {
         )
     } else if has_unit() {
         check.ok("mbcfd.service gives the daemon CAP_NET_RAW")
-    } else if has(of_file) || capabilities("self", "CapEff").is_some_and(has) {
+    } else if has(of_file) || procfs::mask("self", "CapEff").is_some_and(has) {
         check.ok("a daemon that is started from here gets CAP_NET_RAW")
     } else {
         let program = quoted(&program.to_string_lossy());
@@ -147,18 +138,14 @@ pub fn direct_lanes(node: &report::Node) -> Finding {
 /// On Ethernet, frames arrive in a ring whose size these limits do not touch.
 pub fn buffers(node: &report::Node) -> Finding {
     let check = Check("buffers");
-    let held = capabilities(&node.pid.to_string(), "CapEff").unwrap_or(0);
+    let held = procfs::mask(node.pid, "CapEff").unwrap_or(0);
     if held & NET_ADMIN != 0 {
         return check.skip("a daemon with CAP_NET_ADMIN sets its own");
     }
     let wanted = [("wmem_max", SEND), ("rmem_max", RECEIVE)];
     let mut raises = Vec::new();
     for (name, size) in &wanted[..if node.link == LinkKind::Udp { 2 } else { 1 }] {
-        let limit = fs::read_to_string(format!("/proc/sys/net/core/{name}"));
-        match limit
-            .ok()
-            .and_then(|text| text.trim().parse::<usize>().ok())
-        {
+        match procfs::value::<usize>(&format!("sys/net/core/{name}")) {
             None => return check.skip("the limits cannot be read from here"),
             Some(limit) if limit < *size => raises.push(format!("net.core.{name}={size}")),
             Some(_) => {}

@@ -4,7 +4,7 @@ use mbcf_daemon::report;
 use mbcf_os::link::interface::{self, Coalescing, Interface};
 use mbcf_proto::link::{Address, Rail};
 
-use super::{Check, Finding, quoted};
+use super::finding::{Check, Finding, quoted};
 
 const INTERFACE: Check = Check("interface");
 

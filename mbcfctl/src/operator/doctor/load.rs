@@ -7,7 +7,7 @@ use mbcf_daemon::LinkKind;
 use mbcf_daemon::report::Report;
 use mbcf_os::process::cpus_of;
 
-use super::{Check, Finding, quoted};
+use super::finding::{Check, Finding, quoted};
 use crate::operator::counters::sum;
 use crate::operator::environment::Environment;
 use crate::operator::units;

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod daemon;
+mod finding;
 mod interface;
 mod load;
 mod mpi;
@@ -14,10 +15,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use mbcf_daemon::{LinkKind, Settings};
-use serde::Serialize;
 
-use super::Node;
-use super::output::{harmless, word};
+use super::node::Node;
+use finding::{Finding, Verdict};
 
 #[derive(clap::Args)]
 #[command(
@@ -40,70 +40,6 @@ pub struct Args {
     /// The directory that holds libmbcf_fi.so [default: found beside mbcfctl]
     #[arg(long, value_name = "DIR", env = "MBCF_PROVIDER_DIR")]
     provider_dir: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Verdict {
-    Ok,
-    Skip,
-    Warn,
-    Fail,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    check: &'static str,
-    verdict: Verdict,
-    detail: String,
-    cure: Option<String>,
-}
-
-impl Finding {
-    fn into_warning(mut self) -> Self {
-        self.verdict = Verdict::Warn;
-        self
-    }
-}
-
-/// The name of a check, from which its findings are made.
-#[derive(Clone, Copy)]
-struct Check(&'static str);
-
-impl Check {
-    fn finds(self, verdict: Verdict, detail: String, cure: Option<String>) -> Finding {
-        let check = self.0;
-        Finding {
-            check,
-            verdict,
-            detail,
-            cure,
-        }
-    }
-
-    fn ok(self, detail: impl Into<String>) -> Finding {
-        self.finds(Verdict::Ok, detail.into(), None)
-    }
-
-    fn skip(self, detail: impl Into<String>) -> Finding {
-        self.finds(Verdict::Skip, detail.into(), None)
-    }
-
-    fn warn(self, detail: impl Into<String>, cure: impl Into<String>) -> Finding {
-        self.finds(Verdict::Warn, detail.into(), Some(cure.into()))
-    }
-
-    fn fail(self, detail: impl Into<String>, cure: impl Into<String>) -> Finding {
-        self.finds(Verdict::Fail, detail.into(), Some(cure.into()))
-    }
-
-    /// A failure from an error, whose text has the cause and then the cure.
-    fn error(self, error: &str) -> Finding {
-        match error.rsplit_once("; ").or(error.rsplit_once(": ")) {
-            Some((cause, cure)) => self.fail(cause, cure),
-            None => self.fail(error, "see the daemon's log"),
-        }
-    }
 }
 
 pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
@@ -145,18 +81,8 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
         args.launcher.as_deref(),
         args.provider_dir.as_deref(),
     ));
-    node.show(&findings, || findings.iter().map(describe).collect())?;
+    node.show(&findings, || {
+        findings.iter().map(Finding::describe).collect()
+    })?;
     Ok(u8::from(findings.iter().any(|it| it.verdict == Verdict::Fail)).into())
-}
-
-fn describe(finding: &Finding) -> String {
-    let (verdict, detail) = (word(finding.verdict), harmless(&finding.detail));
-    let cure = finding.cure.as_deref().map(harmless);
-    let cure = cure.map_or_else(String::new, |cure| format!("{:20}-> {cure}\n", ""));
-    format!("{verdict:6}{:14}{detail}\n{cure}", finding.check)
-}
-
-/// A word as a shell must be given it, for the commands that a cure suggests.
-fn quoted(word: &str) -> String {
-    shlex::try_quote(word).unwrap_or_default().into_owned()
 }

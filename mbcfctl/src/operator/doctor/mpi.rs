@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use super::{Check, Finding, quoted};
+use super::finding::{Check, Finding, quoted};
 use crate::mpirun::{Launcher, provider};
 
 const MPI: Check = Check("mpi");

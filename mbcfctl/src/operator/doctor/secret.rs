@@ -2,7 +2,7 @@
 
 use mbcf_daemon::report::{Mismatch, Report, Stranger};
 
-use super::{Check, Finding};
+use super::finding::{Check, Finding};
 
 const SECRET: Check = Check("secret");
 

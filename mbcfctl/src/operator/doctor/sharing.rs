@@ -1,26 +1,24 @@
 //! Whether the node has room for its users, and would keep its daemon if memory ran out.
 
-use std::{env, fs};
+use std::env;
 
 use mbcf_daemon::report::{Node, Report, Shortage};
 
-use super::{Check, Finding};
+use super::finding::{Check, Finding};
+use crate::procfs;
 
 pub fn room(report: &Report) -> Vec<Finding> {
     let check = Check("room");
-    let short = |Shortage {
-                     resource,
-                     limit,
-                     used,
-                     uid,
-                     held,
-                     cure,
-                 }: &Shortage| {
+    let short = |it: &Shortage| {
         check.warn(
             format!(
-                "{used} of the node's {limit} {resource} are in use, and user {uid} has {held}"
+                "{} of the node's {} {} are in use, and user {} has {}",
+                it.used, it.limit, it.resource, it.uid, it.held
             ),
-            format!("find that user's programs with `mbcfctl tasks` and end them, or {cure}"),
+            format!(
+                "find that user's programs with `mbcfctl tasks` and end them, or {}",
+                it.cure
+            ),
         )
     };
     let uncached = |node: &u32| {
@@ -39,8 +37,7 @@ pub fn room(report: &Report) -> Vec<Finding> {
 
 pub fn memory(node: &Node) -> Finding {
     let check = Check("oom-killer");
-    let score = fs::read_to_string(format!("/proc/{}/oom_score_adj", node.pid));
-    match score.ok().and_then(|score| score.trim().parse::<i32>().ok()) {
+    match procfs::value::<i32>(&format!("{}/oom_score_adj", node.pid)) {
         None => check.skip("the daemon's process cannot be seen from here"),
         Some(..=-900) => check.ok("the daemon would be killed last"),
         Some(_) if env::var_os("MBCF_LAB").is_some() => check.skip("a lab cannot protect its daemons"),

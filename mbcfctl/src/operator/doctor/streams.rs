@@ -1,15 +1,14 @@
 //! Whether large payloads can go on TCP streams, and if not, why.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 use mbcf_daemon::report::{Carrier, Peer, Report};
 use mbcf_proto::stream::Obstacle;
 
-use super::{Check, Finding};
-use crate::operator::Node;
+use super::finding::{Check, Finding};
+use crate::operator::node::Node;
 use crate::operator::status::ranges;
 
 const STREAMS: Check = Check("streams");
@@ -32,14 +31,8 @@ pub fn examine(report: &Report, answered: &BTreeSet<u32>, node: &Node) -> Result
     }
     let is_tried = |peer: &&Peer| peer.lane | peer.local_lane == 0 && tried.contains(&peer.node);
     let is_settled = |peer: &Peer| peer.carrier == Carrier::Stream || peer.no_stream.is_some();
-    let start = Instant::now();
-    let peers = loop {
-        let peers = node.report()?.peers;
-        if start.elapsed() > TIMEOUT || peers.iter().filter(is_tried).all(is_settled) {
-            break peers;
-        }
-        sleep(Duration::from_millis(20));
-    };
+    let all_settled = |it: &Report| it.peers.iter().filter(is_tried).all(is_settled);
+    let peers = node.await_report(TIMEOUT, all_settled)?.peers;
 
     let mut by_cause = BTreeMap::<_, BTreeSet<_>>::new();
     for peer in &peers {

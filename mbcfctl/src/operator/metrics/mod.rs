@@ -10,7 +10,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
-use super::{Node, Usage, print};
+use super::node::Node;
+use crate::exit::Usage;
+use crate::output::print;
 
 #[derive(clap::Args)]
 #[command(

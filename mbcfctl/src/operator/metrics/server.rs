@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use crate::operator::print;
+use crate::output::print;
 
 /// How many clients are served at once. A slow one holds its thread for [`TIMEOUT`] each way.
 const THREADS: usize = 8;
+/// Half of Prometheus's default timeout for a scrape.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// What web servers commonly allow a request's headers.
 const MAX_REQUEST: usize = 8 * 1024;
 
 /// Serves until the process is killed.

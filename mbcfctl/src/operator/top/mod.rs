@@ -12,9 +12,10 @@ use serde::Serialize;
 
 use super::counters::{DROPS, sum};
 use super::environment::Environment;
+use super::node::Node;
 use super::table::{cell, table};
-use super::tasks::Row;
-use super::{Node, parse, peers, status, units};
+use super::{parse, peers, status, units};
+use crate::procfs;
 use screen::Screen;
 
 #[derive(clap::Args)]
@@ -150,7 +151,7 @@ impl Task {
             task: task.task.clone(),
             lane: task.lane,
             pid: task.pid,
-            command: Row::new(task).command,
+            command: procfs::command(task.pid),
             job: environment.job(),
             rank: environment.rank(),
             per_second: Rates::between(&before, &after, seconds),
@@ -167,21 +168,17 @@ impl Task {
 impl<'a> Sample<'a> {
     fn between(before: &Report, after: &'a Report, seconds: f64) -> Self {
         let lanes = after.lane_counters.iter().map(|(&lane, counts)| {
-            let holder = |report: &Report| {
-                report
-                    .tasks
-                    .iter()
-                    .find(|task| task.lane == lane && lane != 0)
-                    .cloned()
-            };
-            let (earlier, holder) = (holder(before).map(|task| task.task), holder(after));
+            let [earlier, holder] = [before, after].map(|report| {
+                let mut tasks = report.tasks.iter();
+                tasks.find(|task| task.lane == lane && lane != 0)
+            });
             // A lane's counters start again with each holder.
-            let is_same = earlier.as_ref() == holder.as_ref().map(|task| &task.task);
+            let is_same = earlier.map(|task| &task.task) == holder.map(|task| &task.task);
             let start = before.lane_counters.get(&lane).filter(|_| is_same);
             Lane {
                 lane,
-                pid: holder.as_ref().map_or(after.node.pid, |task| task.pid),
-                command: holder.map_or(Some("mbcfd".into()), |task| Row::new(&task).command),
+                pid: holder.map_or(after.node.pid, |task| task.pid),
+                command: holder.map_or(Some("mbcfd".into()), |task| procfs::command(task.pid)),
                 per_second: Rates::between(start.unwrap_or(&Counts::new()), counts, seconds),
             }
         });

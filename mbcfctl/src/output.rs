@@ -18,7 +18,7 @@ pub fn print(bytes: impl AsRef<[u8]>) -> Result<bool> {
 }
 
 /// Text that someone else chose, with nothing left in it that could command a terminal.
-pub(super) fn harmless(text: &str) -> String {
+pub fn harmless(text: &str) -> String {
     let escape = |letter: char| match letter {
         '"' | '\'' | '\\' => letter.to_string(),
         _ => letter.escape_debug().to_string(),
@@ -27,7 +27,7 @@ pub(super) fn harmless(text: &str) -> String {
 }
 
 /// The word that JSON has for a variant, so that tables use the same.
-pub(super) fn word(variant: impl serde::Serialize) -> String {
+pub fn word(variant: impl serde::Serialize) -> String {
     let value = serde_json::to_value(variant).unwrap_or_default();
     value.as_str().unwrap_or_default().into()
 }

@@ -1,11 +1,11 @@
-//! The outcome of one row, and its line in the table.
+//! The outcome of one row, and the table of rows.
 
 use std::fmt;
+use std::io::{self, Write};
 
 use serde::Serialize;
 
-use super::cases::Row;
-use crate::bench::figure::{Metric, median};
+use super::figure::{Metric, median};
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -52,24 +52,27 @@ pub struct Verdict {
     note: Option<String>,
 }
 
+/// The value of each round, or the reason why there are none.
+pub type Values = Result<Vec<f64>, String>;
+
 impl Verdict {
-    /// Takes the values of each round, or the reason why there are none.
-    pub(super) fn new(
+    /// A row that has one value and no peer.
+    pub fn alone(
         name: &str,
-        row: Row,
-        ours: Result<Vec<f64>, String>,
-        theirs: Result<Vec<f64>, String>,
+        metric: Metric,
+        goal: Option<Goal>,
+        value: Result<f64, String>,
     ) -> Self {
-        let peer = row.peer.map(|(label, _)| label);
-        Self::of(name, (row.metric, peer, row.goal), ours, theirs)
+        let ours = value.map(|value| vec![value]);
+        Self::of(name, (metric, None, goal), ours, Ok(Vec::new()))
     }
 
-    /// The same, for a row that is known by its metric, its peer's label and its goal.
+    /// `goal` is for the ratio to the `peer`, or for the figure itself if there is none.
     pub fn of(
         name: &str,
         (metric, peer, goal): (Metric, Option<&'static str>, Option<Goal>),
-        ours: Result<Vec<f64>, String>,
-        theirs: Result<Vec<f64>, String>,
+        ours: Values,
+        theirs: Values,
     ) -> Self {
         let note = ours.as_ref().and(theirs.as_ref()).err().cloned();
         let (ours, theirs) = (ours.unwrap_or_default(), theirs.unwrap_or_default());
@@ -88,6 +91,42 @@ impl Verdict {
             target: goal,
             met: goal.zip(judged).map(|(goal, value)| goal.is_met_by(value)),
             note,
+        }
+    }
+}
+
+/// Prints rows as they come, or all at the end as JSON.
+pub struct Table {
+    json: bool,
+    pub rows: Vec<Verdict>,
+}
+
+impl Table {
+    pub fn new(json: bool) -> Self {
+        let rows = Vec::new();
+        Self { json, rows }
+    }
+
+    pub fn add(&mut self, rows: Vec<Verdict>) -> io::Result<()> {
+        let mut out = io::stdout();
+        if !self.json {
+            if self.rows.is_empty() {
+                writeln!(out, "{}", heading())?;
+            }
+            rows.iter().try_for_each(|row| writeln!(out, "{row}"))?;
+        }
+        self.rows.extend(rows);
+        Ok(())
+    }
+
+    pub fn finish(&self) -> io::Result<()> {
+        match self.json {
+            true => writeln!(
+                io::stdout(),
+                "{}",
+                serde_json::to_string_pretty(&self.rows)?
+            ),
+            false => Ok(()),
         }
     }
 }

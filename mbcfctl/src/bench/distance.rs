@@ -71,6 +71,10 @@ pub fn like_with_like(ours: &[Sample], theirs: &[Sample]) -> (Vec<f64>, Vec<f64>
     ours.iter().enumerate().filter_map(pair).unzip()
 }
 
+/// The values of all rounds, whatever their distances.
+pub fn values(samples: Vec<Sample>) -> Vec<f64> {
+    samples.iter().map(|sample| sample.value).collect()
+}
 #[cfg(test)]
 mod tests {
     use super::*;

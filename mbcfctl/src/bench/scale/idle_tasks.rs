@@ -7,13 +7,10 @@ use mbcf_lab::Lab;
 use mbcf_user::Region;
 
 use super::{attach, lab, take_turns};
-use crate::bench::client::Report;
-use crate::bench::compare::verdict::{Goal, Verdict};
 use crate::bench::figure::Metric;
-use crate::bench::worker::Worker;
-
-/// What a process is allowed beyond twice the time that it measures for.
-const GRACE: Duration = Duration::from_secs(40);
+use crate::bench::rig::{Network, Path, Run, Testbed};
+use crate::bench::test::Test;
+use crate::bench::verdict::{Goal, Verdict};
 
 /// Attaches tasks to a node, and has each work once, so that the daemon has polled it.
 pub fn gather(lab: &Lab, node: u16, count: usize) -> Result<Vec<Region>> {
@@ -29,27 +26,23 @@ pub fn run(tasks: usize, rounds: u8, duration: Duration) -> Result<Vec<Verdict>>
     let start = || anyhow::Ok(Lab::start(lab(2)?.pin(true))?);
     let labs = [start()?, start()?];
     let _idle = [gather(&labs[0], 1, tasks)?, gather(&labs[0], 2, tasks)?];
-    let max_wait = 2 * duration + GRACE;
     let row = |(test, metric, goal)| {
+        let run = Run::new(Network::ETHERNET, Path::Daemon, test);
         let [crowded, alone] = take_turns(rounds, |side| {
-            let [mut client, mut server] = [1, 2].map(|node| labs[side].command(node, "mbcfctl"));
-            let _server = Worker::spawn_ready(server.args(["bench", "serve"]), max_wait)?;
-            client.args(["bench", test, "--json", "--peer", "2", "--seconds"]);
-            client.arg(duration.as_secs_f64().to_string());
-            let printed = Worker::spawn(&mut client, max_wait)?.last_line()?;
-            serde_json::from_str::<Report>(&printed)?
-                .figures
-                .get(metric)
+            let testbed = Testbed {
+                lab: &labs[side],
+                duration,
+                reno: false,
+            };
+            testbed.run(run)?.get(metric)
         })?;
-        let (name, kind) = (
-            format!("idle-tasks/{test}"),
-            (metric, Some("no idle tasks"), Some(goal)),
-        );
+        let name = format!("idle-tasks/{test}");
+        let kind = (metric, Some("no idle tasks"), Some(goal));
         Ok(Verdict::of(&name, kind, Ok(crowded), Ok(alone)))
     };
     let tests = [
-        ("write-lat", Metric::MedianUs, Goal::AtMost(1.1)),
-        ("write-rate", Metric::OpsPerS, Goal::AtLeast(0.9)),
+        (Test::WriteLat, Metric::MedianUs, Goal::AtMost(1.1)),
+        (Test::WriteRate, Metric::OpsPerS, Goal::AtLeast(0.9)),
     ];
     tests.into_iter().map(row).collect()
 }

@@ -27,20 +27,20 @@ pub const SMALL: usize = 256;
 #[derive(Serialize, Deserialize)]
 pub struct Request {
     pub plan: Plan,
-    pub client: Card,
+    pub client: Handles,
 }
 
-/// The server's card, or why it will not run the test.
-pub type Answer = Result<Card, String>;
+/// The server's handles, or why it will not run the test.
+pub type Answer = Result<Handles, String>;
 
 /// The handles of an [`End`], as they travel.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Card {
+pub struct Handles {
     memory: [u8; Handle::BYTES],
     fifo: [u8; Handle::BYTES],
 }
 
-impl Card {
+impl Handles {
     pub fn memory(self) -> Handle {
         Handle::from_bytes(self.memory)
     }
@@ -69,8 +69,8 @@ impl End {
         })
     }
 
-    pub fn card(&self) -> Card {
-        Card {
+    pub fn handles(&self) -> Handles {
+        Handles {
             memory: self.memory.handle().to_bytes(),
             fifo: self.fifo.handle().to_bytes(),
         }
