@@ -1,31 +1,20 @@
-//! `mbcfctl bench`: the benchmarks, and the peers that they are judged against.
+//! `mbcfctl bench`: runs the tests and the peers of `mbcf-bench`, and judges their figures.
 
-mod client;
 mod compare;
-pub mod daemon;
-mod distance;
-pub mod figure;
 mod filter;
-mod layout;
 mod mpi;
-pub mod payload;
-mod peers;
 mod plot;
-mod rendezvous;
 mod rig;
 mod rounds;
 mod scale;
-mod server;
-mod test;
-pub mod timing;
 mod verdict;
 pub mod worker;
 
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-
-use daemon::attach;
+use mbcf_bench::daemon::attach;
+use mbcf_bench::{client, peers, server};
 
 #[derive(clap::Args)]
 #[command(args_conflicts_with_subcommands = true, arg_required_else_help = true)]

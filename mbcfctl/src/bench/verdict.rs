@@ -3,9 +3,8 @@
 use std::fmt;
 use std::io::{self, Write};
 
+use mbcf_bench::figure::{Metric, median};
 use serde::Serialize;
-
-use super::figure::{Metric, median};
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]

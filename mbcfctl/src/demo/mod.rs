@@ -3,9 +3,6 @@
 //! This process only starts the others. A *host* task on each of nodes 2 and 3 exports memory, and a *guest*
 //! task on node 1 takes the steps. The three run once through the daemons, then on direct lanes.
 
-mod guest;
-mod host;
-mod steps;
 mod table;
 
 use std::io::Write;
@@ -14,12 +11,13 @@ use std::time::Duration;
 use std::{env, iter};
 
 use anyhow::{Context, Result};
+use mbcf_bench::daemon::attach;
+use mbcf_bench::demo::guest::Outcome;
+use mbcf_bench::demo::host;
+use mbcf_bench::demo::steps::{self, STEPS};
 use mbcf_lab::{Config, Error, Lab, Link};
 
-use crate::bench::daemon::attach;
 use crate::bench::worker::Worker;
-use guest::Outcome;
-use steps::STEPS;
 
 /// Only a demo that has gone wrong waits this long.
 const TIMEOUT: Duration = Duration::from_secs(30);

@@ -3,9 +3,8 @@
 use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
-
-use super::guest::Outcome;
-use super::steps::STEPS;
+use mbcf_bench::demo::guest::Outcome;
+use mbcf_bench::demo::steps::STEPS;
 
 const PATHS: [&str; 2] = ["Daemon", "Direct lane"];
 
@@ -81,7 +80,8 @@ fn time(micros: f64) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::super::guest::Shown;
+    use mbcf_bench::demo::guest::Shown;
+
     use super::*;
 
     #[test]

@@ -1,12 +1,13 @@
 //! What is compared with what, and the targets.
 
-use crate::bench::figure::Metric::{
+use mbcf_bench::figure::Metric::{
     self, CpuPercent, FramesPerOp, MedianUs, MemoryMib, OpsPerS, P99Us,
 };
-use crate::bench::peers::Transport;
+use mbcf_bench::peers::Transport;
+use mbcf_bench::test::{Target, Test};
+
 use crate::bench::rig::Path::{self, Daemon, Direct};
 use crate::bench::rig::{BEST_TCP, Network, Probe, Run, SPINNING_TCP, Tool};
-use crate::bench::test::{Target, Test};
 use crate::bench::verdict::Goal::{self, AtLeast, AtMost, Below};
 
 /// One measurement of MBCF, with the rows that it gives.

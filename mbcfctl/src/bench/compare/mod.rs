@@ -10,12 +10,13 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
+use mbcf_bench::distance::{self, Sample, like_with_like, values};
+use mbcf_bench::figure::{Figures, Metric};
+use mbcf_bench::timing;
 
-use super::distance::{self, Sample, like_with_like, values};
-use super::figure::{Figures, Metric};
 use super::rig::{Probe, Rig};
 use super::verdict::{Table, Verdict};
-use super::{filter, rounds, timing};
+use super::{filter, rounds};
 use cases::Case;
 
 #[derive(clap::Args)]

@@ -2,8 +2,9 @@
 
 use std::ffi::OsString;
 
-use crate::bench::figure::Metric::{self, MbPerS, MedianUs, OpsPerS, Seconds};
-use crate::bench::figure::size_label;
+use mbcf_bench::figure::Metric::{self, MbPerS, MedianUs, OpsPerS, Seconds};
+use mbcf_bench::figure::size_label;
+
 use crate::bench::verdict::Goal::{self, AtLeast, AtMost};
 
 const KIB: usize = 1 << 10;

@@ -6,9 +6,9 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use mbcf_bench::distance::Sample;
 
 use super::job::{GRACE, Site, Via};
-use crate::bench::distance::Sample;
 use crate::mpirun::Launcher;
 
 /// `measure.c`, built for one MPI.

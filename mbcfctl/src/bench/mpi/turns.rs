@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use clap::value_parser;
+use mbcf_bench::distance::{self, Sample, values};
+use mbcf_bench::timing;
 
 use super::applications;
 use super::cases::{Case, Work};
 use super::job::{Site, Via};
 use super::operations::Measure;
-use crate::bench::distance::{self, Sample, values};
+use crate::bench::rounds;
 use crate::bench::verdict::Goal::AtMost;
 use crate::bench::verdict::Verdict;
-use crate::bench::{rounds, timing};
 use crate::mpirun::Launcher;
 
 #[derive(clap::Args)]

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use crate::bench::figure::size_label;
+use mbcf_bench::figure::size_label;
 
 /// The room for one chart, and the edges of its plotting area within that.
 const WIDTH: f64 = 480.0;

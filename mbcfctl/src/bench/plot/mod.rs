@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::value_parser;
+use mbcf_bench::figure::{Metric, median};
+use mbcf_bench::test::Test;
+use mbcf_bench::timing;
 
-use super::figure::{Metric, median};
 use super::rig::{BEST_TCP, Network, Path, Probe, Rig, Run, SPINNING_TCP};
-use super::test::Test;
-use super::timing;
 use chart::{Chart, Scale};
 
 const LINES: [&str; 3] = ["MBCF, direct lane", "MBCF, daemon", "TCP"];

@@ -5,9 +5,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use mbcf_bench::figure::{Figures, Metric};
 use mbcf_lab::Lab;
 
-use crate::bench::figure::{Figures, Metric};
 use crate::procfs;
 
 /// Lets the daemon finish with the task that has just gone.

@@ -9,12 +9,12 @@ use std::time::Duration;
 use std::{env, thread};
 
 use anyhow::{Context, Result};
+use mbcf_bench::daemon::attach;
+use mbcf_bench::figure::{Figures, Metric};
+use mbcf_bench::test::Test;
 use mbcf_lab::{Config, Lab, Link};
 use mbcf_os::process::allowed_cpus;
 
-use super::daemon::attach;
-use super::figure::{Figures, Metric};
-use super::test::Test;
 use super::worker::Worker;
 pub use idle::daemon_memory;
 pub use probe::{BEST_TCP, Network, Path, Probe, Run, SPINNING_TCP, Tool};

@@ -1,10 +1,9 @@
 //! Descriptions of measurements.
 
+use mbcf_bench::figure::Metric::{self, MbPerS, MedianUs, OpsPerS};
+use mbcf_bench::peers::{Traffic, Transport};
+use mbcf_bench::test::{Target, Test};
 use mbcf_lab::Link;
-
-use crate::bench::figure::Metric::{self, MbPerS, MedianUs, OpsPerS};
-use crate::bench::peers::{Traffic, Transport};
-use crate::bench::test::{Target, Test};
 
 /// A lab of two nodes on one cable, with a core each.
 #[derive(Clone, Copy, Debug, PartialEq)]

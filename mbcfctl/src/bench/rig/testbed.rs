@@ -4,13 +4,13 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use mbcf_bench::client::Report;
+use mbcf_bench::figure::Figures;
+use mbcf_bench::peers::{Traffic, Transport};
+use mbcf_bench::test::spelling;
 use mbcf_lab::Lab;
 
 use super::probe::{Path, Run};
-use crate::bench::client::Report;
-use crate::bench::figure::Figures;
-use crate::bench::peers::{Traffic, Transport};
-use crate::bench::test::spelling;
 use crate::bench::worker::Worker;
 
 /// What a process is allowed beyond twice the time that it measures for. Only one that hangs takes

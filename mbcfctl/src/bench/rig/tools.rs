@@ -8,11 +8,11 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use mbcf_bench::figure::{Figures, Metric};
 use mbcf_lab::{INTERFACE, Lab};
 
 use super::probe::Tool;
 use super::testbed::Testbed;
-use crate::bench::figure::{Figures, Metric};
 use crate::bench::worker::Worker;
 
 /// Only a tool that hangs takes so long to listen.

@@ -3,24 +3,14 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use mbcf_bench::figure::Metric;
+use mbcf_bench::scale::work::gather;
+use mbcf_bench::test::Test;
 use mbcf_lab::Lab;
-use mbcf_user::Region;
 
-use super::{attach, lab, take_turns};
-use crate::bench::figure::Metric;
+use super::{lab, take_turns};
 use crate::bench::rig::{Network, Path, Run, Testbed};
-use crate::bench::test::Test;
 use crate::bench::verdict::{Goal, Verdict};
-
-/// Attaches tasks to a node, and has each work once, so that the daemon has polled it.
-pub fn gather(lab: &Lab, node: u16, count: usize) -> Result<Vec<Region>> {
-    let join = |_| {
-        let region = attach(lab, node)?.export(8)?;
-        region.task().fetch_add(region.handle(), 1)?;
-        Ok(region)
-    };
-    (0..count).map(join).collect()
-}
 
 pub fn run(tasks: usize, rounds: u8, duration: Duration) -> Result<Vec<Verdict>> {
     let start = || anyhow::Ok(Lab::start(lab(2)?.pin(true))?);

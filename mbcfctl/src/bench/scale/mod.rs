@@ -1,20 +1,21 @@
 //! `mbcfctl bench scale`: many nodes, many tasks, and ten times the work.
 
-mod all_to_all;
 mod growth;
 mod idle_tasks;
 
 use std::env;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::{ValueEnum, value_parser};
+use mbcf_bench::figure::Metric;
+use mbcf_bench::scale::{all_to_all, work};
+use mbcf_bench::test::spelling;
+use mbcf_bench::timing;
 use mbcf_lab::{Config, Lab};
-use mbcf_user::{Options, Task};
 
-use super::test::spelling;
-use super::verdict::Table;
-use super::{rounds, timing};
+use super::rounds;
+use super::verdict::{Table, Verdict};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -59,24 +60,38 @@ pub fn run(args: &Args) -> Result<()> {
     for case in Case::value_variants().iter().filter(is_chosen) {
         let grow = |size, work| growth::run(&spelling(case), size, args.rounds, work);
         let rows = match case {
-            Case::AllToAll => all_to_all::run(args.nodes),
+            Case::AllToAll => time_all_to_all(args.nodes),
             Case::IdleTasks => idle_tasks::run(tasks, args.rounds, args.seconds),
-            Case::Operations => grow(2000 * tasks, growth::operations as growth::Work),
-            Case::Regions => grow(10 * tasks, growth::regions),
-            Case::Tasks => grow(tasks, growth::tasks),
+            Case::Operations => grow(2000 * tasks, work::operations as work::Work),
+            Case::Regions => grow(10 * tasks, work::regions),
+            Case::Tasks => grow(tasks, work::tasks),
         }?;
         table.add(rows)?;
     }
     Ok(table.finish()?)
 }
 
-fn lab(nodes: u16) -> Result<Config> {
-    Ok(Config::new(env::current_exe()?).nodes(nodes))
+fn time_all_to_all(nodes: u16) -> Result<Vec<Verdict>> {
+    let lab = Lab::start(lab(nodes)?)?;
+    let ranks = all_to_all::join(&lab)?;
+    let start = Instant::now();
+    all_to_all::exchange(&ranks)?;
+    let seconds = start.elapsed().as_secs_f64();
+    all_to_all::verify(&ranks)?;
+
+    let memory = (1..=nodes).try_fold(0.0, |most, node| {
+        peak_memory(&lab, node).map(|it| it.max(most))
+    })?;
+    let name = format!("all-to-all/{nodes}");
+    let row = |metric, value| Verdict::alone(&name, metric, None, Ok(value));
+    Ok(vec![
+        row(Metric::Seconds, seconds),
+        row(Metric::MemoryMib, memory),
+    ])
 }
 
-fn attach(lab: &Lab, node: u16) -> Result<Task> {
-    let options = Options::new().socket(lab.socket(node)).direct(false);
-    Ok(options.attach()?)
+fn lab(nodes: u16) -> Result<Config> {
+    Ok(Config::new(env::current_exe()?).nodes(nodes))
 }
 
 /// The most memory that a node's daemon has had, in MiB.

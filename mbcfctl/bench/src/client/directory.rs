@@ -4,10 +4,10 @@ use anyhow::{Result, ensure};
 use mbcf_user::dir::Name;
 
 use super::Client;
-use crate::bench::daemon::counter;
-use crate::bench::figure::{Figures, Metric};
-use crate::bench::payload::{check, pattern};
-use crate::bench::timing::{Trip, latency};
+use crate::daemon::counter;
+use crate::figure::{Figures, Metric};
+use crate::payload::{check, pattern};
+use crate::timing::{Trip, latency};
 
 impl Client<'_> {
     pub(super) fn query_latency(&self) -> Result<Figures> {

@@ -5,10 +5,10 @@ use std::hint::black_box;
 use anyhow::Result;
 
 use super::Args;
-use crate::bench::figure::Figures;
-use crate::bench::layout::PAGE;
-use crate::bench::payload::pattern;
-use crate::bench::timing::{Flow, throughput};
+use crate::figure::Figures;
+use crate::layout::PAGE;
+use crate::payload::pattern;
+use crate::timing::{Flow, throughput};
 
 pub fn measure(args: &Args) -> Result<Figures> {
     let size = args.size.get();

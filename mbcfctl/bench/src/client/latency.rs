@@ -5,11 +5,11 @@ use mbcf_active::Endpoint;
 use mbcf_user::PBox;
 
 use super::{Client, TIMEOUT};
-use crate::bench::figure::Figures;
-use crate::bench::layout::{COUNTER, FLAG, INBOX, SMALL};
-use crate::bench::payload::{check, check_stamp, pattern, stamp};
-use crate::bench::test::WORD;
-use crate::bench::timing::{Trip, latency};
+use crate::figure::Figures;
+use crate::layout::{COUNTER, FLAG, INBOX, SMALL};
+use crate::payload::{check, check_stamp, pattern, stamp};
+use crate::test::WORD;
+use crate::timing::{Trip, latency};
 
 const NO_ECHO: &str = "no echo came; see whether the server still runs";
 

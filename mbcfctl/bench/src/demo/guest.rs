@@ -7,8 +7,8 @@ use mbcf_user::{Handle, PBox, Task};
 use serde::{Deserialize, Serialize};
 
 use super::host::Offer;
-use crate::bench::figure::Metric;
-use crate::bench::timing::{Trip, latency};
+use crate::figure::Metric;
+use crate::timing::{Trip, latency};
 
 /// How long each step is repeated to time it. All thirty then take under a second.
 const TIMING: Duration = Duration::from_millis(20);

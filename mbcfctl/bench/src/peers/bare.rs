@@ -9,9 +9,9 @@ use mbcf_os::link::{Hub, Link};
 use mbcf_proto::link::{Address, ETHER_TYPE, ETHERNET_HEADER, LANE_OFFSET, Wire};
 
 use super::{Args, Transport};
-use crate::bench::figure::Figures;
-use crate::bench::payload::{check_stamp, stamp};
-use crate::bench::timing::{Flow, latency, throughput};
+use crate::figure::Figures;
+use crate::payload::{check_stamp, stamp};
+use crate::timing::{Flow, latency, throughput};
 
 /// Where a frame says what it is.
 const KIND: usize = ETHERNET_HEADER;

@@ -9,8 +9,8 @@ use mbcf_user::{Fault, Handle, Key, Logic, PBox, Task};
 
 use super::guest::{Guest, Outcome, Shown};
 use super::host::{LARGE, Offer, greeting, order};
-use crate::bench::daemon::counter;
-use crate::bench::payload::{check, pattern};
+use crate::daemon::counter;
+use crate::payload::{check, pattern};
 
 /// How long a host's answer is waited for. It outlasts a daemon's default peer timeout.
 const TIMEOUT: Duration = Duration::from_secs(15);

@@ -6,11 +6,11 @@ use anyhow::Result;
 use mbcf_user::{Handle, Logic, PBox, Pending};
 
 use super::Client;
-use crate::bench::figure::Figures;
-use crate::bench::layout::{INBOX, PAGE};
-use crate::bench::payload::{check, pattern, stamp};
-use crate::bench::test::{MIB, Test, WORD};
-use crate::bench::timing::{Flow, throughput};
+use crate::figure::Figures;
+use crate::layout::{INBOX, PAGE};
+use crate::payload::{check, pattern, stamp};
+use crate::test::{MIB, Test, WORD};
+use crate::timing::{Flow, throughput};
 
 impl Client<'_> {
     pub(super) fn write_rate(&self) -> Result<Figures> {

@@ -8,9 +8,9 @@ use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::TcpCongestion;
 
 use super::{Args, Transport};
-use crate::bench::figure::Figures;
-use crate::bench::payload::{check_stamp, pattern, stamp};
-use crate::bench::timing::{Flow, latency, throughput};
+use crate::figure::Figures;
+use crate::payload::{check_stamp, pattern, stamp};
+use crate::timing::{Flow, latency, throughput};
 
 /// A receiver of small messages takes this many bytes of them in one call.
 const LEAST_BUFFER: usize = 64 * 1024;

@@ -1,21 +1,19 @@
 //! Every node writes a block of its own to every other, and reads it back.
 
 use std::sync::atomic::Ordering::Acquire;
-use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use mbcf_lab::Lab;
 use mbcf_user::{PBox, Region};
 
-use super::{attach, lab, peak_memory};
-use crate::bench::figure::Metric;
-use crate::bench::payload::{check, pattern};
-use crate::bench::verdict::Verdict;
+use crate::daemon::attach_in;
+use crate::payload::{check, pattern};
 
+/// More than four frames at the usual MTU, so it may take a stream.
 const BLOCK: usize = 16 * 1024;
 
 /// A node's memory. The first three have a block for each node.
-struct Rank {
+pub struct Rank {
     outgoing: Region,
     incoming: Region,
     echoed: Region,
@@ -23,10 +21,11 @@ struct Rank {
     counter: Region,
 }
 
-pub fn run(nodes: u16) -> Result<Vec<Verdict>> {
-    let (lab, count) = (Lab::start(lab(nodes)?)?, usize::from(nodes));
+/// Attaches a task to each node.
+pub fn join(lab: &Lab) -> Result<Vec<Rank>> {
+    let count = usize::from(lab.nodes());
     let join = |node| -> Result<Rank> {
-        let task = attach(&lab, node)?;
+        let task = attach_in(lab, node)?;
         let outgoing = task.export(count * BLOCK)?;
         outgoing.write(0, &pattern(node.into(), count * BLOCK));
         Ok(Rank {
@@ -36,21 +35,7 @@ pub fn run(nodes: u16) -> Result<Vec<Verdict>> {
             counter: task.export(8)?,
         })
     };
-    let ranks = (1..=nodes).map(join).collect::<Result<Vec<_>>>()?;
-
-    let start = Instant::now();
-    exchange(&ranks)?;
-    let seconds = start.elapsed().as_secs_f64();
-    verify(&ranks)?;
-
-    let memory = (1..=nodes).try_fold(0.0, |most, node| {
-        peak_memory(&lab, node).map(|it| it.max(most))
-    })?;
-    let name = format!("all-to-all/{nodes}");
-    let rows = [(Metric::Seconds, seconds), (Metric::MemoryMib, memory)];
-    Ok(rows
-        .map(|(metric, value)| Verdict::alone(&name, metric, None, Ok(value)))
-        .into())
+    (1..=lab.nodes()).map(join).collect()
 }
 
 fn block(index: usize) -> std::ops::Range<usize> {
@@ -58,7 +43,7 @@ fn block(index: usize) -> std::ops::Range<usize> {
 }
 
 /// All of it is under way at once, the opening of every channel included.
-fn exchange(ranks: &[Rank]) -> Result<()> {
+pub fn exchange(ranks: &[Rank]) -> Result<()> {
     for (from, ours) in ranks.iter().enumerate() {
         for (to, theirs) in ranks.iter().enumerate() {
             let place = theirs.incoming.handle().at(from * BLOCK);
@@ -74,7 +59,7 @@ fn exchange(ranks: &[Rank]) -> Result<()> {
         .try_for_each(|rank| rank.counter.task().fence())?)
 }
 
-fn verify(ranks: &[Rank]) -> Result<()> {
+pub fn verify(ranks: &[Rank]) -> Result<()> {
     for (from, ours) in ranks.iter().enumerate() {
         let (node, sent) = (from + 1, pattern(from as u64 + 1, ranks.len() * BLOCK));
         let counted = ours.counter.atomic_u64(0).load(Acquire);
