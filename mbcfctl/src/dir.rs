@@ -154,28 +154,20 @@ fn describe(entry: &Entry) -> Value {
 }
 
 fn table(entries: &[Entry]) -> String {
-    let line = |[kind, node, task, bytes, flags, key]: [&str; 6]| {
+    let line = |[kind, node, task, bytes, flags, key]: [String; 6]| {
         format!("{kind:4} {node:>5} {task:>8} {bytes:>6}  {flags:18} {key}\n")
     };
-    let rows = entries.iter().map(|entry| {
-        let flags = Some(flags(entry).join(",")).filter(|flags| !flags.is_empty());
-        let [node, task, bytes, key] = [
+    let mut text = line(["KIND", "NODE", "TASK", "BYTES", "FLAGS", "KEY"].map(Into::into));
+    for entry in entries {
+        let flags = flags(entry).join(",");
+        text += &line([
+            kind(&entry.name).into(),
             entry.node.to_string(),
             entry.task.to_string(),
             size(entry).to_string(),
+            if flags.is_empty() { "-".into() } else { flags },
             entry.name.to_string(),
-        ];
-        line([
-            kind(&entry.name),
-            &node,
-            &task,
-            &bytes,
-            flags.as_deref().unwrap_or("-"),
-            &key,
-        ])
-    });
-    [line(["KIND", "NODE", "TASK", "BYTES", "FLAGS", "KEY"])]
-        .into_iter()
-        .chain(rows)
-        .collect()
+        ]);
+    }
+    text
 }

@@ -126,3 +126,11 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
         Command::LabEnter(args) => lab::hooks::enter(args),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_command_line_is_consistent() {
+        <super::Cli as clap::CommandFactory>::command().debug_assert();
+    }
+}

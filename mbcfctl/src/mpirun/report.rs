@@ -28,7 +28,12 @@ pub(super) fn request() -> (Cow<'static, str>, OsString) {
 /// One rank's `name=value` fields. Any may be missing.
 struct Rank<'a>(HashMap<&'a str, &'a str>);
 
-impl Rank<'_> {
+impl<'a> Rank<'a> {
+    fn parse(line: &'a str) -> Self {
+        let fields = line.split_whitespace();
+        Self(fields.filter_map(|field| field.split_once('=')).collect())
+    }
+
     fn text(&self, name: &str) -> &str {
         self.0.get(name).copied().unwrap_or_default()
     }
@@ -47,15 +52,7 @@ fn number(text: &str) -> f64 {
 }
 
 pub(super) fn summarise(lines: &[String]) -> String {
-    let ranks: Vec<_> = (lines.iter())
-        .map(|line| {
-            Rank(
-                line.split_whitespace()
-                    .filter_map(|field| field.split_once('='))
-                    .collect(),
-            )
-        })
-        .collect();
+    let ranks: Vec<_> = lines.iter().map(|line| Rank::parse(line)).collect();
     if ranks.is_empty() {
         return "mbcf: no rank made a report; each does in MPI_Finalize, on standard error\n"
             .into();
