@@ -258,6 +258,8 @@ impl Mailbox {
     /// Runs until no link is left, or it has lingered long enough. What arrives meanwhile is dropped.
     fn close(&mut self) -> Result<()> {
         let (task, mut buffer) = (self.task().clone(), Buffer::default());
+        // This fails in a forked child, which must leave its parent's links and lane alone.
+        task.poll()?;
         let start = Instant::now();
         while !self.links.is_empty() {
             let now = Instant::now();
