@@ -156,13 +156,18 @@ pub enum Answer {
     Refused(Obstacle),
 }
 
+/// The checksum of a long frame's data, or the tag of a sealed frame.
+pub type Check = [u8; 16];
+
 /// What a header says of its frame's data.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Data {
     /// Its bytes, without their padding.
     pub len: usize,
     /// Its checksum, or zeros.
-    pub check: [u8; 16],
+    pub check: Check,
+    /// The checksum follows the data instead, so that the writer can work it out while the reader copies.
+    pub has_trailer: bool,
     /// Where in a page it starts, if the writer passes its own pages to the kernel.
     pub lent_at: Option<u16>,
 }
@@ -174,8 +179,7 @@ pub struct Data {
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Header {
-    /// The checksum of a long frame's data, or the tag of a sealed frame.
-    pub check: [u8; 16],
+    check: Check,
     crc: U32,
     commands_len: U32,
     data_len: U32,
@@ -183,7 +187,8 @@ pub struct Header {
     ack: U32,
     sack: U32,
     done: U32,
-    ack_now: U16,
+    ack_now: u8,
+    has_trailer: u8,
     lent_at: U16,
     tasks: [U32; 4],
 }
@@ -215,7 +220,8 @@ impl Header {
             ack: envelope.ack.0.into(),
             sack: envelope.sack.into(),
             done: envelope.done.0.into(),
-            ack_now: u16::from(envelope.ack_now).into(),
+            ack_now: envelope.ack_now.into(),
+            has_trailer: data.has_trailer.into(),
             lent_at: data.lent_at.map_or(0, |offset| offset + 1).into(),
             tasks: [source, tasks.source_key.0, target, tasks.target_key.0].map(U32::new),
         };
@@ -260,9 +266,20 @@ impl Header {
         self.lent_at.get().checked_sub(1)
     }
 
+    /// The bytes that follow the data and its padding.
+    pub fn trailer_len(&self) -> usize {
+        usize::from(self.has_trailer != 0) * size_of::<Check>()
+    }
+
+    /// The checksum that the data should have, given bytes that end with the frame's trailer.
+    pub fn check<'a>(&'a self, frame: &'a [u8]) -> &'a Check {
+        let trailer = frame.last_chunk().filter(|_| self.has_trailer != 0);
+        trailer.unwrap_or(&self.check)
+    }
+
     /// The bytes of the whole frame.
     pub fn total_len(&self) -> usize {
-        self.data_offset() + self.data_len().next_multiple_of(4)
+        self.data_offset() + self.data_len().next_multiple_of(4) + self.trailer_len()
     }
 
     /// The frame's sequence number.
@@ -277,7 +294,7 @@ impl Header {
             ack: Serial(self.ack.get()),
             sack: self.sack.get(),
             done: Serial(self.done.get()),
-            ack_now: self.ack_now.get() != 0,
+            ack_now: self.ack_now != 0,
             ..Envelope::default()
         }
     }

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Acquire;
 use std::time::Duration;
 
-use mbcf_engine::{FailedInjection, Injection};
+use mbcf_engine::{Consumer, FailedInjection, Injection};
 use mbcf_lane::Role;
 use mbcf_os::futex;
 use mbcf_proto::Nanos;
@@ -14,7 +14,7 @@ use mbcf_proto::layout::Descriptor;
 use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 
-use crate::backend::Backend;
+use crate::backend::{Attention, Backend};
 use crate::session::{self, Audience, Piece};
 use crate::thread::lock;
 use crate::{Error, PBox, Reply, Result, Task};
@@ -29,14 +29,15 @@ impl Task {
     /// Receives and sends for a moment, if that is the task's to do, and returns the time.
     #[inline]
     pub fn poll(&self) -> Result<Nanos> {
-        self.poll_handling(Events::empty())
+        self.poll_handling(Events::empty(), None)
     }
 
-    /// The same for a caller that acts on `events` itself, so that they need wake no other thread.
+    /// The same for a caller that acts on the `handled` events itself, so that they need wake no
+    /// other thread. The `consumer` runs under the lane's lock, and must not call the task.
     #[inline]
-    pub fn poll_handling(&self, events: Events) -> Result<Nanos> {
-        let time = mbcf_lane::now();
-        self.session.poll_at(time, events).map(|()| time)
+    pub fn poll_handling(&self, handled: Events, consumer: Consumer<'_>) -> Result<Nanos> {
+        let (time, attention) = (mbcf_lane::now(), Attention { handled, consumer });
+        self.session.poll_at(time, attention).map(|()| time)
     }
 
     /// What a thread of the task waits for just now.

@@ -16,6 +16,7 @@ use mbcf_os::process;
 use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 use mbcf_user::Task;
+use mbcf_user::raw::Delivery;
 
 use crate::abi::duration;
 use crate::state::{QUIET_UNTIL, State, lock};
@@ -130,7 +131,11 @@ impl State {
         let Some(task) = &self.task else {
             return (now(), false);
         };
-        let polled = task.poll_handling(Events::WAKEUP).map_err(Error::from);
+        let endpoints = RefCell::new(&mut self.endpoints);
+        let consume = |delivery: &Delivery<'_>| {
+            (endpoints.borrow_mut().iter_mut()).any(|(_, it)| it.inner.consume(delivery))
+        };
+        let polled = (task.poll_handling(Events::WAKEUP, Some(&consume))).map_err(Error::from);
         let time = polled.as_ref().map_or_else(|_| now(), |time| *time);
         let worked = self.advance(&polled);
         if worked {

@@ -44,5 +44,6 @@ pub use engine::{Engine, Mismatch, Stranger, TaskReport};
 pub use limits::{Limits, User};
 pub use mbcf_proto::Nanos;
 pub use peer::{Duplicate, PeerReport};
+pub use serve::{Consumer, Delivery};
 pub use stream::{StreamEvent, StreamId, StreamPath, Streams};
 pub use task::{AddressSpace, Authority, FailedInjection, Injection, RegionError, Traffic};

@@ -142,7 +142,7 @@ fn exchange(nodes: &mut [Node; 2]) -> Envelope {
             let [node, peer] = nodes.get_disjoint_mut([this, other]).unwrap();
             node.now += Nanos::micros(5);
             while let Some(frame) = peer.outgoing.pipe().pop(&mut buffer) {
-                node.engine.receive(node.now, address(other), frame);
+                node.engine.receive(node.now, address(other), frame, None);
                 if other == 0 {
                     last = Frame::parse(frame).unwrap().envelope;
                 }
@@ -192,7 +192,9 @@ fn a_peer_that_asks_for_replies_and_takes_none_costs_bounded_memory() {
     let end = (0..80).fold(BODY, |end, _| read.emit(&mut bytes, end).1);
     for _ in 0..20_000 {
         let len = frame::finish(&mut bytes, end, &envelope);
-        target.engine.receive(target.now, address(0), &bytes[..len]);
+        target
+            .engine
+            .receive(target.now, address(0), &bytes[..len], None);
         target.engine.advance(target.now, &mut target.outgoing);
         envelope.seq += 1;
     }

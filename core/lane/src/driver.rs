@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use mbcf_engine::seal::Keyring;
-use mbcf_engine::{Config, Engine, Entropy, LaneTable, Nanos};
+use mbcf_engine::{Config, Consumer, Engine, Entropy, LaneTable, Nanos};
 use mbcf_os::link::{Link, Settings};
 use mbcf_os::process::random_u64;
 use mbcf_os::socket::Connection;
@@ -158,9 +158,9 @@ impl Driver {
     }
 
     /// Receives what has come, then sends. Returns whether anything was done or is left to do.
-    pub fn turn(&mut self, now: Nanos) -> bool {
+    pub fn turn(&mut self, now: Nanos, consumer: Consumer<'_>) -> bool {
         self.received_at = now;
-        let mut receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
+        let mut receive = |from, frame: &[u8]| self.engine.receive(now, from, frame, consumer);
         let mut received = self.wires.link.receive(BATCH, &mut receive);
         self.backlogged = received >= BATCH;
         if let Some(neighbours) = &mut self.wires.neighbours {
@@ -171,7 +171,7 @@ impl Driver {
         // A frame's answer does not wait for the system call that looks at the streams.
         if received == 0 || now >= self.poll_streams_at {
             self.poll_streams_at = now + BUSY_STREAM_POLL;
-            received += usize::from(self.engine.poll_streams(now));
+            received += usize::from(self.engine.poll_streams(now, consumer));
         }
         self.send(now) || received > 0
     }
@@ -187,7 +187,7 @@ impl Driver {
         {
             lane_status.write(&self.engine, self.totals(), *task);
         }
-        let receive = |from, frame: &[u8]| self.engine.receive(now, from, frame);
+        let receive = |from, frame: &[u8]| self.engine.receive(now, from, frame, None);
         let neighbours = self.wires.neighbours.as_mut();
         // Another challenge counts as work, so that the next turn comes at once.
         neighbours.and_then(|it| it.receive(receive)).unwrap_or(1)
@@ -203,7 +203,7 @@ impl Driver {
     pub fn send(&mut self, now: Nanos) -> bool {
         // A timeout must not fire for want of reading the answer.
         if now >= self.engine.deadline() && now - self.received_at > STALE {
-            return self.turn(now);
+            return self.turn(now, None);
         }
         self.engine.advance(now, &mut self.wires)
     }
@@ -234,7 +234,7 @@ impl Driver {
         let end = now() + grace;
         self.engine.wind_down();
         while now() < end {
-            if self.turn(now()) {
+            if self.turn(now(), None) {
                 continue;
             }
             if self.engine.is_settled() {

@@ -123,6 +123,8 @@ counters! {
     records_repeated,
     /// Records that went through a ring, to a peer of the same node.
     ring_records,
+    /// Records that went from their frames into their receives, with no copy in the FIFO.
+    consumed_records,
     /// Accesses to windows that were one MBCF command.
     direct_accesses,
     /// Those that the target's endpoint carried out.

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
 use crate::address::VERSION;
 use crate::buffer::append;
 use crate::selector::Tags;
-use crate::{Address, Buffer, Envelope, Error};
+use crate::{Address, Buffer, Envelope, Error, Message};
 
 const _: () = assert!(cfg!(target_endian = "little"), "records are little-endian");
 
@@ -175,7 +175,7 @@ impl Header {
 pub(crate) struct Label {
     tag: u64,
     data: u64,
-    pub len: u64,
+    len: u64,
 }
 
 impl Label {
@@ -194,11 +194,15 @@ impl Label {
     }
 
     #[inline]
-    pub fn envelope(&self, flags: Flags) -> Envelope {
-        Envelope {
-            tag: flags.contains(Flags::TAGGED).then_some(self.tag),
-            data: flags.contains(Flags::HAS_DATA).then_some(self.data),
-            confirmed: flags.contains(Flags::CONFIRMED),
+    pub fn message(&self, source: Address, flags: Flags) -> Message {
+        Message {
+            source,
+            envelope: Envelope {
+                tag: flags.contains(Flags::TAGGED).then_some(self.tag),
+                data: flags.contains(Flags::HAS_DATA).then_some(self.data),
+                confirmed: flags.contains(Flags::CONFIRMED),
+            },
+            len: self.len as usize,
         }
     }
 }

@@ -146,7 +146,7 @@ impl Daemon {
                 self.tend_directory(time);
             }
             // After a yield a request is likelier than a frame, and on UDP cheaper to look for.
-            let worked = tends | self.driver.send(time) | self.driver.turn(time);
+            let worked = tends | self.driver.send(time) | self.driver.turn(time, None);
             self.wake_tasks(&mut pacer);
             if worked {
                 pacer.worked(time);

@@ -16,12 +16,11 @@ use mbcf_proto::link::Address;
 use mbcf_proto::{ClusterId, Endpoint, Key, Nanos, NodeId, TaskId};
 use mbcf_shm::Span;
 use mbcf_shm::port::Port;
-use mbcf_shm::wake::Events;
 
 use super::background::Background;
 use super::burst::{Burst, Hold};
 use super::flush_timer::FlushTimer;
-use super::shared::{Inputs, Running, SILENCE, Shared};
+use super::shared::{Attention, Inputs, Running, SILENCE, Shared};
 use crate::thread::lock;
 use crate::{Error, Result};
 
@@ -156,7 +155,7 @@ impl Direct {
     pub fn poll_if_due(&self) {
         let polled_at = Nanos(self.shared.polled_at.load(Relaxed));
         if self.shared.burst.sent_at() - polled_at > SILENCE / 2 {
-            self.turn(now(), false, Events::empty());
+            self.turn(now(), false, Attention::default());
         }
     }
 
@@ -164,7 +163,7 @@ impl Direct {
         // Sending a burst can take longer than the timer has left.
         self.shared.flush_timer.cancel();
         self.shared.burst.release();
-        self.turn(now, true, Events::empty());
+        self.turn(now, true, Attention::default());
     }
 
     #[inline]
@@ -174,12 +173,12 @@ impl Direct {
     }
 
     #[inline]
-    pub fn poll(&self, now: Nanos, handled: Events) -> bool {
+    pub fn poll(&self, now: Nanos, attention: Attention<'_>) -> bool {
         if self.shared.flush_timer.is_near(now) {
             self.shared.flush_timer.cancel();
         }
         self.shared.burst.end();
-        self.turn(now, false, handled)
+        self.turn(now, false, attention)
     }
 
     #[inline]
@@ -209,7 +208,7 @@ impl Direct {
     /// Takes the lane over from the background thread, which would otherwise be woken by every
     /// frame. If another thread has the engine, that is as good as a turn unless we `must`.
     #[inline]
-    fn turn(&self, now: Nanos, must: bool, handled: Events) -> bool {
+    fn turn(&self, now: Nanos, must: bool, attention: Attention<'_>) -> bool {
         let shared = &self.shared;
         shared.polled_at.store(now.0, Relaxed);
         if shared.serving.load(Relaxed) {
@@ -228,7 +227,7 @@ impl Direct {
             running.driver.resume();
             self.wake_background();
         }
-        let worked = running.turn(now, handled);
+        let worked = running.turn(now, attention);
         if must {
             self.watch_backlog(running, now);
         }

@@ -19,13 +19,13 @@ use mbcf_proto::Nanos;
 use mbcf_proto::attach::{Answer, Ask};
 use mbcf_shm::port::{self, Port};
 use mbcf_shm::turn::Sequel;
-use mbcf_shm::wake::Events;
 
 use crate::control::Control;
 use crate::{Error, Key, Result};
 pub(crate) use change::Change;
 use direct::Direct;
 use relay::Relay;
+pub(crate) use shared::Attention;
 
 /// What attaching gives.
 pub(crate) struct Attached {
@@ -129,15 +129,14 @@ impl Backend {
     }
 
     /// Runs the engine for a moment, if that is ours to do. Returns whether it had work.
-    /// It wakes no thread for the events that the caller has `handled`.
     #[inline]
-    pub fn poll(&self, port: &Port, now: Nanos, handled: Events) -> bool {
+    pub fn poll(&self, port: &Port, now: Nanos, attention: Attention<'_>) -> bool {
         match self {
             Self::Daemon(relay) => {
                 relay.end_run(port);
                 false
             }
-            Self::Direct(direct) => direct.poll(now, handled),
+            Self::Direct(direct) => direct.poll(now, attention),
         }
     }
 

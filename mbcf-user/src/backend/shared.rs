@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use mbcf_engine::Consumer;
 use mbcf_lane::{Doorbell, Driver, Neighbours, wake};
 use mbcf_os::bell::Bell;
 use mbcf_os::socket::Connection;
@@ -21,6 +22,14 @@ pub(super) const SILENCE: Nanos = Nanos::micros(200);
 /// operation does not keep it for more than some milliseconds.
 const BATCHES: usize = 64;
 
+/// What a caller that polls a lane deals with itself.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Attention<'a> {
+    /// The events for which no other thread need be woken.
+    pub handled: Events,
+    pub consumer: Consumer<'a>,
+}
+
 /// The engine, and what it needs to wake the task.
 pub(super) struct Running {
     pub driver: Driver,
@@ -32,9 +41,9 @@ pub(super) struct Running {
 }
 
 impl Running {
-    /// Receives and sends, and wakes nobody for the `handled` events. Returns whether there was work.
+    /// Receives and sends. Returns whether there was work.
     #[inline]
-    pub fn turn(&mut self, now: Nanos, handled: Events) -> bool {
+    pub fn turn(&mut self, now: Nanos, attention: Attention<'_>) -> bool {
         let node_shm = self.driver.neighbours().map(Neighbours::node_shm);
         if let Some((settings, revision)) =
             node_shm.and_then(|node_shm| node_shm.settings_since(self.revision))
@@ -42,8 +51,8 @@ impl Running {
             self.revision = revision;
             self.driver.update(settings);
         }
-        let worked = self.driver.turn(now);
-        self.wake_task(handled);
+        let worked = self.driver.turn(now, attention.consumer);
+        self.wake_task(attention.handled);
         worked
     }
 

@@ -8,7 +8,7 @@ mod queue;
 
 use std::sync::Arc;
 
-pub use mbcf_engine::{FailedInjection, Injection};
+pub use mbcf_engine::{Consumer, Delivery, FailedInjection, Injection};
 
 pub use crate::backoff::{Backoff, Expired, Pauses, is_transient};
 pub use crate::layer::Ticket;

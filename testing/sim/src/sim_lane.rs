@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use mbcf_engine::{Engine, LaneTable, Nanos};
+use mbcf_engine::{Consumer, Engine, LaneTable, Nanos};
 use mbcf_proto::TaskId;
 use mbcf_proto::control::Presence;
 use mbcf_proto::link::Address;
@@ -98,6 +98,7 @@ impl SimLane {
     pub fn turn(
         &mut self,
         tap: &mut Tap<'_>,
+        consumer: Consumer<'_>,
         answers: &mut BTreeMap<Client, Response>,
         mut reap: impl FnMut(usize),
     ) -> Option<Nanos> {
@@ -112,9 +113,9 @@ impl SimLane {
         }
         self.bells.drain(..).for_each(|task| engine.watch(task));
         for (from, frame) in self.inbox.drain(..) {
-            engine.receive(now, from, &frame);
+            engine.receive(now, from, &frame, consumer);
         }
-        engine.poll_streams(now);
+        engine.poll_streams(now, consumer);
         let is_busy = engine.advance(now, tap);
         engine.drain_events(|task, _, events| {
             if let (TaskId::SERVICE, Some(service)) = (task, &mut self.service) {

@@ -83,6 +83,32 @@ fn random_clusters_meet_every_fault_of_a_stream() {
     assert!(totals.iter().all(|total| *total > 0), "{totals:?}");
 }
 
+/// Once long frames have grown, the last of a write has its checksum behind its data.
+#[test]
+fn damage_is_found_by_a_checksum_in_a_trailer() {
+    let mut damaged = 0;
+    for_seeds(12, |seed| {
+        let mut cluster = connected(seed);
+        assert!(cluster.call(0, &on(&cluster, 1, Op::Write, LEN)).is_ok());
+        // One that is refused is read whole, trailer and all.
+        let beyond = Descriptor {
+            addr: SHARED + LEN as u64 - 8,
+            ..on(&cluster, 1, Op::Write, 200_000)
+        };
+        assert_eq!(cluster.call(0, &beyond), Err(Fault::OutOfRange));
+        cluster.network.streams.lock().faults.corruption = 200;
+        for byte in 2..6 {
+            let data = vec![byte; cluster.random.usize(110_000..300_000)];
+            cluster.tasks[0].write(OWN, &data);
+            let write = on(&cluster, 1, Op::Write, data.len());
+            assert_eq!(cluster.call(0, &write), Ok(data.len() as u32));
+            assert!(cluster.tasks[1].read(SHARED, data.len()) == data);
+        }
+        damaged += counters(&mut cluster, 1).stream_frames_damaged;
+    });
+    assert!(damaged > 0);
+}
+
 #[test]
 fn a_flag_and_the_last_line_are_seen_only_after_the_right_data() {
     for_seeds(30, |seed| {

@@ -14,7 +14,7 @@ use mbcf_proto::{Endpoint, Fault, Serial};
 use crate::Nanos;
 use crate::context::Context;
 use crate::outbox::Route;
-use crate::serve::Responder;
+use crate::serve::{Consumer, Responder};
 use crate::stream::Writer;
 use crate::task::Flows;
 use crate::transport::{Draft, MAX_WINDOW, Origin, Receiver, Sender, Verdict};
@@ -253,7 +253,13 @@ impl Channel {
 
     /// Takes in a frame that carries this channel's epochs.
     #[inline]
-    pub fn receive(&mut self, frame: &Frame<'_>, kind: &Kind<'_>, cx: &mut Context) -> Heard {
+    pub fn receive(
+        &mut self,
+        frame: &Frame<'_>,
+        kind: &Kind<'_>,
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) -> Heard {
         let envelope = &frame.envelope;
         let more_sack = match kind {
             Kind::Control(Control::Ack { more_sack }) => more_sack.as_chunks().0,
@@ -261,7 +267,7 @@ impl Channel {
         };
         let mut progress = self.acknowledge(envelope, more_sack, cx);
         match kind {
-            Kind::Sequenced => match self.receive_sequenced(frame, cx) {
+            Kind::Sequenced => match self.receive_sequenced(frame, consumer, cx) {
                 Heard::Nonsense => return Heard::Nonsense,
                 // The peer's frames are no excuse for ours not getting through.
                 heard => progress |= heard == Heard::Progress && self.sender.is_idle(),
@@ -328,7 +334,12 @@ impl Channel {
     }
 
     #[inline]
-    fn receive_sequenced(&mut self, frame: &Frame<'_>, cx: &mut Context) -> Heard {
+    fn receive_sequenced(
+        &mut self,
+        frame: &Frame<'_>,
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) -> Heard {
         // Its acknowledgement has been taken, so the backlog drains although the frame is dropped.
         if self.is_backlogged() {
             cx.counters.dropped_backlog += 1;
@@ -344,7 +355,7 @@ impl Channel {
         }
         let mut heard = Heard::Nothing;
         match self.receiver.accept(frame, cx.now, &mut cx.pool) {
-            Verdict::Next => heard = self.take_in_order(frame, cx),
+            Verdict::Next => heard = self.take_in_order(frame, consumer, cx),
             Verdict::Held => cx.counters.out_of_order += 1,
             Verdict::Duplicate => cx.counters.dropped_duplicate += 1,
             Verdict::BeyondWindow => cx.counters.dropped_beyond_window += 1,
@@ -354,8 +365,13 @@ impl Channel {
     }
 
     #[inline]
-    fn take_in_order(&mut self, frame: &Frame<'_>, cx: &mut Context) -> Heard {
-        if !self.serve_frame(frame.commands(), cx) {
+    fn take_in_order(
+        &mut self,
+        frame: &Frame<'_>,
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) -> Heard {
+        if !self.serve_frame(frame.commands(), consumer, cx) {
             return Heard::Nonsense;
         }
         self.take_held(frame.envelope.done, cx)
@@ -366,7 +382,7 @@ impl Channel {
     fn take_held(&mut self, done: Serial, cx: &mut Context) -> Heard {
         self.unacked.advance(done, cx);
         while let Some(held) = self.receiver.release() {
-            if !self.serve_frame(held.commands(), cx) {
+            if !self.serve_frame(held.commands(), None, cx) {
                 return Heard::Nonsense;
             }
             self.unacked.advance(held.done, cx);

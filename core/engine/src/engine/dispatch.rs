@@ -7,6 +7,7 @@ use mbcf_proto::{Endpoint, Life, Malformed};
 
 use super::{Engine, Urgency};
 use crate::outbox::Route;
+use crate::serve::Consumer;
 
 impl Engine {
     /// Takes in a frame of our cluster whose CRC or seal is right.
@@ -15,6 +16,7 @@ impl Engine {
         &mut self,
         from: Address,
         frame: &Frame<'_>,
+        consumer: Consumer<'_>,
     ) -> Result<Urgency, Malformed> {
         let cx = &mut self.cx;
         let (me, source, kind) = (cx.config.endpoint, frame.source(), frame.kind()?);
@@ -32,15 +34,21 @@ impl Engine {
         } else if let Kind::Control(message) = kind {
             self.control(from, frame, message);
         } else {
-            return Ok(self.for_channel(from, frame, &kind));
+            return Ok(self.for_channel(from, frame, &kind, consumer));
         }
         Ok(Urgency::Now)
     }
 
     #[inline]
-    fn for_channel(&mut self, from: Address, frame: &Frame<'_>, kind: &Kind<'_>) -> Urgency {
+    fn for_channel(
+        &mut self,
+        from: Address,
+        frame: &Frame<'_>,
+        kind: &Kind<'_>,
+        consumer: Consumer<'_>,
+    ) -> Urgency {
         if let Some(peer) = self.peers.get(frame.source())
-            && peer.receive(from, frame, kind, &mut self.cx)
+            && peer.receive(from, frame, kind, consumer, &mut self.cx)
         {
             return match peer.has_urgent(self.cx.now) {
                 true => Urgency::Now,
@@ -77,7 +85,7 @@ impl Engine {
                 if source.is_daemon() && self.discovery.address(source.node) == Some(from) {
                     peer.vouch(from);
                 }
-                peer.receive(from, frame, &Kind::Control(message), cx);
+                peer.receive(from, frame, &Kind::Control(message), None, cx);
             }
             Control::Prove => {
                 let back = Route::back(from, frame);
@@ -118,7 +126,7 @@ impl Engine {
             | Control::StreamAnswer { .. }
             | Control::Fragment(_)
             | Control::FragmentAck { .. } => {
-                self.for_channel(from, frame, &Kind::Control(message));
+                self.for_channel(from, frame, &Kind::Control(message), None);
             }
         }
     }

@@ -6,7 +6,7 @@ use mbcf_proto::link::Address;
 use mbcf_proto::{Malformed, NodeId};
 
 use super::Urgency;
-use crate::{Engine, Mismatch};
+use crate::{Consumer, Engine, Mismatch};
 
 impl Engine {
     /// Moves the cluster's secrets to `block`, which must have room for a [`Keyring`]. The engine
@@ -29,10 +29,10 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn admit(&mut self, from: Address, bytes: &[u8]) -> Urgency {
+    pub(super) fn admit(&mut self, from: Address, bytes: &[u8], consumer: Consumer<'_>) -> Urgency {
         let outcome = match self.cx.outbox.egress.sealer.is_some() && !from.is_neighbour() {
-            true => self.admit_sealed(from, bytes),
-            false => self.admit_plain(from, bytes),
+            true => self.admit_sealed(from, bytes, consumer),
+            false => self.admit_plain(from, bytes, consumer),
         };
         outcome.unwrap_or_else(|reason| {
             self.turn_away(from, bytes, reason);
@@ -41,16 +41,26 @@ impl Engine {
     }
 
     #[inline]
-    fn admit_plain(&mut self, from: Address, bytes: &[u8]) -> Result<Urgency, Malformed> {
+    fn admit_plain(
+        &mut self,
+        from: Address,
+        bytes: &[u8],
+        consumer: Consumer<'_>,
+    ) -> Result<Urgency, Malformed> {
         let frame = Frame::parse(bytes)?;
         match self.is_foreign(from, &frame) {
             true => Ok(Urgency::NextTurn),
-            false => self.dispatch(from, &frame),
+            false => self.dispatch(from, &frame, consumer),
         }
     }
 
     #[inline(never)]
-    fn admit_sealed(&mut self, from: Address, bytes: &[u8]) -> Result<Urgency, Malformed> {
+    fn admit_sealed(
+        &mut self,
+        from: Address,
+        bytes: &[u8],
+        consumer: Consumer<'_>,
+    ) -> Result<Urgency, Malformed> {
         let header = Frame::read(bytes, crate::seal::VERSION)?;
         let is_foreign = self.is_foreign(from, &header);
         let (false, Some(sealer)) = (is_foreign, &mut self.cx.outbox.egress.sealer) else {
@@ -59,7 +69,7 @@ impl Engine {
         let mac = from.mac().unwrap_or_default();
         let mut room = std::mem::take(&mut self.opened);
         let outcome = match sealer.open(&header, bytes, mac, &mut room) {
-            Ok(frame) => self.dispatch(from, &frame),
+            Ok(frame) => self.dispatch(from, &frame, consumer),
             Err(refusal) => self.refuse(from, header.envelope.node, refusal),
         };
         self.opened = room;

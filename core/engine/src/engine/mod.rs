@@ -17,8 +17,8 @@ use crate::context::Context;
 use crate::peer::{Discovery, Peer, PeerTable};
 use crate::send::{Allowances, Intake, Local, Queues, send_copy_legs};
 use crate::{
-    AddressSpace, Config, Counters, Duplicate, LaneTable, Limits, Nanos, PeerReport, StreamId,
-    Streams, User,
+    AddressSpace, Config, Consumer, Counters, Duplicate, LaneTable, Limits, Nanos, PeerReport,
+    StreamId, Streams, User,
 };
 pub use admin::TaskReport;
 use strangers::Strangers;
@@ -92,19 +92,25 @@ impl Engine {
 
     /// Takes in what has happened to the streams. Returns whether anything had.
     #[inline]
-    pub fn poll_streams(&mut self, now: Nanos) -> bool {
+    pub fn poll_streams(&mut self, now: Nanos, consumer: Consumer<'_>) -> bool {
         let has_events = !self.cx.streams.is_empty() && self.cx.streams.poll(now);
         if has_events {
-            self.take_stream_events(now);
+            self.take_stream_events(now, consumer);
         }
         has_events
     }
 
-    fn take_stream_events(&mut self, now: Nanos) {
+    fn take_stream_events(&mut self, now: Nanos, consumer: Consumer<'_>) {
         (self.cx.now, self.deadline) = (now, Nanos(0));
         while let Some((peer, id, event)) = self.cx.streams.take_event() {
-            if let Some(channel) = self.peers.get(peer).and_then(Peer::channel) {
+            if let Some(peer) = self.peers.get(peer)
+                && let Some(channel) = peer.channel()
+            {
                 channel.stream_event(id, event, &mut self.cx);
+                // The advance that would read it has no consumer.
+                if consumer.is_some() {
+                    peer.read_stream(consumer, &mut self.cx);
+                }
             }
         }
     }
@@ -193,14 +199,14 @@ impl Engine {
 
     /// Takes in a frame. Nothing in it is trusted.
     #[inline]
-    pub fn receive(&mut self, now: Nanos, from: Address, frame: &[u8]) {
+    pub fn receive(&mut self, now: Nanos, from: Address, frame: &[u8], consumer: Consumer<'_>) {
         self.cx.now = now;
         if !from.is_neighbour() {
             self.cx.counters.frames_received += 1;
             self.cx.counters.bytes_received += frame.len() as u64;
         }
         // A frame that needs no answer reaches its task first, and the timers are set in the next turn.
-        let due = match self.admit(from, frame) {
+        let due = match self.admit(from, frame, consumer) {
             Urgency::Now => Nanos(0),
             Urgency::NextTurn => now + Nanos(1),
         };

@@ -72,6 +72,13 @@ impl Outbox {
 
     #[inline]
     pub fn flush(&mut self, wire: &mut impl Wire, counters: &mut Counters) {
+        if !self.queue.is_empty() {
+            self.send_queued(wire, counters);
+        }
+    }
+
+    #[inline(never)]
+    fn send_queued(&mut self, wire: &mut impl Wire, counters: &mut Counters) {
         for index in 0..self.queue.len() {
             let (route, message) = self.queue[index];
             self.send_now(wire, &route, &self.envelope(&route), &message, counters);

@@ -15,6 +15,7 @@ use crate::channel::Channel;
 use crate::context::Context;
 use crate::outbox::Route;
 use crate::peer::Discovery;
+use crate::serve::Consumer;
 
 /// How many times a lane's daemon is asked about it before an offer lapses.
 const INQUIRIES: u64 = 16;
@@ -27,6 +28,7 @@ impl Peer {
         from: Address,
         frame: &Frame<'_>,
         kind: &Kind<'_>,
+        consumer: Consumer<'_>,
         cx: &mut Context,
     ) -> bool {
         let (theirs, ours) = (frame.envelope.source_epoch, frame.envelope.target_epoch);
@@ -66,7 +68,7 @@ impl Peer {
                         true => self.learn((capacity, features), size, cx),
                         false => cx.counters.dropped_replayed += 1,
                     },
-                    _ => self.receive_on_channel(from, frame, kind, cx),
+                    _ => self.receive_on_channel(from, frame, kind, consumer, cx),
                 }
             }
         }

@@ -16,7 +16,7 @@ use mbcf_proto::{Endpoint, Epoch, Fault};
 use crate::channel::{Carrier, Channel, Heard};
 use crate::context::Context;
 use crate::task::Flows;
-use crate::{Config, Nanos};
+use crate::{Config, Consumer, Nanos};
 pub(crate) use discovery::Discovery;
 pub use discovery::Duplicate;
 use path::Path;
@@ -169,6 +169,7 @@ impl Peer {
         from: Address,
         frame: &Frame<'_>,
         kind: &Kind<'_>,
+        consumer: Consumer<'_>,
         cx: &mut Context,
     ) {
         // A sequenced frame that was overtaken is still wanted, and its number guards it.
@@ -184,7 +185,7 @@ impl Peer {
         self.doubted &= !(is_new && is_usual);
         self.path.is_answering |=
             matches!(kind, Kind::Control(Control::Ack { .. })) && !frame.envelope.ack_now;
-        match channel.receive(frame, kind, cx) {
+        match channel.receive(frame, kind, consumer, cx) {
             Heard::Progress => self.progressed(cx.now),
             Heard::Nothing if is_new && !is_usual => self.heard_elsewhere(from, cx),
             Heard::Nothing => {}
@@ -202,7 +203,7 @@ impl Peer {
         wire: &mut impl Wire,
     ) -> Option<Nanos> {
         let is_reading =
-            self.channel.as_ref().is_some_and(Channel::has_inbound) && self.read_stream(cx);
+            self.channel.as_ref().is_some_and(Channel::has_inbound) && self.read_stream(None, cx);
         if let Some(waited) = self.peer_timeout.expire(cx.now) {
             self.time_out(waited, cx, discovery);
         }
@@ -236,11 +237,11 @@ impl Peer {
     }
 
     /// Returns whether more may be waiting.
-    fn read_stream(&mut self, cx: &mut Context) -> bool {
+    pub fn read_stream(&mut self, consumer: Consumer<'_>, cx: &mut Context) -> bool {
         let Some(channel) = &mut self.channel else {
             return false;
         };
-        let (heard, has_more) = channel.read_stream(cx);
+        let (heard, has_more) = channel.read_stream(consumer, cx);
         match heard {
             Heard::Progress => self.progressed(cx.now),
             Heard::Nothing => {}

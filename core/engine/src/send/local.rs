@@ -58,6 +58,7 @@ impl Local {
             tasks: &tasks,
             request: &request,
             data: operation.unsent(memory)?.split(request.size as usize).0,
+            consumer: None,
         };
         let mut events = Events::empty();
         let served = self.responder.serve(&cx.tasks, &arrival, &mut cx.scratch);

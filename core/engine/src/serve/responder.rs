@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Release;
 
-use mbcf_proto::{Fault, Flags, MAX_RECORD};
+use mbcf_proto::{Fault, Flags, MAX_RECORD, Op};
 use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 use rustc_hash::FxHashMap;
@@ -186,16 +186,20 @@ fn deliver<'a>(
     if target.memory.gate.is_shut() || request.command.op.is_kernel() {
         target = ops::screen(tasks, target, arrival)?;
     }
-    let call = Call {
-        target: &target.memory,
-        copy_jobs: &tasks.copy_jobs,
-        here: tasks.node,
-        node: arrival.node,
-        tasks: arrival.tasks,
-        request,
-        data: arrival.data,
+    let mut outcome = if arrival.is_consumed() {
+        Outcome::new(Op::Fifo.success(request.len), Events::QUEUE)
+    } else {
+        let call = Call {
+            target: &target.memory,
+            copy_jobs: &tasks.copy_jobs,
+            here: tasks.node,
+            node: arrival.node,
+            tasks: arrival.tasks,
+            request,
+            data: arrival.data,
+        };
+        ops::execute(&call, scratch)?
     };
-    let mut outcome = ops::execute(&call, scratch)?;
     if request.command.flags.contains(Flags::TASK_WAKEUP) && request.is_last() {
         target.memory.port.wakeups().fetch_add(1, Release);
         outcome.events |= Events::WAKEUP;

@@ -6,7 +6,7 @@ use std::ops::Range;
 use mbcf_proto::MAX_RECORD;
 use mbcf_proto::body::Tasks;
 use mbcf_proto::frame::Envelope;
-use mbcf_proto::stream::{Data, Header, MAX_DATA};
+use mbcf_proto::stream::{Check, Data, Header, MAX_DATA};
 use mbcf_shm::{Digest, Source};
 
 use super::{Broken, PAGE, Protection, StreamId, StreamTable};
@@ -33,6 +33,8 @@ enum Piece {
     Copied(Payload),
     /// In a task's memory, whose pages the kernel may keep.
     Lent(Payload),
+    /// Takes no bytes. The checksum of what has just been lent is due at this place in the writer's own.
+    Check(Payload, usize),
 }
 
 pub(crate) struct Writer {
@@ -143,32 +145,46 @@ impl Writer {
                 Header::emit(fields, commands, Data::default(), &mut self.bytes);
                 self.push_own(start);
             }
-            (protection, Some(payload)) => {
-                let check = match protection {
-                    Protection::Checksums => Digest::of(data),
-                    _ => [0; 16],
-                };
-                let is_local = matches!(protection, Protection::Headers);
-                let is_lent = payload.may_be_lent() && (is_local || data.len() >= LEAST_LENT);
-                let lent_at = is_lent.then_some((data.as_ptr().addr() % PAGE) as u16);
-                let len = data.len();
-                let described = Data {
-                    len,
-                    check,
-                    lent_at,
-                };
-                Header::emit(fields, commands, described, &mut self.bytes);
-                self.push_own(start);
-                self.pieces.push_back(match is_lent {
-                    true => Piece::Lent(*payload),
-                    false => Piece::Copied(*payload),
-                });
-                let end = self.bytes.len();
-                self.bytes.resize(end + data.len().wrapping_neg() % 4, 0);
-                self.push_own(end);
-            }
+            (_, Some(payload)) => self.push_long(fields, commands, (payload, data)),
         }
         Ok(())
+    }
+
+    /// Queues a frame whose data stays where it is.
+    fn push_long(
+        &mut self,
+        fields: (&Envelope, &Tasks),
+        commands: &[u8],
+        (payload, data): (&Payload, Source<'_>),
+    ) {
+        let (start, len) = (self.bytes.len(), data.len());
+        let is_checked = matches!(self.protection, Protection::Checksums);
+        let is_lent = payload.may_be_lent() && (!is_checked || len >= LEAST_LENT);
+        // A trailer costs a write, except in a batch that is not full: the operation's end follows there.
+        let has_trailer = is_checked && is_lent && self.room() > 0;
+        let described = Data {
+            len,
+            check: match is_checked && !has_trailer {
+                true => Digest::of(data),
+                false => Check::default(),
+            },
+            has_trailer,
+            lent_at: is_lent.then_some((data.as_ptr().addr() % PAGE) as u16),
+        };
+        Header::emit(fields, commands, described, &mut self.bytes);
+        self.push_own(start);
+        self.pieces.push_back(match is_lent {
+            true => Piece::Lent(*payload),
+            false => Piece::Copied(*payload),
+        });
+        let end = self.bytes.len();
+        self.bytes.resize(end + len.wrapping_neg() % 4, 0);
+        if has_trailer {
+            self.pieces
+                .push_back(Piece::Check(*payload, self.bytes.len()));
+            self.bytes.extend(Check::default());
+        }
+        self.push_own(end);
     }
 
     /// Queues the bytes from `start` on.
@@ -190,6 +206,11 @@ impl Writer {
     ) -> Result<usize, Broken> {
         let (mut written, mut has_room) = (0, true);
         while has_room && !self.pieces.is_empty() {
+            if let Piece::Check(payload, at) = self.pieces[0] {
+                let check = Digest::of(payload.resolve(tasks).ok_or(Broken)?);
+                self.bytes[at..][..check.len()].copy_from_slice(&check);
+                self.pieces.pop_front();
+            }
             let (len, offered) = self.write_once(streams, tasks)?;
             self.consume(len);
             (written, has_room) = (written + len, len == offered);
@@ -232,7 +253,7 @@ impl Writer {
             sources[count] = match piece {
                 Piece::Own(range) => self.bytes[range.clone()].into(),
                 Piece::Copied(payload) => payload.resolve(tasks).ok_or(Broken)?,
-                Piece::Lent(_) => break,
+                Piece::Lent(_) | Piece::Check(..) => break,
             };
             count += 1;
         }
@@ -251,6 +272,7 @@ impl Writer {
                     return payload.len -= written as u32;
                 }
                 Piece::Copied(payload) | Piece::Lent(payload) => written -= payload.len(),
+                Piece::Check(..) => return,
             }
             self.pieces.pop_front();
         }

@@ -1,15 +1,62 @@
 //! Acting on the records that arrive.
 
+use mbcf_proto::Nanos;
+use mbcf_shm::Source;
+use mbcf_user::raw::Delivery;
 use mbcf_user::{Fault, NodeId, TaskId};
 
-use super::Core;
+use super::{Core, Endpoint};
 use crate::Error;
-use crate::inbox::{MOST_RINGS, RING_AFTER};
-use crate::record::{Header, Kind, Reader, Record};
+use crate::inbox::{Inbox, MOST_RINGS, RING_AFTER};
+use crate::record::{Header, Kind, Label, Reader, Record};
 use crate::selector::PeerIndex;
 use crate::task::published::Locator;
 
+impl<T: Clone> Endpoint<T> {
+    /// Takes a message straight from its frame into a posted receive, for the
+    /// [consumer](mbcf_user::raw::Consumer) of a poll that [`advance`](Self::advance) follows.
+    ///
+    /// That cannot call the task. So whatever may need an answer, or end a request, takes the FIFO.
+    #[doc(hidden)]
+    #[inline]
+    pub fn consume(&mut self, delivery: &Delivery<'_>) -> bool {
+        self.core.consume(&self.inbox, delivery).is_some()
+    }
+}
+
 impl<T: Clone> Core<T> {
+    #[inline(always)]
+    pub(super) fn consume(&mut self, inbox: &Inbox, delivery: &Delivery<'_>) -> Option<()> {
+        if delivery.fifo != self.cx.tx.address.fifo().addr() || !inbox.is_empty() {
+            return None;
+        }
+        let mut body = Reader([delivery.data, Source::default()]);
+        let header: Header = body.take().ok()?;
+        let (len, label): (_, Label) = (body.len(), body.take().ok()?);
+        let index = self.peers.find(header.source(delivery.sender)?)?;
+        let peer = &mut self.peers[index];
+        let message = label.message(peer.link.address, header.flags);
+        let is_plain = matches!(header.kind(), Ok(Kind::Eager))
+            && header.serial == peer.link.heard
+            && header.serial.0 != RING_AFTER
+            && !message.envelope.confirmed
+            && !peer.link.has_early()
+            && peer.requests.is_empty()
+            && peer.failure.is_none();
+        let receive = is_plain.then(|| self.posted.find(index, message.envelope.tag))??;
+        (peer.liveness.spoke, peer.liveness.is_known) = (true, true);
+        peer.link.hear(&header, Kind::Eager, len);
+        let outcome = self.take_eager(index, &header, message, Some(receive), body);
+        self.check(index, outcome);
+        if self.peers[index].has_work(&self.cx) {
+            self.list(index);
+            self.attend_at = Nanos(0);
+        }
+        self.has_consumed = true;
+        self.cx.counters.consumed_records += 1;
+        Some(())
+    }
+
     /// A record with no header of ours names no peer that could be told, and is dropped.
     #[inline(always)]
     pub(super) fn take_record(&mut self, sender: (NodeId, TaskId), whole: Reader<'_>) {

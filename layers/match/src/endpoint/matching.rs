@@ -17,11 +17,7 @@ impl<T: Clone> Core<T> {
         mut data: Reader<'_>,
     ) -> Result<(), Error> {
         let (label, peer): (Label, _) = (data.take()?, &mut self.peers[index]);
-        let message = Message {
-            source: peer.link.address,
-            envelope: label.envelope(header.flags),
-            len: label.len as usize,
-        };
+        let message = label.message(peer.link.address, header.flags);
         let receive = self.posted.find(index, message.envelope.tag);
         let mut export = None;
         if !peer.requests.is_empty() {
@@ -30,8 +26,8 @@ impl<T: Clone> Core<T> {
             export = receive.and_then(|key| peer.requests.take(&mut self.cx, key, uses_request));
         }
         let is_recalled = peer.requests.is_recalled();
-        let outcome = if kind == Kind::Eager && data.len() == message.len {
-            self.take_whole(index, header, message, receive, data)
+        let outcome = if kind == Kind::Eager {
+            self.take_eager(index, header, message, receive, data)
         } else {
             peer.inbound.start(header.serial, kind, &message, export);
             self.take_label(index, header, message, receive, data)
@@ -42,9 +38,9 @@ impl<T: Clone> Core<T> {
         outcome
     }
 
-    /// For a message that is all in its first record.
+    /// For a message whose first record has its first bytes, or all of them.
     #[inline(always)]
-    fn take_whole(
+    pub(super) fn take_eager(
         &mut self,
         index: PeerIndex,
         header: &Header,
@@ -52,6 +48,10 @@ impl<T: Clone> Core<T> {
         receive: Option<Key>,
         data: Reader<'_>,
     ) -> Result<(), Error> {
+        if data.len() != message.len {
+            (self.peers[index].inbound).start(header.serial, Kind::Eager, &message, None);
+            return self.take_label(index, header, message, receive, data);
+        }
         if let Some(key) = receive {
             let (matched, _) = self.posted.assign(key, message);
             data.copy_to(&matched.buffer, 0);

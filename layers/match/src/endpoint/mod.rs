@@ -40,6 +40,8 @@ const FIFO_BYTES: usize = 4 * FIFO_SHARE + 4096;
 /// Messages from one endpoint to another match in the order they were sent, and receives in the
 /// order they were posted. Dropping an endpoint waits until what it has sent has landed.
 pub struct Endpoint<T: Clone> {
+    /// It is polled while the rest takes records from it.
+    task: Task,
     inbox: Inbox,
     core: Core<T>,
 }
@@ -65,6 +67,8 @@ struct Core<T> {
     /// Why nothing more can be done at all.
     failure: Option<Error>,
     outlives_peers: bool,
+    /// A message has come straight from its frame since the last progress.
+    has_consumed: bool,
     /// The task's count of ended operations when we last looked at ours.
     reaped: u64,
     /// When the busy peers are next looked at, and the silent ones probed.
@@ -80,6 +84,21 @@ struct Peers<T> {
 }
 
 impl<T> Peers<T> {
+    #[inline]
+    fn find(&mut self, address: Address) -> Option<PeerIndex> {
+        match self.latest {
+            Some((latest, index)) if latest == address => Some(index),
+            _ => self.look_up(address),
+        }
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, address: Address) -> Option<PeerIndex> {
+        let index = *self.by_address.get(&address)?;
+        self.latest = Some((address, index));
+        Some(index)
+    }
+
     fn indices(&self) -> impl Iterator<Item = PeerIndex> + use<T> {
         (0..self.all.len() as u32).map(PeerIndex)
     }
@@ -132,12 +151,17 @@ impl<T: Clone> Endpoint<T> {
             delays: None,
             failure: None,
             outlives_peers: false,
+            has_consumed: false,
             reaped: 0,
             attend_at: Nanos(0),
             probe_at: Nanos(0),
         };
         let inbox = Inbox::new(fifo);
-        Ok(Self { inbox, core })
+        Ok(Self {
+            task: task.clone(),
+            inbox,
+            core,
+        })
     }
 
     /// What peers send to.
@@ -171,18 +195,8 @@ impl<T: Clone> Endpoint<T> {
 impl<T: Clone> Core<T> {
     #[inline]
     fn peer(&mut self, address: Address) -> PeerIndex {
-        match self.peers.latest {
-            Some((latest, index)) if latest == address => index,
-            _ => self.look_up_peer(address),
-        }
-    }
-
-    #[inline(never)]
-    fn look_up_peer(&mut self, address: Address) -> PeerIndex {
-        let known = self.peers.by_address.get(&address).copied();
-        let index = known.unwrap_or_else(|| self.add_peer(address));
-        self.peers.latest = Some((address, index));
-        index
+        let known = self.peers.find(address);
+        known.unwrap_or_else(|| self.add_peer(address))
     }
 
     #[cold]

@@ -1,9 +1,12 @@
 //! Moving operations on, and waiting for them.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
 use mbcf_proto::Nanos;
+use mbcf_shm::wake::Events;
 use mbcf_user::Handle;
+use mbcf_user::raw::Delivery;
 
 use super::{Core, Endpoint, FIFO_BYTES};
 use crate::address::VERSION;
@@ -34,7 +37,9 @@ impl<T: Clone> Endpoint<T> {
     /// anything happened.
     #[inline]
     pub fn progress(&mut self) -> bool {
-        let polled = self.core.cx.tx.task.poll();
+        let core = RefCell::new(&mut self.core);
+        let consume = |it: &Delivery<'_>| core.borrow_mut().consume(&self.inbox, it).is_some();
+        let polled = self.task.poll_handling(Events::empty(), Some(&consume));
         self.advance(&polled.map_err(Error::from))
     }
 
@@ -58,12 +63,17 @@ impl<T: Clone> Endpoint<T> {
                 .as_ref()
                 .is_some_and(|delays| !delays.is_empty());
         }
-        let delay = ATTEND_DELAY * u64::from(core.cx.completions.len() > completions);
+        let has_consumed = std::mem::take(&mut core.has_consumed);
+        let has_news = has_consumed || core.cx.completions.len() > completions;
+        let delay = ATTEND_DELAY * u64::from(has_news);
         if core.cx.tx.awaits_ending || core.cx.now >= core.attend_at + delay {
             worked |= core.attend();
         }
         core.cx.tx.flush();
-        worked || !core.cx.loopback.is_empty() || core.cx.completions.len() > completions
+        worked
+            || has_news
+            || !core.cx.loopback.is_empty()
+            || core.cx.completions.len() > completions
     }
 
     /// Acts on at most `most` records, and returns whether there were any.

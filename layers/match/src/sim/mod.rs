@@ -19,7 +19,7 @@ use world::World;
 
 const SEEDS: u64 = 40;
 const STEPS: usize = 150;
-const PATHS: usize = 6;
+const PATHS: usize = 7;
 
 /// Runs the seeds. Unless they are fewer than usual, they must take every path that is counted.
 fn run(incidents: bool) {
@@ -38,6 +38,10 @@ fn run(incidents: bool) {
             let paths: [_; PATHS] = [
                 ("a request that was used", counters.requests_used > 0),
                 ("a request that crossed", counters.requests_crossed > 0),
+                (
+                    "a record taken from its frame",
+                    counters.consumed_records > 0,
+                ),
                 ("a full FIFO", counters.records_repeated > 0),
                 ("a receiver at its limit", counters.unexpected_peak > limit),
                 ("an access by an engine", counters.direct_accesses > 0),

@@ -14,9 +14,10 @@ use std::time::Duration;
 use mbcf_engine::AddressSpace;
 use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
+use mbcf_shm::wake::Events;
 use mbcf_shm::{Block, Span};
 use mbcf_sim::Cluster;
-use mbcf_user::raw::{BarePort, FailedInjection, Injection, Ticket};
+use mbcf_user::raw::{BarePort, Consumer, FailedInjection, Injection, Ticket};
 use mbcf_user::{Error, Handle, PBox, Reply, Result, Rights, Slice};
 
 /// Far longer than any operation takes, under the worst faults.
@@ -64,6 +65,11 @@ impl Task {
             return Err(Error::DaemonGone);
         }
         Ok(self.0.cluster.borrow().now)
+    }
+
+    /// Frames arrive as the cluster's time passes, so the world has the consumer.
+    pub fn poll_handling(&self, _: Events, _: Consumer<'_>) -> Result<Nanos> {
+        self.poll()
     }
 
     pub fn ended(&self) -> u64 {

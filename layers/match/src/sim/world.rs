@@ -91,7 +91,15 @@ impl World {
                 return done;
             }
             let next = end.min(now + POLL).max(self.now());
-            self.cluster.borrow_mut().step(next);
+            let (roles, programs) = (&self.roles, &mut self.programs);
+            // An endpoint that calls its task from in here finds the cluster borrowed, and panics.
+            (self.cluster.borrow_mut()).step_consuming(next, |task, delivery| {
+                let mut awake = roles.iter().filter(|role| role.wakes_at <= now);
+                awake.any(|role| {
+                    programs.all[role.party.0].task.index() == task
+                        && programs.endpoint(role.party).consume(delivery)
+                })
+            });
         }
     }
 

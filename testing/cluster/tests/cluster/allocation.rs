@@ -3,6 +3,8 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
+use mbcf_lab::Link;
+use mbcf_match::{Buffer, Endpoint, Envelope, Pattern};
 use mbcf_user::PBox;
 
 use crate::support::*;
@@ -60,4 +62,29 @@ fn operations_allocate_nothing() {
     let before = ALLOCATIONS.get();
     std::hint::black_box(Box::new(1));
     assert_eq!(ALLOCATIONS.get(), before + 1, "the counter works");
+}
+
+/// A lane's own thread may take a frame while this one has no core, so here too one clean run is proof.
+#[test]
+fn short_messages_between_lanes_allocate_nothing_and_skip_the_fifo() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let pair = cluster.pair(Path::NETWORK[1]);
+    let mut ends = [&pair.sender, &pair.target].map(|task| Endpoint::open(task).unwrap());
+    let mut buffer = Buffer::from(vec![0; 8]);
+    let mut is_clean = || {
+        let before = (ALLOCATIONS.get(), ends[0].counters().consumed_records);
+        for word in 0..10_u64 {
+            let [from, to] = &mut ends;
+            to.receive(Pattern::tag(word), std::mem::take(&mut buffer), ());
+            to.progress();
+            let bytes = word.to_le_bytes();
+            (from.try_send(to.address(), Envelope::tag(word), &bytes)).unwrap();
+            from.progress();
+            buffer = to.wait(HANG).unwrap().buffer;
+            ends.reverse();
+        }
+        (ALLOCATIONS.get(), ends[0].counters().consumed_records) == (before.0, before.1 + 5)
+    };
+    assert!((0..100).any(|_| is_clean()));
+    assert_eq!(buffer.into_vec(), 9_u64.to_le_bytes());
 }

@@ -1,6 +1,7 @@
 //! The dissector on TCP streams between real daemons.
 
 use mbcf_lab::Link;
+use mbcf_shm::Digest;
 use mbcf_user::PBox;
 
 use crate::model::hex;
@@ -15,23 +16,27 @@ fn transfers(secret: bool, last: &[u8]) -> Vec<Row> {
     let config = scenes::config(Link::Ethernet).streams(true).secret(secret);
     scenes::record(config, file.path(), |lab| {
         let (task, owner) = (scenes::attach(lab, 1, false), scenes::attach(lab, 2, false));
-        let region = owner.export(LEN).unwrap();
+        let [region, own] = [&owner, &task].map(|it| it.export(last.len()).unwrap());
         let exchange = |bytes: &[u8]| {
-            task.call(&PBox::write(region.handle(), bytes)).unwrap();
-            task.call(&PBox::read(region.handle(), LEN)).unwrap();
+            own.write(0, bytes);
+            task.call(&PBox::write(region.handle(), own.slice(..)))
+                .unwrap();
+            task.call(&PBox::read_into(region.handle(), own.slice(..)))
+                .unwrap();
         };
         for node in [1, 2] {
             let is_open = || {
-                exchange(&[0; LEN]);
+                exchange(&vec![0; last.len()]);
                 let report = mbcf_user::admin::report(&lab.socket(node)).unwrap();
                 let report: serde_json::Value = serde_json::from_str(&report).unwrap();
                 report["counters"]["streams_opened"] == 1
             };
             assert!((0..100).any(|_| is_open()), "no stream from node {node}");
         }
-        exchange(last);
+        // Long frames grow with the first few writes.
+        (0..=last.len() >> 16).for_each(|_| exchange(last));
     });
-    let fields = "stream.cookie stream.data_len data reply request_in flags.defer malformed gap";
+    let fields = "stream.cookie stream.data_len stream.check stream.has_trailer data reply request_in flags.defer malformed gap";
     Tshark::new(fields).two_passes().read(file.path())
 }
 
@@ -66,4 +71,19 @@ fn a_sealed_stream_shows_lengths_and_no_data() {
             .iter()
             .any(|row| row.has("data") || row.has("malformed"))
     );
+}
+
+#[test]
+fn a_long_write_has_its_checksum_behind_its_data() {
+    let bytes = pattern().repeat(6);
+    let rows = transfers(false, &bytes);
+    // The last cache line is a frame of its own.
+    let check = hex(&Digest::of(bytes[..bytes.len() - 64].into()));
+    let has_trailer = |row: &&Row| row.get("stream.has_trailer").iter().any(|it| it == "1");
+    let write = rows
+        .iter()
+        .rfind(has_trailer)
+        .expect("no frame has a trailer");
+    assert_eq!(write.get("stream.check")[..2], ["0".repeat(32), check]);
+    assert!(!rows.iter().any(|row| row.has("malformed")));
 }

@@ -1,6 +1,8 @@
 //! Runs a cluster in virtual time.
 
-use mbcf_engine::Nanos;
+use std::cell::RefCell;
+
+use mbcf_engine::{Consumer, Delivery, Nanos};
 use mbcf_proto::Status;
 use mbcf_proto::layout::Descriptor;
 
@@ -48,6 +50,15 @@ impl Cluster {
 
     /// Goes to the next instant at which anything happens. Returns false if `end` comes first.
     pub fn step(&mut self, end: Nanos) -> bool {
+        self.step_consuming(end, |_, _| false)
+    }
+
+    /// The same, offering each lane's records to `consume`, with the index of the lane's task.
+    pub fn step_consuming(
+        &mut self,
+        end: Nanos,
+        consume: impl FnMut(usize, &Delivery<'_>) -> bool,
+    ) -> bool {
         let next = self.schedule.next().min(self.network.next_arrival());
         self.now = next.clamp(self.now, end);
         if next > end {
@@ -74,13 +85,18 @@ impl Cluster {
                 sim_lane.accept(packet);
             }
         }
+        let consume = RefCell::new(consume);
         while let Some(post) = self.schedule.take(self.now) {
-            self.give_turn(post);
+            self.give_turn(post, |task, delivery| consume.borrow_mut()(task, delivery));
         }
         true
     }
 
-    fn give_turn(&mut self, post @ (host, lane): Post) {
+    fn give_turn(
+        &mut self,
+        post @ (host, lane): Post,
+        consume: impl Fn(usize, &Delivery<'_>) -> bool,
+    ) {
         let Some(sim_lane) = self.hosts[host].sim_lanes.get_mut(&lane) else {
             return;
         };
@@ -95,7 +111,17 @@ impl Cluster {
                 host,
                 lane,
             };
-            sim_lane.turn(tap, &mut self.answers, |task| self.tasks[task].reap())
+            let holder = sim_lane
+                .tasks
+                .values()
+                .next()
+                .copied()
+                .filter(|_| lane != 0);
+            let consume = |it: &Delivery<'_>| holder.is_some_and(|task| consume(task, it));
+            let consumer: Consumer<'_> = holder.and(Some(&consume));
+            sim_lane.turn(tap, consumer, &mut self.answers, |task| {
+                self.tasks[task].reap()
+            })
         };
         match sleeps_until {
             Some(at) => self.schedule.set_alarm(post, &mut sim_lane.booking, at),

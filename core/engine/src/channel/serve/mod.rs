@@ -11,7 +11,7 @@ use mbcf_shm::wake::Events;
 use super::send::REPLY_CREDIT;
 use crate::channel::Channel;
 use crate::context::Context;
-use crate::serve::{Arrival, Responder};
+use crate::serve::{Arrival, Consumer, Responder};
 use crate::task::Payload;
 use crate::transport::{Origin, Pool, Sender};
 pub(super) use share::{LARGE_FRAME, Load};
@@ -27,10 +27,17 @@ impl Channel {
     /// Acts on the commands of the next frame in order. Returns false if one cannot be read: the
     /// two ends would then number later commands differently, so the channel must end.
     #[inline]
-    pub(in crate::channel) fn serve_frame(&mut self, mut body: Body<'_>, cx: &mut Context) -> bool {
+    pub(in crate::channel) fn serve_frame(
+        &mut self,
+        mut body: Body<'_>,
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) -> bool {
         while let Some(item) = body.next() {
             match item {
-                Ok(Item::Request(request, data)) => self.serve(body.tasks(), &request, data, cx),
+                Ok(Item::Request(request, data)) => {
+                    self.serve(body.tasks(), (&request, data), consumer, cx)
+                }
                 Ok(Item::Reply(reply, data)) => {
                     if let Some(Err(fault)) = reply.status {
                         self.fail_injected(|number| number == reply.number, fault, cx);
@@ -55,7 +62,7 @@ impl Channel {
         cx: &mut Context,
     ) {
         match command {
-            Item::Request(request, _) => self.serve(tasks, request, &[], cx),
+            Item::Request(request, _) => self.serve(tasks, (request, &[]), None, cx),
             Item::Reply(reply, _) => self.unacked.reply(reply, (&[], len), cx),
         }
     }
@@ -80,6 +87,7 @@ impl Channel {
                         tasks,
                         request: &request,
                         data: data.into(),
+                        consumer: None,
                     };
                     let mut responder = Responder::default();
                     let served = match self.objection(&arrival, cx) {
@@ -102,12 +110,19 @@ impl Channel {
     }
 
     #[inline]
-    fn serve(&mut self, tasks: &Tasks, request: &Request, data: &[u8], cx: &mut Context) {
+    fn serve(
+        &mut self,
+        tasks: &Tasks,
+        (request, data): (&Request, &[u8]),
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) {
         let arrival = Arrival {
             node: self.peer.node,
             tasks,
             request,
             data: data.into(),
+            consumer,
         };
         let (returns_data, defers) = (request.returns_data(), self.defers(request));
         let is_overloaded = returns_data && self.sender.backlog() > MAX_BACKLOG;

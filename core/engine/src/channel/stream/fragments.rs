@@ -128,7 +128,7 @@ impl Channel {
             Some(header) if assembly.bytes.len() >= header.total_len() => {
                 let frame = &std::mem::take(assembly).bytes[..header.total_len()];
                 match check_plain(&header, frame) {
-                    true => self.serve_whole(frame, cx),
+                    true => self.serve_whole(frame, None, cx),
                     false => Heard::Nonsense,
                 }
             }

@@ -12,7 +12,7 @@ use mbcf_shm::{Digest, Span};
 use super::inbound_state::{Landing, Receiving, State};
 use crate::channel::{Channel, Heard};
 use crate::context::Context;
-use crate::serve::Arrival;
+use crate::serve::{Arrival, Consumer};
 use crate::stream::{Broken, Reader};
 use crate::task::TaskTable;
 
@@ -27,16 +27,22 @@ enum Step {
     Served(Heard),
 }
 
+impl Step {
+    fn after_reading(has_read: bool) -> Self {
+        if has_read { Self::Read } else { Self::Blocked }
+    }
+}
+
 impl Channel {
     /// Acts on what has come on the stream. Also returns whether more may be waiting.
     #[inline(never)]
-    pub fn read_stream(&mut self, cx: &mut Context) -> (Heard, bool) {
+    pub fn read_stream(&mut self, consumer: Consumer<'_>, cx: &mut Context) -> (Heard, bool) {
         let Some(mut inbound) = self.inbound.take() else {
             return (Heard::Nothing, false);
         };
         let mut outcome = (Heard::Nothing, false);
         if let State::Open(receiving) = &mut inbound.state {
-            let read = self.read_frames(receiving, &mut outcome.0, cx);
+            let read = self.read_frames(receiving, &mut outcome.0, consumer, cx);
             let received = std::mem::take(&mut receiving.reader.received);
             cx.counters.stream_bytes_received += received as u64;
             if received > 0 && outcome.0 == Heard::Nothing && self.sender.is_idle() {
@@ -55,12 +61,13 @@ impl Channel {
         &mut self,
         receiving: &mut Receiving,
         heard: &mut Heard,
+        consumer: Consumer<'_>,
         cx: &mut Context,
     ) -> Result<bool, Broken> {
         while receiving.reader.received < BUDGET && *heard != Heard::Nonsense {
             let step = match receiving.landing {
                 Some(_) => self.land(receiving, cx)?,
-                None => self.read_frame(receiving, cx)?,
+                None => self.read_frame(receiving, consumer, cx)?,
             };
             match step {
                 Step::Blocked => return Ok(false),
@@ -71,7 +78,12 @@ impl Channel {
         Ok(true)
     }
 
-    fn read_frame(&mut self, receiving: &mut Receiving, cx: &mut Context) -> Result<Step, Broken> {
+    fn read_frame(
+        &mut self,
+        receiving: &mut Receiving,
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) -> Result<Step, Broken> {
         let reader = &mut receiving.reader;
         let buffered = reader.buffered().len();
         let wanted = match Header::peek(reader.buffered()) {
@@ -86,7 +98,7 @@ impl Channel {
             }
             Some(header) if buffered >= header.total_len() => {
                 let frame = reader.take_frame(&header).ok_or_else(|| damaged(cx))?;
-                return Ok(Step::Served(self.serve_whole(frame, cx)));
+                return Ok(Step::Served(self.serve_whole(frame, consumer, cx)));
             }
             Some(header) if buffered < header.data_offset() => header.data_offset(),
             Some(header) => {
@@ -100,18 +112,23 @@ impl Channel {
                 header.total_len()
             }
         };
-        Ok(match reader.fill(wanted, &mut cx.streams)? {
-            true => Step::Read,
-            false => Step::Blocked,
-        })
+        reader
+            .fill(wanted, &mut cx.streams)
+            .map(Step::after_reading)
     }
 
     /// Acts on a whole frame in a stream's form, which has been checked.
-    pub(super) fn serve_whole(&mut self, bytes: &[u8], cx: &mut Context) -> Heard {
+    pub(super) fn serve_whole(
+        &mut self,
+        bytes: &[u8],
+        consumer: Consumer<'_>,
+        cx: &mut Context,
+    ) -> Heard {
         let Some(header) = Header::peek(bytes).filter(|it| self.is_from_peer(&it.tasks())) else {
             return Heard::Nonsense;
         };
-        self.receive(&frame(&header, &bytes[Header::LEN..]), &Kind::Sequenced, cx)
+        let body = &bytes[Header::LEN..bytes.len() - header.trailer_len()];
+        self.receive(&frame(&header, body), &Kind::Sequenced, consumer, cx)
     }
 
     fn is_from_peer(&self, tasks: &Tasks) -> bool {
@@ -156,6 +173,7 @@ impl Channel {
             tasks,
             request,
             data: Default::default(),
+            consumer: None,
         }
     }
 
@@ -184,18 +202,25 @@ impl Channel {
         let place = place.filter(|_| header.seq() == self.receiver.next());
         let rest = place.ok_or(Broken)?.split(landing.landed).1;
         let reader = &mut receiving.reader;
-        let len = reader.fill_place(rest, &header, &mut cx.streams)?;
-        if let Some(digest) = &mut landing.digest {
-            digest.add(rest.split(len).0.source());
+        if !rest.is_empty() {
+            let len = reader.fill_place(rest, &header, &mut cx.streams)?;
+            if let Some(digest) = &mut landing.digest {
+                digest.add(rest.split(len).0.source());
+            }
+            landing.landed += len;
+            if len < rest.len() {
+                return Ok(Step::after_reading(len > 0));
+            }
         }
-        landing.landed += len;
-        if len < rest.len() {
-            return Ok(if len == 0 { Step::Blocked } else { Step::Read });
-        }
+        let Some(trailer) = reader.buffered().get(..header.trailer_len()) else {
+            let has_read = reader.fill(header.trailer_len(), &mut cx.streams)?;
+            return Ok(Step::after_reading(has_read));
+        };
         let check = landing.digest.as_ref().map(Digest::finish);
-        if check.is_some_and(|check| check != header.check) {
+        if check.is_some_and(|check| check != *header.check(trailer)) {
             return Err(damaged(cx));
         }
+        reader.consume(header.trailer_len());
         receiving.landing = None;
         let heard = self.receive_landed(&frame(&header, &[]), &command, header.data_len(), cx);
         Ok(Step::Served(heard))

@@ -23,9 +23,8 @@ use mbcf_proto::{Fault, Flags, NodeId, Op, Request};
 use mbcf_shm::wake::Events;
 use mbcf_shm::{Source, Span};
 
-use crate::task::Caller;
-use crate::task::CopyJobs;
-use crate::task::Memory;
+use super::{Consumer, Delivery};
+use crate::task::{Caller, CopyJobs, Memory};
 pub(crate) use task::screen;
 
 /// A request as it reaches the engine that holds its target.
@@ -34,6 +33,25 @@ pub(crate) struct Arrival<'a> {
     pub tasks: &'a Tasks,
     pub request: &'a Request,
     pub data: Source<'a>,
+    pub consumer: Consumer<'a>,
+}
+
+impl Arrival<'_> {
+    /// Offers a whole record to the consumer, and returns whether that took it.
+    #[inline]
+    pub fn is_consumed(&self) -> bool {
+        let Some(consume) = self
+            .consumer
+            .filter(|_| self.request.command.op == Op::Fifo)
+        else {
+            return false;
+        };
+        consume(&Delivery {
+            sender: (self.node, self.tasks.source),
+            fifo: self.request.addr,
+            data: self.data,
+        })
+    }
 }
 
 /// One command, with all that is needed to carry it out.
