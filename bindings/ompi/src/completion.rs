@@ -50,13 +50,6 @@ struct Request {
     free: Free,
 }
 
-/// `opal_class_t`.
-#[repr(C)]
-struct Class {
-    others: [*const c_void; 7],
-    size: usize,
-}
-
 /// Open MPI's own functions, which are the same for every send.
 static ISEND: OnceLock<Isend> = OnceLock::new();
 static METHODS: OnceLock<(Complete, Start, Free)> = OnceLock::new();
@@ -93,8 +86,7 @@ unsafe extern "C" fn isend(
 ) -> c_int {
     // SAFETY: Open MPI's own call, with a request that no other thread has yet.
     unsafe {
-        let item = (*mpi::list_item_class().cast::<Class>()).size;
-        let request = (*transfer).request.byte_add(item).cast::<Request>();
+        let request = mpi::after::<Request>(mpi::list_item_class(), (*transfer).request);
         METHODS.get_or_init(|| ((*transfer).complete, (*request).start, (*request).free));
         ((*transfer).complete, (*request).start, (*request).free) = (complete, start, free);
         ISEND.wait()(mtl, comm, to, tag, data, mode, blocks, transfer)

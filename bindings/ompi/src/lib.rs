@@ -10,6 +10,7 @@
 //! | `matched` | `MPI_Mrecv`, `MPI_Imrecv` | Unpacks derived datatypes; uses handles again |
 //! | `buffered` | `MPI_Bsend_init`, `MPI_Start`, `MPI_Startall`, `MPI_Request_free` | Sends new data at each start |
 //! | `offset` | Every persistent send | Sends from where the datatype begins |
+//! | `cancel` | `MPI_Cancel` | Leaves a send alone |
 //! | `spawn` | `MPI_Comm_spawn`, `MPI_Comm_spawn_multiple` | Has the children select the same |
 //! | `status` | `MPI_Request_get_status` | Fills in all of an empty status |
 //! | `accumulate` | `MPI_Accumulate` and its kin | Moves all the pieces at once |
@@ -21,6 +22,7 @@
 
 mod accumulate;
 mod buffered;
+mod cancel;
 mod choice;
 mod completion;
 mod datatype;

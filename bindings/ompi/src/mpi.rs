@@ -71,6 +71,22 @@ pub(crate) fn has_known_layouts() -> bool {
     version().is_some_and(|version| matches!(version[0], 4 | 5))
 }
 
+/// What follows the part of an `object` that is of its base `class`.
+///
+/// # Safety
+///
+/// The layouts must be known, and the object's class must derive from that one.
+pub(crate) unsafe fn after<T>(class: Handle, object: Handle) -> *mut T {
+    /// `opal_class_t`.
+    #[repr(C)]
+    struct Class {
+        others: [*const c_void; 7],
+        size: usize,
+    }
+    // SAFETY: the caller's promise.
+    unsafe { object.byte_add((*class.cast::<Class>()).size).cast() }
+}
+
 /// A predefined handle is the address of a variable. It is null under another MPI.
 macro_rules! handles {
     ($($name:ident = $symbol:literal;)*) => {$(
@@ -94,6 +110,7 @@ handles! {
     mtl = "ompi_mtl";
     no_op = "ompi_mpi_op_no_op";
     replace = "ompi_mpi_op_replace";
+    request_class = "ompi_request_t_class";
     pml = "mca_pml";
     sum = "ompi_mpi_op_sum";
 }

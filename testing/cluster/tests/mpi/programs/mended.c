@@ -262,6 +262,29 @@ static void empty_status(void) {
     CHECK(done && status.MPI_ERROR == MPI_SUCCESS);
 }
 
+/* A send that has been received cannot be cancelled, and a receive with no message must be. */
+static void cancelled_requests(void) {
+    MPI_Request requests[4];
+    MPI_Status statuses[4];
+    int in = -1, cancelled;
+    MPI_Isend(&rank, 1, MPI_INT, right, 20, WORLD, &requests[0]);
+    MPI_Issend(&rank, 1, MPI_INT, right, 20, WORLD, &requests[1]);
+    MPI_Send_init(&rank, 1, MPI_INT, right, 20, WORLD, &requests[2]);
+    MPI_Start(&requests[2]);
+    MPI_Irecv(&cancelled, 1, MPI_INT, left, 21, WORLD, &requests[3]);
+    for (int i = 0; i < 3; i++)
+        MPI_Recv(&in, 1, MPI_INT, left, 20, WORLD, MPI_STATUS_IGNORE);
+    MPI_Barrier(WORLD);
+    for (int i = 0; i < 4; i++)
+        MPI_Cancel(&requests[i]);
+    MPI_Waitall(4, requests, statuses);
+    for (int i = 0; i < 4; i++) {
+        MPI_Test_cancelled(&statuses[i], &cancelled);
+        CHECK(in == left && cancelled == (i == 3));
+    }
+    MPI_Request_free(&requests[2]);
+}
+
 static void *doze(void *unused) {
     while (sleep(100) == 0)
         continue;
@@ -290,6 +313,7 @@ int main(int argc, char **argv) {
     message_handles();
     matched_receives();
     persistent_requests();
+    cancelled_requests();
     transpose();
     MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_RETURN);
     get_accumulate();
