@@ -36,7 +36,8 @@ const REREAD: Nanos = Nanos::millis(1);
 
 /// How long a poll sleeps where yielding does not work. What we wait for wakes it, but the program
 /// may be waiting for something else too, such as an MPI's own shared memory. So it sleeps for as
-/// long as it has been idle, and no longer than a slow yield would have taken.
+/// long as it has been idle, and no longer than a slow yield would have taken. The shortest is
+/// enough to let a daemon in.
 const NAP: [Nanos; 2] = [Nanos::micros(100), Nanos::millis(2)];
 
 /// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake. They are
@@ -52,6 +53,9 @@ struct Poller {
     polls: u32,
     /// The polls in a row that came hard on each other.
     streak: u32,
+    /// After a nap in vain, it takes none for as long again. An MPI that moves a long message
+    /// through its own shared memory polls between the pieces, which looks like waiting.
+    awake_until: Nanos,
 }
 
 thread_local! {
@@ -77,9 +81,22 @@ impl Poller {
         let (start, worked) = state.look();
         if worked {
             self.pacer.worked(start);
-            self.streak = 0;
+            (self.streak, self.awake_until) = (0, Nanos(0));
         }
         (start, worked)
+    }
+
+    /// How long to sleep from `start`, having been `idle` for so long, unless it is to stay awake.
+    fn nap(&mut self, role: Role, start: Nanos, idle: Nanos) -> Option<Nanos> {
+        let nap = match role {
+            Role::RefusedClient => NAP[0],
+            _ => idle.clamp(NAP[0], NAP[1]),
+        };
+        (start >= self.awake_until).then(|| {
+            // Linux lets a timer run 50 µs late.
+            self.awake_until = start + nap * 2 + Nanos::micros(50);
+            nap
+        })
     }
 
     /// Counts a look that began at `start`, and returns whether the thread is only waiting.
@@ -218,7 +235,7 @@ fn look_and_pause(
     }
     // A program that keeps starting operations is not waiting, however often it polls in vain.
     if std::mem::take(&mut state.activity.has_started) {
-        (poller.streak, poller.polls) = (0, 0);
+        (poller.streak, poller.polls, poller.awake_until) = (0, 0, Nanos(0));
     }
     if state.activity.idle_since.is_none() && !blocks {
         poller.pacer.expect_work(start);
@@ -235,8 +252,12 @@ fn look_and_pause(
             true => poller.pacer.pause(role, start, yield_core),
             false => poller.pacer.pause_polling(role, start, yield_core),
         };
-        if pace == Pace::Sleep {
-            sleep((!blocks).then(|| idle.clamp(NAP[0], NAP[1])));
+        if pace == Pace::Sleep && blocks {
+            sleep(None);
+        } else if pace == Pace::Sleep
+            && let Some(nap) = poller.nap(role, start, idle)
+        {
+            sleep(Some(nap));
         }
         state = lock();
         state.activity.pausing -= 1;
@@ -291,4 +312,24 @@ pub(crate) fn wait(
         }
         state
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thread_whose_work_we_cannot_see_is_awake_half_of_the_time() {
+        for role in [Role::RefusedClient, Role::Client, Role::Lane] {
+            let (mut poller, mut time, mut asleep) = (Poller::default(), Nanos(0), Nanos(0));
+            while time < Nanos::millis(1000) {
+                let nap = poller.nap(role, time, time).unwrap_or_default();
+                (time, asleep) = (time + nap + Nanos::micros(1), asleep + nap);
+            }
+            assert!(
+                (350..=505).contains(&(asleep.0 / 1_000_000)),
+                "{role:?}: {asleep:?}"
+            );
+        }
+    }
 }
