@@ -6,6 +6,7 @@ use zerocopy::IntoBytes;
 
 use crate::cursor::{Reader, Writer};
 use crate::envelope::BODY;
+use crate::envelope::TRAILER;
 use crate::link::Rail;
 use crate::stream::{Answer, Obstacle, Offer};
 use crate::{Endpoint, Malformed, NodeId, Serial, TaskId};
@@ -193,7 +194,7 @@ impl<'a> Control<'a> {
                 node: node(input)?,
                 capacity: capacity(input)?,
                 features: features(input),
-                size: (input.offset() + input.rest().len() + crate::frame::TRAILER) as u32,
+                size: (input.offset() + input.rest().len() + TRAILER) as u32,
             },
             ACCEPT => Self::Accept {
                 capacity: capacity(input)?,
@@ -277,7 +278,7 @@ impl<'a> Control<'a> {
                     capacity.window,
                     features.bits().into(),
                 ]);
-                let padding = (size as usize).saturating_sub(out.offset() + crate::frame::TRAILER);
+                let padding = (size as usize).saturating_sub(out.offset() + TRAILER);
                 let (padding, end) = out.data(padding);
                 padding.fill(0);
                 return end;

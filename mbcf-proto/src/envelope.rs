@@ -5,6 +5,9 @@ use crate::{ClusterId, Epoch, NodeId, Serial};
 /// The offset of the first command word.
 pub const BODY: usize = 40;
 
+/// The bytes after the last command.
+pub const TRAILER: usize = 32;
+
 /// Everything in a frame but its commands and their tasks. It is written afresh each time the
 /// frame is sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

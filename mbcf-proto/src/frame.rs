@@ -5,7 +5,7 @@ use crc_fast::crc32_iscsi as crc32c;
 use crate::body::{Body, Tasks};
 use crate::control::Control;
 use crate::cursor::{Reader, Writer};
-pub use crate::envelope::{BODY, Envelope};
+pub use crate::envelope::{BODY, Envelope, TRAILER};
 use crate::link::{ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME};
 pub use crate::malformed::Malformed;
 use crate::{ClusterId, Endpoint, Epoch, Flags, Life, NodeId, Serial};
@@ -15,9 +15,6 @@ pub const VERSION: u8 = 1;
 
 /// The offset of that byte.
 pub const VERSION_OFFSET: usize = 20;
-
-/// The bytes after the last command.
-pub const TRAILER: usize = 32;
 
 /// The offset of the tasks and their keys.
 const TASKS: usize = 24;

@@ -7,8 +7,8 @@ use std::time::Duration;
 use mbcf_proto::TaskId;
 use mbcf_proto::attach::Ask;
 
-use crate::backoff::Pauses;
 use crate::control::Control;
+use crate::pauses::Pauses;
 use crate::{Error, Result};
 
 /// Between looks at a survey: from about the time that a lane's thread takes to wake and answer, to

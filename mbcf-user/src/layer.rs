@@ -156,6 +156,13 @@ impl Task {
         }
     }
 
+    /// Has its operations wait this long for a silent peer, if that is longer than the daemon's
+    /// `peer-timeout`. A daemon of the first release refuses.
+    pub fn set_peer_timeout(&self, timeout: Duration) -> Result<()> {
+        self.session.check_process()?;
+        (self.session.backend).set_peer_timeout(&self.session.control, timeout)
+    }
+
     /// Asks peers to acknowledge now what is under way.
     pub fn request_ack(&self) {
         self.session.request_ack();

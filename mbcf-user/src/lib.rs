@@ -51,6 +51,7 @@ mod handle;
 pub mod job;
 mod layer;
 mod logical;
+mod pauses;
 mod pbox;
 mod pending;
 mod queue;

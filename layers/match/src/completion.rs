@@ -2,19 +2,7 @@
 
 use std::fmt;
 
-use crate::{Address, Buffer, Envelope, Error, WindowKey};
-
-/// A message that has arrived.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Message {
-    /// Who sent it.
-    pub source: Address,
-    /// Its label.
-    pub envelope: Envelope,
-    /// Its length as sent.
-    pub len: usize,
-}
+use crate::{Address, Buffer, Error, Message, WindowKey};
 
 /// An operation that has ended.
 #[derive(Debug)]

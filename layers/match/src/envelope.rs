@@ -2,6 +2,18 @@
 
 use crate::Address;
 
+/// A message that has arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Message {
+    /// Who sent it.
+    pub source: Address,
+    /// Its label.
+    pub envelope: Envelope,
+    /// Its length as sent.
+    pub len: usize,
+}
+
 /// The label of a message.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]

@@ -19,7 +19,7 @@ use mbcf_shm::wake::Events;
 
 use super::flush_timer;
 use super::shared::{Attention, SILENCE, Shared};
-use crate::backoff::Pauses;
+use crate::pauses::Pauses;
 use crate::thread::lock;
 
 /// The first and the longest wait between checks, and so the longest that the lane goes unserved.

@@ -171,6 +171,16 @@ impl Backend {
         }
     }
 
+    pub fn set_peer_timeout(&self, control: &Control, timeout: Duration) -> Result<()> {
+        let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
+        match self {
+            Self::Direct(direct) => {
+                direct.with_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()))
+            }
+            Self::Daemon(_) => control.tell(Ask::SET_PEER_TIMEOUT, millis),
+        }
+    }
+
     /// Stops serving the task's memory, and waits until that is so.
     pub fn stop(&self, control: &Control) {
         if let Self::Direct(direct) = self {
@@ -179,21 +189,5 @@ impl Backend {
         // The daemon's answer proves that it has let go. If it has gone, so much the better.
         _ = control.ask::<0>(&Ask::new(Ask::DETACH), &[]);
         control.hang_up();
-    }
-}
-
-impl crate::Task {
-    /// Has its operations wait this long for a silent peer, if that is longer than the daemon's
-    /// `peer-timeout`. A daemon of the first release refuses.
-    #[doc(hidden)]
-    pub fn set_peer_timeout(&self, timeout: Duration) -> Result<()> {
-        let session = &self.session;
-        session.check_process()?;
-        if let Backend::Direct(direct) = &session.backend {
-            return direct
-                .with_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()));
-        }
-        let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
-        session.control.tell(Ask::SET_PEER_TIMEOUT, millis)
     }
 }

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use mbcf_proto::{Fault, MAX_RECORD};
 
-use crate::backoff::{Backoff, Pauses};
+use crate::backoff::Backoff;
+use crate::pauses::Pauses;
 use crate::{Data, Handle, PBox, Result, Task};
 
 impl Task {

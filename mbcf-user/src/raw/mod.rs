@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 pub use mbcf_engine::{Consumer, Delivery, FailedInjection, Injection};
 
-pub use crate::backoff::{Backoff, Expired, Pauses, is_transient};
+pub use crate::backoff::{Backoff, Expired, is_transient};
 pub use crate::layer::Ticket;
+pub use crate::pauses::Pauses;
 pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, RegionLayout, freeze, lay_out, survey, thaw};
 use crate::session::DAEMON_CHECK;

@@ -149,25 +149,23 @@ impl Endpoint {
             flags & !(FI_SEND | FI_RECV | FI_SELECTIVE_COMPLETION) == 0,
             FI_EBADFLAGS,
         )?;
-        for (way, side) in [(FI_SEND, &mut self.tx), (FI_RECV, &mut self.rx)] {
-            if flags & way != 0 {
-                require(side.queue.is_none(), FI_EINVAL)?;
-                (side.queue, side.selective) = (Some(index), flags & FI_SELECTIVE_COMPLETION != 0);
-            }
+        let mut sides = [(FI_SEND, &mut self.tx), (FI_RECV, &mut self.rx)];
+        let is_free = sides
+            .iter()
+            .all(|(way, side)| flags & way == 0 || side.queue.is_none());
+        require(is_free, FI_EINVAL)?;
+        for (_, side) in sides.iter_mut().filter(|(way, _)| flags & way != 0) {
+            (side.queue, side.selective) = (Some(index), flags & FI_SELECTIVE_COMPLETION != 0);
         }
         Ok(())
     }
 
     pub fn bind_counter(&mut self, index: usize, flags: u64) -> Outcome {
         require(flags & !COUNTED.iter().sum::<u64>() == 0, FI_EBADFLAGS)?;
-        for (_, counter) in COUNTED
-            .iter()
-            .zip(&mut self.counters)
-            .filter(|(kind, _)| flags & **kind != 0)
-        {
-            require(counter.is_none(), FI_EINVAL)?;
-            *counter = Some(index);
-        }
+        let places = (0..COUNTED.len()).filter(|place| flags & COUNTED[*place] != 0);
+        let is_free = places.clone().all(|place| self.counters[place].is_none());
+        require(is_free, FI_EINVAL)?;
+        places.for_each(|place| self.counters[place] = Some(index));
         Ok(())
     }
 

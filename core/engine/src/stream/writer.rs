@@ -131,7 +131,7 @@ impl Writer {
         payload: Option<&Payload>,
         tasks: &TaskTable,
     ) -> Result<(), Broken> {
-        let data = payload.map_or(Some(Source::default()), |it| it.resolve(tasks));
+        let data = payload.map_or(Some(Source::default()), |it| tasks.resolve(it));
         let (data, start) = (data.ok_or(Broken)?, self.bytes.len());
         self.frames += 1;
         self.data += data.len();
@@ -207,7 +207,7 @@ impl Writer {
         let (mut written, mut has_room) = (0, true);
         while has_room && !self.pieces.is_empty() {
             if let Piece::Check(payload, at) = self.pieces[0] {
-                let check = Digest::of(payload.resolve(tasks).ok_or(Broken)?);
+                let check = Digest::of(tasks.resolve(&payload).ok_or(Broken)?);
                 self.bytes[at..][..check.len()].copy_from_slice(&check);
                 self.pieces.pop_front();
             }
@@ -245,14 +245,14 @@ impl Writer {
         tasks: &TaskTable,
     ) -> Result<(usize, usize), Broken> {
         if let Piece::Lent(payload) = &self.pieces[0] {
-            let (bytes, more) = (payload.resolve(tasks).ok_or(Broken)?, self.pieces.len() > 1);
+            let (bytes, more) = (tasks.resolve(payload).ok_or(Broken)?, self.pieces.len() > 1);
             return Ok((streams.lend(self.id, bytes, more)?, bytes.len()));
         }
         let (mut sources, mut count) = ([Source::default(); 2 * BATCH_FRAMES + 1], 0);
         for piece in &self.pieces {
             sources[count] = match piece {
                 Piece::Own(range) => self.bytes[range.clone()].into(),
-                Piece::Copied(payload) => payload.resolve(tasks).ok_or(Broken)?,
+                Piece::Copied(payload) => tasks.resolve(payload).ok_or(Broken)?,
                 Piece::Lent(_) | Piece::Check(..) => break,
             };
             count += 1;

@@ -1,11 +1,8 @@
 //! The data of a long frame, which stays in its task's memory until the frame is acknowledged.
 
-use mbcf_proto::layout::Rights;
 use mbcf_proto::{Serial, TaskId};
-use mbcf_shm::Source;
 
 use crate::task::Caller;
-use crate::task::TaskTable;
 
 /// It is looked up at each use, so memory that has been revoked is never touched.
 #[derive(Clone, Copy, Debug)]
@@ -28,19 +25,5 @@ impl Payload {
     /// sends itself. What a peer reads must not show what the task writes there after revoking it.
     pub fn may_be_lent(&self) -> bool {
         self.reader.is_none()
-    }
-
-    /// The bytes, or `None` if they have gone.
-    pub fn resolve<'t>(&self, tasks: &'t TaskTable) -> Option<Source<'t>> {
-        let len = self.len.into();
-        let span = match self.reader {
-            None => tasks.sender(self.task)?.memory.local(self.addr, len),
-            Some(_) => {
-                let space = &tasks.get(self.task)?.memory.space;
-                let found = space.exported(self.addr, len, Rights::READ, || self.reader);
-                found.ok()
-            }
-        };
-        span.map(|span| span.source())
     }
 }

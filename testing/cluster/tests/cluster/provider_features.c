@@ -32,7 +32,10 @@ static struct end open_end(struct fi_info *info, struct fid_stx *shared)
     assert(!fi_cq_open(domain, &(struct fi_cq_attr){.wait_obj = FI_WAIT_FD}, &end.cq, NULL));
     assert(!fi_endpoint(domain, info, &end.ep, NULL));
     assert(!fi_ep_bind(end.ep, &shared->fid, 0) && !fi_ep_bind(end.ep, &end.av->fid, 0));
-    assert(!fi_ep_bind(end.ep, &end.cq->fid, FI_SEND | FI_RECV) && !fi_enable(end.ep));
+    assert(!fi_ep_bind(end.ep, &end.cq->fid, FI_RECV));
+    /* A binding that is refused leaves the other side free. */
+    assert(fi_ep_bind(end.ep, &end.cq->fid, FI_SEND | FI_RECV) == -FI_EINVAL);
+    assert(!fi_ep_bind(end.ep, &end.cq->fid, FI_SEND) && !fi_enable(end.ep));
     assert(!fi_getname(&end.ep->fid, end.name, &end.name_len));
     return end;
 }

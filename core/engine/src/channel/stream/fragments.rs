@@ -63,7 +63,7 @@ impl Channel {
         let (fields, mut bytes) = ((&envelope, &frame.tasks), Vec::new());
         let data = frame
             .payload
-            .map_or(Some(Source::default()), |it| it.resolve(&cx.tasks));
+            .map_or(Some(Source::default()), |it| cx.tasks.resolve(it));
         if let Some(data) = data {
             emit_plain(fields, frame.commands, data, &mut bytes);
         } else {
