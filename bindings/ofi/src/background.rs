@@ -10,6 +10,7 @@ use std::time::Duration;
 use mbcf_lane::now;
 use mbcf_match::Error;
 use mbcf_os::process;
+use mbcf_os::thread::Thread;
 use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 use mbcf_user::Task;
@@ -28,7 +29,7 @@ const IDLE: Duration = Duration::from_millis(20);
 const TIME_SLICE: Duration = Duration::from_micros(100);
 
 /// Starts the thread, which ends when the task is closed.
-pub(crate) fn spawn(task: Task) -> Result<(), String> {
+pub(crate) fn spawn(task: Task) -> Result<Thread, String> {
     mbcf_os::thread::spawn(c"mbcf-progress", move || run(&task)).map_err(|cause| {
         format!("cannot start a thread ({cause}); raise `ulimit -u` or `ulimit -v`")
     })

@@ -74,7 +74,7 @@ fn attach(state: &mut State) -> Result<(), Box<dyn Error>> {
     let task = Task::attach()?;
     // A daemon of the first release refuses, and its own timeout then holds.
     _ = task.set_peer_timeout(state.settings.peer_timeout);
-    background::spawn(task.clone())?;
+    state.progress_thread = Some(background::spawn(task.clone())?);
     state.task = Some(task);
     state.statistics = state.settings.reports.then(Statistics::default);
     Ok(())
@@ -103,7 +103,13 @@ impl Class for FidDomain {
         {
             state.statistics.take().inspect(|it| it.print(&task));
             // This ends the progress thread. Every endpoint has reported its own failures.
-            _ = task.close();
+            _ = task.clone().close();
+            // An MPI goes on to unload its hooks on `munmap`, which a thread that ends may be running.
+            if let Some(thread) = state.progress_thread.take() {
+                drop(state);
+                task.unpark();
+                thread.join();
+            }
         }
         Ok(())
     }

@@ -15,12 +15,14 @@
 //! | `status` | `MPI_Request_get_status` | Fills in all of an empty status |
 //! | `accumulate` | `MPI_Accumulate` and its kin | Moves all the pieces at once |
 //! | `threads` | Every wait | Yields to the thread that it waits for |
+//! | `blocking` | Every blocking send | Waits as other calls do, and so yields too |
 //! | `completion` | Every send with a request | Lets no other thread have the request too early |
 //! | `windows` | `MPI_Win_create`, `MPI_Win_allocate`, `MPI_Win_create_dynamic` | Refuses what would go wrong |
 //!
 //! It is built without an MPI and links to none. Under any MPI but Open MPI it passes each call on.
 
 mod accumulate;
+mod blocking;
 mod buffered;
 mod cancel;
 mod choice;

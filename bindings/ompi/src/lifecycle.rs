@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use crate::choice::{self, Choice};
 use crate::mpi::{self, Handle, SUCCESS, THREAD_MULTIPLE};
 use crate::symbols::{import, interpose};
-use crate::{completion, offset};
+use crate::{blocking, completion, offset};
 
 static CHOICE: OnceLock<Choice> = OnceLock::new();
 
@@ -48,7 +48,10 @@ fn initialize(threads: bool, init: impl FnOnce() -> c_int) -> c_int {
     }
     if code == SUCCESS && choice().is_some_and(|choice| choice.threads_share_provider) {
         // SAFETY: likewise.
-        unsafe { completion::mend() };
+        unsafe {
+            completion::mend();
+            blocking::mend();
+        }
     }
     code
 }

@@ -110,6 +110,7 @@ handles! {
     mtl = "ompi_mtl";
     no_op = "ompi_mpi_op_no_op";
     replace = "ompi_mpi_op_replace";
+    request_functions = "ompi_request_functions";
     request_class = "ompi_request_t_class";
     pml = "mca_pml";
     sum = "ompi_mpi_op_sum";

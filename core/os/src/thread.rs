@@ -8,11 +8,42 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use crate::process::{forks, watch_forks};
+
 /// As the standard library's threads have. It also holds the program's thread-local variables.
 const STACK: usize = 2 << 20;
 
-/// Starts a detached thread. A panic ends only that thread.
-pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, run: F) -> io::Result<()> {
+/// A thread, which goes on by itself if this is dropped.
+#[derive(Debug)]
+pub struct Thread {
+    id: libc::pthread_t,
+    /// The process's count of forks. A child has none of its parent's threads.
+    forks: u32,
+}
+
+impl Thread {
+    /// Waits for it to end, unless it is the caller.
+    pub fn join(self) {
+        // SAFETY: it is a thread of this process, and has been neither joined nor detached.
+        if self.forks == forks()
+            && unsafe { libc::pthread_join(self.id, std::ptr::null_mut()) } == 0
+        {
+            std::mem::forget(self);
+        }
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        if self.forks == forks() {
+            // SAFETY: as in `join`.
+            unsafe { libc::pthread_detach(self.id) };
+        }
+    }
+}
+
+/// Starts a thread. A panic ends only that thread.
+pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, run: F) -> io::Result<Thread> {
     extern "C" fn start<F: FnOnce()>(work: *mut c_void) -> *mut c_void {
         // SAFETY: `spawn` has given this thread the box.
         let (name, run) = *unsafe { Box::from_raw(work.cast::<(&CStr, F)>()) };
@@ -21,19 +52,20 @@ pub fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, run: F) -> io::R
         std::ptr::null_mut()
     }
     let (work, mut attributes) = (Box::into_raw(Box::new((name, run))), MaybeUninit::uninit());
+    let mut id = 0;
+    watch_forks();
     // SAFETY: the attributes are initialised first, and the box is taken back only if the thread
     // never starts.
     unsafe {
         let attributes = attributes.as_mut_ptr();
         libc::pthread_attr_init(attributes);
         libc::pthread_attr_setstacksize(attributes, STACK);
-        libc::pthread_attr_setdetachstate(attributes, libc::PTHREAD_CREATE_DETACHED);
-        let code = libc::pthread_create(&mut 0, attributes, start::<F>, work.cast());
+        let code = libc::pthread_create(&mut id, attributes, start::<F>, work.cast());
         libc::pthread_attr_destroy(attributes);
         if code != 0 {
             drop(Box::from_raw(work));
             return Err(io::Error::from_raw_os_error(code));
         }
     }
-    Ok(())
+    Ok(Thread { id, forks: forks() })
 }

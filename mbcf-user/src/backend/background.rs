@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use mbcf_lane::{Pace, Pacer, Role, now, wake};
+use mbcf_os::thread::Thread;
 use mbcf_os::{poll, process};
 use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
@@ -43,7 +44,7 @@ pub(super) struct Background {
 }
 
 impl Background {
-    pub fn spawn(self, shared: Arc<Shared>) -> io::Result<()> {
+    pub fn spawn(self, shared: Arc<Shared>) -> io::Result<Thread> {
         mbcf_os::thread::spawn(c"mbcf-lane", move || self.run(&shared))
     }
 

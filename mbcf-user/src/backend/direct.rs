@@ -11,6 +11,7 @@ use mbcf_lane::{Doorbell, Driver, Identity, LaneStatus, Neighbours, NodeShm, now
 use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
 use mbcf_os::socket::Connection;
+use mbcf_os::thread::Thread;
 use mbcf_proto::attach::Answer;
 use mbcf_proto::link::Address;
 use mbcf_proto::{ClusterId, Endpoint, Key, Nanos, NodeId, TaskId};
@@ -31,6 +32,7 @@ const GRACE: Nanos = Nanos::millis(2000);
 pub(crate) struct Direct {
     task: TaskId,
     shared: Arc<Shared>,
+    background: Mutex<Option<Thread>>,
 }
 
 impl Direct {
@@ -99,8 +101,12 @@ impl Direct {
             burst: Burst::default(),
             flush_timer: FlushTimer::new()?,
         });
-        background.spawn(shared.clone())?;
-        Ok(Self { task, shared })
+        let background = Mutex::new(Some(background.spawn(shared.clone())?));
+        Ok(Self {
+            task,
+            shared,
+            background,
+        })
     }
 
     #[inline]
@@ -272,6 +278,14 @@ impl Direct {
         let mut running = lock(&self.shared.running);
         let running = running.as_mut().ok_or(Error::DaemonGone)?;
         Ok(act(&mut running.driver.engine, self.task))
+    }
+
+    /// Waits for the background thread, which ends once the daemon's socket has been hung up.
+    pub fn join(&self) {
+        lock(&self.background)
+            .take()
+            .into_iter()
+            .for_each(Thread::join);
     }
 
     /// The link is closed when this returns, so the daemon can give the lane to another task.

@@ -189,5 +189,8 @@ impl Backend {
         // The daemon's answer proves that it has let go. If it has gone, so much the better.
         _ = control.ask::<0>(&Ask::new(Ask::DETACH), &[]);
         control.hang_up();
+        if let Self::Direct(direct) = self {
+            direct.join();
+        }
     }
 }

@@ -14,6 +14,7 @@ use std::ffi::c_int;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError, TryLockError};
 
 use mbcf_match::WindowKey;
+use mbcf_os::thread::Thread;
 use mbcf_user::Task;
 use rustc_hash::FxHashSet;
 use slab::Slab;
@@ -30,6 +31,7 @@ pub(crate) use sinks::{Counter, Failure, Queue, Sinks, WaitObject};
 pub(crate) struct State {
     /// Attached while any domain is open.
     pub task: Option<Task>,
+    pub progress_thread: Option<Thread>,
     pub domains: Slab<Domain>,
     pub endpoints: Slab<Endpoint>,
     pub registrations: Slab<Registration>,

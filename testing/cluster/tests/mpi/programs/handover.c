@@ -41,7 +41,13 @@ int main(int argc, char **argv) {
         }
     }
     MPI_Request_free(&persistent);
-    MPI_Send(NULL, 0, MPI_INT, 0, END, MPI_COMM_WORLD);
+    /* The library has these two wait in another way. */
+    out[LEN - 1] = SENDS;
+    MPI_Send(out, LEN, MPI_INT, 0, DATA, MPI_COMM_WORLD);
+    MPI_Recv(in, LEN, MPI_INT, 0, DATA, MPI_COMM_WORLD, MPI_STATUS_IGNORE);
+    if (in[LEN - 1] != SENDS)
+        MPI_Abort(MPI_COMM_WORLD, 1);
+    MPI_Ssend(NULL, 0, MPI_INT, 0, END, MPI_COMM_WORLD);
     pthread_join(poller, NULL);
     return MPI_Finalize();
 }

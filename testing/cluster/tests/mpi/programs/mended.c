@@ -1,5 +1,6 @@
 /* Checks the calls that some part of Open MPI gets wrong. It aborts at the first mistake.
  * With the argument `threads` it asks for MPI_THREAD_MULTIPLE. Rank 0 prints each refused window. */
+#include <glob.h>
 #include <mpi.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -299,6 +300,24 @@ static void cancel_a_sleeper(void) {
     CHECK(pthread_join(thread, &result) == 0 && result == PTHREAD_CANCELED);
 }
 
+/* Open MPI unloads code that a thread runs as it ends, so none of MBCF's may outlive MPI. */
+static int threads_of_mbcf(void) {
+    enum { EXITING = 4 };
+    glob_t paths;
+    int count = 0;
+    CHECK(glob("/proc/self/task/*/stat", 0, NULL, &paths) == 0);
+    for (size_t i = 0; i < paths.gl_pathc; i++) {
+        unsigned flags;
+        FILE *file = fopen(paths.gl_pathv[i], "r");
+        if (!file)
+            continue;
+        count += fscanf(file, "%*d (mbcf-%*s %*c %*d %*d %*d %*d %*d %u", &flags) == 1 && !(flags & EXITING);
+        fclose(file);
+    }
+    globfree(&paths);
+    return count;
+}
+
 int main(int argc, char **argv) {
     int level, threads = argc > 1 && strcmp(argv[1], "threads") == 0;
     MPI_Init_thread(&argc, &argv, threads ? MPI_THREAD_MULTIPLE : MPI_THREAD_SINGLE, &level);
@@ -320,5 +339,6 @@ int main(int argc, char **argv) {
     strided_accumulate(2);
     strided_accumulate(WIDEST);
     dynamic_window();
-    return MPI_Finalize();
+    CHECK(threads_of_mbcf() > 0);
+    return MPI_Finalize() || threads_of_mbcf() > 0;
 }
