@@ -127,6 +127,11 @@ impl Pending {
         };
         self.session.check_process()?;
         if !std::mem::replace(answered, true) {
+            // Asking costs a frame, and ends the burst of a program that keeps a window of these.
+            if let Some(ending) = lock(&self.session.op_table).redeem(*ticket) {
+                self.state = State::Ended(Reply::from_ending(ending));
+                return Ok(None);
+            }
             self.session.request_ack();
         }
         Ok(Some(*ticket))

@@ -56,6 +56,24 @@ fn a_burst_is_sent_although_the_program_makes_no_further_call() {
     });
 }
 
+/// A program that keeps a window of operations waits for the oldest while later ones are under way.
+#[test]
+fn waiting_for_an_operation_that_has_ended_sends_nothing() {
+    let cluster = Cluster::start(config(Link::Ethernet));
+    let Pair { sender, target, .. } = cluster.pair(Path::NETWORK[1]);
+    let region = target.export(8).unwrap();
+    let add = PBox::add(region.handle(), 1u64);
+    let ended = Vec::from_iter((0..200).map(|_| sender.start(&add).unwrap()));
+    sender.fence().unwrap();
+    let before = sender.frames_sent().unwrap();
+    for pending in ended {
+        sender.post(&add).unwrap();
+        pending.wait().unwrap();
+    }
+    // One for each addition at most, and a few probes if the target has to wait for a core.
+    assert!(sender.frames_sent().unwrap() - before < 250);
+}
+
 #[test]
 fn a_stopped_task_is_not_dead() {
     in_parallel([Link::Ethernet, Link::Udp], |link| {
