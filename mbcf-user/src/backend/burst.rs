@@ -8,6 +8,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use mbcf_os::link::Link;
 use mbcf_proto::Nanos;
 
 /// This many calls, each soon after the last returned, make a burst. A request and its flag, or a
@@ -40,6 +41,8 @@ pub(super) enum Hold {
 /// Threads that race here only make the guess a little worse.
 #[derive(Debug, Default)]
 pub(super) struct Burst {
+    /// Holding an operation with this much data would only cost a timer.
+    large: u64,
     run: AtomicU64,
     sent_at: AtomicU64,
     /// The bytes and the number of the operations that are held.
@@ -48,6 +51,18 @@ pub(super) struct Burst {
 }
 
 impl Burst {
+    /// On Ethernet, operations gain only if two fit a frame. UDP sends several frames for the price of one.
+    pub fn new(link: &Link) -> Self {
+        let large = match link {
+            Link::Ethernet(_) => link.max_frame() as u64 / 2,
+            Link::Udp(_) => ENOUGH,
+        };
+        Self {
+            large,
+            ..Self::default()
+        }
+    }
+
     #[inline]
     pub fn is_on(&self) -> bool {
         self.run.load(Relaxed) >= RUN
@@ -60,6 +75,7 @@ impl Burst {
         self.held.store(held, Relaxed);
         match self.count.fetch_add(1, Relaxed) {
             _ if held >= ENOUGH => Hold::Enough,
+            0 if bytes >= self.large => Hold::Enough,
             0 => Hold::First,
             count if count.is_multiple_of(CHECK_EVERY) => Hold::Check,
             _ => Hold::Again,

@@ -86,6 +86,7 @@ impl Direct {
         }
         driver.report_to(lane_status, task);
         let shared = Arc::new(Shared {
+            burst: Burst::new(driver.link()),
             running: Mutex::new(Some(Running {
                 driver,
                 notifier,
@@ -98,7 +99,6 @@ impl Direct {
             asleep_until: AtomicU64::new(0),
             bell: Bell::new()?,
             inputs,
-            burst: Burst::default(),
             flush_timer: FlushTimer::new()?,
         });
         let background = Mutex::new(Some(background.spawn(shared.clone())?));
