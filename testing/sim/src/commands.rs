@@ -16,7 +16,8 @@ pub fn run(cluster: &mut Cluster, rounds: usize) {
         .map(|pair| Pair::new(cluster, pair / tasks, pair % tasks))
         .collect();
     for _ in 0..rounds {
-        round(cluster, &mut pairs, Nanos::millis(120_000));
+        // At worst a broken stream's long frames go in the smallest fragments, half of which are lost.
+        round(cluster, &mut pairs, Nanos::millis(600_000));
     }
     cluster.network.heal();
     round(cluster, &mut pairs, Nanos::millis(3000));
