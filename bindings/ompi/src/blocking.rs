@@ -81,7 +81,10 @@ unsafe extern "C-unwind" fn send(
     let (original, mut size, mut request) = (ORIGINAL.wait(), 0, ptr::null_mut());
     // SAFETY: Open MPI's own call, or the two that mean the same. A null status is ignored.
     unsafe {
-        if count > 0 {
+        // Open MPI may send as it ends, when it refuses to be asked a type's size.
+        let mut has_ended = 0;
+        mpi::finalized(&mut has_ended);
+        if has_ended == 0 {
             mpi::type_size(datatype, &mut size);
         }
         if mode != SYNCHRONOUS && (size as u64).saturating_mul(count as u64) <= INJECTED {

@@ -24,10 +24,9 @@ pub struct Thread {
 impl Thread {
     /// Waits for it to end, unless it is the caller.
     pub fn join(self) {
-        // SAFETY: it is a thread of this process, and has been neither joined nor detached.
-        if self.forks == forks()
-            && unsafe { libc::pthread_join(self.id, std::ptr::null_mut()) } == 0
-        {
+        // SAFETY: it is called only for a thread of this process, neither joined nor detached.
+        let join = || unsafe { libc::pthread_join(self.id, std::ptr::null_mut()) };
+        if self.forks == forks() && join() == 0 {
             std::mem::forget(self);
         }
     }
