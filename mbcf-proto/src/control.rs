@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use zerocopy::IntoBytes;
 
 use crate::cursor::{Reader, Writer};
-use crate::envelope::BODY;
-use crate::envelope::TRAILER;
+use crate::envelope::{BODY, TRAILER};
 use crate::link::Rail;
 use crate::stream::{Answer, Obstacle, Offer};
 use crate::{Endpoint, Malformed, NodeId, Serial, TaskId};

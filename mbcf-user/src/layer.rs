@@ -14,7 +14,7 @@ use mbcf_proto::layout::Descriptor;
 use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 
-use crate::backend::{Attention, Backend};
+use crate::backend::{Backend, Handling};
 use crate::session::{self, Audience, Piece};
 use crate::thread::lock;
 use crate::{Error, PBox, Reply, Result, Task};
@@ -36,8 +36,8 @@ impl Task {
     /// other thread. The `consumer` runs under the lane's lock, and must not call the task.
     #[inline]
     pub fn poll_handling(&self, handled: Events, consumer: Consumer<'_>) -> Result<Nanos> {
-        let (time, attention) = (mbcf_lane::now(), Attention { handled, consumer });
-        self.session.poll_at(time, attention).map(|()| time)
+        let (time, handling) = (mbcf_lane::now(), Handling { handled, consumer });
+        self.session.poll_at(time, handling).map(|()| time)
     }
 
     /// What a thread of the task waits for just now.

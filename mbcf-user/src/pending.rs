@@ -122,19 +122,20 @@ impl Pending {
     /// Has the engine ask for its answer, and gives its ticket, if it is still under way.
     #[inline]
     fn begin_wait(&mut self) -> Result<Option<Ticket>> {
-        let State::UnderWay(ticket, answered) = &mut self.state else {
+        let State::UnderWay(ticket, answered) = self.state else {
             return Ok(None);
         };
         self.session.check_process()?;
-        if !std::mem::replace(answered, true) {
+        if !answered {
             // Asking costs a frame, and ends the burst of a program that keeps a window of these.
-            if let Some(ending) = lock(&self.session.op_table).redeem(*ticket) {
-                self.state = State::Ended(Reply::from_ending(ending));
+            if let Some(outcome) = self.take_if_ended() {
+                self.state = State::Ended(outcome);
                 return Ok(None);
             }
+            self.state = State::UnderWay(ticket, true);
             self.session.request_ack();
         }
-        Ok(Some(*ticket))
+        Ok(Some(ticket))
     }
 
     /// Waits for it to end.

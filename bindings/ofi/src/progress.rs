@@ -40,7 +40,10 @@ const REREAD: Nanos = Nanos::millis(1);
 /// enough to let a daemon in.
 const NAP: [Nanos; 2] = [Nanos::micros(100), Nanos::millis(2)];
 
-/// The same for a blocking call, which only `fi_cq_signal` and the like cannot wake. They are
+/// How late Linux lets a nap end.
+const TIMER_SLACK: Nanos = Nanos::micros(50);
+
+/// The longest sleep of a blocking call, which only `fi_cq_signal` and the like cannot wake. They are
 /// seen at most this late, which is the unit of the call's timeout.
 const SLEEP: Duration = Duration::from_millis(1);
 
@@ -93,8 +96,7 @@ impl Poller {
             _ => idle.clamp(NAP[0], NAP[1]),
         };
         (start >= self.awake_until).then(|| {
-            // Linux lets a timer run 50 µs late.
-            self.awake_until = start + nap * 2 + Nanos::micros(50);
+            self.awake_until = start + nap * 2 + TIMER_SLACK;
             nap
         })
     }

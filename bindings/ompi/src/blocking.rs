@@ -8,33 +8,13 @@ use std::ptr;
 use std::sync::OnceLock;
 
 use crate::mpi::{self, Handle, SUCCESS, Status};
+use crate::pml::{self, Sends};
 
 /// The provider's `inject_size`. Open MPI does not wait for a send of up to this many bytes.
 const INJECTED: u64 = 4096;
 
 /// `MCA_PML_BASE_SEND_SYNCHRONOUS`.
 const SYNCHRONOUS: c_int = 0;
-
-type Isend = unsafe extern "C-unwind" fn(
-    *const c_void,
-    usize,
-    Handle,
-    c_int,
-    c_int,
-    c_int,
-    Handle,
-    *mut Handle,
-) -> c_int;
-type Send =
-    unsafe extern "C-unwind" fn(*const c_void, usize, Handle, c_int, c_int, c_int, Handle) -> c_int;
-
-/// Two entries of `mca_pml_base_module_t`.
-#[repr(C)]
-#[derive(Clone, Copy)]
-struct Sends {
-    isend: Isend,
-    send: Send,
-}
 
 /// The start of `ompi_request_fns_t`.
 #[repr(C)]
@@ -49,22 +29,12 @@ static ORIGINAL: OnceLock<Sends> = OnceLock::new();
 ///
 /// `MPI_Init` must just have selected `pml/cm`, and not yet have returned to the program.
 pub(crate) unsafe fn mend() {
-    let entries_before = match mpi::version() {
-        Some([4, ..]) => 10,
-        Some([5, ..]) => 11,
-        _ => return,
-    };
-    if mpi::pml().is_null() || mpi::request_functions().is_null() {
-        return;
-    }
-    // SAFETY: the table has these entries, and no other thread can be in MPI yet.
-    let sends = unsafe {
-        &mut *mpi::pml()
-            .cast::<Handle>()
-            .add(entries_before)
-            .cast::<Sends>()
-    };
-    if ORIGINAL.set(*sends).is_ok() {
+    // SAFETY: no other thread can be in MPI yet.
+    if let Some(sends) = unsafe { pml::sends() }
+        && mpi::has_known_layouts()
+        && !mpi::request_functions().is_null()
+        && ORIGINAL.set(*sends).is_ok()
+    {
         sends.send = send;
     }
 }

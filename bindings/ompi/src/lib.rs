@@ -32,6 +32,7 @@ mod lifecycle;
 mod matched;
 mod mpi;
 mod offset;
+mod pml;
 mod spawn;
 mod status;
 mod stderr;

@@ -9,45 +9,27 @@ use std::sync::OnceLock;
 
 use crate::datatype::{Derived, Layout};
 use crate::mpi::{self, Handle, Version, check, code};
+use crate::pml::{self, Isend};
 
 const MENDED: Version = [4, 1, 6];
 
-type SendInit = unsafe extern "C" fn(
-    *const c_void,
-    usize,
-    Handle,
-    c_int,
-    c_int,
-    c_int,
-    Handle,
-    *mut Handle,
-) -> c_int;
-
-/// The start of `mca_pml_base_module_t`, which is the same in every release before [`MENDED`] that
-/// can use the provider.
-#[repr(C)]
-struct Pml {
-    others: [*const c_void; 9],
-    isend_init: SendInit,
-}
-
-static ORIGINAL: OnceLock<SendInit> = OnceLock::new();
+static ORIGINAL: OnceLock<Isend> = OnceLock::new();
 
 /// # Safety
 ///
 /// `MPI_Init` must just have selected `pml/cm`, and not yet have returned to the program.
 pub(crate) unsafe fn mend() {
     // SAFETY: no other thread can be in MPI yet.
-    if let Some(pml) = unsafe { mpi::pml().cast::<Pml>().as_mut() }
+    if let Some(sends) = unsafe { pml::sends() }
         && mpi::version().is_some_and(|version| version < MENDED)
-        && ORIGINAL.set(pml.isend_init).is_ok()
+        && ORIGINAL.set(sends.isend_init).is_ok()
     {
-        pml.isend_init = isend_init;
+        sends.isend_init = isend_init;
     }
 }
 
 /// Moves the datatype back to begin at 0, and the buffer on by as much.
-unsafe extern "C" fn isend_init(
+unsafe extern "C-unwind" fn isend_init(
     buffer: *const c_void,
     count: usize,
     datatype: Handle,

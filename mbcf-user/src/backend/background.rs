@@ -19,7 +19,7 @@ use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
 use super::flush_timer;
-use super::shared::{Attention, SILENCE, Shared};
+use super::shared::{Handling, SILENCE, Shared};
 use crate::pauses::Pauses;
 use crate::thread::lock;
 
@@ -99,7 +99,7 @@ impl Background {
                 let mut running = lock(&shared.running);
                 let running = running.as_mut().ok_or(Ended)?;
                 let before = running.driver.engine.counters().commands_served;
-                let worked = running.turn(time, Attention::default());
+                let worked = running.turn(time, Handling::default());
                 let served = running.driver.engine.counters().commands_served != before;
                 (worked, served, std::mem::take(&mut running.woke))
             };
@@ -183,7 +183,7 @@ fn flush(shared: &Shared) {
         return;
     };
     shared.burst.end();
-    running.turn(time, Attention::default());
+    running.turn(time, Handling::default());
     let has_stopped = time - Nanos(shared.polled_at.load(Relaxed)) > flush_timer::DELAY / 2;
     if has_stopped && !running.driver.engine.is_settled() {
         shared.serving.store(true, SeqCst);

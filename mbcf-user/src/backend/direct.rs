@@ -21,7 +21,7 @@ use mbcf_shm::port::Port;
 use super::background::Background;
 use super::burst::{Burst, Hold};
 use super::flush_timer::FlushTimer;
-use super::shared::{Attention, Inputs, Running, SILENCE, Shared};
+use super::shared::{Handling, Inputs, Running, SILENCE, Shared};
 use crate::thread::lock;
 use crate::{Error, Result};
 
@@ -161,7 +161,7 @@ impl Direct {
     pub fn poll_if_due(&self) {
         let polled_at = Nanos(self.shared.polled_at.load(Relaxed));
         if self.shared.burst.sent_at() - polled_at > SILENCE / 2 {
-            self.turn(now(), false, Attention::default());
+            self.turn(now(), false, Handling::default());
         }
     }
 
@@ -169,7 +169,7 @@ impl Direct {
         // Sending a burst can take longer than the timer has left.
         self.shared.flush_timer.cancel();
         self.shared.burst.release();
-        self.turn(now, true, Attention::default());
+        self.turn(now, true, Handling::default());
     }
 
     #[inline]
@@ -179,12 +179,12 @@ impl Direct {
     }
 
     #[inline]
-    pub fn poll(&self, now: Nanos, attention: Attention<'_>) -> bool {
+    pub fn poll(&self, now: Nanos, handling: Handling<'_>) -> bool {
         if self.shared.flush_timer.is_near(now) {
             self.shared.flush_timer.cancel();
         }
         self.shared.burst.end();
-        self.turn(now, false, attention)
+        self.turn(now, false, handling)
     }
 
     #[inline]
@@ -214,7 +214,7 @@ impl Direct {
     /// Takes the lane over from the background thread, which would otherwise be woken by every
     /// frame. If another thread has the engine, that is as good as a turn unless we `must`.
     #[inline]
-    fn turn(&self, now: Nanos, must: bool, attention: Attention<'_>) -> bool {
+    fn turn(&self, now: Nanos, must: bool, handling: Handling<'_>) -> bool {
         let shared = &self.shared;
         shared.polled_at.store(now.0, Relaxed);
         if shared.serving.load(Relaxed) {
@@ -233,7 +233,7 @@ impl Direct {
             running.driver.resume();
             self.wake_background();
         }
-        let worked = running.turn(now, attention);
+        let worked = running.turn(now, handling);
         if must {
             self.watch_backlog(running, now);
         }

@@ -25,7 +25,7 @@ use crate::{Error, Key, Result};
 pub(crate) use change::Change;
 use direct::Direct;
 use relay::Relay;
-pub(crate) use shared::Attention;
+pub(crate) use shared::Handling;
 
 /// What attaching gives.
 pub(crate) struct Attached {
@@ -130,13 +130,13 @@ impl Backend {
 
     /// Runs the engine for a moment, if that is ours to do. Returns whether it had work.
     #[inline]
-    pub fn poll(&self, port: &Port, now: Nanos, attention: Attention<'_>) -> bool {
+    pub fn poll(&self, port: &Port, now: Nanos, handling: Handling<'_>) -> bool {
         match self {
             Self::Daemon(relay) => {
                 relay.end_run(port);
                 false
             }
-            Self::Direct(direct) => direct.poll(now, attention),
+            Self::Direct(direct) => direct.poll(now, handling),
         }
     }
 

@@ -24,7 +24,7 @@ const BATCHES: usize = 64;
 
 /// What a caller that polls a lane deals with itself.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Attention<'a> {
+pub(crate) struct Handling<'a> {
     /// The events for which no other thread need be woken.
     pub handled: Events,
     pub consumer: Consumer<'a>,
@@ -43,7 +43,7 @@ pub(super) struct Running {
 impl Running {
     /// Receives and sends. Returns whether there was work.
     #[inline]
-    pub fn turn(&mut self, now: Nanos, attention: Attention<'_>) -> bool {
+    pub fn turn(&mut self, now: Nanos, handling: Handling<'_>) -> bool {
         let node_shm = self.driver.neighbours().map(Neighbours::node_shm);
         if let Some((settings, revision)) =
             node_shm.and_then(|node_shm| node_shm.settings_since(self.revision))
@@ -51,8 +51,8 @@ impl Running {
             self.revision = revision;
             self.driver.update(settings);
         }
-        let worked = self.driver.turn(now, attention.consumer);
-        self.wake_task(attention.handled);
+        let worked = self.driver.turn(now, handling.consumer);
+        self.wake_task(handling.handled);
         worked
     }
 

@@ -10,7 +10,7 @@ use mbcf_proto::Nanos;
 use mbcf_shm::wake::Events;
 
 use super::Session;
-use crate::backend::Attention;
+use crate::backend::Handling;
 use crate::{Error, Result};
 
 /// How often a waiting task checks that its daemon lives: soon enough for a person, and too seldom
@@ -83,7 +83,7 @@ impl Session {
         }
         pacer.worked(time);
         loop {
-            if self.backend.poll(&self.port, time, Attention::default()) {
+            if self.backend.poll(&self.port, time, Handling::default()) {
                 pacer.worked(time);
             } else if time < deadline && self.pause(pacer, time) == Pace::Sleep {
                 if let Some(found) = self.sleep(events, deadline, check)? {
@@ -137,13 +137,13 @@ impl Session {
     /// Makes progress without waiting, for calls that poll.
     #[inline]
     pub fn poll(&self) -> Result<()> {
-        self.poll_at(now(), Attention::default())
+        self.poll_at(now(), Handling::default())
     }
 
     #[inline]
-    pub fn poll_at(&self, time: Nanos, attention: Attention<'_>) -> Result<()> {
+    pub fn poll_at(&self, time: Nanos, handling: Handling<'_>) -> Result<()> {
         self.check_process()?;
-        self.backend.poll(&self.port, time, attention);
+        self.backend.poll(&self.port, time, handling);
         self.check_daemon(time)
     }
 

@@ -186,7 +186,7 @@ fn deliver<'a>(
     if target.memory.gate.is_shut() || request.command.op.is_kernel() {
         target = ops::screen(tasks, target, arrival)?;
     }
-    let mut outcome = if arrival.is_consumed() {
+    let mut outcome = if arrival.offer_to_consumer() {
         Outcome::new(Op::Fifo.success(request.len), Events::QUEUE)
     } else {
         let call = Call {

@@ -39,7 +39,7 @@ pub(crate) struct Arrival<'a> {
 impl Arrival<'_> {
     /// Offers a whole record to the consumer, and returns whether that took it.
     #[inline]
-    pub fn is_consumed(&self) -> bool {
+    pub fn offer_to_consumer(&self) -> bool {
         let Some(consume) = self
             .consumer
             .filter(|_| self.request.command.op == Op::Fifo)
