@@ -76,6 +76,7 @@ impl Background {
     /// Returns when the program has stopped polling.
     fn stand_by(&self, shared: &Shared, ticks: &mut Pauses, silence: Nanos) -> Result<(), Ended> {
         process::set_time_slice(Some(SLICE));
+        shared.stands_by.store(true, Relaxed);
         while !shared.serving.load(SeqCst) {
             if self.sleep(shared, false, ticks.peek())? {
                 continue;
@@ -87,6 +88,7 @@ impl Background {
             }
             ticks.advance();
         }
+        shared.stands_by.store(false, Relaxed);
         Ok(())
     }
 

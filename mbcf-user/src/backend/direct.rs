@@ -96,6 +96,7 @@ impl Direct {
             polled_at: AtomicU64::new(0),
             resumed_at: AtomicU64::new(0),
             serving: AtomicBool::new(true),
+            stands_by: AtomicBool::new(false),
             asleep_until: AtomicU64::new(0),
             bell: Bell::new()?,
             inputs,
@@ -112,9 +113,13 @@ impl Direct {
     #[inline]
     pub fn posted(&self, bytes: u64) {
         let Shared {
-            burst, flush_timer, ..
+            burst,
+            flush_timer,
+            serving,
+            stands_by,
+            ..
         } = &*self.shared;
-        if burst.is_on() && !self.shared.serving.load(Relaxed) {
+        if burst.is_on() && stands_by.load(Relaxed) && !serving.load(Relaxed) {
             return match burst.add(bytes) {
                 Hold::First => flush_timer.arm(now()),
                 Hold::Again => {}

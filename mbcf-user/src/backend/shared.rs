@@ -109,6 +109,9 @@ pub(super) struct Shared {
     pub resumed_at: AtomicU64,
     /// The background thread is in charge, or is asked to be.
     pub serving: AtomicBool,
+    /// It has stopped serving, so the flush timer wakes it. Until then it may have yielded its core
+    /// to the program, and have to wait a time slice for it.
+    pub stands_by: AtomicBool,
     /// When it will wake by itself, if it sleeps on the link; otherwise 0.
     pub asleep_until: AtomicU64,
     pub bell: Bell,
