@@ -15,6 +15,11 @@ pub struct Turn(pub u32);
 impl Turn {
     const CORE: u32 = 0xffff;
 
+    /// The core on which the daemon had it.
+    pub fn core(self) -> Option<u16> {
+        ((self.0 & Self::CORE) as u16).checked_sub(1)
+    }
+
     /// Whether the daemon had it on the core that `core` gives.
     #[inline]
     pub fn was_on(self, core: impl FnOnce() -> u16) -> bool {
@@ -46,6 +51,11 @@ impl Turns<'_> {
         if !self.is_task_on(core) {
             self.task_core.store(u32::from(core) + 1, Relaxed);
         }
+    }
+
+    /// The core that it has last named.
+    pub fn task_core(self) -> Option<u16> {
+        self.task_core.load(Relaxed).checked_sub(1)?.try_into().ok()
     }
 
     /// Whether it has last said that of this `core`.

@@ -6,6 +6,7 @@ mod describe;
 mod directory;
 mod operator;
 mod pause;
+mod placement;
 mod rekey;
 
 use std::time::Duration;
@@ -30,6 +31,7 @@ use crate::{privilege, stderr};
 use describe::Origin;
 use directory::Directory;
 use pause::Naps;
+use placement::Placement;
 
 /// How often the descriptors are looked at while the loop spins. Each look is a system call.
 const POLL_FDS: Nanos = Nanos::micros(25);
@@ -58,6 +60,7 @@ pub(crate) struct Daemon {
     termination: Termination,
     hangup: Hangup,
     naps: Naps,
+    placement: Placement,
     stopping: bool,
 }
 
@@ -133,6 +136,7 @@ impl Daemon {
             termination,
             hangup,
             naps: Naps::default(),
+            placement: Placement::default(),
             stopping: false,
         })
     }

@@ -57,6 +57,9 @@ impl Daemon {
             return None;
         }
         let is_shared = pacer.shares_core();
+        if is_shared && self.placement.is_due(time) {
+            self.join_tasks(time);
+        }
         let pace = pacer.pause(Role::Server, time, || self.yield_core(is_shared));
         if pacer.has_lost_slice(time) {
             let mut ports = self.driver.engine.watched_ports();
@@ -65,6 +68,16 @@ impl Daemon {
             }
         }
         (pace == Pace::Sleep).then_some(Rest::Sleep)
+    }
+
+    #[cold]
+    fn join_tasks(&mut self, time: Nanos) {
+        let ports = self.driver.engine.watched_ports();
+        let task_cores = ports.filter_map(|port| port.turns().task_core());
+        let (preemptions, own) = (process::preemptions(), process::current_cpu());
+        if let Some(core) = self.placement.check(time, preemptions, own, task_cores) {
+            process::move_to_cpu(core);
+        }
     }
 
     /// Ends a turn on the core.

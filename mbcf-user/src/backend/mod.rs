@@ -7,6 +7,7 @@ mod direct;
 mod flush_timer;
 mod relay;
 mod shared;
+mod watchdog;
 
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -183,8 +184,9 @@ impl Backend {
 
     /// Stops serving the task's memory, and waits until that is so.
     pub fn stop(&self, control: &Control) {
-        if let Self::Direct(direct) = self {
-            direct.stop();
+        match self {
+            Self::Daemon(relay) => relay.stop(),
+            Self::Direct(direct) => direct.stop(),
         }
         // The daemon's answer proves that it has let go. If it has gone, so much the better.
         _ = control.ask::<0>(&Ask::new(Ask::DETACH), &[]);

@@ -2,8 +2,9 @@
 //!
 //! A daemon that sleeps is rung for, and one that shares the core is given a [turn](mbcf_shm::turn)
 //! on it. Either costs two switches, so in a burst the daemon is asked to nap: it then comes back on
-//! a timer, and finds many requests.
+//! a timer, and finds many requests. A [`Watchdog`] sees to it that Linux lets it.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::time::Duration;
@@ -16,6 +17,8 @@ use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::turn::{Sequel, Turn};
 use mbcf_shm::wake::Rest;
+
+use super::watchdog::Watchdog;
 
 /// A request this soon after the last goes on with its run, unless the task has polled between
 /// them. It is about what a turn costs.
@@ -34,8 +37,8 @@ const HONOURED: Nanos = Nanos::micros(5);
 /// After a yield has been refused, none is tried for this long. One then wastes 0.1% of the time.
 const YIELD_RETRY: Nanos = Nanos::millis(1);
 
-/// A turn that takes this long went to some other thread that computes. Requests then get none for
-/// so many times as long, which bounds what such threads cost the sender at 5%.
+/// A turn that takes this long went to some other thread that computes. If that recurs, requests get
+/// none for so many times as long, which bounds what such threads cost the sender at 5%.
 const SLOW_TURN: Nanos = Nanos::micros(700);
 const WITHOUT_TURNS: u64 = 20;
 
@@ -49,11 +52,15 @@ pub(crate) struct Relay {
     /// A request before this time goes on with the run. It is 0 once that has ended.
     run_until: AtomicU64,
     run: AtomicU8,
-    /// Requests have been left for the end of the daemon's nap.
+    /// The daemon has been asked to nap, which must end if the program begins to wait.
     is_holding: AtomicBool,
     /// Requests get no turn before this time.
     turns_from: AtomicU64,
+    /// A bit for each of the last 8 turns, set if it was slow.
+    slow_turns: AtomicU8,
     refusals: Refusals,
+    /// Started by the first burst. If that fails, each request gets a turn.
+    watchdog: OnceLock<Option<Watchdog>>,
 }
 
 /// How the kernel has treated the task's yields to the daemon.
@@ -86,27 +93,52 @@ impl Relay {
             run: AtomicU8::new(0),
             is_holding: AtomicBool::new(false),
             turns_from: AtomicU64::new(0),
+            slow_turns: AtomicU8::new(0),
             refusals: Refusals::default(),
+            watchdog: OnceLock::new(),
         }
     }
 
     /// Requests have been put in the port, and more may follow.
     #[inline]
     pub fn posted(&self, port: &Port) {
-        let rest = port.resting().state();
-        if rest == Some(Rest::Nap) {
+        let (rest, last) = (port.resting().state(), port.turns().last());
+        let is_here = last.was_on(current_cpu);
+        if rest == Some(Rest::Nap) && (!is_here || self.watch(port, last)) {
             self.count_request(self.run_until.load(Relaxed) != 0);
             self.is_holding.store(true, Relaxed);
             port.set_sequel(Sequel::Burst);
-        } else if port.turns().last().was_on(current_cpu) {
-            let sequel = self.count_request(now().0 < self.run_until.load(Relaxed));
+        } else if is_here {
+            let sequel = match self.count_request(now().0 < self.run_until.load(Relaxed)) {
+                Sequel::Burst if self.watchdog(port).is_none() => Sequel::Work,
+                sequel => sequel,
+            };
             self.hand_in(port, sequel);
+            self.is_holding.store(sequel == Sequel::Burst, Relaxed);
         } else if rest.is_some() {
             return self.ring(port);
         } else {
             return;
         }
         self.run_until.store((now() + SOON).0, Relaxed);
+    }
+
+    #[inline]
+    fn watchdog(&self, port: &Port) -> Option<&Watchdog> {
+        let started = (self.watchdog).get_or_init(|| Watchdog::start(port.clone()).ok());
+        started.as_ref().filter(|it| it.is_ready())
+    }
+
+    /// Returns whether the daemon is sure to have a turn after its `last`.
+    #[inline]
+    fn watch(&self, port: &Port, last: Turn) -> bool {
+        self.watchdog(port).map(|it| it.watch(last)).is_some()
+    }
+
+    pub fn stop(&self) {
+        if let Some(Some(watchdog)) = self.watchdog.get() {
+            watchdog.stop();
+        }
     }
 
     /// Guesses what follows from this run and the last.
@@ -144,6 +176,9 @@ impl Relay {
     #[inline]
     pub fn end_run(&self, port: &Port) {
         self.run_until.store(0, Relaxed);
+        if let Some(Some(watchdog)) = self.watchdog.get() {
+            watchdog.cancel();
+        }
         if self.is_holding.load(Relaxed) {
             self.is_holding.store(false, Relaxed);
             self.hand_in(port, Sequel::Wait);
@@ -168,6 +203,7 @@ impl Relay {
         self.ring(port);
         let start = now();
         if start.0 < self.turns_from.load(Relaxed) {
+            self.watch(port, last);
             return;
         }
         // A daemon that the bell has woken may have taken its turn already.
@@ -181,7 +217,9 @@ impl Relay {
             self.give_turn(port, last);
         }
         let away = now() - start;
-        if away > SLOW_TURN {
+        let slow_turns = self.slow_turns.load(Relaxed) << 1 | u8::from(away > SLOW_TURN);
+        self.slow_turns.store(slow_turns, Relaxed);
+        if away > SLOW_TURN && slow_turns.count_ones() > 1 {
             // A process that was stopped must not go without for long.
             let pause = away.min(LONGEST_TURN.into()) * WITHOUT_TURNS;
             self.turns_from.store((start + away + pause).0, Relaxed);

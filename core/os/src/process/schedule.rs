@@ -25,6 +25,16 @@ pub fn pin_to_cpu(cpu: usize) -> io::Result<()> {
     })
 }
 
+/// Moves this thread to `cpu`, if it may run there, and leaves Linux free to move it again.
+pub fn move_to_cpu(cpu: u16) {
+    if let Ok(allowed) = sched_getaffinity(THIS_THREAD)
+        && allowed.is_set(cpu.into()) == Ok(true)
+        && pin_to_cpu(cpu.into()).is_ok()
+    {
+        _ = sched_setaffinity(THIS_THREAD, &allowed);
+    }
+}
+
 /// The CPU that this thread is on, which takes no system call. Linux has at most 8,192.
 #[inline]
 pub fn current_cpu() -> u16 {
