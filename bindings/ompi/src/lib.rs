@@ -7,6 +7,7 @@
 //! | Module | Calls | What it does |
 //! |---|---|---|
 //! | `choice`, `lifecycle` | `MPI_Init`, `MPI_Finalize` and their kin | Selects the parts; skips a sleep |
+//! | `kallsyms` | `fopen`, within `MPI_Init` | Spares libfabric a slow search |
 //! | `matched` | `MPI_Mrecv`, `MPI_Imrecv` | Unpacks derived datatypes; uses handles again |
 //! | `buffered` | `MPI_Bsend_init`, `MPI_Start`, `MPI_Startall`, `MPI_Request_free` | Sends new data at each start |
 //! | `offset` | Every persistent send | Sends from where the datatype begins |
@@ -28,6 +29,7 @@ mod cancel;
 mod choice;
 mod completion;
 mod datatype;
+mod kallsyms;
 mod lifecycle;
 mod matched;
 mod mpi;

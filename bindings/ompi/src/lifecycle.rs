@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use crate::choice::{self, Choice};
 use crate::mpi::{self, Handle, SUCCESS, THREAD_MULTIPLE};
 use crate::symbols::{import, interpose};
-use crate::{blocking, completion, offset};
+use crate::{blocking, completion, kallsyms, offset};
 
 static CHOICE: OnceLock<Choice> = OnceLock::new();
 
@@ -41,7 +41,10 @@ fn start(threads: bool) {
 /// Runs `MPI_Init` or `MPI_Init_thread`.
 fn initialize(threads: bool, init: impl FnOnce() -> c_int) -> c_int {
     start(threads);
-    let code = init();
+    let code = match choice().is_some_and(|choice| !choice.settings.is_empty()) {
+        true => kallsyms::hidden(init),
+        false => init(),
+    };
     if code == SUCCESS && provider_matches() {
         // SAFETY: this is that moment.
         unsafe { offset::mend() };
