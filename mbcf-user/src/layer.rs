@@ -52,6 +52,11 @@ impl Task {
         self.session.backend.yield_core(&self.session.port, role);
     }
 
+    /// Tells the daemon that the task's job has more ranks than cores, and takes turns on them.
+    pub fn set_oversubscribed(&self) {
+        self.session.port.set_oversubscribed();
+    }
+
     /// How many of the task's operations have ended.
     #[inline]
     pub fn ended(&self) -> u64 {

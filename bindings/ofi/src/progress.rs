@@ -264,7 +264,8 @@ fn look_and_pause(
         state = lock();
         state.activity.pausing -= 1;
         if pace == Pace::Sleep && !blocks && state.is_oversubscribed() {
-            poller.pacer.set_oversubscribed();
+            poller.pacer.set_oversubscribed(true);
+            state.task.iter().for_each(Task::set_oversubscribed);
         }
     }
     let (end, is_waiting) = (now(), poller.streak > 0);

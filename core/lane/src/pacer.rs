@@ -171,9 +171,10 @@ impl Pacer {
         self.backs_off_until = self.backs_off_until.max(self.yielded_at + LONG_BACKOFF);
     }
 
-    /// Says that the threads of its job outnumber their cores, so that it yields whenever it waits.
-    pub fn set_oversubscribed(&mut self) {
-        (self.is_oversubscribed, self.backing_off) = (true, false);
+    /// Says whether the threads of its job outnumber their cores, so that it yields whenever it waits.
+    pub fn set_oversubscribed(&mut self, is_oversubscribed: bool) {
+        self.is_oversubscribed = is_oversubscribed;
+        self.backing_off &= !is_oversubscribed;
     }
 
     /// Lets a moment pass, by spinning or with `yield_core`, unless it is time to sleep.

@@ -59,6 +59,7 @@ enum Word {
     Sequel = 132,
     TurnAwaited = 136,
     TaskCore = 140,
+    Oversubscribed = 144,
     Wakeups = 192,
     InvocationsQueued = 196,
     InvocationsTaken = 256,
@@ -164,6 +165,16 @@ impl Port {
             awaited: self.word(Word::TurnAwaited),
             task_core: self.word(Word::TaskCore),
         }
+    }
+
+    /// Says that the task's job has more ranks than cores, so that it waits only by yielding.
+    pub fn set_oversubscribed(&self) {
+        self.word(Word::Oversubscribed).store(1, Relaxed);
+    }
+
+    /// Whether the task has said that.
+    pub fn is_oversubscribed(&self) -> bool {
+        self.word(Word::Oversubscribed).load(Relaxed) != 0
     }
 
     /// Tells the engine what follows the requests that are in the port.

@@ -58,7 +58,7 @@ impl Daemon {
         }
         let is_shared = pacer.shares_core();
         if is_shared && self.placement.is_due(time) {
-            self.join_tasks(time);
+            self.join_tasks(pacer, time);
         }
         let pace = pacer.pause(Role::Server, time, || self.yield_core(is_shared));
         if pacer.has_lost_slice(time) {
@@ -70,10 +70,14 @@ impl Daemon {
         (pace == Pace::Sleep).then_some(Rest::Sleep)
     }
 
+    /// Shares a core with its busy tasks, and in the way that they do.
     #[cold]
-    fn join_tasks(&mut self, time: Nanos) {
-        let ports = self.driver.engine.watched_ports();
-        let task_cores = ports.filter_map(|port| port.turns().task_core());
+    fn join_tasks(&mut self, pacer: &mut Pacer, time: Nanos) {
+        let ports = || self.driver.engine.watched_ports();
+        if let Some(are_all) = ports().map(Port::is_oversubscribed).min() {
+            pacer.set_oversubscribed(are_all);
+        }
+        let task_cores = ports().filter_map(|port| port.turns().task_core());
         let (preemptions, own) = (process::preemptions(), process::current_cpu());
         if let Some(core) = self.placement.check(time, preemptions, own, task_cores) {
             process::move_to_cpu(core);
