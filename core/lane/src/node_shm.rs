@@ -68,6 +68,9 @@ pub(crate) struct Cell<'a> {
     pub pending: &'a AtomicU64,
     pub resting: Resting<'a>,
     pub doorbell: &'a AtomicU64,
+    /// A holder that needs no CRCs copies its doorbell here. The first release's do need them, and
+    /// have another doorbell than the holder before.
+    pub waives_crcs: &'a AtomicU64,
     /// The daemon sets this, and a lane that runs clears it.
     pub challenged: &'a AtomicU32,
 }
@@ -121,6 +124,7 @@ impl NodeShm {
             resting: Resting(self.word(at + 8)),
             challenged: self.word(at + 12),
             doorbell: long(128),
+            waives_crcs: long(136),
         }
     }
 

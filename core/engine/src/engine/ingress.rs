@@ -1,7 +1,7 @@
-//! The first step of every frame that arrives: its CRC, or its seal.
+//! The first step of every frame that arrives: its CRC or its seal, unless it is from this node.
 
 use crate::seal::{Keyring, Refusal, SecretId};
-use mbcf_proto::frame::{Frame, VERSION_OFFSET};
+use mbcf_proto::frame::{Frame, VERSION, VERSION_OFFSET};
 use mbcf_proto::link::Address;
 use mbcf_proto::{Malformed, NodeId};
 
@@ -47,7 +47,10 @@ impl Engine {
         bytes: &[u8],
         consumer: Consumer<'_>,
     ) -> Result<Urgency, Malformed> {
-        let frame = Frame::parse(bytes)?;
+        let frame = match from.is_neighbour() {
+            true => Frame::read(bytes, VERSION)?,
+            false => Frame::parse(bytes)?,
+        };
         match self.is_foreign(from, &frame) {
             true => Ok(Urgency::NextTurn),
             false => self.dispatch(from, &frame, consumer),

@@ -1,4 +1,4 @@
-//! The last step of every frame that leaves: its CRC, or its seal.
+//! The last step of every frame that leaves the node: its CRC, or its seal.
 
 use crate::seal::{SEAL, Sealer};
 use mbcf_proto::frame;
@@ -37,10 +37,10 @@ impl Egress {
         counters: &mut Counters,
     ) -> usize {
         match &mut self.sealer {
-            Some(sealer) if !route.address.is_neighbour() => {
-                send_sealed(sealer, &mut self.room, wire, route, frames, counters)
-            }
-            _ => {
+            // Shared memory damages nothing, and nobody else can write to it.
+            _ if route.address.is_neighbour() => wire.send(route.address, frames).min(frames.len()),
+            Some(sealer) => send_sealed(sealer, &mut self.room, wire, route, frames, counters),
+            None => {
                 frames.iter_mut().for_each(|frame| frame::add_crc(frame));
                 hand_over(wire, route, frames, counters)
             }
@@ -80,10 +80,8 @@ fn hand_over(
     counters: &mut Counters,
 ) -> usize {
     let taken = wire.send(route.address, frames).min(frames.len());
-    if !route.address.is_neighbour() {
-        let lengths = frames[..taken].iter().map(|frame| frame.len() as u64);
-        counters.frames_sent += taken as u64;
-        counters.bytes_sent += lengths.sum::<u64>();
-    }
+    let lengths = frames[..taken].iter().map(|frame| frame.len() as u64);
+    counters.frames_sent += taken as u64;
+    counters.bytes_sent += lengths.sum::<u64>();
     taken
 }
