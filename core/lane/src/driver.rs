@@ -10,6 +10,7 @@ use mbcf_os::link::{Link, Settings};
 use mbcf_os::process::random_u64;
 use mbcf_os::socket::Connection;
 use mbcf_proto::control::Capacity;
+use mbcf_proto::frame::add_crc;
 use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, TaskId};
 
@@ -57,6 +58,9 @@ impl Wire for Wires {
             return self.link.send(to, frames);
         };
         if let Some(neighbours) = &self.neighbours {
+            if neighbours.node_shm().needs_crcs(Lane(lane)) {
+                frames.iter_mut().for_each(|frame| add_crc(frame));
+            }
             neighbours.send(Lane(lane), frames);
         }
         frames.len()
@@ -115,6 +119,7 @@ impl Driver {
 
     /// Starts to exchange frames with the node's other lanes.
     pub fn join(&mut self, neighbours: Neighbours) {
+        neighbours.node_shm().waive_crcs(neighbours.lane);
         self.wires.neighbours = Some(neighbours);
     }
 

@@ -4,7 +4,6 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
 use mbcf_proto::Lane;
-use mbcf_proto::frame::add_crc;
 use mbcf_proto::link::{Address, LANES, MAX_FRAME};
 
 use crate::{Doorbell, NodeShm};
@@ -15,7 +14,7 @@ const BATCH: usize = 16;
 /// A lane's place in the node memory.
 #[derive(Debug)]
 pub struct Neighbours {
-    lane: Lane,
+    pub(crate) lane: Lane,
     node_shm: NodeShm,
     doorbell: Doorbell,
     /// A frame is copied here before it is read, since its sender could change it in the pipe.
@@ -25,8 +24,7 @@ pub struct Neighbours {
 impl Neighbours {
     /// Takes the place of `lane`, whose cell names `doorbell`.
     pub fn new(lane: Lane, node_shm: NodeShm, doorbell: Doorbell) -> Self {
-        let (buffer, cell) = (vec![0; MAX_FRAME].into(), node_shm.cell(lane));
-        cell.waives_crcs.store(cell.doorbell.load(Relaxed), Relaxed);
+        let buffer = vec![0; MAX_FRAME].into();
         Self {
             lane,
             node_shm,
@@ -66,16 +64,12 @@ impl Neighbours {
 
     /// A frame that finds the pipe full is lost, as on any link.
     #[inline]
-    pub(crate) fn send(&self, to: Lane, frames: &mut [&mut [u8]]) {
+    pub(crate) fn send(&self, to: Lane, frames: &[&mut [u8]]) {
         if usize::from(to.0) >= LANES {
             return;
         }
         let (pipe, cell) = (self.node_shm.pipe(self.lane, to), self.node_shm.cell(to));
-        let needs_crcs = cell.waives_crcs.load(Relaxed) != cell.doorbell.load(Relaxed);
         for frame in frames {
-            if needs_crcs {
-                add_crc(frame);
-            }
             pipe.push(frame);
             cell.pending.fetch_or(1 << self.lane.0, Release);
         }
@@ -129,36 +123,5 @@ impl Neighbours {
 impl AsFd for Neighbours {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.doorbell.as_fd()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use mbcf_proto::control::Control;
-    use mbcf_proto::frame::{self, Envelope, Frame};
-
-    use super::*;
-
-    #[test]
-    fn only_a_lane_of_the_first_release_is_sent_crcs() {
-        let (node_shm, _fd) = NodeShm::create().unwrap();
-        let join = |lane| {
-            let (doorbell, number) = Doorbell::new().unwrap();
-            node_shm.install(lane, number);
-            Neighbours::new(lane, node_shm.clone(), doorbell)
-        };
-        let (sender, mut receiver) = (join(Lane(1)), join(Lane(2)));
-        let mut arrives_with_crc = || {
-            let (mut bytes, mut has_crc) = ([0; 256], None);
-            let end = Control::Reset.emit(&mut bytes);
-            let len = frame::enclose(&mut bytes, end, &Envelope::default());
-            sender.send(Lane(2), &mut [&mut bytes[..len]]);
-            receiver.receive(|_, frame| has_crc = Some(Frame::parse(frame).is_ok()));
-            has_crc
-        };
-        assert_eq!(arrives_with_crc(), Some(false));
-        // Such a holder gets a doorbell, and says nothing.
-        node_shm.install(Lane(2), 7);
-        assert_eq!(arrives_with_crc(), Some(true));
     }
 }

@@ -24,6 +24,8 @@ const REVISION_AT: usize = 0;
 const SETTINGS_AT: usize = 64;
 const CELLS_AT: usize = 4096;
 const CELL_SIZE: usize = 256;
+/// Beside the cell's doorbell.
+const CRC_WAIVER_AT: usize = 136;
 const PIPES_AT: usize = CELLS_AT + LANES * CELL_SIZE;
 const SIZE: usize = PIPES_AT + LANES * LANES * pipe::SIZE;
 
@@ -68,9 +70,6 @@ pub(crate) struct Cell<'a> {
     pub pending: &'a AtomicU64,
     pub resting: Resting<'a>,
     pub doorbell: &'a AtomicU64,
-    /// A holder that needs no CRCs copies its doorbell here. The first release's do need them, and
-    /// have another doorbell than the holder before.
-    pub waives_crcs: &'a AtomicU64,
     /// The daemon sets this, and a lane that runs clears it.
     pub challenged: &'a AtomicU32,
 }
@@ -111,20 +110,21 @@ impl NodeShm {
     }
 
     #[inline]
+    fn long(&self, offset: usize) -> &AtomicU64 {
+        self.mapped
+            .span()
+            .u64_at(offset)
+            .expect("the layout is fixed")
+    }
+
+    #[inline]
     pub(crate) fn cell(&self, lane: Lane) -> Cell<'_> {
-        let at = CELLS_AT + usize::from(lane.0) % LANES * CELL_SIZE;
-        let long = |offset| {
-            self.mapped
-                .span()
-                .u64_at(at + offset)
-                .expect("the layout is fixed")
-        };
+        let at = cell_at(lane);
         Cell {
-            pending: long(0),
+            pending: self.long(at),
             resting: Resting(self.word(at + 8)),
             challenged: self.word(at + 12),
-            doorbell: long(128),
-            waives_crcs: long(136),
+            doorbell: self.long(at + 128),
         }
     }
 
@@ -149,6 +149,20 @@ impl NodeShm {
         cell.resting.end();
     }
 
+    /// Says that a lane's holder takes frames with no CRC. The word is its doorbell's number, so
+    /// that it does not hold for the next, which may be of the first release.
+    pub(crate) fn waive_crcs(&self, lane: Lane) {
+        let doorbell = self.cell(lane).doorbell.load(Relaxed);
+        (self.long(cell_at(lane) + CRC_WAIVER_AT)).store(doorbell, Relaxed);
+    }
+
+    /// Whether it has not said that.
+    #[inline]
+    pub(crate) fn needs_crcs(&self, lane: Lane) -> bool {
+        let waiver = self.long(cell_at(lane) + CRC_WAIVER_AT);
+        waiver.load(Relaxed) != self.cell(lane).doorbell.load(Relaxed)
+    }
+
     /// Tells the lanes of new settings. The revision is odd while they are being written.
     pub fn publish(&self, settings: &Settings) {
         revised(self.word(REVISION_AT), || {
@@ -166,5 +180,26 @@ impl NodeShm {
         let settings = self.mapped.span().source().value(SETTINGS_AT)?;
         fence(Acquire);
         (self.word(REVISION_AT).load(Relaxed) == revision).then_some((settings, revision))
+    }
+}
+
+#[inline]
+fn cell_at(lane: Lane) -> usize {
+    CELLS_AT + usize::from(lane.0) % LANES * CELL_SIZE
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_waiver_of_crcs_ends_with_its_holder() {
+        let ((node_shm, _fd), lane) = (NodeShm::create().unwrap(), Lane(2));
+        for doorbell in [7, 8] {
+            node_shm.install(lane, doorbell);
+            assert!(node_shm.needs_crcs(lane));
+            node_shm.waive_crcs(lane);
+            assert!(!node_shm.needs_crcs(lane));
+        }
     }
 }
