@@ -136,7 +136,7 @@ impl Relay {
     }
 
     pub fn stop(&self) {
-        if let Some(Some(watchdog)) = self.watchdog.get() {
+        if let Some(watchdog) = self.watchdog.get_or_init(|| None) {
             watchdog.stop();
         }
     }

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use mbcf_os::bell::Bell;
 use mbcf_os::thread::Thread;
 use mbcf_os::timer::Timer;
 use mbcf_os::{poll, process};
@@ -25,6 +26,9 @@ const DELAY: Duration = Duration::from_micros(70);
 /// How often it then wakes, and how many times: a daemon that is merely owed the core has it by then.
 const RETRY: (Duration, u32) = (Duration::from_micros(20), 10);
 
+/// The shortest that Linux grants. With it, the thread takes the core as it wakes.
+const SLICE: Duration = Duration::from_micros(100);
+
 pub(super) struct Watchdog {
     shared: Arc<Shared>,
     thread: Mutex<Option<Thread>>,
@@ -35,7 +39,7 @@ struct Shared {
     /// The turn that another must follow, or 0.
     watched: AtomicU32,
     is_ready: AtomicBool,
-    is_stopping: AtomicBool,
+    stop: Bell,
 }
 
 impl Watchdog {
@@ -44,7 +48,7 @@ impl Watchdog {
             timer: Timer::new()?,
             watched: AtomicU32::new(0),
             is_ready: AtomicBool::new(false),
-            is_stopping: AtomicBool::new(false),
+            stop: Bell::new()?,
         });
         let own = shared.clone();
         let thread = mbcf_os::thread::spawn(c"mbcf-watchdog", move || own.run(&port))?;
@@ -78,8 +82,7 @@ impl Watchdog {
 
     pub fn stop(&self) {
         if let Some(thread) = lock(&self.thread).take() {
-            self.shared.is_stopping.store(true, Relaxed);
-            self.shared.timer.set(RETRY.0);
+            self.shared.stop.ring();
             thread.join();
         }
     }
@@ -89,17 +92,17 @@ impl Shared {
     fn run(&self, port: &Port) {
         process::block_signals_on_this_thread();
         process::set_timer_slack(Duration::from_micros(5));
-        process::set_time_slice(Some(Duration::from_micros(100)));
+        process::set_time_slice(Some(SLICE));
         self.is_ready.store(true, Relaxed);
         let (pause, tries) = RETRY;
         let mut pinned_to = None;
-        while !self.is_stopping.load(Relaxed) {
-            poll::wait(&[self.timer.as_fd()], None);
+        while poll::wait(&[self.stop.as_fd(), self.timer.as_fd()], None) & 0b1 == 0 {
             self.timer.clear();
             let last = port.turns().last();
-            if pinned_to != last.core() {
-                pinned_to = last.core();
-                pinned_to.map(|core| process::pin_to_cpu(core.into()));
+            if let Some(core) = last.core()
+                && pinned_to.replace(core) != Some(core)
+            {
+                _ = process::pin_to_cpu(core.into());
             }
             for _ in 0..tries {
                 if port.turns().last().0 != self.watched.load(Relaxed) {
@@ -108,5 +111,48 @@ impl Shared {
                 std::thread::sleep(pause);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    /// A field of the thread's status, while it runs.
+    fn status(field: &str) -> Option<String> {
+        let threads = fs::read_dir("/proc/self/task").unwrap();
+        let mut all =
+            threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("status")).ok());
+        let status = all.find(|it| it.starts_with("Name:\tmbcf-watchdog"))?;
+        let value = status.lines().find_map(|line| line.strip_prefix(field))?;
+        Some(value.trim().into())
+    }
+
+    fn wait_until(mut holds: impl FnMut() -> bool) {
+        let mut tries = (0..10_000).map(|_| std::thread::sleep(Duration::from_millis(1)));
+        assert!(tries.any(|()| holds()));
+    }
+
+    #[test]
+    fn it_keeps_waking_on_the_daemons_core_while_a_turn_is_owed() {
+        let (port, core) = (Port::private(), *process::allowed_cpus().last().unwrap());
+        let watchdog = Watchdog::start(port.clone()).unwrap();
+        wait_until(|| watchdog.is_ready());
+        let sleeps = || {
+            status("voluntary_ctxt_switches:")
+                .unwrap()
+                .parse::<u32>()
+                .unwrap()
+        };
+        let before = sleeps();
+        port.turns().end(core as u16);
+        watchdog.watch(port.turns().last());
+        // A sleep that is over before the thread has left its core does not count.
+        wait_until(|| sleeps() > before + RETRY.1 / 2);
+        assert_eq!(status("Cpus_allowed_list:"), Some(core.to_string()));
+        watchdog.stop();
+        wait_until(|| status("Name:").is_none());
     }
 }

@@ -62,6 +62,26 @@ fn open_mpi_5_is_right_in_every_mended_call_with_the_library_and_without() {
 }
 
 #[test]
+fn the_library_keeps_debians_libfabric_from_searching_the_kernels_symbols() {
+    let (mpi, cluster) = (Mpi::debian(), lab(2));
+    let program = mpi.build("mpicc", "footprint.c");
+    let spy = r#"#include <stdio.h>
+        FILE *fopen(const char *path, const char *mode) {
+            if (!strcmp(path, "/proc/kallsyms")) puts("searched");
+            return fopen64(path, mode);
+        }"#;
+    let spy = preload(mpi.directory.path(), spy);
+    for (ours, searches) in [("$LD_PRELOAD", false), ("", true)] {
+        let wrapper = ["sh", "-c", &format!("LD_PRELOAD={ours}:$0 exec $1")];
+        let mut command = mpi.mpirun(&cluster, Via::Lane);
+        command.args(["-n", "2"]).args(wrapper);
+        let printed = Job::start(command.args([&spy, &program])).succeed().0;
+        assert!(printed.contains("VmSize:"), "other files still open");
+        assert_eq!(printed.contains("searched"), searches);
+    }
+}
+
+#[test]
 fn a_thread_may_free_or_restart_a_send_that_another_is_completing() {
     let cluster = lab(1);
     for mpi in [Mpi::debian, Mpi::open_mpi_5] {
