@@ -126,12 +126,15 @@ impl Pending {
             return Ok(None);
         };
         self.session.check_process()?;
+        // Asking costs a frame. That, and any wait, ends the burst of a program that keeps a window
+        // of operations.
+        if (!answered || (!self.session.backend.is_direct() && self.session.is_busy()))
+            && let Some(outcome) = self.take_if_ended()
+        {
+            self.state = State::Ended(outcome);
+            return Ok(None);
+        }
         if !answered {
-            // Asking costs a frame, and ends the burst of a program that keeps a window of these.
-            if let Some(outcome) = self.take_if_ended() {
-                self.state = State::Ended(outcome);
-                return Ok(None);
-            }
             self.state = State::UnderWay(ticket, true);
             self.session.request_ack();
         }

@@ -111,6 +111,13 @@ impl Session {
         })
     }
 
+    /// Whether any operation has yet to end.
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        let op_table = self.reaped();
+        op_table.ended() != op_table.issued()
+    }
+
     /// Carries out an operation of any length, and returns its status. Whatever comes back
     /// through the port goes to `out`.
     #[inline]

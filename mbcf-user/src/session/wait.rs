@@ -37,11 +37,8 @@ impl Session {
     /// Comes before an operation with a status word is posted. If the last has ended and the program
     /// never waited for it, the program spins on the word, and somebody else must serve its lane.
     pub fn expect_status(&self) {
-        if !self.has_waited.swap(false, Relaxed) && self.backend.is_direct() {
-            let op_table = self.reaped();
-            if op_table.ended() == op_table.issued() {
-                self.backend.hand_over();
-            }
+        if !self.has_waited.swap(false, Relaxed) && self.backend.is_direct() && !self.is_busy() {
+            self.backend.hand_over();
         }
     }
 
