@@ -1,14 +1,14 @@
-//! Decides when a direct lane holds small operations back so that they share frames.
+//! Decides when a direct lane holds operations back so that they share frames, or a stream's writes.
 //!
 //! A frame costs the same whatever it holds, but a lane sends inside the caller's own call and
 //! cannot know whether another follows. So it sends at once until it has seen a run of calls in
 //! quick succession, and from then on only when it has enough, or when the program waits. If the
 //! program stops calling, the flush timer has the background thread send the rest.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use mbcf_os::link::Link;
 use mbcf_proto::Nanos;
 
 /// This many calls, each soon after the last returned, make a burst. A request and its flag, or a
@@ -20,6 +20,11 @@ const SOON: Nanos = Nanos::micros(3);
 
 /// A burst is sent when it would take this many bytes on the wire: about a jumbo frame.
 const ENOUGH: u64 = 8 * 1024;
+
+/// Operations with this much data share a write to a stream, which is worth making sixteen times as
+/// long. A longer one gains too little by waiting.
+const STREAMED: Range<u64> = 512..96 * 1024;
+const STREAM_FACTOR: u64 = 64;
 
 /// About what a command adds to its data in a frame.
 const COMMAND_BYTES: u64 = 16;
@@ -41,8 +46,6 @@ pub(super) enum Hold {
 /// Threads that race here only make the guess a little worse.
 #[derive(Debug, Default)]
 pub(super) struct Burst {
-    /// Holding an operation with this much data would only cost a timer.
-    large: u64,
     run: AtomicU64,
     sent_at: AtomicU64,
     /// The bytes and the number of the operations that are held.
@@ -51,18 +54,6 @@ pub(super) struct Burst {
 }
 
 impl Burst {
-    /// On Ethernet, operations gain only if two fit a frame. UDP sends several frames for the price of one.
-    pub fn new(link: &Link) -> Self {
-        let large = match link {
-            Link::Ethernet(_) => link.max_frame() as u64 / 2,
-            Link::Udp(_) => ENOUGH,
-        };
-        Self {
-            large,
-            ..Self::default()
-        }
-    }
-
     #[inline]
     pub fn is_on(&self) -> bool {
         self.run.load(Relaxed) >= RUN
@@ -71,11 +62,14 @@ impl Burst {
     /// In a burst: counts an operation with `bytes` of data.
     #[inline]
     pub fn add(&self, bytes: u64) -> Hold {
-        let held = self.held.load(Relaxed) + bytes.min(ENOUGH) + COMMAND_BYTES;
+        let weight = match STREAMED.contains(&bytes) {
+            true => bytes / STREAM_FACTOR,
+            false => bytes.min(ENOUGH),
+        };
+        let held = self.held.load(Relaxed) + weight + COMMAND_BYTES;
         self.held.store(held, Relaxed);
         match self.count.fetch_add(1, Relaxed) {
             _ if held >= ENOUGH => Hold::Enough,
-            0 if bytes >= self.large => Hold::Enough,
             0 => Hold::First,
             count if count.is_multiple_of(CHECK_EVERY) => Hold::Check,
             _ => Hold::Again,

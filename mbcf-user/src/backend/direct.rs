@@ -86,7 +86,7 @@ impl Direct {
         }
         driver.report_to(lane_status, task);
         let shared = Arc::new(Shared {
-            burst: Burst::new(driver.link()),
+            burst: Burst::default(),
             running: Mutex::new(Some(Running {
                 driver,
                 notifier,

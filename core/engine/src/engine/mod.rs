@@ -77,7 +77,7 @@ impl Engine {
 
     /// Sets the fewest bytes that go on a stream, which is at least 64.
     pub fn set_stream_threshold(&mut self, bytes: usize) {
-        self.cx.streams.threshold = bytes.max(64) as u64;
+        self.cx.streams.set_threshold(bytes);
     }
 
     /// Tries for a stream to a node's daemon, if there is a channel, so that its report shows

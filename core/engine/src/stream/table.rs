@@ -16,8 +16,14 @@ const IDLE: Nanos = Nanos::millis(15_000);
 /// About here one write to a stream becomes cheaper than standard frames.
 const THRESHOLD: u64 = 6 * 1024;
 
+/// No shorter payload is worth a header of its own.
+const LEAST_THRESHOLD: u64 = 64;
+
 /// Within a node frames are larger and take no system call, so they last this many times as far.
 const LOCAL_FACTOR: u64 = 4;
+
+/// Payloads that share a write may be this many times shorter: 500 bytes beside standard frames.
+const RUN_FACTOR: u64 = 12;
 
 /// A copy of more than this costs more than the second read that spares it.
 const MOST_COPIED: usize = 16 * 1024;
@@ -33,7 +39,7 @@ struct Entry {
 pub(crate) struct StreamTable {
     io: Option<Box<dyn Streams>>,
     /// The fewest bytes that are worth a long frame.
-    pub threshold: u64,
+    threshold: u64,
     entries: FxHashMap<StreamId, Entry>,
     last: u64,
     sweep_at: Nanos,
@@ -58,6 +64,10 @@ impl StreamTable {
         self.io = Some(io);
     }
 
+    pub fn set_threshold(&mut self, bytes: usize) {
+        self.threshold = LEAST_THRESHOLD.max(bytes as u64);
+    }
+
     pub fn is_enabled(&self) -> bool {
         self.io.is_some()
     }
@@ -73,6 +83,15 @@ impl StreamTable {
         match address.is_neighbour() {
             true => self.threshold * LOCAL_FACTOR,
             false => self.threshold,
+        }
+    }
+
+    /// The same for a payload in a run of `run_bytes`, which can share a write.
+    #[inline]
+    pub fn threshold_in_run(&self, address: &Address, run_bytes: u64) -> u64 {
+        match run_bytes >= self.threshold && !address.is_neighbour() {
+            true => (self.threshold / RUN_FACTOR).max(LEAST_THRESHOLD),
+            false => self.threshold_for(address),
         }
     }
 

@@ -15,6 +15,8 @@ struct Flow {
     seat: u16,
     first: Slot,
     last: Slot,
+    /// The bytes of data that have had another operation behind them, since it was last empty.
+    bytes: u64,
 }
 
 #[derive(Debug, Default)]
@@ -48,13 +50,17 @@ impl Flows {
         }
         match self.turns.get_mut(self.recent) {
             Some(flow) => {
-                tasks.seated_mut(seat).operation(flow.last).0.next = slot;
-                flow.last = slot;
+                let before = tasks.seated_mut(seat).operation(flow.last).0;
+                if before.request.command.op.sends_data() {
+                    flow.bytes = flow.bytes.saturating_add(before.bytes());
+                }
+                (before.next, flow.last) = (slot, slot);
             }
             None => self.turns.push_back(Flow {
                 seat,
                 first: slot,
                 last: slot,
+                bytes: 0,
             }),
         }
     }
@@ -67,6 +73,12 @@ impl Flows {
             seat: flow.seat,
             slot: flow.first,
         })
+    }
+
+    /// The data in the run of operations that [`Flows::front`] belongs to, leaving out the last.
+    #[inline]
+    pub fn run_bytes(&self) -> u64 {
+        self.turns.front().map_or(0, |flow| flow.bytes)
     }
 
     /// Takes [`Flows::front`] out, given the slot that it links to. Returns whether the same

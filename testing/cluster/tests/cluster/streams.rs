@@ -152,6 +152,33 @@ fn large_payloads_of_every_kind_go_on_streams_with_no_setting() {
 }
 
 #[test]
+fn a_run_of_medium_writes_shares_the_stream_and_one_alone_takes_a_frame() {
+    const SIZE: usize = 1000;
+    let cluster = Cluster::start(config(Link::Ethernet).mtu(1500));
+    for path in Path::NETWORK {
+        let pair = cluster.pair(path);
+        let ends = Ends::new(&pair);
+        ends.await_streams();
+        let bytes = noise(5, 60 * SIZE);
+        // Each overwrites half of the one before, so only the right order gives the model's bytes.
+        let writes = || (0..).step_by(SIZE / 2).zip(bytes.chunks(SIZE));
+        let mut model = vec![0; 61 * SIZE / 2];
+        writes().for_each(|(at, data)| model[at..][..SIZE].copy_from_slice(data));
+        let write = |(at, data)| PBox::write(ends.far.handle().at(at), data);
+        let chain: Vec<_> = writes().map(write).collect();
+        let streamed = |chain| {
+            ends.streamed(|| {
+                pair.sender.post_chain(chain).unwrap();
+                pair.sender.fence().unwrap();
+            })[0]
+        };
+        assert_eq!(streamed(&chain[..1]), 0);
+        assert!(streamed(&chain) >= bytes.len());
+        assert_same(&ends.far.to_vec(..model.len()), &model, "written");
+    }
+}
+
+#[test]
 fn lanes_of_one_node_use_a_stream_that_never_touches_the_network() {
     let cluster = Cluster::start(config(Link::Ethernet).secret(true));
     let is_between_engines = |path: &Path| [path.sender, path.target].contains(&Via::Lane);
@@ -291,16 +318,22 @@ fn a_daemon_of_the_last_release_works_beside_this_one() {
 #[test]
 fn a_program_of_the_last_release_works_on_this_daemon() {
     let cluster = Cluster::start(config(Link::Ethernet));
-    for flags in [&[][..], &["--direct"]] {
-        let bench = |node, test| {
-            let mut command = cluster.command(node, LAST_RELEASE);
+    // Within a node its lanes and this release's share pipes, where only it wants CRCs.
+    let clients = [(1, LAST_RELEASE), (2, LAST_RELEASE), (2, "mbcfctl")];
+    let paths = [&[][..], &["--direct"]];
+    for (flags, (node, client)) in paths.into_iter().flat_map(|it| clients.map(|on| (it, on))) {
+        let bench = |node, program, test| {
+            let mut command = cluster.command(node, program);
             command
                 .args(["bench", test])
                 .args(flags)
                 .stderr(Stdio::null());
             command
         };
-        let mut server = bench(2, "serve").stdout(Stdio::piped()).spawn().unwrap();
+        let mut server = bench(2, LAST_RELEASE, "serve")
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         server
             .stdout
             .as_mut()
@@ -308,7 +341,7 @@ fn a_program_of_the_last_release_works_on_this_daemon() {
             .read_exact(&mut [0])
             .unwrap();
         let before = total(&cluster, 2, "commands_served");
-        let mut client = bench(1, "write-bw");
+        let mut client = bench(node, client, "write-bw");
         let output = client.args(["--peer", "2", "--seconds", "0.05"]).output();
         assert!(output.as_ref().unwrap().status.success(), "{output:?}");
         assert!(total(&cluster, 2, "commands_served") > before + 16);

@@ -43,7 +43,10 @@ impl Channel {
         while let Some(ticket) = flows.front() {
             let (operation, memory) = cx.tasks.operation(ticket);
             let step = match operation.status.and_then(|_| operation.unsent(memory)) {
-                Ok(data) => self.step(ticket, operation, data, &mut cx.pool, &cx.streams),
+                Ok(data) => {
+                    let data = (data, flows.run_bytes());
+                    self.step(ticket, operation, data, &mut cx.pool, &cx.streams)
+                }
                 Err(fault) => {
                     operation.merge(Err(fault));
                     operation.queued = false;
@@ -79,7 +82,7 @@ impl Channel {
         &mut self,
         ticket: Ticket,
         operation: &mut Operation,
-        data: Source<'_>,
+        (data, run_bytes): (Source<'_>, u64),
         pool: &mut Pool,
         streams: &StreamTable,
     ) -> Step {
@@ -103,7 +106,7 @@ impl Channel {
         if !self.unacked.admits(request) {
             return Step::Waiting;
         }
-        if data.len() as u64 >= threshold {
+        if data.len() as u64 >= streams.threshold_in_run(&self.route.address, run_bytes) {
             if let Some(writer) = self.writer() {
                 let Some(room) = self.sender.room_for_long(writer.room()) else {
                     return Step::Waiting;

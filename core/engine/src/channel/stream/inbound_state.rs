@@ -20,8 +20,8 @@ pub(super) struct Landing {
 pub(super) struct Receiving {
     pub reader: Reader,
     pub landing: Option<Landing>,
-    /// The length of the last long frame that could not land, until one does. The next is likely to
-    /// be of its kind, and then takes one read.
+    /// What was read for the last long frame that could not land, until one does. The next is likely
+    /// to be of its kind, and then takes one read.
     pub last_buffered: usize,
 }
 

@@ -19,6 +19,9 @@ use crate::task::TaskTable;
 /// The bytes that are read before the link and the other peers get their turn.
 const BUDGET: usize = MAX_DATA / 2;
 
+/// A frame that cannot land is likely to be one of a run, of which one read takes this many bytes.
+const RUN: usize = 64 * 1024;
+
 /// How far one step got.
 enum Step {
     /// It must wait for the stream, or for an earlier frame from the link.
@@ -108,8 +111,8 @@ impl Channel {
                     receiving.last_buffered = 0;
                     return Ok(Step::Read);
                 }
-                receiving.last_buffered = header.total_len();
-                header.total_len()
+                receiving.last_buffered = header.total_len().max(RUN);
+                receiving.last_buffered
             }
         };
         reader
