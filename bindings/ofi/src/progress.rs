@@ -34,6 +34,10 @@ const QUIET: (u64, Nanos) = (128, Nanos::micros(4));
 /// again, unless the program has computed for longer than this in between: a thousand turns of its loop.
 const REREAD: Nanos = Nanos::millis(1);
 
+/// The same for the entry of a send that completed at once, which a blocking send takes within this
+/// time. A look would end the burst of a program that sends in a loop.
+pub(crate) const REREAD_SEND: Nanos = Nanos::micros(5);
+
 /// How long a poll sleeps where yielding does not work. What we wait for wakes it, but the program
 /// may be waiting for something else too, such as an MPI's own shared memory. So it sleeps for as
 /// long as it has been idle, and no longer than a slow yield would have taken. The shortest is
@@ -161,7 +165,7 @@ impl State {
             self.pass_on_wakeups();
         }
         if worked && self.sinks.has_entries() {
-            self.activity.found_at = Some(time);
+            self.activity.rereads_until = time + REREAD;
             if let Some(statistics) = &mut self.statistics {
                 let mut entries = self.sinks.queues.iter().flat_map(|(_, it)| &it.entries);
                 statistics.end_wait(entries.find_map(|entry| Some(entry.source?.1)));
@@ -219,8 +223,8 @@ pub(crate) fn poll(ready: impl FnOnce(&mut State) -> bool) -> Option<MutexGuard<
         return None;
     }
     let mut state = lock();
-    let is_rereading = |found_at| now() - found_at < REREAD;
-    if ready(&mut state) || state.activity.found_at.take().is_some_and(is_rereading) {
+    let is_rereading = |until| until != Nanos(0) && now() < until;
+    if ready(&mut state) || is_rereading(std::mem::take(&mut state.activity.rereads_until)) {
         return Some(state);
     }
     Some(with_poller(|poller| look_and_pause(state, poller, false)))

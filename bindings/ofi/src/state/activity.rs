@@ -27,16 +27,15 @@ pub(crate) struct Activity {
     pub wakes: u32,
     /// Since when they have neither started nor found anything.
     pub idle_since: Option<Nanos>,
-    /// When a look last found something, if no poll has come up empty and nothing has been started
-    /// since.
-    pub found_at: Option<Nanos>,
+    /// Until then, the first read of an empty queue only follows the taking of its entries.
+    pub rereads_until: Nanos,
 }
 
 impl Activity {
     /// The program has started an operation.
     #[inline]
     pub fn note_call(&mut self) {
-        (self.idle_since, self.found_at) = (None, None);
+        (self.idle_since, self.rereads_until) = (None, Nanos(0));
         look_again();
     }
 }

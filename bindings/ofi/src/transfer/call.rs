@@ -1,11 +1,13 @@
 //! What every transfer has in common, and the checks that it must pass.
 
 use libc::iovec;
+use mbcf_lane::now;
 use mbcf_match::Address;
 
 use crate::abi::*;
 use crate::limits::{INJECT_SIZE, IOV_LIMIT, MAX_COPIES, TX_FLAGS};
 use crate::object::index;
+use crate::progress::{REREAD_SEND, poll};
 use crate::segments::Segments;
 use crate::state::{Endpoint, Side, Sinks, State, Token, lock};
 
@@ -126,7 +128,7 @@ impl<'a> Call<'a> {
         let outcome = self.try_transmit(&mut lock(), kind, start);
         // Not every program makes progress before it tries again.
         if outcome == Err(Errno(FI_EAGAIN)) {
-            drop(crate::progress::poll(|_| false));
+            drop(poll(|_| false));
         }
         long_status(|| outcome)
     }
@@ -159,6 +161,9 @@ impl<'a> Call<'a> {
         start(&mut transmit)?;
         state.activity.has_started = true;
         transmit.endpoint.report(transmit.sinks);
+        if transmit.token.reports && transmit.sinks.has_entries() {
+            state.activity.rereads_until = now() + REREAD_SEND;
+        }
         if let Some(statistics) = state.statistics.as_mut().filter(|_| kind & FI_SEND != 0) {
             statistics.count_send(self.memory.len());
         }
