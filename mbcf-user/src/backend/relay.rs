@@ -1,12 +1,18 @@
 //! The daemon's path: getting requests to the daemon, so that none waits while the program computes.
 //!
 //! A daemon that sleeps is rung for, and one that shares the core is given a [turn](mbcf_shm::turn)
-//! on it. Either costs two switches, so in a burst the daemon is asked to nap: it then comes back on
-//! a timer, and finds many requests. A [`Watchdog`] sees to it that Linux lets it.
+//! on it. Either costs two switches, so a burst of requests is held back:
+//!
+//! - A daemon that has yielded in the task's own session stays away for a whole time slice. So it is
+//!   asked to nap instead, comes back on a timer, and finds many requests.
+//! - From sleep, or from another session or cgroup, it comes back whenever Linux is asked. So the
+//!   requests are just left in the port, until the program waits or they have been there long enough.
+//!
+//! If the program begins to compute, a [`Watchdog`] sees to it that Linux lets the daemon in.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use mbcf_lane::{Role, now};
@@ -24,12 +30,19 @@ use super::watchdog::Watchdog;
 /// them. It is about what a turn costs.
 const SOON: Nanos = Nanos::micros(10);
 
-/// A run of this many is a burst, and so the next is expected to be. A nap costs about three turns.
-const BURST: u8 = 4;
+/// A run of this many is a burst, and so the next is expected to be. Holding costs about two turns.
+const BURST: u8 = 3;
 
-/// The daemon cannot nap while it has a task to wake, so a burst goes on yielding for this long
-/// before it sleeps. That is more than the daemon's usual turn, which the kernel has it pay back.
-const INSIST: Nanos = Nanos::micros(50);
+/// A nap costs about three.
+const NAP_BURST: u8 = 4;
+
+/// How long requests are held for a daemon that is not napping, and when the watchdog takes over.
+/// With its retries and the daemon's turn, none waits for more than 100 µs.
+const HOLD: Nanos = Nanos::micros(35);
+const AFTER_HOLD: Duration = Duration::from_micros(45);
+
+/// A nap and the daemon's usual turn are over by then, so the watchdog sleeps through a burst.
+const AFTER_NAP: Duration = Duration::from_micros(70);
 
 /// A yield that takes this long ran some other thread, and so was not refused: two switches.
 const HONOURED: Nanos = Nanos::micros(5);
@@ -48,12 +61,13 @@ const LONGEST_TURN: Duration = Duration::from_millis(5);
 
 /// Threads that race here only make its guesses a little worse.
 pub(crate) struct Relay {
-    bell: Bell,
+    bell: Arc<Bell>,
     /// A request before this time goes on with the run. It is 0 once that has ended.
     run_until: AtomicU64,
     run: AtomicU8,
-    /// The daemon has been asked to nap, which must end if the program begins to wait.
-    is_holding: AtomicBool,
+    /// Since when requests have been held, or the daemon has been asked to nap; or 0. That must end
+    /// if the program begins to wait.
+    held_since: AtomicU64,
     /// Requests get no turn before this time.
     turns_from: AtomicU64,
     /// A bit for each of the last 8 turns, set if it was slow.
@@ -74,6 +88,12 @@ struct Refusals {
 }
 
 impl Refusals {
+    /// Whether the task is giving turns by sleeping, apart from trying a yield now and then.
+    #[inline]
+    fn are_current(&self, time: Nanos) -> bool {
+        self.are_usual.load(Relaxed) && time - Nanos(self.last_at.load(Relaxed)) < YIELD_RETRY * 2
+    }
+
     #[inline]
     fn note(&self, is_refused: bool, time: Nanos) {
         let recent = self.recent.load(Relaxed) << 1 | u8::from(is_refused);
@@ -88,10 +108,10 @@ impl Refusals {
 impl Relay {
     pub fn new(bell: Bell) -> Self {
         Self {
-            bell,
+            bell: Arc::new(bell),
             run_until: AtomicU64::new(0),
             run: AtomicU8::new(0),
-            is_holding: AtomicBool::new(false),
+            held_since: AtomicU64::new(0),
             turns_from: AtomicU64::new(0),
             slow_turns: AtomicU8::new(0),
             refusals: Refusals::default(),
@@ -103,36 +123,83 @@ impl Relay {
     #[inline]
     pub fn posted(&self, port: &Port) {
         let (rest, last) = (port.resting().state(), port.turns().last());
-        let is_here = last.was_on(current_cpu);
-        if rest == Some(Rest::Nap) && (!is_here || self.watch(port, last)) {
-            self.count_request(self.run_until.load(Relaxed) != 0);
-            self.is_holding.store(true, Relaxed);
-            port.set_sequel(Sequel::Burst);
-        } else if is_here {
-            let sequel = match self.count_request(now().0 < self.run_until.load(Relaxed)) {
-                Sequel::Burst if self.watchdog(port).is_none() => Sequel::Work,
-                sequel => sequel,
-            };
-            self.hand_in(port, sequel);
-            self.is_holding.store(sequel == Sequel::Burst, Relaxed);
-        } else if rest.is_some() {
+        if !last.was_on(current_cpu) {
             return self.ring(port);
-        } else {
-            return;
+        }
+        let time = now();
+        let run = self.count_request(time.0 < self.run_until.load(Relaxed));
+        let is_refused = self.refusals.are_current(time);
+        let is_held = match rest {
+            Some(Rest::Nap) => self.hold_for_nap(port, last, time),
+            None if !is_refused => false,
+            _ => run >= BURST && self.hold(port, last, time),
+        };
+        if is_held {
+            return self.run_until.store((time + SOON).0, Relaxed);
+        }
+        self.release();
+        match run {
+            // If that is wrong, the daemon soon stops keeping the core for answers.
+            1 => self.hand_in(port, Sequel::Wait),
+            NAP_BURST.. if !is_refused && self.watchdog(port).is_some() => {
+                self.hand_in(port, Sequel::Burst);
+                self.held_since.store(time.0, Relaxed);
+            }
+            _ => self.hand_in(port, Sequel::Work),
         }
         self.run_until.store((now() + SOON).0, Relaxed);
     }
 
+    /// Guesses the length of this run, from the requests so far and from the last run.
     #[inline]
-    fn watchdog(&self, port: &Port) -> Option<&Watchdog> {
-        let started = (self.watchdog).get_or_init(|| Watchdog::start(port.clone()).ok());
-        started.as_ref().filter(|it| it.is_ready())
+    fn count_request(&self, is_same_run: bool) -> u8 {
+        let before = self.run.load(Relaxed);
+        let run = if is_same_run {
+            before.min(NAP_BURST) + 1
+        } else {
+            1
+        };
+        self.run.store(run, Relaxed);
+        run.max(before)
     }
 
-    /// Returns whether the daemon is sure to have a turn after its `last`.
+    /// Leaves the requests for the end of the daemon's nap, if it may.
     #[inline]
-    fn watch(&self, port: &Port, last: Turn) -> bool {
-        self.watchdog(port).map(|it| it.watch(last)).is_some()
+    fn hold_for_nap(&self, port: &Port, last: Turn, time: Nanos) -> bool {
+        port.set_sequel(Sequel::Burst);
+        self.held_since.store(time.0, Relaxed);
+        self.watch(port, last, AFTER_NAP)
+    }
+
+    /// Leaves them for a later turn, unless the first has waited long enough.
+    #[inline]
+    fn hold(&self, port: &Port, last: Turn, time: Nanos) -> bool {
+        if self.held_since.load(Relaxed) == 0 {
+            self.held_since.store(time.0, Relaxed);
+        }
+        time - Nanos(self.held_since.load(Relaxed)) < HOLD && self.watch(port, last, AFTER_HOLD)
+    }
+
+    /// The caller is about to give the daemon a turn. Returns whether anything was held.
+    #[inline]
+    fn release(&self) -> bool {
+        if let Some(Some(watchdog)) = self.watchdog.get() {
+            watchdog.cancel();
+        }
+        self.held_since.load(Relaxed) != 0 && self.held_since.swap(0, Relaxed) != 0
+    }
+
+    #[inline]
+    fn watchdog(&self, port: &Port) -> Option<&Watchdog> {
+        let start = || Watchdog::start(port.clone(), self.bell.clone()).ok();
+        (self.watchdog.get_or_init(start).as_ref()).filter(|it| it.is_ready())
+    }
+
+    /// Returns whether the daemon is sure to have a turn after its `last`, soon after `delay`.
+    #[inline]
+    fn watch(&self, port: &Port, last: Turn, delay: Duration) -> bool {
+        let watchdog = self.watchdog(port);
+        watchdog.map(|it| it.watch(last, delay)).is_some()
     }
 
     pub fn stop(&self) {
@@ -141,29 +208,11 @@ impl Relay {
         }
     }
 
-    /// Guesses what follows from this run and the last.
-    #[inline]
-    fn count_request(&self, is_same_run: bool) -> Sequel {
-        let before = self.run.load(Relaxed);
-        let run = if is_same_run {
-            before.min(BURST) + 1
-        } else {
-            1
-        };
-        self.run.store(run, Relaxed);
-        match run.max(before) {
-            BURST.. => Sequel::Burst,
-            // If that is wrong, the daemon soon stops keeping the core for answers.
-            1 => Sequel::Wait,
-            _ => Sequel::Work,
-        }
-    }
-
     /// Has the daemon look at the port now. A caller that is about to wait gives it turns there.
     #[inline]
     pub fn flush(&self, port: &Port, sequel: Sequel) {
         self.run_until.store(0, Relaxed);
-        self.is_holding.store(false, Relaxed);
+        self.release();
         if sequel == Sequel::Wait {
             port.set_sequel(sequel);
             self.ring(port);
@@ -176,11 +225,7 @@ impl Relay {
     #[inline]
     pub fn end_run(&self, port: &Port) {
         self.run_until.store(0, Relaxed);
-        if let Some(Some(watchdog)) = self.watchdog.get() {
-            watchdog.cancel();
-        }
-        if self.is_holding.load(Relaxed) {
-            self.is_holding.store(false, Relaxed);
+        if self.release() {
             self.hand_in(port, Sequel::Wait);
         }
     }
@@ -203,17 +248,11 @@ impl Relay {
         self.ring(port);
         let start = now();
         if start.0 < self.turns_from.load(Relaxed) {
-            self.watch(port, last);
+            self.watch(port, last, AFTER_HOLD);
             return;
         }
         // A daemon that the bell has woken may have taken its turn already.
-        let is_owed_turn = || port.turns().last() == last;
-        if sequel == Sequel::Burst {
-            while is_owed_turn() && now() - start < INSIST {
-                std::thread::yield_now();
-            }
-        }
-        if is_owed_turn() {
+        if port.turns().last() == last {
             self.give_turn(port, last);
         }
         let away = now() - start;

@@ -1,8 +1,8 @@
-//! A thread that ends the daemon's nap on time, on a core where the program has begun to compute.
+//! A thread that gets the daemon its turn, on a core where the program has begun to compute.
 //!
-//! Linux asks whether to let the daemon in only once, as it wakes. If it has had more than its share
-//! of the core, the answer is no, and the next question comes with the tick, milliseconds later.
-//! This thread has that question asked again: it wakes on the same core, and does nothing else.
+//! Linux asks whether to let the daemon in as that wakes, and otherwise only at the tick, milliseconds
+//! later. If the daemon has had more than its share of the core, the answer is no. This thread has
+//! the question asked again, merely by waking on the same core.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -20,10 +20,7 @@ use mbcf_shm::turn::Turn;
 
 use crate::thread::lock;
 
-/// A nap and the daemon's usual turn are over by then, so the thread sleeps through a burst.
-const DELAY: Duration = Duration::from_micros(70);
-
-/// How often it then wakes, and how many times: a daemon that is merely owed the core has it by then.
+/// How often it wakes, and how many times: a daemon that is merely owed the core has it by then.
 const RETRY: (Duration, u32) = (Duration::from_micros(20), 10);
 
 /// The shortest that Linux grants. With it, the thread takes the core as it wakes.
@@ -43,7 +40,7 @@ struct Shared {
 }
 
 impl Watchdog {
-    pub fn start(port: Port) -> io::Result<Self> {
+    pub fn start(port: Port, daemon: Arc<Bell>) -> io::Result<Self> {
         let shared = Arc::new(Shared {
             timer: Timer::new()?,
             watched: AtomicU32::new(0),
@@ -51,7 +48,7 @@ impl Watchdog {
             stop: Bell::new()?,
         });
         let own = shared.clone();
-        let thread = mbcf_os::thread::spawn(c"mbcf-watchdog", move || own.run(&port))?;
+        let thread = mbcf_os::thread::spawn(c"mbcf-watchdog", move || own.run(&port, &daemon))?;
         let thread = Mutex::new(Some(thread));
         Ok(Self { shared, thread })
     }
@@ -62,12 +59,12 @@ impl Watchdog {
         self.shared.is_ready.load(Relaxed)
     }
 
-    /// Sees to it that the daemon soon has a turn after its `last`.
+    /// Sees to it that the daemon has a turn after its `last`, unless it has had one within `delay`.
     #[inline]
-    pub fn watch(&self, last: Turn) {
+    pub fn watch(&self, last: Turn, delay: Duration) {
         if self.shared.watched.load(Relaxed) != last.0 {
             self.shared.watched.store(last.0, Relaxed);
-            self.shared.timer.set(DELAY);
+            self.shared.timer.set(delay);
         }
     }
 
@@ -89,7 +86,7 @@ impl Watchdog {
 }
 
 impl Shared {
-    fn run(&self, port: &Port) {
+    fn run(&self, port: &Port, daemon: &Bell) {
         process::block_signals_on_this_thread();
         process::set_timer_slack(Duration::from_micros(5));
         process::set_time_slice(Some(SLICE));
@@ -107,6 +104,8 @@ impl Shared {
             for _ in 0..tries {
                 if port.turns().last().0 != self.watched.load(Relaxed) {
                     break;
+                } else if port.resting().must_ring() {
+                    daemon.ring();
                 }
                 std::thread::sleep(pause);
             }
@@ -138,7 +137,8 @@ mod tests {
     #[test]
     fn it_keeps_waking_on_the_daemons_core_while_a_turn_is_owed() {
         let (port, core) = (Port::private(), *process::allowed_cpus().last().unwrap());
-        let watchdog = Watchdog::start(port.clone()).unwrap();
+        let bell = Arc::new(Bell::new().unwrap());
+        let watchdog = Watchdog::start(port.clone(), bell.clone()).unwrap();
         wait_until(|| watchdog.is_ready());
         let sleeps = || {
             status("voluntary_ctxt_switches:")
@@ -148,10 +148,12 @@ mod tests {
         };
         let before = sleeps();
         port.turns().end(core as u16);
-        watchdog.watch(port.turns().last());
+        port.resting().begin();
+        watchdog.watch(port.turns().last(), RETRY.0);
         // A sleep that is over before the thread has left its core does not count.
         wait_until(|| sleeps() > before + RETRY.1 / 2);
         assert_eq!(status("Cpus_allowed_list:"), Some(core.to_string()));
+        assert_eq!(poll::wait(&[bell.as_fd()], Some(Duration::ZERO)), 1);
         watchdog.stop();
         wait_until(|| status("Name:").is_none());
     }
