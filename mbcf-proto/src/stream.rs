@@ -166,8 +166,6 @@ pub struct Data {
     pub len: usize,
     /// Its checksum, or zeros.
     pub check: Check,
-    /// The checksum follows the data instead, so that the writer can work it out while the reader copies.
-    pub has_trailer: bool,
     /// Where in a page it starts, if the writer passes its own pages to the kernel.
     pub lent_at: Option<u16>,
 }
@@ -188,7 +186,7 @@ pub struct Header {
     sack: U32,
     done: U32,
     ack_now: u8,
-    has_trailer: u8,
+    reserved: u8,
     lent_at: U16,
     tasks: [U32; 4],
 }
@@ -221,7 +219,7 @@ impl Header {
             sack: envelope.sack.into(),
             done: envelope.done.0.into(),
             ack_now: envelope.ack_now.into(),
-            has_trailer: data.has_trailer.into(),
+            reserved: 0,
             lent_at: data.lent_at.map_or(0, |offset| offset + 1).into(),
             tasks: [source, tasks.source_key.0, target, tasks.target_key.0].map(U32::new),
         };
@@ -266,20 +264,14 @@ impl Header {
         self.lent_at.get().checked_sub(1)
     }
 
-    /// The bytes that follow the data and its padding.
-    pub fn trailer_len(&self) -> usize {
-        usize::from(self.has_trailer != 0) * size_of::<Check>()
-    }
-
-    /// The checksum that the data should have, given bytes that end with the frame's trailer.
-    pub fn check<'a>(&'a self, frame: &'a [u8]) -> &'a Check {
-        let trailer = frame.last_chunk().filter(|_| self.has_trailer != 0);
-        trailer.unwrap_or(&self.check)
+    /// The checksum that the data should have.
+    pub fn check(&self) -> Check {
+        self.check
     }
 
     /// The bytes of the whole frame.
     pub fn total_len(&self) -> usize {
-        self.data_offset() + self.data_len().next_multiple_of(4) + self.trailer_len()
+        self.data_offset() + self.data_len().next_multiple_of(4)
     }
 
     /// The frame's sequence number.

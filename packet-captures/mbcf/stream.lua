@@ -17,9 +17,6 @@ local frame_module = require("mbcf.frame")
 local body, follow = frame_module.body, frame_module.follow
 local info = require("mbcf.info").info
 
--- The offset of that field in a header.
-local HAS_TRAILER = 45
-
 ---@param pinfo Pinfo
 ---@return string
 local function connection(pinfo)
@@ -42,7 +39,7 @@ local function stream_header(input, frame, offer)
     input:uint(tree, "sack")
     local done = input:uint(tree, "done")
     input:uint(tree, "ack_now", 1)
-    input:uint(tree, "stream.has_trailer", 1)
+    input:take(1)
     input:uint(tree, "stream.lent_at", 2)
     if frame.version == SEALED_VERSION then
         return nil
@@ -73,14 +70,6 @@ local function dissect_streamed(input, pinfo, root)
     return frame
 end
 
----The bytes of a checksum that follows the data.
----@param tvb Tvb
----@param at integer Where a whole header starts
----@return integer
-local function trailer_len(tvb, at)
-    return tvb(at + HAS_TRAILER, 1):le_uint() ~= 0 and STREAM_CHECK or 0
-end
-
 ---The length of what starts at `at`, as far as that can be told yet. Nothing if it is no frame.
 ---@param tvb Tvb
 ---@param at integer
@@ -93,7 +82,7 @@ local function streamed_len(tvb, at)
     end
     local commands, payload = tvb(at + STREAM_CHECK + 4, 4):le_uint(), tvb(at + STREAM_CHECK + 8, 4):le_uint()
     local is_plausible = commands > 0 and commands % 4 == 0 and commands <= MAX_FRAME and payload <= MAX_DATA
-    return is_plausible and STREAM_HEADER + commands + payload + -payload % 4 + trailer_len(tvb, at) or nil, false
+    return is_plausible and STREAM_HEADER + commands + payload + -payload % 4 or nil, false
 end
 
 function mbcf_tcp.dissector(tvb, pinfo, root)
@@ -112,12 +101,7 @@ function mbcf_tcp.dissector(tvb, pinfo, root)
             table.insert(frame.summaries, { name = "Start of a stream", detail = "" })
             table.insert(frames, frame)
         else
-            local trailer = trailer_len(tvb, at)
-            local frame = dissect_streamed(reader(tvb, at, at + len - trailer), pinfo, root)
-            if trailer > 0 then
-                frame.tree:add(fields["stream.check"], tvb(at + len - trailer, trailer))
-            end
-            table.insert(frames, frame)
+            table.insert(frames, dissect_streamed(reader(tvb, at, at + len), pinfo, root))
         end
         at = at + len
     end

@@ -74,16 +74,12 @@ fn forge(cluster: &Cluster, model: &[u8], script: &mut Script<'_>) -> Vec<u8> {
     let described = Data {
         len: data.len(),
         check: Digest::of(data[..].into()),
-        has_trailer: script.flip(),
         lent_at: script.flip().then(|| script.byte().into()),
     };
     let (fields, mut bytes) = ((&envelope, &model.tasks()), Vec::new());
     Header::emit(fields, &head[BODY..end], described, &mut bytes);
     bytes.extend(&data);
     bytes.resize(bytes.len().next_multiple_of(4), 0);
-    if described.has_trailer {
-        bytes.extend(described.check);
-    }
     let len = bytes.len() as u64;
     if let Some(byte) = bytes.get_mut(script.vary(len, &[0, len]) as usize) {
         *byte ^= script.byte();

@@ -329,14 +329,14 @@ impl Streams for Sockets {
         Ok(())
     }
 
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], _: bool) -> Option<usize> {
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize> {
         let mut bytes = Vec::new();
         pieces.iter().for_each(|piece| piece.append_to(&mut bytes));
         self.network.lock().write((self.life, id), bytes)
     }
 
-    fn lend(&mut self, id: StreamId, bytes: Source<'_>, more: bool) -> Option<usize> {
-        self.write(id, &[bytes], more)
+    fn lend(&mut self, id: StreamId, bytes: Source<'_>) -> Option<usize> {
+        self.write(id, &[bytes])
     }
 
     fn read(&mut self, id: StreamId, first: Option<Span<'_>>, rest: &mut [u8]) -> Option<usize> {

@@ -83,14 +83,13 @@ fn random_clusters_meet_every_fault_of_a_stream() {
     assert!(totals.iter().all(|total| *total > 0), "{totals:?}");
 }
 
-/// Once long frames have grown, the last of a write has its checksum behind its data.
 #[test]
-fn damage_is_found_by_a_checksum_in_a_trailer() {
+fn damage_is_found_once_long_frames_have_grown() {
     let mut damaged = 0;
     for_seeds(12, |seed| {
         let mut cluster = connected(seed);
         assert!(cluster.call(0, &on(&cluster, 1, Op::Write, LEN)).is_ok());
-        // One that is refused is read whole, trailer and all.
+        // One that is refused is read whole.
         let beyond = Descriptor {
             addr: SHARED + LEN as u64 - 8,
             ..on(&cluster, 1, Op::Write, 200_000)

@@ -51,12 +51,12 @@ pub trait Streams: Send {
     fn connect(&mut self, id: StreamId, path: StreamPath, offer: &Offer) -> Result<(), Obstacle>;
 
     /// Writes as much of the pieces as there is room for. Returns how many bytes that was, or
-    /// `None` if the stream has ended. With `more`, another write follows at once if all went.
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], more: bool) -> Option<usize>;
+    /// `None` if the stream has ended.
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize>;
 
-    /// As [`Streams::write`], for bytes that stay as they are until the peer has acknowledged them
+    /// As [`Streams::write`] on a local stream, for bytes that stay as they are until the peer has acknowledged them
     /// or the stream is closed, and so need not be copied.
-    fn lend(&mut self, id: StreamId, bytes: Source<'_>, more: bool) -> Option<usize>;
+    fn lend(&mut self, id: StreamId, bytes: Source<'_>) -> Option<usize>;
 
     /// Reads what has come into `first`, and then into `rest`. Returns how many bytes that was, or
     /// `None` if the stream has ended.

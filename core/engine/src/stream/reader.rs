@@ -31,7 +31,7 @@ pub(crate) struct Reader {
 /// Whether a whole frame that is not sealed has the right checksums.
 pub(crate) fn check_plain(header: &Header, frame: &[u8]) -> bool {
     let data = &frame[header.data_offset()..][..header.data_len()];
-    header.has_crc_of(frame) && (data.is_empty() || Digest::of(data.into()) == *header.check(frame))
+    header.has_crc_of(frame) && (data.is_empty() || Digest::of(data.into()) == header.check())
 }
 
 impl Reader {

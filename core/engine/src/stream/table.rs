@@ -154,17 +154,12 @@ impl StreamTable {
         Ok(&mut **self.io.as_mut().ok_or(Broken)?)
     }
 
-    pub fn write(
-        &mut self,
-        id: StreamId,
-        pieces: &[Source<'_>],
-        more: bool,
-    ) -> Result<usize, Broken> {
-        self.use_stream(id)?.write(id, pieces, more).ok_or(Broken)
+    pub fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Result<usize, Broken> {
+        self.use_stream(id)?.write(id, pieces).ok_or(Broken)
     }
 
-    pub fn lend(&mut self, id: StreamId, bytes: Source<'_>, more: bool) -> Result<usize, Broken> {
-        self.use_stream(id)?.lend(id, bytes, more).ok_or(Broken)
+    pub fn lend(&mut self, id: StreamId, bytes: Source<'_>) -> Result<usize, Broken> {
+        self.use_stream(id)?.lend(id, bytes).ok_or(Broken)
     }
 
     pub fn read(

@@ -22,10 +22,6 @@ const BATCH_TIME: Nanos = Nanos::micros(500);
 /// The frames in a batch.
 const BATCH_FRAMES: usize = 32;
 
-/// Lending pages takes five more system calls, and from this many bytes on costs less than a copy.
-/// Within a node, where the copies are all the work, it does for any long frame.
-const LEAST_LENT: usize = 100 * 1024;
-
 enum Piece {
     /// In the writer's own bytes.
     Own(Range<usize>),
@@ -33,8 +29,6 @@ enum Piece {
     Copied(Payload),
     /// In a task's memory, whose pages the kernel may keep.
     Lent(Payload),
-    /// Takes no bytes. The checksum of what has just been lent is due at this place in the writer's own.
-    Check(Payload, usize),
 }
 
 pub(crate) struct Writer {
@@ -159,16 +153,14 @@ impl Writer {
     ) {
         let (start, len) = (self.bytes.len(), data.len());
         let is_checked = matches!(self.protection, Protection::Checksums);
-        let is_lent = payload.may_be_lent() && (!is_checked || len >= LEAST_LENT);
-        // A trailer costs a write, except in a batch that is not full: the operation's end follows there.
-        let has_trailer = is_checked && is_lent && self.room() > 0;
+        // Within a node that leaves one copy. TCP is slower with such pages than with a copy of them.
+        let is_lent = payload.may_be_lent() && !is_checked;
         let described = Data {
             len,
-            check: match is_checked && !has_trailer {
+            check: match is_checked {
                 true => Digest::of(data),
                 false => Check::default(),
             },
-            has_trailer,
             lent_at: is_lent.then_some((data.as_ptr().addr() % PAGE) as u16),
         };
         Header::emit(fields, commands, described, &mut self.bytes);
@@ -179,11 +171,6 @@ impl Writer {
         });
         let end = self.bytes.len();
         self.bytes.resize(end + len.wrapping_neg() % 4, 0);
-        if has_trailer {
-            self.pieces
-                .push_back(Piece::Check(*payload, self.bytes.len()));
-            self.bytes.extend(Check::default());
-        }
         self.push_own(end);
     }
 
@@ -206,11 +193,6 @@ impl Writer {
     ) -> Result<usize, Broken> {
         let (mut written, mut has_room) = (0, true);
         while has_room && !self.pieces.is_empty() {
-            if let Piece::Check(payload, at) = self.pieces[0] {
-                let check = Digest::of(tasks.resolve(&payload).ok_or(Broken)?);
-                self.bytes[at..][..check.len()].copy_from_slice(&check);
-                self.pieces.pop_front();
-            }
             let (len, offered) = self.write_once(streams, tasks)?;
             self.consume(len);
             (written, has_room) = (written + len, len == offered);
@@ -245,21 +227,21 @@ impl Writer {
         tasks: &TaskTable,
     ) -> Result<(usize, usize), Broken> {
         if let Piece::Lent(payload) = &self.pieces[0] {
-            let (bytes, more) = (tasks.resolve(payload).ok_or(Broken)?, self.pieces.len() > 1);
-            return Ok((streams.lend(self.id, bytes, more)?, bytes.len()));
+            let bytes = tasks.resolve(payload).ok_or(Broken)?;
+            return Ok((streams.lend(self.id, bytes)?, bytes.len()));
         }
         let (mut sources, mut count) = ([Source::default(); 2 * BATCH_FRAMES + 1], 0);
         for piece in &self.pieces {
             sources[count] = match piece {
                 Piece::Own(range) => self.bytes[range.clone()].into(),
                 Piece::Copied(payload) => tasks.resolve(payload).ok_or(Broken)?,
-                Piece::Lent(_) | Piece::Check(..) => break,
+                Piece::Lent(_) => break,
             };
             count += 1;
         }
-        let (sources, more) = (&sources[..count], count < self.pieces.len());
+        let sources = &sources[..count];
         let offered = sources.iter().map(|source| source.len()).sum();
-        Ok((streams.write(self.id, sources, more)?, offered))
+        Ok((streams.write(self.id, sources)?, offered))
     }
 
     fn consume(&mut self, mut written: usize) {
@@ -272,7 +254,6 @@ impl Writer {
                     return payload.len -= written as u32;
                 }
                 Piece::Copied(payload) | Piece::Lent(payload) => written -= payload.len(),
-                Piece::Check(..) => return,
             }
             self.pieces.pop_front();
         }

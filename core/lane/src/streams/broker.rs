@@ -294,10 +294,7 @@ impl State {
         let Some(it) = self.connecting.remove(&number) else {
             return;
         };
-        match it
-            .stream
-            .write(&[MAGIC[..].into(), it.cookie[..].into()], false)
-        {
+        match it.stream.write(&[MAGIC[..].into(), it.cookie[..].into()]) {
             Ok(HELLO) => self.hand_over(it.owner, &it.stream),
             Ok(_) => self.fail(it.owner, Obstacle::Limit),
             Err(error) => self.fail(it.owner, obstacle(error)),

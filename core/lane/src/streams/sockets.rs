@@ -142,20 +142,20 @@ impl Streams for Sockets {
         self.request(message, Direction::Write)
     }
 
-    fn write(&mut self, id: StreamId, pieces: &[Source<'_>], more: bool) -> Option<usize> {
-        self.stream(id)?.write(pieces, more).ok()
+    fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize> {
+        self.stream(id)?.write(pieces).ok()
     }
 
-    fn lend(&mut self, id: StreamId, bytes: Source<'_>, more: bool) -> Option<usize> {
+    fn lend(&mut self, id: StreamId, bytes: Source<'_>) -> Option<usize> {
         let lent = match self.splicer.get_or_init(|| Splicer::new().ok()) {
-            Some(splicer) => splicer.lend(self.stream(id)?, bytes, more),
+            Some(splicer) => splicer.lend(self.stream(id)?, bytes),
             None => Ok(0),
         };
         let lent = lent.inspect_err(|_| _ = self.splicer.take()).ok()?;
         // A short write must mean that the socket is full, so whatever is left is offered as a copy.
         match bytes.split(lent).1 {
             rest if rest.is_empty() => Some(lent),
-            rest => Some(lent + self.write(id, &[rest], more)?),
+            rest => Some(lent + self.write(id, &[rest])?),
         }
     }
 

@@ -1,7 +1,6 @@
-//! Writes to a stream that pass the sender's pages to the kernel, in place of a copy of them.
+//! Writes to a stream within the host that pass the sender's pages to the kernel.
 //!
-//! The kernel reads such pages whenever it sends or repeats their bytes. Within one host it does so
-//! only when the receiver reads, and that is then the one copy.
+//! The kernel reads such pages only when the receiver reads, and that is then the one copy.
 
 use std::fs::File;
 use std::io;
@@ -45,11 +44,11 @@ impl Splicer {
     /// It also falls short at a signal, at a device's memory, and where `vmsplice` is forbidden.
     ///
     /// After an error the pipe may hold bytes, so the splicer must not be used again.
-    pub fn lend(&self, to: &Stream, bytes: Source<'_>, more: bool) -> io::Result<usize> {
+    pub fn lend(&self, to: &Stream, bytes: Source<'_>) -> io::Result<usize> {
         // `splice` has no MSG_NOSIGNAL, and a connection that has ended must not end the program.
         let sigpipe = SigSet::from(Signal::SIGPIPE);
         let before = sigpipe.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-        let outcome = self.send(to, bytes, more);
+        let outcome = self.send(to, bytes);
         if before.contains(Signal::SIGPIPE) {
             return outcome;
         }
@@ -62,15 +61,15 @@ impl Splicer {
         outcome
     }
 
-    fn send(&self, to: &Stream, bytes: Source<'_>, more: bool) -> io::Result<usize> {
+    fn send(&self, to: &Stream, bytes: Source<'_>) -> io::Result<usize> {
         let mut rest = bytes;
         while !rest.is_empty()
             && let Ok(held @ 1..) = self.push(rest)
         {
-            let sent = self.pop(to, held, more || held < rest.len())?;
+            let sent = self.pop(to, held)?;
             rest = rest.split(sent).1;
             if sent < held {
-                match self.pop(&self.null, held - sent, false)? == held - sent {
+                match self.pop(&self.null, held - sent)? == held - sent {
                     true => break,
                     false => return Err(io::ErrorKind::WriteZero.into()),
                 }
@@ -89,9 +88,8 @@ impl Splicer {
         moved(unsafe { libc::vmsplice(fd, &vector, 1, libc::SPLICE_F_NONBLOCK) })
     }
 
-    fn pop(&self, to: impl AsFd, len: usize, more: bool) -> io::Result<usize> {
-        let mut flags = SpliceFFlags::SPLICE_F_NONBLOCK;
-        flags.set(SpliceFFlags::SPLICE_F_MORE, more);
+    fn pop(&self, to: impl AsFd, len: usize) -> io::Result<usize> {
+        let flags = SpliceFFlags::SPLICE_F_NONBLOCK;
         match splice(&self.exit, None, to, None, len, flags) {
             Err(Errno::EAGAIN | Errno::EINTR) => Ok(0),
             outcome => Ok(outcome?),
@@ -118,7 +116,7 @@ mod tests {
         let mut received = Vec::new();
         for len in [70, 65_531, 400_001, usize::MAX].into_iter().cycle() {
             let piece = Source::from(&bytes[received.len()..]).split(len).0;
-            let expected = received.len() + splicer.lend(&writer, piece, false).unwrap();
+            let expected = received.len() + splicer.lend(&writer, piece).unwrap();
             drain(&reader, &mut received);
             assert_eq!(received.len(), expected);
             if expected == bytes.len() {
@@ -133,7 +131,7 @@ mod tests {
         let (splicer, (writer, _)) = (Splicer::new().unwrap(), Stream::pair().unwrap());
         // SAFETY: it installs no handler. Rust ignores the signal, but a C program dies of it.
         let before = unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
-        let outcome = splicer.lend(&writer, [7; 100][..].into(), false);
+        let outcome = splicer.lend(&writer, [7; 100][..].into());
         // SAFETY: as above.
         unsafe { libc::signal(libc::SIGPIPE, before) };
         assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::BrokenPipe);

@@ -172,10 +172,9 @@ impl Stream {
         Ok(Duration::from_micros(words[17].into()))
     }
 
-    /// Writes as much of the pieces as there is room for, which may be nothing. With `more`, their
-    /// end waits to share a packet with the next write, which must follow at once.
+    /// Writes as much of the pieces as there is room for, which may be nothing.
     #[inline]
-    pub fn write(&self, pieces: &[Source<'_>], more: bool) -> io::Result<usize> {
+    pub fn write(&self, pieces: &[Source<'_>]) -> io::Result<usize> {
         let mut vectors = [vector(std::ptr::null(), 0); MAX_PIECES];
         for (slot, piece) in vectors.iter_mut().zip(pieces) {
             *slot = vector(piece.as_ptr(), piece.len());
@@ -183,7 +182,7 @@ impl Stream {
         let mut message = empty_message();
         message.msg_iov = vectors.as_mut_ptr();
         message.msg_iovlen = pieces.len().min(MAX_PIECES) as _;
-        let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL | if more { libc::MSG_MORE } else { 0 };
+        let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
         // SAFETY: the header points to `vectors`, and each of those to a piece that is borrowed.
         moved(unsafe { libc::sendmsg(self.0.as_raw_fd(), &message, flags) })
     }

@@ -36,7 +36,7 @@ fn transfers(secret: bool, last: &[u8]) -> Vec<Row> {
         // Long frames grow with the first few writes.
         (0..=last.len() >> 16).for_each(|_| exchange(last));
     });
-    let fields = "stream.cookie stream.data_len stream.check stream.has_trailer data reply request_in flags.defer malformed gap";
+    let fields = "stream.cookie stream.data_len stream.check data reply request_in flags.defer malformed gap";
     Tshark::new(fields).two_passes().read(file.path())
 }
 
@@ -74,16 +74,14 @@ fn a_sealed_stream_shows_lengths_and_no_data() {
 }
 
 #[test]
-fn a_long_write_has_its_checksum_behind_its_data() {
+fn a_long_write_has_a_checksum_of_all_but_its_last_cache_line() {
     let bytes = pattern().repeat(6);
     let rows = transfers(false, &bytes);
     // The last cache line is a frame of its own.
     let check = hex(&Digest::of(bytes[..bytes.len() - 64].into()));
-    let has_trailer = |row: &&Row| row.get("stream.has_trailer").iter().any(|it| it == "1");
-    let write = rows
-        .iter()
-        .rfind(has_trailer)
-        .expect("no frame has a trailer");
-    assert_eq!(write.get("stream.check")[..2], ["0".repeat(32), check]);
+    assert!(
+        rows.iter()
+            .any(|row| row.get("stream.check").contains(&check))
+    );
     assert!(!rows.iter().any(|row| row.has("malformed")));
 }

@@ -130,7 +130,7 @@ impl Channel {
         let Some(header) = Header::peek(bytes).filter(|it| self.is_from_peer(&it.tasks())) else {
             return Heard::Nonsense;
         };
-        let body = &bytes[Header::LEN..bytes.len() - header.trailer_len()];
+        let body = &bytes[Header::LEN..];
         self.receive(&frame(&header, body), &Kind::Sequenced, consumer, cx)
     }
 
@@ -215,15 +215,10 @@ impl Channel {
                 return Ok(Step::after_reading(len > 0));
             }
         }
-        let Some(trailer) = reader.buffered().get(..header.trailer_len()) else {
-            let has_read = reader.fill(header.trailer_len(), &mut cx.streams)?;
-            return Ok(Step::after_reading(has_read));
-        };
         let check = landing.digest.as_ref().map(Digest::finish);
-        if check.is_some_and(|check| check != *header.check(trailer)) {
+        if check.is_some_and(|check| check != header.check()) {
             return Err(damaged(cx));
         }
-        reader.consume(header.trailer_len());
         receiving.landing = None;
         let heard = self.receive_landed(&frame(&header, &[]), &command, header.data_len(), cx);
         Ok(Step::Served(heard))
