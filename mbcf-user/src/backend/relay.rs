@@ -39,10 +39,10 @@ const NAP_BURST: u8 = 4;
 /// How long requests are held for a daemon that is not napping, and when the watchdog takes over.
 /// With its retries and the daemon's turn, none waits for more than 100 µs.
 const HOLD: Nanos = Nanos::micros(35);
-const AFTER_HOLD: Duration = Duration::from_micros(45);
+const AFTER_HOLD: Nanos = Nanos::micros(45);
 
 /// A nap and the daemon's usual turn are over by then, so the watchdog sleeps through a burst.
-const AFTER_NAP: Duration = Duration::from_micros(70);
+const AFTER_NAP: Nanos = Nanos::micros(70);
 
 /// A yield that takes this long ran some other thread, and so was not refused: two switches.
 const HONOURED: Nanos = Nanos::micros(5);
@@ -137,7 +137,7 @@ impl Relay {
         if is_held {
             return self.run_until.store((time + SOON).0, Relaxed);
         }
-        self.release();
+        self.release(port);
         match run {
             // If that is wrong, the daemon soon stops keeping the core for answers.
             1 => self.hand_in(port, Sequel::Wait),
@@ -168,7 +168,7 @@ impl Relay {
     fn hold_for_nap(&self, port: &Port, last: Turn, time: Nanos) -> bool {
         port.set_sequel(Sequel::Burst);
         self.held_since.store(time.0, Relaxed);
-        self.watch(port, last, AFTER_NAP)
+        self.watch(port, last, time, AFTER_NAP)
     }
 
     /// Leaves them for a later turn, unless the first has waited long enough.
@@ -177,16 +177,20 @@ impl Relay {
         if self.held_since.load(Relaxed) == 0 {
             self.held_since.store(time.0, Relaxed);
         }
-        time - Nanos(self.held_since.load(Relaxed)) < HOLD && self.watch(port, last, AFTER_HOLD)
+        time - Nanos(self.held_since.load(Relaxed)) < HOLD
+            && self.watch(port, last, time, AFTER_HOLD)
     }
 
-    /// The caller is about to give the daemon a turn. Returns whether anything was held.
+    /// Returns whether anything was held. If so, the caller must ring for the daemon.
     #[inline]
-    fn release(&self) -> bool {
-        if let Some(Some(watchdog)) = self.watchdog.get() {
-            watchdog.cancel();
+    fn release(&self, port: &Port) -> bool {
+        let was_watched = matches!(self.watchdog.get(), Some(Some(it)) if it.cancel());
+        let was_held = self.held_since.load(Relaxed) != 0 && self.held_since.swap(0, Relaxed) != 0;
+        // Another thread may have begun to hold meanwhile.
+        if was_watched && !was_held {
+            self.ring(port);
         }
-        self.held_since.load(Relaxed) != 0 && self.held_since.swap(0, Relaxed) != 0
+        was_held
     }
 
     #[inline]
@@ -197,9 +201,9 @@ impl Relay {
 
     /// Returns whether the daemon is sure to have a turn after its `last`, soon after `delay`.
     #[inline]
-    fn watch(&self, port: &Port, last: Turn, delay: Duration) -> bool {
+    fn watch(&self, port: &Port, last: Turn, time: Nanos, delay: Nanos) -> bool {
         let watchdog = self.watchdog(port);
-        watchdog.map(|it| it.watch(last, delay)).is_some()
+        watchdog.map(|it| it.watch(last, time, delay)).is_some()
     }
 
     pub fn stop(&self) {
@@ -212,7 +216,7 @@ impl Relay {
     #[inline]
     pub fn flush(&self, port: &Port, sequel: Sequel) {
         self.run_until.store(0, Relaxed);
-        self.release();
+        self.release(port);
         if sequel == Sequel::Wait {
             port.set_sequel(sequel);
             self.ring(port);
@@ -225,7 +229,7 @@ impl Relay {
     #[inline]
     pub fn end_run(&self, port: &Port) {
         self.run_until.store(0, Relaxed);
-        if self.release() {
+        if self.release(port) {
             self.hand_in(port, Sequel::Wait);
         }
     }
@@ -248,7 +252,7 @@ impl Relay {
         self.ring(port);
         let start = now();
         if start.0 < self.turns_from.load(Relaxed) {
-            self.watch(port, last, AFTER_HOLD);
+            self.watch(port, last, start, AFTER_HOLD);
             return;
         }
         // A daemon that the bell has woken may have taken its turn already.

@@ -7,7 +7,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use mbcf_os::bell::Bell;
 use mbcf_os::thread::Thread;
 use mbcf_os::timer::Timer;
 use mbcf_os::{poll, process};
+use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::turn::Turn;
 
@@ -35,6 +36,8 @@ struct Shared {
     timer: Timer,
     /// The turn that another must follow, or 0.
     watched: AtomicU32,
+    /// The timer does not expire before this.
+    expires_at: AtomicU64,
     is_ready: AtomicBool,
     stop: Bell,
 }
@@ -44,6 +47,7 @@ impl Watchdog {
         let shared = Arc::new(Shared {
             timer: Timer::new()?,
             watched: AtomicU32::new(0),
+            expires_at: AtomicU64::new(0),
             is_ready: AtomicBool::new(false),
             stop: Bell::new()?,
         });
@@ -59,22 +63,27 @@ impl Watchdog {
         self.shared.is_ready.load(Relaxed)
     }
 
-    /// Sees to it that the daemon has a turn after its `last`, unless it has had one within `delay`.
+    /// Sees to it that the daemon has a turn after its `last`, unless it has had one by `delay` from
+    /// `now`. A timer that is running for that turn is kept.
     #[inline]
-    pub fn watch(&self, last: Turn, delay: Duration) {
-        if self.shared.watched.load(Relaxed) != last.0 {
-            self.shared.watched.store(last.0, Relaxed);
-            self.shared.timer.set(delay);
+    pub fn watch(&self, last: Turn, now: Nanos, delay: Nanos) {
+        let shared = &self.shared;
+        if shared.watched.load(Relaxed) != last.0 || now.0 >= shared.expires_at.load(Relaxed) {
+            shared.watched.store(last.0, Relaxed);
+            shared.expires_at.store((now + delay).0, Relaxed);
+            shared.timer.set(delay.into());
         }
     }
 
-    /// The program gives the daemon its turns again.
+    /// Stops watching, and returns whether it was. The caller must then ring for the daemon itself.
     #[inline]
-    pub fn cancel(&self) {
-        if self.shared.watched.load(Relaxed) != 0 {
+    pub fn cancel(&self) -> bool {
+        let was_watching = self.shared.watched.load(Relaxed) != 0;
+        if was_watching {
             self.shared.watched.store(0, Relaxed);
             self.shared.timer.cancel();
         }
+        was_watching
     }
 
     pub fn stop(&self) {
@@ -101,12 +110,12 @@ impl Shared {
             {
                 _ = process::pin_to_cpu(core.into());
             }
-            for _ in 0..tries {
-                if port.turns().last().0 != self.watched.load(Relaxed) {
-                    break;
-                } else if port.resting().must_ring() {
-                    daemon.ring();
-                }
+            // The daemon may sleep for ever, so this does not depend on what its turns show.
+            if port.resting().must_ring() {
+                daemon.ring();
+            }
+            let is_owed = |_: &u32| port.turns().last().0 == self.watched.load(Relaxed);
+            for _ in (0..tries).take_while(is_owed) {
                 std::thread::sleep(pause);
             }
         }
@@ -149,11 +158,17 @@ mod tests {
         let before = sleeps();
         port.turns().end(core as u16);
         port.resting().begin();
-        watchdog.watch(port.turns().last(), RETRY.0);
+        watchdog.watch(port.turns().last(), Nanos(0), Nanos(1));
         // A sleep that is over before the thread has left its core does not count.
         wait_until(|| sleeps() > before + RETRY.1 / 2);
         assert_eq!(status("Cpus_allowed_list:"), Some(core.to_string()));
         assert_eq!(poll::wait(&[bell.as_fd()], Some(Duration::ZERO)), 1);
+
+        // A busy daemon stops polling an idle port, and ends no turn for that.
+        bell.clear();
+        port.resting().begin();
+        watchdog.watch(port.turns().last(), Nanos(1), Nanos(1));
+        wait_until(|| poll::wait(&[bell.as_fd()], Some(Duration::ZERO)) == 1);
         watchdog.stop();
         wait_until(|| status("Name:").is_none());
     }
