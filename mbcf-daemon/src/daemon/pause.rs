@@ -14,7 +14,7 @@ use super::Daemon;
 
 /// How long a task's burst is left to grow. With the time to wake and send, no request waits for
 /// more than 100 µs.
-const NAP: Duration = Duration::from_micros(40);
+const NAP: Duration = Duration::from_micros(30);
 
 /// A nap that takes this long has had to wait for the task's time slice to end.
 const LATE: Nanos = Nanos::micros(250);

@@ -41,8 +41,9 @@ const NAP_BURST: u8 = 4;
 const HOLD: Nanos = Nanos::micros(35);
 const AFTER_HOLD: Nanos = Nanos::micros(45);
 
-/// A nap and the daemon's usual turn are over by then, so the watchdog sleeps through a burst.
-const AFTER_NAP: Nanos = Nanos::micros(70);
+/// A nap and the daemon's usual turn are over by then. Waking in that turn, the watchdog would cut
+/// it short, and halve the rate of a burst.
+const AFTER_NAP: Nanos = Nanos::micros(90);
 
 /// A yield that takes this long ran some other thread, and so was not refused: two switches.
 const HONOURED: Nanos = Nanos::micros(5);

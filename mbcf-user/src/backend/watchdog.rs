@@ -18,6 +18,7 @@ use mbcf_os::{poll, process};
 use mbcf_proto::Nanos;
 use mbcf_shm::port::Port;
 use mbcf_shm::turn::Turn;
+use mbcf_shm::wake::Rest;
 
 use crate::thread::lock;
 
@@ -111,7 +112,7 @@ impl Shared {
                 _ = process::pin_to_cpu(core.into());
             }
             // The daemon may sleep for ever, so this does not depend on what its turns show.
-            if port.resting().must_ring() {
+            if port.resting().state() == Some(Rest::Sleep) && port.resting().must_ring() {
                 daemon.ring();
             }
             let is_owed = |_: &u32| port.turns().last().0 == self.watched.load(Relaxed);
