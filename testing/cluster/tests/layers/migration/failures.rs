@@ -50,11 +50,13 @@ fn a_failed_move_leaves_the_task_where_it_was() {
         assert!(matches!(there, Err(Error::Abandoned)), "{there:?}");
         server.assert_serves(&cluster);
 
+        let others = cluster.tasks(2);
         let child = cluster.child(2, via, doomed_host);
         let departure = Departure::prepare(task, "doomed", &[], HANG).unwrap();
         drop(child);
+        // The daemon lets go of a dead process's tasks one by one, and its name may go first.
         eventually("the host is gone", || {
-            task.directory().query("doomed").is_err()
+            task.directory().query("doomed").is_err() && cluster.tasks(2) <= others
         });
         let orphaned = departure.commit();
         assert!(matches!(orphaned, Err(Error::HostLost(_))), "{orphaned:?}");
