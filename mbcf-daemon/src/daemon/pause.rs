@@ -74,9 +74,8 @@ impl Daemon {
     #[cold]
     fn join_tasks(&mut self, pacer: &mut Pacer, time: Nanos) {
         let ports = || self.driver.engine.watched_ports();
-        if let Some(are_all) = ports().map(Port::is_oversubscribed).min() {
-            pacer.set_oversubscribed(are_all);
-        }
+        // With no busy task, it may be serving one that computes, and must not yield to that.
+        pacer.set_oversubscribed(ports().map(Port::is_oversubscribed).min() == Some(true));
         let task_cores = ports().filter_map(|port| port.turns().task_core());
         let (preemptions, own) = (process::preemptions(), process::current_cpu());
         if let Some(core) = self.placement.check(time, preemptions, own, task_cores) {

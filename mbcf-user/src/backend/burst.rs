@@ -21,8 +21,8 @@ const SOON: Nanos = Nanos::micros(3);
 /// A burst is sent when it would take this many bytes on the wire: about a jumbo frame.
 const ENOUGH: u64 = 8 * 1024;
 
-/// Operations with this much data share a write to a stream, which is worth making sixteen times as
-/// long. A longer one gains too little by waiting.
+/// Operations with this much data share a write to a stream, which is worth making 64 times as long:
+/// a whole batch. A longer one gains too little by waiting.
 const STREAMED: Range<u64> = 512..96 * 1024;
 const STREAM_FACTOR: u64 = 64;
 
