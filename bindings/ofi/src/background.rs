@@ -25,9 +25,6 @@ const TICKS: [Duration; 2] = [Duration::from_micros(100), Duration::from_millis(
 /// sent, and this is also the longest that the protocol waits to repeat one.
 const IDLE: Duration = Duration::from_millis(20);
 
-/// The shortest that Linux grants. With it, the scheduler lets the thread in as soon as it wakes.
-const TIME_SLICE: Duration = Duration::from_micros(100);
-
 /// Starts the thread, which ends when the task is closed.
 pub(crate) fn spawn(task: Task) -> Result<Thread, String> {
     mbcf_os::thread::spawn(c"mbcf-progress", move || run(&task)).map_err(|cause| {
@@ -37,7 +34,7 @@ pub(crate) fn spawn(task: Task) -> Result<Thread, String> {
 
 fn run(task: &Task) {
     process::block_signals_on_this_thread();
-    process::set_time_slice(Some(TIME_SLICE));
+    process::set_time_slice(Some(process::SHORTEST_SLICE));
     let [first, longest] = TICKS;
     let (mut tick, mut looks, mut wakes) = (first, 0, task.wake_count());
     loop {

@@ -14,10 +14,9 @@
 //!   that take turns each handle many messages at a time, where sleepers are woken for each.
 
 use std::sync::LazyLock;
-use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_os::process::{preemptions, set_time_slice};
+use mbcf_os::process::{SHORTEST_SLICE, preemptions, set_time_slice};
 
 use crate::now;
 
@@ -61,9 +60,6 @@ const YIELD_BACKOFF: [Nanos; 2] = [Nanos::millis(1), Nanos::millis(256)];
 /// How long a server stops yielding if that has kept other cores waiting. Trying again then costs
 /// them a time slice in thirty.
 const LONG_BACKOFF: Nanos = Nanos::millis(100);
-
-/// Asked for while it sleeps beside a task, so that the scheduler lets a server in as soon as it wakes.
-const SHORT_SLICE: Duration = Duration::from_micros(100);
 
 /// What the thread waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -287,7 +283,7 @@ impl Pacer {
         if role == Role::Server
             && std::mem::replace(&mut self.has_short_slice, is_short) != is_short
         {
-            set_time_slice(is_short.then_some(SHORT_SLICE));
+            set_time_slice(is_short.then_some(SHORTEST_SLICE));
         }
     }
 }

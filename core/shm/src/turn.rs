@@ -16,6 +16,7 @@ impl Turn {
     const CORE: u32 = 0xffff;
 
     /// The core on which the daemon had it.
+    #[inline]
     pub fn core(self) -> Option<u16> {
         ((self.0 & Self::CORE) as u16).checked_sub(1)
     }
@@ -23,7 +24,7 @@ impl Turn {
     /// Whether the daemon had it on the core that `core` gives.
     #[inline]
     pub fn was_on(self, core: impl FnOnce() -> u16) -> bool {
-        self.0 != 0 && self.0 & Self::CORE == u32::from(core()) + 1
+        self.core().is_some_and(|its| its == core())
     }
 }
 
@@ -54,6 +55,7 @@ impl Turns<'_> {
     }
 
     /// The core that it has last named.
+    #[inline]
     pub fn task_core(self) -> Option<u16> {
         self.task_core.load(Relaxed).checked_sub(1)?.try_into().ok()
     }
@@ -61,7 +63,7 @@ impl Turns<'_> {
     /// Whether it has last said that of this `core`.
     #[inline]
     pub fn is_task_on(self, core: u16) -> bool {
-        self.task_core.load(Relaxed) == u32::from(core) + 1
+        self.task_core() == Some(core)
     }
 
     /// Asks to be woken when a turn ends. The caller must then check that the daemon is not resting.

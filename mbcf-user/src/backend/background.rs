@@ -31,9 +31,6 @@ const TICKS: Pauses = Pauses::new(Duration::from_micros(500), Duration::from_mil
 /// on sending need not wake the thread to have that watched.
 const LINGER: Nanos = Nanos::micros(900);
 
-/// With a short time slice, the scheduler lets this thread in beside a computing one as it wakes.
-const SLICE: Duration = Duration::from_micros(100);
-
 /// The lane has ended.
 struct Ended;
 
@@ -75,7 +72,7 @@ impl Background {
 
     /// Returns when the program has stopped polling.
     fn stand_by(&self, shared: &Shared, ticks: &mut Pauses, silence: Nanos) -> Result<(), Ended> {
-        process::set_time_slice(Some(SLICE));
+        process::set_time_slice(Some(process::SHORTEST_SLICE));
         shared.stands_by.store(true, Relaxed);
         while !shared.serving.load(SeqCst) {
             if self.sleep(shared, false, ticks.peek())? {

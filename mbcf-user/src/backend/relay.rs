@@ -123,11 +123,10 @@ impl Relay {
     /// Requests have been put in the port, and more may follow.
     #[inline]
     pub fn posted(&self, port: &Port) {
-        let (rest, last) = (port.resting().state(), port.turns().last());
-        if !last.was_on(current_cpu) {
+        if !port.turns().last().was_on(current_cpu) {
             return self.ring(port);
         }
-        let time = now();
+        let (rest, last, time) = (port.resting().state(), port.turns().last(), now());
         let run = self.count_request(time.0 < self.run_until.load(Relaxed));
         let is_refused = self.refusals.are_current(time);
         let is_held = match rest {

@@ -25,9 +25,6 @@ use crate::thread::lock;
 /// How often it wakes, and how many times: a daemon that is merely owed the core has it by then.
 const RETRY: (Duration, u32) = (Duration::from_micros(20), 10);
 
-/// The shortest that Linux grants. With it, the thread takes the core as it wakes.
-const SLICE: Duration = Duration::from_micros(100);
-
 pub(super) struct Watchdog {
     shared: Arc<Shared>,
     thread: Mutex<Option<Thread>>,
@@ -99,7 +96,7 @@ impl Shared {
     fn run(&self, port: &Port, daemon: &Bell) {
         process::block_signals_on_this_thread();
         process::set_timer_slack(Duration::from_micros(5));
-        process::set_time_slice(Some(SLICE));
+        process::set_time_slice(Some(process::SHORTEST_SLICE));
         self.is_ready.store(true, Relaxed);
         let (pause, tries) = RETRY;
         let mut pinned_to = None;

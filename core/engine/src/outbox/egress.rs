@@ -37,7 +37,7 @@ impl Egress {
         counters: &mut Counters,
     ) -> usize {
         match &mut self.sealer {
-            // Shared memory damages nothing, and nobody else can write to it.
+            // Shared memory damages nothing, and every lane that can write to it has the secret.
             _ if route.address.is_neighbour() => wire.send(route.address, frames).min(frames.len()),
             Some(sealer) => send_sealed(sealer, &mut self.room, wire, route, frames, counters),
             None => {

@@ -54,8 +54,8 @@ pub trait Streams: Send {
     /// `None` if the stream has ended.
     fn write(&mut self, id: StreamId, pieces: &[Source<'_>]) -> Option<usize>;
 
-    /// As [`Streams::write`] on a local stream, for bytes that stay as they are until the peer has acknowledged them
-    /// or the stream is closed, and so need not be copied.
+    /// As [`Streams::write`] on a local stream, for bytes that stay as they are until the peer has
+    /// acknowledged them or the stream is closed, and so need not be copied.
     fn lend(&mut self, id: StreamId, bytes: Source<'_>) -> Option<usize>;
 
     /// Reads what has come into `first`, and then into `rest`. Returns how many bytes that was, or

@@ -15,8 +15,8 @@ pub use fork::{forks, watch_forks};
 pub(crate) use limit::check_file_size;
 pub use limit::{is_shortage, limit_cure, raise_file_limit};
 pub use schedule::{
-    allowed_cpus, cpus_of, current_cpu, move_to_cpu, pin_to_cpu, preemptions, set_time_slice,
-    set_timer_slack,
+    SHORTEST_SLICE, allowed_cpus, cpus_of, current_cpu, move_to_cpu, pin_to_cpu, preemptions,
+    set_time_slice, set_timer_slack,
 };
 pub use signal::{
     Hangup, Termination, block_signals_on_this_thread, end_with_this_thread, hear_of_children,

@@ -64,6 +64,10 @@ pub fn preemptions() -> u64 {
         .map_or(0, |usage| usage.involuntary_context_switches() as u64)
 }
 
+/// The shortest time slice that Linux grants. With it, a thread takes the core from one that computes
+/// as soon as it wakes.
+pub const SHORTEST_SLICE: Duration = Duration::from_micros(100);
+
 /// Asks for a time slice of this length for this thread, or for the default with `None`.
 ///
 /// A thread with a short slice gets no more CPU time, but it preempts others when it wakes.
