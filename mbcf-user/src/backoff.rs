@@ -5,13 +5,7 @@ use std::time::{Duration, Instant};
 use mbcf_shm::wake::Events;
 
 use crate::pauses::Pauses;
-use crate::{Error, Fault, Result, Task};
-
-/// Whether a target that refused an operation so is alive, did nothing, and may take it later.
-pub fn is_transient(fault: Fault) -> bool {
-    use Fault::{Full, Overloaded, Stopped, Throttled};
-    matches!(fault, Full | Overloaded | Stopped | Throttled)
-}
+use crate::{Error, Result, Task};
 
 /// A timeout that several waits and attempts share, and the pauses between those.
 #[derive(Debug)]

@@ -21,10 +21,6 @@ impl Pauses {
     /// a delay that a person does not notice.
     pub const SLOW: Self = Self::new(Duration::from_micros(500), Duration::from_millis(50));
 
-    /// For a layer's link whose peer has refused a record: from about a round trip, to the time in
-    /// which a mailbox's whole window can be sent again at 100 Mbit/s.
-    pub const LINK: Self = Self::new(Duration::from_micros(50), Duration::from_millis(20));
-
     /// From `first` to `longest`.
     pub const fn new(first: Duration, longest: Duration) -> Self {
         Self {

@@ -60,7 +60,7 @@ impl Bundle {
             let left = timeout.saturating_sub(now - *start.get_or_insert(now));
             let mut max_wait = left;
             self.each(|state| {
-                max_wait = max_wait.min(state.mailbox.run_timers(now)? - now);
+                max_wait = max_wait.min(state.mailbox.run_timers()?);
                 Ok(())
             })?;
             self.wait(task, max_wait, || {

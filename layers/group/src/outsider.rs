@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use mbcf_mailbox::unblock;
 use mbcf_user::Task;
@@ -108,8 +108,7 @@ impl Sender {
                     _ => {}
                 }
             }
-            let (deadline, now) = (self.transport.run_timers()?, Instant::now());
-            let left = backoff.left()?.min(deadline - now);
+            let left = self.transport.run_timers()?.min(backoff.left()?);
             self.task.wait_at_most(left, || self.transport.has_news())?;
         }
         Err(Error::TimedOut)

@@ -1,7 +1,7 @@
 //! The protocol's messages, of any length, over a mailbox's links.
 
 use std::collections::HashMap;
-use std::time::Instant;
+use std::time::Duration;
 
 use mbcf_mailbox::{Buffer, Event, LinkId, MAX_BODY, Mailbox};
 use mbcf_user::{Result, Task};
@@ -121,10 +121,10 @@ impl Transport {
         }
     }
 
-    /// Sends what has waited, and returns the time by which to call this again.
-    pub fn run_timers(&mut self) -> Result<Instant> {
-        let deadline = self.mailbox.run_timers(Instant::now())?;
-        self.flush().map(|()| deadline)
+    /// Sends what has waited, and returns the time within which to call this again.
+    pub fn run_timers(&mut self) -> Result<Duration> {
+        let max_wait = self.mailbox.run_timers()?;
+        self.flush().map(|()| max_wait)
     }
 
     /// Sends what a direct lane has held back.

@@ -4,13 +4,13 @@
 //! records both ways, once each and in order, until it ends. Both sides learn of its end, whether or
 //! not they are sending. No call waits, so a layer keeps a progress loop of its own.
 //!
-//! MBCF repeats lost frames. What is left for this crate is a FIFO that is full, a reader that is
-//! slow, and a peer that goes without a word.
+//! `mbcf-link` keeps the order and the credit. What this crate adds is making links, ending them, and
+//! noticing a peer that goes without a word.
 
 #![forbid(unsafe_code)]
 
+mod connection;
 mod header;
-mod link;
 mod mailbox;
 mod unblock;
 
@@ -18,6 +18,7 @@ use mbcf_user::Fault;
 
 pub use header::{Buffer, MAX_BODY};
 pub use mailbox::Mailbox;
+pub use mbcf_link::Serial;
 pub use unblock::unblock;
 
 /// One side of a link. It is never used again.
@@ -37,10 +38,6 @@ impl LinkId {
         Self(self.0 ^ 1)
     }
 }
-
-/// A record's place among those that one side of a link has sent, from 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Serial(u64);
 
 /// What a mailbox has received.
 #[derive(Debug)]

@@ -3,14 +3,16 @@
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::fmt;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use mbcf_proto::Nanos;
+use mbcf_user::raw::now;
 use mbcf_user::{Fifo, Handle, Key, Record, Result, Sender, Task};
 use rustc_hash::FxHashMap;
 use zerocopy::TryFromBytes;
 
+use crate::connection::{Connection, Context, WINDOW};
 use crate::header::{Header, Kind};
-use crate::link::{Context, Link, WINDOW};
 use crate::{Buffer, Event, LinkId, MAX_BODY, Serial};
 
 /// Four links can use all their credit at once. With more, the FIFO may refuse records.
@@ -18,7 +20,7 @@ const CAPACITY: usize = 4 * (WINDOW + 2 * MAX_BODY);
 
 /// How often quiet links are looked at, and so how soon a peer's end can be noticed: a few
 /// ticks are still immediate to a person.
-const TICK: Duration = Duration::from_millis(250);
+const TICK: Nanos = Nanos::millis(250);
 
 /// How long a mailbox that is dropped waits for its peers to make room for its last records:
 /// a hundred attempts at the longest pause.
@@ -30,12 +32,12 @@ const LINGER: Duration = Duration::from_secs(10);
 
 /// A FIFO in which records from any number of links arrive.
 ///
-/// Its owner calls [`run_timers`](Self::run_timers), waits until [`has_news`](Self::has_news) or the time that
+/// Its owner calls [`run_timers`](Self::run_timers), waits until [`has_news`](Self::has_news) or for the time that
 /// `run_timers` gave, calls [`receive`](Self::receive) until that has nothing, and starts again.
 pub struct Mailbox {
     fifo: Fifo,
     cx: Context,
-    links: FxHashMap<LinkId, Link>,
+    links: FxHashMap<LinkId, Connection>,
     /// The links that need tending.
     busy: Vec<LinkId>,
     /// Links that are over, each with the value of `taken` at which the FIFO cannot still hold a
@@ -46,7 +48,7 @@ pub struct Mailbox {
     /// How many of the task's operations had ended when the links were last tended. `None` if they
     /// need it whatever has ended since.
     tended: Option<u64>,
-    next_tick: Instant,
+    next_tick: Nanos,
     linger: Duration,
 }
 
@@ -69,7 +71,7 @@ impl Mailbox {
             over: VecDeque::new(),
             taken: 0,
             tended: None,
-            next_tick: Instant::now() + TICK,
+            next_tick: now() + TICK,
             linger: LINGER,
         })
     }
@@ -93,7 +95,7 @@ impl Mailbox {
     /// Makes a link, which the peer learns of with its first record.
     pub fn connect(&mut self, peer: Handle) -> LinkId {
         let id = LinkId(mbcf_os::process::random_u64() << 1);
-        self.links.insert(id, Link::new(id, peer));
+        self.links.insert(id, Connection::new(id, peer));
         id
     }
 
@@ -112,19 +114,19 @@ impl Mailbox {
     #[inline]
     pub fn send(&mut self, id: LinkId, head: &[u8], rest: &[u8]) -> Serial {
         assert!(head.len() + rest.len() <= MAX_BODY);
-        let Some(link) = self.links.get_mut(&id) else {
+        let Some(connection) = self.links.get_mut(&id) else {
             return Serial(u64::MAX);
         };
-        let serial = link.push(&mut self.cx, head, rest);
-        link.transmit(&self.cx);
-        list(&mut self.busy, id, link);
+        let serial = connection.push(&mut self.cx, head, rest);
+        connection.transmit(&self.cx);
+        list(&mut self.busy, id, connection);
         serial
     }
 
     /// The bytes that have been sent on a link and that the peer is not known to have received.
     #[inline]
     pub fn backlog(&self, id: LinkId) -> usize {
-        self.links.get(&id).map_or(0, Link::backlog)
+        self.links.get(&id).map_or(0, Connection::backlog)
     }
 
     /// Whether a link has credit for another record. If not, news will come when it has.
@@ -136,24 +138,24 @@ impl Mailbox {
     /// Whether anything has come on a link since this was last asked. A peer that runs says
     /// something within two ticks of a record, or at once if it calls [`report`](Self::report).
     pub fn has_spoken(&mut self, id: LinkId) -> bool {
-        let link = self.links.get_mut(&id);
-        link.is_some_and(|link| std::mem::take(&mut link.has_spoken))
+        let connection = self.links.get_mut(&id);
+        connection.is_some_and(|connection| std::mem::take(&mut connection.has_spoken))
     }
 
     /// Tells a link's peer that we run.
     pub fn report(&mut self, id: LinkId) {
-        if let Some(link) = self.links.get_mut(&id) {
-            link.report();
-            link.transmit(&self.cx);
-            list(&mut self.busy, id, link);
+        if let Some(connection) = self.links.get_mut(&id) {
+            connection.report();
+            connection.transmit(&self.cx);
+            list(&mut self.busy, id, connection);
         }
     }
 
     /// Gives a link up. The peer learns of that, and nothing more is received from it.
     pub fn reset(&mut self, id: LinkId) {
-        if let Some(link) = self.links.get_mut(&id) {
-            link.reset();
-            list(&mut self.busy, id, link);
+        if let Some(connection) = self.links.get_mut(&id) {
+            connection.reset();
+            list(&mut self.busy, id, connection);
             self.tended = None;
         }
     }
@@ -167,10 +169,11 @@ impl Mailbox {
             || (!self.busy.is_empty() && self.tended != Some(self.task().ended()))
     }
 
-    /// Sends what has waited, notes what has failed, and probes quiet peers. Returns the time by
-    /// which it must be called again.
+    /// Sends what has waited, notes what has failed, and probes quiet peers. Returns the time
+    /// within which it must be called again.
     #[inline]
-    pub fn run_timers(&mut self, now: Instant) -> Result<Instant> {
+    pub fn run_timers(&mut self) -> Result<Duration> {
+        let now = now();
         if now >= self.next_tick {
             self.tick(now);
         }
@@ -179,30 +182,32 @@ impl Mailbox {
         }
         let (mut deadline, mut index) = (self.next_tick, 0);
         while let Some(&id) = self.busy.get(index) {
-            if let Some(link) = self.links.get_mut(&id) {
-                link.reap(now)?;
-                link.transmit(&self.cx);
-                if link.is_over() {
+            if let Some(connection) = self.links.get_mut(&id) {
+                connection.reap(now)?;
+                connection.transmit(&self.cx);
+                if connection.is_over() {
                     self.over.push_back((id, self.taken + CAPACITY as u64));
-                } else if link.is_busy() {
-                    deadline = link.paused_until().map_or(deadline, |at| at.min(deadline));
+                } else if connection.is_busy() {
+                    deadline = connection
+                        .paused_until()
+                        .map_or(deadline, |at| at.min(deadline));
                     index += 1;
                     continue;
                 } else {
-                    link.listed = false;
+                    connection.listed = false;
                 }
             }
             self.busy.swap_remove(index);
         }
-        Ok(deadline)
+        Ok((deadline - now).into())
     }
 
     #[cold]
-    fn tick(&mut self, now: Instant) {
+    fn tick(&mut self, now: Nanos) {
         self.next_tick = now + TICK;
-        for (id, link) in &mut self.links {
-            link.tick();
-            list(&mut self.busy, *id, link);
+        for (id, connection) in &mut self.links {
+            connection.tick();
+            list(&mut self.busy, *id, connection);
         }
     }
 
@@ -224,7 +229,11 @@ impl Mailbox {
                     return Ok(Some(Event::Record(id, body)));
                 }
             } else if let Some((id, _)) = self.over.pop_front() {
-                if let Some(end) = self.links.remove(&id).and_then(|link| link.end()) {
+                if let Some(end) = self
+                    .links
+                    .remove(&id)
+                    .and_then(|connection| connection.end())
+                {
                     return Ok(Some(Event::Ended(id, end)));
                 }
             } else {
@@ -238,20 +247,20 @@ impl Mailbox {
     fn accept(&mut self, sender: Sender, record: &[u8]) -> Option<LinkId> {
         let (header, _) = Header::try_ref_from_prefix(record).ok()?;
         let id = LinkId(header.link.get());
-        let link = match self.links.entry(id) {
-            Entry::Occupied(link) => link.into_mut(),
+        let connection = match self.links.entry(id) {
+            Entry::Occupied(connection) => connection.into_mut(),
             Entry::Vacant(place) => place.insert(newcomer(id, sender, header)?),
         };
-        if (link.peer.node(), link.peer.task()) != (sender.node, sender.task) {
+        if (connection.peer.node(), connection.peer.task()) != (sender.node, sender.task) {
             return None;
         }
-        let is_next = link.hear(&mut self.cx, header, record);
+        let is_next = connection.hear(&mut self.cx, header, record);
         // A link that has just ended may have no operation under way whose end would be news.
         if !is_next {
             self.tended = None;
         }
-        link.transmit(&self.cx);
-        list(&mut self.busy, id, link);
+        connection.transmit(&self.cx);
+        list(&mut self.busy, id, connection);
         is_next.then_some(id)
     }
 
@@ -260,19 +269,19 @@ impl Mailbox {
         let (task, mut buffer) = (self.task().clone(), Buffer::default());
         // This fails in a forked child, which must leave its parent's links and lane alone.
         task.poll()?;
-        let start = Instant::now();
+        let start = now();
         while !self.links.is_empty() {
-            let now = Instant::now();
-            for (id, link) in &mut self.links {
-                link.close(now - start < WAIT_FOR_ROOM);
-                list(&mut self.busy, *id, link);
+            let waited = Duration::from(now() - start);
+            for (id, connection) in &mut self.links {
+                connection.close(waited < WAIT_FOR_ROOM);
+                list(&mut self.busy, *id, connection);
             }
-            let deadline = self.run_timers(now)?.min(start + self.linger);
+            let max_wait = self.run_timers()?;
             task.request_ack();
-            if now - start >= self.linger {
+            let Some(left) = self.linger.checked_sub(waited) else {
                 break;
-            }
-            task.wait_at_most(deadline - now, || self.has_news())?;
+            };
+            task.wait_at_most(max_wait.min(left), || self.has_news())?;
             self.receive(&mut buffer)?;
         }
         Ok(())
@@ -284,7 +293,7 @@ impl Drop for Mailbox {
     fn drop(&mut self) {
         // It fails only if the task has ended, and then peers find that out for themselves.
         _ = self.close();
-        self.links.values_mut().for_each(Link::abandon);
+        self.links.values_mut().for_each(Connection::abandon);
     }
 }
 
@@ -300,23 +309,23 @@ impl fmt::Debug for Mailbox {
 }
 
 #[inline]
-fn list(busy: &mut Vec<LinkId>, id: LinkId, link: &mut Link) {
-    if !link.listed && link.is_busy() {
-        link.listed = true;
+fn list(busy: &mut Vec<LinkId>, id: LinkId, connection: &mut Connection) {
+    if !connection.listed && connection.is_busy() {
+        connection.listed = true;
         busy.push(id);
     }
 }
 
 /// The link for a record that names none of ours: a new one, or one that only says that it has gone.
 #[cold]
-fn newcomer(id: LinkId, sender: Sender, header: &Header) -> Option<Link> {
+fn newcomer(id: LinkId, sender: Sender, header: &Header) -> Option<Connection> {
     let (key, fifo) = (Key(header.key.get()), header.fifo.get());
     let peer = Handle::new(sender.node, sender.task, key, fifo, 0);
-    let mut link = Link::new(id, peer);
+    let mut connection = Connection::new(id, peer);
     match (header.kind, header.opening) {
         (Kind::Data, true) if header.serial == 0 && !id.is_ours() => {}
-        (Kind::Data | Kind::Report, false) => link.reset(),
+        (Kind::Data | Kind::Report, false) => connection.reset(),
         _ => return None,
     }
-    Some(link)
+    Some(connection)
 }

@@ -1,5 +1,7 @@
 //! The records that endpoints put in each other's FIFOs: a header, a body and perhaps data.
+//! A message is known by the serial number of its first record.
 
+pub(crate) use mbcf_link::Serial;
 use mbcf_shm::{Block, Source, Span};
 use mbcf_user::{Handle, Key, MAX_RECORD, NodeId, TaskId};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
@@ -18,25 +20,6 @@ const MAGIC: u8 = b'M';
 pub(crate) const fn capacity<B>() -> usize {
     MAX_RECORD - size_of::<Header>() - size_of::<B>()
 }
-
-/// The place of a record among those from one endpoint to another. A message is known by the
-/// serial number of its first record.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-    FromBytes,
-    IntoBytes,
-    Immutable,
-)]
-#[repr(transparent)]
-pub(crate) struct Serial(pub u64);
 
 /// The sender's number for one of its accesses that is under way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable)]
@@ -362,7 +345,7 @@ impl<'a> From<&'a Buffer> for Payload<'a> {
     }
 }
 
-/// A record to send, but for what its link puts in the header.
+/// A record to send, but for what its route puts in the header.
 #[derive(Clone, Copy)]
 pub(crate) struct Record<'a> {
     pub kind: Kind,

@@ -9,8 +9,9 @@ mod queue;
 use std::sync::Arc;
 
 pub use mbcf_engine::{Consumer, Delivery, FailedInjection, Injection};
+pub use mbcf_lane::now;
 
-pub use crate::backoff::{Backoff, Expired, is_transient};
+pub use crate::backoff::{Backoff, Expired};
 pub use crate::layer::Ticket;
 pub use crate::pauses::Pauses;
 pub use crate::pbox::raw::Fields;

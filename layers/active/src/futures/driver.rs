@@ -1,7 +1,6 @@
 //! The thread that serves an [`AsyncEndpoint`](super::AsyncEndpoint).
 
 use std::sync::{Arc, mpsc};
-use std::time::Instant;
 
 use futures_channel::mpsc::UnboundedSender;
 use futures_channel::oneshot;
@@ -51,8 +50,7 @@ fn serve(
 ) -> Result<Option<oneshot::Sender<()>>> {
     let mut calls = Calls::default();
     loop {
-        let now = Instant::now();
-        let left = state.mailbox.run_timers(now)? - now;
+        let left = state.mailbox.run_timers()?;
         task.flush()?;
         task.wait_at_most(left, || commands.has_any() || state.has_news())?;
         let mut must_sweep = false;

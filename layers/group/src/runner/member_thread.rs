@@ -197,7 +197,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
             if core.protocol.stopped() == Some(&Stop::CutOff) {
                 self.id.note_cut_off();
             }
-            let Some(deadline) = next? else {
+            let Some(max_wait) = next? else {
                 return Ok(());
             };
             let has_delivered = core.protocol.committed() != before;
@@ -205,14 +205,14 @@ impl<M: Machine + Send + 'static> Shared<M> {
             if has_delivered {
                 self.changed.notify(usize::MAX);
             }
-            task.wait_at_most(deadline - Instant::now(), || self.lock().has_news())?;
+            task.wait_at_most(max_wait, || self.lock().has_news())?;
         }
     }
 }
 
 impl<M: Machine> Core<M> {
-    /// Acts on what has arrived. Returns when to do so again, or `None` if the member has stopped.
-    fn turn(&mut self) -> mbcf_user::Result<Option<Instant>> {
+    /// Acts on what has arrived. Returns how soon to do so again, or `None` if the member has stopped.
+    fn turn(&mut self) -> mbcf_user::Result<Option<Duration>> {
         for _ in 0..TURN {
             match self
                 .transport

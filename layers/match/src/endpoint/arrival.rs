@@ -35,17 +35,17 @@ impl<T: Clone> Core<T> {
         let (len, label): (_, Label) = (body.len(), body.take().ok()?);
         let index = self.peers.find(header.source(delivery.sender)?)?;
         let peer = &mut self.peers[index];
-        let message = label.message(peer.link.address, header.flags);
+        let message = label.message(peer.route.address, header.flags);
         let is_plain = matches!(header.kind(), Ok(Kind::Eager))
-            && header.serial == peer.link.heard
+            && header.serial == peer.route.link.heard()
             && header.serial.0 != RING_AFTER
             && !message.envelope.confirmed
-            && !peer.link.has_early()
+            && !peer.route.has_early()
             && peer.requests.is_empty()
             && peer.failure.is_none();
         let receive = is_plain.then(|| self.posted.find(index, message.envelope.tag))??;
         (peer.liveness.spoke, peer.liveness.is_known) = (true, true);
-        peer.link.hear(&header, Kind::Eager, len);
+        peer.route.hear(&header, Kind::Eager, len);
         let outcome = self.take_eager(index, &header, message, Some(receive), body);
         self.check(index, outcome);
         if self.peers[index].has_work(&self.cx) {
@@ -75,11 +75,13 @@ impl<T: Clone> Core<T> {
         (peer.liveness.spoke, peer.liveness.is_known) = (true, true);
         let outcome = match header.kind() {
             Ok(Kind::Abort) => Err(Error::PeerGone(Fault::PeerReset)),
-            _ if header.serial != peer.link.heard => peer.link.keep_early(header.serial, whole),
+            _ if header.serial != peer.route.link.heard() => {
+                peer.route.keep_early(header.serial, whole)
+            }
             _ => self.act(index, &header, body),
         };
         let outcome = match outcome {
-            Ok(()) if self.peers[index].link.has_early() => self.act_on_early(index),
+            Ok(()) if self.peers[index].route.has_early() => self.act_on_early(index),
             outcome => outcome,
         };
         self.check(index, outcome);
@@ -96,7 +98,7 @@ impl<T: Clone> Core<T> {
 
     #[cold]
     fn act_on_early(&mut self, index: PeerIndex) -> Result<(), Error> {
-        while let Some(record) = self.peers[index].link.take_early() {
+        while let Some(record) = self.peers[index].route.take_early() {
             let mut body = Reader::from(&record[..]);
             self.act(index, &body.take()?, body)?;
         }
@@ -106,7 +108,7 @@ impl<T: Clone> Core<T> {
     #[inline(always)]
     fn act(&mut self, index: PeerIndex, header: &Header, body: Reader<'_>) -> Result<(), Error> {
         let kind = header.kind()?;
-        self.peers[index].link.hear(header, kind, body.len());
+        self.peers[index].route.hear(header, kind, body.len());
         if header.serial.0 == RING_AFTER {
             self.due_rings.push(index);
         }
@@ -126,24 +128,24 @@ impl<T: Clone> Core<T> {
         mut body: Reader<'_>,
     ) -> Result<(), Error> {
         let (peer, cx) = (&mut self.peers[index], &mut self.cx);
-        let link = &mut peer.link;
+        let route = &mut peer.route;
         match kind {
             Kind::Data => {
-                let done = peer.inbound.take_data(link, cx, body.take()?, body)?;
+                let done = peer.inbound.take_data(route, cx, body.take()?, body)?;
                 self.finish_if_done(done);
             }
             Kind::Wrote => {
-                let done = peer.inbound.take_wrote(link, cx, body.take()?);
+                let done = peer.inbound.take_wrote(route, cx, body.take()?);
                 self.finish_if_done(done);
             }
             Kind::Request => peer.outbound.take_request(header.heard, body.take()?),
             Kind::Recall => peer.outbound.forget_requests(),
-            Kind::Grant => peer.outbound.take_grant(link, cx, body.take()?),
+            Kind::Grant => peer.outbound.take_grant(route, cx, body.take()?),
             Kind::Confirm => peer.outbound.take_confirmation(cx, body.take()?),
             Kind::Access => self.serve(index, body.take_access()?, body)?,
             Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,
             Kind::Ring => self.accept_ring(index, body.take()?),
-            Kind::Ping => link.send(cx, Record::bare(Kind::Credit))?,
+            Kind::Ping => route.send(cx, Record::bare(Kind::Credit))?,
             // Our writes to it may yet succeed, so it is given up only when it is found gone.
             Kind::Close => peer.liveness.has_closed = true,
             Kind::Credit | Kind::Abort | Kind::Eager | Kind::Offer | Kind::Direct => {}
@@ -153,9 +155,9 @@ impl<T: Clone> Core<T> {
 
     #[cold]
     fn accept_ring(&mut self, index: PeerIndex, locator: Locator) {
-        let rings = self.peers.all.iter().filter(|peer| peer.link.has_ring());
+        let rings = self.peers.all.iter().filter(|peer| peer.route.has_ring());
         if rings.count() < MOST_RINGS {
-            self.peers[index].link.open_ring(locator, &self.cx);
+            self.peers[index].route.open_ring(locator, &self.cx);
         }
     }
 }

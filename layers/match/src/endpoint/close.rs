@@ -34,9 +34,11 @@ impl<T: Clone> Core<T> {
     /// Follows the records that were injected with one whose end shows that they have landed.
     fn track_injected(&mut self) {
         for index in self.peers.indices() {
-            let Peer { link, liveness, .. } = &mut self.peers[index];
-            if link.has_untracked && !liveness.has_closed {
-                let outcome = link.send(&mut self.cx, Record::bare(Kind::Credit));
+            let Peer {
+                route, liveness, ..
+            } = &mut self.peers[index];
+            if route.has_untracked && !liveness.has_closed {
+                let outcome = route.send(&mut self.cx, Record::bare(Kind::Credit));
                 self.check(index, outcome);
                 self.list(index);
             }
@@ -53,7 +55,7 @@ impl<T: Clone> Drop for Endpoint<T> {
             self.wait_until(LINGER, |endpoint| (!endpoint.is_busy()).then_some(()));
         }
         for peer in &mut self.core.peers.all {
-            peer.link.abandon(&self.core.cx.tx.task);
+            peer.route.abandon(&self.core.cx.tx.task);
             peer.abort.abandon(&self.core.cx.tx.task);
         }
     }

@@ -64,7 +64,7 @@ impl<T: Clone> Core<T> {
         }
         for index in self.peers.indices() {
             let peer = &mut self.peers[index];
-            peer.abort.send_if_owed(&mut self.cx.tx, peer.link.address);
+            peer.abort.send_if_owed(&mut self.cx.tx, peer.route.address);
             if peer.failure.is_none() {
                 let outcome = self.probe_peer(index);
                 self.check(index, outcome);
@@ -85,23 +85,24 @@ impl<T: Clone> Core<T> {
         // A peer that has answered will say when it closes, so its death can be told from that.
         if self.outlives_peers && !liveness.is_known && !liveness.was_pinged {
             liveness.was_pinged = true;
-            peer.link.send(&mut self.cx, Record::bare(Kind::Ping))?;
+            peer.route.send(&mut self.cx, Record::bare(Kind::Ping))?;
         }
         peer.probe(&mut self.cx)
     }
 
     fn count_delays(&mut self, index: PeerIndex) {
         let peer = &mut self.peers[index];
-        let (link, liveness) = (&peer.link, &mut peer.liveness);
+        let (route, liveness) = (&peer.route, &mut peer.liveness);
         let count = |rounds: &mut u32, goes_on: bool| {
             *rounds = if goes_on { rounds.saturating_add(1) } else { 0 };
             *rounds == DELAY_ROUNDS
         };
-        let is_silent = !std::mem::take(&mut liveness.acknowledged) && link.has_operations();
-        let is_limited = peer.outbound.waits_on_limit(link);
+        let is_silent = !std::mem::take(&mut liveness.acknowledged) && route.has_operations();
+        let is_limited = peer.outbound.waits_on_limit(route);
         let delays = [
-            count(&mut liveness.silent_rounds, is_silent).then_some(Delay::Silent(link.address)),
-            count(&mut liveness.limited_rounds, is_limited).then_some(Delay::AtLimit(link.address)),
+            count(&mut liveness.silent_rounds, is_silent).then_some(Delay::Silent(route.address)),
+            count(&mut liveness.limited_rounds, is_limited)
+                .then_some(Delay::AtLimit(route.address)),
         ];
         delays.into_iter().flatten().for_each(|it| self.report(it));
     }

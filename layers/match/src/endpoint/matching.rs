@@ -17,7 +17,7 @@ impl<T: Clone> Core<T> {
         mut data: Reader<'_>,
     ) -> Result<(), Error> {
         let (label, peer): (Label, _) = (data.take()?, &mut self.peers[index]);
-        let message = label.message(peer.link.address, header.flags);
+        let message = label.message(peer.route.address, header.flags);
         let receive = self.posted.find(index, message.envelope.tag);
         let mut export = None;
         if !peer.requests.is_empty() {
@@ -64,7 +64,7 @@ impl<T: Clone> Core<T> {
             return Ok(());
         }
         let confirmation = Record::new(Kind::Confirm, &header.serial);
-        self.peers[index].link.send(&mut self.cx, confirmation)
+        self.peers[index].route.send(&mut self.cx, confirmation)
     }
 
     /// For a message whose transfer has just started, with its first bytes if it is eager.
@@ -81,13 +81,13 @@ impl<T: Clone> Core<T> {
         let mut done = None;
         if let Some(key) = receive {
             let (matched, _) = self.posted.assign(key, message);
-            done = peer.inbound.assign(&mut peer.link, cx, id, matched);
+            done = peer.inbound.assign(&mut peer.route, cx, id, matched);
         } else {
             cx.hold(Held::MESSAGE_COST);
             (self.unexpected).push(Claim::new(index, message, Body::Transfer(id)));
         }
         if data.len() > 0 && done.is_none() {
-            done = peer.inbound.take_data(&mut peer.link, cx, id, data)?;
+            done = peer.inbound.take_data(&mut peer.route, cx, id, data)?;
         }
         self.finish_if_done(done);
         Ok(())
@@ -105,7 +105,7 @@ impl<T: Clone> Core<T> {
                 let index = self.peer(claim.message.source);
                 let peer = &mut self.peers[index];
                 if peer.inbound.has(id) {
-                    let done = (peer.inbound).assign(&mut peer.link, &mut self.cx, id, matched);
+                    let done = (peer.inbound).assign(&mut peer.route, &mut self.cx, id, matched);
                     self.finish_if_done(done);
                     self.transmit(index);
                     self.cx.tx.flush();

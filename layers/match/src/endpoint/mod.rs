@@ -173,7 +173,7 @@ impl<T: Clone> Endpoint<T> {
     #[doc(hidden)]
     pub fn neighbours(&self) -> usize {
         let own = self.address().fifo();
-        let peers = self.core.peers.all.iter().map(|it| it.link.address.fifo());
+        let peers = self.core.peers.all.iter().map(|it| it.route.address.fifo());
         peers
             .filter(|it| it.node() == own.node() && it.task() != own.task())
             .count()
@@ -228,7 +228,7 @@ impl<T: Clone> Core<T> {
         if peer.has_work(&self.cx) && peer.failure.is_none() {
             let outcome = peer.transmit(&mut self.cx);
             self.check(index, outcome);
-        } else if !peer.link.has_operations() {
+        } else if !peer.route.has_operations() {
             return;
         }
         self.list(index);

@@ -109,13 +109,13 @@ impl<T: Clone> Endpoint<T> {
         let core = &mut self.core;
         for index in std::mem::take(&mut core.due_rings) {
             let (peer, own) = (&mut core.peers[index], core.cx.tx.address);
-            let address = peer.link.address;
+            let address = peer.route.address;
             if address.node() == own.node()
                 && address != own
                 && peer.failure.is_none()
                 && let Some(locator) = self.inbox.add_ring(index, address)
             {
-                let outcome = (peer.link).send(&mut core.cx, Record::new(Kind::Ring, &locator));
+                let outcome = (peer.route).send(&mut core.cx, Record::new(Kind::Ring, &locator));
                 core.check(index, outcome);
                 core.list(index);
             }
@@ -226,7 +226,7 @@ impl<T: Clone> Endpoint<T> {
         if !(core.failing.is_empty() && core.cx.loopback.is_empty()) {
             return core.cx.now;
         }
-        let timers = (core.busy.iter()).filter_map(|index| core.peers[*index].link.deadline());
+        let timers = (core.busy.iter()).filter_map(|index| core.peers[*index].route.deadline());
         timers.fold(core.probe_at, Nanos::min)
     }
 
@@ -293,7 +293,7 @@ impl<T: Clone> Core<T> {
                     outcome = peer.transmit(cx);
                 }
                 failing.extend(outcome.err().map(|error| (*index, error)));
-                cx.tx.awaits_ending |= peer.link.awaits_ending();
+                cx.tx.awaits_ending |= peer.route.awaits_ending();
             }
             peer.is_listed = peer.failure.is_none() && peer.is_busy(cx);
             peer.is_listed

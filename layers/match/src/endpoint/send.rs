@@ -42,10 +42,10 @@ impl<T: Clone> Endpoint<T> {
             return failure.outcome(bytes.len(), false);
         }
         let sent = peer.is_clear()
-            && (peer.outbound).send_eager(&mut peer.link, &mut core.cx, envelope, bytes.into())?;
+            && (peer.outbound).send_eager(&mut peer.route, &mut core.cx, envelope, bytes.into())?;
         // A sender that only tries again must still learn that its peer has died.
         peer.liveness.was_tried |= !sent;
-        let is_busy = !sent || peer.link.has_operations() || peer.link.is_blocked();
+        let is_busy = !sent || peer.route.has_operations() || peer.route.is_blocked();
         core.cx.tx.post();
         if is_busy {
             core.list(index);
@@ -64,7 +64,7 @@ impl<T: Clone> Endpoint<T> {
     #[doc(hidden)]
     pub fn is_at_limit(&mut self, peer: Address) -> bool {
         let index = self.core.peer(peer);
-        self.core.peers[index].link.peer_is_at_limit
+        self.core.peers[index].route.peer_is_at_limit
     }
 
     /// Has no effect but to have the peer probed: a sender cannot raise its receiver's limit. See

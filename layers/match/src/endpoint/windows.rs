@@ -110,7 +110,7 @@ impl<T: Clone> Core<T> {
         first: Access,
         mut rest: Reader<'_>,
     ) -> Result<(), Error> {
-        let link = &mut self.peers[index].link;
+        let route = &mut self.peers[index].route;
         let (mut access, mut answers, mut old) = (first, Vec::new(), Vec::new());
         loop {
             // The answers must fit in a record too.
@@ -127,7 +127,7 @@ impl<T: Clone> Core<T> {
                 Err(_) => return Err(Error::Protocol),
             };
             if refusal == 0 && access.offset + access.len == access.total {
-                self.notices.extend(notice_of(&access, link.address));
+                self.notices.extend(notice_of(&access, route.address));
                 if let Some(served) = &mut self.served {
                     served.push_back(served_of(&access));
                 }
@@ -147,7 +147,7 @@ impl<T: Clone> Core<T> {
                     }
                 };
                 let record = Record::new(Kind::Answer, body).with_data(Payload::Bytes(fetched));
-                return link.send(&mut self.cx, record);
+                return route.send(&mut self.cx, record);
             }
             answers.extend_from_slice(answer.as_bytes());
             fetched.append_to(&mut answers);

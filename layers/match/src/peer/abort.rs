@@ -7,7 +7,7 @@ use mbcf_user::PBox;
 use mbcf_user::raw::Ticket;
 use zerocopy::IntoBytes;
 
-use super::link::is_transient;
+use super::route::is_transient;
 use crate::Address;
 use crate::record::Header;
 use crate::task::Task;

@@ -10,7 +10,7 @@ use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Reply, Rights};
 use slab::Slab;
 
 use super::batch::{BURST, Batch};
-use super::link::{Link, Purpose};
+use super::route::{Purpose, Route};
 use crate::atomic::word;
 use crate::context::Context;
 use crate::fifo::FIFO_SHARE;
@@ -168,12 +168,12 @@ impl<T> Accesses<T> {
     #[inline]
     pub fn issue(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: AccessId,
     ) -> Result<bool, Error> {
         if let Some(batch) = self.batches.front().filter(|batch| batch.first == id) {
-            let has_left = self.owed < FIFO_SHARE && link.try_send(cx, batch.record())?;
+            let has_left = self.owed < FIFO_SHARE && route.try_send(cx, batch.record())?;
             if has_left {
                 cx.counters.served_accesses += batch.count as u64;
                 self.owed += batch.covered + batch.count * ANSWER_COST;
@@ -188,9 +188,9 @@ impl<T> Accesses<T> {
         if self.owed == 0
             && access.issued == 0
             && let Some(addr) = access.job.place.addr(total)
-            && let Some(ticket) = access.start_command(cx, link.address.memory(addr))?
+            && let Some(ticket) = access.start_command(cx, route.address.memory(addr))?
         {
-            let started = link.track(cx, ticket, Purpose::Access(id));
+            let started = route.track(cx, ticket, Purpose::Access(id));
             cx.counters.direct_accesses += u64::from(started);
             self.queued -= usize::from(started);
             return Ok(started);
@@ -198,7 +198,7 @@ impl<T> Accesses<T> {
         while self.owed < FIFO_SHARE {
             let len = (total - access.issued).min(PIECE);
             let (piece, data) = access.job.piece(id, access.issued, len);
-            if !link.try_send(cx, Record::new(Kind::Access, &piece).with_data(data))? {
+            if !route.try_send(cx, Record::new(Kind::Access, &piece).with_data(data))? {
                 break;
             }
             access.issued += len;

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::link::Link;
+use super::route::Route;
 use crate::context::Context;
 use crate::exports::Export;
 use crate::queues::Matched;
@@ -76,7 +76,7 @@ impl<T> Inbound<T> {
     /// Gives a message that this [`has`](Inbound::has) its receive.
     pub fn assign(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: Serial,
         matched: Matched<T>,
@@ -88,16 +88,16 @@ impl<T> Inbound<T> {
         let is_worth_exporting = matched.wanted() > EAGER_LIMIT && transfer.streamed == 0;
         transfer.matched = Some(matched);
         match transfer.stage {
-            Stage::Offered => self.grant(link, cx, id, is_worth_exporting),
+            Stage::Offered => self.grant(route, cx, id, is_worth_exporting),
             Stage::Coming => None,
-            Stage::Arrived => self.finish(link, cx, id),
+            Stage::Arrived => self.finish(route, cx, id),
         }
     }
 
     /// Asks for a message that has a receive: to be written, if that may and can be `in_place`.
     fn grant(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: Serial,
         in_place: bool,
@@ -117,17 +117,17 @@ impl<T> Inbound<T> {
             message: id,
             target,
         };
-        reply(link, cx, Record::new(Kind::Grant, &grant));
+        reply(route, cx, Record::new(Kind::Grant, &grant));
         if transfer.streamed < matched.wanted() {
             return None;
         }
-        self.finish(link, cx, id)
+        self.finish(route, cx, id)
     }
 
     /// Takes in a message's next bytes. More can come than its receive has wanted.
     pub fn take_data(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: Serial,
         data: Reader<'_>,
@@ -143,7 +143,7 @@ impl<T> Inbound<T> {
         if let Some(matched) = &transfer.matched {
             data.copy_to(&matched.buffer, offset);
             let is_done = transfer.streamed >= matched.wanted();
-            return Ok(is_done.then(|| self.finish(link, cx, id)).flatten());
+            return Ok(is_done.then(|| self.finish(route, cx, id)).flatten());
         }
         // The length is the peer's word, so memory is set aside only for a short message.
         (transfer.held).reserve(transfer.len.min(EAGER_LIMIT).saturating_sub(offset));
@@ -151,7 +151,7 @@ impl<T> Inbound<T> {
         cx.hold(data.len());
         if transfer.streamed == transfer.len {
             transfer.stage = Stage::Arrived;
-            transfer.confirm(link, cx, id);
+            transfer.confirm(route, cx, id);
         }
         Ok(None)
     }
@@ -160,7 +160,7 @@ impl<T> Inbound<T> {
     /// again, to come through the FIFO.
     pub fn take_wrote(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: Serial,
     ) -> Option<Matched<T>> {
@@ -169,16 +169,16 @@ impl<T> Inbound<T> {
             let is_written = cx.exports.is_written(&export);
             cx.exports.close(export);
             if is_written {
-                return self.finish(link, cx, id);
+                return self.finish(route, cx, id);
             }
         }
         transfer.stage = Stage::Offered;
-        self.grant(link, cx, id, false)
+        self.grant(route, cx, id, false)
     }
 
-    fn finish(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) -> Option<Matched<T>> {
+    fn finish(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> Option<Matched<T>> {
         let mut transfer = self.transfers.remove(&id)?;
-        transfer.confirm(link, cx, id);
+        transfer.confirm(route, cx, id);
         transfer.end(cx)
     }
 
@@ -195,9 +195,9 @@ impl<T> Inbound<T> {
 }
 
 impl<T> Transfer<T> {
-    fn confirm(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) {
+    fn confirm(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
         if std::mem::take(&mut self.owes_confirmation) {
-            reply(link, cx, Record::new(Kind::Confirm, &id));
+            reply(route, cx, Record::new(Kind::Confirm, &id));
         }
     }
 
@@ -211,6 +211,6 @@ impl<T> Transfer<T> {
 }
 
 /// Queueing fails only if the task has ended, which the next progress finds out.
-fn reply<T>(link: &mut Link, cx: &mut Context<T>, record: Record<'_>) {
-    _ = link.send(cx, record);
+fn reply<T>(route: &mut Route, cx: &mut Context<T>, record: Record<'_>) {
+    _ = route.send(cx, record);
 }

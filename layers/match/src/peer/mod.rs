@@ -4,9 +4,9 @@ mod abort;
 mod access;
 mod batch;
 mod inbound;
-mod link;
 mod outbound;
 mod requests;
+mod route;
 
 use std::collections::VecDeque;
 
@@ -19,10 +19,10 @@ use crate::{Address, EAGER_LIMIT, Error};
 use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
 use inbound::Inbound;
-use link::Link;
-use link::{Purpose, is_transient};
 pub(crate) use outbound::{Outbound, Send};
 use requests::Requests;
+use route::Route;
+use route::{Purpose, is_transient};
 
 /// What has been asked of a peer and has not left yet.
 enum Work<T> {
@@ -86,7 +86,7 @@ pub(crate) struct Liveness {
 }
 
 pub(crate) struct Peer<T> {
-    pub link: Link,
+    pub route: Route,
     queue: VecDeque<Work<T>>,
     pub outbound: Outbound<T>,
     pub requests: Requests,
@@ -104,7 +104,7 @@ pub(crate) struct Peer<T> {
 impl<T> Peer<T> {
     pub fn new(address: Address) -> Self {
         Self {
-            link: Link::new(address),
+            route: Route::new(address),
             queue: VecDeque::new(),
             outbound: Outbound::default(),
             requests: Requests::default(),
@@ -156,7 +156,7 @@ impl<T> Peer<T> {
     /// Has it take all that it has been sent, and then hear that we are closing.
     pub fn close(&mut self) {
         self.outbound.push_all();
-        let knows_us = self.liveness.is_known || self.link.next.0 > 0 || !self.is_clear();
+        let knows_us = self.liveness.is_known || self.route.link.next().0 > 0 || !self.is_clear();
         self.owes_close = (knows_us && !self.liveness.has_closed) || !self.outbound.is_idle();
     }
 
@@ -164,16 +164,16 @@ impl<T> Peer<T> {
     #[inline]
     pub fn has_work(&self, cx: &Context<T>) -> bool {
         !self.queue.is_empty()
-            || self.link.is_blocked()
-            || self.link.owes_credit(cx)
-            || self.outbound.has_work(&self.link)
+            || self.route.is_blocked()
+            || self.route.owes_credit(cx)
+            || self.outbound.has_work(&self.route)
             || self.owes_close
     }
 
     /// Whether we have something to send, or something sent that has not landed.
     #[inline]
     pub fn is_busy(&self, cx: &Context<T>) -> bool {
-        self.link.has_operations() || self.has_work(cx)
+        self.route.has_operations() || self.has_work(cx)
     }
 
     /// Whether some operation cannot end until the peer acts.
@@ -185,15 +185,15 @@ impl<T> Peer<T> {
 
     /// Queues on the task whatever can be sent.
     pub fn transmit(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        let link = &mut self.link;
-        link.catch_up(cx)?;
+        let route = &mut self.route;
+        route.catch_up(cx)?;
         while let Some(work) = self.queue.front() {
             let labelled = match work {
-                Work::Send(send) => match self.outbound.send_label(link, cx, send)? {
+                Work::Send(send) => match self.outbound.send_label(route, cx, send)? {
                     None => break,
                     labelled => labelled,
                 },
-                Work::Access(id) if self.accesses.issue(link, cx, *id)? => None,
+                Work::Access(id) if self.accesses.issue(route, cx, *id)? => None,
                 Work::Fence if self.outbound.is_idle() && self.accesses.are_all_queued() => None,
                 Work::Access(_) | Work::Fence => break,
             };
@@ -201,17 +201,17 @@ impl<T> Peer<T> {
                 self.outbound.keep(cx, labelled, send);
             }
         }
-        self.outbound.send_data(link, cx)?;
+        self.outbound.send_data(route, cx)?;
         if self.owes_close && self.queue.is_empty() && self.outbound.is_idle() {
             self.owes_close = false;
-            link.send(cx, Record::bare(Kind::Close))?;
+            route.send(cx, Record::bare(Kind::Close))?;
         }
-        link.report_credit(cx)
+        route.report_credit(cx)
     }
 
     /// Acts on the MBCF operations that have ended.
     pub fn reap(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        while let Some((purpose, outcome)) = self.link.take_ended(&cx.tx.task) {
+        while let Some((purpose, outcome)) = self.route.take_ended(&cx.tx.task) {
             self.liveness.acknowledged = true;
             let acted = match (purpose, outcome) {
                 (Purpose::Record | Purpose::Probe | Purpose::Begin, Ok(_)) => Ok(()),
@@ -222,7 +222,7 @@ impl<T> Peer<T> {
                 }
                 (purpose, Err(error)) => self.operation_failed(cx, purpose, error),
             };
-            acted.inspect_err(|_| self.link.break_off(&cx.tx.task))?;
+            acted.inspect_err(|_| self.route.break_off(&cx.tx.task))?;
         }
         Ok(())
     }
@@ -235,16 +235,16 @@ impl<T> Peer<T> {
         FailedInjection { data, fault, .. }: FailedInjection,
     ) -> Result<(), Error> {
         if !is_transient(fault) {
-            self.link.break_off(&cx.tx.task);
+            self.route.break_off(&cx.tx.task);
             return Err(Error::PeerGone(fault));
         }
-        self.repeat(cx, PBox::fifo(self.link.address.fifo(), data), fault);
+        self.repeat(cx, PBox::fifo(self.route.address.fifo(), data), fault);
         Ok(())
     }
 
     fn repeat(&mut self, cx: &mut Context<T>, record: PBox<'static>, fault: Fault) {
         cx.counters.records_repeated += u64::from(fault == Fault::Full);
-        self.link.was_refused(record, cx.now);
+        self.route.was_refused(record, cx.now);
     }
 
     #[cold]
@@ -273,18 +273,18 @@ impl<T> Peer<T> {
 
     /// Makes sure that something is under way which would fail if the peer's FIFO had gone.
     pub fn probe(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        if !self.link.is_testing_fifo() {
+        if !self.route.is_testing_fifo() {
             // No bytes at the FIFO's own address would also fit at the end of the region before it.
-            let address = self.link.address;
+            let address = self.route.address;
             let inside = address.memory(address.fifo().addr().wrapping_add(1));
-            (self.link).start(cx, &PBox::write(inside, &[]), Purpose::Probe)?;
+            (self.route).start(cx, &PBox::write(inside, &[]), Purpose::Probe)?;
         }
         Ok(())
     }
 
     /// Ends every send and access. Its receives are left for [`Inbound::abandon`].
     pub fn fail(&mut self, cx: &mut Context<T>, failure: Failure) {
-        self.link.abandon(&cx.tx.task);
+        self.route.abandon(&cx.tx.task);
         self.requests.abandon(&mut cx.exports);
         (self.abort.is_owed, self.owes_close) = (!self.liveness.has_closed, false);
         for send in self.outbound.abandon() {

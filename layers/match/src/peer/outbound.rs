@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use mbcf_user::{PBox, Rights};
 use rustc_hash::FxHashMap;
 
-use super::link::{Link, Purpose};
+use super::route::{Purpose, Route};
 use crate::context::Context;
 use crate::record::{
     Flags, Grant, Kind, Label, Payload, Record, Request, Serial, Target, capacity,
@@ -24,8 +24,8 @@ pub(crate) struct Send<T> {
 }
 
 impl<T> Send<T> {
-    fn can_be_written(&self, link: &Link, cx: &Context<T>) -> bool {
-        link.writes_in_place(cx) && self.buffer.whole().is_some() && !self.buffer.is_empty()
+    fn can_be_written(&self, route: &Route, cx: &Context<T>) -> bool {
+        route.writes_in_place(cx) && self.buffer.whole().is_some() && !self.buffer.is_empty()
     }
 }
 
@@ -89,13 +89,13 @@ impl<T> Outbound<T> {
 
     /// Whether it has something to send.
     #[inline]
-    pub fn has_work(&self, link: &Link) -> bool {
-        !self.granted.is_empty() || (!self.pushed.is_empty() && !link.peer_is_at_limit)
+    pub fn has_work(&self, route: &Route) -> bool {
+        !self.granted.is_empty() || (!self.pushed.is_empty() && !route.peer_is_at_limit)
     }
 
     /// Whether a send waits only because the peer is at its limit.
-    pub fn waits_on_limit(&self, link: &Link) -> bool {
-        link.peer_is_at_limit && self.pushed.iter().any(|id| self.is_offered(*id))
+    pub fn waits_on_limit(&self, route: &Route) -> bool {
+        route.peer_is_at_limit && self.pushed.iter().any(|id| self.is_offered(*id))
     }
 
     fn is_offered(&self, id: Serial) -> bool {
@@ -107,20 +107,20 @@ impl<T> Outbound<T> {
     #[inline(always)]
     pub fn send_eager(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         envelope: Envelope,
         data: Payload<'_>,
     ) -> Result<bool, Error> {
-        let (id, (label, flags)) = (link.next, Label::new(envelope, data.len()));
+        let (id, (label, flags)) = (route.link.next(), Label::new(envelope, data.len()));
         let (head, tail) = data.split(capacity::<Label>());
         let record = Record::new(Kind::Eager, &label).with_flags(flags);
-        let has_room = !link.peer_is_at_limit && link.has_credit(data.len());
-        if !has_room || !link.try_send_inline(cx, record.with_data(head))? {
+        let has_room = !route.peer_is_at_limit && route.link.has_credit(data.len());
+        if !has_room || !route.try_send_inline(cx, record.with_data(head))? {
             return Ok(false);
         }
         if tail.len() > 0 {
-            send_tail(link, cx, (id, flags), tail)?;
+            send_tail(route, cx, (id, flags), tail)?;
         }
         cx.counters.fifo_bytes += data.len() as u64;
         self.count_message(cx, id, envelope);
@@ -131,23 +131,24 @@ impl<T> Outbound<T> {
     /// peer can hold it. If it has left, [`Outbound::keep`] comes next.
     pub fn send_label(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         send: &Send<T>,
     ) -> Result<Option<Labelled>, Error> {
-        let (id, len) = (link.next, send.buffer.len());
-        let is_eager = len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !link.writes_in_place(cx));
-        if is_eager && !link.peer_is_at_limit {
-            let sent = self.send_eager(link, cx, send.envelope, (&send.buffer).into())?;
+        let (id, len) = (route.link.next(), send.buffer.len());
+        let is_eager =
+            len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !route.writes_in_place(cx));
+        if is_eager && !route.peer_is_at_limit {
+            let sent = self.send_eager(route, cx, send.envelope, (&send.buffer).into())?;
             return Ok(sent.then_some(Labelled(id, Stage::Sent)));
         }
         let request = self.first_request(send.envelope);
-        let (kind, stage) = match request.filter(|_| send.can_be_written(link, cx)) {
+        let (kind, stage) = match request.filter(|_| send.can_be_written(route, cx)) {
             Some(at) => (Kind::Direct, Stage::Requested(self.requests[at].target)),
             None => (Kind::Offer, Stage::Offered),
         };
         let (label, flags) = Label::new(send.envelope, len);
-        if !link.try_send(cx, Record::new(kind, &label).with_flags(flags))? {
+        if !route.try_send(cx, Record::new(kind, &label).with_flags(flags))? {
             return Ok(None);
         }
         self.count_message(cx, id, send.envelope);
@@ -223,7 +224,7 @@ impl<T> Outbound<T> {
     /// A grant can cross the last bytes of a message that went without one.
     pub fn take_grant(
         &mut self,
-        link: &Link,
+        route: &Route,
         cx: &mut Context<T>,
         Grant { message, target }: Grant,
     ) {
@@ -232,7 +233,7 @@ impl<T> Outbound<T> {
         };
         let is_exported = target.addr != 0 && transfer.streamed == 0;
         transfer.stage = match transfer.stage {
-            Stage::Offered if is_exported && transfer.send.can_be_written(link, cx) => {
+            Stage::Offered if is_exported && transfer.send.can_be_written(route, cx) => {
                 Stage::Granted(target)
             }
             Stage::Offered | Stage::Writing => {
@@ -270,20 +271,20 @@ impl<T> Outbound<T> {
     }
 
     /// Sends the bytes of messages until there are none or there is no room.
-    pub fn send_data(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn send_data(&mut self, route: &mut Route, cx: &mut Context<T>) -> Result<(), Error> {
         while let Some(&id) = self.granted.front() {
             if let Some(transfer) = self.transfers.get_mut(&id)
-                && !transfer.advance(link, cx, id)?
+                && !transfer.advance(route, cx, id)?
             {
                 return Ok(());
             }
             self.granted.pop_front();
             self.complete_if_done(cx, id);
         }
-        while let Some(&id) = self.pushed.front().filter(|_| !link.peer_is_at_limit) {
+        while let Some(&id) = self.pushed.front().filter(|_| !route.peer_is_at_limit) {
             if let Some(transfer) = self.transfers.get_mut(&id)
                 && let Stage::Offered = transfer.stage
-                && !transfer.push(link, cx, id)?
+                && !transfer.push(route, cx, id)?
             {
                 return Ok(());
             }
@@ -322,7 +323,7 @@ fn piece_of(left: usize) -> usize {
 /// Sends what did not fit in an eager message's first record.
 #[inline(never)]
 fn send_tail<T>(
-    link: &mut Link,
+    route: &mut Route,
     cx: &mut Context<T>,
     (id, flags): (Serial, Flags),
     mut tail: Payload<'_>,
@@ -330,7 +331,7 @@ fn send_tail<T>(
     while tail.len() > 0 {
         let data;
         (data, tail) = tail.split(piece_of(tail.len()));
-        link.send(
+        route.send(
             cx,
             Record::new(Kind::Data, &id)
                 .with_flags(flags)
@@ -349,14 +350,21 @@ impl<T> Transfer<T> {
     }
 
     /// Sends what the peer has asked for. Returns false if there was no room for all of it.
-    fn advance(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) -> Result<bool, Error> {
+    fn advance(
+        &mut self,
+        route: &mut Route,
+        cx: &mut Context<T>,
+        id: Serial,
+    ) -> Result<bool, Error> {
         loop {
             let stage = self.stage;
             self.stage = match stage {
-                Stage::Requested(target) if self.begin(link, cx, target)? => Stage::Granted(target),
-                Stage::Granted(target) if self.write(link, cx, id, target)? => Stage::Writing,
+                Stage::Requested(target) if self.begin(route, cx, target)? => {
+                    Stage::Granted(target)
+                }
+                Stage::Granted(target) if self.write(route, cx, id, target)? => Stage::Writing,
                 Stage::Streaming(end) if self.streamed >= end => Stage::Sent,
-                Stage::Streaming(end) if self.stream(link, cx, id, end)? => continue,
+                Stage::Streaming(end) if self.stream(route, cx, id, end)? => continue,
                 Stage::Requested(_) | Stage::Granted(_) | Stage::Streaming(_) => return Ok(false),
                 Stage::Offered | Stage::Writing | Stage::Sent => return Ok(true),
             };
@@ -364,9 +372,9 @@ impl<T> Transfer<T> {
     }
 
     /// As [`Transfer::advance`], for a message that has no grant. Even an empty one takes a record.
-    fn push(&mut self, link: &mut Link, cx: &mut Context<T>, id: Serial) -> Result<bool, Error> {
+    fn push(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> Result<bool, Error> {
         let len = self.send.buffer.len();
-        while self.stream(link, cx, id, len)? {
+        while self.stream(route, cx, id, len)? {
             if self.streamed == len {
                 self.stage = Stage::Sent;
                 return Ok(true);
@@ -378,7 +386,7 @@ impl<T> Transfer<T> {
     /// Sends one record of the bytes before `end`.
     fn stream(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: Serial,
         end: usize,
@@ -391,7 +399,7 @@ impl<T> Transfer<T> {
             .0;
         let (_, flags) = Label::new(self.send.envelope, end);
         let record = Record::new(Kind::Data, &id).with_flags(flags);
-        let sent = link.try_send(cx, record.with_data(data))?;
+        let sent = route.try_send(cx, record.with_data(data))?;
         if sent {
             self.streamed += data.len();
             cx.counters.fifo_bytes += data.len() as u64;
@@ -400,17 +408,17 @@ impl<T> Transfer<T> {
     }
 
     /// Writes the first byte, so that the flag is set only if the buffer has not been revoked.
-    fn begin(&self, link: &mut Link, cx: &mut Context<T>, target: Target) -> Result<bool, Error> {
-        let [to, flag] = [target.addr, target.flag].map(|addr| link.address.memory(addr));
+    fn begin(&self, route: &mut Route, cx: &mut Context<T>, target: Target) -> Result<bool, Error> {
+        let [to, flag] = [target.addr, target.flag].map(|addr| route.address.memory(addr));
         let pbox = PBox::write_flag(to, &[], flag, Target::BEGUN);
         let ticket = (cx.tx).gather(&pbox, 1, |room| self.send.buffer.read(0, room))?;
-        Ok(link.track(cx, ticket, Purpose::Begin))
+        Ok(route.track(cx, ticket, Purpose::Begin))
     }
 
     /// Writes the message in place, and sends the record that says so.
     fn write(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         id: Serial,
         target: Target,
@@ -423,13 +431,13 @@ impl<T> Transfer<T> {
             }
         };
         let len = region.len().min(target.len as usize);
-        let [to, flag] = [target.addr, target.flag].map(|addr| link.address.memory(addr));
+        let [to, flag] = [target.addr, target.flag].map(|addr| route.address.memory(addr));
         // The send cannot complete before the answer, so it asks for one at once.
         let pbox = PBox::write_flag(to, region.slice(0..len), flag, Target::WRITTEN).stat();
-        if !link.start(cx, &pbox, Purpose::Write(id))? {
+        if !route.start(cx, &pbox, Purpose::Write(id))? {
             return Ok(false);
         }
         cx.counters.write_bytes += len as u64;
-        link.send(cx, Record::new(Kind::Wrote, &id)).map(|()| true)
+        route.send(cx, Record::new(Kind::Wrote, &id)).map(|()| true)
     }
 }

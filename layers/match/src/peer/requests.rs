@@ -1,6 +1,6 @@
 //! Our requests to one peer: posted receives whose buffers it may write without asking.
 
-use super::link::Link;
+use super::route::Route;
 use crate::context::Context;
 use crate::exports::{Export, Exports};
 use crate::queues::Key;
@@ -58,7 +58,7 @@ impl Requests {
     /// Sends one, if its buffer can be exported and it can leave now.
     pub fn send<T>(
         &mut self,
-        link: &mut Link,
+        route: &mut Route,
         cx: &mut Context<T>,
         receive: Key,
         (tags, buffer): (Tags, &Buffer),
@@ -66,8 +66,8 @@ impl Requests {
         let Some((export, target)) = cx.exports.open(&cx.tx.task, buffer) else {
             return Ok(());
         };
-        let (serial, request) = (link.next, Request { tags, target });
-        if link.try_send(cx, Record::new(Kind::Request, &request))? {
+        let (serial, request) = (route.link.next(), Request { tags, target });
+        if route.try_send(cx, Record::new(Kind::Request, &request))? {
             cx.counters.requests_sent += 1;
             self.sent.push(Sent {
                 serial,
@@ -113,12 +113,12 @@ impl Requests {
     ///
     /// One alone would not do. The peer picks the request for each message, and without that
     /// receive its messages match others than it has picked.
-    pub fn recall<T>(&mut self, link: &mut Link, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn recall<T>(&mut self, route: &mut Route, cx: &mut Context<T>) -> Result<(), Error> {
         if std::mem::replace(&mut self.is_recalled, true) {
             return Ok(());
         }
         self.sent.iter_mut().for_each(|sent| sent.export.revoke());
-        link.send(cx, Record::bare(Kind::Recall))
+        route.send(cx, Record::bare(Kind::Recall))
     }
 
     /// Forgets those that were recalled, unless one has been written to and must first get its

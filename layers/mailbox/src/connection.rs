@@ -1,12 +1,12 @@
-//! One side of a link: its order, its credit, and how it ends.
+//! What a mailbox keeps for one link: its records, and how it ends.
 //!
-//! A record is kept until the peer says that it has taken it. If the peer's FIFO refuses one, that
-//! and all after it are sent again, and the peer drops those that overtook it.
+//! It recovers from a refusal by go-back-N, which is what lets [`End::unseen`] say that a record was
+//! never acted on. So each record is kept until the peer says that it has taken it.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
 
-use mbcf_user::raw::{Pauses, is_transient};
+use mbcf_link::{Link, is_transient};
+use mbcf_proto::Nanos;
 use mbcf_user::{Effect, Error, Fault, Handle, PBox, Pending, Task};
 use zerocopy::IntoBytes;
 
@@ -28,7 +28,7 @@ const LAST_TICKS: u32 = 8;
 const INQUIRIES: u8 = 4;
 
 /// Time for the task to hear of those losses, which have ended already: many passes of its loop.
-const INQUIRY_PAUSE: Duration = Duration::from_millis(1);
+const INQUIRY_PAUSE: Nanos = Nanos::millis(1);
 
 /// How many buffers are kept for later records: two links' worth of operations.
 const SPARE: usize = 256;
@@ -60,7 +60,7 @@ enum Payload {
     Notice(Kind),
 }
 
-pub(crate) struct Link {
+pub(crate) struct Connection {
     id: LinkId,
     pub peer: Handle,
     state: State,
@@ -69,29 +69,23 @@ pub(crate) struct Link {
     /// Whether the peer will know the link by the time that it reads our next record.
     known: bool,
 
-    /// Our records from `confirmed` on. Those before `sent` have left.
-    kept: VecDeque<Vec<u8>>,
-    confirmed: Serial,
-    sent: Serial,
-    kept_bytes: usize,
-    sent_bytes: usize,
+    link: Link<(Pending, Payload), WINDOW>,
+    /// Our records that have left and are not confirmed, and those that are still to leave.
+    unconfirmed: VecDeque<Vec<u8>>,
+    waiting: VecDeque<Vec<u8>>,
+    /// The cost of all that have ever been queued, and of all that have been confirmed.
+    queued: u64,
+    confirmed: u64,
     notice: Option<Kind>,
-    /// In the order they were started, which is the order they end in.
-    under_way: VecDeque<(Pending, Payload)>,
-    paused_until: Option<Instant>,
-    pauses: Pauses,
     inquiries: u8,
 
-    /// The peer's next record, and the bytes that we have taken since we last told it that.
-    heard: Serial,
-    unreported: usize,
     /// Ticks since a record last went either way, or since the link was given up.
     quiet: u32,
     /// Whether anything has come from the peer since this was last cleared.
     pub has_spoken: bool,
 }
 
-impl Link {
+impl Connection {
     pub fn new(id: LinkId, peer: Handle) -> Self {
         Self {
             id,
@@ -99,18 +93,13 @@ impl Link {
             state: State::Open,
             listed: false,
             known: !id.is_ours(),
-            kept: VecDeque::new(),
-            confirmed: Serial(0),
-            sent: Serial(0),
-            kept_bytes: 0,
-            sent_bytes: 0,
+            link: Link::default(),
+            unconfirmed: VecDeque::new(),
+            waiting: VecDeque::new(),
+            queued: 0,
+            confirmed: 0,
             notice: None,
-            under_way: VecDeque::new(),
-            paused_until: None,
-            pauses: Pauses::LINK,
             inquiries: 0,
-            heard: Serial(0),
-            unreported: 0,
             quiet: 0,
             has_spoken: false,
         }
@@ -118,27 +107,28 @@ impl Link {
 
     #[inline]
     pub fn backlog(&self) -> usize {
-        self.kept_bytes
+        (self.queued - self.confirmed) as usize
     }
 
     /// Whether it needs tending: an operation is under way, or one waits for anything but credit.
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.state != State::Open
-            || !self.under_way.is_empty()
+            || !self.link.under_way.is_empty()
             || self.notice.is_some()
-            || self.next_to_send().is_some()
+            || (!self.waiting.is_empty() && self.has_credit())
     }
 
+    /// A pause outlasts every operation, so that no older refusal can take back a repeated record.
     #[inline]
-    pub fn paused_until(&self) -> Option<Instant> {
-        self.paused_until.filter(|_| self.under_way.is_empty())
+    pub fn paused_until(&self) -> Option<Nanos> {
+        (self.link.paused_until()).filter(|_| self.link.under_way.is_empty())
     }
 
     /// Whether nothing more will happen to it.
     #[inline]
     pub fn is_over(&self) -> bool {
-        self.has_failed() && self.under_way.is_empty() && self.notice.is_none()
+        self.has_failed() && self.link.under_way.is_empty() && self.notice.is_none()
     }
 
     /// What to report, once it is over.
@@ -146,7 +136,7 @@ impl Link {
         let State::Broken(cause) = self.state else {
             return None;
         };
-        let unseen = self.sent;
+        let unseen = self.link.next();
         Some(End { cause, unseen })
     }
 
@@ -163,41 +153,35 @@ impl Link {
         record.extend_from_slice(&[0; size_of::<Header>()]);
         record.extend_from_slice(head);
         record.extend_from_slice(rest);
-        let serial = Serial(self.confirmed.0 + self.kept.len() as u64);
-        self.kept_bytes += cost(&record);
-        self.kept.push_back(record);
+        let serial = Serial(self.link.next().0 + self.waiting.len() as u64);
+        self.queued += cost(&record) as u64;
+        self.waiting.push_back(record);
         self.quiet = 0;
         serial
     }
 
-    /// The index in `kept` of a record that has credit.
+    /// A record may go beyond the window, so that whatever was queued while it had room can leave.
     #[inline]
-    fn next_to_send(&self) -> Option<usize> {
-        let index = (self.sent.0 - self.confirmed.0) as usize;
-        (self.sent_bytes < WINDOW && index < self.kept.len()).then_some(index)
+    fn has_credit(&self) -> bool {
+        self.link.has_credit(1)
     }
 
     /// Starts the operations that can be started.
     #[inline]
     pub fn transmit(&mut self, cx: &Context) {
-        if self.paused_until.is_some() {
+        if self.link.paused_until().is_some() {
             return;
         }
         while !self.has_failed()
-            && let Some(index) = self.next_to_send()
+            && self.has_credit()
+            && let Some(mut record) = self.waiting.pop_front()
         {
-            let header = self.header(cx, Kind::Data);
-            let record = &mut self.kept[index];
-            record[..size_of::<Header>()].copy_from_slice(header.as_bytes());
-            let Some(pending) = start(cx, self.peer, record, self.under_way.len()) else {
-                return;
-            };
-            self.sent_bytes += cost(record);
-            self.under_way
-                .push_back((pending, Payload::Record(self.sent)));
-            self.sent.0 += 1;
-            self.unreported = 0;
-            self.notice = None;
+            record[..size_of::<Header>()].copy_from_slice(self.header(cx, Kind::Data).as_bytes());
+            if !self.start(cx, &record, Payload::Record(self.link.next())) {
+                return self.waiting.push_front(record);
+            }
+            self.link.sent(cost(&record));
+            self.unconfirmed.push_back(record);
         }
         if self.state != State::Open || self.notice.is_some() {
             self.transmit_notice(cx);
@@ -206,19 +190,32 @@ impl Link {
 
     #[cold]
     fn transmit_notice(&mut self, cx: &Context) {
-        let has_landed = self.under_way.is_empty() && self.sent_bytes == self.kept_bytes;
+        let has_landed = self.link.under_way.is_empty() && self.waiting.is_empty();
         let kind = match (self.state, self.notice) {
             (State::Closing, _) if has_landed => Kind::Close,
             // Until the task has heard of every loss, it may not send to that peer.
-            (_, Some(Kind::Reset)) if !self.under_way.is_empty() => return,
+            (_, Some(Kind::Reset)) if !self.link.under_way.is_empty() => return,
             (_, Some(kind)) => kind,
             (_, None) => return,
         };
-        let header = self.header(cx, kind);
-        if let Some(pending) = start(cx, self.peer, header.as_bytes(), self.under_way.len()) {
-            self.under_way.push_back((pending, Payload::Notice(kind)));
-            (self.notice, self.unreported) = (None, 0);
+        self.start(cx, self.header(cx, kind).as_bytes(), Payload::Notice(kind));
+    }
+
+    /// Sends a record, whose header stands in for any notice. Returns false if there is no room, or
+    /// if the task has ended, which the layer's next wait reports.
+    #[inline]
+    fn start(&mut self, cx: &Context, record: &[u8], payload: Payload) -> bool {
+        if self.link.under_way.len() >= MAX_UNDER_WAY {
+            cx.task.request_ack();
+            return false;
         }
+        let Ok(pending) = cx.task.try_start(&PBox::fifo(self.peer, record)) else {
+            return false;
+        };
+        self.link.under_way.push_back((pending, payload));
+        self.link.credit_reported();
+        self.notice = None;
+        true
     }
 
     #[inline]
@@ -229,19 +226,15 @@ impl Link {
             key: cx.address.key().0.into(),
             fifo: cx.address.addr().into(),
             link: self.id.opposite().0.into(),
-            serial: self.sent.0.into(),
-            heard: self.heard.0.into(),
+            serial: self.link.next().0.into(),
+            heard: self.link.heard().0.into(),
         }
     }
 
     /// Takes in the operations that have ended. It fails if the task has.
     #[inline]
-    pub fn reap(&mut self, now: Instant) -> Result<(), Error> {
-        while let Some((pending, payload)) = self.under_way.front_mut()
-            && let Some(outcome) = pending.take_if_ended()
-        {
-            let payload = *payload;
-            self.under_way.pop_front();
+    pub fn reap(&mut self, now: Nanos) -> Result<(), Error> {
+        while let Some(((_, payload), outcome)) = self.link.take_ended(|it| it.0.take_if_ended()) {
             match (outcome, payload) {
                 (Ok(_), Payload::Record(Serial(0))) => self.known = true,
                 (Ok(_), Payload::Notice(Kind::Close)) => self.state = State::Forgotten,
@@ -253,14 +246,14 @@ impl Link {
                 },
             }
         }
-        if self.paused_until().is_some_and(|until| now >= until) {
-            self.paused_until = None;
+        if self.paused_until().is_some() {
+            self.link.resume(now);
         }
         Ok(())
     }
 
     #[cold]
-    fn failed(&mut self, payload: Payload, fault: Fault, now: Instant) {
+    fn failed(&mut self, payload: Payload, fault: Fault, now: Nanos) {
         if let (Payload::Record(serial), Effect::None) = (payload, fault.effect()) {
             self.rewind(serial);
         }
@@ -281,25 +274,28 @@ impl Link {
             && self.inquiries < INQUIRIES
         {
             self.inquiries += 1;
-            (self.notice, self.paused_until) = (Some(Kind::Reset), Some(now + INQUIRY_PAUSE));
+            self.notice = Some(Kind::Reset);
+            self.link.pause_until(Some(now + INQUIRY_PAUSE));
         }
     }
 
-    fn refused(&mut self, now: Instant) {
+    fn refused(&mut self, now: Nanos) {
         // A peer that misses the end of a link finds it out with its next probe.
-        if self.has_failed() || self.paused_until.is_some() {
-            return;
+        if !self.has_failed() {
+            self.link.refused(now);
+            // What was refused may have carried credit.
+            self.notice = Some(Kind::Report);
         }
-        self.paused_until = Some(now + self.pauses.advance());
-        // What was refused may have carried credit.
-        self.notice = Some(Kind::Report);
     }
 
     /// The peer has not taken this record, and so will take none after it.
     fn rewind(&mut self, serial: Serial) {
-        self.sent = serial.clamp(self.confirmed, self.sent);
-        let count = (self.sent.0 - self.confirmed.0) as usize;
-        self.sent_bytes = self.kept.range(..count).map(|record| cost(record)).sum();
+        while self.link.next() > serial
+            && let Some(record) = self.unconfirmed.pop_back()
+        {
+            self.link.unsend(cost(&record));
+            self.waiting.push_front(record);
+        }
     }
 
     fn break_off(&mut self, cause: Cause) {
@@ -307,7 +303,8 @@ impl Link {
             State::Open | State::Broken(_) => State::Broken(cause),
             State::Closing | State::Forgotten => State::Forgotten,
         };
-        (self.notice, self.paused_until) = (None, None);
+        self.notice = None;
+        self.link.pause_until(None);
     }
 
     /// Takes in a record of the peer's, and returns whether its body is the next to be received.
@@ -315,7 +312,7 @@ impl Link {
     pub fn hear(&mut self, cx: &mut Context, header: &Header, record: &[u8]) -> bool {
         self.has_spoken = true;
         let heard = Serial(header.heard.get());
-        if header.kind == Kind::Reset || heard > self.sent {
+        if header.kind == Kind::Reset || heard > self.link.next() {
             if !self.has_failed() {
                 self.break_off(Cause::Reset);
             }
@@ -327,28 +324,25 @@ impl Link {
             self.rewind(heard);
             self.break_off(Cause::Closed);
         }
-        let is_next = header.kind == Kind::Data && header.serial.get() == self.heard.0;
+        let is_next = header.kind == Kind::Data && header.serial.get() == self.link.heard().0;
         if !is_next || matches!(self.state, State::Closing | State::Forgotten) {
             return false;
         }
-        self.heard.0 += 1;
+        self.link.received(cost(record));
         self.quiet = 0;
-        self.unreported += cost(record);
-        if self.unreported >= WINDOW / 4 && self.state == State::Open {
-            self.notice = Some(Kind::Report);
+        if self.link.owes_credit() {
+            self.report();
         }
         true
     }
 
     #[inline]
     fn confirm(&mut self, cx: &mut Context, heard: Serial) {
-        while self.confirmed < heard
-            && let Some(record) = self.kept.pop_front()
+        while self.unconfirmed.len() as u64 > self.link.next().0 - heard.0
+            && let Some(record) = self.unconfirmed.pop_front()
         {
-            self.confirmed.0 += 1;
-            self.kept_bytes -= cost(&record);
-            self.sent_bytes -= cost(&record);
-            self.pauses = Pauses::LINK;
+            self.confirmed += cost(&record) as u64;
+            self.link.credit_returned(self.confirmed);
             if cx.spare.len() < SPARE {
                 cx.spare.push(record);
             }
@@ -362,7 +356,7 @@ impl Link {
             return self.abandon();
         }
         let is_due = matches!(self.quiet, 2..16) || self.quiet.is_multiple_of(8);
-        if is_due && self.known && !self.has_failed() && self.under_way.is_empty() {
+        if is_due && self.known && !self.has_failed() && self.link.under_way.is_empty() {
             self.notice = Some(Kind::Report);
         }
     }
@@ -376,7 +370,7 @@ impl Link {
 
     /// Stops waiting for the operations under way.
     pub fn abandon(&mut self) {
-        for (pending, _) in self.under_way.drain(..) {
+        for (pending, _) in self.link.under_way.drain(..) {
             pending.forget();
         }
     }
@@ -384,7 +378,8 @@ impl Link {
     /// Gives it up, and tells the peer.
     pub fn reset(&mut self) {
         if !self.has_failed() {
-            (self.notice, self.paused_until) = (Some(Kind::Reset), None);
+            self.notice = Some(Kind::Reset);
+            self.link.pause_until(None);
         }
         (self.state, self.quiet) = (State::Forgotten, 0);
     }
@@ -403,14 +398,4 @@ impl Link {
 #[inline]
 fn cost(record: &[u8]) -> usize {
     record.len() + FIFO_OVERHEAD
-}
-
-/// `None` if there is no room, or if the task has ended, which the layer's next wait reports.
-#[inline]
-fn start(cx: &Context, to: Handle, record: &[u8], under_way: usize) -> Option<Pending> {
-    if under_way >= MAX_UNDER_WAY {
-        cx.task.request_ack();
-        return None;
-    }
-    cx.task.try_start(&PBox::fifo(to, record)).ok()
 }

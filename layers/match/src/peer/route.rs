@@ -1,16 +1,17 @@
-//! The records between two endpoints: their order, their credit, and those that a FIFO refused.
+//! How records travel between two endpoints: through a FIFO, in a frame of their own, or in a ring.
 //!
 //! All senders share the receiver's FIFO, and each may fill a quarter of it. When more than four
-//! do so at once the FIFO refuses records. Those are sent again, and the receiver puts what
-//! overtook them back in order by its serial number.
+//! do so at once the FIFO refuses records. The link recovers by selective repeat, so that a short
+//! message needs no copy but its frame.
 
 use std::collections::VecDeque;
 
+use mbcf_link::Link;
 use mbcf_proto::Nanos;
 use mbcf_shm::Span;
 use mbcf_shm::queue::record_size;
 use mbcf_shm::record_ring::RecordWriter;
-use mbcf_user::raw::{self, Pauses, Ticket};
+use mbcf_user::raw::Ticket;
 use mbcf_user::{Fault, PBox, Reply};
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
@@ -23,8 +24,9 @@ use crate::task::Task;
 use crate::task::published::{self, Locator};
 use crate::{Address, Error};
 
-/// Credit that no record has carried back gets one of its own when this much is owed.
-const CREDIT_DUE: u64 = FIFO_SHARE as u64 / 4;
+/// How long a refused record waits for room in its own task: about a round trip, after which some
+/// operation has ended. With no pause, a waiting endpoint would spin.
+const NO_ROOM_PAUSE: Nanos = Nanos::micros(50);
 
 /// From this many bytes in its FIFO on, a record wakes a receiver that is not polling. That is
 /// several full records before the sender would have to stop.
@@ -50,56 +52,36 @@ impl Purpose {
     }
 }
 
-pub(crate) struct Link {
+pub(crate) struct Route {
     pub address: Address,
-    /// The serial number of our next record, and of the peer's.
-    pub next: Serial,
-    pub heard: Serial,
-    /// The bytes that we have put in the peer's FIFO, and how many it has said that it took out.
-    spent: u64,
-    returned: u64,
-    /// The peer's bytes that we have taken out of ours, and how many it has been told of.
-    released: u64,
-    reported: u64,
+    pub link: Link<(Option<Ticket>, Purpose), FIFO_SHARE>,
     /// What the last record in each direction said about [`Flags::AT_LIMIT`].
     pub peer_is_at_limit: bool,
     announced_limit: bool,
-    /// In the order they were started, which is the order they end in.
-    under_way: VecDeque<(Option<Ticket>, Purpose)>,
-    /// A record has been injected since the last of those, so no end will show that it has landed.
+    /// A record has been injected since the last operation, so no end will show that it has landed.
     pub has_untracked: bool,
-    /// How many of those a completion waits for.
+    /// How many operations a completion waits for.
     awaited: usize,
     /// Records that must be sent and have found no room. Nothing overtakes them.
     backlog: VecDeque<(Kind, Vec<u8>)>,
     refused: VecDeque<PBox<'static>>,
-    repeat_at: Nanos,
-    pauses: Pauses,
     /// The peer's records that overtook one that was refused.
     early: FxHashMap<Serial, Vec<u8>>,
     /// What a peer of this node has offered in place of its FIFO.
     ring: Option<RecordWriter>,
 }
 
-impl Link {
+impl Route {
     pub fn new(address: Address) -> Self {
         Self {
             address,
-            next: Serial(0),
-            heard: Serial(0),
-            spent: 0,
-            returned: 0,
-            released: 0,
-            reported: 0,
+            link: Link::default(),
             peer_is_at_limit: false,
             announced_limit: false,
-            under_way: VecDeque::new(),
             has_untracked: false,
             awaited: 0,
             backlog: VecDeque::new(),
             refused: VecDeque::new(),
-            repeat_at: Nanos(0),
-            pauses: Pauses::LINK,
             early: FxHashMap::default(),
             ring: None,
         }
@@ -114,14 +96,7 @@ impl Link {
     /// Whether the peer should be told that it may send more.
     #[inline]
     pub fn owes_credit<T>(&self, cx: &Context<T>) -> bool {
-        self.released - self.reported >= CREDIT_DUE
-            || (self.announced_limit && !cx.held.is_at_limit())
-    }
-
-    /// Whether the peer's FIFO has room for about `len` more bytes of ours.
-    #[inline]
-    pub fn has_credit(&self, len: usize) -> bool {
-        (self.spent - self.returned) as usize + len <= FIFO_SHARE
+        self.link.owes_credit() || (self.announced_limit && !cx.held.is_at_limit())
     }
 
     /// Whether long messages go by remote write. That takes two lanes. Two copies through a ring
@@ -133,12 +108,12 @@ impl Link {
 
     /// When refused records are next sent again.
     pub fn deadline(&self) -> Option<Nanos> {
-        (!self.refused.is_empty()).then_some(self.repeat_at)
+        (!self.refused.is_empty()).then(|| self.link.paused_until().unwrap_or_default())
     }
 
     #[inline]
     pub fn has_operations(&self) -> bool {
-        !self.under_way.is_empty()
+        !self.link.under_way.is_empty()
     }
 
     /// Whether a completion waits for the end of one.
@@ -149,7 +124,7 @@ impl Link {
 
     /// Whether one would fail if the peer's FIFO had gone. Windows and buffers can outlive that.
     pub fn is_testing_fifo(&self) -> bool {
-        let mut purposes = self.under_way.iter().map(|(_, purpose)| purpose);
+        let mut purposes = self.link.under_way.iter().map(|(_, purpose)| purpose);
         purposes.any(|purpose| matches!(purpose, Purpose::Record | Purpose::Probe))
     }
 
@@ -176,7 +151,7 @@ impl Link {
         if ticket.is_none() {
             return false;
         }
-        self.under_way.push_back((ticket, purpose));
+        self.link.under_way.push_back((ticket, purpose));
         self.has_untracked = false;
         if purpose.is_awaited() {
             self.awaited += 1;
@@ -188,8 +163,7 @@ impl Link {
     /// Takes the oldest operation, if it has ended.
     #[inline]
     pub fn take_ended(&mut self, task: &Task) -> Option<(Purpose, mbcf_user::Result<Reply>)> {
-        let outcome = task.redeem(&mut self.under_way.front_mut()?.0)?;
-        let (_, purpose) = self.under_way.pop_front()?;
+        let ((_, purpose), outcome) = self.link.take_ended(|it| task.redeem(&mut it.0))?;
         self.awaited -= usize::from(purpose.is_awaited());
         Some((purpose, outcome))
     }
@@ -225,25 +199,26 @@ impl Link {
     #[inline(always)]
     fn emit<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
         let cost = fifo_cost(record.kind, record.len());
-        let in_fifo = (self.spent - self.returned) as usize + cost;
-        if in_fifo > FIFO_SHARE {
+        if !self.link.has_credit(cost) {
             return Ok(false);
         }
         let is_at_limit = cx.held.is_at_limit();
         let mut header = Header::new(record.kind, cx.tx.address);
-        (header.serial, header.heard, header.credit) = (self.next, self.heard, self.released);
-        header.flags = record.flags;
+        (header.serial, header.heard) = (self.link.next(), self.link.heard());
+        (header.credit, header.flags) = (self.link.released(), record.flags);
         header.flags.set(Flags::AT_LIMIT, is_at_limit);
         let len = size_of::<Header>() + record.len();
         // Programs expect a message to themselves to arrive at once. Only a record that must follow
         // a write still has to go through the engine.
-        if self.address == cx.tx.address && self.under_way.is_empty() {
+        if self.address == cx.tx.address && self.link.under_way.is_empty() {
             cx.loopback
                 .push_back([header.as_bytes(), &record.to_vec()].concat());
         } else {
             // A message that asks for no answer can wait until the receiver's program asks for it.
             let is_plain = matches!(record.kind, Kind::Eager | Kind::Data);
-            let wakes = !is_plain || record.flags.contains(Flags::CONFIRMED) || in_fifo >= WAKE_AT;
+            let wakes = !is_plain
+                || record.flags.contains(Flags::CONFIRMED)
+                || self.link.in_flight() + cost >= WAKE_AT;
             if let Some(ring) = self.ring.as_mut().filter(|_| self.awaited == 0)
                 && ring.push(len, |room| fill(room, &header, &record))
             {
@@ -267,9 +242,8 @@ impl Link {
                 }
             }
         }
-        self.next.0 += 1;
-        self.spent += cost as u64;
-        (self.reported, self.announced_limit) = (self.released, is_at_limit);
+        self.link.sent(cost);
+        self.announced_limit = is_at_limit;
         cx.held.is_announced |= is_at_limit;
         Ok(true)
     }
@@ -305,14 +279,12 @@ impl Link {
 
     /// Sends what was refused or has waited for room.
     pub fn catch_up<T>(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
-        while cx.now >= self.repeat_at
+        while self.link.resume(cx.now)
             && let Some(pbox) = self.refused.pop_front()
         {
             if !self.start(cx, &pbox, Purpose::Record)? {
                 self.refused.push_front(pbox);
-                // A deadline that stayed in the past would have a waiting endpoint spin.
-                self.repeat_at = cx.now + Pauses::LINK.peek().into();
-                break;
+                self.link.pause_until(Some(cx.now + NO_ROOM_PAUSE));
             }
         }
         while self.refused.is_empty()
@@ -336,27 +308,22 @@ impl Link {
     }
 
     pub fn was_refused(&mut self, record: PBox<'static>, now: Nanos) {
-        if self.refused.is_empty() {
-            if now >= self.repeat_at + Pauses::LINK.longest().into() {
-                self.pauses = Pauses::LINK;
-            }
-            self.repeat_at = now + self.pauses.advance().into();
-        }
+        self.link.refused(now);
         self.refused.push_back(record.wakeup());
     }
 
     /// Takes in the header of the peer's next record, after which `len` bytes are left.
     #[inline]
     pub fn hear(&mut self, header: &Header, kind: Kind, len: usize) {
-        self.heard.0 += 1;
-        self.returned = header.credit.min(self.spent);
-        self.released += fifo_cost(kind, len) as u64;
+        self.link.received(fifo_cost(kind, len));
+        self.link.credit_returned(header.credit);
         self.peer_is_at_limit = header.flags.contains(Flags::AT_LIMIT);
     }
 
     /// Keeps a record that came before its turn. The peer's credit limits how many can.
     pub fn keep_early(&mut self, serial: Serial, record: Reader<'_>) -> Result<(), Error> {
-        if serial < self.heard || serial.0 - self.heard.0 > FIFO_SHARE as u64 {
+        let lead = serial.0.checked_sub(self.link.heard().0);
+        if lead.is_none_or(|lead| lead > FIFO_SHARE as u64) {
             return Err(Error::Protocol);
         }
         self.early.insert(serial, record.to_vec());
@@ -370,16 +337,16 @@ impl Link {
 
     /// A record that came early, and whose turn has come.
     pub fn take_early(&mut self) -> Option<Vec<u8>> {
-        self.early.remove(&self.heard)
+        self.early.remove(&self.link.heard())
     }
 
     /// Leaves a gap in our serial numbers, so that the peer acts on no later record, and forgets
     /// the operations under way.
     #[cold]
     pub fn break_off(&mut self, task: &Task) {
-        self.next.0 += 1;
+        self.link.sent(0);
         self.awaited = 0;
-        let tickets = self.under_way.drain(..).filter_map(|(ticket, _)| ticket);
+        let tickets = self.link.under_way.drain(..).filter_map(|it| it.0);
         tickets.for_each(|ticket| task.abandon(ticket));
     }
 
@@ -395,7 +362,7 @@ impl Link {
 /// A loss of our own to that peer is reaped before the `AfterLoss` that it causes. So one that is
 /// reaped first is for an operation of another endpoint, or to another, between the same two tasks.
 pub(super) fn is_transient(fault: Fault) -> bool {
-    fault == Fault::AfterLoss || raw::is_transient(fault)
+    fault == Fault::AfterLoss || mbcf_link::is_transient(fault)
 }
 
 #[inline(always)]
