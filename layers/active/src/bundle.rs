@@ -5,14 +5,12 @@ use std::os::fd::AsFd;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
+use mbcf_lane::{Pace, Pacer, now};
 use mbcf_os::poll::{self, Poller};
 use mbcf_user::Task;
 
 use crate::endpoint_state::EndpointState;
 use crate::{Error, Result};
-
-/// How long endpoints of several tasks are polled before their thread sleeps: a few round trips.
-const SPIN: Duration = Duration::from_micros(100);
 
 #[derive(Default)]
 pub(crate) struct Bundle {
@@ -21,6 +19,8 @@ pub(crate) struct Bundle {
     is_mixed: Cell<bool>,
     /// Whether a handler may be running.
     is_working: Cell<bool>,
+    /// For the waits of several tasks. One task's wait has its own.
+    pacer: RefCell<Pacer>,
 }
 
 impl Bundle {
@@ -107,7 +107,7 @@ impl Bundle {
         is_ready: impl FnMut() -> bool,
     ) -> mbcf_user::Result<()> {
         if self.is_mixed.get() {
-            return self.wait_for_several(timeout, is_ready);
+            return self.wait_for_several(task, timeout, is_ready);
         }
         task.wait_at_most(timeout, is_ready)
     }
@@ -115,18 +115,21 @@ impl Bundle {
     /// A thread can sleep on only one task's futex, but on any number of descriptors.
     fn wait_for_several(
         &self,
+        task: &Task,
         timeout: Duration,
         mut is_ready: impl FnMut() -> bool,
     ) -> mbcf_user::Result<()> {
         let start = Instant::now();
+        self.pacer.borrow_mut().worked(now());
         loop {
             self.each(|state| state.mailbox.task().poll().map(drop))?;
             if is_ready() || start.elapsed() >= timeout {
                 return Ok(());
-            } else if start.elapsed() >= SPIN {
+            }
+            let (mut pacer, role) = (self.pacer.borrow_mut(), task.role());
+            if pacer.pause(role, now(), || task.yield_core(role)) == Pace::Sleep {
                 break;
             }
-            std::thread::yield_now();
         }
         let poller = Poller::new()?;
         self.each(|state| {

@@ -5,8 +5,8 @@ use std::collections::hash_map::Entry;
 use std::fmt;
 use std::time::Duration;
 
+use mbcf_lane::now;
 use mbcf_proto::Nanos;
-use mbcf_user::raw::now;
 use mbcf_user::{Fifo, Handle, Key, Record, Result, Sender, Task};
 use rustc_hash::FxHashMap;
 use zerocopy::TryFromBytes;

@@ -9,7 +9,6 @@ mod queue;
 use std::sync::Arc;
 
 pub use mbcf_engine::{Consumer, Delivery, FailedInjection, Injection};
-pub use mbcf_lane::now;
 
 pub use crate::backoff::{Backoff, Expired};
 pub use crate::layer::Ticket;
