@@ -79,6 +79,7 @@ pub(super) unsafe extern "C" fn valid<const FAMILY: u64>(
 
 impl Call<'_> {
     /// The call has no memory of its own, since an atomic operation counts its memory in elements.
+    /// The `others` are its comparands and its results, as far as it has them.
     ///
     /// # Safety
     ///
@@ -88,21 +89,18 @@ impl Call<'_> {
         at: Place,
         (datatype, op): (c_int, c_int),
         operands: &[Ioc],
-        comparands: Option<&[Ioc]>,
-        results: Option<&[Ioc]>,
+        others: &[&[Ioc]],
     ) -> isize {
-        let (family, way) = match (comparands, results) {
-            (Some(_), _) => (FI_COMPARE_ATOMIC, FI_READ),
-            (None, Some(_)) => (FI_FETCH_ATOMIC, FI_READ),
-            (None, None) => (0, FI_WRITE),
+        let (family, way, lists) = match *others {
+            [comparands, results] => (FI_COMPARE_ATOMIC, FI_READ, [operands, comparands, results]),
+            [results] => (FI_FETCH_ATOMIC, FI_READ, [operands, &[], results]),
+            _ => (0, FI_WRITE, [operands, &[], &[]]),
         };
         self.transmit(FI_ATOMIC | way, |call| {
             let (datatype, operator) = lookup(datatype, op, family)?;
             // SAFETY: the caller's promise.
-            let elements =
-                |list: Option<_>| unsafe { Elements::new(list.unwrap_or_default(), datatype) };
             let [operands, comparands, results] =
-                [Some(operands), comparands, results].map(elements);
+                lists.map(|list| unsafe { Elements::new(list, datatype) });
             let only_reads = operator == Operator::Read;
             let len = if only_reads { &results } else { &operands }.memory().len();
             require(len <= Atomic::MAX_BYTES, FI_EMSGSIZE)?;

@@ -1,4 +1,8 @@
 //! The forms of `fi_atomic`.
+//!
+//! A plain, a fetching and a comparing operation have the same three forms, and differ only in the
+//! memory that follows the operands: none, results, or comparands and results. Each macro makes an
+//! entry point of one form, and is given names for the arguments that describe that memory.
 
 use std::ffi::c_int;
 
@@ -8,68 +12,75 @@ use super::atomic::valid;
 use super::call::Call;
 use crate::abi::*;
 
+/// Single buffers, which all have `count` elements, as in `fi_atomic`.
+macro_rules! buffer {
+    ($($other:ident),*) => {{
+        unsafe extern "C" fn buffer(
+            ep: Ep, operands: Opaque, count: usize, _: Opaque, $($other: Opaque, _: Opaque,)*
+            peer: FiAddr, offset: u64, key: u64, datatype: c_int, op: c_int, context: Opaque,
+        ) -> isize {
+            let (at, run) = (WindowKey(key).at(offset), |addr| [Ioc { addr, count }]);
+            // SAFETY: the contract.
+            unsafe {
+                let call = Call::new(ep, &[], peer, context);
+                call.atomic(at, (datatype, op), &run(operands), &[$(&run($other)),*])
+            }
+        }
+        buffer
+    }};
+}
+
+/// Lists of buffers, as in `fi_atomicv`.
+macro_rules! vector {
+    ($($other:ident, $others:ident);*) => {{
+        unsafe extern "C" fn vector(
+            ep: Ep, operands: Iocs, _: Opaque, count: usize, $($other: Iocs, _: Opaque, $others: usize,)*
+            peer: FiAddr, offset: u64, key: u64, datatype: c_int, op: c_int, context: Opaque,
+        ) -> isize {
+            let at = WindowKey(key).at(offset);
+            // SAFETY: the contract.
+            unsafe {
+                let call = Call::new(ep, &[], peer, context);
+                call.atomic(at, (datatype, op), items(operands, count), &[$(items($other, $others)),*])
+            }
+        }
+        vector
+    }};
+}
+
+/// A structure that holds all but the flags and the other lists, as in `fi_atomicmsg`.
+macro_rules! message {
+    ($($other:ident, $others:ident);*) => {{
+        unsafe extern "C" fn message(
+            ep: Ep, msg: *const MsgAtomic, $($other: Iocs, _: Opaque, $others: usize,)* flags: u64,
+        ) -> isize {
+            // SAFETY: the contract.
+            unsafe { described(ep, &*msg, &[$(items($other, $others)),*], flags) }
+        }
+        message
+    }};
+}
+
 pub(crate) const ATOMIC_OPS: AtomicOps = AtomicOps {
     size: size_of::<AtomicOps>(),
-    write,
-    writev,
-    writemsg,
+    write: buffer!(),
+    writev: vector!(),
+    writemsg: message!(),
     inject,
-    readwrite,
-    readwritev,
-    readwritemsg,
-    compwrite,
-    compwritev,
-    compwritemsg,
+    readwrite: buffer!(results),
+    readwritev: vector!(results, result_count),
+    readwritemsg: message!(results, result_count),
+    compwrite: buffer!(comparands, results),
+    compwritev: vector!(comparands, compare_count; results, result_count),
+    compwritemsg: message!(comparands, compare_count; results, result_count),
     writevalid: valid::<0>,
     readwritevalid: valid::<FI_FETCH_ATOMIC>,
     compwritevalid: valid::<FI_COMPARE_ATOMIC>,
 };
 
-fn run(addr: Opaque, count: usize) -> [Ioc; 1] {
-    [Ioc { addr, count }]
-}
-
-/// Defines forms that differ only in how they name their operands, comparands and results.
-macro_rules! forms {
-    ($($name:ident($($argument:tt: $kind:ty),* $(,)?) => $operands:expr, $comparands:expr, $results:expr;)*) => {$(
-        unsafe extern "C" fn $name(
-            ep: Ep,
-            $($argument: $kind,)*
-            peer: FiAddr,
-            offset: u64,
-            key: u64,
-            datatype: c_int,
-            op: c_int,
-            context: Opaque,
-        ) -> isize {
-            let at = WindowKey(key).at(offset);
-            // SAFETY: the contract.
-            unsafe {
-                Call::new(ep, &[], peer, context).atomic(at, (datatype, op), $operands, $comparands, $results)
-            }
-        }
-    )*};
-}
-
-forms! {
-    write(start: Opaque, count: usize, _: Opaque) => &run(start, count), None, None;
-    writev(operands: Iocs, _: Opaque, count: usize) => items(operands, count), None, None;
-    readwrite(start: Opaque, count: usize, _: Opaque, result: Opaque, _: Opaque)
-        => &run(start, count), None, Some(&run(result, count));
-    readwritev(operands: Iocs, _: Opaque, count: usize, results: Iocs, _: Opaque, result_count: usize)
-        => items(operands, count), None, Some(items(results, result_count));
-    compwrite(start: Opaque, count: usize, _: Opaque, comparand: Opaque, _: Opaque, result: Opaque, _: Opaque)
-        => &run(start, count), Some(&run(comparand, count)), Some(&run(result, count));
-    compwritev(
-        operands: Iocs, _: Opaque, count: usize,
-        comparands: Iocs, _: Opaque, compare_count: usize,
-        results: Iocs, _: Opaque, result_count: usize,
-    ) => items(operands, count), Some(items(comparands, compare_count)), Some(items(results, result_count));
-}
-
 unsafe extern "C" fn inject(
     ep: Ep,
-    start: Opaque,
+    addr: Opaque,
     count: usize,
     peer: FiAddr,
     offset: u64,
@@ -77,57 +88,15 @@ unsafe extern "C" fn inject(
     datatype: c_int,
     op: c_int,
 ) -> isize {
-    let (at, operands) = (WindowKey(key).at(offset), run(start, count));
+    let (at, operands) = (WindowKey(key).at(offset), [Ioc { addr, count }]);
     // SAFETY: the contract.
-    unsafe { Call::inject(ep, &[], peer).atomic(at, (datatype, op), &operands, None, None) }
-}
-
-unsafe extern "C" fn writemsg(ep: Ep, msg: *const MsgAtomic, flags: u64) -> isize {
-    // SAFETY: the contract.
-    unsafe { described(ep, &*msg, None, None, flags) }
-}
-
-unsafe extern "C" fn readwritemsg(
-    ep: Ep,
-    msg: *const MsgAtomic,
-    results: Iocs,
-    _: Opaque,
-    count: usize,
-    flags: u64,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe { described(ep, &*msg, None, Some(items(results, count)), flags) }
-}
-
-unsafe extern "C" fn compwritemsg(
-    ep: Ep,
-    msg: *const MsgAtomic,
-    comparands: Iocs,
-    _: Opaque,
-    compare_count: usize,
-    results: Iocs,
-    _: Opaque,
-    result_count: usize,
-    flags: u64,
-) -> isize {
-    // SAFETY: the contract.
-    unsafe {
-        let comparands = items(comparands, compare_count);
-        let results = items(results, result_count);
-        described(ep, &*msg, Some(comparands), Some(results), flags)
-    }
+    unsafe { Call::inject(ep, &[], peer).atomic(at, (datatype, op), &operands, &[]) }
 }
 
 /// # Safety
 ///
 /// The contract, for `ep`, the memory and what `msg` points to.
-unsafe fn described(
-    ep: Ep,
-    msg: &MsgAtomic,
-    comparands: Option<&[Ioc]>,
-    results: Option<&[Ioc]>,
-    flags: u64,
-) -> isize {
+unsafe fn described(ep: Ep, msg: &MsgAtomic, others: &[&[Ioc]], flags: u64) -> isize {
     // SAFETY: the caller's promise.
     unsafe {
         let [remote] = items(msg.rma_iov, msg.rma_iov_count) else {
@@ -141,6 +110,6 @@ unsafe fn described(
         let at = WindowKey(remote.key).at(remote.addr);
         Call::new(ep, &[], msg.addr, msg.context)
             .flagged(flags, msg.data)
-            .atomic(at, (msg.datatype, msg.op), operands, comparands, results)
+            .atomic(at, (msg.datatype, msg.op), operands, others)
     }
 }
