@@ -6,7 +6,7 @@ use crate::abi::*;
 use crate::object::{Class, hand_out, index};
 use crate::progress::wait;
 use crate::state::{Endpoint, lock, look_again};
-use crate::stderr::tell;
+use crate::stderr::{field, tell};
 use crate::transfer;
 
 const OPS: EpOps = EpOps {
@@ -93,11 +93,8 @@ impl Class for FidEp {
         if state.settings.prints_counters {
             let (node, counters) = (endpoint.address().node(), endpoint.counters());
             let frames = state.task.as_ref().and_then(|task| task.frames_sent());
-            let frames = frames.map(|count| format!(" lane_frames={count}"));
-            tell(format_args!(
-                "node={node} {counters}{}",
-                frames.unwrap_or_default()
-            ));
+            let frames = field("lane_frames", frames);
+            tell(format_args!("node={node} {counters}{frames}"));
         }
         Ok(())
     }

@@ -10,6 +10,11 @@ const EARLY_SENDS: &str = "FI_MBCF_EARLY_SENDS";
 const REPORT: &str = "FI_MBCF_REPORT";
 const ATTACH_OR_DIE: &str = "FI_MBCF_ATTACH_OR_DIE";
 
+/// What Linux's `tcp_retries2` comes to by default.
+const USUAL_PEER_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+
+/// They are read when the task attaches, and nothing uses them before.
+#[derive(Default)]
 pub(crate) struct Settings {
     /// The bytes that an endpoint holds for messages with no receive.
     pub unexpected_limit: usize,
@@ -25,28 +30,13 @@ pub(crate) struct Settings {
     pub completes_sends_early: bool,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            unexpected_limit: mbcf_match::UNEXPECTED_LIMIT,
-            // What Linux's `tcp_retries2` comes to by default.
-            peer_timeout: Duration::from_secs(15 * 60),
-            prints_counters: false,
-            reports: false,
-            acknowledges_claims: false,
-            completes_sends_early: false,
-        }
-    }
-}
-
 impl Settings {
     pub fn from_environment() -> Result<Self, String> {
-        let usual = Self::default();
         let limit = read(UNEXPECTED_LIMIT, size, "a size, such as 64K, 512M or 2G")?;
         let timeout = read(PEER_TIMEOUT, time, "a time, such as 30s, 15m or 2h")?;
         Ok(Self {
-            unexpected_limit: limit.unwrap_or(usual.unexpected_limit),
-            peer_timeout: timeout.unwrap_or(usual.peer_timeout),
+            unexpected_limit: limit.unwrap_or(mbcf_match::UNEXPECTED_LIMIT),
+            peer_timeout: timeout.unwrap_or(USUAL_PEER_TIMEOUT),
             prints_counters: is_on(COUNTERS),
             reports: is_on(REPORT),
             acknowledges_claims: is_on(ACK_CLAIMS),

@@ -5,7 +5,7 @@ use mbcf_proto::Nanos;
 use mbcf_user::{Sender, Task};
 use rustc_hash::FxHashMap;
 
-use crate::stderr::print_line;
+use crate::stderr::{field, print_line};
 
 /// The longest message of each class but the last: a cache line, and then steps of sixteen.
 const SIZES: [usize; 5] = [64, 1 << 10, 16 << 10, 256 << 10, 4 << 20];
@@ -50,25 +50,15 @@ impl Statistics {
         });
         let rank = mbcf_user::job::rank_in(|name| std::env::var(name).ok());
         let path = if task.is_direct() { "direct" } else { "daemon" };
-        let fields = [
-            rank.map(|rank| format!("rank={rank}")),
-            Some(format!("task={}.{} path={path}", task.node(), task.id())),
-            Some(format!(
-                "sizes={}",
-                self.sent.map(|it| it.to_string()).join(",")
-            )),
-            Some(format!("waited_us={}", micros(self.waited))),
-            Some(format!(
-                "waited_for={}",
-                peers.collect::<Vec<_>>().join(",")
-            )),
-            task.frames_sent().map(|count| format!("frames={count}")),
-            task.frames_repeated()
-                .map(|count| format!("repeated={count}")),
-            task.stream_bytes_sent()
-                .map(|count| format!("stream_bytes={count}")),
-        ];
-        let fields: Vec<_> = fields.into_iter().flatten().collect();
-        print_line(format_args!("mbcf-report: {}", fields.join(" ")));
+        let (node, id, waited) = (task.node(), task.id(), micros(self.waited));
+        let sizes = self.sent.map(|it| it.to_string()).join(",");
+        let peers = peers.collect::<Vec<_>>().join(",");
+        print_line(format_args!(
+            "mbcf-report:{} task={node}.{id} path={path} sizes={sizes} waited_us={waited} waited_for={peers}{}{}{}",
+            field("rank", rank),
+            field("frames", task.frames_sent()),
+            field("repeated", task.frames_repeated()),
+            field("stream_bytes", task.stream_bytes_sent()),
+        ));
     }
 }

@@ -17,3 +17,8 @@ pub(crate) fn warn(text: impl Display) {
 pub(crate) fn print_line(line: impl Display) {
     _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
+
+/// ` name=value`, or nothing if there is no value.
+pub(crate) fn field(name: &str, value: Option<impl Display>) -> String {
+    value.map_or(String::new(), |value| format!(" {name}={value}"))
+}
