@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_int};
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 /// What calls return for the causes that have a value of their own.
 pub(crate) mod code {
@@ -108,10 +107,4 @@ pub(crate) fn attempt<T>(body: impl FnOnce() -> Result<T>) -> Result<T, Option<c
 extern "C" fn mbcf_error() -> *const c_char {
     let last = LAST_ERROR.try_with(|last| last.borrow().as_ptr());
     last.unwrap_or(c"".as_ptr())
-}
-
-/// A panic has already been reported by the call that it ended.
-#[inline]
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

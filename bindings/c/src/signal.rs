@@ -8,10 +8,11 @@ use std::sync::atomic::Ordering::Release;
 
 use mbcf_proto::layout::signal::*;
 use mbcf_proto::layout::{RecordHeader, SignalHeader};
-use mbcf_user::{Call, raw};
+use mbcf_user::Call;
+use mbcf_user::raw::{self, lock};
 
 use crate::boundary::give;
-use crate::error::{Error, Result, lock};
+use crate::error::{Error, Result};
 use crate::instance::{Instance, call};
 
 type Handler = unsafe extern "C" fn(*mut u8, *mut SignalHeader, c_int) -> c_int;

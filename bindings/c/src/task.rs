@@ -2,10 +2,11 @@
 
 use std::ffi::{c_int, c_uint};
 
+use mbcf_user::raw::lock;
 use mbcf_user::{Key, LogicalTask, NodeId, TaskId};
 
 use crate::boundary::{buffer, give, timeout};
-use crate::error::{Error, code, lock};
+use crate::error::{Error, code};
 use crate::instance::{call, call_or};
 
 #[unsafe(no_mangle)]

@@ -2,9 +2,9 @@
 
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::{Arc, OnceLock};
-use std::thread;
 
 use mbcf_os::bell::Bell;
+use mbcf_user::raw;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 
@@ -29,18 +29,15 @@ impl Call {
         let (ended, outcome) = (Bell::new()?, OnceLock::new());
         let shared = Arc::new(Shared { ended, outcome });
         let theirs = shared.clone();
-        thread::Builder::new()
-            .name("mbcf-call".into())
-            .spawn(move || {
-                mbcf_os::process::block_signals_on_this_thread();
-                // An exception is made lazily, so this needs no interpreter.
-                let outcome = work().map_err(raise);
-                _ = theirs.outcome.set(Box::new(move |py| match &outcome {
-                    Ok(value) => value.clone().into_py_any(py),
-                    Err(error) => Err(error.clone_ref(py)),
-                }));
-                theirs.ended.ring();
-            })?;
+        raw::spawn("mbcf-call", move || {
+            // An exception is made lazily, so this needs no interpreter.
+            let outcome = work().map_err(raise);
+            _ = theirs.outcome.set(Box::new(move |py| match &outcome {
+                Ok(value) => value.clone().into_py_any(py),
+                Err(error) => Err(error.clone_ref(py)),
+            }));
+            theirs.ended.ring();
+        })?;
         Ok(Self(shared))
     }
 }

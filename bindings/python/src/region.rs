@@ -1,8 +1,9 @@
 //! The task's own exported memory.
 
 use std::ffi::c_int;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
+use mbcf_user::raw::lock;
 use pyo3::ffi;
 use pyo3::prelude::*;
 
@@ -52,12 +53,8 @@ impl Fifo {
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, mbcf_user::Fifo> {
-        self.fifo.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn take(&self) -> mbcf_user::Result<Option<Vec<u8>>> {
-        Ok(self.lock().arrived()?.map(|record| record.to_vec()))
+        Ok(lock(&self.fifo).arrived()?.map(|record| record.to_vec()))
     }
 }
 
@@ -76,7 +73,7 @@ impl Fifo {
     /// Whether a record has come. It stays.
     fn has_record(&self) -> PyResult<bool> {
         self.task.flush().map_err(raise)?;
-        let mut fifo = self.lock();
+        let mut fifo = lock(&self.fifo);
         let record = fifo.arrived().map_err(raise)?;
         Ok(record.map(mbcf_user::Record::keep).is_some())
     }

@@ -4,8 +4,9 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use mbcf_user::dir::Memory;
+use mbcf_user::raw::lock;
 
-use crate::error::{Error, Result, lock};
+use crate::error::{Error, Result};
 
 /// By pointer.
 #[derive(Default)]

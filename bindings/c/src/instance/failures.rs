@@ -7,9 +7,10 @@
 use std::collections::HashSet;
 use std::sync::{Mutex, PoisonError, RwLock, RwLockReadGuard};
 
-use mbcf_user::{Failure, Fault, NodeId, PBox, Task, TaskId, raw};
+use mbcf_user::raw::{self, lock};
+use mbcf_user::{Failure, Fault, NodeId, PBox, Task, TaskId};
 
-use crate::error::{Error, Result, lock};
+use crate::error::{Error, Result};
 
 pub(crate) struct Failures {
     task: Task,

@@ -8,9 +8,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Mutex;
 
-use mbcf_user::{Region, Task, raw};
+use mbcf_user::raw::{self, lock};
+use mbcf_user::{Region, Task};
 
-use crate::error::{Error, Result, code, lock};
+use crate::error::{Error, Result, code};
 
 /// A cache line, so that no two blocks share one.
 const ALIGN: usize = 64;

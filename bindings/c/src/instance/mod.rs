@@ -14,9 +14,10 @@ use std::sync::{Arc, Mutex, Once};
 use std::time::Duration;
 
 use mbcf_os::process::{forks, watch_forks};
-use mbcf_user::{Fence, Job, Notice, Task, raw};
+use mbcf_user::raw::{self, lock};
+use mbcf_user::{Fence, Job, Notice, Task};
 
-use crate::error::{Error, Result, attempt, lock};
+use crate::error::{Error, Result, attempt};
 use allocations::Allocations;
 use failures::Failures;
 use heap::Heap;

@@ -7,13 +7,12 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex};
-use std::thread;
 use std::time::Duration;
 
-use mbcf_user::raw::{self, Backoff};
+use mbcf_user::raw::{self, Backoff, lock};
 use mbcf_user::{Error, Fault, Handle, Op, PBox, Pending, Region, Rights, Task};
 
-use crate::error::{Result, lock};
+use crate::error::Result;
 
 /// Where every task has that word, above all the addresses that `mbcf_alloc` gives. It is odd while
 /// signals are blocked.
@@ -92,10 +91,7 @@ impl Unblocking {
         });
         if !watched.has_thread {
             let (task, watched) = (self.task.clone(), self.watched.clone());
-            let thread = thread::Builder::new().name("mbcf-unblock".into());
-            thread
-                .spawn(move || run(&task, &watched))
-                .map_err(Error::from)?;
+            raw::spawn("mbcf-unblock", move || run(&task, &watched)).map_err(Error::from)?;
         }
         watched.has_thread = true;
         Ok(())
@@ -115,7 +111,6 @@ impl Unblocking {
 }
 
 fn run(task: &Task, watched: &Mutex<Watched>) {
-    mbcf_os::process::block_signals_on_this_thread();
     let mut backoff = Backoff::slow(Duration::MAX);
     while backoff.pause().is_ok() {
         let mut watched = lock(watched);
