@@ -5,6 +5,7 @@ mod gname;
 use std::ffi::{c_int, c_long, c_uint};
 
 use mbcf_user::dir::{Contents, Directory, Entry, Flags, MAX_CONTENTS, Name, Refusal};
+use mbcf_user::raw::lock;
 
 use crate::boundary::{buffer, bytes, give};
 use crate::error::{Error, Result};
@@ -60,7 +61,9 @@ unsafe extern "C" fn sss_mdir_request(pbox: *const MdirPbox, flagp: *mut u8) -> 
     match unsafe { pbox.as_ref() } {
         Some(pbox) if pbox.comm == ALLOC_MEM => call_or(0, |instance| {
             let memory = instance.task.directory().alloc(pbox.len()?)?;
-            Ok(instance.allocations.add(memory).expose_provenance() as c_long)
+            let start = memory.as_ptr().expose_provenance();
+            lock(&instance.allocations).insert(start, memory);
+            Ok(start as c_long)
         }),
         pbox => call(-1, |instance| {
             let pbox = pbox.ok_or_else(|| Error::null("the MDIR_PBOX"))?;
@@ -78,7 +81,11 @@ impl MdirPbox {
         let directory = instance.task.directory();
         match (self.comm & !3, self.comm & 3) {
             _ if self.comm == NOP => done(&directory, directory.nop()),
-            _ if self.comm == FREE_MEM => instance.allocations.free(self.data).map(|()| 0),
+            _ if self.comm == FREE_MEM => {
+                let memory = lock(&instance.allocations).remove(&self.data.addr());
+                let cure = "the memory is not from MDIR_ALLOC_MEM, or is an entry's; delete the entry to free that";
+                memory.map(|_| 0).ok_or_else(|| Error::new(cure))
+            }
             (SET, _) => {
                 let name = self.store(instance, |name, contents, flags| {
                     directory.set(name, contents, flags)
@@ -159,7 +166,8 @@ impl MdirPbox {
                 .memory(&name)
                 .filter(|it| it.as_ptr() == self.data)
         };
-        let contents = match allocations.get(self.data).or_else(held) {
+        let allocated = lock(allocations).get(&self.data.addr()).cloned();
+        let contents = match allocated.or_else(held) {
             Some(memory) => memory.with_len(len).map(Contents::from),
             None if len > MAX_CONTENTS => None,
             // SAFETY: `data` holds `len` bytes.
@@ -171,7 +179,8 @@ impl MdirPbox {
             ))
         })?;
         let outcome = acknowledge_loss(&directory, request(name, contents, flags))?;
-        allocations.pass_on(self.data);
+        // The entry has the memory now, and frees it when it goes.
+        lock(allocations).remove(&self.data.addr());
         Ok(outcome)
     }
 

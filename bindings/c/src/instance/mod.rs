@@ -1,6 +1,5 @@
 //! The process's one task, from `mbcf_init` to `mbcf_finalize`.
 
-mod allocations;
 mod failures;
 mod heap;
 mod unblocking;
@@ -14,11 +13,11 @@ use std::sync::{Arc, Mutex, Once};
 use std::time::Duration;
 
 use mbcf_os::process::{forks, watch_forks};
+use mbcf_user::dir::Memory;
 use mbcf_user::raw::{self, lock};
 use mbcf_user::{Fence, Job, Notice, Task};
 
 use crate::error::{Error, Result, attempt};
-use allocations::Allocations;
 use failures::Failures;
 use heap::Heap;
 use unblocking::Unblocking;
@@ -36,7 +35,8 @@ pub(crate) struct Instance {
     pub unblocking: Unblocking,
     /// By the logical address of a signal: the offset that `mb_signal_flag_reset` last gave it, if not 0.
     pub signal_offsets: Mutex<HashMap<u64, u64>>,
-    pub allocations: Allocations,
+    /// By pointer: the memory from `MDIR_ALLOC_MEM` that no entry has taken over.
+    pub allocations: Mutex<HashMap<usize, Memory>>,
     /// Records of the task queue that did not fit the buffer they were read into.
     pub unread: Mutex<VecDeque<Notice>>,
 }
@@ -103,7 +103,7 @@ impl Instance {
             failures: Failures::new(task.clone()),
             unblocking: Unblocking::new(task.clone()),
             signal_offsets: Mutex::default(),
-            allocations: Allocations::default(),
+            allocations: Mutex::default(),
             unread: Mutex::default(),
             task,
             job,
