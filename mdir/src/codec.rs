@@ -40,16 +40,16 @@ macro_rules! integers {
 }
 integers!(u8, u16, u32, u64);
 
-/// Implements [`Codec`] for a struct, given its fields.
+/// Implements [`Codec`] for a struct, given its fields and any check that a value must pass.
 macro_rules! structure {
-    ($name:ident: $($field:tt),*) => {
+    ($name:ident: $($field:tt),* $(; $is_valid:expr)?) => {
         impl $crate::Codec for $name {
             fn put(&self, out: &mut Vec<u8>) {
                 $($crate::Codec::put(&self.$field, out);)*
             }
 
             fn take(input: &mut &[u8]) -> Option<Self> {
-                Some(Self { $($field: $crate::Codec::take(input)?),* })
+                Some(Self { $($field: $crate::Codec::take(input)?),* })$(.filter($is_valid))?
             }
         }
     };

@@ -124,26 +124,7 @@ impl Entry {
 
 structure!(Party: node, task);
 structure!(Entry: name, node, task, flags, since, contents);
-
-impl Codec for Place {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.task.put(out);
-        self.key.put(out);
-        self.addr.put(out);
-        self.len.put(out);
-        self.seal.put(out);
-    }
-
-    fn take(input: &mut &[u8]) -> Option<Self> {
-        Some(Self {
-            task: Codec::take(input)?,
-            key: Codec::take(input)?,
-            addr: Codec::take(input)?,
-            len: u32::take(input).filter(|len| *len as usize <= MAX_CONTENTS)?,
-            seal: Codec::take(input)?,
-        })
-    }
-}
+structure!(Place: task, key, addr, len, seal; |place| place.len as usize <= MAX_CONTENTS);
 
 impl Codec for Flags {
     fn put(&self, out: &mut Vec<u8>) {
