@@ -7,9 +7,10 @@ use crate::message::{Epoch, Item, Ticket};
 use crate::{Entry, Name};
 
 /// How far a session has got.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Stage {
     /// The node does not answer, and nothing waits for it.
+    #[default]
     Lost,
     /// It has not answered yet.
     Meeting,
@@ -37,7 +38,7 @@ pub(super) struct UnackedMessage {
     pub made_at: Duration,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Peer {
     pub stage: Stage,
     pub ours: Epoch,
@@ -66,17 +67,9 @@ impl Peer {
         Self {
             stage,
             ours,
-            theirs: Epoch::default(),
-            cache: BTreeMap::new(),
-            cache_bytes: 0,
-            is_partly_cached: false,
-            notes: VecDeque::new(),
-            listing: None,
             owed_greeting: stage != Stage::Lost,
-            unanswered_greetings: 0,
-            unacked: None,
-            in_flight: false,
             sent_at: now,
+            ..Self::default()
         }
     }
 

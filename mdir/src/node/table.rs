@@ -44,7 +44,7 @@ impl Counts {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Table {
     node: NodeId,
     entries: BTreeMap<Name, (Client, Entry)>,
@@ -63,10 +63,7 @@ impl Table {
     pub fn new(node: NodeId) -> Self {
         Self {
             node,
-            entries: BTreeMap::new(),
-            owners: BTreeMap::new(),
-            all: Counts::default(),
-            short_ids: Counts::default(),
+            ..Self::default()
         }
     }
 
