@@ -101,7 +101,9 @@ impl Entry {
         }
     }
 
-    pub(crate) fn owner(&self) -> Party {
+    /// Its owner, with the node.
+    #[doc(hidden)]
+    pub fn owner(&self) -> Party {
         let (node, task) = (self.node, self.task);
         Party { node, task }
     }

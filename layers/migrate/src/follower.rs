@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 use mbcf_user::dir::{Entry, Name, Place, Refusal};
 use mbcf_user::raw::Backoff;
 use mbcf_user::{Error, Fault, Handle, Op, PBox, Reply, Result, Task};
-use mdir::Party;
 
 use crate::frozen::{LINGER, is_in, relocate};
 
@@ -46,10 +45,10 @@ impl Follower {
         let (name, directory, backoff) = (name.into(), task.directory(), Backoff::new(timeout));
         let left = || backoff.left().unwrap_or_default();
         let find = || directory.wait_entry(&name, left());
-        let mut before = owner(&find()?);
+        let mut before = find()?.owner();
         loop {
             let handle = directory.wait_for(&name, left())?;
-            let after = owner(&find()?);
+            let after = find()?.owner();
             if is_in(handle, before) || is_in(handle, after) {
                 let source = Source::Entry(None);
                 return Ok(Self {
@@ -143,7 +142,7 @@ impl Follower {
     fn handle_for(&mut self, entry: &Entry) -> Result<Handle> {
         if matches!(self.source, Source::Entry(place) if place != entry.contents) {
             match self.task.directory().lookup(&self.name) {
-                Ok(handle) if is_in(handle, owner(entry)) => {
+                Ok(handle) if is_in(handle, entry.owner()) => {
                     self.source = Source::Entry(entry.contents);
                     return Ok(handle);
                 }
@@ -152,13 +151,8 @@ impl Follower {
                 Err(error) => return Err(error),
             }
         }
-        Ok(relocate(self.handle, owner(entry)))
+        Ok(relocate(self.handle, entry.owner()))
     }
-}
-
-fn owner(entry: &Entry) -> Party {
-    let (node, task) = (entry.node, entry.task);
-    Party { node, task }
 }
 
 /// Whether a move would explain the error, and it is safe to send the operation again.
