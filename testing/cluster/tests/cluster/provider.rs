@@ -77,6 +77,11 @@ fn the_provider_has_what_pgas_runtimes_ask_for() {
 }
 
 #[test]
+fn every_form_of_every_transfer_takes_its_arguments_in_order() {
+    Program::build("provider_forms.c").run_on_both_paths("all");
+}
+
+#[test]
 fn a_peer_that_is_killed_fails_the_receives_from_it() {
     Program::build("provider.c").run_on_both_paths("death");
 }
