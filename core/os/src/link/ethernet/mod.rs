@@ -7,77 +7,77 @@ pub(super) mod preamble;
 mod ring;
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::BorrowedFd;
 
 use mbcf_proto::link::{Address, ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME, Rail};
 use nix::sys::socket::{LinkAddr, SockaddrLike};
 
+use super::Settings;
 use super::outbox::{self, Packing};
-use super::{Settings, buffers};
 pub(super) use fanout::Fanout;
 pub(super) use geometry::Geometry;
 use ring::Ring;
 
-/// The Ethernet form of a [`super::Link`].
+/// What a [`super::Link`] needs on Ethernet, besides its socket.
 #[derive(Debug)]
-pub struct EthernetLink {
-    socket: OwnedFd,
+pub(super) struct Ethernet {
     ring: Ring,
-    settings: Settings,
+    pub settings: Settings,
     interfaces: [LinkAddr; Rail::COUNT],
-    capacity: usize,
-    send_errors: u64,
 }
 
-impl EthernetLink {
-    pub(super) fn adopt(socket: OwnedFd, settings: Settings) -> io::Result<Self> {
-        let ring = Ring::map(socket.as_fd(), settings.ring)?;
-        let interfaces = [link_address(0); Rail::COUNT];
-        let mut link = Self {
-            socket,
-            ring,
+impl Ethernet {
+    pub fn new(socket: BorrowedFd<'_>, settings: Settings) -> io::Result<Self> {
+        Ok(Self {
+            ring: Ring::map(socket, settings.ring)?,
             settings,
-            interfaces,
-            capacity: 0,
-            send_errors: 0,
-        };
-        link.update(settings);
-        Ok(link)
+            interfaces: settings.nics.map(|nic| link_address(nic.index)),
+        })
     }
 
-    pub(super) fn update(&mut self, settings: Settings) {
+    pub fn update(&mut self, settings: Settings) {
         let ring = self.settings.ring;
         self.settings = Settings { ring, ..settings };
         self.interfaces = settings.nics.map(|nic| link_address(nic.index));
-        self.capacity = ring.slots();
-        if !ring.holds(settings.max_frame()) {
-            let queue = buffers::receive_capacity(&self.socket, settings.max_frame());
-            self.capacity = self.capacity.min(queue);
+    }
+
+    /// How many frames can wait, if the socket's own queue holds `queue` of them.
+    pub fn capacity(&self, queue: usize) -> usize {
+        let ring = self.settings.ring;
+        match ring.holds(self.settings.max_frame()) {
+            true => ring.slots(),
+            false => ring.slots().min(queue),
         }
     }
 
     #[inline]
-    pub(super) fn receive(&mut self, limit: usize, mut each: impl FnMut(Address, &[u8])) -> usize {
+    pub fn receive(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        limit: usize,
+        mut each: impl FnMut(Address, &[u8]),
+    ) -> usize {
         let (mut given, nics) = (0, self.settings.nics());
-        self.ring
-            .receive(self.socket.as_fd(), limit, |frame, interface| {
-                if (ETHERNET_HEADER..=MAX_FRAME).contains(&frame.len()) {
-                    let rail = nics.iter().position(|nic| nic.index == interface);
-                    let mac = std::array::from_fn(|i| frame[6 + i]);
-                    each(Address::Mac(mac, Rail(rail.unwrap_or(0) as u8)), frame);
-                    given += 1;
-                }
-            });
+        self.ring.receive(socket, limit, |frame, interface| {
+            if (ETHERNET_HEADER..=MAX_FRAME).contains(&frame.len()) {
+                let rail = nics.iter().position(|nic| nic.index == interface);
+                let mac = std::array::from_fn(|i| frame[6 + i]);
+                each(Address::Mac(mac, Rail(rail.unwrap_or(0) as u8)), frame);
+                given += 1;
+            }
+        });
         given
     }
 
     #[inline]
-    pub(super) fn send(&mut self, to: Address, frames: &mut [&mut [u8]]) -> usize {
-        let Address::Mac(to, rail) = to else {
-            self.send_errors += frames.len() as u64;
-            return frames.len();
-        };
-        let from = self.mac(rail);
+    pub fn send(
+        &self,
+        socket: BorrowedFd<'_>,
+        (to, rail): ([u8; 6], Rail),
+        frames: &mut [&mut [u8]],
+        errors: &mut u64,
+    ) -> usize {
+        let from = self.settings.mac(rail);
         // The kernel refuses a frame that is too short for these.
         for addresses in frames
             .iter_mut()
@@ -90,36 +90,8 @@ impl EthernetLink {
             0 => Packing::Plain,
             _ => Packing::Prefixed,
         };
-        outbox::send_each(
-            self.socket.as_fd(),
-            &self.interfaces[usize::from(rail.0) % Rail::COUNT],
-            frames,
-            packing,
-            &mut self.send_errors,
-        )
-    }
-
-    #[inline]
-    pub(super) fn mac(&self, rail: Rail) -> [u8; 6] {
-        self.settings.mac(rail)
-    }
-
-    pub(super) fn max_frame(&self) -> usize {
-        self.settings.max_frame()
-    }
-
-    pub(super) fn capacity(&self) -> usize {
-        self.capacity
-    }
-
-    pub(super) fn send_errors(&self) -> u64 {
-        self.send_errors
-    }
-}
-
-impl AsFd for EthernetLink {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+        let interface = &self.interfaces[usize::from(rail.0) % Rail::COUNT];
+        outbox::send_each(socket, interface, frames, packing, errors)
     }
 }
 

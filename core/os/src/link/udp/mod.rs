@@ -5,16 +5,16 @@ pub(super) mod run;
 
 use std::collections::HashSet;
 use std::io;
-use std::net::{IpAddr, UdpSocket};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsRawFd, BorrowedFd};
 
 use mbcf_proto::link::{Address, MAX_FRAME};
 use nix::errno::Errno;
-use nix::sys::socket::SockaddrStorage;
+use nix::sys::socket::{SockaddrStorage, getsockname};
 
 use super::inbox::{self, Inbox};
 use super::outbox::{self, Packing};
-use super::{Settings, buffers};
+
 use crate::sys::set_int;
 pub(super) use ports::Ports;
 use run::run_length;
@@ -22,61 +22,49 @@ use run::run_length;
 /// The most that the kernel coalesces into one message.
 const MAX_MESSAGE: usize = 64 * 1024;
 
-/// The UDP form of a [`super::Link`].
+/// What a [`super::Link`] needs on UDP, besides its socket.
 #[derive(Debug)]
-pub struct UdpLink {
-    socket: UdpSocket,
-    port: u16,
-    max_frame: usize,
-    capacity: usize,
+pub(super) struct Udp {
+    pub port: u16,
     /// Whether the kernel has `UDP_SEGMENT`.
     segmenting: bool,
     /// The hosts whose routes have refused it, until the interfaces change.
-    unsegmented: HashSet<IpAddr>,
+    pub unsegmented: HashSet<IpAddr>,
     inbox: Inbox,
     /// How many frames the latest message held: our guess for the next.
     frames_per_message: usize,
-    send_errors: u64,
 }
 
-impl UdpLink {
-    pub(super) fn adopt(socket: OwnedFd, settings: Settings) -> io::Result<Self> {
-        let socket = UdpSocket::from(socket);
-        let _ = set_int(&socket, libc::SOL_UDP, libc::UDP_GRO, 1);
-        let mut link = Self {
-            port: socket.local_addr()?.port(),
-            max_frame: 0,
-            capacity: 0,
+impl Udp {
+    pub fn new(socket: BorrowedFd<'_>) -> io::Result<Self> {
+        let _ = set_int(socket, libc::SOL_UDP, libc::UDP_GRO, 1);
+        Ok(Self {
+            port: local_port(socket)?,
             // A kernel without the option would ignore the control message and glue frames together.
-            segmenting: set_int(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok(),
+            segmenting: set_int(socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok(),
             unsegmented: HashSet::new(),
             inbox: Inbox::new(MAX_MESSAGE),
             frames_per_message: 1,
-            send_errors: 0,
-            socket,
-        };
-        link.update(settings);
-        Ok(link)
+        })
     }
 
-    pub(super) fn update(&mut self, settings: Settings) {
-        self.unsegmented.clear();
-        self.max_frame = settings.max_frame();
-        self.capacity = buffers::receive_capacity(&self.socket, self.max_frame);
-    }
-
-    pub(super) fn disable_offload(&mut self) {
+    pub fn disable_offload(&mut self, socket: BorrowedFd<'_>) {
         self.segmenting = false;
-        let _ = set_int(&self.socket, libc::SOL_UDP, libc::UDP_GRO, 0);
+        let _ = set_int(socket, libc::SOL_UDP, libc::UDP_GRO, 0);
     }
 
     #[inline]
-    pub(super) fn receive(&mut self, limit: usize, mut each: impl FnMut(Address, &[u8])) -> usize {
+    pub fn receive(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        limit: usize,
+        mut each: impl FnMut(Address, &[u8]),
+    ) -> usize {
         // Rubbish counts towards the limit, so that a flood of it cannot hold us here.
         let (mut seen, mut given) = (0, 0);
         while seen < limit {
             let wanted = ((limit - seen) / self.frames_per_message).clamp(1, inbox::DEPTH);
-            let messages = self.inbox.receive(self.socket.as_fd(), wanted);
+            let messages = self.inbox.receive(socket, wanted);
             let drained = messages.len() < wanted;
             for message in messages {
                 let (from, before) = (Address::Udp(message.sender()), given);
@@ -96,15 +84,17 @@ impl UdpLink {
         given
     }
 
-    pub(super) fn send(&mut self, to: Address, frames: &[&mut [u8]]) -> usize {
-        let Address::Udp(to) = to else {
-            self.send_errors += frames.len() as u64;
-            return frames.len();
-        };
+    pub fn send(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        to: SocketAddr,
+        frames: &[&mut [u8]],
+        errors: &mut u64,
+    ) -> usize {
         let host = to.ip();
         let mut segmenting = self.segmenting && !self.unsegmented.contains(&host);
         // Linux lets a dual-stack socket send to a plain IPv4 address.
-        let (socket, to) = (self.socket.as_fd(), SockaddrStorage::from(to));
+        let to = SockaddrStorage::from(to);
         let mut taken = 0;
         while segmenting && taken < frames.len() {
             let rest = &frames[taken..];
@@ -117,47 +107,25 @@ impl UdpLink {
                 Err(errno) => errno,
             };
             // If the same frames pass one by one, it was segmentation that the route refused.
-            let (run, errors) = (&rest[..run_length(rest)], self.send_errors);
-            let sent = outbox::send_each(socket, &to, run, Packing::Plain, &mut self.send_errors);
+            let (run, errors_before) = (&rest[..run_length(rest)], *errors);
+            let sent = outbox::send_each(socket, &to, run, Packing::Plain, errors);
             taken += sent;
             if sent < run.len() {
                 return taken;
             }
             let refused = run.len() > 1 && matches!(errno, Errno::EIO | Errno::EINVAL);
-            if refused && self.send_errors == errors {
+            if refused && *errors == errors_before {
                 segmenting = false;
                 self.unsegmented.insert(host);
             }
         }
-        taken
-            + outbox::send_each(
-                socket,
-                &to,
-                &frames[taken..],
-                Packing::Plain,
-                &mut self.send_errors,
-            )
-    }
-
-    pub(super) fn port(&self) -> u16 {
-        self.port
-    }
-
-    pub(super) fn max_frame(&self) -> usize {
-        self.max_frame
-    }
-
-    pub(super) fn capacity(&self) -> usize {
-        self.capacity
-    }
-
-    pub(super) fn send_errors(&self) -> u64 {
-        self.send_errors
+        taken + outbox::send_each(socket, &to, &frames[taken..], Packing::Plain, errors)
     }
 }
 
-impl AsFd for UdpLink {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
-    }
+fn local_port(socket: BorrowedFd<'_>) -> nix::Result<u16> {
+    let address: SockaddrStorage = getsockname(socket.as_raw_fd())?;
+    let v4 = address.as_sockaddr_in().map(|v4| v4.port());
+    let v6 = address.as_sockaddr_in6().map(|v6| v6.port());
+    v4.or(v6).ok_or(Errno::EINVAL)
 }

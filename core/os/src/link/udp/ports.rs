@@ -1,8 +1,8 @@
 //! A UDP socket for each lane.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use mbcf_proto::link::{LANES, MAX_FRAME};
 use nix::errno::Errno;
@@ -50,13 +50,9 @@ impl Ports {
             self.first_lane_port
                 .map_or(0, |first| first + u16::from(lane - 1)),
         );
-        let socket = UdpSocket::from(open_socket(address)?);
-        let port = socket.local_addr()?.port();
-        Ok(LaneLink {
-            lane,
-            port,
-            socket: socket.into(),
-        })
+        let socket = open_socket(address)?;
+        let port = super::local_port(socket.as_fd())?;
+        Ok(LaneLink { lane, port, socket })
     }
 
     /// The settings that the interfaces call for now. While ours is missing, the `old` ones stand.
