@@ -1,4 +1,4 @@
-//! Waiting for descriptors to become readable.
+//! Waiting for descriptors to become ready.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
@@ -13,8 +13,8 @@ use crate::sys::timespec;
 /// The most descriptors that [`wait`] takes.
 const MAX_WAITED: usize = 8;
 
-/// The most tokens from one call to [`Poller::ready`]. The rest come with the next.
-const MAX_READY: usize = 64;
+/// The most tokens from one call to [`Poller::wait`]. The rest come with the next.
+const MAX_READY: usize = 32;
 
 /// Sleeps until one of `fds` is readable or hung up, and sets bit `i` for each such `fds[i]`.
 ///
@@ -43,7 +43,7 @@ pub fn wait(fds: &[BorrowedFd<'_>], timeout: Option<Duration>) -> u32 {
     entries.iter().enumerate().map(bit).sum()
 }
 
-/// Any number of descriptors, watched as one that is readable when any of them is.
+/// Any number of descriptors, watched as one that is readable when any has something to report.
 #[derive(Debug)]
 pub struct Poller(Epoll);
 
@@ -56,15 +56,22 @@ impl Poller {
 
     /// Reports `token` for as long as `fd` is readable or hung up.
     pub fn add(&self, fd: impl AsFd, token: u64) -> io::Result<()> {
-        Ok(self
-            .0
-            .add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))?)
+        self.watch(fd, EpollFlags::EPOLLIN, token)
     }
 
     /// Reports `token` once each time something arrives on `fd`, whether or not it is read.
     pub fn add_edge(&self, fd: impl AsFd, token: u64) -> io::Result<()> {
-        let flags = EpollFlags::EPOLLIN | EpollFlags::EPOLLET;
-        Ok(self.0.add(fd, EpollEvent::new(flags, token))?)
+        self.watch(fd, EpollFlags::EPOLLIN | EpollFlags::EPOLLET, token)
+    }
+
+    /// Reports `token` once `fd` has room, and again whenever it has after a write that fell short.
+    pub fn add_writer(&self, fd: impl AsFd, token: u64) -> io::Result<()> {
+        self.watch(fd, EpollFlags::EPOLLOUT | EpollFlags::EPOLLET, token)
+    }
+
+    fn watch(&self, fd: impl AsFd, flags: EpollFlags, token: u64) -> io::Result<()> {
+        let event = EpollEvent::new(flags | EpollFlags::EPOLLRDHUP, token);
+        Ok(self.0.add(fd, event)?)
     }
 
     /// Stops watching `fd`, if it was watched.
@@ -74,12 +81,15 @@ impl Poller {
         let _ = self.0.delete(fd);
     }
 
-    /// Replaces the contents of `out` with the tokens that are ready now. Never blocks.
-    pub fn ready(&mut self, out: &mut Vec<u64>) {
+    /// Waits up to `timeout`, in whole milliseconds. Gives the token of every descriptor that has
+    /// something to report, and whether its connection has ended.
+    #[inline]
+    pub fn wait(&self, timeout: Duration) -> impl Iterator<Item = (u64, bool)> + use<> {
         let mut events = [EpollEvent::empty(); MAX_READY];
-        let count = self.0.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
-        out.clear();
-        out.extend(events[..count].iter().map(EpollEvent::data));
+        let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::NONE);
+        let count = self.0.wait(&mut events, timeout).unwrap_or(0);
+        let ends = EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR;
+        (events.into_iter().take(count)).map(move |it| (it.data(), it.events().intersects(ends)))
     }
 }
 

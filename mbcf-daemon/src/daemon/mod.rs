@@ -142,7 +142,7 @@ impl Daemon {
     }
 
     pub fn serve(mut self) -> Result<(), Error> {
-        let (mut pacer, mut poll_fds_at, mut tokens) = (Pacer::default(), Nanos(0), Vec::new());
+        let (mut pacer, mut poll_fds_at) = (Pacer::default(), Nanos(0));
         while !self.stopping {
             let time = now();
             let tends = time >= self.directory.service.due();
@@ -157,7 +157,7 @@ impl Daemon {
             }
             if time >= poll_fds_at + if worked { BUSY_POLL_FDS } else { Nanos(0) } {
                 poll_fds_at = time + POLL_FDS;
-                self.poll_fds(&mut tokens)?;
+                self.poll_fds()?;
                 self.lanes.survey_if_due(time);
                 continue;
             }
@@ -193,16 +193,15 @@ impl Daemon {
     }
 
     /// Attends to everything but frames and ports.
-    fn poll_fds(&mut self, tokens: &mut Vec<u64>) -> Result<(), Error> {
-        self.poller.ready(tokens);
-        for token in tokens.drain(..).map(Token::decode) {
-            match token {
+    fn poll_fds(&mut self) -> Result<(), Error> {
+        for (token, _) in self.poller.wait(Duration::ZERO) {
+            match Token::decode(token) {
                 Token::Termination => self.stopping = true,
                 Token::Hangup => {
                     self.hangup.clear();
                     self.reload();
                 }
-                Token::Listener => self.request_queue.enter(None, token),
+                Token::Listener => self.request_queue.enter(None, Token::Listener),
                 Token::Worker => self
                     .worker
                     .news()

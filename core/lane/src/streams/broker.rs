@@ -12,7 +12,8 @@ use std::time::Duration;
 
 use mbcf_engine::Nanos;
 use mbcf_os::bell::Bell;
-use mbcf_os::link::tcp::{Interest, Readiness, Stream};
+use mbcf_os::link::tcp::Stream;
+use mbcf_os::poll::Poller;
 use mbcf_os::process::{block_signals_on_this_thread, random_u64};
 use mbcf_os::socket::{Connection, take_descriptors};
 use mbcf_proto::Lane;
@@ -61,7 +62,7 @@ impl Broker {
     pub fn start(link: StreamLink, port: u16) -> io::Result<(Self, Option<Obstacle>)> {
         let (bell, (engines, changes)) = (Arc::new(Bell::new()?), channel());
         let mut state = State {
-            readiness: Readiness::new()?,
+            poller: Poller::new()?,
             listeners: Listeners::new(link, port),
             engines: BTreeMap::new(),
             cookies: HashMap::new(),
@@ -70,7 +71,7 @@ impl Broker {
             last_pending: 0,
             strangers: 0,
         };
-        state.readiness.add(&*bell, Interest::Readable, BELL)?;
+        state.poller.add(&*bell, BELL)?;
         let rails = (0..state.listeners.rails()).rev();
         let obstacle = rails.map(|rail| state.offer(rail).err()).last().flatten();
         let (thread, its_bell) = (std::thread::Builder::new(), bell.clone());
@@ -128,7 +129,7 @@ struct Greeting {
 }
 
 struct State {
-    readiness: Readiness,
+    poller: Poller,
     listeners: Listeners,
     engines: BTreeMap<Lane, Connection>,
     /// Hashed under a random key, so that how long a look-up takes tells nothing of a cookie.
@@ -143,12 +144,11 @@ struct State {
 impl State {
     fn run(mut self, changes: &Receiver<(Lane, Option<Connection>)>, bell: &Bell) {
         block_signals_on_this_thread();
-        let mut tokens = Vec::new();
+
         loop {
             let waits = self.cookies.len() + self.connecting.len() + self.greeting.len() > 0;
             let timeout = if waits { TIMEOUT.into() } else { Duration::MAX };
-            self.readiness.wait(timeout, |token, _| tokens.push(token));
-            for token in tokens.drain(..) {
+            for (token, _) in self.poller.wait(timeout) {
                 match (token & 3, token >> 2) {
                     (LISTENER, rail) => self.accept(rail as usize),
                     (ENGINE, lane) => self.hear(Lane(lane as u8)),
@@ -173,10 +173,10 @@ impl State {
     fn replace_engine(&mut self, lane: Lane, connection: Option<Connection>) {
         self.forget(|owner, _| owner.is_some_and(|(theirs, _)| theirs == lane));
         if let Some(last) = self.engines.remove(&lane) {
-            self.readiness.remove(last);
+            self.poller.remove(last);
         }
         let token = token(ENGINE, lane.0.into());
-        let watch = |it: &Connection| self.readiness.add(it, Interest::Readable, token).is_ok();
+        let watch = |it: &Connection| self.poller.add(it, token).is_ok();
         self.engines
             .extend(connection.filter(watch).map(|it| (lane, it)));
     }
@@ -226,7 +226,7 @@ impl State {
     }
 
     fn hand_over(&self, (lane, id): Owner, stream: &Stream) {
-        self.readiness.remove(stream);
+        self.poller.remove(stream);
         self.tell(
             lane,
             Message::new(Message::CONNECTED, id),
@@ -236,7 +236,7 @@ impl State {
 
     fn offer(&mut self, rail: usize) -> Result<mbcf_proto::stream::Offer, Obstacle> {
         let token = token(LISTENER, rail as u64);
-        self.listeners.offer(rail, &self.readiness, token)
+        self.listeners.offer(rail, &self.poller, token)
     }
 
     fn listen(&mut self, owner @ (lane, id): Owner, rail: u16) -> Result<(), Obstacle> {
@@ -254,11 +254,10 @@ impl State {
         Ok(())
     }
 
-    fn watch(&mut self, stream: &Stream, interest: Interest) -> io::Result<u64> {
+    /// A number for a connection that is pending, and its token.
+    fn next_pending(&mut self) -> (u64, u64) {
         self.last_pending += 1;
-        let token = token(PENDING, self.last_pending);
-        self.readiness.add(stream, interest, token)?;
-        Ok(self.last_pending)
+        (self.last_pending, token(PENDING, self.last_pending))
     }
 
     fn connect(&mut self, owner: Owner, request: &Message) -> Result<(), Obstacle> {
@@ -268,7 +267,8 @@ impl State {
         let stream = self
             .listeners
             .connect(request.detail.into(), &request.offer)?;
-        let number = self.watch(&stream, Interest::Room).map_err(obstacle)?;
+        let (number, token) = self.next_pending();
+        self.poller.add_writer(&stream, token).map_err(obstacle)?;
         let connecting = Connecting {
             stream,
             owner,
@@ -307,9 +307,10 @@ impl State {
         let Some(stream) = accepted.ok().filter(|_| !self.cookies.is_empty()) else {
             return self.count_stranger();
         };
-        let Ok(number) = self.watch(&stream, Interest::Readable) else {
+        let (number, token) = self.next_pending();
+        if self.poller.add(&stream, token).is_err() {
             return self.count_stranger();
-        };
+        }
         if self.greeting.len() >= MAX_PENDING {
             self.greeting.pop_first();
             self.count_stranger();

@@ -4,7 +4,8 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 
 use mbcf_os::link::interface::{self, Interface};
-use mbcf_os::link::tcp::{Binding, Interest, Listener, Readiness, Stream};
+use mbcf_os::link::tcp::{Binding, Listener, Stream};
+use mbcf_os::poll::Poller;
 use mbcf_proto::link::Rail;
 use mbcf_proto::stream::{Obstacle, Offer};
 
@@ -55,14 +56,9 @@ impl Listeners {
         ))
     }
 
-    /// Makes sure of a listener on a rail, which `readiness` then reports as `token`. Returns an
+    /// Makes sure of a listener on a rail, which `poller` then reports as `token`. Returns an
     /// offer of it that lacks only a cookie.
-    pub fn offer(
-        &mut self,
-        rail: usize,
-        readiness: &Readiness,
-        token: u64,
-    ) -> Result<Offer, Obstacle> {
+    pub fn offer(&mut self, rail: usize, poller: &Poller, token: u64) -> Result<Offer, Obstacle> {
         let current = self.open.get(rail).ok_or(Obstacle::NoAddress)?;
         let (offer, fresh) = self.with_binding(rail, |binding| {
             let (addresses, index) = match binding {
@@ -76,12 +72,11 @@ impl Listeners {
                 return Ok((offer, None));
             }
             let listener = Listener::bind(binding, self.port).map_err(obstacle)?;
-            let watched = readiness.add(&listener, Interest::Readable, token);
-            watched.map_err(obstacle)?;
+            poller.add(&listener, token).map_err(obstacle)?;
             Ok((offer, Some((listener, index))))
         })?;
         if let Some((stale, _)) = fresh.and_then(|fresh| self.open[rail].replace(fresh)) {
-            readiness.remove(stale);
+            poller.remove(stale);
         }
         Ok(offer)
     }

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use mbcf_engine::{Nanos, StreamEvent, StreamId, StreamPath, Streams};
 use mbcf_os::link::splice::Splicer;
-use mbcf_os::link::tcp::{Interest, Readiness, Stream, descriptor_limit};
+use mbcf_os::link::tcp::{Stream, descriptor_limit};
+use mbcf_os::poll::Poller;
 use mbcf_os::socket::Connection;
 use mbcf_proto::stream::{Obstacle, Offer};
 use mbcf_shm::{Source, Span};
@@ -44,7 +45,7 @@ struct Entry {
 
 pub(crate) struct Sockets {
     broker: Connection,
-    readiness: Readiness,
+    poller: Poller,
     /// It is tried for when first needed, and kept while there are streams.
     splicer: OnceCell<Option<Splicer>>,
     entries: FxHashMap<StreamId, Entry>,
@@ -58,7 +59,7 @@ impl Sockets {
     pub fn new(broker: Connection) -> io::Result<Self> {
         Ok(Self {
             broker,
-            readiness: Readiness::new()?,
+            poller: Poller::new()?,
             splicer: OnceCell::new(),
             entries: FxHashMap::default(),
             room: [MAX_STREAMS.min(descriptor_limit() / DESCRIPTOR_SHARE); 2],
@@ -73,7 +74,7 @@ impl Sockets {
             return Err(Obstacle::Limit);
         }
         if self.entries.is_empty() {
-            let watched = self.readiness.add(&self.broker, Interest::Readable, BROKER);
+            let watched = self.poller.add(&self.broker, BROKER);
             watched.map_err(|_| Obstacle::Limit)?;
         }
         *room -= 1;
@@ -99,7 +100,7 @@ impl Sockets {
                 // The process has no descriptor to spare. The stream times out.
                 Err(error) if error.kind() == ErrorKind::InvalidData => continue,
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-                Err(_) => return self.readiness.remove(&self.broker),
+                Err(_) => return self.poller.remove(&self.broker),
             };
             let id = StreamId(message.id);
             let event = match (message.what, fds.pop()) {
@@ -119,11 +120,11 @@ impl Sockets {
 
     fn adopt(&mut self, id: StreamId, stream: Stream) -> Option<()> {
         let entry = self.entries.get_mut(&id)?;
-        let interest = match entry.direction {
-            Direction::Read => Interest::Arrivals,
-            Direction::Write => Interest::Room,
+        let watched = match entry.direction {
+            Direction::Read => self.poller.add_edge(&stream, id.0),
+            Direction::Write => self.poller.add_writer(&stream, id.0),
         };
-        self.readiness.add(&stream, interest, id.0).ok()?;
+        watched.ok()?;
         entry.stream = Some(stream);
         Some(())
     }
@@ -179,7 +180,7 @@ impl Streams for Sockets {
         self.room[entry.direction as usize] += 1;
         // An engine with no streams does not poll, so a late answer must not wake it.
         if self.entries.is_empty() {
-            self.readiness.remove(&self.broker);
+            self.poller.remove(&self.broker);
             self.splicer.take();
         }
         match entry.stream {
@@ -187,7 +188,7 @@ impl Streams for Sockets {
                 if entry.is_local {
                     stream.shut_down();
                 }
-                self.readiness.remove(stream);
+                self.poller.remove(stream);
             }
             // If this is lost, the broker's own timeout does the same.
             None => _ = Message::new(Message::CANCEL, id.0).send(&self.broker, &[]),
@@ -199,17 +200,13 @@ impl Streams for Sockets {
             return;
         }
         self.poll_at = now + IDLE_INTERVAL;
-        let mut has_message = false;
-        self.readiness.wait(Duration::ZERO, |token, has_ended| {
+        for (token, has_ended) in self.poller.wait(Duration::ZERO) {
             self.active_until = now + ATTENTION;
             match (token, has_ended) {
-                (BROKER, _) => has_message = true,
+                (BROKER, _) => self.hear_broker(events),
                 (_, true) => events.push((StreamId(token), StreamEvent::Failed(Obstacle::Broken))),
                 (_, false) => events.push((StreamId(token), StreamEvent::Ready)),
             }
-        });
-        if has_message {
-            self.hear_broker(events);
         }
     }
 }
@@ -217,6 +214,6 @@ impl Streams for Sockets {
 impl AsFd for Sockets {
     /// It is readable when [`Streams::poll`] has something to report.
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.readiness.as_fd()
+        self.poller.as_fd()
     }
 }

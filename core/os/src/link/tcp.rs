@@ -9,7 +9,6 @@ use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, c_int, iovec};
 use mbcf_shm::{Source, Span};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout};
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::socket::{
     self, AddressFamily, Backlog, SockFlag, SockType, SockaddrStorage, setsockopt, sockopt,
 };
@@ -23,9 +22,6 @@ const MAX_PIECES: usize = 80;
 /// The kernel takes no more while this many bytes have yet to leave. Other tasks' frames wait
 /// behind them, and two segments of the largest size keep a card busy.
 const UNSENT_LIMIT: c_int = 128 * 1024;
-
-/// The most events from one call to [`Readiness::wait`]. The rest come with the next.
-const MAX_EVENTS: usize = 32;
 
 /// What a socket is tied to.
 #[derive(Clone, Copy, Debug)]
@@ -229,64 +225,6 @@ impl AsFd for Stream {
 impl From<OwnedFd> for Stream {
     fn from(fd: OwnedFd) -> Self {
         Self(fd)
-    }
-}
-
-/// What a descriptor is watched for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Interest {
-    /// Each arrival.
-    Arrivals,
-    /// Each time that there is room again after a write that fell short, and once at the start.
-    Room,
-    /// Being readable, for as long as it is.
-    Readable,
-}
-
-/// Any number of sockets, watched as one that is readable when any has something to report.
-#[derive(Debug)]
-pub struct Readiness(Epoll);
-
-impl Readiness {
-    /// An empty set.
-    pub fn new() -> io::Result<Self> {
-        let Epoll(fd) = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        Ok(Self(Epoll(crate::descriptor::above_standard(fd)?)))
-    }
-
-    /// Reports `token` for `interest`, and when the connection ends.
-    pub fn add(&self, fd: impl AsFd, interest: Interest, token: u64) -> io::Result<()> {
-        let flags = match interest {
-            Interest::Arrivals => EpollFlags::EPOLLIN | EpollFlags::EPOLLET,
-            Interest::Room => EpollFlags::EPOLLOUT | EpollFlags::EPOLLET,
-            Interest::Readable => EpollFlags::EPOLLIN,
-        };
-        let event = EpollEvent::new(flags | EpollFlags::EPOLLRDHUP, token);
-        Ok(self.0.add(fd, event)?)
-    }
-
-    /// Stops watching `fd`. Closing is not enough while another process holds a copy.
-    pub fn remove(&self, fd: impl AsFd) {
-        let _ = self.0.delete(fd);
-    }
-
-    /// Waits up to `timeout`, in whole milliseconds. Gives `each` the token of every descriptor
-    /// that has something to report, and whether its connection has ended.
-    #[inline]
-    pub fn wait(&self, timeout: Duration, mut each: impl FnMut(u64, bool)) {
-        let mut events = [EpollEvent::empty(); MAX_EVENTS];
-        let timeout = EpollTimeout::try_from(timeout).unwrap_or(EpollTimeout::NONE);
-        let count = self.0.wait(&mut events, timeout).unwrap_or(0);
-        let ends = EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR;
-        for event in &events[..count] {
-            each(event.data(), event.events().intersects(ends));
-        }
-    }
-}
-
-impl AsFd for Readiness {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.0.as_fd()
     }
 }
 

@@ -46,22 +46,20 @@ fn wait_reports_what_is_readable_or_hung_up() {
 #[test]
 fn an_edge_is_reported_once_for_each_ring_of_an_unread_bell() {
     let (level, edge) = (Bell::new().unwrap(), Bell::new().unwrap());
-    let (mut poller, mut tokens) = (Poller::new().unwrap(), Vec::new());
+    let poller = Poller::new().unwrap();
+    let tokens = || Vec::from_iter(poller.wait(Duration::ZERO).map(|(token, _)| token));
     poller.add(&level, 1).unwrap();
     poller.add_edge(&edge, 2).unwrap();
     for _ in 0..3 {
         edge.ring();
         assert!(is_ready(&poller));
-        poller.ready(&mut tokens);
-        assert_eq!(tokens, [2]);
+        assert_eq!(tokens(), [2]);
         assert!(!is_ready(&poller));
     }
     level.ring();
     for _ in 0..2 {
-        poller.ready(&mut tokens);
-        assert_eq!(tokens, [1]);
+        assert_eq!(tokens(), [1]);
     }
     poller.remove(&level);
-    poller.ready(&mut tokens);
-    assert_eq!(tokens, []);
+    assert_eq!(tokens(), []);
 }
