@@ -2,13 +2,12 @@
 //! and reading files.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 
 use mbcf_engine::seal::Keyring;
-use mbcf_os::bell::Bell;
+use mbcf_os::channel::{Receiver, Sender, channel};
 use mbcf_os::link::{Hub, LaneLink, Settings};
 use mbcf_os::poll;
 use mbcf_proto::Lane;
@@ -33,37 +32,18 @@ pub(crate) enum News {
     Secrets(Result<Box<Keyring>, FileError>),
 }
 
-/// The sending end of a channel whose other end sleeps in `poll`.
-struct Post<T>(Sender<T>, Arc<Bell>);
-
-impl<T> Post<T> {
-    fn send(&self, message: T) {
-        if self.0.send(message).is_ok() {
-            self.1.ring();
-        }
-    }
-}
-
-/// Its descriptor is readable when there is [`Worker::news`].
 pub(crate) struct Worker {
-    jobs: Arc<Post<Job>>,
-    news: Receiver<News>,
-    bell: Arc<Bell>,
+    jobs: Arc<Sender<Job>>,
+    pub news: Receiver<News>,
 }
 
 impl Worker {
     pub fn start(hub: Hub) -> io::Result<Self> {
-        let ((send_job, jobs), (send_news, news)) = (channel(), channel());
-        let (job_bell, bell) = (Arc::new(Bell::new()?), Arc::new(Bell::new()?));
-        let for_jobs = Post(send_job, job_bell.clone());
-        let for_news = Post(send_news, bell.clone());
+        let ((jobs, its_jobs), (its_news, news)) = (channel()?, channel()?);
         let thread = std::thread::Builder::new().name("mbcfd-worker".into());
-        thread.spawn(move || work(hub, &jobs, &job_bell, &for_news))?;
-        Ok(Self {
-            jobs: Arc::new(for_jobs),
-            news,
-            bell,
-        })
+        thread.spawn(move || work(hub, &its_jobs, &its_news))?;
+        let jobs = Arc::new(jobs);
+        Ok(Self { jobs, news })
     }
 
     pub fn ask(&self, job: Job) {
@@ -79,35 +59,22 @@ impl Worker {
             jobs.send(Job::Unmap(block));
         })
     }
-
-    pub fn news(&self) -> Vec<News> {
-        self.bell.clear();
-        self.news.try_iter().collect()
-    }
 }
 
-impl AsFd for Worker {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
-    }
-}
-
-fn work(mut hub: Hub, jobs: &Receiver<Job>, bell: &Bell, news: &Post<News>) {
+fn work(mut hub: Hub, jobs: &Receiver<Job>, news: &Sender<News>) {
     loop {
-        match jobs.try_recv() {
-            Ok(Job::OpenLane(client)) => news.send(News::Lane(client, hub.open_lane())),
-            Ok(Job::CloseLane(lane)) => hub.close_lane(lane.0),
-            Ok(Job::Unmap(block)) => drop(block),
-            Ok(Job::ReadSecrets(path)) => {
-                news.send(News::Secrets(secret::read(&path).map(Box::new)))
-            }
-            Err(TryRecvError::Disconnected) => return,
-            Err(TryRecvError::Empty) => {
-                let descriptors: Vec<_> = [bell.as_fd()].into_iter().chain(hub.watcher()).collect();
-                let interfaces_changed = poll::wait(&descriptors, None) & 0b10 != 0;
-                bell.clear();
-                if interfaces_changed && let Some(settings) = hub.refresh() {
-                    news.send(News::LinkChanged(settings));
+        let descriptors: Vec<_> = [jobs.as_fd()].into_iter().chain(hub.watcher()).collect();
+        let interfaces_changed = poll::wait(&descriptors, None) & 0b10 != 0;
+        if interfaces_changed && let Some(settings) = hub.refresh() {
+            news.send(News::LinkChanged(settings));
+        }
+        for job in jobs.take_all() {
+            match job {
+                Job::OpenLane(client) => news.send(News::Lane(client, hub.open_lane())),
+                Job::CloseLane(lane) => hub.close_lane(lane.0),
+                Job::Unmap(block) => drop(block),
+                Job::ReadSecrets(path) => {
+                    news.send(News::Secrets(secret::read(&path).map(Box::new)))
                 }
             }
         }

@@ -5,7 +5,7 @@
 //! | [`link`] | Frames to and from other nodes, on raw Ethernet or UDP |
 //! | [`socket`] | Messages and descriptors between a task and its daemon |
 //! | [`memory`] | Memory shared between processes |
-//! | [`futex`], [`bell`], [`poll`] | Sleeping and waking |
+//! | [`futex`], [`bell`], [`channel`], [`poll`] | Sleeping and waking |
 //! | [`process`] | Signals, forks, limits, privilege and scheduling |
 //! | [`tap`] | Copies of frames, for a capture |
 //!
@@ -13,6 +13,7 @@
 //! or 2.
 
 pub mod bell;
+pub mod channel;
 pub mod futex;
 pub mod link;
 pub mod memory;

@@ -96,7 +96,7 @@ impl Daemon {
         poller.add(&termination, Token::Termination.encode())?;
         poller.add(&hangup, Token::Hangup.encode())?;
         poller.add_edge(&listener, Token::Listener.encode())?;
-        poller.add(&worker, Token::Worker.encode())?;
+        poller.add(&worker.news, Token::Worker.encode())?;
         log::info!(
             "node {} is up on {}; tasks attach at {:?}",
             settings.node,
@@ -202,11 +202,7 @@ impl Daemon {
                     self.reload();
                 }
                 Token::Listener => self.request_queue.enter(None, Token::Listener),
-                Token::Worker => self
-                    .worker
-                    .news()
-                    .into_iter()
-                    .for_each(|news| self.hear(news)),
+                Token::Worker => self.hear_worker(),
                 Token::Message(id) => self.queue(id),
                 Token::Exit(id) => self.dismiss(id),
                 Token::Bell(id) => {
@@ -220,17 +216,19 @@ impl Daemon {
         self.check_engine()
     }
 
-    fn hear(&mut self, news: News) {
-        match news {
-            News::Lane(id, opened) => self.lane_opened(id, opened),
-            News::Secrets(read) => self.rekey(read),
-            News::LinkChanged(settings) => {
-                log::info!(
-                    "the interface has changed; frames now take up to {} bytes",
-                    settings.max_frame()
-                );
-                self.driver.update(settings);
-                self.lanes.update(settings);
+    fn hear_worker(&mut self) {
+        for news in self.worker.news.take_all() {
+            match news {
+                News::Lane(id, opened) => self.lane_opened(id, opened),
+                News::Secrets(read) => self.rekey(read),
+                News::LinkChanged(settings) => {
+                    log::info!(
+                        "the interface has changed; frames now take up to {} bytes",
+                        settings.max_frame()
+                    );
+                    self.driver.update(settings);
+                    self.lanes.update(settings);
+                }
             }
         }
     }

@@ -6,12 +6,10 @@
 use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::time::Duration;
 
 use mbcf_engine::Nanos;
-use mbcf_os::bell::Bell;
+use mbcf_os::channel::{Receiver, Sender, channel};
 use mbcf_os::link::tcp::Stream;
 use mbcf_os::poll::Poller;
 use mbcf_os::process::{block_signals_on_this_thread, random_u64};
@@ -41,7 +39,7 @@ const STRANGERS: (u32, Duration) = (64, Duration::from_millis(10));
 const HELLO: usize = MAGIC.len() + size_of::<Cookie>();
 
 /// What a descriptor stands for, in the low two bits of its token.
-const BELL: u64 = 0;
+const CHANGES: u64 = 0;
 const LISTENER: u64 = 1;
 const ENGINE: u64 = 2;
 const PENDING: u64 = 3;
@@ -50,17 +48,17 @@ fn token(kind: u64, number: u64) -> u64 {
     number << 2 | kind
 }
 
-/// A handle on the thread, which ends when this is dropped.
-pub struct Broker {
-    engines: Option<Sender<(Lane, Option<Connection>)>>,
-    bell: Arc<Bell>,
-}
+/// A lane, and its engine's connection unless that has gone.
+type Change = (Lane, Option<Connection>);
+
+/// A handle on the thread, which lasts as long as the process.
+pub struct Broker(Sender<Change>);
 
 impl Broker {
     /// Starts to listen on `port`. Also returns what keeps it from that on the first rail, if
     /// anything does. It tries again whenever a stream is wanted.
     pub fn start(link: StreamLink, port: u16) -> io::Result<(Self, Option<Obstacle>)> {
-        let (bell, (engines, changes)) = (Arc::new(Bell::new()?), channel());
+        let (sender, changes) = channel()?;
         let mut state = State {
             poller: Poller::new()?,
             listeners: Listeners::new(link, port),
@@ -71,41 +69,25 @@ impl Broker {
             last_pending: 0,
             strangers: 0,
         };
-        state.poller.add(&*bell, BELL)?;
+        state.poller.add(&changes, CHANGES)?;
         let rails = (0..state.listeners.rails()).rev();
         let obstacle = rails.map(|rail| state.offer(rail).err()).last().flatten();
-        let (thread, its_bell) = (std::thread::Builder::new(), bell.clone());
-        let thread = thread.name("mbcfd-streams".into());
-        thread.spawn(move || state.run(&changes, &its_bell))?;
-        let engines = Some(engines);
-        Ok((Self { engines, bell }, obstacle))
+        let thread = std::thread::Builder::new().name("mbcfd-streams".into());
+        thread.spawn(move || state.run(&changes))?;
+        Ok((Self(sender), obstacle))
     }
 
     /// Serves a lane's engine in place of any earlier one. Returns that engine's end.
     pub fn admit(&self, lane: Lane) -> io::Result<Connection> {
         let (ours, theirs) = Connection::pair()?;
         take_descriptors(&ours, false);
-        self.change(lane, Some(ours));
+        self.0.send((lane, Some(ours)));
         Ok(theirs)
     }
 
     /// Serves a lane's engine no longer.
     pub fn dismiss(&self, lane: Lane) {
-        self.change(lane, None);
-    }
-
-    fn change(&self, lane: Lane, connection: Option<Connection>) {
-        if let Some(engines) = &self.engines {
-            _ = engines.send((lane, connection));
-        }
-        self.bell.ring();
-    }
-}
-
-impl Drop for Broker {
-    fn drop(&mut self) {
-        self.engines = None;
-        self.bell.ring();
+        self.0.send((lane, None));
     }
 }
 
@@ -142,9 +124,8 @@ struct State {
 }
 
 impl State {
-    fn run(mut self, changes: &Receiver<(Lane, Option<Connection>)>, bell: &Bell) {
+    fn run(mut self, changes: &Receiver<Change>) {
         block_signals_on_this_thread();
-
         loop {
             let waits = self.cookies.len() + self.connecting.len() + self.greeting.len() > 0;
             let timeout = if waits { TIMEOUT.into() } else { Duration::MAX };
@@ -156,15 +137,11 @@ impl State {
                         self.greet(number)
                     }
                     (PENDING, number) => self.read_greeting(number),
-                    _ => bell.clear(),
+                    _ => {}
                 }
             }
-            loop {
-                match changes.try_recv() {
-                    Ok((lane, connection)) => self.replace_engine(lane, connection),
-                    Err(TryRecvError::Empty) => break,
-                    Err(TryRecvError::Disconnected) => return,
-                }
+            for (lane, connection) in changes.take_all() {
+                self.replace_engine(lane, connection);
             }
             self.forget(|_, ends_at| ends_at <= now());
         }
