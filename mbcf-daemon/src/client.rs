@@ -19,8 +19,7 @@ pub(crate) struct ClientId(pub u64);
 /// What a descriptor in the daemon's poller stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Token {
-    Termination,
-    Hangup,
+    Signal,
     Listener,
     Worker,
     Message(ClientId),
@@ -31,8 +30,7 @@ pub(crate) enum Token {
 impl Token {
     pub fn encode(self) -> u64 {
         match self {
-            Self::Termination => 0,
-            Self::Hangup => 6,
+            Self::Signal => 0,
             Self::Listener => 1,
             Self::Worker => 2,
             Self::Message(ClientId(id)) => id << 3 | 3,
@@ -44,8 +42,7 @@ impl Token {
     pub fn decode(token: u64) -> Self {
         let id = ClientId(token >> 3);
         match token & 7 {
-            0 => Self::Termination,
-            6 => Self::Hangup,
+            0 => Self::Signal,
             1 => Self::Listener,
             2 => Self::Worker,
             3 => Self::Message(id),

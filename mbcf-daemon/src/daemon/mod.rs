@@ -14,7 +14,7 @@ use std::time::Duration;
 use mbcf_engine::Nanos;
 use mbcf_lane::{Broker, Driver, Identity, Pacer, now, wake};
 use mbcf_os::poll::Poller;
-use mbcf_os::process::{self, Hangup, Termination};
+use mbcf_os::process::{self, Termination};
 use mbcf_os::socket::{Listener, take_descriptors};
 use mbcf_proto::attach::Answer;
 use mbcf_proto::{ClusterId, Endpoint, Fault, Lane, NodeId, TaskId};
@@ -57,8 +57,7 @@ pub(crate) struct Daemon {
     pub welcome: Answer,
     pub origin: Origin,
     pub listener: Listener,
-    termination: Termination,
-    hangup: Hangup,
+    signals: Termination,
     naps: Naps,
     placement: Placement,
     stopping: bool,
@@ -67,7 +66,7 @@ pub(crate) struct Daemon {
 impl Daemon {
     pub fn start(settings: &Settings) -> Result<Self, Error> {
         let settings = &with_masters(settings);
-        let (termination, hangup) = (Termination::new()?, Hangup::new()?);
+        let signals = Termination::or_hangup()?;
         let accounts = Accounts::new(&settings.limits, process::raise_file_limit());
         process::set_timer_slack(Duration::from_micros(5));
         let group = settings.direct_group_id()?;
@@ -93,8 +92,7 @@ impl Daemon {
         };
         let lanes = Lanes::new(group, network.hub.settings(), keyring);
         let (worker, poller) = (Worker::start(network.hub)?, Poller::new()?);
-        poller.add(&termination, Token::Termination.encode())?;
-        poller.add(&hangup, Token::Hangup.encode())?;
+        poller.add(&signals, Token::Signal.encode())?;
         poller.add_edge(&listener, Token::Listener.encode())?;
         poller.add(&worker.news, Token::Worker.encode())?;
         log::info!(
@@ -133,8 +131,7 @@ impl Daemon {
                 started_at: now(),
             },
             listener,
-            termination,
-            hangup,
+            signals,
             naps: Naps::default(),
             placement: Placement::default(),
             stopping: false,
@@ -173,7 +170,7 @@ impl Daemon {
                 };
             }
         }
-        self.poller.remove(&self.termination);
+
         self.leave_directory();
         self.driver.shut_down(GRACE, Fault::DaemonGone);
         self.wake_tasks(&mut pacer);
@@ -196,11 +193,8 @@ impl Daemon {
     fn poll_fds(&mut self) -> Result<(), Error> {
         for (token, _) in self.poller.wait(Duration::ZERO) {
             match Token::decode(token) {
-                Token::Termination => self.stopping = true,
-                Token::Hangup => {
-                    self.hangup.clear();
-                    self.reload();
-                }
+                Token::Signal if self.signals.take_hangup() => self.reload(),
+                Token::Signal => self.stopping = true,
                 Token::Listener => self.request_queue.enter(None, Token::Listener),
                 Token::Worker => self.hear_worker(),
                 Token::Message(id) => self.queue(id),

@@ -19,7 +19,7 @@ pub use schedule::{
     set_time_slice, set_timer_slack,
 };
 pub use signal::{
-    Hangup, Termination, block_signals_on_this_thread, end_with_this_thread, hear_of_children,
+    Termination, block_signals_on_this_thread, end_with_this_thread, hear_of_children,
 };
 
 /// A number that nobody can guess, fit for keys and epochs.

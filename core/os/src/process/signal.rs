@@ -17,7 +17,23 @@ impl Termination {
     ///
     /// Call it before starting threads: one that began earlier would still die of them.
     pub fn new() -> io::Result<Self> {
-        divert(Signal::SIGTERM | Signal::SIGINT).map(Self)
+        Self::divert(Signal::SIGTERM | Signal::SIGINT)
+    }
+
+    /// As [`Termination::new`], for a process that reloads on SIGHUP, which is diverted too.
+    pub fn or_hangup() -> io::Result<Self> {
+        Self::divert(Signal::SIGTERM | Signal::SIGINT | Signal::SIGHUP)
+    }
+
+    fn divert(signals: SigSet) -> io::Result<Self> {
+        let fd = SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
+        signals.thread_block()?;
+        Ok(Self(fd))
+    }
+
+    /// Takes the signal that has made it readable, and returns whether that was SIGHUP.
+    pub fn take_hangup(&self) -> bool {
+        matches!(self.0.read_signal(), Ok(Some(it)) if it.ssi_signo == Signal::SIGHUP as u32)
     }
 }
 
@@ -25,35 +41,6 @@ impl AsFd for Termination {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
-}
-
-/// A descriptor that is readable from a SIGHUP until [`Hangup::clear`].
-#[derive(Debug)]
-pub struct Hangup(SignalFd);
-
-impl Hangup {
-    /// As [`Termination::new`].
-    pub fn new() -> io::Result<Self> {
-        divert(Signal::SIGHUP.into()).map(Self)
-    }
-
-    /// Takes the signal.
-    pub fn clear(&self) {
-        // It fails only if there is none.
-        let _ = self.0.read_signal();
-    }
-}
-
-impl AsFd for Hangup {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
-
-fn divert(signals: SigSet) -> io::Result<SignalFd> {
-    let fd = SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?;
-    signals.thread_block()?;
-    Ok(fd)
 }
 
 /// Leaves the program's signals to its own threads. For threads that a library starts.
