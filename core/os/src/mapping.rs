@@ -28,16 +28,6 @@ impl Drop for Mapping {
     }
 }
 
-/// Maps the first `len` bytes of `fd` for reading and writing, and keeps them out of core files.
-///
-/// # Safety
-///
-/// Nobody may be able to take those bytes away while they are mapped.
-pub(crate) unsafe fn map_shared(fd: BorrowedFd<'_>, len: usize) -> nix::Result<Block> {
-    // SAFETY: the caller's promise.
-    unsafe { map_range(fd, 0..len, Dump::Never) }
-}
-
 /// Whether a mapping goes into the process's core file.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Dump {

@@ -1,11 +1,13 @@
 //! Small pieces shared by the calls that `nix` does not wrap.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::ptr;
 use std::time::Duration;
 
 use libc::{c_int, socklen_t};
 use nix::errno::Errno;
+use nix::sys::socket::{AddressFamily, LinkAddr, SockFlag, SockType, SockaddrLike, socket};
 use nix::sys::time::TimeSpec;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -62,6 +64,40 @@ pub(crate) fn take_packet_counts(socket: impl AsFd) -> nix::Result<(u32, u32)> {
     )?;
     let [offered, dropped] = counts;
     Ok((offered.wrapping_sub(dropped), dropped))
+}
+
+/// The `len` bytes at `start`, as the kernel takes them.
+#[inline]
+pub(crate) fn vector(start: *const u8, len: usize) -> libc::iovec {
+    libc::iovec {
+        iov_base: start.cast_mut().cast(),
+        iov_len: len,
+    }
+}
+
+/// A socket of the family that `ip` has.
+pub(crate) fn ip_socket(ip: IpAddr, kind: SockType, flags: SockFlag) -> nix::Result<OwnedFd> {
+    let family = match ip {
+        IpAddr::V4(_) => AddressFamily::Inet,
+        IpAddr::V6(_) => AddressFamily::Inet6,
+    };
+    socket(family, kind, flags | SockFlag::SOCK_CLOEXEC, None)
+}
+
+/// Names an EtherType on one interface, or on all with index 0.
+pub(crate) fn link_address(ether_type: u16, interface: u32) -> LinkAddr {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: ether_type.to_be(),
+        sll_ifindex: interface as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    // SAFETY: the pointer leads to a whole `sockaddr_ll`.
+    let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
+    address.expect("the family is AF_PACKET")
 }
 
 /// A message header that names no address, data or control data.

@@ -11,11 +11,10 @@ use std::time::Duration;
 
 use libc::{SOL_PACKET, sockaddr_ll, tpacket_block_desc, tpacket_hdr_v1, tpacket3_hdr};
 use mbcf_shm::{Block, Source};
-use nix::errno::Errno;
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, bind, socket};
 
-use crate::mapping::map_shared;
-use crate::sys::{set_int, set_option, take_packet_counts};
+use crate::mapping::{Dump, map_range};
+use crate::sys::{link_address, set_int, set_option, take_packet_counts};
 
 /// Enough for a burst while the reader waits for a core or for its disk.
 const BLOCKS: usize = 256;
@@ -89,9 +88,9 @@ impl Tap {
         // SAFETY: the request holds no pointer.
         unsafe { set_option(&socket, SOL_PACKET, libc::PACKET_RX_RING, &request) }?;
         // SAFETY: a packet socket maps its whole ring or nothing, and keeps it while it is mapped.
-        let ring = unsafe { map_shared(socket.as_fd(), BLOCKS * BLOCK_SIZE) }?;
+        let ring = unsafe { map_range(socket.as_fd(), 0..BLOCKS * BLOCK_SIZE, Dump::Never) }?;
         // Only now, or earlier frames would be counted as stored and never reach the ring.
-        listen_to_all(socket.as_fd())?;
+        bind(socket.as_raw_fd(), &link_address(libc::ETH_P_ALL as u16, 0))?;
         Ok(Self {
             socket,
             ring,
@@ -141,17 +140,6 @@ impl AsFd for Tap {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
-}
-
-fn listen_to_all(socket: BorrowedFd<'_>) -> nix::Result<()> {
-    // SAFETY: the structure holds only integers.
-    let mut address: sockaddr_ll = unsafe { std::mem::zeroed() };
-    address.sll_family = libc::AF_PACKET as u16;
-    address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
-    let len = size_of_val(&address) as libc::socklen_t;
-    // SAFETY: `address` is readable for `len` bytes.
-    let result = unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) };
-    Errno::result(result).map(drop)
 }
 
 /// Copies out the frame whose header starts `slot`, unless it crossed another kind of interface.

@@ -6,7 +6,7 @@ use std::{fmt, ptr};
 
 use libc::c_int;
 
-use crate::sys::empty_message;
+use crate::sys::{empty_message, vector};
 
 /// The most messages from one call.
 pub(super) const DEPTH: usize = 16;
@@ -53,10 +53,7 @@ impl Inbox {
             size,
             // SAFETY: the structure holds only integers.
             envelopes: zeroed(|| unsafe { std::mem::zeroed() }),
-            parts: zeroed(|| libc::iovec {
-                iov_base: ptr::null_mut(),
-                iov_len: 0,
-            }),
+            parts: zeroed(|| vector(ptr::null(), 0)),
             messages: zeroed(|| libc::mmsghdr {
                 msg_hdr: empty_message(),
                 msg_len: 0,
@@ -81,10 +78,7 @@ impl Inbox {
             .zip(self.bytes.chunks_exact_mut(self.size))
             .take(limit)
         {
-            *part = libc::iovec {
-                iov_base: buffer.as_mut_ptr().cast(),
-                iov_len: buffer.len(),
-            };
+            *part = vector(buffer.as_mut_ptr(), buffer.len());
             let (header, envelope) = (&mut message.msg_hdr, ptr::from_mut(envelope));
             let control = std::mem::offset_of!(Envelope, control);
             (header.msg_iov, header.msg_iovlen) = (part, 1);

@@ -2,12 +2,13 @@
 //!
 //! `/sys/class/net` would be simpler, but it shows the namespace of whoever mounted it.
 
+use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
 
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::net::if_::InterfaceFlags;
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 
 /// A network interface.
 #[derive(Debug)]
@@ -47,7 +48,7 @@ impl Interface {
         // `struct ethtool_coalesce`: the command, then 22 words of settings.
         let mut words = [0u32; 23];
         words[0] = ETHTOOL_GCOALESCE;
-        let (asker, mut request) = (asker().ok()?, request(&self.name));
+        let (asker, mut request) = (UnixDatagram::unbound().ok()?, request(&self.name));
         request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
         // SAFETY: this request reads one `ifreq`, and fills in the structure that it points to.
         let result =
@@ -59,20 +60,11 @@ impl Interface {
     }
 }
 
-/// A socket of any family answers questions about interfaces.
-fn asker() -> nix::Result<OwnedFd> {
-    socket(
-        AddressFamily::Unix,
-        SockType::Datagram,
-        SockFlag::SOCK_CLOEXEC,
-        None,
-    )
-}
-
 /// Every interface, but for any that vanishes while we look.
-pub fn list() -> nix::Result<Vec<Interface>> {
+pub fn list() -> io::Result<Vec<Interface>> {
     let entries: Vec<_> = getifaddrs()?.collect();
-    let asker = asker()?;
+    // A socket of any family answers questions about interfaces.
+    let asker = UnixDatagram::unbound()?;
     let describe = |entry: &InterfaceAddress| {
         let name = &entry.interface_name;
         // An interface has one entry for itself, without an address if it is a tunnel, and one
@@ -100,7 +92,7 @@ pub fn list() -> nix::Result<Vec<Interface>> {
 
 /// The interface at which the frames arrive that `name` receives. That is itself, unless it is a
 /// port of a bridge or bond.
-pub fn receiver_for(name: &str) -> nix::Result<String> {
+pub fn receiver_for(name: &str) -> io::Result<String> {
     let all = list()?;
     let Some(mut current) = all.iter().find(|it| it.name == name) else {
         return Ok(name.into());
@@ -129,7 +121,7 @@ fn request(name: &str) -> libc::ifreq {
     request
 }
 
-fn mtu(asker: &OwnedFd, name: &str) -> Option<u32> {
+fn mtu(asker: &UnixDatagram, name: &str) -> Option<u32> {
     let mut request = request(name);
     // SAFETY: this request reads and writes one `ifreq`, and fills in its `ifru_mtu`.
     unsafe {

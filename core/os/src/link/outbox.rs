@@ -10,7 +10,7 @@ use nix::sys::socket::{MsgFlags, SockaddrLike, sendto};
 
 use super::ethernet::preamble::{self, Preamble};
 use super::udp::run::{Segment, run_length};
-use crate::sys::empty_message;
+use crate::sys::{empty_message, vector};
 
 const BATCH: usize = <super::Link as Wire>::BATCH;
 
@@ -102,10 +102,11 @@ fn send_batch(
         let prefixed = usize::from(packing == Packing::Prefixed);
         (own_parts, free_parts) = free_parts.split_at_mut(prefixed + run.len());
         if packing == Packing::Prefixed {
-            own_parts[0].write(part(preamble.write(preamble::for_frame_of(first.len()))));
+            let preamble = preamble.write(preamble::for_frame_of(first.len()));
+            own_parts[0].write(vector(preamble.as_ptr(), preamble.len()));
         }
         for (slot, frame) in own_parts[prefixed..].iter_mut().zip(run) {
-            slot.write(part(frame));
+            slot.write(vector(frame.as_ptr(), frame.len()));
         }
 
         let mut header = empty_message();
@@ -128,11 +129,4 @@ fn send_batch(
     // all outlives the call. The kernel writes only their `msg_len`.
     let sent = unsafe { libc::sendmmsg(fd, messages, count as u32, libc::MSG_DONTWAIT as _) };
     Errno::result(sent).map(|sent| ends[sent as usize].into())
-}
-
-fn part(bytes: &[u8]) -> libc::iovec {
-    libc::iovec {
-        iov_base: bytes.as_ptr().cast_mut().cast(),
-        iov_len: bytes.len(),
-    }
 }

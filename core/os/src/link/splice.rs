@@ -11,8 +11,9 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, SpliceFFlags, fcntl, splice};
 use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 
-use super::tcp::{Stream, moved, vector};
+use super::tcp::{Stream, moved};
 use crate::descriptor::above_standard;
+use crate::sys::{timespec, vector};
 
 /// Two system calls for this many bytes cost under 2% of sending them. A node's lanes together
 /// then take a quarter of what Linux allows one user's pipes.
@@ -53,7 +54,7 @@ impl Splicer {
             return outcome;
         }
         if outcome.as_ref().ok() != Some(&bytes.len()) {
-            let at_once = crate::sys::timespec(std::time::Duration::ZERO);
+            let at_once = timespec(std::time::Duration::ZERO);
             // SAFETY: both pointers lead to values that outlive the call.
             unsafe { libc::sigtimedwait(sigpipe.as_ref(), std::ptr::null_mut(), at_once.as_ref()) };
         }
@@ -79,10 +80,8 @@ impl Splicer {
     }
 
     fn push(&self, bytes: Source<'_>) -> io::Result<usize> {
-        let (fd, vector) = (
-            self.entrance.as_raw_fd(),
-            vector(bytes.as_ptr(), bytes.len()),
-        );
+        let fd = self.entrance.as_raw_fd();
+        let vector = vector(bytes.as_ptr(), bytes.len());
         // SAFETY: the vector points to bytes that are borrowed, and the kernel only reads them. It
         // holds a reference of its own to each page that it keeps.
         moved(unsafe { libc::vmsplice(fd, &vector, 1, libc::SPLICE_F_NONBLOCK) })

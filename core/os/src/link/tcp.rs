@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
-use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, c_int, iovec};
+use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, c_int};
 use mbcf_shm::{Source, Span};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout};
@@ -14,7 +14,7 @@ use nix::sys::socket::{
 };
 
 use super::interface::Interface;
-use crate::sys::{empty_message, get_option, set_int};
+use crate::sys::{empty_message, get_option, ip_socket, set_int, vector};
 
 /// The most pieces in one write. The rest are left for the next.
 const MAX_PIECES: usize = 80;
@@ -33,12 +33,7 @@ pub enum Binding<'a> {
 }
 
 fn open(ip: IpAddr) -> nix::Result<OwnedFd> {
-    let family = match ip {
-        IpAddr::V4(_) => AddressFamily::Inet,
-        IpAddr::V6(_) => AddressFamily::Inet6,
-    };
-    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-    socket::socket(family, SockType::Stream, flags, None)
+    ip_socket(ip, SockType::Stream, SockFlag::SOCK_NONBLOCK)
 }
 
 fn bind(socket: &OwnedFd, address: SocketAddr) -> nix::Result<()> {
@@ -198,13 +193,6 @@ impl Stream {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             result => moved(result),
         }
-    }
-}
-
-pub(super) fn vector(start: *const u8, len: usize) -> iovec {
-    iovec {
-        iov_base: start.cast_mut().cast(),
-        iov_len: len,
     }
 }
 

@@ -1,15 +1,17 @@
 //! One end of a connection.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use nix::sys::socket::{self, AddressFamily, Shutdown, SockFlag, SockType, UnixAddr, sockopt};
+use nix::sys::socket::{
+    self, AddressFamily, ControlMessage, MsgFlags, Shutdown, SockFlag, SockType, UnixAddr, sockopt,
+};
 use nix::sys::time::{TimeVal, TimeValLike};
 
-use super::{MAX_DESCRIPTORS, MAX_PATH, rights};
+use super::{MAX_DESCRIPTORS, MAX_PATH};
 use crate::descriptor::above_standard;
 
 /// Carries whole messages in order, each with up to [`MAX_DESCRIPTORS`] descriptors.
@@ -54,7 +56,14 @@ impl Connection {
             let reason = "a message needs at least one byte, and at most MAX_DESCRIPTORS";
             return Err(io::Error::new(ErrorKind::InvalidInput, reason));
         }
-        Ok(rights::send(self.as_fd(), message, fds)?)
+        let fds: Vec<_> = fds.iter().map(AsRawFd::as_raw_fd).collect();
+        let rights = (!fds.is_empty()).then_some(ControlMessage::ScmRights(&fds));
+        let (data, flags) = (
+            [IoSlice::new(message)],
+            MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL,
+        );
+        socket::sendmsg::<()>(self.0.as_raw_fd(), &data, rights.as_slice(), flags, None)?;
+        Ok(())
     }
 
     /// Receives a message, appends its descriptors to `fds`, and returns its length.

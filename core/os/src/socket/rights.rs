@@ -1,7 +1,7 @@
-//! Messages with descriptors attached.
+//! Receiving the descriptors that come with a message.
 //!
-//! `nix` allocates for control data, and hides the descriptors of a truncated message, which
-//! would let a peer leak them into us.
+//! It does without `nix`, which hides the descriptors of a truncated message. That would let a
+//! peer leak them into us.
 
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 
@@ -9,7 +9,7 @@ use libc::c_int;
 use nix::errno::Errno;
 
 use crate::descriptor::above_standard;
-use crate::sys::empty_message;
+use crate::sys::{empty_message, vector};
 
 /// The most descriptors in one message. It is the kernel's limit, so there is room for all that come.
 pub const MAX_DESCRIPTORS: usize = 253;
@@ -25,53 +25,15 @@ const HEADER: usize = std::mem::offset_of!(Rights, fds);
 // SAFETY: `CMSG_LEN` is plain arithmetic.
 const _: () = assert!(HEADER == unsafe { libc::CMSG_LEN(0) } as usize);
 
-impl Rights {
-    fn empty() -> Self {
-        // SAFETY: the structure holds only integers.
-        unsafe { std::mem::zeroed() }
-    }
-}
-
-pub(super) fn send(
-    socket: BorrowedFd<'_>,
-    bytes: &[u8],
-    fds: &[BorrowedFd<'_>],
-) -> nix::Result<()> {
-    let mut data = libc::iovec {
-        iov_base: bytes.as_ptr().cast_mut().cast(),
-        iov_len: bytes.len(),
-    };
-    let mut rights = Rights::empty();
-    let mut message = empty_message();
-    (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
-    if !fds.is_empty() {
-        let slots = rights.fds.get_mut(..fds.len()).ok_or(Errno::ETOOMANYREFS)?;
-        slots
-            .iter_mut()
-            .zip(fds)
-            .for_each(|(slot, fd)| *slot = fd.as_raw_fd());
-        let len = HEADER + size_of_val(slots);
-        rights.header.cmsg_len = len as _;
-        rights.header.cmsg_level = libc::SOL_SOCKET;
-        rights.header.cmsg_type = libc::SCM_RIGHTS;
-        (message.msg_control, message.msg_controllen) = ((&raw mut rights).cast(), len as _);
-    }
-    let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
-    // SAFETY: the header points to `bytes` and `rights`, which the kernel only reads.
-    Errno::result(unsafe { libc::sendmsg(socket.as_raw_fd(), &message, flags) }).map(drop)
-}
-
 /// Returns the length and flags of a message, having put all that came with it in `fds`.
 pub(super) fn receive(
     socket: BorrowedFd<'_>,
     buffer: &mut [u8],
     fds: &mut Vec<OwnedFd>,
 ) -> nix::Result<(usize, c_int)> {
-    let mut data = libc::iovec {
-        iov_base: buffer.as_mut_ptr().cast(),
-        iov_len: buffer.len(),
-    };
-    let mut rights = Rights::empty();
+    let mut data = vector(buffer.as_mut_ptr(), buffer.len());
+    // SAFETY: the structure holds only integers.
+    let mut rights: Rights = unsafe { std::mem::zeroed() };
     let mut message = empty_message();
     (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
     message.msg_control = (&raw mut rights).cast();

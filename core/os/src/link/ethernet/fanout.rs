@@ -10,16 +10,16 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use libc::{PACKET_FANOUT, SOL_PACKET};
-use mbcf_proto::link::{ETHERNET_HEADER, MAX_FRAME, Rail};
+use mbcf_proto::link::{ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME, Rail};
 use nix::errno::Errno;
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, bind, socket};
 
 use super::ring::{self, Ring};
-use super::{Geometry, filter, link_address};
+use super::{Geometry, filter};
 use crate::link::interface::Interface;
 use crate::link::settings::Nic;
 use crate::link::{Kind, LaneLink, LinkError, Settings, buffers, interface};
-use crate::sys::{get_option, set_int, take_packet_counts};
+use crate::sys::{get_option, link_address, set_int, take_packet_counts};
 
 /// The sockets of all the lanes that have ever been open.
 #[derive(Debug)]
@@ -173,7 +173,7 @@ fn packet_socket() -> nix::Result<OwnedFd> {
 
 fn join(socket: &OwnedFd, group: i32, geometry: Geometry) -> nix::Result<()> {
     ring::attach(socket.as_fd(), geometry)?;
-    bind(socket.as_raw_fd(), &link_address(0))?;
+    bind(socket.as_raw_fd(), &link_address(ETHER_TYPE, 0))?;
     set_int(socket, SOL_PACKET, PACKET_FANOUT, group)
 }
 

@@ -10,10 +10,11 @@ use std::io;
 use std::os::fd::BorrowedFd;
 
 use mbcf_proto::link::{Address, ETHER_TYPE, ETHERNET_HEADER, MAX_FRAME, Rail};
-use nix::sys::socket::{LinkAddr, SockaddrLike};
+use nix::sys::socket::LinkAddr;
 
 use super::Settings;
 use super::outbox::{self, Packing};
+use crate::sys::link_address;
 pub(super) use fanout::Fanout;
 pub(super) use geometry::Geometry;
 use ring::Ring;
@@ -31,14 +32,14 @@ impl Ethernet {
         Ok(Self {
             ring: Ring::map(socket, settings.ring)?,
             settings,
-            interfaces: settings.nics.map(|nic| link_address(nic.index)),
+            interfaces: settings.nics.map(|nic| link_address(ETHER_TYPE, nic.index)),
         })
     }
 
     pub fn update(&mut self, settings: Settings) {
         let ring = self.settings.ring;
         self.settings = Settings { ring, ..settings };
-        self.interfaces = settings.nics.map(|nic| link_address(nic.index));
+        self.interfaces = settings.nics.map(|nic| link_address(ETHER_TYPE, nic.index));
     }
 
     /// How many frames can wait, if the socket's own queue holds `queue` of them.
@@ -93,20 +94,4 @@ impl Ethernet {
         let interface = &self.interfaces[usize::from(rail.0) % Rail::COUNT];
         outbox::send_each(socket, interface, frames, packing, errors)
     }
-}
-
-/// Names our EtherType on one interface, or on all with index 0.
-fn link_address(ifindex: u32) -> LinkAddr {
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: ETHER_TYPE.to_be(),
-        sll_ifindex: ifindex as i32,
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: 0,
-        sll_addr: [0; 8],
-    };
-    // SAFETY: the pointer leads to a whole `sockaddr_ll`.
-    let address = unsafe { LinkAddr::from_raw((&raw const address).cast(), None) };
-    address.expect("the family is AF_PACKET")
 }

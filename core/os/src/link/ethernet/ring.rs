@@ -19,7 +19,7 @@ use nix::sys::socket::{MsgFlags, recv};
 use super::{Geometry, preamble};
 use crate::link::Settings;
 use crate::link::inbox::{self, Inbox};
-use crate::mapping::map_shared;
+use crate::mapping::{Dump, map_range};
 use crate::sys::{set_int, set_option};
 
 /// Where the hub leaves the ordinal of the frame that a new owner starts at: in the first slot's
@@ -99,7 +99,7 @@ impl Ring {
         // Fails on all but packet sockets.
         set_int(socket, SOL_PACKET, libc::PACKET_COPY_THRESH, 1)?;
         // SAFETY: a packet socket maps its whole ring or nothing, and keeps it while it is mapped.
-        let memory = unsafe { map_shared(socket, geometry.bytes()) }?;
+        let memory = unsafe { map_range(socket, 0..geometry.bytes(), Dump::Never) }?;
         let next = memory.span().source().value(START_MARK).unwrap_or(0);
         Ok(Self {
             memory,

@@ -6,11 +6,11 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use mbcf_proto::link::{LANES, MAX_FRAME};
 use nix::errno::Errno;
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, SockaddrStorage, bind, socket};
+use nix::sys::socket::{SockFlag, SockType, SockaddrStorage, bind};
 
 use crate::link::interface::{self, Interface};
 use crate::link::{Kind, LaneLink, LinkError, Settings, buffers};
-use crate::sys::set_int;
+use crate::sys::{ip_socket, set_int};
 
 /// Where a node's lanes listen.
 #[derive(Debug)]
@@ -92,12 +92,7 @@ fn mtu_at(ip: IpAddr, interfaces: &[Interface]) -> Option<u32> {
 }
 
 fn open_socket(address: SocketAddr) -> nix::Result<OwnedFd> {
-    let family = if address.is_ipv4() {
-        AddressFamily::Inet
-    } else {
-        AddressFamily::Inet6
-    };
-    let fd = socket(family, SockType::Datagram, SockFlag::SOCK_CLOEXEC, None)?;
+    let fd = ip_socket(address.ip(), SockType::Datagram, SockFlag::empty())?;
     // Never fragment, and ignore what ICMP claims: the transport finds the path's limit by
     // probing. The socket stays unconnected, so ICMP errors never make it ready either.
     set_int(
