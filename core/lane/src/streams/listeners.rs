@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 
-use mbcf_os::link::interface::{self, Interface};
+use mbcf_os::link::interface;
 use mbcf_os::link::tcp::{Binding, Listener, Stream};
 use mbcf_os::poll::Poller;
 use mbcf_proto::link::Rail;
@@ -40,44 +40,35 @@ impl Listeners {
         }
     }
 
-    fn with_binding<T>(
-        &self,
-        rail: usize,
-        act: impl FnOnce(Binding<'_>) -> Result<T, Obstacle>,
-    ) -> Result<T, Obstacle> {
+    fn binding(&self, rail: usize) -> Result<Binding, Obstacle> {
         let name = match &self.link {
-            StreamLink::Udp(ip) => return act(Binding::Address(*ip)),
+            StreamLink::Udp(ip) => return Ok(Binding::Address(*ip)),
             StreamLink::Ethernet(names) => names.get(rail).ok_or(Obstacle::NoAddress)?,
         };
-        let all = interface::list().map_err(|_| Obstacle::Limit)?;
-        let is_fit = |it: &&Interface| it.name == *name && !it.addresses.is_empty();
-        act(Binding::Interface(
-            all.iter().find(is_fit).ok_or(Obstacle::NoAddress)?,
-        ))
+        let mut all = interface::list().map_err(|_| Obstacle::Limit)?.into_iter();
+        let fit = all.find(|it| it.name == *name && !it.addresses.is_empty());
+        fit.map(Binding::Interface).ok_or(Obstacle::NoAddress)
     }
 
     /// Makes sure of a listener on a rail, which `poller` then reports as `token`. Returns an
     /// offer of it that lacks only a cookie.
     pub fn offer(&mut self, rail: usize, poller: &Poller, token: u64) -> Result<Offer, Obstacle> {
-        let current = self.open.get(rail).ok_or(Obstacle::NoAddress)?;
-        let (offer, fresh) = self.with_binding(rail, |binding| {
-            let (addresses, index) = match binding {
-                Binding::Interface(interface) => (&interface.addresses[..], interface.index),
-                // The peer uses the address that it has our frames from.
-                Binding::Address(_) => (&[][..], 0),
-            };
-            let mut offer = Offer::default().at(addresses);
-            offer.port = self.port.into();
-            if current.as_ref().is_some_and(|(_, known)| *known == index) {
-                return Ok((offer, None));
-            }
-            let listener = Listener::bind(binding, self.port).map_err(obstacle)?;
+        let binding = self.binding(rail)?;
+        let current = self.open.get_mut(rail).ok_or(Obstacle::NoAddress)?;
+        let (addresses, index) = match &binding {
+            Binding::Interface(interface) => (&interface.addresses[..], interface.index),
+            // The peer uses the address that it has our frames from.
+            Binding::Address(_) => (&[][..], 0),
+        };
+        if current.as_ref().is_none_or(|(_, known)| *known != index) {
+            let listener = Listener::bind(&binding, self.port).map_err(obstacle)?;
             poller.add(&listener, token).map_err(obstacle)?;
-            Ok((offer, Some((listener, index))))
-        })?;
-        if let Some((stale, _)) = fresh.and_then(|fresh| self.open[rail].replace(fresh)) {
-            poller.remove(stale);
+            if let Some((stale, _)) = current.replace((listener, index)) {
+                poller.remove(stale);
+            }
         }
+        let mut offer = Offer::default().at(addresses);
+        offer.port = self.port.into();
         Ok(offer)
     }
 
@@ -88,18 +79,17 @@ impl Listeners {
 
     /// Starts to connect to the first of an offer's addresses whose family we have too.
     pub fn connect(&self, rail: usize, offer: &Offer) -> Result<Stream, Obstacle> {
-        self.with_binding(rail, |binding| {
-            let is_reachable = |theirs: &IpAddr| match binding {
-                Binding::Interface(interface) => {
-                    let mut ours = interface.addresses.iter();
-                    !theirs.is_loopback() && ours.any(|ours| ours.is_ipv4() == theirs.is_ipv4())
-                }
-                Binding::Address(_) => true,
-            };
-            let ip = offer.addresses().find(is_reachable);
-            let to = SocketAddr::new(ip.ok_or(Obstacle::PeerNoAddress)?, offer.port.get());
-            Stream::connect(binding, to).map_err(obstacle)
-        })
+        let binding = self.binding(rail)?;
+        let is_reachable = |theirs: &IpAddr| match &binding {
+            Binding::Interface(interface) => {
+                let mut ours = interface.addresses.iter();
+                !theirs.is_loopback() && ours.any(|ours| ours.is_ipv4() == theirs.is_ipv4())
+            }
+            Binding::Address(_) => true,
+        };
+        let ip = offer.addresses().find(is_reachable);
+        let to = SocketAddr::new(ip.ok_or(Obstacle::PeerNoAddress)?, offer.port.get());
+        Stream::connect(&binding, to).map_err(obstacle)
     }
 }
 

@@ -24,10 +24,10 @@ const MAX_PIECES: usize = 80;
 const UNSENT_LIMIT: c_int = 128 * 1024;
 
 /// What a socket is tied to.
-#[derive(Clone, Copy, Debug)]
-pub enum Binding<'a> {
+#[derive(Debug)]
+pub enum Binding {
     /// One interface, and the hosts on its own segment.
-    Interface(&'a Interface),
+    Interface(Interface),
     /// One of this host's addresses, which may be the unspecified one.
     Address(IpAddr),
 }
@@ -46,9 +46,9 @@ pub struct Listener(OwnedFd);
 
 impl Listener {
     /// On an interface it takes both IPv4 and IPv6, or IPv4 alone if the kernel has no other.
-    pub fn bind(binding: Binding<'_>, port: u16) -> io::Result<Self> {
+    pub fn bind(binding: &Binding, port: u16) -> io::Result<Self> {
         let (ip, socket) = match binding {
-            Binding::Address(ip) => (ip, open(ip)?),
+            &Binding::Address(ip) => (ip, open(ip)?),
             Binding::Interface(interface) => {
                 let with_socket = |ip: IpAddr| open(ip).map(|socket| (ip, socket));
                 let both = with_socket(Ipv6Addr::UNSPECIFIED.into());
@@ -89,7 +89,7 @@ pub struct Stream(OwnedFd);
 
 impl Stream {
     /// Starts to connect. It becomes writable when that has ended, well or badly.
-    pub fn connect(binding: Binding<'_>, mut to: SocketAddr) -> io::Result<Self> {
+    pub fn connect(binding: &Binding, mut to: SocketAddr) -> io::Result<Self> {
         let stream = Self(open(to.ip())?);
         let socket = &stream.0;
         match binding {
