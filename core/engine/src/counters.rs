@@ -149,12 +149,6 @@ impl Counters {
             .chain(self.added())
     }
 
-    /// Every counter by its name.
-    pub fn named(&self) -> Vec<(String, u64)> {
-        let names = Self::catalogue().map(|(name, _)| name);
-        names.zip(self.values()).collect()
-    }
-
     #[cold]
     pub(crate) fn count_malformed(&mut self, reason: Malformed) {
         *self.malformed.entry(reason).or_default() += 1;

@@ -12,7 +12,7 @@
 //! | `context` | What all peers share |
 //! | `serve`, `transport`, `stream`, `outbox` | Carrying out a command; carrying frames |
 //! | `task` | A task's memory, and its operations under way |
-//! | The rest | Settings, counters and seals |
+//! | The rest | Settings, counters, figures and seals |
 //!
 //! A FETCH_ADD goes from `send::intake` through `channel::send::issue` and `transport` to the target.
 //! There `serve::responder` checks the task and key, `serve::ops::atomic` adds, and `channel::serve`
@@ -25,6 +25,7 @@ mod config;
 mod context;
 mod counters;
 mod engine;
+mod figures;
 mod guessing;
 mod limits;
 mod outbox;
@@ -37,13 +38,13 @@ mod task;
 mod trace;
 mod transport;
 
-pub use channel::Carrier;
 pub use config::{Config, Entropy, LaneTable, NoLanes};
 pub use counters::Counters;
 pub use engine::{Engine, Mismatch, Stranger, TaskReport};
+pub use figures::{Carrier, ChannelFigures, RegionFigures, TaskFigures};
 pub use limits::{Limits, User};
 pub use mbcf_proto::Nanos;
-pub use peer::{Duplicate, PeerReport};
+pub use peer::Duplicate;
 pub use serve::{Consumer, Delivery};
 pub use stream::{StreamEvent, StreamId, StreamPath, Streams};
 pub use task::{AddressSpace, Authority, FailedInjection, Injection, RegionError, Traffic};

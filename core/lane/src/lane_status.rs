@@ -12,13 +12,13 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use mbcf_engine::seal::{Keyring, erasing_stack};
-use mbcf_engine::{Authority, Engine};
+use mbcf_engine::{Authority, ChannelFigures, Engine, RegionFigures, TaskFigures};
 use mbcf_os::memory::{self, MapError};
 use mbcf_proto::TaskId;
 use mbcf_shm::Block;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
+use crate::Totals;
 use crate::revision::{revised, unrevised};
 
 /// The most channels that a lane lists, and the room that there is for them. The counters that have
@@ -147,14 +147,14 @@ impl LaneStatus {
     }
 
     fn put_figures(&self, engine: &Engine, Totals(totals): Totals, task: TaskId) {
-        let regions = RegionFigures::all(engine, task).take(MAX_LISTED_REGIONS);
-        self.put_all(REGIONS_AT, regions);
+        self.put_all(REGIONS_AT, engine.regions(task).take(MAX_LISTED_REGIONS));
         let added = self.put_all(ADDED_AT, totals[Totals::FIRST_LEN..].iter().copied());
         self.0.span().put(ADDED_LEN_AT, &added);
+        let channels = engine.peers().map(|(_, figures)| figures);
         let head = Head {
             counters: Totals::FIRST_LEN as u64,
-            channels: self.put_all(CHANNELS_AT, ChannelFigures::all(engine).take(MAX_CHANNELS)),
-            task: TaskFigures::of(engine, task),
+            channels: self.put_all(CHANNELS_AT, channels.take(MAX_CHANNELS)),
+            task: engine.task(task).figures,
             totals: std::array::from_fn(|index| totals[index]),
         };
         self.0.span().put(HEAD_AT, &head);

@@ -10,21 +10,23 @@
 mod clock;
 mod doorbell;
 mod driver;
-mod figures;
+
 mod lane_status;
 mod neighbours;
 mod node_shm;
 mod pacer;
 mod revision;
 mod streams;
+mod totals;
 pub mod wake;
 
 pub use clock::now;
 pub use doorbell::Doorbell;
 pub use driver::{Driver, Identity};
-pub use figures::{ChannelFigures, RegionFigures, TaskFigures, Totals};
+
 pub use lane_status::{LaneStatus, MAX_LISTED_REGIONS, Reading};
 pub use neighbours::Neighbours;
 pub use node_shm::NodeShm;
 pub use pacer::{Pace, Pacer, Role};
 pub use streams::{Broker, StreamLink};
+pub use totals::Totals;

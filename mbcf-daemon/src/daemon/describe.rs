@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mbcf_engine::{Authority, Carrier, Mismatch, Nanos, TaskReport};
-use mbcf_lane::{ChannelFigures, MAX_LISTED_REGIONS, RegionFigures, TaskFigures, Totals, now};
+use mbcf_engine::{Authority, Carrier, ChannelFigures, Mismatch, Nanos, RegionFigures, Traffic};
+use mbcf_lane::{MAX_LISTED_REGIONS, Totals, now};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::frame::VERSION;
 use mbcf_proto::layout::Rights;
@@ -42,7 +42,7 @@ fn usable(frame_size: u32) -> u32 {
     frame_size / 4 * 4
 }
 
-fn counts(TaskReport { traffic, .. }: TaskReport) -> Counts {
+fn counts(traffic: Traffic) -> Counts {
     let counts = [
         ("operations", traffic.operations),
         ("commands_served", traffic.commands_served),
@@ -181,7 +181,7 @@ impl Daemon {
                 ..peer
             }
         };
-        let own = ChannelFigures::all(engine).map(|channel| (Lane::DAEMON, channel));
+        let own = engine.peers().map(|(_, channel)| (Lane::DAEMON, channel));
         let of_lanes = lanes.iter().flat_map(|(lane, holding)| {
             let channels = holding.reading.channels.iter();
             channels.map(|channel| (*lane, *channel))
@@ -201,8 +201,8 @@ impl Daemon {
         lanes: &BTreeMap<Lane, Holding>,
     ) -> Option<report::Task> {
         let (engine, task) = (&self.driver.engine, client.role.task()?);
-        let holding = lanes.get(&task.lane());
-        let figures = holding.map_or_else(|| TaskFigures::of(engine, task), |it| it.reading.task);
+        let (holding, own) = (lanes.get(&task.lane()), engine.task(task));
+        let figures = holding.map_or(own.figures, |it| it.reading.task);
         let state = match holding {
             Some(holding) if holding.is_evicted => TaskState::Evicted,
             Some(holding) if holding.is_stalled => TaskState::Suspended,
@@ -219,11 +219,11 @@ impl Daemon {
                 Authority::User => Stopper::User,
                 Authority::Kernel => Stopper::Root,
             }),
-            keeper: engine.task(task).is_some_and(|task| task.is_public),
+            keeper: own.is_public,
             regions: figures.regions,
             exported_bytes: figures.bytes,
             pending_operations: figures.under_way,
-            counters: engine.task(task).map(counts).unwrap_or_default(),
+            counters: holding.map_or_else(|| counts(own.traffic), |_| Counts::new()),
         })
     }
 
@@ -259,8 +259,8 @@ impl Daemon {
         let (figures, regions) = match self.lanes.reading(task.lane()) {
             Some(reading) => (reading.task, reading.regions),
             None => {
-                let regions = RegionFigures::all(engine, task).take(MAX_LISTED_REGIONS);
-                (TaskFigures::of(engine, task), regions.collect())
+                let regions = engine.regions(task).take(MAX_LISTED_REGIONS);
+                (engine.task(task).figures, regions.collect())
             }
         };
         let describe = |region: RegionFigures| Region {

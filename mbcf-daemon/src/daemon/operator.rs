@@ -31,7 +31,7 @@ impl Daemon {
         let engine = &self.driver.engine;
         match ask.what {
             Ask::INSPECT => return self.as_json(&self.describe_privately(task)),
-            Ask::STOP if engine.task(task).is_some_and(|task| task.is_public) => {
+            Ask::STOP if engine.task(task).is_public => {
                 return Err(invalid(format_args!(
                     "task {task} keeps directory entries and cannot be stopped; name the other task of its process"
                 )));

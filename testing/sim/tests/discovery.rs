@@ -109,8 +109,8 @@ fn frames_grow_to_the_largest_that_passes() {
         for task in 0..2 {
             let expected = cluster.network.mtu.min(ends[1] as usize) / 4 * 4;
             assert_eq!(
-                cluster.engine(task).peers().next().unwrap().frame_size,
-                expected
+                cluster.engine(task).peers().next().unwrap().1.frame_size,
+                expected as u32
             );
         }
     });

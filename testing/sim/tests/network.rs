@@ -155,7 +155,7 @@ fn beliefs(cluster: &mut Cluster) -> Vec<String> {
         let duplicate = engine.take_duplicate();
         let peers = engine
             .peers()
-            .map(|peer| (peer.endpoint, (peer.address, peer.frame_size)));
+            .map(|(address, it)| ((it.node, it.holder), (address, it.frame_size)));
         let (peers, nodes) = (
             BTreeMap::from_iter(peers),
             BTreeMap::from_iter(engine.nodes()),
@@ -479,7 +479,7 @@ fn channels_leave_a_broken_network_and_come_back_to_it() {
                 cluster
                     .engine(0)
                     .peers()
-                    .all(|peer| peer.address.rail() == Rail(expected))
+                    .all(|(address, _)| address.rail() == Rail(expected))
             );
         }
         assert_eq!(

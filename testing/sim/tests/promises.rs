@@ -514,8 +514,8 @@ fn frames_follow_a_link_that_changes_size() {
                     Ok(9000)
                 );
                 assert_eq!(
-                    cluster.engine(sender).peers().next().unwrap().frame_size,
-                    frame
+                    cluster.engine(sender).peers().next().unwrap().1.frame_size,
+                    frame as u32
                 );
             }
         }

@@ -108,7 +108,7 @@ fn an_overflowing_queue_halves_the_window_and_noise_does_not() {
         let mut windows = Vec::new();
         while cluster.tasks[1].pending() > 4 {
             cluster.run_for(Nanos::micros(100));
-            windows.extend(cluster.engine(1).peers().map(|peer| peer.window));
+            windows.extend(cluster.engine(1).peers().map(|(_, it)| it.window));
         }
         let cuts = windows.windows(2).map(|pair| pair[1] * 100 / pair[0]);
         cuts.min().unwrap()
@@ -125,8 +125,8 @@ fn a_deep_queue_is_measured_and_draws_no_repeats() {
         incast(&mut cluster, SECOND * 2);
         assert!(repeated(&mut cluster) < 0.001);
         // 330 frames take 40 ms.
-        let round_trip = cluster.engine(1).peers().next().unwrap().round_trip;
-        let truth = Some(Nanos::millis(25))..Some(Nanos::millis(45));
+        let round_trip = Nanos(cluster.engine(1).peers().next().unwrap().1.round_trip_ns);
+        let truth = Nanos::millis(25)..Nanos::millis(45);
         assert!(truth.contains(&round_trip), "{round_trip:?}");
     });
 }
@@ -144,8 +144,8 @@ fn a_peer_that_sleeps_is_sent_nothing_twice_and_does_not_count_as_far() {
     let counters = cluster.engine(0).counters();
     assert_eq!(counters.retransmits, 0);
     assert!(counters.timeouts < 10, "{}", counters.timeouts);
-    let round_trip = cluster.engine(0).peers().next().unwrap().round_trip;
-    assert!(round_trip < Some(Nanos::micros(50)), "{round_trip:?}");
+    let round_trip = Nanos(cluster.engine(0).peers().next().unwrap().1.round_trip_ns);
+    assert!(round_trip < Nanos::micros(50), "{round_trip:?}");
 }
 
 #[test]
@@ -169,7 +169,7 @@ fn traffic_goes_on_in_smaller_frames_when_the_path_shrinks() {
         );
         assert!(cluster.tasks[1].read(SHARED, LEN) == vec![1; LEN]);
         cluster.run_for(SECOND);
-        assert_eq!(cluster.engine(0).peers().next().unwrap().frame_size, 1400);
+        assert_eq!(cluster.engine(0).peers().next().unwrap().1.frame_size, 1400);
     });
 }
 

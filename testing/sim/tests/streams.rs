@@ -59,7 +59,7 @@ fn counters(cluster: &mut Cluster, task: usize) -> Counters {
 }
 
 fn carrier(cluster: &mut Cluster, task: usize) -> Carrier {
-    cluster.engine(task).peers().next().unwrap().carrier
+    cluster.engine(task).peers().next().unwrap().1.carrier()
 }
 
 #[test]

@@ -20,7 +20,6 @@ use crate::task::Flows;
 use crate::transport::{Draft, MAX_WINDOW, Origin, Receiver, Sender, Verdict};
 use send::Unacked;
 use serve::{LARGE_FRAME, Load};
-pub use stream::Carrier;
 use stream::{Inbound, Outbound};
 
 /// This many commands are reported done without waiting, so that their slots are free again

@@ -1,42 +1,44 @@
 //! What an operator can see of an engine's tasks and of strangers, and do to a task.
 
-use mbcf_proto::layout::Rights;
-use mbcf_proto::{Key, NodeId, TaskId};
+use mbcf_proto::{NodeId, TaskId};
 
 use super::{Engine, Stranger};
-use crate::Nanos;
 use crate::task::{Authority, Traffic};
+use crate::{Nanos, RegionFigures, TaskFigures};
 
 /// The state of a task.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct TaskReport {
-    /// Its key.
-    pub key: Key,
-    /// The highest authority that has stopped delivery to it.
-    pub stopped_by: Option<Authority>,
+    /// What a direct lane tells of its task too.
+    pub figures: TaskFigures,
     /// It cannot be stopped, because its key is public.
     pub is_public: bool,
-    /// Its operations that have not ended.
-    pub under_way: usize,
     /// What it has moved.
     pub traffic: Traffic,
 }
 
 impl Engine {
-    /// The state of an attached task.
-    pub fn task(&self, task: TaskId) -> Option<TaskReport> {
-        self.cx.tasks.get(task).map(|task| TaskReport {
-            key: task.key,
-            stopped_by: task.memory.gate.shut_by(),
+    /// The state of an attached task, or zeros for any other.
+    pub fn task(&self, id: TaskId) -> TaskReport {
+        let Some(task) = self.cx.tasks.get(id) else {
+            return TaskReport::default();
+        };
+        TaskReport {
+            figures: TaskFigures {
+                regions: self.regions(id).count() as u64,
+                bytes: self.regions(id).map(|region| region.len).sum(),
+                under_way: task.under_way as u64,
+                key: task.key.0,
+                stopped_by: task.memory.gate.shut_by().map_or(0, |by| by as u32),
+            },
             is_public: task.memory.gate.is_unstoppable,
-            under_way: task.under_way,
             traffic: task.traffic,
-        })
+        }
     }
 
-    /// The address, length and rights of each region of an attached task.
-    pub fn regions(&self, task: TaskId) -> impl Iterator<Item = (u64, u64, Rights)> {
+    /// The regions of an attached task.
+    pub fn regions(&self, task: TaskId) -> impl Iterator<Item = RegionFigures> {
         let task = self.cx.tasks.get(task);
         task.into_iter().flat_map(|task| task.memory.space.list())
     }

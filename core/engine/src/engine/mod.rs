@@ -17,7 +17,7 @@ use crate::context::Context;
 use crate::peer::{Discovery, Peer, PeerTable};
 use crate::send::{Allowances, Intake, Local, Queues, send_copy_legs};
 use crate::{
-    AddressSpace, Config, Consumer, Counters, Duplicate, LaneTable, Limits, Nanos, PeerReport,
+    AddressSpace, ChannelFigures, Config, Consumer, Counters, Duplicate, LaneTable, Limits, Nanos,
     StreamId, Streams, User,
 };
 pub use admin::TaskReport;
@@ -348,9 +348,9 @@ impl Engine {
         self.discovery.nodes()
     }
 
-    /// The open channels.
-    pub fn peers(&self) -> impl Iterator<Item = PeerReport> {
+    /// The open channels, and where each leads.
+    pub fn peers(&self) -> impl Iterator<Item = (Address, ChannelFigures)> {
         let config = &self.cx.config;
-        self.peers.iter().filter_map(|peer| peer.report(config))
+        self.peers.iter().filter_map(|peer| peer.figures(config))
     }
 }

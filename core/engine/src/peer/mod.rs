@@ -13,10 +13,10 @@ use mbcf_proto::frame::{Frame, Kind};
 use mbcf_proto::link::{Address, Rail, Wire};
 use mbcf_proto::{Endpoint, Epoch, Fault};
 
-use crate::channel::{Carrier, Channel, Heard};
+use crate::channel::{Channel, Heard};
 use crate::context::Context;
 use crate::task::Flows;
-use crate::{Config, Consumer, Nanos};
+use crate::{ChannelFigures, Config, Consumer, Nanos};
 pub(crate) use discovery::Discovery;
 pub use discovery::Duplicate;
 use path::Path;
@@ -25,32 +25,6 @@ pub(crate) use table::PeerTable;
 
 /// After this many timeouts in a row, the peer's daemon is asked where it is and how it does.
 const SUSPICIOUS: u32 = 4;
-
-/// The state of a connection, for operators.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct PeerReport {
-    /// Who it is.
-    pub endpoint: Endpoint,
-    /// Where it is.
-    pub address: Address,
-    /// The size of frame in use.
-    pub frame_size: usize,
-    /// The congestion window, in frames.
-    pub window: usize,
-    /// The network's round trip of late, once measured.
-    pub round_trip: Option<Nanos>,
-    /// Timeouts since it last answered.
-    pub misses: u32,
-    /// Frames sent to it again, wrapping.
-    pub retransmits: u32,
-    /// The largest frame that it says it takes.
-    pub their_frame_size: Option<u32>,
-    /// Larger frames are still being tried.
-    pub is_probing: bool,
-    /// What carries large payloads.
-    pub carrier: Carrier,
-}
 
 pub(crate) struct Peer {
     pub endpoint: Endpoint,
@@ -103,23 +77,25 @@ impl Peer {
         }
     }
 
-    pub fn report(&self, config: &Config) -> Option<PeerReport> {
-        let seal = config.seal_for(self.address?);
-        self.channel.as_ref().map(|channel| PeerReport {
-            endpoint: self.endpoint,
-            address: channel.route.address,
-            frame_size: channel.sender.frame_size() + seal as usize,
-            window: channel.sender.window(),
-            round_trip: channel.sender.round_trip(),
+    pub fn figures(&self, config: &Config) -> Option<(Address, ChannelFigures)> {
+        let channel = self.channel.as_ref()?;
+        let (address, sender) = (channel.route.address, &channel.sender);
+        let (seal, theirs) = (config.seal_for(address), self.path.their_frame_size());
+        let figures = ChannelFigures {
+            round_trip_ns: sender.round_trip().map_or(0, |time| time.0),
+            node: self.endpoint.node.0,
+            holder: self.endpoint.holder.0,
+            frame_size: sender.frame_size() as u32 + seal,
+            their_frame_size: theirs.map_or(0, |size| size.saturating_add(seal)),
+            is_probing: (self.path.deadline() != Nanos::NEVER).into(),
+            window: sender.window() as u32,
             misses: self.peer_timeout.misses(),
-            retransmits: channel.sender.repeats(),
-            carrier: channel.carrier(),
-            their_frame_size: self
-                .path
-                .their_frame_size()
-                .map(|size| size.saturating_add(seal)),
-            is_probing: self.path.deadline() != Nanos::NEVER,
-        })
+            retransmits: sender.repeats(),
+            mac: address.mac().unwrap_or_default(),
+            rail: address.rail().0,
+            carrier: channel.carrier().code(),
+        };
+        Some((address, figures))
     }
 
     /// Whether anything is queued for it or owed by it.

@@ -7,6 +7,8 @@ use mbcf_proto::layout::{IN_PORT, Rights};
 use mbcf_proto::{Fault, NodeId, TaskId};
 use mbcf_shm::{Block, Span};
 
+use crate::RegionFigures;
+
 /// Why a task's regions could not be changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -133,10 +135,12 @@ impl AddressSpace {
         Ok(region.ok_or(RegionError::Unknown)?.memory)
     }
 
-    pub(crate) fn list(&self) -> impl Iterator<Item = (u64, u64, Rights)> {
-        self.regions
-            .iter()
-            .map(|region| (region.start, region.len(), region.any_rights()))
+    pub(crate) fn list(&self) -> impl Iterator<Item = RegionFigures> {
+        self.regions.iter().map(|region| RegionFigures {
+            addr: region.start,
+            len: region.len(),
+            rights: region.any_rights().bits().into(),
+        })
     }
 
     fn index(&self, start: u64) -> Result<usize, RegionError> {

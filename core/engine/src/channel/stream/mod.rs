@@ -13,25 +13,13 @@ mod receive;
 
 use mbcf_proto::control::Control;
 use mbcf_proto::link::Wire;
-use mbcf_proto::stream::Obstacle;
 
 use super::{Channel, Heard};
-use crate::Nanos;
 use crate::context::Context;
 use crate::stream::{StreamEvent, StreamId};
+use crate::{Carrier, Nanos};
 pub(super) use inbound_state::Inbound;
 pub(super) use outbound_state::Outbound;
-
-/// What carries a channel's large payloads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Carrier {
-    /// Frames, since no stream has been needed of late.
-    Frames,
-    /// A stream.
-    Stream,
-    /// Frames, since a stream cannot be had.
-    Blocked(Obstacle),
-}
 
 impl Channel {
     pub fn carrier(&self) -> Carrier {
