@@ -3,50 +3,37 @@
 //! Each place in the code that logs has its own budget, so a flood of one kind hides no other.
 
 use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use mbcf_engine::{Nanos, TokenBucket};
 use rustc_hash::FxHashMap;
 
 use crate::options::LogLevel;
 use crate::{stderr, systemd};
 
 /// Enough to name every node of a large cluster as it starts.
-const BURST: u32 = 256;
+const BURST: u64 = 256;
 
 /// Once a budget is spent, one line is earned in this time: under 9,000 a day from each place.
-const REFILL: Duration = Duration::from_secs(10);
+const REFILL: Nanos = Nanos::millis(10_000);
 
+#[derive(Default)]
 struct Budget {
-    lines: u32,
-    refilled: Instant,
+    lines: TokenBucket,
     left_out: u64,
 }
 
 impl Budget {
-    fn new(now: Instant) -> Self {
-        Self {
-            lines: BURST,
-            refilled: now,
-            left_out: 0,
-        }
-    }
-
     /// Returns what to add to a line, or `None` if it is to be left out.
-    fn spend(&mut self, now: Instant) -> Option<String> {
-        let earned = (now - self.refilled).as_secs() / REFILL.as_secs();
-        if earned > 0 {
-            self.lines = (u64::from(self.lines) + earned).min(BURST.into()) as u32;
-            self.refilled = now;
-        }
-        if self.lines == 0 {
+    fn spend(&mut self, now: Nanos) -> Option<String> {
+        if !self.lines.take(now, BURST, REFILL) {
             self.left_out += 1;
             return None;
         }
-        self.lines -= 1;
-        Some(match (std::mem::take(&mut self.left_out), self.lines) {
-            (0, 0) => " (more lines like this will be left out for a while)".into(),
-            (0, _) => String::new(),
+        let is_last = self.lines.full_at - now > REFILL * (BURST - 1);
+        Some(match (std::mem::take(&mut self.left_out), is_last) {
+            (0, true) => " (more lines like this will be left out for a while)".into(),
+            (0, false) => String::new(),
             (count, _) => format!(" ({count} lines like this were left out)"),
         })
     }
@@ -84,9 +71,9 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
-        let (now, place) = (Instant::now(), (record.file_static(), record.line()));
+        let (now, place) = (mbcf_lane::now(), (record.file_static(), record.line()));
         let mut budgets = self.budgets.lock().unwrap_or_else(PoisonError::into_inner);
-        let budget = budgets.entry(place).or_insert_with(|| Budget::new(now));
+        let budget = budgets.entry(place).or_default();
         let left_out = budget.left_out;
         let Some(note) = budget.spend(now) else {
             return;
@@ -121,9 +108,8 @@ mod tests {
 
     #[test]
     fn an_hour_of_flood_is_a_few_hundred_lines_that_count_the_rest() {
-        let start = Instant::now();
-        let mut budget = Budget::new(start);
-        let times = (0..360_000).map(|tick| start + Duration::from_millis(10) * tick);
+        let (start, mut budget) = (mbcf_lane::now(), Budget::default());
+        let times = (0..360_000).map(|tick| start + Nanos::millis(10) * tick);
         let notes: Vec<_> = times.filter_map(|now| budget.spend(now)).collect();
         assert_eq!(notes.len(), 256 + 359);
         assert!(notes[255].contains("will be left out"));

@@ -35,7 +35,7 @@ mod send;
 mod serve;
 mod stream;
 mod task;
-mod trace;
+mod token_bucket;
 mod transport;
 
 pub use config::{Config, Entropy, LaneTable, NoLanes};
@@ -48,3 +48,4 @@ pub use peer::Duplicate;
 pub use serve::{Consumer, Delivery};
 pub use stream::{StreamEvent, StreamId, StreamPath, Streams};
 pub use task::{AddressSpace, Authority, FailedInjection, Injection, RegionError, Traffic};
+pub use token_bucket::TokenBucket;

@@ -15,10 +15,12 @@ use crate::outbox::Outbox;
 use crate::seal::{SecretId, StreamKey};
 use crate::stream::{Protection, StreamPath, StreamTable};
 use crate::task::TaskTable;
-use crate::trace::Trace;
 use crate::transport::Pool;
-use crate::{Config, Counters, Limits, Nanos};
+use crate::{Config, Counters, Limits, Nanos, TokenBucket};
 use busy_senders::BusySenders;
+
+/// DEBUG_DISP lines a second: more than a person can read, and under journald's default limit of 333.
+const TRACE_LINES: u64 = 100;
 
 pub(crate) struct Context {
     pub config: Config,
@@ -33,7 +35,7 @@ pub(crate) struct Context {
     /// Since the peers were last advanced, a small operation has had to wait for a window or a channel.
     pub has_backlog: bool,
     pub counters: Counters,
-    pub trace: Trace,
+    traced: TokenBucket,
     /// Room for the result of one command.
     pub scratch: Box<[u8]>,
     /// The bytes that all channels hold against [`Limits::reassembly`].
@@ -54,7 +56,7 @@ impl Context {
             busy_senders: BusySenders::default(),
             has_backlog: false,
             counters: Counters::default(),
-            trace: Trace::default(),
+            traced: TokenBucket::default(),
             scratch: vec![0; MAX_RECORD].into(),
             limits: Limits::default(),
             reassembly: 0,
@@ -149,7 +151,16 @@ impl Context {
                 "received {command} from node {from} task {} for task {}: addr {addr:#x} len {len} offset {offset}: {status:?}",
                 tasks.source, tasks.target
             );
-            self.trace.line(self.now, line);
+            self.trace(line);
+        }
+    }
+
+    /// Logs a command that carries DEBUG_DISP. Anyone can set that flag, so the lines are rationed.
+    #[cold]
+    pub fn trace(&mut self, line: std::fmt::Arguments<'_>) {
+        let refill = Nanos::millis(1000) / TRACE_LINES;
+        if self.traced.take(self.now, TRACE_LINES, refill) {
+            log::info!("DEBUG_DISP {line}");
         }
     }
 }

@@ -3,7 +3,7 @@
 use mbcf_proto::{Key, NodeId, TaskId};
 use rustc_hash::FxHashMap;
 
-use crate::{Nanos, User};
+use crate::{Nanos, TokenBucket, User};
 
 /// The time in which one more key is earned.
 const PRICE: Nanos = Nanos::millis(100);
@@ -23,7 +23,7 @@ type Target = (NodeId, TaskId);
 struct Tried {
     /// Two are free, so that a task with a stale handle does not hinder one with the new.
     keys: [Key; 2],
-    paid_at: Nanos,
+    bucket: TokenBucket,
 }
 
 #[derive(Debug, Default)]
@@ -72,7 +72,7 @@ impl Keyring {
     #[cold]
     fn charge(&mut self, target: Target, key: Key, now: Nanos) -> bool {
         if self.targets.len() >= self.next_sweep.0.max(FEW_TARGETS) && now >= self.next_sweep.1 {
-            self.targets.retain(|_, tried| tried.paid_at > now);
+            self.targets.retain(|_, tried| tried.bucket.full_at > now);
             self.next_sweep = ((2 * self.targets.len()).min(MAX_TARGETS), now + PRICE);
         }
         if self.targets.len() >= MAX_TARGETS && !self.targets.contains_key(&target) {
@@ -80,15 +80,13 @@ impl Keyring {
         }
         let tried = self.targets.entry(target).or_insert(Tried {
             keys: [key; 2],
-            paid_at: now,
+            bucket: TokenBucket::default(),
         });
-        let paid_at = tried.paid_at.max(now) + PRICE;
-        if paid_at - now > PRICE * BURST {
+        if !tried.bucket.take(now, BURST, PRICE) {
             return false;
         }
-        let keys = [key, tried.keys[0]];
-        *tried = Tried { keys, paid_at };
-        self.paid_at = self.paid_at.max(paid_at);
+        tried.keys = [key, tried.keys[0]];
+        self.paid_at = self.paid_at.max(tried.bucket.full_at);
         true
     }
 }

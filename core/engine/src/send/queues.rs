@@ -56,7 +56,7 @@ pub(crate) fn enqueue(
             "sending {} from task {} to node {node} task {}: addr {:#x} len {}",
             request.command, tasks.source, tasks.target, request.addr, request.len
         );
-        cx.trace.line(cx.now, line);
+        cx.trace(line);
     }
     Ok(())
 }

@@ -16,7 +16,7 @@ use mbcf_proto::link::Address;
 use rustc_hash::FxHashMap;
 
 use crate::context::Context;
-use crate::{LaneTable, Nanos};
+use crate::{LaneTable, Nanos, TokenBucket};
 
 /// The time between announcements in a small cluster.
 const INTERVAL: Nanos = Nanos::millis(2000);
@@ -64,8 +64,8 @@ pub(crate) struct Discovery {
     /// How many more times to try the seeds, and when. It is 0 once any node shows that it knows us.
     seed_tries: u32,
     seeds_at: Nanos,
-    /// When the searches so far would have ended, had each waited for [`SEARCH_GAP`].
-    searched_until: Nanos,
+    /// Rations the searches for peers whose address we have.
+    searches: TokenBucket,
     /// Somebody has told this engine where a node is.
     is_referred: bool,
     /// Since when it has known another node without a break.
@@ -91,7 +91,7 @@ impl Discovery {
                     cx.config.endpoint.is_daemon() && cx.config.beacons.iter().any(Address::is_udp),
                 ),
             seeds_at: cx.now + SEED_INTERVAL,
-            searched_until: Nanos(0),
+            searches: TokenBucket::default(),
             is_referred: false,
             joined_at: None,
             duplicate: None,

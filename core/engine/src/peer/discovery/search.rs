@@ -64,16 +64,8 @@ impl Discovery {
             _ if beacons.len() > 1 => for_failover,
             _ => for_a_move,
         };
-        peer.misses() >= misses_before && (!is_known || self.may_search(cx.now))
-    }
-
-    fn may_search(&mut self, now: Nanos) -> bool {
-        let until = self.searched_until.max(now) + SEARCH_GAP;
-        let may = until - now <= SEARCH_GAP * SEARCH_BURST;
-        if may {
-            self.searched_until = until;
-        }
-        may
+        peer.misses() >= misses_before
+            && (!is_known || self.searches.take(cx.now, SEARCH_BURST, SEARCH_GAP))
     }
 
     /// Answers a SEEK, or a frame for a lane that reached us instead of its holder.
