@@ -105,10 +105,8 @@ impl Context {
             (StreamPath::Local, _) => Ok(Protection::Headers),
             (StreamPath::Network(_), None) => Ok(Protection::Checksums),
             (StreamPath::Network(_), Some(sealer)) => {
-                let secret = sealer.secret(SecretId(offer.secret));
-                let secret = secret.ok_or(Obstacle::UnknownSecret)?;
-                let key = StreamKey::new(secret, &offer.cookie, writer, number);
-                Ok(Protection::Seals(key))
+                let key = StreamKey::new(sealer, offer, writer, number);
+                key.map(Protection::Seals).ok_or(Obstacle::UnknownSecret)
             }
         }
     }

@@ -5,7 +5,6 @@ use aegis::aegis128x2::Aegis128X2;
 use zerocopy::{Immutable, IntoBytes};
 
 use super::SecretId;
-use super::store::Stored;
 
 /// Up to this many bytes, the narrow cipher's shorter start counts for more than the wide one's
 /// speed: it halves the cost of a small frame, and the wide one that of a jumbo frame.
@@ -51,11 +50,6 @@ impl From<[u8; 32]> for Key {
 }
 
 impl Key {
-    #[cold]
-    pub fn derive(secret: Stored<'_>, scope: &Scope) -> Self {
-        secret.derive("mbcf 2 key", scope.as_bytes()).into()
-    }
-
     #[inline]
     pub fn encrypt(&self, nonce: &Nonce, clear: &[u8], text: &mut [u8]) -> Tag {
         match text.len() <= SHORT {

@@ -7,7 +7,7 @@ use mbcf_shm::Block;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::key::{Cache, Key, Nonce, Scope, Tag};
-use super::store::{Store, Stored};
+use super::store::Store;
 use super::{Keyring, SecretId};
 
 /// The version byte of a sealed frame.
@@ -106,7 +106,7 @@ impl Sealer {
 
         let scope = trailer.scope();
         let key = self.cache.get(&scope).copied().unwrap_or_else(|| {
-            let key = Key::derive(self.store.secret(0), &scope);
+            let key = self.frame_key(&scope).expect("it has its own secret");
             self.cache.keep(&scope, key);
             key
         });
@@ -133,7 +133,7 @@ impl Sealer {
         let scope = trailer.scope();
         let (key, is_new) = match self.cache.get(&scope) {
             Some(key) => (*key, false),
-            None => (self.derive(&scope)?, true),
+            None => (self.frame_key(&scope)?, true),
         };
 
         let frame = &mut room[..end];
@@ -158,12 +158,9 @@ impl Sealer {
     }
 
     #[cold]
-    fn derive(&self, scope: &Scope) -> Result<Key, Refusal> {
-        let secret = self.secret(scope.secret);
-        Ok(Key::derive(
-            secret.ok_or(Refusal::Secret(scope.secret))?,
-            scope,
-        ))
+    fn frame_key(&self, scope: &Scope) -> Result<Key, Refusal> {
+        let key = self.derive(scope.secret, "mbcf 2 key", scope.as_bytes());
+        key.ok_or(Refusal::Secret(scope.secret))
     }
 
     /// The name of the secret that it seals with.
@@ -171,9 +168,10 @@ impl Sealer {
         self.ids[0]
     }
 
-    pub(crate) fn secret(&self, id: SecretId) -> Option<Stored<'_>> {
+    /// A key from the secret with this name, if it has that.
+    pub(super) fn derive(&self, id: SecretId, purpose: &str, context: &[u8]) -> Option<Key> {
         let index = self.ids.iter().position(|name| *name == id)?;
-        Some(self.store.secret(index))
+        Some(self.store.derive(index, purpose, context).into())
     }
 }
 

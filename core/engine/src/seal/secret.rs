@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use hex::FromHex;
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -57,14 +58,10 @@ impl FromStr for Secret {
     type Err = BadSecret;
 
     fn from_str(text: &str) -> Result<Self, BadSecret> {
-        let digit =
-            |(place, letter): (usize, char)| letter.to_digit(16).ok_or(BadSecret::Digit(place + 1));
-        let digits = text.chars().enumerate().map(digit);
-        let digits = digits.collect::<Result<Vec<_>, _>>()?;
-        if digits.len() != 2 * LEN {
-            return Err(BadSecret::Length(digits.len()));
+        if let Some(place) = text.chars().position(|letter| !letter.is_ascii_hexdigit()) {
+            return Err(BadSecret::Digit(place + 1));
         }
-        let bytes = std::array::from_fn(|at| (digits[2 * at] << 4 | digits[2 * at + 1]) as u8);
+        let bytes = <[u8; LEN]>::from_hex(text).or(Err(BadSecret::Length(text.len())))?;
         // Random bytes have about 30 values. Fewer than one draw in 10¹² has 16 or less.
         let values = (0..=u8::MAX).filter(|value| bytes.contains(value));
         match values.count() > LEN / 2 {

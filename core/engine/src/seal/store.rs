@@ -29,13 +29,6 @@ pub fn erasing_stack<const BYTES: usize, T>(act: impl FnOnce() -> T) -> T {
 
 pub(super) struct Store(Block);
 
-/// One secret of a store.
-#[derive(Clone, Copy)]
-pub(crate) struct Stored<'a> {
-    store: &'a Store,
-    index: usize,
-}
-
 impl Store {
     pub fn new() -> Self {
         Self(Block::zeroed(size_of::<Keyring>()))
@@ -59,16 +52,8 @@ impl Store {
         black_box(&old);
     }
 
-    /// The keyring must have that many.
-    pub fn secret(&self, index: usize) -> Stored<'_> {
-        Stored { store: self, index }
-    }
-}
-
-impl Stored<'_> {
-    pub fn derive(self, purpose: &str, context: &[u8]) -> [u8; 32] {
-        erasing_stack::<DERIVING, _>(|| {
-            self.store.keyring().secrets()[self.index].derive(purpose, context)
-        })
+    /// Derives from the secret with this `index`. The keyring must have that many.
+    pub fn derive(&self, index: usize, purpose: &str, context: &[u8]) -> [u8; 32] {
+        erasing_stack::<DERIVING, _>(|| self.keyring().secrets()[index].derive(purpose, context))
     }
 }

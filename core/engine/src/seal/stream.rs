@@ -1,10 +1,10 @@
 //! Seals the frames of one stream.
 
-use mbcf_proto::stream::{Cookie, Header};
+use mbcf_proto::stream::{Header, Offer};
 use mbcf_proto::{Life, Serial};
 
 use super::key::{Key, Nonce, Tag};
-use super::store::Stored;
+use super::{Sealer, SecretId};
 
 /// The cookie is fresh for the reader, and the life and number for the writer. So neither can be
 /// made to use a key twice, and the count of frames will do as the nonce.
@@ -14,12 +14,12 @@ pub(crate) struct StreamKey {
 }
 
 impl StreamKey {
-    pub fn new(secret: Stored<'_>, cookie: &Cookie, writer: Life, number: Serial) -> Self {
-        let scope = [cookie, &writer.0.to_le_bytes()[..], &number.0.to_le_bytes()].concat();
-        Self {
-            key: Key::from(secret.derive("mbcf 2 stream", &scope)),
-            count: 0,
-        }
+    /// `None` if the offer names a secret that the sealer does not have.
+    pub fn new(sealer: &Sealer, offer: &Offer, writer: Life, number: Serial) -> Option<Self> {
+        let (writer, number) = (writer.0.to_le_bytes(), number.0.to_le_bytes());
+        let scope = [&offer.cookie[..], &writer, &number].concat();
+        let key = sealer.derive(SecretId(offer.secret), "mbcf 2 stream", &scope)?;
+        Some(Self { key, count: 0 })
     }
 
     /// Encrypts the next frame where it lies, and puts its tag in the header.
