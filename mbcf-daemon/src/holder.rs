@@ -1,5 +1,7 @@
 //! What the daemon knows of the task that holds one direct lane.
 
+use std::sync::Arc;
+
 use mbcf_engine::Nanos;
 use mbcf_lane::{LaneStatus, Neighbours, Reading};
 use mbcf_proto::TaskId;
@@ -10,6 +12,8 @@ pub(crate) struct Holder {
     pub port: u16,
     pub lane_status: LaneStatus,
     pub is_evicted: bool,
+    /// The daemon's, for ringing it.
+    neighbours: Arc<Neighbours>,
     challenged_at: Nanos,
     /// When it was last asked to write its status page, and the revision that this had then.
     asked: Option<(Nanos, u32)>,
@@ -18,12 +22,18 @@ pub(crate) struct Holder {
 }
 
 impl Holder {
-    pub fn new(task: TaskId, port: u16, lane_status: LaneStatus) -> Self {
+    pub fn new(
+        task: TaskId,
+        port: u16,
+        lane_status: LaneStatus,
+        neighbours: Arc<Neighbours>,
+    ) -> Self {
         Self {
             task,
             port,
             lane_status,
             is_evicted: false,
+            neighbours,
             challenged_at: Nanos(0),
             asked: None,
             reading: Reading::default(),
@@ -31,20 +41,20 @@ impl Holder {
     }
 
     /// Asks it to show that it runs. Returns how long it has left that unanswered.
-    pub fn challenge(&mut self, neighbours: &Neighbours, now: Nanos) -> Nanos {
-        if !neighbours.challenge(self.task.lane()) {
+    pub fn challenge(&mut self, now: Nanos) -> Nanos {
+        if !self.neighbours.challenge(self.task.lane()) {
             self.challenged_at = now;
         }
         now - self.challenged_at
     }
 
     /// Asks it to write its status page.
-    pub fn ask(&mut self, neighbours: &Neighbours, now: Nanos) {
+    pub fn ask(&mut self, now: Nanos) {
         if self.unanswered_since().is_none() {
             self.asked = Some((now, self.lane_status.revision()));
         }
         self.lane_status.request();
-        self.challenge(neighbours, now);
+        self.challenge(now);
     }
 
     /// When it was asked for a status page that it has yet to write.

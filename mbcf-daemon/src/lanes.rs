@@ -33,36 +33,24 @@ pub(crate) struct Holding {
     pub is_evicted: bool,
 }
 
-#[derive(Debug, Default)]
-struct Table {
-    holders: FxHashMap<Lane, Holder>,
-    /// For ringing the lanes. There is none until the first lane is granted.
-    neighbours: Option<Neighbours>,
-}
-
 /// The engine's view of the lanes. Only the daemon's main thread takes the lock.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct SharedTable(Arc<Mutex<Table>>);
+pub(crate) struct SharedTable(Arc<Mutex<FxHashMap<Lane, Holder>>>);
 
 impl SharedTable {
-    fn lock(&self) -> MutexGuard<'_, Table> {
+    fn lock(&self) -> MutexGuard<'_, FxHashMap<Lane, Holder>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 impl LaneTable for SharedTable {
     fn presence(&mut self, task: TaskId, now: Nanos) -> (Presence, u16) {
-        let Table {
-            holders,
-            neighbours,
-        } = &mut *self.lock();
-        let holder = holders
-            .get_mut(&task.lane())
-            .filter(|holder| holder.task == task && !holder.is_evicted);
-        let (Some(holder), Some(neighbours)) = (holder, neighbours) else {
+        let mut holders = self.lock();
+        let holder = holders.get_mut(&task.lane());
+        let Some(holder) = holder.filter(|it| it.task == task && !it.is_evicted) else {
             return (Presence::Absent, 0);
         };
-        match holder.challenge(neighbours, now) >= STALL {
+        match holder.challenge(now) >= STALL {
             true => (Presence::Stalled, holder.port),
             false => (Presence::Running, holder.port),
         }
@@ -73,7 +61,8 @@ pub(crate) struct Lanes {
     /// The group that may have lanes besides root.
     group: Option<u32>,
     table: SharedTable,
-    node_shm: Option<(NodeShm, OwnedFd)>,
+    /// The daemon's place in the node memory, and that memory. The first lane's grant makes them.
+    node_shm: Option<(Arc<Neighbours>, OwnedFd)>,
     settings: Settings,
     keyring: Keyring,
     generation: u32,
@@ -119,29 +108,28 @@ impl Lanes {
             Some(node_shm) => node_shm,
             None => self.create_node_shm(driver)?,
         };
-        let (node_shm, fd) = &*self.node_shm.insert(node_shm);
+        let (neighbours, fd) = &*self.node_shm.insert(node_shm);
         let (lane, (doorbell, number)) = (Lane(link.lane), Doorbell::new()?);
-        node_shm.install(lane, number);
+        neighbours.node_shm().install(lane, number);
         self.generation = self.generation.wrapping_add(1);
         let task = TaskId::new(lane, self.generation, 0);
         lane_status.set_keyring(&self.keyring);
-        let holder = Holder::new(task, link.port, lane_status);
-        self.table.lock().holders.insert(lane, holder);
+        let holder = Holder::new(task, link.port, lane_status, neighbours.clone());
+        self.table.lock().insert(lane, holder);
         Ok((task, doorbell, fd.as_fd()))
     }
 
-    fn create_node_shm(&self, driver: &mut Driver) -> io::Result<(NodeShm, OwnedFd)> {
+    fn create_node_shm(&self, driver: &mut Driver) -> io::Result<(Arc<Neighbours>, OwnedFd)> {
         let ((node_shm, fd), (doorbell, number)) = (NodeShm::create()?, Doorbell::new()?);
         node_shm.publish(&self.settings);
         node_shm.install(Lane::DAEMON, number);
         let neighbours = |doorbell| Neighbours::new(Lane::DAEMON, node_shm.clone(), doorbell);
-        self.table.lock().neighbours = Some(neighbours(doorbell.try_clone()?));
-        driver.join(neighbours(doorbell));
-        Ok((node_shm, fd))
+        driver.join(neighbours(doorbell.try_clone()?));
+        Ok((neighbours(doorbell).into(), fd))
     }
 
     pub fn release(&mut self, lane: Lane) {
-        if let Some(mut holder) = self.table.lock().holders.remove(&lane) {
+        if let Some(mut holder) = self.table.lock().remove(&lane) {
             self.departed.add(&holder.read().totals);
         }
     }
@@ -157,7 +145,7 @@ impl Lanes {
     /// Hands new secrets to every lane. One that is stopped takes them when it runs again.
     pub fn rekey(&mut self, keyring: Keyring) {
         self.keyring = keyring;
-        for holder in self.table.lock().holders.values() {
+        for holder in self.table.lock().values() {
             holder.lane_status.set_keyring(&keyring);
         }
         self.survey(now());
@@ -166,14 +154,8 @@ impl Lanes {
     /// Asks every lane for its figures.
     pub fn survey(&mut self, now: Nanos) {
         self.survey_at = now + SURVEY_INTERVAL;
-        let Table {
-            holders,
-            neighbours,
-        } = &mut *self.table.lock();
-        if let Some(neighbours) = neighbours {
-            holders
-                .values_mut()
-                .for_each(|holder| holder.ask(neighbours, now));
+        for holder in self.table.lock().values_mut() {
+            holder.ask(now);
         }
     }
 
@@ -187,7 +169,7 @@ impl Lanes {
     /// How many lanes may yet answer the survey that began at `since`.
     pub fn awaited(&self, since: Nanos, now: Nanos) -> usize {
         let table = self.table.lock();
-        let asked = table.holders.values().filter_map(Holder::unanswered_since);
+        let asked = table.values().filter_map(Holder::unanswered_since);
         asked
             .filter(|at| *at <= since && now - *at < TIMEOUT)
             .count()
@@ -196,7 +178,7 @@ impl Lanes {
     /// The counters of all lanes, past and present, and the state of each present one.
     pub fn holdings(&self, now: Nanos) -> (Totals, BTreeMap<Lane, Holding>) {
         let (mut totals, mut holdings) = (self.departed, BTreeMap::new());
-        for (lane, holder) in &mut self.table.lock().holders {
+        for (lane, holder) in self.table.lock().iter_mut() {
             let holding = Holding {
                 reading: holder.read().clone(),
                 is_stalled: holder
@@ -211,13 +193,13 @@ impl Lanes {
     }
 
     pub fn reading(&self, lane: Lane) -> Option<Reading> {
-        let holders = &mut self.table.lock().holders;
+        let mut holders = self.table.lock();
         holders.get_mut(&lane).map(|holder| holder.read().clone())
     }
 
     /// Has a lane stop or resume delivery to its task.
     pub fn order(&mut self, lane: Lane, by: Authority, stopped: bool) {
-        if let Some(holder) = self.table.lock().holders.get(&lane) {
+        if let Some(holder) = self.table.lock().get(&lane) {
             holder.lane_status.order(by, stopped);
         }
         self.survey(now());
@@ -227,7 +209,7 @@ impl Lanes {
     pub fn evict(&mut self, lane: Lane) -> bool {
         // The program may go on polling for a moment before its lane ends.
         self.order(lane, Authority::Kernel, true);
-        let holders = &mut self.table.lock().holders;
+        let mut holders = self.table.lock();
         let holder = holders.get_mut(&lane);
         holder.is_some_and(|holder| !std::mem::replace(&mut holder.is_evicted, true))
     }
@@ -235,10 +217,10 @@ impl Lanes {
     /// Tells every lane of a change to the interface.
     pub fn update(&mut self, settings: Settings) {
         self.settings = settings;
-        let table = self.table.lock();
-        if let Some(neighbours) = &table.neighbours {
+        if let Some((neighbours, _)) = &self.node_shm {
             neighbours.node_shm().publish(&settings);
-            table.holders.keys().for_each(|lane| neighbours.ring(*lane));
+            let holders = self.table.lock();
+            holders.keys().for_each(|lane| neighbours.ring(*lane));
         }
     }
 }
