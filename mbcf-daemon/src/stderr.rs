@@ -4,7 +4,9 @@ use std::fs::{File, Metadata};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::sync::OnceLock;
-use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Sender, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,23 +17,21 @@ const WAITING_LINES: usize = 1024;
 /// the daemon to stop.
 const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
-enum Job {
-    Write(String),
-    Confirm(SyncSender<()>),
-}
+static WRITER: OnceLock<Sender<String>> = OnceLock::new();
 
-static WRITER: OnceLock<SyncSender<Job>> = OnceLock::new();
+/// The lines that the writer has been given, and has yet to finish.
+static WAITING: AtomicUsize = AtomicUsize::new(0);
 
 /// Leaves the writing to a thread from now on, unless it is to a file, which has no reader.
 pub(crate) fn detach() -> io::Result<()> {
     if metadata().is_ok_and(|found| !found.is_file()) {
-        let (writer, jobs) = sync_channel(WAITING_LINES);
-        let work = |job| match job {
-            Job::Write(line) => write_now(&line),
-            Job::Confirm(asker) => _ = asker.send(()),
+        let (writer, lines) = channel();
+        let work = |line: String| {
+            write_now(&line);
+            WAITING.fetch_sub(1, Relaxed);
         };
         let thread = thread::Builder::new().name("mbcfd-log".into());
-        thread.spawn(move || jobs.into_iter().for_each(work))?;
+        thread.spawn(move || lines.into_iter().for_each(work))?;
         _ = WRITER.set(writer);
     }
     Ok(())
@@ -47,22 +47,16 @@ pub(crate) fn write(line: String) -> bool {
         write_now(&line);
         return true;
     };
-    writer.try_send(Job::Write(line)).is_ok()
+    let count = |waiting| (waiting < WAITING_LINES).then_some(waiting + 1);
+    WAITING.fetch_update(Relaxed, Relaxed, count).is_ok() && writer.send(line).is_ok()
 }
 
 /// Waits a little for the lines to be written.
 pub(crate) fn flush() {
-    let Some(writer) = WRITER.get() else { return };
-    let ((asker, confirmed), end) = (sync_channel(1), Instant::now() + FLUSH_TIMEOUT);
-    let mut job = Job::Confirm(asker);
-    while let Err(TrySendError::Full(unsent)) = writer.try_send(job) {
-        if Instant::now() >= end {
-            return;
-        }
-        job = unsent;
+    let end = Instant::now() + FLUSH_TIMEOUT;
+    while WAITING.load(Relaxed) > 0 && Instant::now() < end {
         thread::sleep(Duration::from_millis(1));
     }
-    _ = confirmed.recv_timeout(end.saturating_duration_since(Instant::now()));
 }
 
 fn write_now(line: &str) {
