@@ -1,7 +1,7 @@
 //! The processes that are connected to the daemon.
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use mbcf_os::bell::Bell;
@@ -145,29 +145,18 @@ impl Clients {
         self.by_id.values()
     }
 
-    /// Makes a client a task of the daemon.
-    pub fn attach(&mut self, id: ClientId, attachment: Attachment) {
+    /// Makes a client a task, on the daemon or on a lane.
+    pub fn attach(&mut self, id: ClientId, role: Role) {
         if let Some(client) = self.by_id.get_mut(&id) {
-            self.by_task.insert(attachment.task, id);
-            client.role = Role::Task(attachment);
+            self.by_task.extend(role.task().map(|task| (task, id)));
+            client.role = role;
         }
     }
 
-    pub fn owner(&self, task: TaskId) -> Option<ClientId> {
-        self.by_task.get(&task).copied()
-    }
-
-    /// The client that is `task`, on the daemon or on a lane.
+    /// The client that is `task`.
     pub fn holder(&self, task: TaskId) -> Option<(ClientId, &Client)> {
-        let on_lane = || {
-            self.by_id
-                .iter()
-                .find(|(_, client)| client.role.task() == Some(task))
-        };
-        let on_daemon = self
-            .owner(task)
-            .and_then(|id| self.by_id.get_key_value(&id));
-        on_daemon.or_else(on_lane).map(|(id, client)| (*id, client))
+        let id = self.by_task.get(&task)?;
+        Some((*id, self.by_id.get(id)?))
     }
 
     /// Whether `task` belongs to the same process as the client.
@@ -188,20 +177,19 @@ impl Clients {
     }
 
     pub fn event_socket(&self, task: TaskId) -> Option<&Connection> {
-        Some(&self.attachment(self.owner(task)?)?.events)
+        Some(&self.attachment(*self.by_task.get(&task)?)?.events)
     }
 
     /// Hangs up on a client, and returns what it was.
     pub fn remove(&mut self, id: ClientId, poller: &Poller) -> Option<Role> {
         let client = self.by_id.remove(&id)?;
         poller.remove(&client.connection);
-        client
-            .process
-            .iter()
-            .for_each(|process| poller.remove(process.as_fd()));
+        client.process.iter().for_each(|it| poller.remove(it));
         if let Role::Task(attachment) = &client.role {
             poller.remove(&attachment.bell);
-            self.by_task.remove(&attachment.task);
+        }
+        if let Some(task) = client.role.task() {
+            self.by_task.remove(&task);
         }
         Some(client.hang_up())
     }

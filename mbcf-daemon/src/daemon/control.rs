@@ -174,7 +174,8 @@ impl Daemon {
         if privileged {
             self.driver.engine.grant_privilege(task);
         }
-        self.clients.attach(id, Attachment { task, bell, events });
+        let role = Role::Task(Attachment { task, bell, events });
+        self.clients.attach(id, role);
         Ok((attached(self.welcome, task, key, uid, privileged), fds))
     }
 
@@ -208,8 +209,8 @@ impl Daemon {
             lane_status_fd,
         ];
         let privileged = matches!(client.role, Role::AwaitingLane(true));
-        client.role = Role::Lane(task);
         let (key, uid) = (fresh_key(), client.credentials.uid);
+        self.clients.attach(id, Role::Lane(task));
         Ok((attached(self.welcome, task, key, uid, privileged), fds))
     }
 

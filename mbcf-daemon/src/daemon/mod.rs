@@ -231,10 +231,9 @@ impl Daemon {
     fn check_engine(&mut self) -> Result<(), Error> {
         while let Some(task) = self.driver.engine.take_expelled() {
             log::warn!("task {task} corrupted its port and was detached");
-            self.clients
-                .owner(task)
-                .into_iter()
-                .for_each(|id| self.dismiss(id));
+            if let Some((id, _)) = self.clients.holder(task) {
+                self.dismiss(id);
+            }
         }
         let node = NodeId(self.welcome.node);
         match self.driver.engine.take_duplicate() {
