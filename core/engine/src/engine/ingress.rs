@@ -6,7 +6,7 @@ use mbcf_proto::link::Address;
 use mbcf_proto::{Malformed, NodeId};
 
 use super::Urgency;
-use crate::{Consumer, Engine, Mismatch};
+use crate::{Consumer, Engine, Mismatch, Nanos};
 
 impl Engine {
     /// Moves the cluster's secrets to `block`, which must have room for a [`Keyring`]. The engine
@@ -23,8 +23,8 @@ impl Engine {
         if let Some(sealer) = &mut self.cx.outbox.egress.sealer {
             sealer.rekey(keyring);
             // Their keys come from a secret that may have been withdrawn.
-            let streams = self.cx.streams.all();
-            self.retire_streams(&streams);
+            self.peers.for_channels(|it| it.close_streams(&mut self.cx));
+            self.deadline = Nanos(0);
         }
     }
 

@@ -15,10 +15,10 @@ use mbcf_shm::wake::Events;
 
 use crate::context::Context;
 use crate::peer::{Discovery, Peer, PeerTable};
-use crate::send::{Allowances, Intake, Local, Queues, send_copy_legs};
+use crate::send::{Intake, Local, Queues, send_copy_legs};
 use crate::{
     AddressSpace, ChannelFigures, Config, Consumer, Counters, Duplicate, LaneTable, Limits, Nanos,
-    StreamId, Streams, User,
+    Streams, User,
 };
 pub use admin::TaskReport;
 use strangers::Strangers;
@@ -115,14 +115,15 @@ impl Engine {
         }
     }
 
+    /// Closes the streams that have been unused for too long.
     #[cold]
-    pub(crate) fn retire_streams(&mut self, streams: &[(Endpoint, StreamId)]) {
-        for &(peer, id) in streams {
+    fn retire_streams(&mut self) {
+        for (peer, id) in self.cx.streams.sweep(self.cx.now) {
             if let Some(channel) = self.peers.get(peer).and_then(Peer::channel) {
                 channel.retire_stream(id, &mut self.cx);
             }
-            self.deadline = Nanos(0);
         }
+        self.deadline = Nanos(0);
     }
 
     /// Serves a new task, or returns `None` if every seat is taken.
@@ -219,9 +220,7 @@ impl Engine {
     pub fn advance(&mut self, now: Nanos, wire: &mut impl Wire) -> bool {
         self.cx.now = now;
         if now >= self.cx.streams.sweep_at() {
-            let idle = self.cx.streams.sweep(now);
-            self.retire_streams(&idle);
-            self.deadline = now;
+            self.retire_streams();
         }
         let cx = &mut self.cx;
         let mut queues = Queues {
@@ -237,8 +236,7 @@ impl Engine {
             queues.local.run(cx);
         }
         if !cx.tasks.copy_jobs.get_mut().is_empty() {
-            let (own, ordered) = (&mut self.intake.tries, &mut self.intake.ordered_tries);
-            send_copy_legs(&mut queues, Allowances { own, ordered }, cx);
+            send_copy_legs(&mut queues, &mut self.intake, cx);
         }
         // A channel's first frames must not overtake the ACCEPT that tells the peer of it.
         cx.outbox.flush(wire, &mut cx.counters);
@@ -309,12 +307,7 @@ impl Engine {
     /// Starts to leave: makes sure that every peer learns which of its commands were carried out.
     /// Keep driving the engine until it [`is_settled`](Self::is_settled), or for as long as you can.
     pub fn wind_down(&mut self) {
-        let cx = &mut self.cx;
-        self.peers.for_all(|peer| {
-            peer.channel()
-                .into_iter()
-                .for_each(|channel| channel.confirm_done(cx))
-        });
+        self.peers.for_channels(|it| it.confirm_done(&mut self.cx));
         self.deadline = Nanos(0);
     }
 

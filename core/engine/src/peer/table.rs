@@ -6,6 +6,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use slab::Slab;
 
 use super::Peer;
+use crate::channel::Channel;
 use crate::context::Context;
 use crate::peer::Discovery;
 use crate::{Limits, Nanos, User};
@@ -129,6 +130,11 @@ impl PeerTable {
         indices
             .into_iter()
             .for_each(|index| each(self.activate(index)));
+    }
+
+    /// The same for every channel.
+    pub fn for_channels(&mut self, mut each: impl FnMut(&mut Channel)) {
+        self.for_all(|peer| peer.channel().into_iter().for_each(&mut each));
     }
 
     /// Calls `each` on every peer that has something to do, and has them advanced next time.

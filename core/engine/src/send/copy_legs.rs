@@ -2,21 +2,14 @@
 
 use mbcf_shm::port::{SLOTS, Slot};
 
+use super::Intake;
 use super::queues::{Queues, enqueue};
 use crate::context::Context;
-use crate::guessing::Tries;
 use crate::task::Ticket;
-
-/// The allowances for trying keys. Orders from other tasks have their own, or whoever has one
-/// task's key could use up those of all its user's tasks.
-pub(crate) struct Allowances<'a> {
-    pub own: &'a mut Tries,
-    pub ordered: &'a mut Tries,
-}
 
 /// Queues every leg that can go. The copy jobs of a task that has detached go no further.
 #[cold]
-pub(crate) fn send_copy_legs(queues: &mut Queues<'_>, tries: Allowances<'_>, cx: &mut Context) {
+pub(crate) fn send_copy_legs(queues: &mut Queues<'_>, intake: &mut Intake, cx: &mut Context) {
     let mut job_queues = std::mem::take(cx.tasks.copy_jobs.get_mut()).job_queues;
     job_queues.retain(|&id, job_queue| {
         let Some(task) = cx.tasks.get(id) else {
@@ -30,8 +23,8 @@ pub(crate) fn send_copy_legs(queues: &mut Queues<'_>, tries: Allowances<'_>, cx:
             };
             let (copy_job, node) = (&job_queue.copy_jobs[number], cx.config.endpoint.node);
             let tries = match copy_job.orderer == (node, id) {
-                true => &mut *tries.own,
-                false => &mut *tries.ordered,
+                true => &mut intake.tries,
+                false => &mut intake.ordered_tries,
             };
             let leg = copy_job.next_leg(cx.tasks.seated(ticket.seat));
             if let Err(fault) = enqueue(ticket, leg, queues, tries, cx) {

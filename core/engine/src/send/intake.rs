@@ -28,7 +28,8 @@ pub(crate) struct Intake {
     pub expelled: Vec<TaskId>,
     pub departures: Departures,
     pub tries: Tries,
-    /// For what tasks send on the orders of others.
+    /// For what tasks send on the orders of others, or whoever has one task's key could use up the
+    /// tries of all its user's tasks.
     pub ordered_tries: Tries,
 }
 

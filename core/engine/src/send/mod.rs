@@ -6,7 +6,7 @@ mod intake;
 mod local;
 mod queues;
 
-pub(crate) use copy_legs::{Allowances, send_copy_legs};
+pub(crate) use copy_legs::send_copy_legs;
 pub(crate) use intake::Intake;
 pub(crate) use local::Local;
 pub(crate) use queues::Queues;

@@ -208,10 +208,4 @@ impl StreamTable {
         };
         self.entries.iter_mut().filter_map(age).collect()
     }
-
-    /// Every stream.
-    pub fn all(&self) -> Vec<(Endpoint, StreamId)> {
-        let named = self.entries.iter().map(|(id, entry)| (entry.peer, *id));
-        named.collect()
-    }
 }

@@ -44,10 +44,6 @@ pub(super) struct Assembly {
 }
 
 impl Assembly {
-    pub fn bytes(&self) -> usize {
-        self.bytes.capacity()
-    }
-
     pub fn take_ack(&mut self) -> Option<Control<'static>> {
         let (seq, len) = (self.seq, self.bytes.len() as u32);
         std::mem::take(&mut self.owes_ack).then_some(Control::FragmentAck { seq, len })
@@ -100,12 +96,12 @@ impl Inbound {
     }
 
     pub fn is_unused(&self) -> bool {
-        self.id().is_none() && self.assembly.bytes() == 0
+        self.id().is_none() && self.reassembly_bytes() == 0
     }
 
     /// The memory that it holds against the limit on reassembly.
     pub fn reassembly_bytes(&self) -> usize {
-        self.assembly.bytes()
+        self.assembly.bytes.capacity()
     }
 
     /// Frees the spare room.

@@ -20,17 +20,15 @@ use crate::stream::{StreamEvent, StreamId};
 use crate::{Carrier, Nanos};
 pub(super) use inbound_state::Inbound;
 pub(super) use outbound_state::Outbound;
+use outbound_state::State;
 
 impl Channel {
     pub fn carrier(&self) -> Carrier {
-        let outbound = self.outbound.as_deref();
-        match self.no_stream {
-            Some(obstacle) => Carrier::Blocked(obstacle),
-            None if outbound.is_some_and(Outbound::is_opening) => Carrier::Frames,
-            None if outbound.is_some_and(Outbound::is_open) || self.reads_stream() => {
-                Carrier::Stream
-            }
-            None => Carrier::Frames,
+        match (self.no_stream, self.outbound.as_ref().map(|it| &it.state)) {
+            (Some(obstacle), _) => Carrier::Blocked(obstacle),
+            (None, Some(State::Opening(_))) => Carrier::Frames,
+            _ if self.writer().is_some() || self.reads_stream() => Carrier::Stream,
+            _ => Carrier::Frames,
         }
     }
 
@@ -61,7 +59,9 @@ impl Channel {
 
     /// Tries for a stream now, however lately that has failed.
     pub fn try_stream(&mut self) {
-        self.outbound.iter_mut().for_each(|it| it.allow_retry());
+        if let Some(outbound) = &mut self.outbound {
+            outbound.retry_at = Nanos(0);
+        }
         (self.no_stream, self.wants_stream) = (None, true);
     }
 
@@ -78,11 +78,12 @@ impl Channel {
         let is_done = self.sender.long_bytes() == 0;
         self.outbound.take_if(|it| is_done && it.may_open(now));
         self.inbound.take_if(|it| it.is_unused());
-        self.outbound.iter_mut().for_each(|it| it.trim());
+        let writer = self.outbound.as_mut().and_then(|it| it.writer_mut());
+        writer.into_iter().for_each(|it| it.trim());
         self.inbound.iter_mut().for_each(|it| it.trim());
     }
 
-    pub(super) fn close_streams(&mut self, cx: &mut Context) {
+    pub fn close_streams(&mut self, cx: &mut Context) {
         self.close_outbound(None, cx);
         if let Some(inbound) = &mut self.inbound {
             inbound.close(cx);

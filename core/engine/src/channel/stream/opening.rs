@@ -9,7 +9,7 @@ use mbcf_proto::control::{Control, Features};
 use mbcf_proto::link::{Address, Wire};
 use mbcf_proto::stream::{Answer, Obstacle, Offer};
 
-use super::outbound_state::{Opening, Outbound, State};
+use super::outbound_state::{Opening, State};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
@@ -51,11 +51,8 @@ impl Channel {
     }
 
     fn opening(&mut self) -> Option<&mut Opening> {
-        match self.outbound.as_deref_mut()? {
-            Outbound {
-                state: State::Opening(opening),
-                ..
-            } => Some(opening),
+        match &mut self.outbound.as_mut()?.state {
+            State::Opening(opening) => Some(opening),
             _ => None,
         }
     }
@@ -117,7 +114,7 @@ impl Channel {
             .filter(|it| it.is_connected && it.is_confirmed);
         let writer = ready.and_then(|opening| opening.writer.take());
         if let Some((writer, outbound)) = writer.zip(self.outbound.as_mut()) {
-            outbound.opened(writer);
+            (outbound.state, outbound.written) = (State::Open(writer), 0);
             self.no_stream = None;
             cx.counters.streams_opened += 1;
         }

@@ -4,7 +4,7 @@ use mbcf_proto::frame::Envelope;
 use mbcf_proto::link::Wire;
 use mbcf_proto::stream::Obstacle;
 
-use super::outbound_state::{Outbound, State, Watch};
+use super::outbound_state::{State, Watch};
 use crate::Nanos;
 use crate::channel::Channel;
 use crate::context::Context;
@@ -40,7 +40,7 @@ impl Channel {
         if self.has_stalled(cx) {
             self.close_outbound(Some(Obstacle::Stalled), cx);
         }
-        if !self.outbound.as_deref().is_some_and(Outbound::is_open) {
+        if self.writer().is_none() {
             self.sender.strand_unsent();
         }
         self.send_fragments(cx, wire);

@@ -29,10 +29,6 @@ pub(super) struct Opening {
 }
 
 impl Opening {
-    pub fn deadline(&self) -> Nanos {
-        self.ask_at.min(self.ends_at)
-    }
-
     /// Names it in frames. The numbers rise, so the reader can tell a new one from an old.
     pub fn number(&self) -> Serial {
         Serial(self.id.0 as u32)
@@ -73,21 +69,13 @@ pub(crate) struct Outbound {
     pub(super) address: Option<Address>,
     /// The long frame that is going in fragments.
     pub(super) fragmenter: Option<Fragmenter>,
-    pub(super) failures: u32,
+    failures: u32,
     pub(super) retry_at: Nanos,
     pub(super) written: u64,
     pub(super) watch: Option<Watch>,
 }
 
 impl Outbound {
-    pub fn is_open(&self) -> bool {
-        matches!(self.state, State::Open(_))
-    }
-
-    pub fn is_opening(&self) -> bool {
-        matches!(self.state, State::Opening(_))
-    }
-
     pub fn writer(&self) -> Option<&Writer> {
         match &self.state {
             State::Open(writer) => Some(writer),
@@ -106,24 +94,11 @@ impl Outbound {
         matches!(self.state, State::Closed) && now >= self.retry_at
     }
 
-    pub fn allow_retry(&mut self) {
-        self.retry_at = Nanos(0);
-    }
-
-    pub fn opened(&mut self, writer: Writer) {
-        (self.state, self.written) = (State::Open(writer), 0);
-    }
-
     pub fn deadline(&self) -> Nanos {
         match &self.state {
-            State::Opening(opening) => opening.deadline(),
+            State::Opening(opening) => opening.ask_at.min(opening.ends_at),
             _ => self.watch.map_or(Nanos::NEVER, |watch| watch.ends_at),
         }
-    }
-
-    /// Frees the spare room.
-    pub fn trim(&mut self) {
-        self.writer_mut().into_iter().for_each(Writer::trim);
     }
 
     pub fn wrote(&mut self, len: usize, cx: &mut Context) {
