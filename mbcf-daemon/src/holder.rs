@@ -6,6 +6,9 @@ use mbcf_engine::Nanos;
 use mbcf_lane::{LaneStatus, Neighbours, Reading};
 use mbcf_proto::TaskId;
 
+/// How long a survey waits for a lane. A busy machine may keep one from running for a while.
+pub(crate) const SURVEY_TIMEOUT: Nanos = Nanos::millis(400);
+
 #[derive(Debug)]
 pub(crate) struct Holder {
     pub task: TaskId,
@@ -18,7 +21,7 @@ pub(crate) struct Holder {
     /// When it was last asked to write its status page, and the revision that this had then.
     asked: Option<(Nanos, u32)>,
     /// The last whole reading.
-    reading: Reading,
+    pub reading: Reading,
 }
 
 impl Holder {
@@ -63,6 +66,11 @@ impl Holder {
         // A write that was under way when it was asked is no answer.
         let writes = self.lane_status.revision().wrapping_sub(revision);
         (writes < 2 + revision % 2 && !self.is_evicted).then_some(at)
+    }
+
+    /// Whether it has let a survey time out.
+    pub fn is_stalled(&self, now: Nanos) -> bool {
+        (self.unanswered_since()).is_some_and(|at| now - at >= SURVEY_TIMEOUT)
     }
 
     /// What it last said. Whatever it writes, no counter falls.

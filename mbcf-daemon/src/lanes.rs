@@ -7,38 +7,29 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use mbcf_engine::seal::Keyring;
 use mbcf_engine::{Authority, LaneTable, Nanos};
-use mbcf_lane::{Doorbell, Driver, LaneStatus, Neighbours, NodeShm, Reading, Totals, now};
+use mbcf_lane::{Doorbell, Driver, LaneStatus, Neighbours, NodeShm, Totals, now};
 use mbcf_os::link::{LaneLink, Settings};
 use mbcf_os::socket::Credentials;
 use mbcf_proto::control::Presence;
 use mbcf_proto::{Lane, TaskId};
-use rustc_hash::FxHashMap;
 
-use crate::holder::Holder;
+use crate::holder::{Holder, SURVEY_TIMEOUT};
 
 /// A lane that leaves a challenge unanswered for this long is not running. It is a dozen time
 /// slices, within which one that can run has.
 const STALL: Nanos = Nanos::millis(50);
 
-/// How long a survey waits for a lane. A busy machine may keep one from running for a while.
-const TIMEOUT: Nanos = Nanos::millis(400);
-
 /// The lanes are surveyed at most this often unasked, so that little is lost if one is killed.
 const SURVEY_INTERVAL: Nanos = Nanos::millis(1000);
 
-/// The state of a lane that is held.
-pub(crate) struct Holding {
-    pub reading: Reading,
-    pub is_stalled: bool,
-    pub is_evicted: bool,
-}
+pub(crate) type Holders = BTreeMap<Lane, Holder>;
 
 /// The engine's view of the lanes. Only the daemon's main thread takes the lock.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct SharedTable(Arc<Mutex<FxHashMap<Lane, Holder>>>);
+pub(crate) struct SharedTable(Arc<Mutex<Holders>>);
 
 impl SharedTable {
-    fn lock(&self) -> MutexGuard<'_, FxHashMap<Lane, Holder>> {
+    fn lock(&self) -> MutexGuard<'_, Holders> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -171,30 +162,17 @@ impl Lanes {
         let table = self.table.lock();
         let asked = table.values().filter_map(Holder::unanswered_since);
         asked
-            .filter(|at| *at <= since && now - *at < TIMEOUT)
+            .filter(|at| *at <= since && now - *at < SURVEY_TIMEOUT)
             .count()
     }
 
-    /// The counters of all lanes, past and present, and the state of each present one.
-    pub fn holdings(&self, now: Nanos) -> (Totals, BTreeMap<Lane, Holding>) {
-        let (mut totals, mut holdings) = (self.departed, BTreeMap::new());
-        for (lane, holder) in self.table.lock().iter_mut() {
-            let holding = Holding {
-                reading: holder.read().clone(),
-                is_stalled: holder
-                    .unanswered_since()
-                    .is_some_and(|at| now - at >= TIMEOUT),
-                is_evicted: holder.is_evicted,
-            };
-            totals.add(&holding.reading.totals);
-            holdings.insert(*lane, holding);
+    /// The counters of all lanes, past and present, and the present ones with fresh readings.
+    pub fn read(&self) -> (Totals, MutexGuard<'_, Holders>) {
+        let (mut totals, mut holders) = (self.departed, self.table.lock());
+        for holder in holders.values_mut() {
+            totals.add(&holder.read().totals);
         }
-        (totals, holdings)
-    }
-
-    pub fn reading(&self, lane: Lane) -> Option<Reading> {
-        let mut holders = self.table.lock();
-        holders.get_mut(&lane).map(|holder| holder.read().clone())
+        (totals, holders)
     }
 
     /// Has a lane stop or resume delivery to its task.

@@ -13,7 +13,7 @@ use mbcf_proto::{Lane, NodeId, TaskId};
 
 use crate::client::Client;
 use crate::daemon::Daemon;
-use crate::lanes::Holding;
+use crate::lanes::Holders;
 use crate::report::{self, Counts, Peer, PeerState, Private, Region, Report, Stopper, TaskState};
 use crate::{Settings, secret};
 
@@ -55,12 +55,12 @@ fn counts(traffic: Traffic) -> Counts {
 impl Daemon {
     pub(crate) fn report(&self, asker: &Credentials) -> Report {
         let (time, own) = (now(), self.driver.totals());
-        let (mut totals, lanes) = self.lanes.holdings(time);
+        let (mut totals, lanes) = self.lanes.read();
         totals.add(&own);
         let moved = |totals: &Totals| Counts::from_iter(totals.named().filter(|(_, n)| *n != 0));
         let of_lanes = lanes
             .iter()
-            .map(|(lane, holding)| (lane.0, moved(&holding.reading.totals)));
+            .map(|(lane, holder)| (lane.0, moved(&holder.reading.totals)));
         let mut clients: Vec<_> = self.clients.iter().collect();
         clients.sort_by_key(|client| (client.credentials.pid, client.role.task()));
         Report {
@@ -130,7 +130,7 @@ impl Daemon {
         }
     }
 
-    fn describe_peers(&self, lanes: &BTreeMap<Lane, Holding>, time: Nanos) -> Vec<Peer> {
+    fn describe_peers(&self, lanes: &Holders, time: Nanos) -> Vec<Peer> {
         let engine = &self.driver.engine;
         let nodes: BTreeMap<_, _> = engine.nodes().collect();
         let interfaces = &self.origin.settings.interface;
@@ -182,8 +182,8 @@ impl Daemon {
             }
         };
         let own = engine.peers().map(|(_, channel)| (Lane::DAEMON, channel));
-        let of_lanes = lanes.iter().flat_map(|(lane, holding)| {
-            let channels = holding.reading.channels.iter();
+        let of_lanes = lanes.iter().flat_map(|(lane, holder)| {
+            let channels = holder.reading.channels.iter();
             channels.map(|channel| (*lane, *channel))
         });
         let mut peers: Vec<_> = own.chain(of_lanes).map(connected).collect();
@@ -195,17 +195,13 @@ impl Daemon {
         peers
     }
 
-    fn describe_task(
-        &self,
-        client: &Client,
-        lanes: &BTreeMap<Lane, Holding>,
-    ) -> Option<report::Task> {
+    fn describe_task(&self, client: &Client, lanes: &Holders) -> Option<report::Task> {
         let (engine, task) = (&self.driver.engine, client.role.task()?);
-        let (holding, own) = (lanes.get(&task.lane()), engine.task(task));
-        let figures = holding.map_or(own.figures, |it| it.reading.task);
-        let state = match holding {
-            Some(holding) if holding.is_evicted => TaskState::Evicted,
-            Some(holding) if holding.is_stalled => TaskState::Suspended,
+        let (holder, own) = (lanes.get(&task.lane()), engine.task(task));
+        let figures = holder.map_or(own.figures, |it| it.reading.task);
+        let state = match holder {
+            Some(holder) if holder.is_evicted => TaskState::Evicted,
+            Some(holder) if holder.is_stalled(now()) => TaskState::Suspended,
             _ if figures.stopped_by().is_some() => TaskState::Stopped,
             _ => TaskState::Running,
         };
@@ -223,7 +219,7 @@ impl Daemon {
             regions: figures.regions,
             exported_bytes: figures.bytes,
             pending_operations: figures.under_way,
-            counters: holding.map_or_else(|| counts(own.traffic), |_| Counts::new()),
+            counters: holder.map_or_else(|| counts(own.traffic), |_| Counts::new()),
         })
     }
 
@@ -256,8 +252,8 @@ impl Daemon {
     /// The caller has checked who is asking.
     pub(crate) fn describe_privately(&self, task: TaskId) -> Private {
         let engine = &self.driver.engine;
-        let (figures, regions) = match self.lanes.reading(task.lane()) {
-            Some(reading) => (reading.task, reading.regions),
+        let (figures, regions) = match self.lanes.read().1.get(&task.lane()) {
+            Some(holder) => (holder.reading.task, holder.reading.regions.clone()),
             None => {
                 let regions = engine.regions(task).take(MAX_LISTED_REGIONS);
                 (engine.task(task).figures, regions.collect())
