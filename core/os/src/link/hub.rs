@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use mbcf_proto::link::LANES;
 
-use super::ethernet::Fanout;
+use super::ethernet::{Fanout, look_up};
 use super::udp::Ports;
 use super::watcher::Watcher;
 use super::{LaneLink, Link, LinkError, Settings};
@@ -42,7 +42,7 @@ impl Hub {
 
     /// Whether [`Hub::ethernet`] would find these interfaces fit. It opens nothing.
     pub fn check_ethernet(interfaces: &[String]) -> Result<(), LinkError> {
-        Fanout::check(interfaces)
+        look_up(interfaces, None).map(drop)
     }
 
     /// Opens UDP at `listen`. The link is lane 0's.

@@ -40,19 +40,17 @@ impl Connection {
     /// The connection cannot tell us that, because a forked child keeps it open. `None` if the
     /// process is gone already or the kernel cannot name it.
     pub fn process(&self) -> Option<OwnedFd> {
-        let mut fd: RawFd = -1;
-        match get_option(self, libc::SOL_SOCKET, libc::SO_PEERPIDFD, &mut fd) {
-            Ok(_) => {}
+        match getsockopt(self, sockopt::PeerPidfd) {
             // Before Linux 6.5 there is only the number, which might have been reused.
             Err(Errno::ENOPROTOOPT) => {
                 let pid = getsockopt(self, sockopt::PeerCredentials).ok()?.pid();
                 // SAFETY: the call takes no pointer.
-                fd = unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) } as RawFd;
+                let fd = unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) } as RawFd;
+                // SAFETY: the descriptor is new, so nothing else owns it.
+                (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd) })
             }
-            Err(_) => return None,
+            outcome => outcome.ok(),
         }
-        // SAFETY: the descriptor is new, so nothing else owns it.
-        (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd) })
     }
 
     fn groups(&self) -> nix::Result<Vec<u32>> {

@@ -39,11 +39,6 @@ struct Member {
 }
 
 impl Fanout {
-    /// Looks the interfaces up as [`Fanout::open`] would.
-    pub fn check(interfaces: &[String]) -> Result<(), LinkError> {
-        look_up(interfaces, None).map(drop)
-    }
-
     /// Also returns lane 0's socket.
     pub fn open(interfaces: Vec<String>) -> Result<(Self, Settings, OwnedFd), LinkError> {
         let mut settings = look_up(&interfaces, None)?;
@@ -124,7 +119,7 @@ impl Member {
 }
 
 /// The settings for some interfaces. Where one is missing, what the `old` ones say of it stands.
-fn look_up(names: &[String], old: Option<Settings>) -> Result<Settings, LinkError> {
+pub fn look_up(names: &[String], old: Option<Settings>) -> Result<Settings, LinkError> {
     let repeats = (1..names.len()).any(|place| names[..place].contains(&names[place]));
     if repeats || !(1..=Rail::COUNT).contains(&names.len()) {
         return Err(LinkError::InterfaceList);

@@ -15,7 +15,7 @@ use nix::sys::socket::LinkAddr;
 use super::Settings;
 use super::outbox::{self, Packing};
 use crate::sys::link_address;
-pub(super) use fanout::Fanout;
+pub(super) use fanout::{Fanout, look_up};
 pub(super) use geometry::Geometry;
 use ring::Ring;
 
