@@ -26,6 +26,7 @@ pub(crate) use table::PeerTable;
 /// After this many timeouts in a row, the peer's daemon is asked where it is and how it does.
 const SUSPICIOUS: u32 = 4;
 
+#[derive(Default)]
 pub(crate) struct Peer {
     pub endpoint: Endpoint,
     pub flows: Flows,
@@ -60,20 +61,11 @@ impl Peer {
         let is_neighbour = endpoint.node == cx.config.endpoint.node;
         Self {
             endpoint,
-            flows: Flows::default(),
+
             address: is_neighbour.then(|| Address::Neighbour(endpoint.holder.lane().0)),
-            channel: None,
             offer: cx.fresh_epoch(),
-            caller: None,
-            path: Path::default(),
-            peer_timeout: PeerTimeout::default(),
-            doubted: false,
-            has_patient_task: false,
-            kept_until: Nanos(0),
             ask_at: Nanos::NEVER,
-            answers: 0,
-            return_at: Nanos(0),
-            latest: 0,
+            ..Self::default()
         }
     }
 

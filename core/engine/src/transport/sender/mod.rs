@@ -60,7 +60,7 @@ struct Outgoing {
     repeats: u8,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Sender {
     /// Entry `n` is frame `first + n`. Those from `sent` on have never been sent.
     frames: VecDeque<Outgoing>,
@@ -100,31 +100,14 @@ pub(crate) struct Sender {
 
 impl Sender {
     pub fn new(first: Serial, done: Serial, allowed: Capacity) -> Self {
-        Self {
-            frames: VecDeque::new(),
-            kept: None,
+        let mut sender = Self {
             first,
-            sent: 0,
-            in_flight: 0,
-            lost: 0,
-            unsent_requests: 0,
-            unsent_bytes: 0,
-            streamed: 0,
-            long_bytes: 0,
-            unsent_long_bytes: 0,
-            repeats: 0,
-            frame_size: allowed.frame as usize,
-            peer_window: (allowed.window as usize).clamp(1, MAX_WINDOW),
-            widest_window: allowed.window.clamp(1, MAX_WINDOW as u32) as u16,
-            window: Window::default(),
-            rtt: Rtt::default(),
-            transmissions: 0,
-            arrived: 0,
             suspect_at: Nanos::NEVER,
-            probing: false,
-            since_ack_request: 0,
             done_sent: done,
-        }
+            ..Self::default()
+        };
+        sender.allow(allowed);
+        sender
     }
 
     #[inline]
