@@ -34,7 +34,7 @@ pub struct ChannelFigures {
     pub mac: [u8; 6],
     /// Our interface that reaches it.
     pub rail: u8,
-
+    /// As [`Carrier::code`] gives it.
     pub(crate) carrier: u8,
 }
 

@@ -170,7 +170,6 @@ impl Daemon {
                 };
             }
         }
-
         self.leave_directory();
         self.driver.shut_down(GRACE, Fault::DaemonGone);
         self.wake_tasks(&mut pacer);

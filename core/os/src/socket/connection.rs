@@ -58,10 +58,8 @@ impl Connection {
         }
         let fds: Vec<_> = fds.iter().map(AsRawFd::as_raw_fd).collect();
         let rights = (!fds.is_empty()).then_some(ControlMessage::ScmRights(&fds));
-        let (data, flags) = (
-            [IoSlice::new(message)],
-            MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL,
-        );
+        let data = [IoSlice::new(message)];
+        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
         socket::sendmsg::<()>(self.0.as_raw_fd(), &data, rights.as_slice(), flags, None)?;
         Ok(())
     }
