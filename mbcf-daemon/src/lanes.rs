@@ -167,6 +167,7 @@ impl Lanes {
     }
 
     /// The counters of all lanes, past and present, and the present ones with fresh readings.
+    /// While those are held, the engine must not run and the lanes must not be read again.
     pub fn read(&self) -> (Totals, MutexGuard<'_, Holders>) {
         let (mut totals, mut holders) = (self.departed, self.table.lock());
         for holder in holders.values_mut() {

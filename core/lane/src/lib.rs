@@ -10,7 +10,6 @@
 mod clock;
 mod doorbell;
 mod driver;
-
 mod lane_status;
 mod neighbours;
 mod node_shm;
@@ -23,7 +22,6 @@ pub mod wake;
 pub use clock::now;
 pub use doorbell::Doorbell;
 pub use driver::{Driver, Identity};
-
 pub use lane_status::{LaneStatus, MAX_LISTED_REGIONS, Reading};
 pub use neighbours::Neighbours;
 pub use node_shm::NodeShm;

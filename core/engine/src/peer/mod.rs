@@ -61,7 +61,6 @@ impl Peer {
         let is_neighbour = endpoint.node == cx.config.endpoint.node;
         Self {
             endpoint,
-
             address: is_neighbour.then(|| Address::Neighbour(endpoint.holder.lane().0)),
             offer: cx.fresh_epoch(),
             ask_at: Nanos::NEVER,

@@ -14,7 +14,6 @@ use nix::sys::socket::{SockaddrStorage, getsockname};
 
 use super::inbox::{self, Inbox};
 use super::outbox::{self, Packing};
-
 use crate::sys::set_int;
 pub(super) use ports::Ports;
 use run::run_length;
