@@ -1,6 +1,6 @@
 //! The names and addresses that follow from a node's number.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 /// The name of every node's Ethernet interface.
 pub const INTERFACE: &str = "e0";
@@ -8,8 +8,6 @@ pub const INTERFACE: &str = "e0";
 /// The name of its interface on the standby network, in a lab that has one.
 pub const STANDBY_INTERFACE: &str = "e1";
 
-pub(crate) const IPV4_PREFIX: u8 = 16;
-pub(crate) const IPV6_PREFIX: u8 = 64;
 pub(crate) const UDP_PORT: u16 = 6666;
 
 pub(crate) type Mac = [u8; 6];
@@ -27,13 +25,18 @@ pub(crate) fn ipv6(node: u16) -> Ipv6Addr {
     Ipv6Addr::new(0xfd66, 0, 0, 0, 0, 0, 0, node)
 }
 
-/// A locally administered address. `generation` counts how often the interface was replaced.
-pub(crate) fn mac(node: u16, generation: u8) -> Mac {
-    let [high, low] = node.to_be_bytes();
-    [0x02, 0x66, 0, generation, high, low]
+/// The bits of an address that name the lab's network.
+pub(crate) fn prefix(ip: IpAddr) -> u8 {
+    if ip.is_ipv4() { 16 } else { 64 }
 }
 
-pub(crate) fn standby_mac(node: u16) -> Mac {
+/// A locally administered address, on network 0 or on the standby network, 1.
+pub(crate) fn mac(network: u8, node: u16) -> Mac {
     let [high, low] = node.to_be_bytes();
-    [0x02, 0x66, 1, 0, high, low]
+    [0x02, 0x66, network, 0, high, low]
+}
+
+/// Gives a replaced interface another address.
+pub(crate) fn renew(mac: &mut Mac) {
+    mac[3] = mac[3].wrapping_add(1);
 }

@@ -11,7 +11,12 @@ pub(super) struct Attribute {
 
 impl Attribute {
     pub fn bytes(kind: u16, bytes: impl Into<Vec<u8>>) -> Self {
-        Self::structure(kind, bytes, [])
+        let (bytes, children) = (bytes.into(), Vec::new());
+        Self {
+            kind,
+            bytes,
+            children,
+        }
     }
 
     pub fn u32(kind: u16, value: u32) -> Self {
@@ -23,20 +28,12 @@ impl Attribute {
     }
 
     pub fn nested(kind: u16, children: impl IntoIterator<Item = Self>) -> Self {
-        Self::structure(kind | NLA_F_NESTED, [], children)
+        Self::bytes(kind | NLA_F_NESTED, []).followed_by(children)
     }
 
-    /// A C structure followed by attributes of its own.
-    pub fn structure(
-        kind: u16,
-        bytes: impl Into<Vec<u8>>,
-        children: impl IntoIterator<Item = Self>,
-    ) -> Self {
-        Self {
-            kind,
-            bytes: bytes.into(),
-            children: children.into_iter().collect(),
-        }
+    pub fn followed_by(mut self, children: impl IntoIterator<Item = Self>) -> Self {
+        self.children.extend(children);
+        self
     }
 }
 

@@ -4,8 +4,9 @@ use std::io;
 
 use libc::{CTRL_ATTR_FAMILY_ID, CTRL_ATTR_FAMILY_NAME, CTRL_CMD_GETFAMILY, GENL_ID_CTRL};
 use netlink_packet_core::{NlasIterator, parse_u16};
+use netlink_sys::{Socket, protocols};
 
-use super::{Attribute, Netlink};
+use super::{Attribute, Device, Netlink};
 
 const ETHTOOL_MSG_FEATURES_SET: u8 = 12;
 const ETHTOOL_A_FEATURES_HEADER: u16 = 1;
@@ -26,23 +27,25 @@ const FEATURES: [&str; 6] = [
     "tx-udp-segmentation",
 ];
 
-/// Acts on an interface of the current network namespace.
-pub(crate) fn set_offload(index: u32, on: bool) -> io::Result<()> {
-    let bit = |name| {
-        let name = Attribute::text(ETHTOOL_A_BITSET_BIT_NAME, name);
-        let value = on.then(|| Attribute::bytes(ETHTOOL_A_BITSET_BIT_VALUE, []));
-        Attribute::nested(ETHTOOL_A_BITSET_BITS_BIT, [name].into_iter().chain(value))
-    };
-    let bits = Attribute::nested(ETHTOOL_A_BITSET_BITS, FEATURES.map(bit));
-    let device = Attribute::u32(ETHTOOL_A_HEADER_DEV_INDEX, index);
-    let attributes = [
-        Attribute::nested(ETHTOOL_A_FEATURES_HEADER, [device]),
-        Attribute::nested(ETHTOOL_A_FEATURES_WANTED, [bits]),
-    ];
-    let netlink = Netlink::generic()?;
-    let family = find_family(&netlink)?;
-    netlink.request(family, 0, &header(ETHTOOL_MSG_FEATURES_SET), &attributes)?;
-    Ok(())
+impl Device {
+    /// This process must still be in its namespace.
+    pub fn set_offload(&self, on: bool) -> io::Result<()> {
+        let bit = |name| {
+            let name = Attribute::text(ETHTOOL_A_BITSET_BIT_NAME, name);
+            let value = on.then(|| Attribute::bytes(ETHTOOL_A_BITSET_BIT_VALUE, []));
+            Attribute::nested(ETHTOOL_A_BITSET_BITS_BIT, [name].into_iter().chain(value))
+        };
+        let bits = Attribute::nested(ETHTOOL_A_BITSET_BITS, FEATURES.map(bit));
+        let device = Attribute::u32(ETHTOOL_A_HEADER_DEV_INDEX, self.index);
+        let attributes = [
+            Attribute::nested(ETHTOOL_A_FEATURES_HEADER, [device]),
+            Attribute::nested(ETHTOOL_A_FEATURES_WANTED, [bits]),
+        ];
+        let netlink = Netlink(Socket::new(protocols::NETLINK_GENERIC)?);
+        let family = find_family(&netlink)?;
+        netlink.request(family, 0, &header(ETHTOOL_MSG_FEATURES_SET), &attributes)?;
+        Ok(())
+    }
 }
 
 fn find_family(netlink: &Netlink) -> io::Result<u16> {

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use libc::{IFA_LOCAL, NDA_DST, NDA_LLADDR, NUD_PERMANENT, RTM_NEWADDR, RTM_NEWNEIGH};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Attribute, CREATE_OR_REPLACE, Netlink};
+use super::{Attribute, Device};
 use crate::address::Mac;
 
 const IFA_F_NODAD: u8 = 0x02;
@@ -44,66 +44,56 @@ struct RouteHeader {
     flags: u32,
 }
 
-/// Adds an address without duplicate detection, which would take a second or two.
-pub(crate) fn add_address(netlink: &Netlink, index: u32, ip: IpAddr, prefix: u8) -> io::Result<()> {
-    let (family, octets) = split(ip);
-    let header = AddressHeader {
-        family,
-        prefix,
-        flags: if ip.is_ipv6() { IFA_F_NODAD } else { 0 },
-        scope: libc::RT_SCOPE_UNIVERSE,
-        index,
-    };
-    let attributes = [Attribute::bytes(IFA_LOCAL, octets)];
-    netlink.request(
-        RTM_NEWADDR,
-        CREATE_OR_REPLACE,
-        header.as_bytes(),
-        &attributes,
-    )?;
-    Ok(())
+impl Device {
+    /// Adds an address without duplicate detection, which would take a second or two.
+    pub fn add_address(&self, ip: IpAddr, prefix: u8) -> io::Result<()> {
+        let header = AddressHeader {
+            family: family(ip),
+            prefix,
+            flags: if ip.is_ipv6() { IFA_F_NODAD } else { 0 },
+            scope: libc::RT_SCOPE_UNIVERSE,
+            index: self.index,
+        };
+        self.put(RTM_NEWADDR, header.as_bytes(), &[address(IFA_LOCAL, ip)])
+    }
+
+    /// Adds a permanent entry to the ARP or neighbour discovery table.
+    pub fn add_neighbour(&self, ip: IpAddr, mac: Mac) -> io::Result<()> {
+        let header = NeighbourHeader {
+            family: family(ip),
+            index: self.index,
+            state: NUD_PERMANENT,
+            ..NeighbourHeader::default()
+        };
+        let attributes = [address(NDA_DST, ip), Attribute::bytes(NDA_LLADDR, mac)];
+        self.put(RTM_NEWNEIGH, header.as_bytes(), &attributes)
+    }
+
+    /// Whether `ip` is routed, but not yet to ourselves. Linux installs the local route of a new
+    /// IPv6 address from a work queue, and until then drops what arrives for it.
+    pub fn is_pending(&self, ip: IpAddr) -> bool {
+        let header = RouteHeader {
+            family: family(ip),
+            ..RouteHeader::default()
+        };
+        let (header, to) = (header.as_bytes(), address(libc::RTA_DST, ip));
+        // An error means that there is no such network here, and so nothing to wait for.
+        let reply = self.netlink.request(libc::RTM_GETROUTE, 0, header, &[to]);
+        RouteHeader::read_from_prefix(&reply.unwrap_or_default())
+            .is_ok_and(|(route, _)| route.kind == libc::RTN_UNICAST)
+    }
 }
 
-/// Adds a permanent entry to the ARP or neighbour discovery table.
-pub(crate) fn add_neighbour(netlink: &Netlink, index: u32, ip: IpAddr, mac: Mac) -> io::Result<()> {
-    let (family, octets) = split(ip);
-    let header = NeighbourHeader {
-        family,
-        index,
-        state: NUD_PERMANENT,
-        ..NeighbourHeader::default()
-    };
-    let attributes = [
-        Attribute::bytes(NDA_DST, octets),
-        Attribute::bytes(NDA_LLADDR, mac),
-    ];
-    netlink.request(
-        RTM_NEWNEIGH,
-        CREATE_OR_REPLACE,
-        header.as_bytes(),
-        &attributes,
-    )?;
-    Ok(())
-}
-
-/// Whether `ip` is routed, but not yet to ourselves. Linux installs the local route of a new
-/// IPv6 address from a work queue, and until then drops what arrives for it.
-pub(crate) fn is_pending(netlink: &Netlink, ip: IpAddr) -> bool {
-    let (family, octets) = split(ip);
-    let header = RouteHeader {
-        family,
-        ..RouteHeader::default()
-    };
-    let destination = Attribute::bytes(libc::RTA_DST, octets);
-    // An error means that there is no such network here, and so nothing to wait for.
-    let reply = netlink.request(libc::RTM_GETROUTE, 0, header.as_bytes(), &[destination]);
-    RouteHeader::read_from_prefix(&reply.unwrap_or_default())
-        .is_ok_and(|(route, _)| route.kind == libc::RTN_UNICAST)
-}
-
-fn split(ip: IpAddr) -> (u8, Vec<u8>) {
+fn family(ip: IpAddr) -> u8 {
     match ip {
-        IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().into()),
-        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().into()),
+        IpAddr::V4(_) => libc::AF_INET as u8,
+        IpAddr::V6(_) => libc::AF_INET6 as u8,
+    }
+}
+
+fn address(kind: u16, ip: IpAddr) -> Attribute {
+    match ip {
+        IpAddr::V4(ip) => Attribute::bytes(kind, ip.octets()),
+        IpAddr::V6(ip) => Attribute::bytes(kind, ip.octets()),
     }
 }

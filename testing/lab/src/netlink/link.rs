@@ -10,7 +10,7 @@ use libc::{
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NlasIterator};
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Attribute, Netlink};
+use super::{Attribute, Device};
 use crate::address::Mac;
 
 const IF_OPER_UP: u8 = 6;
@@ -59,81 +59,80 @@ impl VethEnd<'_> {
     }
 }
 
-pub(crate) fn add_veth(netlink: &Netlink, one: &VethEnd, other: &VethEnd) -> io::Result<()> {
-    let peer_header = Header::of(other.index);
-    let peer = Attribute::structure(VETH_INFO_PEER, peer_header.as_bytes(), other.attributes());
-    add(netlink, one.index, one.attributes(), "veth", peer)
-}
+impl Device {
+    /// Makes it as `near`, which has its index.
+    pub fn add_veth(&self, near: &VethEnd, far: &VethEnd) -> io::Result<()> {
+        let peer = Attribute::bytes(VETH_INFO_PEER, Header::of(far.index).as_bytes());
+        let peer = peer.followed_by(far.attributes());
+        self.add(near.attributes(), "veth", peer)
+    }
 
-/// A bridge that floods all multicast, as a simple switch does.
-pub(crate) fn add_bridge(netlink: &Netlink, name: &str, index: u32) -> io::Result<()> {
-    let name = Attribute::text(IFLA_IFNAME, name);
-    let no_snooping = Attribute::bytes(IFLA_BR_MCAST_SNOOPING, [0]);
-    add(netlink, index, vec![name], "bridge", no_snooping)
-}
+    /// Makes it a bridge that floods all multicast, as a simple switch does.
+    pub fn add_bridge(&self, name: &str) -> io::Result<()> {
+        let name = Attribute::text(IFLA_IFNAME, name);
+        let no_snooping = Attribute::bytes(IFLA_BR_MCAST_SNOOPING, [0]);
+        self.add(vec![name], "bridge", no_snooping)
+    }
 
-fn add(
-    netlink: &Netlink,
-    index: u32,
-    mut attributes: Vec<Attribute>,
-    kind: &str,
-    data: Attribute,
-) -> io::Result<()> {
-    let kind = Attribute::text(IFLA_INFO_KIND, kind);
-    let data = Attribute::nested(IFLA_INFO_DATA, [data]);
-    attributes.push(Attribute::nested(IFLA_LINKINFO, [kind, data]));
-    let (flags, header) = (NLM_F_CREATE | NLM_F_EXCL, Header::of(index));
-    netlink.request(RTM_NEWLINK, flags, header.as_bytes(), &attributes)?;
-    Ok(())
-}
+    fn add(&self, mut attributes: Vec<Attribute>, kind: &str, data: Attribute) -> io::Result<()> {
+        let kind = Attribute::text(IFLA_INFO_KIND, kind);
+        let data = Attribute::nested(IFLA_INFO_DATA, [data]);
+        attributes.push(Attribute::nested(IFLA_LINKINFO, [kind, data]));
+        self.link_request(RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL, &attributes)?;
+        Ok(())
+    }
 
-pub(crate) fn delete(netlink: &Netlink, index: u32) -> io::Result<()> {
-    netlink.request(RTM_DELLINK, 0, Header::of(index).as_bytes(), &[])?;
-    Ok(())
-}
+    pub fn delete(&self) -> io::Result<()> {
+        self.link_request(RTM_DELLINK, 0, &[]).map(drop)
+    }
 
-/// Whether the interface is up, has a carrier, and the kernel has acted on that.
-pub(crate) fn is_running(netlink: &Netlink, index: u32) -> io::Result<bool> {
-    let reply = netlink.request(RTM_GETLINK, 0, Header::of(index).as_bytes(), &[])?;
-    let attributes = reply.get(size_of::<Header>()..).unwrap_or_default();
-    let mut attributes = NlasIterator::new(attributes).map_err(io::Error::other)?;
-    Ok(attributes.any(|it| it.kind() == libc::IFLA_OPERSTATE && it.value() == [IF_OPER_UP]))
-}
+    /// Whether it is up, has a carrier, and the kernel has acted on that.
+    pub fn is_running(&self) -> io::Result<bool> {
+        let reply = self.link_request(RTM_GETLINK, 0, &[])?;
+        let attributes = reply.get(size_of::<Header>()..).unwrap_or_default();
+        let mut attributes = NlasIterator::new(attributes).map_err(io::Error::other)?;
+        Ok(attributes.any(|it| it.kind() == libc::IFLA_OPERSTATE && it.value() == [IF_OPER_UP]))
+    }
 
-pub(crate) fn set_up(netlink: &Netlink, index: u32, up: bool) -> io::Result<()> {
-    let header = Header {
-        flags: if up { libc::IFF_UP as u32 } else { 0 },
-        flags_to_change: libc::IFF_UP as u32,
-        ..Header::of(index)
-    };
-    netlink.request(RTM_NEWLINK, 0, header.as_bytes(), &[])?;
-    Ok(())
-}
+    pub fn set_up(&self, up: bool) -> io::Result<()> {
+        let header = Header {
+            flags: if up { libc::IFF_UP as u32 } else { 0 },
+            flags_to_change: libc::IFF_UP as u32,
+            ..Header::of(self.index)
+        };
+        self.netlink
+            .request(RTM_NEWLINK, 0, header.as_bytes(), &[])?;
+        Ok(())
+    }
 
-pub(crate) fn set_mtu(netlink: &Netlink, index: u32, mtu: u32) -> io::Result<()> {
-    change(netlink, index, Attribute::u32(IFLA_MTU, mtu))
-}
+    pub fn set_mtu(&self, mtu: u32) -> io::Result<()> {
+        self.set(Attribute::u32(IFLA_MTU, mtu))
+    }
 
-pub(crate) fn join_bridge(netlink: &Netlink, index: u32, bridge: u32) -> io::Result<()> {
-    change(netlink, index, Attribute::u32(IFLA_MASTER, bridge))
-}
+    /// Makes it a port of the bridge with this index, or changes the mode of one.
+    pub fn join_bridge(&self, bridge: u32, hairpin: bool) -> io::Result<()> {
+        self.set(Attribute::u32(IFLA_MASTER, bridge))?;
+        let mode = Attribute::bytes(IFLA_BRPORT_MODE, [u8::from(hairpin)]);
+        let port = Attribute::nested(IFLA_INFO_SLAVE_DATA, [mode]);
+        self.set(Attribute::nested(IFLA_LINKINFO, [port]))
+    }
 
-pub(crate) fn set_hairpin(netlink: &Netlink, index: u32, on: bool) -> io::Result<()> {
-    let mode = Attribute::bytes(IFLA_BRPORT_MODE, [u8::from(on)]);
-    let port = Attribute::nested(IFLA_INFO_SLAVE_DATA, [mode]);
-    change(netlink, index, Attribute::nested(IFLA_LINKINFO, [port]))
-}
+    /// Keeps it from taking a link-local IPv6 address and soliciting routers from it.
+    pub fn forgo_link_local(&self) -> io::Result<()> {
+        let mode = Attribute::bytes(IFLA_INET6_ADDR_GEN_MODE, [IN6_ADDR_GEN_MODE_NONE]);
+        let ipv6 = Attribute::nested(libc::AF_INET6 as u16, [mode]);
+        let outcome = self.set(Attribute::nested(IFLA_AF_SPEC, [ipv6]));
+        // An interface without IPv6 has nothing to forgo.
+        super::ignoring(&[libc::EAFNOSUPPORT], outcome)
+    }
 
-/// Keeps the interface from taking a link-local IPv6 address and soliciting routers from it.
-pub(crate) fn forgo_link_local(netlink: &Netlink, index: u32) -> io::Result<()> {
-    let mode = Attribute::bytes(IFLA_INET6_ADDR_GEN_MODE, [IN6_ADDR_GEN_MODE_NONE]);
-    let ipv6 = Attribute::nested(libc::AF_INET6 as u16, [mode]);
-    let outcome = change(netlink, index, Attribute::nested(IFLA_AF_SPEC, [ipv6]));
-    // An interface without IPv6 has nothing to forgo.
-    super::ignoring(&[libc::EAFNOSUPPORT], outcome)
-}
+    fn set(&self, attribute: Attribute) -> io::Result<()> {
+        self.link_request(RTM_NEWLINK, 0, &[attribute]).map(drop)
+    }
 
-fn change(netlink: &Netlink, index: u32, attribute: Attribute) -> io::Result<()> {
-    netlink.request(RTM_NEWLINK, 0, Header::of(index).as_bytes(), &[attribute])?;
-    Ok(())
+    fn link_request(&self, kind: u16, flags: u16, attributes: &[Attribute]) -> io::Result<Vec<u8>> {
+        let header = Header::of(self.index);
+        self.netlink
+            .request(kind, flags, header.as_bytes(), attributes)
+    }
 }

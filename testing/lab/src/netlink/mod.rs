@@ -3,10 +3,10 @@
 //! Numbers that `libc` lacks are named as in the kernel's `include/uapi/linux`.
 
 mod attribute;
-pub(crate) mod ethtool;
-pub(crate) mod ip;
-pub(crate) mod link;
-pub(crate) mod tc;
+mod ethtool;
+mod ip;
+mod link;
+mod tc;
 
 use std::io;
 
@@ -14,25 +14,36 @@ use netlink_packet_core::{
     DefaultMessage, Emitable, NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkHeader,
     NetlinkMessage, NetlinkPayload,
 };
+use netlink_sys::{Socket, protocols};
 
 use self::attribute::Attribute;
+pub(crate) use self::link::VethEnd;
 
-/// The flags of a request that can be repeated.
-const CREATE_OR_REPLACE: u16 = NLM_F_CREATE | NLM_F_REPLACE;
+/// An interface, which need not exist yet.
+pub(crate) struct Device {
+    netlink: Netlink,
+    index: u32,
+}
+
+impl Device {
+    /// The one with this index in the current network namespace.
+    pub fn open(index: u32) -> io::Result<Self> {
+        let netlink = Netlink(Socket::new(protocols::NETLINK_ROUTE)?);
+        Ok(Self { netlink, index })
+    }
+
+    /// Makes something or replaces it, so the request can be repeated.
+    fn put(&self, kind: u16, header: &[u8], attributes: &[Attribute]) -> io::Result<()> {
+        let flags = NLM_F_CREATE | NLM_F_REPLACE;
+        self.netlink.request(kind, flags, header, attributes)?;
+        Ok(())
+    }
+}
 
 /// A netlink socket. It acts on the network namespace in which it was opened.
-pub(crate) struct Netlink(netlink_sys::Socket);
+struct Netlink(Socket);
 
 impl Netlink {
-    /// For links, addresses and traffic control.
-    pub fn route() -> io::Result<Self> {
-        netlink_sys::Socket::new(netlink_sys::protocols::NETLINK_ROUTE).map(Self)
-    }
-
-    fn generic() -> io::Result<Self> {
-        netlink_sys::Socket::new(netlink_sys::protocols::NETLINK_GENERIC).map(Self)
-    }
-
     /// Sends a family's fixed `header` and its `attributes`, and waits for the acknowledgement.
     /// Returns the reply, which is empty for requests that have none.
     fn request(

@@ -8,7 +8,7 @@ use libc::{
 };
 use zerocopy::{Immutable, IntoBytes};
 
-use super::{Attribute, CREATE_OR_REPLACE, Netlink, ignoring};
+use super::{Attribute, Device, ignoring};
 use crate::Throttle;
 
 const TC_H_ROOT: u32 = 0xffff_ffff;
@@ -87,47 +87,83 @@ struct TokenBucket {
     unused: [u32; 2],
 }
 
-/// Drops `percent` of arriving frames, and perhaps all TCP segments. If that is none at all, nothing
-/// is left on the receive path.
-///
-/// Classic BPF, unlike eBPF, may be loaded from a user namespace; and unlike netem on the
-/// sending side, a filter here also meets frames sent with `PACKET_QDISC_BYPASS`.
-pub(crate) fn set_loss(
-    netlink: &Netlink,
-    index: u32,
-    percent: f64,
-    blocks_tcp: bool,
-) -> io::Result<()> {
-    if percent == 0.0 && !blocks_tcp {
-        return delete_qdisc(netlink, index, TC_H_INGRESS);
-    }
-    let qdisc = Header::new(index, TC_H_INGRESS, INGRESS_HANDLE);
-    let kind = Attribute::text(TCA_KIND, "ingress");
-    netlink.request(RTM_NEWQDISC, CREATE_OR_REPLACE, qdisc.as_bytes(), &[kind])?;
+impl Device {
+    /// Drops `percent` of arriving frames, and perhaps all TCP segments. If that is none at all,
+    /// nothing is left on the receive path.
+    ///
+    /// Classic BPF, unlike eBPF, may be loaded from a user namespace; and unlike netem on the
+    /// sending side, a filter here also meets frames sent with `PACKET_QDISC_BYPASS`.
+    pub fn set_loss(&self, percent: f64, blocks_tcp: bool) -> io::Result<()> {
+        if percent == 0.0 && !blocks_tcp {
+            return self.delete_qdisc(TC_H_INGRESS);
+        }
+        let qdisc = Header::new(self.index, TC_H_INGRESS, INGRESS_HANDLE);
+        let kind = Attribute::text(TCA_KIND, "ingress");
+        self.put(RTM_NEWQDISC, qdisc.as_bytes(), &[kind])?;
 
-    let (priority, every_protocol) = (1, (libc::ETH_P_ALL as u16).to_be());
-    let filter = Header {
-        info: priority << 16 | u32::from(every_protocol),
-        ..Header::new(index, INGRESS_HANDLE, 1)
-    };
-    let mut program = Vec::from_iter(drop_tcp().into_iter().filter(|_| blocks_tcp));
-    program.extend(drop_at_random(percent));
-    let options = [
-        Attribute::bytes(TCA_BPF_OPS_LEN, (program.len() as u16).to_ne_bytes()),
-        Attribute::bytes(TCA_BPF_OPS, program.as_bytes()),
-        Attribute::u32(TCA_BPF_FLAGS, TCA_BPF_FLAG_ACT_DIRECT),
-    ];
-    let attributes = [
-        Attribute::text(TCA_KIND, "bpf"),
-        Attribute::nested(TCA_OPTIONS, options),
-    ];
-    netlink.request(
-        RTM_NEWTFILTER,
-        CREATE_OR_REPLACE,
-        filter.as_bytes(),
-        &attributes,
-    )?;
-    Ok(())
+        let (priority, every_protocol) = (1, (libc::ETH_P_ALL as u16).to_be());
+        let filter = Header {
+            info: priority << 16 | u32::from(every_protocol),
+            ..Header::new(self.index, INGRESS_HANDLE, 1)
+        };
+        let mut program = Vec::from_iter(drop_tcp().into_iter().filter(|_| blocks_tcp));
+        program.extend(drop_at_random(percent));
+        let options = [
+            Attribute::bytes(TCA_BPF_OPS_LEN, (program.len() as u16).to_ne_bytes()),
+            Attribute::bytes(TCA_BPF_OPS, program.as_bytes()),
+            Attribute::u32(TCA_BPF_FLAGS, TCA_BPF_FLAG_ACT_DIRECT),
+        ];
+        self.put(RTM_NEWTFILTER, filter.as_bytes(), &of_kind("bpf", options))
+    }
+
+    /// Slows what it sends, or with `None` lifts the limit. Frames of `mtu` will fit.
+    pub fn set_throttle(&self, throttle: Option<Throttle>, mtu: u32) -> io::Result<()> {
+        let Some(throttle) = throttle else {
+            return self.delete_qdisc(TC_H_ROOT);
+        };
+        // The bucket must hold a whole frame, and enough to make up for a timer that fires late.
+        let one_millisecond = u32::try_from(throttle.bits_per_second / 8000).unwrap_or(u32::MAX);
+        self.set_bucket(throttle, one_millisecond.max(mtu + ETHERNET_HEADER))
+    }
+
+    /// Like [`Self::set_throttle`], but frames beyond `mtu` are dropped.
+    ///
+    /// A token bucket drops what it could never hold, judging an offloaded packet by its segments.
+    /// Lowering a veth's own MTU would let those through, and report the others to their sender.
+    pub fn set_size_limit(&self, throttle: Option<Throttle>, mtu: u32) -> io::Result<()> {
+        self.set_bucket(throttle.unwrap_or(UNLIMITED), mtu + ETHERNET_HEADER)
+    }
+
+    fn set_bucket(&self, throttle: Throttle, size: u32) -> io::Result<()> {
+        let bytes_per_second = throttle.bits_per_second / 8;
+        let bucket = TokenBucket {
+            rate: Rate {
+                link_layer: TC_LINKLAYER_ETHERNET,
+                bytes_per_second: bytes_per_second.try_into().unwrap_or(u32::MAX),
+                ..Rate::default()
+            },
+            queue_bytes: throttle.queue_bytes,
+            ..TokenBucket::default()
+        };
+        let options = [
+            Attribute::bytes(TCA_TBF_PARMS, bucket.as_bytes()),
+            Attribute::bytes(TCA_TBF_RATE64, bytes_per_second.to_ne_bytes()),
+            Attribute::u32(TCA_TBF_BURST, size),
+        ];
+        let qdisc = Header::new(self.index, TC_H_ROOT, 0);
+        self.put(RTM_NEWQDISC, qdisc.as_bytes(), &of_kind("tbf", options))
+    }
+
+    fn delete_qdisc(&self, parent: u32) -> io::Result<()> {
+        let qdisc = Header::new(self.index, parent, 0);
+        let outcome = self.netlink.request(RTM_DELQDISC, 0, qdisc.as_bytes(), &[]);
+        ignoring(&[libc::ENOENT], outcome)
+    }
+}
+
+fn of_kind(kind: &str, options: [Attribute; 3]) -> [Attribute; 2] {
+    let options = Attribute::nested(TCA_OPTIONS, options);
+    [Attribute::text(TCA_KIND, kind), options]
 }
 
 fn instruction(code: u32, skip_if_true: u8, operand: u32) -> Instruction {
@@ -168,78 +204,4 @@ fn drop_at_random(percent: f64) -> [Instruction; 4] {
         instruction(BPF_RET | BPF_K, 0, TC_ACT_SHOT),
         instruction(BPF_RET | BPF_K, 0, TC_ACT_OK),
     ]
-}
-
-/// Slows what the interface sends, or with `None` lifts the limit. Frames of `mtu` will fit.
-pub(crate) fn set_throttle(
-    netlink: &Netlink,
-    index: u32,
-    throttle: Option<Throttle>,
-    mtu: u32,
-) -> io::Result<()> {
-    let Some(throttle) = throttle else {
-        return delete_qdisc(netlink, index, TC_H_ROOT);
-    };
-    // The bucket must hold a whole frame, and enough to make up for a timer that fires late.
-    let one_millisecond = u32::try_from(throttle.bits_per_second / 8000).unwrap_or(u32::MAX);
-    set_bucket(
-        netlink,
-        index,
-        throttle,
-        one_millisecond.max(mtu + ETHERNET_HEADER),
-    )
-}
-
-/// Like [`set_throttle`], but frames beyond `mtu` are dropped.
-///
-/// A token bucket drops what it could never hold, judging an offloaded packet by its segments.
-/// Lowering a veth's own MTU would let those through, and report the others to their sender.
-pub(crate) fn set_size_limit(
-    netlink: &Netlink,
-    index: u32,
-    throttle: Option<Throttle>,
-    mtu: u32,
-) -> io::Result<()> {
-    set_bucket(
-        netlink,
-        index,
-        throttle.unwrap_or(UNLIMITED),
-        mtu + ETHERNET_HEADER,
-    )
-}
-
-fn set_bucket(netlink: &Netlink, index: u32, throttle: Throttle, size: u32) -> io::Result<()> {
-    let bytes_per_second = throttle.bits_per_second / 8;
-    let bucket = TokenBucket {
-        rate: Rate {
-            link_layer: TC_LINKLAYER_ETHERNET,
-            bytes_per_second: bytes_per_second.try_into().unwrap_or(u32::MAX),
-            ..Rate::default()
-        },
-        queue_bytes: throttle.queue_bytes,
-        ..TokenBucket::default()
-    };
-    let options = [
-        Attribute::bytes(TCA_TBF_PARMS, bucket.as_bytes()),
-        Attribute::bytes(TCA_TBF_RATE64, bytes_per_second.to_ne_bytes()),
-        Attribute::u32(TCA_TBF_BURST, size),
-    ];
-    let attributes = [
-        Attribute::text(TCA_KIND, "tbf"),
-        Attribute::nested(TCA_OPTIONS, options),
-    ];
-    let qdisc = Header::new(index, TC_H_ROOT, 0);
-    netlink.request(
-        RTM_NEWQDISC,
-        CREATE_OR_REPLACE,
-        qdisc.as_bytes(),
-        &attributes,
-    )?;
-    Ok(())
-}
-
-fn delete_qdisc(netlink: &Netlink, index: u32, parent: u32) -> io::Result<()> {
-    let header = Header::new(index, parent, 0);
-    let outcome = netlink.request(RTM_DELQDISC, 0, header.as_bytes(), &[]);
-    ignoring(&[libc::ENOENT], outcome)
 }

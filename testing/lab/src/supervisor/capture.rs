@@ -1,15 +1,15 @@
 //! Writing the lab's frames to a pcapng file, on a thread of the supervisor's.
 
 use std::fs::{File, Permissions};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, PipeReader, PipeWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
 use mbcf_os::poll;
+use mbcf_os::tap::Tap;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use pcap_file::DataLink;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
@@ -19,11 +19,11 @@ use pcap_file::pcapng::blocks::interface_description::{
 use pcap_file::pcapng::blocks::interface_statistics::{
     InterfaceStatisticsBlock, InterfaceStatisticsOption,
 };
-use pcap_file::pcapng::{PcapNgBlock, PcapNgWriteError, PcapNgWriter};
+use pcap_file::pcapng::{PcapNgWriteError, PcapNgWriter};
 
 use crate::Captured;
 use crate::error::{Context, Result};
-use crate::network::Wiretap;
+use crate::network::MAIN_INDICES;
 
 /// Frames hold access keys, so only their owner may read the file.
 const MODE: u32 = 0o600;
@@ -37,16 +37,16 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// A capture under way.
 pub(super) struct Capture {
     /// Closed to stop the thread.
-    stop: UnixStream,
+    stop: PipeWriter,
     thread: JoinHandle<Result<Captured>>,
 }
 
 impl Capture {
-    pub fn start(wiretap: Wiretap, path: &Path) -> Result<Self> {
+    pub fn start(tap: Tap, path: &Path) -> Result<Self> {
         let action = format!("write the capture to {}", path.display());
-        let file = create(path).and_then(CaptureFile::new).trying_to(&action)?;
-        let (stop, stopped) = UnixStream::pair().trying_to("make a socket pair")?;
-        let work = move || record(wiretap, file, &stopped).trying_to(action);
+        let file = create(path).and_then(open).trying_to(&action)?;
+        let (stopped, stop) = io::pipe().trying_to("make a pipe")?;
+        let work = move || record(tap, file, &stopped).trying_to(action);
         let thread = thread::Builder::new().name("capture".into()).spawn(work);
         Ok(Self {
             stop,
@@ -62,16 +62,61 @@ impl Capture {
     }
 }
 
-fn record(mut wiretap: Wiretap, mut file: CaptureFile, stop: &UnixStream) -> io::Result<Captured> {
-    while poll::wait(&[stop.as_fd(), wiretap.tap.as_fd()], None) & 1 == 0 {
-        file.copy_from(&mut wiretap)?;
+type Writer = PcapNgWriter<BufWriter<File>>;
+
+/// Writes the file's headers.
+fn open(file: File) -> io::Result<Writer> {
+    let mut file = PcapNgWriter::new(BufWriter::with_capacity(1 << 20, file)).map_err(cause)?;
+    let interface = InterfaceDescriptionBlock {
+        linktype: DataLink::ETHERNET,
+        snaplen: SNAP_LENGTH,
+        options: vec![
+            InterfaceDescriptionOption::IfName("lab".into()),
+            InterfaceDescriptionOption::IfTsResol(InterfaceTsResolution::NANO),
+        ],
+    };
+    file.write_pcapng_block(interface).map_err(cause)?;
+    file.get_mut().flush()?;
+    Ok(file)
+}
+
+fn record(mut tap: Tap, mut file: Writer, stop: &PipeReader) -> io::Result<Captured> {
+    let mut frames = 0;
+    while poll::wait(&[stop.as_fd(), tap.as_fd()], None) & 1 == 0 {
+        frames += copy_batch(&mut tap, &mut file)?;
     }
     let deadline = Instant::now() + TIMEOUT;
-    while wiretap.tap.has_backlog()? && Instant::now() < deadline {
-        poll::wait(&[wiretap.tap.as_fd()], Some(TIMEOUT));
-        file.copy_from(&mut wiretap)?;
+    while tap.has_backlog()? && Instant::now() < deadline {
+        poll::wait(&[tap.as_fd()], Some(TIMEOUT));
+        frames += copy_batch(&mut tap, &mut file)?;
     }
-    file.close(wiretap.tap.missed())
+    let missed = tap.missed();
+    let statistics = InterfaceStatisticsBlock {
+        interface_id: 0,
+        timestamp: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        options: vec![InterfaceStatisticsOption::IsbIfDrop(missed)],
+    };
+    file.write_pcapng_block(statistics).map_err(cause)?;
+    file.get_mut().flush()?;
+    Ok(Captured { frames, missed })
+}
+
+/// Returns the number of frames. It flushes them, so that the file can be read while the lab runs.
+fn copy_batch(tap: &mut Tap, file: &mut Writer) -> io::Result<u64> {
+    let mut frames = tap.read().unwrap_or_default();
+    // That leaves out the bridge's own copy of each broadcast.
+    frames.retain(|frame| frame.interface >= MAIN_INDICES);
+    for frame in &frames {
+        let packet = EnhancedPacketBlock {
+            timestamp: frame.time,
+            original_len: frame.bytes.len() as u32,
+            data: frame.bytes.as_slice().into(),
+            ..EnhancedPacketBlock::default()
+        };
+        file.write_pcapng_block(packet).map_err(cause)?;
+    }
+    file.get_mut().flush()?;
+    Ok(frames.len() as u64)
 }
 
 /// Opens a file or a pipe. It never waits for a pipe's reader, as nothing could interrupt that.
@@ -89,63 +134,6 @@ fn create(path: &Path) -> io::Result<File> {
         file.set_len(0)?;
     }
     Ok(file)
-}
-
-struct CaptureFile {
-    writer: PcapNgWriter<BufWriter<File>>,
-    frames: u64,
-}
-
-impl CaptureFile {
-    fn new(file: File) -> io::Result<Self> {
-        let writer = PcapNgWriter::new(BufWriter::with_capacity(1 << 20, file));
-        let writer = writer.map_err(cause)?;
-        let mut file = Self { writer, frames: 0 };
-        file.write(InterfaceDescriptionBlock {
-            linktype: DataLink::ETHERNET,
-            snaplen: SNAP_LENGTH,
-            options: vec![
-                InterfaceDescriptionOption::IfName("lab".into()),
-                InterfaceDescriptionOption::IfTsResol(InterfaceTsResolution::NANO),
-            ],
-        })?;
-        file.flush()?;
-        Ok(file)
-    }
-
-    /// Writes one batch, and flushes it so that the file can be read while the lab runs.
-    fn copy_from(&mut self, wiretap: &mut Wiretap) -> io::Result<()> {
-        for frame in wiretap.read() {
-            self.frames += 1;
-            self.write(EnhancedPacketBlock {
-                timestamp: frame.time,
-                original_len: frame.bytes.len() as u32,
-                data: frame.bytes.into(),
-                ..EnhancedPacketBlock::default()
-            })?;
-        }
-        self.flush()
-    }
-
-    fn close(mut self, missed: u64) -> io::Result<Captured> {
-        self.write(InterfaceStatisticsBlock {
-            interface_id: 0,
-            timestamp: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-            options: vec![InterfaceStatisticsOption::IsbIfDrop(missed)],
-        })?;
-        self.flush()?;
-        let frames = self.frames;
-        Ok(Captured { frames, missed })
-    }
-
-    fn write<'a>(&mut self, block: impl PcapNgBlock<'a>) -> io::Result<()> {
-        let written = self.writer.write_pcapng_block(block);
-        written.map(drop).map_err(cause)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.writer.get_mut().flush()
-    }
 }
 
 fn cause(error: PcapNgWriteError) -> io::Error {

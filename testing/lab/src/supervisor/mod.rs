@@ -8,11 +8,10 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use mbcf_os::poll;
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
-use nix::sys::signalfd::SignalFd;
+use nix::sys::signalfd::{SignalFd, siginfo};
 use nix::unistd::{Pid, getppid};
 
 use self::capture::Capture;
@@ -78,7 +77,7 @@ impl Supervisor {
 
     fn start_capture(&mut self, file: &Path) -> Result<()> {
         let network = self.network.as_ref().ok_or_else(needs_namespaces)?;
-        self.capture = Some(Capture::start(network.wiretap()?, file)?);
+        self.capture = Some(Capture::start(network.tap()?, file)?);
         Ok(())
     }
 
@@ -111,19 +110,12 @@ fn watch_signals() -> nix::Result<SignalFd> {
 /// Waits until the channel can be read. Returns false if the lab must end instead.
 fn await_request(channel: &Channel, signals: &SignalFd, owner: Pid) -> nix::Result<bool> {
     while getppid() == owner {
-        let mut watched =
-            [signals.as_fd(), channel.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
-        match poll(&mut watched, PollTimeout::NONE) {
-            Err(Errno::EINTR) => continue,
-            other => other?,
-        };
-        if watched[0].any() == Some(false) {
+        let ready = poll::wait(&[signals.as_fd(), channel.as_fd()], None);
+        if ready == 0b10 {
             return Ok(true);
         }
-        if signals
-            .read_signal()?
-            .is_some_and(|signal| signal.ssi_signo != PARENT_GONE as u32)
-        {
+        let ends_lab = |signal: siginfo| signal.ssi_signo != PARENT_GONE as u32;
+        if ready != 0 && signals.read_signal()?.is_some_and(ends_lab) {
             break;
         }
     }
