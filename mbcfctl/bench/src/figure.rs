@@ -23,10 +23,6 @@ pub enum Metric {
 }
 
 impl Metric {
-    pub fn is_better_higher(self) -> bool {
-        matches!(self, Self::OpsPerS | Self::MbPerS)
-    }
-
     /// The value with its unit.
     pub fn show(self, value: f64) -> String {
         match self {

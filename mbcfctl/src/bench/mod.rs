@@ -56,7 +56,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Some(Command::Compare(args)) => compare::run(&args),
         Some(Command::Plot(args)) => plot::run(&args),
         Some(Command::Scale(args)) => scale::run(&args),
-        Some(Command::Mpi(args)) => mpi::run(&args),
+        Some(Command::Mpi(args)) => mpi::run(args),
         Some(Command::Peer(args)) => peers::run(&args),
         Some(Command::HoldLanes { count }) => rig::hold_lanes(count),
     }?;

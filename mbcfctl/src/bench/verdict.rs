@@ -3,8 +3,11 @@
 use std::fmt;
 use std::io::{self, Write};
 
+use anyhow::{Result, ensure};
 use mbcf_bench::figure::{Metric, median};
 use serde::Serialize;
+
+use super::rounds::Series;
 
 #[derive(Clone, Copy, Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -49,32 +52,28 @@ pub struct Verdict {
     pub met: Option<bool>,
     /// Why a figure is missing.
     note: Option<String>,
+    #[serde(skip)]
+    failed: bool,
 }
 
-/// The value of each round, or the reason why there are none.
-pub type Values = Result<Vec<f64>, String>;
-
 impl Verdict {
-    /// A row that has one value and no peer.
-    pub fn alone(
+    /// A row with no peer, whose `goal` is for the figure itself.
+    pub fn alone(name: &str, metric: Metric, goal: Option<Goal>, ours: Series<f64>) -> Self {
+        Self::of(name, metric, goal, None, [ours, Ok(Vec::new())])
+    }
+
+    /// With a `peer`, the `goal` is for the ratio to it.
+    pub fn of(
         name: &str,
         metric: Metric,
         goal: Option<Goal>,
-        value: Result<f64, String>,
+        peer: Option<&'static str>,
+        sides: [Series<f64>; 2],
     ) -> Self {
-        let ours = value.map(|value| vec![value]);
-        Self::of(name, (metric, None, goal), ours, Ok(Vec::new()))
-    }
-
-    /// `goal` is for the ratio to the `peer`, or for the figure itself if there is none.
-    pub fn of(
-        name: &str,
-        (metric, peer, goal): (Metric, Option<&'static str>, Option<Goal>),
-        ours: Values,
-        theirs: Values,
-    ) -> Self {
-        let note = ours.as_ref().and(theirs.as_ref()).err().cloned();
-        let (ours, theirs) = (ours.unwrap_or_default(), theirs.unwrap_or_default());
+        let mut gaps = sides.iter().filter_map(|side| side.as_ref().err());
+        let failed = gaps.clone().any(|gap| gap.failed);
+        let note = gaps.next().map(|gap| gap.note.clone());
+        let [ours, theirs] = sides.map(Result::unwrap_or_default);
         let ratios: Vec<_> = ours.iter().zip(&theirs).map(|(a, b)| a / b).collect();
         let middle = |values: &[f64]| (!values.is_empty()).then(|| median(values.to_vec()));
         let (value, ratio) = (middle(&ours), middle(&ratios));
@@ -90,49 +89,41 @@ impl Verdict {
             target: goal,
             met: goal.zip(judged).map(|(goal, value)| goal.is_met_by(value)),
             note,
+            failed,
         }
     }
 }
 
-/// Prints rows as they come, or all at the end as JSON.
-pub struct Table {
+/// Gathers the rows of each case, and unless they are for JSON, prints them as they come.
+pub fn tabulate(
     json: bool,
-    pub rows: Vec<Verdict>,
-}
-
-impl Table {
-    pub fn new(json: bool) -> Self {
-        let rows = Vec::new();
-        Self { json, rows }
-    }
-
-    pub fn add(&mut self, rows: Vec<Verdict>) -> io::Result<()> {
-        let mut out = io::stdout();
-        if !self.json {
-            if self.rows.is_empty() {
-                writeln!(out, "{}", heading())?;
+    cases: impl Iterator<Item = Result<Vec<Verdict>>>,
+) -> Result<Vec<Verdict>> {
+    let (mut all, mut out) = (Vec::new(), io::stdout());
+    for rows in cases {
+        for row in rows? {
+            if !json {
+                if all.is_empty() {
+                    writeln!(out, "{}", line(HEADINGS))?;
+                }
+                writeln!(out, "{row}")?;
             }
-            rows.iter().try_for_each(|row| writeln!(out, "{row}"))?;
-        }
-        self.rows.extend(rows);
-        Ok(())
-    }
-
-    pub fn finish(&self) -> io::Result<()> {
-        match self.json {
-            true => writeln!(
-                io::stdout(),
-                "{}",
-                serde_json::to_string_pretty(&self.rows)?
-            ),
-            false => Ok(()),
+            all.push(row);
         }
     }
+    Ok(all)
 }
 
-pub fn heading() -> String {
-    line(["Case", "MBCF", "Peer", "", "Ratio", "Range", "Target", ""])
+pub fn ensure_measured<'a>(rows: impl IntoIterator<Item = &'a Verdict>) -> Result<()> {
+    let failed = rows.into_iter().any(|row| row.failed);
+    ensure!(
+        !failed,
+        "not everything could be measured; the rows say why"
+    );
+    Ok(())
 }
+
+const HEADINGS: [&str; 8] = ["Case", "MBCF", "Peer", "", "Ratio", "Range", "Target", ""];
 
 fn line([name, value, peer, peer_value, ratio, range, target, remark]: [&str; 8]) -> String {
     let figures = format!("{name:<26}{value:>14}  {peer:<20}{peer_value:>14}");
@@ -156,10 +147,7 @@ impl fmt::Display for Verdict {
             self.target.map(|goal| goal.to_string()),
             self.note.clone().or(met.map(Into::into)),
         ];
-        f.write_str(&line(
-            cells
-                .each_ref()
-                .map(|cell| cell.as_deref().unwrap_or_default()),
-        ))
+        let cells = cells.map(Option::unwrap_or_default);
+        f.write_str(&line(cells.each_ref().map(String::as_str)))
     }
 }

@@ -4,10 +4,11 @@ use mbcf_bench::figure::Metric::{
     self, CpuPercent, FramesPerOp, MedianUs, MemoryMib, OpsPerS, P99Us,
 };
 use mbcf_bench::peers::Transport;
-use mbcf_bench::test::{Target, Test};
+use mbcf_bench::test::Target;
+use mbcf_bench::test::Test::{self, *};
 
 use crate::bench::rig::Path::{self, Daemon, Direct};
-use crate::bench::rig::{BEST_TCP, Network, Probe, Run, SPINNING_TCP, Tool};
+use crate::bench::rig::{ETHERNET, JUMBO, Network, Probe, Run, Tool, UDP};
 use crate::bench::verdict::Goal::{self, AtLeast, AtMost, Below};
 
 /// One measurement of MBCF, with the rows that it gives.
@@ -26,12 +27,10 @@ pub struct Row {
 }
 
 impl Row {
-    fn against(label: &'static str, peer: Probe, metric: Metric) -> Self {
-        Self {
-            metric,
-            peer: Some((label, peer)),
-            goal: None,
-        }
+    /// A limit for a figure that has no peer.
+    fn below(metric: Metric, limit: f64) -> Self {
+        let (peer, goal) = (None, Some(Below(limit)));
+        Self { metric, peer, goal }
     }
 
     fn goal(self, goal: Goal) -> Self {
@@ -47,7 +46,14 @@ impl Row {
 
 /// Makes rows in which a peer does the same work as one run of MBCF.
 impl Run {
+    /// `{path}` in the name stands for the client's, and `{test}` for the test.
     fn case(self, name: &str, rows: impl IntoIterator<Item = Row>) -> Case {
+        let path = if self.client == Direct {
+            "direct"
+        } else {
+            "daemon"
+        };
+        let name = name.replace("{path}", path);
         Case {
             name: name.replace("{test}", &self.test.to_string()),
             probe: Probe::Mbcf(self),
@@ -55,71 +61,76 @@ impl Run {
         }
     }
 
+    fn against(self, label: &'static str, peer: Probe) -> Row {
+        Row {
+            metric: self.work().1,
+            peer: Some((label, peer)),
+            goal: None,
+        }
+    }
+
     fn peer(self, label: &'static str, transports: &'static [Transport]) -> Row {
-        let (traffic, metric) = self.work();
-        let probe = Probe::Peer(self.network, transports, traffic, self.size);
-        Row::against(label, probe, metric)
+        self.against(label, self.over(transports))
     }
 
     fn tcp(self) -> Row {
-        match self.work() {
-            (_, MedianUs) => self.peer("spinning TCP", SPINNING_TCP),
-            (_, OpsPerS) => self.peer("TCP sends", BEST_TCP),
-            _ => self.peer("TCP with offload", BEST_TCP),
-        }
+        let label = match self.work().1 {
+            MedianUs => "spinning TCP",
+            OpsPerS => "TCP sends",
+            _ => "TCP with offload",
+        };
+        self.against(label, self.over_tcp())
     }
 
     fn tcp_without_offload(mut self) -> Row {
         self.network.offload = false;
-        self.peer("TCP without offload", BEST_TCP)
+        self.against("TCP without offload", self.over_tcp())
     }
 
     /// What a program gets that does not choose its congestion control.
     fn stock_tcp(mut self) -> Row {
         self.network.reno = false;
-        let row = self.tcp();
-        let peer = row.peer.map(|(_, probe)| ("TCP, stock control", probe));
-        Row { peer, ..row }
+        self.against("TCP, stock control", self.over_tcp())
     }
 
     fn bare(self) -> Row {
-        match self.network.link == Network::UDP.link {
+        match self.network.link == UDP.link {
             true => self.peer("bare UDP", &[Transport::BareUdp]),
             false => self.peer("bare link", &[Transport::BareEthernet]),
         }
     }
 
     fn tool(self, label: &'static str, tool: Tool) -> Row {
-        let probe = Probe::Tool(self.network, tool, self.size);
-        Row::against(label, probe, self.work().1)
+        self.against(label, Probe::Tool(self.network, tool, self.size))
     }
 
     fn as_peer(self, label: &'static str) -> Row {
-        Row::against(label, Probe::Mbcf(self), self.work().1)
+        self.against(label, Probe::Mbcf(self))
     }
 }
 
 pub fn all() -> Vec<Case> {
-    let groups = [
-        daemon(),
-        direct(),
-        bandwidth(),
-        frames_only(),
-        mixed(),
-        udp(),
-        lossy(),
-        sealed(),
-        standby(),
-        one_node(),
-        directory(),
-        active_messages(),
-    ];
-    groups.into_iter().flatten().chain([idle()]).collect()
+    let on_both_paths = |cases: fn(Path) -> Vec<Case>| [Daemon, Direct].into_iter().flat_map(cases);
+    let mut cases = daemon();
+    cases.extend(direct());
+    cases.extend(on_both_paths(bandwidth));
+    cases.extend(on_both_paths(frames_only));
+    cases.extend(mixed());
+    cases.extend(on_both_paths(udp));
+    cases.extend(lossy());
+    cases.extend(on_both_paths(sealed));
+    cases.push(standby());
+    cases.extend(on_both_paths(one_node));
+    cases.extend(directory());
+    cases.extend([Daemon, Direct].map(active_messages));
+    cases.push(idle());
+    cases
 }
 
+const SMALL_TESTS: [Test; 5] = [WriteLat, FifoLat, FaddLat, ReadLat, WriteRate];
+
 fn daemon() -> Vec<Case> {
-    let run = |test| Run::new(Network::ETHERNET, Daemon, test);
-    let [write, fifo, fadd, read, rate] = SMALL_TESTS.map(run);
+    let [write, fifo, fadd, read, rate] = SMALL_TESTS.map(|test| Run::new(ETHERNET, Daemon, test));
     let computing = Run {
         target: Target::Computing,
         ..fadd
@@ -144,61 +155,37 @@ fn daemon() -> Vec<Case> {
     ]
 }
 
-const LARGE_TESTS: [Test; 2] = [Test::WriteBw, Test::ReadBw];
-
-fn bandwidth() -> Vec<Case> {
-    on_both_paths(|path, label| {
-        let cases = |test| {
-            let least = if test == Test::WriteBw { 0.85 } else { 0.75 };
-            let [plain, jumbo] =
-                [Network::ETHERNET, Network::JUMBO].map(|it| Run::new(it, path, test));
-            let mut rows = vec![jumbo.tcp(), jumbo.stock_tcp()];
-            if (path, test) == (Direct, Test::WriteBw) {
-                rows.push(jumbo.tool("UCX tagged send", Tool::Ucx("tag_bw")));
-            }
-            [
-                plain.case(
-                    &format!("{label}/{{test}}/1500"),
-                    [plain.tcp().goal(AtLeast(least))],
-                ),
-                jumbo.case(&format!("{label}/{{test}}/9000"), rows),
-            ]
-        };
-        LARGE_TESTS.into_iter().flat_map(cases).collect()
-    })
+fn bandwidth(path: Path) -> Vec<Case> {
+    let mut cases = Vec::new();
+    for (test, least) in [(WriteBw, 0.85), (ReadBw, 0.75)] {
+        let [plain, jumbo] = [ETHERNET, JUMBO].map(|it| Run::new(it, path, test));
+        let mut rows = vec![jumbo.tcp(), jumbo.stock_tcp()];
+        if (path, test) == (Direct, WriteBw) {
+            rows.push(jumbo.tool("UCX tagged send", Tool::Ucx("tag_bw")));
+        }
+        cases.push(plain.case("{path}/{test}/1500", [plain.tcp().goal(AtLeast(least))]));
+        cases.push(jumbo.case("{path}/{test}/9000", rows));
+    }
+    cases
 }
 
 /// Large payloads where there is no stream. The bare link is the most that frames could do.
-fn frames_only() -> Vec<Case> {
-    on_both_paths(|path, label| {
-        let cases = |test| {
-            let networks = [Network::ETHERNET, Network::JUMBO, Network::UDP];
-            let [plain, jumbo, udp] = networks.map(|it| Run::new(it.frames_only(), path, test));
-            let name = |suffix| format!("frames/{label}/{{test}}/{suffix}");
-            [
-                plain.case(
-                    &name("1500"),
-                    [plain.tcp_without_offload(), plain.tcp(), plain.bare()],
-                ),
-                jumbo.case(&name("9000"), [jumbo.tcp(), jumbo.bare()]),
-                udp.case(&name("udp"), [udp.tcp(), udp.bare()]),
-            ]
-        };
-        LARGE_TESTS.into_iter().flat_map(cases).collect()
-    })
+fn frames_only(path: Path) -> Vec<Case> {
+    let cases = |test| {
+        let run = |network: Network| Run::new(network.frames_only(), path, test);
+        let [plain, jumbo, udp] = [ETHERNET, JUMBO, UDP].map(run);
+        let rows = [plain.tcp_without_offload(), plain.tcp(), plain.bare()];
+        [
+            plain.case("frames/{path}/{test}/1500", rows),
+            jumbo.case("frames/{path}/{test}/9000", [jumbo.tcp(), jumbo.bare()]),
+            udp.case("frames/{path}/{test}/udp", [udp.tcp(), udp.bare()]),
+        ]
+    };
+    [WriteBw, ReadBw].into_iter().flat_map(cases).collect()
 }
 
-const SMALL_TESTS: [Test; 5] = [
-    Test::WriteLat,
-    Test::FifoLat,
-    Test::FaddLat,
-    Test::ReadLat,
-    Test::WriteRate,
-];
-
 fn direct() -> Vec<Case> {
-    let [write, fifo, fadd, read, rate] =
-        SMALL_TESTS.map(|test| Run::new(Network::ETHERNET, Direct, test));
+    let [write, fifo, fadd, read, rate] = SMALL_TESTS.map(|test| Run::new(ETHERNET, Direct, test));
     let (mut crowded, mut waiting) = (write, fadd);
     crowded.network.other_lanes = 31;
     waiting.target = Target::Waiting;
@@ -234,37 +221,30 @@ fn direct() -> Vec<Case> {
 
 /// A direct client and a server behind its daemon.
 fn mixed() -> Vec<Case> {
-    let case = |(network, test, name)| {
+    let case = |network, test, name| {
         let mut run = Run::new(network, Direct, test);
         run.server = Daemon;
         run.case(name, [run.tcp()])
     };
-    let cases = [
-        (Network::ETHERNET, Test::WriteLat, "mixed/{test}"),
-        (Network::ETHERNET, Test::FaddLat, "mixed/{test}"),
-        (Network::JUMBO, Test::WriteBw, "mixed/{test}/9000"),
-    ];
-    cases.map(case).into()
+    vec![
+        case(ETHERNET, WriteLat, "mixed/{test}"),
+        case(ETHERNET, FaddLat, "mixed/{test}"),
+        case(JUMBO, WriteBw, "mixed/{test}/9000"),
+    ]
 }
 
-fn udp() -> Vec<Case> {
-    on_both_paths(|path, label| {
-        let [latency, bandwidth] =
-            [Test::WriteLat, Test::WriteBw].map(|test| Run::new(Network::UDP, path, test));
-        let name = format!("udp/{label}/{{test}}");
-        vec![
-            latency.case(&name, [latency.tcp(), latency.bare()]),
-            bandwidth.case(
-                &name,
-                [bandwidth.tcp().goal(AtLeast(0.85)), bandwidth.stock_tcp()],
-            ),
-        ]
-    })
+fn udp(path: Path) -> Vec<Case> {
+    let [latency, bandwidth] = [WriteLat, WriteBw].map(|test| Run::new(UDP, path, test));
+    let rows = [bandwidth.tcp().goal(AtLeast(0.85)), bandwidth.stock_tcp()];
+    vec![
+        latency.case("udp/{path}/{test}", [latency.tcp(), latency.bare()]),
+        bandwidth.case("udp/{path}/{test}", rows),
+    ]
 }
 
 fn lossy() -> Vec<Case> {
-    let case = |(network, path, name)| {
-        let clean = Run::new(network, path, Test::WriteBw);
+    let case = |network, path, name| {
+        let clean = Run::new(network, path, WriteBw);
         let mut lossy = clean;
         lossy.network.loss_percent = 1.0;
         match network.streams {
@@ -272,83 +252,63 @@ fn lossy() -> Vec<Case> {
             false => lossy.case(name, [clean.as_peer("no loss").goal(AtLeast(0.7))]),
         }
     };
-    let cases = [
-        (Network::ETHERNET, Daemon, "loss/daemon/{test}/1500"),
-        (Network::JUMBO, Daemon, "loss/daemon/{test}/9000"),
-        (Network::JUMBO, Direct, "loss/direct/{test}/9000"),
-        (Network::UDP, Daemon, "loss/udp/{test}"),
-        (
-            Network::ETHERNET.frames_only(),
-            Daemon,
-            "loss/frames/{test}/1500",
-        ),
-        (
-            Network::JUMBO.frames_only(),
-            Direct,
-            "loss/frames/{test}/9000",
-        ),
-    ];
-    cases.map(case).into()
+    vec![
+        case(ETHERNET, Daemon, "loss/daemon/{test}/1500"),
+        case(JUMBO, Daemon, "loss/daemon/{test}/9000"),
+        case(JUMBO, Direct, "loss/direct/{test}/9000"),
+        case(UDP, Daemon, "loss/udp/{test}"),
+        case(ETHERNET.frames_only(), Daemon, "loss/frames/{test}/1500"),
+        case(JUMBO.frames_only(), Direct, "loss/frames/{test}/9000"),
+    ]
 }
 
-fn sealed() -> Vec<Case> {
-    on_both_paths(|path, label| {
-        let case = |(network, test, suffix)| {
-            let plain = Run::new(network, path, test);
-            let mut sealed = plain;
-            sealed.network.secret = true;
-            let name = format!("secret/{label}/{{test}}{suffix}");
-            let unsealed = plain.as_peer("no secret");
-            match test {
-                Test::WriteLat => sealed.case(&name, [unsealed.goal(AtMost(1.15))]),
-                _ => sealed.case(&name, [sealed.tcp().goal(AtLeast(0.5)), unsealed]),
-            }
-        };
-        let cases = [
-            (Network::ETHERNET, Test::WriteLat, ""),
-            (Network::ETHERNET, Test::WriteBw, "/1500"),
-            (Network::JUMBO, Test::WriteBw, "/9000"),
-            (Network::UDP, Test::WriteLat, "/udp"),
-            (Network::UDP, Test::WriteBw, "/udp"),
-        ];
-        cases.map(case).into()
-    })
+fn sealed(path: Path) -> Vec<Case> {
+    let case = |network, test, name| {
+        let plain = Run::new(network, path, test);
+        let mut sealed = plain;
+        sealed.network.secret = true;
+        let unsealed = plain.as_peer("no secret");
+        match test {
+            WriteLat => sealed.case(name, [unsealed.goal(AtMost(1.15))]),
+            _ => sealed.case(name, [sealed.tcp().goal(AtLeast(0.5)), unsealed]),
+        }
+    };
+    vec![
+        case(ETHERNET, WriteLat, "secret/{path}/{test}"),
+        case(ETHERNET, WriteBw, "secret/{path}/{test}/1500"),
+        case(JUMBO, WriteBw, "secret/{path}/{test}/9000"),
+        case(UDP, WriteLat, "secret/{path}/{test}/udp"),
+        case(UDP, WriteBw, "secret/{path}/{test}/udp"),
+    ]
 }
 
-fn standby() -> Vec<Case> {
-    let one = Run::new(Network::ETHERNET, Direct, Test::WriteLat);
+fn standby() -> Case {
+    let one = Run::new(ETHERNET, Direct, WriteLat);
     let mut two = one;
     two.network.standby = true;
-    vec![two.case("standby/direct/{test}", [one.as_peer("one interface")])]
+    two.case("standby/direct/{test}", [one.as_peer("one interface")])
 }
 
-fn one_node() -> Vec<Case> {
-    on_both_paths(|path, label| {
-        let [write, kernels @ ..] =
-            [Test::WriteBw, Test::LogicalBw, Test::ZbufBw].map(|test| Run {
-                server_node: 1,
-                ..Run::new(Network::ETHERNET, path, test)
-            });
-        let name = format!("local/{label}/{{test}}");
-        let memcpy = write.peer("memcpy", &[Transport::Memcpy]);
-        let mut cases = vec![write.case(&name, [memcpy.goal(AtLeast(0.7))])];
-        // Both paths run the same kernels.
-        if path == Daemon {
-            cases.extend(kernels.map(|run| run.case(&name, [write.as_peer("write-bw")])));
-        }
-        cases
-    })
+fn one_node(path: Path) -> Vec<Case> {
+    let [write, kernels @ ..] = [WriteBw, LogicalBw, ZbufBw].map(|test| Run {
+        server_node: 1,
+        ..Run::new(ETHERNET, path, test)
+    });
+    let name = "local/{path}/{test}";
+    let memcpy = write.peer("memcpy", &[Transport::Memcpy]);
+    let mut cases = vec![write.case(name, [memcpy.goal(AtLeast(0.7))])];
+    // Both paths run the same kernels.
+    if path == Daemon {
+        cases.extend(kernels.map(|run| run.case(name, [write.as_peer("write-bw")])));
+    }
+    cases
 }
 
 fn directory() -> Vec<Case> {
-    let [query, get, read] = [Test::QueryLat, Test::GetLat, Test::ReadLat]
-        .map(|test| Run::new(Network::ETHERNET, Daemon, test));
+    let [query, get, read] =
+        [QueryLat, GetLat, ReadLat].map(|test| Run::new(ETHERNET, Daemon, test));
     // A query that sent anything would count 1 or more. The rest is the daemons' heartbeats.
-    let silence = Row {
-        metric: FramesPerOp,
-        peer: None,
-        goal: Some(Below(0.001)),
-    };
+    let silence = Row::below(FramesPerOp, 0.001);
     let crowded = |run: Run| {
         let many = Run {
             entries: 100_000,
@@ -367,29 +327,16 @@ fn directory() -> Vec<Case> {
     ]
 }
 
-fn active_messages() -> Vec<Case> {
-    on_both_paths(|path, label| {
-        let [call, fifo] =
-            [Test::CallLat, Test::FifoLat].map(|test| Run::new(Network::ETHERNET, path, test));
-        let row = fifo.as_peer("fifo-lat").goal(AtMost(1.3));
-        vec![call.case(&format!("{label}/{{test}}"), [row])]
-    })
-}
-
-fn on_both_paths(cases: impl Fn(Path, &str) -> Vec<Case>) -> Vec<Case> {
-    let both = [cases(Daemon, "daemon"), cases(Direct, "direct")];
-    both.into_iter().flatten().collect()
+fn active_messages(path: Path) -> Case {
+    let [call, fifo] = [CallLat, FifoLat].map(|test| Run::new(ETHERNET, path, test));
+    let row = fifo.as_peer("fifo-lat").goal(AtMost(1.3));
+    call.case("{path}/{test}", [row])
 }
 
 fn idle() -> Case {
-    let row = |(metric, limit)| Row {
-        metric,
-        peer: None,
-        goal: Some(Below(limit)),
-    };
     Case {
         name: "idle".into(),
         probe: Probe::Idle,
-        rows: [(CpuPercent, 1.0), (MemoryMib, 32.0)].map(row).into(),
+        rows: vec![Row::below(CpuPercent, 1.0), Row::below(MemoryMib, 32.0)],
     }
 }

@@ -1,45 +1,47 @@
 //! Whole programs: LAMMPS, the HPC Challenge, and a user's own.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use which::which;
 
 use super::cases::{Program, Work};
 use super::job::{GRACE, Site};
-use crate::mpirun::Launcher;
+use crate::bench::rounds::{Gap, installed};
 
 const EXAMPLES: &str = "/usr/share/lammps/examples";
 
-pub struct Outcome {
-    pub seconds: f64,
-    /// What it worked out, which must be the same on every path.
-    pub results: String,
-}
-
-/// Why an installed program cannot run under this launcher, if it cannot.
-pub fn absence(work: &Work, launcher: &Launcher) -> Option<String> {
-    let (program, packages) = match work {
-        Work::Lammps(_) if !Path::new(EXAMPLES).is_dir() => {
-            return Some(format!("there is no {EXAMPLES} (Debian: lammps-examples)"));
-        }
-        Work::Lammps(_) => ("lmp", "lammps"),
-        Work::Hpcc => ("hpcc", "hpcc"),
-        _ => return None,
-    };
-    let directory = |program: &Path| which(program).ok()?.parent()?.canonicalize().ok();
-    match directory(program.as_ref()) {
-        None => Some(format!("{program} is not installed (Debian: {packages})")),
-        found if found == directory(&launcher.path) => None,
-        _ => Some(format!("{program} is not installed beside this launcher")),
+/// The seconds that a program takes. `command` is the launcher, with the number of ranks. `results`
+/// are what it worked out in its first run, which must be the same on every path.
+pub fn run(site: &Site, command: &mut Command, work: &Work, results: &mut String) -> Result<f64> {
+    match work {
+        Work::Lammps(input) => lammps(site, command, input, results),
+        Work::Hpcc => hpcc(site, command),
+        Work::Program(program) => users_own(site, command, program),
+        Work::Operation(..) | Work::Instructions => bail!("it is not a whole program"),
     }
 }
 
-/// `command` is the launcher, with the number of ranks.
-pub fn lammps(site: &Site, command: &mut Command, input: &str) -> Result<Outcome> {
+/// A program that is installed elsewhere was built for another MPI.
+fn find_beside_launcher(site: &Site, program: &str, package: &str) -> Result<(), Gap> {
+    let directory = |program: PathBuf| program.parent()?.canonicalize().ok();
+    let launcher = which(&site.launcher.path).ok().and_then(directory);
+    if directory(installed(program, package)?) != launcher {
+        let note = format!("{program} is not installed beside this launcher");
+        return Err(Gap::absent(note));
+    }
+    Ok(())
+}
+
+fn lammps(site: &Site, command: &mut Command, input: &str, first: &mut String) -> Result<f64> {
+    if !Path::new(EXAMPLES).is_dir() {
+        let note = format!("there is no {EXAMPLES} (Debian: lammps-examples)");
+        bail!(Gap::absent(note));
+    }
+    find_beside_launcher(site, "lmp", "lammps")?;
     // It finds its data in the working directory, and writes nothing there without a log.
     let input = Path::new(EXAMPLES).join(input);
     command.current_dir(input.parent().context("an input has a directory")?);
@@ -58,13 +60,15 @@ pub fn lammps(site: &Site, command: &mut Command, input: &str) -> Result<Outcome
     let steps = steps.take_while(|line| !line.starts_with("Loop time"));
     let results: String = steps.filter(|line| !line.contains("CPU")).collect();
     ensure!(results.contains("TotEng"), "LAMMPS printed no energies");
-    Ok(Outcome {
-        seconds: number_after(&printed, "Loop time of")?,
-        results,
-    })
+    if first.is_empty() {
+        first.clone_from(&results);
+    }
+    ensure!(*first == results, "its results differ from those over TCP");
+    number_after(&printed, "Loop time of")
 }
 
-pub fn hpcc(site: &Site, command: &mut Command) -> Result<Outcome> {
+fn hpcc(site: &Site, command: &mut Command) -> Result<f64> {
+    find_beside_launcher(site, "hpcc", "hpcc")?;
     let (ranks, directory) = (site.shape.ranks, site.directory());
     let input = include_str!("hpccinf.txt").replace("{columns}", &(ranks / 2).to_string());
     fs::write(
@@ -81,13 +85,10 @@ pub fn hpcc(site: &Site, command: &mut Command) -> Result<Outcome> {
         text.contains("\nSuccess=1\n") && text.contains(&format!("\nCommWorldProcs={ranks}\n")),
         "hpcc did not succeed on {ranks} ranks; is this its launcher?"
     );
-    Ok(Outcome {
-        seconds,
-        results: String::new(),
-    })
+    Ok(seconds)
 }
 
-pub fn program(site: &Site, command: &mut Command, program: &Program) -> Result<Outcome> {
+fn users_own(site: &Site, command: &mut Command, program: &Program) -> Result<f64> {
     let ended = site.run(command.args(&program.command), Duration::MAX)?;
     if let Some(text) = &program.expect {
         ensure!(
@@ -95,14 +96,10 @@ pub fn program(site: &Site, command: &mut Command, program: &Program) -> Result<
             "the program did not print {text:?}"
         );
     }
-    let seconds = match &program.time_after {
-        Some(text) => number_after(&ended.printed, text)?,
-        None => ended.seconds,
-    };
-    Ok(Outcome {
-        seconds,
-        results: String::new(),
-    })
+    match &program.time_after {
+        Some(text) => number_after(&ended.printed, text),
+        None => Ok(ended.seconds),
+    }
 }
 
 /// The first number after the last `text`, on its line.

@@ -6,53 +6,45 @@ use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use which::which;
 
 use super::cases::Case;
 use super::job::{GRACE, Site, Via};
-use super::operations::Measure;
-use super::turns::Judged;
+use super::operations;
+use crate::bench::rounds::{Gap, installed};
 use crate::bench::verdict::Verdict;
 use crate::mpirun::Launcher;
 
 /// Enough that what is done once in a while, such as an acknowledgement, has its share.
 const MESSAGES: u32 = 1000;
 
-pub fn judge(launcher: &Launcher, case: &Case, mtu: u32) -> Judged {
-    let is_installed = which("valgrind").is_ok();
-    let counted = match is_installed {
-        true => count(launcher, case, mtu).map_err(|error| format!("{error:#}")),
-        false => Err("valgrind is not installed (Debian: valgrind)".into()),
-    };
-    let failed = is_installed && counted.is_err();
+pub fn judge(launcher: &Launcher, case: &Case, mtu: u32) -> Verdict {
+    let counted = count(launcher, case, mtu).map_err(Gap::from);
     let name = format!("{}/direct", case.name);
-    let verdict = Verdict::alone(&name, case.metric, case.goals[0], counted);
-    Judged {
-        rows: vec![(Via::Direct, verdict)],
-        failed,
-    }
+    Verdict::alone(
+        &name,
+        case.metric,
+        case.goals[0],
+        counted.map(|it| vec![it]),
+    )
 }
 
 fn count(launcher: &Launcher, case: &Case, mtu: u32) -> Result<f64> {
-    let site = Site::start(case.shape, mtu)?;
-    let option = format!("-DCOUNT_INSTRUCTIONS={MESSAGES}");
-    let measure = Measure::compile(launcher, &site.directory().join("measure"), &[&option])?;
-    let mut command = site.mpirun(launcher, Via::Direct);
+    installed("valgrind", "valgrind")?;
+    let site = Site::start(launcher, case.shape, mtu)?;
+    operations::compile(&site, &[&format!("-DCOUNT_INSTRUCTIONS={MESSAGES}")])?;
+    let mut command = site.mpirun(Via::Direct);
     command.current_dir(site.directory());
     // Open MPI starts each program on the first node again. MPICH goes on, and takes one -host only.
-    let on = |node| {
-        launcher
-            .is_open_mpi()
-            .then_some(["-host", node])
-            .into_iter()
-            .flatten()
+    let on = |node| match launcher.is_open_mpi() {
+        true => vec!["-host", node],
+        false => vec![],
     };
     command.args(["-n", "1"]).args(on("node1"));
     command.args(["valgrind", "-q", "--tool=callgrind", "--instr-atstart=no"]);
     command.args(["--compress-strings=no", "--callgrind-out-file=profile"]);
-    measure.add_to(&mut command, &site, &[("counted", 8)], Duration::ZERO)?;
+    operations::add_to(&mut command, &site, &[("counted", 8)], Duration::ZERO)?;
     command.args([":", "-n", "1"]).args(on("node2"));
-    measure.add_to(&mut command, &site, &[("counted", 8)], Duration::ZERO)?;
+    operations::add_to(&mut command, &site, &[("counted", 8)], Duration::ZERO)?;
     site.run(&mut command, GRACE)?;
     let profile =
         fs::read(site.directory().join("profile.1")).context("callgrind wrote no profile")?;

@@ -36,9 +36,10 @@ impl Via {
     }
 }
 
-/// A lab in which jobs of one shape run.
-pub struct Site {
+/// A lab in which one launcher runs jobs of one shape.
+pub struct Site<'a> {
     lab: Lab,
+    pub launcher: &'a Launcher,
     pub shape: Shape,
 }
 
@@ -48,14 +49,18 @@ pub struct Ended {
     pub seconds: f64,
 }
 
-impl Site {
-    pub fn start(shape: Shape, mtu: u32) -> Result<Self> {
+impl<'a> Site<'a> {
+    pub fn start(launcher: &'a Launcher, shape: Shape, mtu: u32) -> Result<Self> {
         let config = Config::new(env::current_exe()?)
             .nodes(shape.nodes)
             .pin(shape.pinned);
         let lab = Lab::start(config.mtu(mtu).offload(true))?;
         crate::bench::rig::use_reno(&lab)?;
-        Ok(Self { lab, shape })
+        Ok(Self {
+            lab,
+            launcher,
+            shape,
+        })
     }
 
     pub fn directory(&self) -> &Path {
@@ -63,27 +68,20 @@ impl Site {
     }
 
     /// `mbcfctl mpirun`, ready for the launcher's options and the program.
-    pub fn mpirun(&self, launcher: &Launcher, via: Via) -> Command {
-        let Shape {
-            nodes,
-            ranks,
-            pinned,
-            local,
-        } = self.shape;
-        let cores = allowed_cpus()
-            .len()
-            .min(if pinned { nodes.into() } else { usize::MAX });
+    pub fn mpirun(&self, via: Via) -> Command {
         let mut command = self.lab.command(1, "mbcfctl");
         command
             .args(["mpirun", via.option(), "--launcher"])
-            .arg(which(&launcher.path).unwrap_or_default());
+            .arg(which(&self.launcher.path).unwrap_or_default());
         if via == Via::Tcp {
             // Open MPI cannot see that the lab's nodes share their cores.
-            let shares_cores = !local && usize::from(ranks) > cores;
-            command.env(
-                "OMPI_MCA_mpi_yield_when_idle",
-                if shares_cores { "1" } else { "0" },
-            );
+            let (shape, mut cores) = (self.shape, allowed_cpus().len());
+            if shape.pinned {
+                cores = cores.min(shape.nodes.into());
+            }
+            let shares_cores = !shape.local && usize::from(shape.ranks) > cores;
+            let yields = if shares_cores { "1" } else { "0" };
+            command.env("OMPI_MCA_mpi_yield_when_idle", yields);
         }
         command
     }

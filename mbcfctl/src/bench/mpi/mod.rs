@@ -9,19 +9,16 @@ mod job;
 mod operations;
 mod turns;
 
-use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
-use clap::value_parser;
-use mbcf_os::process::allowed_cpus;
+use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::{filter, verdict};
+use super::filter::Filter;
+use super::verdict;
 use crate::mpirun::Launcher;
-use cases::{Case, Program, Shape, Work};
-use job::Via;
+use cases::{Case, Program, Work};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -32,9 +29,8 @@ pub struct Args {
     #[arg(long, value_name = "PATH", default_value = "mpirun")]
     launcher: Vec<PathBuf>,
 
-    /// Run only the case of this name, or else those whose names contain it; may be repeated
-    #[arg(long, value_name = "FILTER", value_delimiter = ',')]
-    only: Vec<String>,
+    #[command(flatten)]
+    filter: Filter,
 
     /// The same as --only hpcc
     #[arg(long)]
@@ -43,113 +39,47 @@ pub struct Args {
     #[command(flatten)]
     options: turns::Options,
 
-    /// Print the names of the cases, and run nothing
-    #[arg(long, conflicts_with = "json")]
-    list: bool,
-
-    /// Print the rows as a JSON array
-    #[arg(long)]
-    json: bool,
-
-    /// The nodes that PROGRAM runs on [default: 2]
-    #[arg(long, value_name = "N", requires = "program", value_parser = value_parser!(u16).range(1..))]
-    nodes: Option<u16>,
-
-    /// PROGRAM's ranks [default: one a node]
-    #[arg(short = 'n', long, value_name = "N", requires = "program", value_parser = value_parser!(u16).range(1..))]
-    ranks: Option<u16>,
-
-    /// Take the seconds that PROGRAM prints after this text, and not those from its launch to its end
-    #[arg(long, value_name = "TEXT", requires = "program")]
-    time_after: Option<String>,
-
-    /// Fail unless PROGRAM prints this text
-    #[arg(long, value_name = "TEXT", requires = "program")]
-    expect: Option<String>,
-
-    /// A program and its arguments, to time in place of the cases
-    #[arg(last = true, conflicts_with_all = ["only", "hpcc"])]
-    program: Vec<OsString>,
+    #[command(flatten)]
+    program: Program,
 }
 
-pub fn run(args: &Args) -> Result<()> {
-    let (cases, mut out) = (select(args)?, io::stdout());
-    if args.list {
-        return Ok(cases
-            .iter()
-            .try_for_each(|case| writeln!(out, "{}", case.name))?);
+pub fn run(mut args: Args) -> Result<()> {
+    args.filter.only.extend(args.hpcc.then(|| "hpcc".into()));
+    let (filter, options, mut out) = (&args.filter, &args.options, io::stdout());
+    let cases = match args.program.command.is_empty() {
+        true => filter.select(cases::all(), |case| &case.name, "mpi")?,
+        false => vec![args.program.into_case()],
+    };
+    if filter.list {
+        let mut names = cases.iter().map(|case| &case.name);
+        return Ok(names.try_for_each(|name| writeln!(out, "{name}"))?);
     }
     let launchers = args.launcher.iter().map(|path| Launcher::identify(path));
-    let (mut named, mut failed) = (Vec::new(), false);
+    let (mut named, mut all) = (Vec::new(), Vec::new());
     for launcher in launchers.collect::<Result<Vec<_>>>()? {
-        if !args.json {
-            writeln!(out, "{}\n{}", launcher.name(), verdict::heading())?;
+        if !filter.json {
+            writeln!(out, "{}", launcher.name())?;
         }
-        let mut rows = Vec::new();
-        for cases in cases.chunk_by(share_a_job) {
-            let judged = match cases[0].work {
-                Work::Instructions => instructions::judge(&launcher, &cases[0], args.options.mtu),
-                _ => turns::compare(&launcher, cases, &args.options)?,
-            };
-            failed |= judged.failed;
-            // TCP's figure is in each of the others' rows too.
-            for (_, row) in judged
-                .rows
-                .iter()
-                .filter(|(via, _)| !args.json && *via != Via::Tcp)
-            {
-                writeln!(out, "{row}")?;
-            }
-            rows.extend(judged.rows.into_iter().map(|(_, row)| row));
-        }
+        let judge = |cases: &[Case]| match cases[0].work {
+            Work::Instructions => Ok(vec![instructions::judge(&launcher, &cases[0], options.mtu)]),
+            // TCP's figure is in each of the others' rows too, so a table has no row for it.
+            _ => turns::compare(&launcher, cases, options, filter.json),
+        };
+        let rows = verdict::tabulate(filter.json, cases.chunk_by(share_a_job).map(judge))?;
         named.push(json!({ "mpi": launcher.name(), "rows": rows }));
+        all.extend(rows);
     }
-    match args.json {
+    match filter.json {
         true => writeln!(out, "{:#}", Value::from(named)),
         false => writeln!(
             out,
             "\nThe link is veth with an MTU of {}. Its offload never really cuts a packet up.",
-            args.options.mtu
+            options.mtu
         ),
     }?;
-    ensure!(
-        !failed,
-        "not everything could be measured; the rows say why"
-    );
-    Ok(())
+    verdict::ensure_measured(&all)
 }
 
 fn share_a_job(one: &Case, other: &Case) -> bool {
-    let is_operation = |case: &Case| matches!(case.work, Work::Operation(..));
-    one.shape == other.shape && is_operation(one) && is_operation(other)
-}
-
-fn select(args: &Args) -> Result<Vec<Case>> {
-    if !args.program.is_empty() {
-        return Ok(vec![users_case(args)]);
-    }
-    let mut filters = args.only.clone();
-    filters.extend(args.hpcc.then(|| "hpcc".into()));
-    filter::select(cases::all(), |case| &case.name, &filters, "mpi")
-}
-
-fn users_case(args: &Args) -> Case {
-    let nodes = args.nodes.unwrap_or(2);
-    let ranks = args.ranks.unwrap_or(nodes);
-    let program = Program {
-        command: args.program.clone(),
-        time_after: args.time_after.clone(),
-        expect: args.expect.clone(),
-    };
-    // A node gets one core if it has one rank, or if there are no more to give it.
-    let pinned = ranks <= nodes || allowed_cpus().len() <= nodes.into();
-    Case::program(
-        program,
-        Shape {
-            nodes,
-            ranks,
-            pinned,
-            local: false,
-        },
-    )
+    one.shape == other.shape && one.operation().is_some() && other.operation().is_some()
 }

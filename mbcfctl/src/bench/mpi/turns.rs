@@ -2,16 +2,15 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result};
 use clap::value_parser;
 use mbcf_bench::distance::{self, Sample, values};
 use mbcf_bench::timing;
 
-use super::applications;
-use super::cases::{Case, Work};
+use super::cases::Case;
 use super::job::{Site, Via};
-use super::operations::Measure;
-use crate::bench::rounds;
+use super::{applications, operations};
+use crate::bench::rounds::{self, Series};
 use crate::bench::verdict::Goal::AtMost;
 use crate::bench::verdict::Verdict;
 use crate::mpirun::Launcher;
@@ -40,134 +39,68 @@ pub struct Options {
     seconds: Duration,
 }
 
-pub struct Judged {
-    pub rows: Vec<(Via, Verdict)>,
-    /// A program that is not installed has no figures, but has not failed.
-    pub failed: bool,
-}
-
-/// One path's samples by round and then by case, or why there are none.
-type Rounds = Result<Vec<Vec<Sample>>, String>;
-
 /// `cases` are one program, or operations with one shape.
-pub fn compare(launcher: &Launcher, cases: &[Case], options: &Options) -> Result<Judged> {
-    let absence = applications::absence(&cases[0].work, launcher);
-    let paths = [Via::Direct, Via::Daemon]
-        .into_iter()
-        .filter(|via| options.paths.contains(via));
-    let mut paths: Vec<(Via, Rounds)> = (paths.chain([Via::Tcp]))
-        .map(|via| (via, absence.clone().map_or(Ok(Vec::new()), Err)))
-        .collect();
-    if absence.is_none() {
-        let mut runner = Runner::new(launcher, cases, options)?;
-        let last = paths.len() - 1;
-        // TCP goes first, and sets the results.
-        for side in rounds::turns(options.rounds, paths.len()) {
-            let (via, series) = &mut paths[last - side];
-            let Ok(rounds) = series else { continue };
-            match runner.turn(*via) {
-                Ok(samples) => rounds.push(samples),
-                Err(error) => *series = Err(format!("{}: {error:#}", via.name())),
-            }
-        }
+pub fn compare(
+    launcher: &Launcher,
+    cases: &[Case],
+    options: &Options,
+    has_tcp_rows: bool,
+) -> Result<Vec<Verdict>> {
+    let site = Site::start(launcher, cases[0].shape, options.mtu)?;
+    if cases[0].operation().is_some() {
+        operations::compile(&site, &[])?;
     }
-    let tcp = &paths[paths.len() - 1].1;
+    // TCP goes first, and sets the results.
+    let mut paths = vec![Via::Tcp, Via::Daemon, Via::Direct];
+    paths.retain(|via| *via == Via::Tcp || options.paths.contains(via));
+    let mut results = String::new();
+    let series = rounds::take_turns(options.rounds, paths.len(), |side| {
+        let via = paths[side];
+        turn(&site, via, cases, options.seconds, &mut results).context(via.name())
+    })?;
     let mut rows = Vec::new();
     for (index, case) in cases.iter().enumerate() {
-        let samples =
-            |rounds: &Rounds| Ok(rounds.clone()?.iter().map(|round| round[index]).collect());
-        let row = |(via, ours): &(Via, Rounds)| {
-            (
-                *via,
-                judge(launcher, case, *via, samples(ours), samples(tcp)),
-            )
-        };
-        rows.extend(paths.iter().map(row));
-    }
-    let failed = absence.is_none() && paths.iter().any(|(_, rounds)| rounds.is_err());
-    Ok(Judged { rows, failed })
-}
-
-struct Runner<'a> {
-    launcher: &'a Launcher,
-    cases: &'a [Case],
-    options: &'a Options,
-    site: Site,
-    measure: Option<Measure>,
-    /// What the program worked out in its first run.
-    results: Option<String>,
-}
-
-impl<'a> Runner<'a> {
-    fn new(launcher: &'a Launcher, cases: &'a [Case], options: &'a Options) -> Result<Self> {
-        let site = Site::start(cases[0].shape, options.mtu)?;
-        let measure = matches!(cases[0].work, Work::Operation(..))
-            .then(|| Measure::compile(launcher, &site.directory().join("measure"), &[]))
-            .transpose()?;
-        Ok(Self {
-            launcher,
-            cases,
-            options,
-            site,
-            measure,
-            results: None,
-        })
-    }
-
-    fn turn(&mut self, via: Via) -> Result<Vec<Sample>> {
-        let before = distance::measure();
-        let mut samples = match &self.measure {
-            Some(measure) => measure.run(
-                &self.site,
-                (self.launcher, via),
-                &self.tests(),
-                self.options.seconds,
-            )?,
-            None => vec![Sample {
-                value: self.time_program(via)?,
-                distances: [0.0; 2],
-            }],
-        };
-        let distances = [before, distance::measure()];
-        for (sample, case) in samples.iter_mut().zip(self.cases) {
-            sample.value = case.value(sample.value);
-            // Two ranks measure the distance around each test themselves.
-            if sample.distances == [0.0; 2] {
-                sample.distances = distances;
+        let samples = |side: usize| Ok(series[side].clone()?.iter().map(|it| it[index]).collect());
+        for (side, &via) in paths.iter().enumerate().rev() {
+            if via != Via::Tcp || has_tcp_rows {
+                rows.push(judge(launcher, case, via, [samples(side), samples(0)]));
             }
         }
-        Ok(samples)
     }
-
-    fn tests(&self) -> Vec<(&'static str, usize)> {
-        let test = |case: &Case| match case.work {
-            Work::Operation(test, bytes) => Some((test, bytes)),
-            _ => None,
-        };
-        self.cases.iter().filter_map(test).collect()
-    }
-
-    fn time_program(&mut self, via: Via) -> Result<f64> {
-        let (site, mut command) = (&self.site, self.site.mpirun(self.launcher, via));
-        let command = command.args(["-n", &site.shape.ranks.to_string()]);
-        let outcome = match &self.cases[0].work {
-            Work::Lammps(input) => applications::lammps(site, command, input),
-            Work::Hpcc => applications::hpcc(site, command),
-            Work::Program(program) => applications::program(site, command, program),
-            Work::Operation(..) | Work::Instructions => bail!("it is not a whole program"),
-        }?;
-        let first = self.results.get_or_insert_with(|| outcome.results.clone());
-        ensure!(
-            *first == outcome.results,
-            "its results differ from those over TCP"
-        );
-        Ok(outcome.seconds)
-    }
+    Ok(rows)
 }
 
-type Samples = Result<Vec<Sample>, String>;
+/// One job, which gives a sample for each case.
+fn turn(
+    site: &Site,
+    via: Via,
+    cases: &[Case],
+    each: Duration,
+    results: &mut String,
+) -> Result<Vec<Sample>> {
+    let mut command = site.mpirun(via);
+    command.args(["-n", &site.shape.ranks.to_string()]);
+    let tests: Vec<_> = cases.iter().filter_map(Case::operation).collect();
+    let before = distance::measure();
+    let mut samples = match tests.is_empty() {
+        false => operations::run(site, &mut command, &tests, each)?,
+        true => vec![Sample {
+            value: applications::run(site, &mut command, &cases[0].work, results)?,
+            distances: [0.0; 2],
+        }],
+    };
+    let distances = [before, distance::measure()];
+    for (sample, case) in samples.iter_mut().zip(cases) {
+        sample.value = case.value(sample.value);
+        // Two ranks measure the distance around each test themselves.
+        if sample.distances == [0.0; 2] {
+            sample.distances = distances;
+        }
+    }
+    Ok(samples)
+}
 
-fn judge(launcher: &Launcher, case: &Case, via: Via, ours: Samples, theirs: Samples) -> Verdict {
+fn judge(launcher: &Launcher, case: &Case, via: Via, [ours, tcp]: [Series<Sample>; 2]) -> Verdict {
     let name = format!("{}/{}", case.name, via.name());
     let goal = match case.goals.get(via as usize).copied().flatten() {
         // PyPI's build yields after every poll that finds nothing.
@@ -181,21 +114,9 @@ fn judge(launcher: &Launcher, case: &Case, via: Via, ours: Samples, theirs: Samp
     } else {
         "TCP"
     };
-    let (mut our_values, mut their_values) = (ours.clone().map(values), theirs.clone().map(values));
-    if let (Ok(ours), Ok(theirs), false) = (&ours, &theirs, via == Via::Tcp) {
-        match distance::like_with_like(ours, theirs) {
-            (ours, _) if ours.is_empty() => {
-                eprintln!(
-                    "mbcfctl: the cores moved between the turns of {name}; give it more --rounds"
-                );
-            }
-            (ours, theirs) => (our_values, their_values) = (Ok(ours), Ok(theirs)),
-        }
-    }
-    Verdict::of(
-        &name,
-        (case.metric, Some(peer), goal),
-        our_values,
-        their_values,
-    )
+    let sides = match via {
+        Via::Tcp => [ours.map(values), tcp.map(values)],
+        _ => rounds::pair(&name, ours, tcp),
+    };
+    Verdict::of(&name, case.metric, goal, Some(peer), sides)
 }

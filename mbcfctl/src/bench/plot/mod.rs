@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::value_parser;
-use mbcf_bench::figure::{Metric, median};
+use mbcf_bench::figure::median;
 use mbcf_bench::test::Test;
 use mbcf_bench::timing;
 
-use super::rig::{BEST_TCP, Network, Path, Probe, Rig, Run, SPINNING_TCP};
+use super::rig::{ETHERNET, Network, Path, Probe, Rig, Run};
+use super::rounds;
 use chart::{Chart, Scale};
 
 const LINES: [&str; 3] = ["MBCF, direct lane", "MBCF, daemon", "TCP"];
@@ -84,34 +85,21 @@ pub fn run(args: &Args) -> Result<()> {
 fn sweep(rig: &mut Rig, args: &Args, test: Test, sizes: &[usize]) -> Result<Vec<Vec<f64>>> {
     let network = Network {
         mtu: args.mtu,
-        ..Network::ETHERNET
-    };
-    let (traffic, metric) = Run::new(network, Path::Direct, test).work();
-    let tcp = match metric {
-        Metric::MedianUs => SPINNING_TCP,
-        _ => BEST_TCP,
+        ..ETHERNET
     };
     let mut lines = vec![Vec::new(); LINES.len()];
     for &size in sizes {
-        let mbcf = |path| {
-            Probe::Mbcf(Run {
-                size,
-                ..Run::new(network, path, test)
-            })
-        };
-        let probes = [
-            mbcf(Path::Direct),
-            mbcf(Path::Daemon),
-            Probe::Peer(network, tcp, traffic, size),
-        ];
-        let mut turns = probes.map(|_| Vec::new());
-        for _ in 0..args.rounds {
-            for (probe, values) in probes.into_iter().zip(&mut turns) {
-                values.push(rig.measure(probe, metric)?.get(metric)?);
-            }
-        }
+        let [direct, daemon] = [Path::Direct, Path::Daemon].map(|path| Run {
+            size,
+            ..Run::new(network, path, test)
+        });
+        let probes = [Probe::Mbcf(direct), Probe::Mbcf(daemon), direct.over_tcp()];
+        let (_, metric) = direct.work();
+        let measure = |side: usize| rig.measure(probes[side])?.get(metric);
+        let all = rounds::take_turns(args.rounds, probes.len(), measure)?;
         let mut shown = Vec::new();
-        for ((line, name), value) in lines.iter_mut().zip(LINES).zip(turns.map(median)) {
+        for ((line, name), series) in lines.iter_mut().zip(LINES).zip(all) {
+            let value = median(series?);
             line.push(value);
             shown.push(format!("{name} {}", metric.show(value)));
         }

@@ -11,13 +11,14 @@ use std::{env, thread};
 use anyhow::{Context, Result};
 use mbcf_bench::daemon::attach;
 use mbcf_bench::figure::{Figures, Metric};
+use mbcf_bench::peers::Traffic;
 use mbcf_bench::test::Test;
 use mbcf_lab::{Config, Lab, Link};
 use mbcf_os::process::allowed_cpus;
 
 use super::worker::Worker;
 pub use idle::daemon_memory;
-pub use probe::{BEST_TCP, Network, Path, Probe, Run, SPINNING_TCP, Tool};
+pub use probe::{ETHERNET, JUMBO, Network, Path, Probe, Run, Tool, UDP};
 pub use testbed::Testbed;
 pub use tools::use_reno;
 
@@ -45,27 +46,30 @@ impl Rig {
         self.labs.clear();
     }
 
-    /// `metric` says which of several transports did best.
-    pub fn measure(&mut self, probe: Probe, metric: Metric) -> Result<Figures> {
+    pub fn measure(&mut self, probe: Probe) -> Result<Figures> {
         match probe {
             Probe::Mbcf(run) => self.testbed(run.network)?.run(run),
             Probe::Tool(network, tool, size) => {
+                tool.find()?;
                 tool.run(self.testbed(network.without_daemons())?, size)
             }
             Probe::Peer(network, transports, traffic, size) => {
                 let testbed = self.testbed(network.without_daemons())?;
-                let sign = if metric.is_better_higher() { 1.0 } else { -1.0 };
                 let mut scored = Vec::new();
                 for &transport in transports {
                     let figures = testbed.run_peer(transport, traffic, size)?;
-                    scored.push((sign * figures.get(metric)?, figures));
+                    let score = match traffic {
+                        Traffic::Stream => figures.get(Metric::OpsPerS)?,
+                        _ => -figures.get(Metric::MedianUs)?,
+                    };
+                    scored.push((score, figures));
                 }
                 let best = scored.into_iter().max_by(|a, b| a.0.total_cmp(&b.0));
                 Ok(best.context("a peer has no transport")?.1)
             }
             Probe::Idle => {
                 // A daemon that has never worked would flatter both figures.
-                let work = Run::new(Network::JUMBO, Path::Daemon, Test::WriteBw);
+                let work = Run::new(JUMBO, Path::Daemon, Test::WriteBw);
                 let testbed = self.testbed(work.network)?;
                 testbed.run(work)?;
                 idle::measure(testbed.lab)

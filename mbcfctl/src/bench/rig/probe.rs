@@ -25,27 +25,27 @@ pub struct Network {
     pub other_lanes: u8,
 }
 
-impl Network {
-    pub const ETHERNET: Self = Self {
-        link: Some(Link::Ethernet),
-        mtu: 1500,
-        offload: true,
-        secret: false,
-        streams: true,
-        standby: false,
-        loss_percent: 0.0,
-        reno: true,
-        other_lanes: 0,
-    };
-    pub const JUMBO: Self = Self {
-        mtu: 9000,
-        ..Self::ETHERNET
-    };
-    pub const UDP: Self = Self {
-        link: Some(Link::Udp),
-        ..Self::ETHERNET
-    };
+pub const ETHERNET: Network = Network {
+    link: Some(Link::Ethernet),
+    mtu: 1500,
+    offload: true,
+    secret: false,
+    streams: true,
+    standby: false,
+    loss_percent: 0.0,
+    reno: true,
+    other_lanes: 0,
+};
+pub const JUMBO: Network = Network {
+    mtu: 9000,
+    ..ETHERNET
+};
+pub const UDP: Network = Network {
+    link: Some(Link::Udp),
+    ..ETHERNET
+};
 
+impl Network {
     pub fn without_daemons(self) -> Self {
         let (link, secret, streams) = (None, false, true);
         Self {
@@ -113,6 +113,19 @@ impl Run {
             _ => (Traffic::Stream, MbPerS),
         }
     }
+
+    /// The same work on the best of these transports.
+    pub fn over(self, transports: &'static [Transport]) -> Probe {
+        Probe::Peer(self.network, transports, self.work().0, self.size)
+    }
+
+    /// Whether a stream gains from spinning depends on the machine, so both ways are tried.
+    pub fn over_tcp(self) -> Probe {
+        match self.work().0 {
+            Traffic::Stream => self.over(&[Transport::SpinningTcp, Transport::BlockingTcp]),
+            _ => self.over(&[Transport::SpinningTcp]),
+        }
+    }
 }
 
 /// Another project's benchmark.
@@ -135,8 +148,3 @@ pub enum Probe {
     /// The cost of a daemon with nothing to do.
     Idle,
 }
-
-pub const SPINNING_TCP: &[Transport] = &[Transport::SpinningTcp];
-
-/// Whether a stream gains from spinning depends on the machine, so both ways are tried.
-pub const BEST_TCP: &[Transport] = &[Transport::SpinningTcp, Transport::BlockingTcp];

@@ -1,6 +1,7 @@
 //! The benchmarks that come with UCX and libfabric, over TCP.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,6 +14,7 @@ use mbcf_lab::{INTERFACE, Lab};
 
 use super::probe::Tool;
 use super::testbed::Testbed;
+use crate::bench::rounds::{Gap, installed};
 use crate::bench::worker::Worker;
 
 /// Only a tool that hangs takes so long to listen.
@@ -32,15 +34,12 @@ impl Tool {
         }
     }
 
-    /// What to say if it is not installed.
-    pub fn absence(self) -> Option<String> {
-        let program = self.program();
+    pub(super) fn find(self) -> Result<PathBuf, Gap> {
         let package = match self {
             Self::Ucx(_) => "ucx-utils",
             Self::Libfabric => "libfabric-bin",
         };
-        let installed = which::which(program).is_ok();
-        (!installed).then(|| format!("{program} is not installed (Debian: {package})"))
+        installed(self.program(), package)
     }
 
     pub(super) fn run(self, testbed: Testbed<'_>, size: usize) -> Result<Figures> {

@@ -9,26 +9,28 @@ use mbcf_bench::scale::work::Work;
 use mbcf_lab::Lab;
 use mbcf_user::PBox;
 
-use super::{lab, peak_memory, take_turns};
+use super::{lab, peak_memory};
+use crate::bench::rounds::take_turns;
 use crate::bench::verdict::{Goal, Verdict};
 
 /// About ten.
 const GOAL: Goal = Goal::AtMost(12.0);
 
 pub fn run(name: &str, size: usize, rounds: u8, work: Work) -> Result<Vec<Verdict>> {
-    let [large, small] = take_turns(rounds, |side| measure(work, [size, size / 10][side]))?;
-    let row = |(index, metric): (usize, _)| {
-        let values = |series: &[[f64; 2]]| Ok(series.iter().map(|both| both[index]).collect());
-        let kind = (metric, Some("a tenth as many"), Some(GOAL));
-        Verdict::of(
-            &format!("{name}/{size}"),
-            kind,
-            values(&large),
-            values(&small),
-        )
+    let series = take_turns(rounds, 2, |side| measure(work, [size, size / 10][side]))?;
+    let (name, sides) = (
+        format!("{name}/{size}"),
+        [series[0].clone()?, series[1].clone()?],
+    );
+    let row = |index: usize, metric| {
+        let values = |side: &Vec<[f64; 2]>| Ok(side.iter().map(|both| both[index]).collect());
+        let sides = sides.each_ref().map(values);
+        Verdict::of(&name, metric, Some(GOAL), Some("a tenth as many"), sides)
     };
-    let metrics = [Metric::Milliseconds, Metric::MemoryMib];
-    Ok(metrics.into_iter().enumerate().map(row).collect())
+    Ok(vec![
+        row(0, Metric::Milliseconds),
+        row(1, Metric::MemoryMib),
+    ])
 }
 
 /// The time, and how far the two daemons' memory grew.

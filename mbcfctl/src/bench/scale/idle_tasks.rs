@@ -3,22 +3,23 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use mbcf_bench::figure::Metric;
 use mbcf_bench::scale::work::gather;
 use mbcf_bench::test::Test;
 use mbcf_lab::Lab;
 
-use super::{lab, take_turns};
-use crate::bench::rig::{Network, Path, Run, Testbed};
+use super::lab;
+use crate::bench::rig::{ETHERNET, Path, Run, Testbed};
+use crate::bench::rounds::take_turns;
 use crate::bench::verdict::{Goal, Verdict};
 
 pub fn run(tasks: usize, rounds: u8, duration: Duration) -> Result<Vec<Verdict>> {
     let start = || anyhow::Ok(Lab::start(lab(2)?.pin(true))?);
     let labs = [start()?, start()?];
     let _idle = [gather(&labs[0], 1, tasks)?, gather(&labs[0], 2, tasks)?];
-    let row = |(test, metric, goal)| {
-        let run = Run::new(Network::ETHERNET, Path::Daemon, test);
-        let [crowded, alone] = take_turns(rounds, |side| {
+    let row = |test, goal| {
+        let run = Run::new(ETHERNET, Path::Daemon, test);
+        let (_, metric) = run.work();
+        let series = take_turns(rounds, labs.len(), |side| {
             let testbed = Testbed {
                 lab: &labs[side],
                 duration,
@@ -27,12 +28,17 @@ pub fn run(tasks: usize, rounds: u8, duration: Duration) -> Result<Vec<Verdict>>
             testbed.run(run)?.get(metric)
         })?;
         let name = format!("idle-tasks/{test}");
-        let kind = (metric, Some("no idle tasks"), Some(goal));
-        Ok(Verdict::of(&name, kind, Ok(crowded), Ok(alone)))
+        let sides = [Ok(series[0].clone()?), Ok(series[1].clone()?)];
+        anyhow::Ok(Verdict::of(
+            &name,
+            metric,
+            Some(goal),
+            Some("no idle tasks"),
+            sides,
+        ))
     };
-    let tests = [
-        (Test::WriteLat, Metric::MedianUs, Goal::AtMost(1.1)),
-        (Test::WriteRate, Metric::OpsPerS, Goal::AtLeast(0.9)),
-    ];
-    tests.into_iter().map(row).collect()
+    Ok(vec![
+        row(Test::WriteLat, Goal::AtMost(1.1))?,
+        row(Test::WriteRate, Goal::AtLeast(0.9))?,
+    ])
 }

@@ -4,6 +4,7 @@ mod growth;
 mod idle_tasks;
 
 use std::env;
+use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -14,8 +15,7 @@ use mbcf_bench::test::spelling;
 use mbcf_bench::timing;
 use mbcf_lab::{Config, Lab};
 
-use super::rounds;
-use super::verdict::{Table, Verdict};
+use super::verdict::{self, Verdict};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,20 +55,24 @@ enum Case {
 
 pub fn run(args: &Args) -> Result<()> {
     mbcf_os::process::raise_file_limit();
-    let (mut table, tasks) = (Table::new(args.json), usize::from(args.tasks));
+    let tasks = usize::from(args.tasks);
     let is_chosen = |case: &&Case| args.only.is_empty() || args.only.contains(case);
-    for case in Case::value_variants().iter().filter(is_chosen) {
+    let judge = |case: &Case| {
         let grow = |size, work| growth::run(&spelling(case), size, args.rounds, work);
-        let rows = match case {
+        match case {
             Case::AllToAll => time_all_to_all(args.nodes),
             Case::IdleTasks => idle_tasks::run(tasks, args.rounds, args.seconds),
             Case::Operations => grow(2000 * tasks, work::operations as work::Work),
             Case::Regions => grow(10 * tasks, work::regions),
             Case::Tasks => grow(tasks, work::tasks),
-        }?;
-        table.add(rows)?;
+        }
+    };
+    let chosen = Case::value_variants().iter().filter(is_chosen);
+    let rows = verdict::tabulate(args.json, chosen.map(judge))?;
+    if args.json {
+        writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&rows)?)?;
     }
-    Ok(table.finish()?)
+    Ok(())
 }
 
 fn time_all_to_all(nodes: u16) -> Result<Vec<Verdict>> {
@@ -83,7 +87,7 @@ fn time_all_to_all(nodes: u16) -> Result<Vec<Verdict>> {
         peak_memory(&lab, node).map(|it| it.max(most))
     })?;
     let name = format!("all-to-all/{nodes}");
-    let row = |metric, value| Verdict::alone(&name, metric, None, Ok(value));
+    let row = |metric, value| Verdict::alone(&name, metric, None, Ok(vec![value]));
     Ok(vec![
         row(Metric::Seconds, seconds),
         row(Metric::MemoryMib, memory),
@@ -97,13 +101,4 @@ fn lab(nodes: u16) -> Result<Config> {
 /// The most memory that a node's daemon has had, in MiB.
 fn peak_memory(lab: &Lab, node: u16) -> Result<f64> {
     super::rig::daemon_memory(lab, node, "VmHWM")
-}
-
-/// Measures two things in turns.
-fn take_turns<T>(rounds: u8, mut measure: impl FnMut(usize) -> Result<T>) -> Result<[Vec<T>; 2]> {
-    let mut series = [Vec::new(), Vec::new()];
-    for side in rounds::turns(rounds, 2) {
-        series[side].push(measure(side)?);
-    }
-    Ok(series)
 }
