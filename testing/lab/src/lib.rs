@@ -22,6 +22,7 @@ mod address;
 mod config;
 mod control;
 mod daemon;
+mod directory;
 mod enter;
 mod error;
 mod faults;

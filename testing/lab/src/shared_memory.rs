@@ -7,36 +7,26 @@
 use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use nix::unistd::mkdtemp;
+use tempfile::TempDir;
 
+use crate::directory;
 use crate::enter::bind;
 
 const SHARED: &str = "/dev/shm";
 const PREFIX: &str = "mbcf-shm-";
 const LINK: &str = "shm";
 
-/// Removed when dropped.
-pub(crate) struct SharedMemory(PathBuf);
-
-impl SharedMemory {
-    /// For the lab in this directory.
-    pub fn create(lab: &Path) -> io::Result<Self> {
-        let private = Self(mkdtemp(&*format!("{SHARED}/{PREFIX}XXXXXX"))?);
-        // Every user of the lab may write in it, and the machine's other users cannot reach it.
-        let own = private.0.join(LINK);
-        fs::create_dir(&own)?;
-        fs::set_permissions(&own, Permissions::from_mode(0o1777))?;
-        symlink(own, lab.join(LINK))?;
-        Ok(private)
-    }
-}
-
-impl Drop for SharedMemory {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.0);
-    }
+/// For the lab in this directory.
+pub(crate) fn create(lab: &Path) -> io::Result<TempDir> {
+    let private = directory::private(SHARED.as_ref(), PREFIX)?;
+    // Every user of the lab may write in it, and the machine's other users cannot reach it.
+    let own = private.path().join(LINK);
+    fs::create_dir(&own)?;
+    fs::set_permissions(&own, Permissions::from_mode(0o1777))?;
+    symlink(own, lab.join(LINK))?;
+    Ok(private)
 }
 
 /// Covers the machine's, but for its directories, in which users keep programs and labs.

@@ -14,7 +14,7 @@ use mbcf_bench::timing;
 
 use super::rig::{ETHERNET, Network, Path, Probe, Rig, Run};
 use super::rounds;
-use chart::{Chart, Scale};
+use chart::Chart;
 
 const LINES: [&str; 3] = ["MBCF, direct lane", "MBCF, daemon", "TCP"];
 const LATENCY_SIZES: [usize; 8] = [8, 32, 128, 512, 2 << 10, 8 << 10, 32 << 10, 128 << 10];
@@ -63,13 +63,13 @@ pub fn run(args: &Args) -> Result<()> {
     let charts = [
         Chart {
             title: "One-way latency, µs (lower is better)",
-            scale: Scale::Logarithmic,
+            is_logarithmic: true,
             sizes: &LATENCY_SIZES,
             lines: sweep(&mut rig, args, Test::WriteLat, &LATENCY_SIZES)?,
         },
         Chart {
             title: "Bandwidth, MB/s (higher is better)",
-            scale: Scale::Linear,
+            is_logarithmic: false,
             sizes: &BANDWIDTH_SIZES,
             lines: sweep(&mut rig, args, Test::WriteBw, &BANDWIDTH_SIZES)?,
         },
@@ -78,7 +78,7 @@ pub fn run(args: &Args) -> Result<()> {
         "veth pair, MTU {}, one core a node, TCP with Reno and offload",
         args.mtu
     );
-    fs::write(&args.file, chart::draw(&charts, &LINES, &caption)).with_context(unwritable)
+    fs::write(&args.file, chart::draw(&charts, &LINES, &caption)?).with_context(unwritable)
 }
 
 /// For each of [`LINES`], its value at each size.

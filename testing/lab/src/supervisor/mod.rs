@@ -1,7 +1,6 @@
 //! The process that holds a lab together and clears it away.
 
 mod capture;
-mod directory;
 mod sweep;
 
 use std::io;
@@ -13,14 +12,14 @@ use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SignalFd, siginfo};
 use nix::unistd::{Pid, getppid};
+use tempfile::TempDir;
 
 use self::capture::Capture;
-use self::directory::Directory;
 use crate::config::needs_namespaces;
 use crate::control::{Channel, Request};
 use crate::error::{Context, Result};
 use crate::network::Network;
-use crate::{Captured, identity};
+use crate::{Captured, directory, identity, shared_memory};
 
 /// Sent by the kernel when the owner dies, which end-of-file alone would not show while a fork of
 /// the owner holds the socket. It also comes when only the thread that started us ends.
@@ -49,7 +48,9 @@ pub fn keep() -> Result<()> {
 
 #[derive(Default)]
 struct Supervisor {
-    directory: Option<Directory>,
+    directory: Option<TempDir>,
+    /// A lab does without, where the machine has no place for it.
+    shared_memory: Option<TempDir>,
     network: Option<Network>,
     capture: Option<Capture>,
 }
@@ -57,10 +58,7 @@ struct Supervisor {
 impl Supervisor {
     fn serve(&mut self, request: Request, channel: &mut Channel) -> io::Result<()> {
         match request {
-            Request::MakeDirectory => {
-                let made = Directory::create();
-                channel.send(&made.map(|directory| self.directory.insert(directory).path()))
-            }
+            Request::MakeDirectory => channel.send(&self.make_directory()),
             Request::Isolate => channel.send(&identity::isolate()),
             Request::Build(plan) => {
                 let built = Network::build(plan);
@@ -73,6 +71,12 @@ impl Supervisor {
             Request::Capture(file) => channel.send(&self.start_capture(file.as_ref())),
             Request::End => channel.send(&self.end()),
         }
+    }
+
+    fn make_directory(&mut self) -> Result<&Path> {
+        let path = self.directory.insert(directory::create()?).path();
+        self.shared_memory = shared_memory::create(path).ok();
+        Ok(path)
     }
 
     fn start_capture(&mut self, file: &Path) -> Result<()> {
@@ -92,11 +96,14 @@ impl Supervisor {
 }
 
 impl Drop for Supervisor {
-    /// The directory goes after this, when nothing can write to it any more. The kernel removes
-    /// the network once its last process has gone.
+    /// The directory goes when nothing can write to it any more. The kernel removes the network
+    /// once its last process has gone.
     fn drop(&mut self) {
         // An owner that wanted to hear how the capture went has asked already.
         let _ = self.end();
+        if let Some(Err(error)) = self.directory.take().map(TempDir::close) {
+            eprintln!("mbcfctl: cannot remove the lab's directory: {error}");
+        }
     }
 }
 
