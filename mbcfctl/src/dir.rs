@@ -12,6 +12,9 @@ use mbcf_user::Options;
 use mbcf_user::dir::{Directory, Entry, Name};
 use serde_json::{Value, json};
 
+use crate::output::print;
+use crate::table::{cell, table};
+
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -83,26 +86,24 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         .direct(false)
         .attach()?
         .directory();
-    let output: Vec<u8> = match args.command.as_ref().unwrap_or(&Command::List) {
-        Command::List if args.json => format!(
-            "{:#}\n",
-            directory.list()?.iter().map(describe).collect::<Value>()
-        )
-        .into(),
-        Command::List => table(&directory.list()?).into(),
-        Command::Get { key, wait } => contents(&directory, &key.name()?, *wait)?,
+    match args.command.as_ref().unwrap_or(&Command::List) {
+        Command::List if args.json => {
+            let entries: Value = directory.list()?.iter().map(describe).collect();
+            print(format!("{entries:#}\n"))
+        }
+        Command::List => print(listing(&directory.list()?)),
+        Command::Get { key, wait } => print(contents(&directory, &key.name()?, *wait)?),
         Command::Query(key) => {
             let name = key.name()?;
-            match directory
-                .remote_query(&name)
-                .with_context(|| format!("cannot find {name}"))?
-            {
-                entry if args.json => format!("{:#}\n", describe(&entry)).into(),
-                entry => table(&[entry]).into(),
+            let entry = directory.remote_query(&name);
+            let entry = entry.with_context(|| format!("cannot find {name}"))?;
+            match args.json {
+                true => print(format!("{:#}\n", describe(&entry))),
+                false => print(listing(&[entry])),
             }
         }
-    };
-    crate::output::print(output).map(|_| ExitCode::SUCCESS)
+    }?;
+    Ok(ExitCode::SUCCESS)
 }
 
 /// The bytes as they are, unless they are going to a terminal, which could take them as commands.
@@ -153,21 +154,17 @@ fn describe(entry: &Entry) -> Value {
     })
 }
 
-fn table(entries: &[Entry]) -> String {
-    let line = |[kind, node, task, bytes, flags, key]: [String; 6]| {
-        format!("{kind:4} {node:>5} {task:>8} {bytes:>6}  {flags:18} {key}\n")
-    };
-    let mut text = line(["KIND", "NODE", "TASK", "BYTES", "FLAGS", "KEY"].map(Into::into));
-    for entry in entries {
-        let flags = flags(entry).join(",");
-        text += &line([
+fn listing(entries: &[Entry]) -> String {
+    let row = |entry: &Entry| {
+        [
             kind(&entry.name).into(),
             entry.node.to_string(),
             entry.task.to_string(),
             size(entry).to_string(),
-            if flags.is_empty() { "-".into() } else { flags },
+            cell(Some(flags(entry).join(",")).filter(|flags| !flags.is_empty())),
             entry.name.to_string(),
-        ]);
-    }
-    text
+        ]
+    };
+    let headings = ["KIND", ">NODE", ">TASK", ">BYTES", "FLAGS", "KEY"];
+    table(headings, entries.iter().map(row))
 }

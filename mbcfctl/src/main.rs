@@ -17,6 +17,7 @@ mod procfs;
 mod relay;
 mod run;
 mod supervise;
+mod table;
 
 use std::process::ExitCode;
 

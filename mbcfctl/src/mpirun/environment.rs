@@ -69,21 +69,14 @@ impl Format {
             .to_str()
             .filter(|text| !text.contains(char::is_control));
         let text = text.with_context(|| format!("{value:?} is not plain text; rename it"))?;
+        // The backslash comes first, so that those which escape the others are not doubled.
         let special = match self {
             Self::Sh => return Ok(format!("'{}'", text.replace('\'', r"'\''"))),
             Self::Tcl => r#"\"$["#,
             Self::Lua => r#"\""#,
         };
-        let escape = |letter| {
-            special
-                .contains(letter)
-                .then_some('\\')
-                .into_iter()
-                .chain([letter])
-        };
-        Ok(format!(
-            "\"{}\"",
-            text.chars().flat_map(escape).collect::<String>()
-        ))
+        let escape = |text: String, letter| text.replace(letter, &format!("\\{letter}"));
+        let escaped = special.chars().fold(text.into(), escape);
+        Ok(format!("\"{escaped}\""))
     }
 }

@@ -1,6 +1,5 @@
 //! Which MPI a launcher belongs to, and what that MPI must be told.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
@@ -9,7 +8,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 /// What a launcher gives its ranks as their environment.
-pub(super) type Variables = BTreeMap<Cow<'static, str>, OsString>;
+pub(super) type Variables = BTreeMap<String, OsString>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Family {
@@ -98,14 +97,16 @@ impl Launcher {
         let options = variables.iter().map(|(name, value)| match self.family {
             // It takes these from its own environment.
             Family::OpenMpi if name.starts_with("OMPI_") => vec![],
-            Family::OpenMpi => {
-                let assignment = OsString::from_iter([OsStr::new(&**name), "=".as_ref(), &**value]);
-                vec!["-x".into(), assignment]
-            }
-            Family::Mpich => vec!["-genv".into(), (&**name).into(), value.clone()],
+            Family::OpenMpi => vec!["-x".into(), assignment(name, value)],
+            Family::Mpich => vec!["-genv".into(), name.into(), value.clone()],
         });
         options.flatten().collect()
     }
+}
+
+/// `NAME=VALUE`.
+pub(super) fn assignment(name: &str, value: &OsStr) -> OsString {
+    OsString::from_iter([name.as_ref(), "=".as_ref(), value])
 }
 
 #[cfg(test)]

@@ -57,7 +57,6 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
         true => (settings::tcp(launcher.family), Variables::new()),
         false => mbcf_variables(&args, &launcher)?,
     };
-    settings::set(&mut command, &variables);
 
     // Colons part the programs of one job, and Open MPI exports to each of them separately.
     for (index, program) in args.arguments.split_mut(|word| word == ":").enumerate() {
@@ -73,9 +72,7 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
 
 fn mbcf_variables(args: &Args, launcher: &Launcher) -> Result<(Variables, Variables)> {
     launcher.check_libfabric()?;
-    let mut variables = args.options.variables()?;
-    settings::inherit(&mut variables);
-    variables.extend(args.report.then(report::request));
+    let mut variables = args.options.job_variables(args.report)?;
     match launcher.is_open_mpi() {
         true => Ok((variables, args.options.additions()?)),
         false => {
@@ -98,11 +95,11 @@ fn add(additions: &Variables, arguments: &mut [OsString]) -> Result<Variables> {
         anyhow::Ok(additions.get(&*name).map(|item| {
             let given = parts.next().map(|value| OsStr::from_bytes(value).into());
             let list = settings::append(given.or_else(|| env::var_os(&*name)), item);
-            OsString::from_iter([OsStr::new(&*name), "=".as_ref(), &list])
+            launcher::assignment(&name, &list)
         }))
     })?;
     for (name, item) in &mut others {
-        *item = settings::append(env::var_os(&**name), item);
+        *item = settings::append(env::var_os(name), item);
     }
     Ok(others)
 }

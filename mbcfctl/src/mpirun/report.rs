@@ -1,8 +1,6 @@
 //! `--report`: a few lines about a job, from the line that each rank's provider prints as it ends.
 
-use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsString;
 
 /// The provider's classes of messages, by their longest.
 const SIZES: [&str; 6] = [
@@ -21,9 +19,7 @@ const NAMED: usize = 3;
 const LOSSY: f64 = 0.001;
 
 /// The variable that has each rank print its line.
-pub(super) fn request() -> (Cow<'static, str>, OsString) {
-    ("FI_MBCF_REPORT".into(), "1".into())
-}
+pub(super) const REQUEST: &str = "FI_MBCF_REPORT";
 
 /// One rank's `name=value` fields. Any may be missing.
 struct Rank<'a>(HashMap<&'a str, &'a str>);

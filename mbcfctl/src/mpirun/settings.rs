@@ -3,13 +3,12 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
-use std::process::Command;
 
 use anyhow::Result;
 use mbcf_proto::attach::SOCKET_VARIABLE;
 
 use super::launcher::{Family, Variables};
-use super::provider;
+use super::{provider, report};
 
 /// They leave no other network, so a rank that cannot use MBCF stops with an error. Both MPIs get
 /// all of them, in case the program was built for the other.
@@ -45,7 +44,7 @@ pub(super) fn tcp(family: Family) -> Variables {
     })
 }
 
-fn owned(settings: &[(&'static str, &str)]) -> Variables {
+fn owned(settings: &[(&str, &str)]) -> Variables {
     let settings = settings
         .iter()
         .map(|(name, value)| ((*name).into(), value.into()));
@@ -84,10 +83,19 @@ impl Options {
             _ => (PREFER_DIRECT, "1"),
         };
         variables.insert(name.into(), value.into());
-        variables.extend(
-            self.counters
-                .then(|| ("FI_MBCF_COUNTERS".into(), "1".into())),
-        );
+        if self.counters {
+            variables.insert("FI_MBCF_COUNTERS".into(), "1".into());
+        }
+        Ok(variables)
+    }
+
+    /// The same for a job that we launch, perhaps with `--report`.
+    pub(super) fn job_variables(&self, reports: bool) -> Result<Variables> {
+        let mut variables = self.variables()?;
+        inherit(&mut variables);
+        if reports {
+            variables.insert(report::REQUEST.into(), "1".into());
+        }
         Ok(variables)
     }
 
@@ -120,7 +128,7 @@ pub(super) fn may_fall_back(variables: &Variables) -> bool {
 }
 
 /// Adds the user's own variables for MBCF, where no option has set them.
-pub(super) fn inherit(variables: &mut Variables) {
+fn inherit(variables: &mut Variables) {
     // Real hosts are set up alike, but each node of a lab has a socket of its own.
     let is_passed = |name: &String| match name.as_str() {
         SOCKET_VARIABLE => env::var_os("MBCF_LAB").is_none(),
@@ -128,14 +136,9 @@ pub(super) fn inherit(variables: &mut Variables) {
     };
     for (name, value) in env::vars_os().filter(|(_, value)| !value.is_empty()) {
         if let Some(name) = name.into_string().ok().filter(is_passed) {
-            variables.entry(name.into()).or_insert(value);
+            variables.entry(name).or_insert(value);
         }
     }
-}
-
-/// Gives them to a launcher.
-pub(super) fn set(command: &mut Command, variables: &Variables) {
-    command.envs(variables.iter().map(|(name, value)| (&**name, value)));
 }
 
 /// A list with colons, with `item` at its end.

@@ -6,7 +6,7 @@ use std::process::{Command, ExitCode};
 
 use anyhow::Result;
 
-use super::{arguments, report, settings, start};
+use super::{arguments, settings, start};
 
 /// Where `srun` looks when it has no `--export`, in order. `sbatch --export` sets the second.
 const EXPORT_VARIABLES: [&str; 2] = ["SRUN_EXPORT_ENV", "SLURM_EXPORT_ENV"];
@@ -30,11 +30,9 @@ pub struct Args {
 }
 
 pub fn run(mut args: Args) -> Result<ExitCode> {
-    let mut variables = args.options.variables()?;
-    settings::inherit(&mut variables);
-    variables.extend(args.report.then(report::request));
+    let mut variables = args.options.job_variables(args.report)?;
     for (name, item) in args.options.additions()? {
-        let list = settings::append(env::var_os(&*name), &item);
+        let list = settings::append(env::var_os(&name), &item);
         variables.insert(name, list);
     }
 
@@ -47,7 +45,6 @@ pub fn run(mut args: Args) -> Result<ExitCode> {
     arguments::edit_options(&mut args.arguments, &["export"], |list| {
         anyhow::Ok(exporting(list, &names))
     })?;
-    settings::set(&mut command, &variables);
     command.args(&args.arguments);
     start::start(command, &variables)
 }

@@ -14,8 +14,9 @@ use crate::supervise;
 
 /// Becomes the launcher, unless ranks with these variables print lines that are for us.
 pub(super) fn start(mut command: Command, variables: &Variables) -> Result<ExitCode> {
+    command.envs(variables);
     let failure = format!("cannot run {:?}", command.get_program());
-    let reports = variables.contains_key(&report::request().0);
+    let reports = variables.contains_key(report::REQUEST);
     if !reports && !settings::may_fall_back(variables) {
         return Err(command.exec()).context(failure);
     }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use mbcf_daemon::report::{Counts, counter_catalogue};
 
 use super::node::Node;
-use super::table::table;
+use crate::table::table;
 
 /// How the names start of the counters of frames that came and were not used.
 pub const DROPS: &[&str] = &["dropped_", "malformed_"];

@@ -12,7 +12,6 @@ mod parse;
 mod peers;
 mod ping;
 mod status;
-mod table;
 mod target;
 mod tasks;
 mod top;

@@ -6,9 +6,9 @@ use anyhow::Result;
 use mbcf_daemon::report::Peer;
 
 use super::node::Node;
-use super::table::{cell, table};
 use super::units;
 use crate::output::{harmless, word};
+use crate::table::{cell, table};
 
 #[derive(clap::Args)]
 #[command(

@@ -9,10 +9,10 @@ use nix::unistd::User;
 use serde::Serialize;
 
 use super::node::Node;
-use super::table::{cell, table};
 use super::{parse, units};
 use crate::output::word;
 use crate::procfs;
+use crate::table::{cell, table};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:

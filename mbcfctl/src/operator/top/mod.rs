@@ -13,9 +13,9 @@ use serde::Serialize;
 use super::counters::{DROPS, sum};
 use super::environment::Environment;
 use super::node::Node;
-use super::table::{cell, table};
 use super::{parse, peers, status, units};
 use crate::procfs;
+use crate::table::{cell, table};
 use screen::Screen;
 
 #[derive(clap::Args)]
