@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use mbcf_lab::{Config, Lab, MAX_NODES};
+use mbcf_lab::{Config, Lab, Link, MAX_NODES};
 use nix::sys::signal::Signal::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
 use crate::supervise;
@@ -63,36 +63,13 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Link {
-    /// Raw Ethernet frames
-    Ethernet,
-    /// UDP over IPv4
-    Udp,
-    /// UDP over IPv6
-    Udp6,
-    /// UDP on 127.0.0.1, for machines that forbid namespaces
-    Loopback,
-}
-
-impl From<Link> for mbcf_lab::Link {
-    fn from(link: Link) -> Self {
-        match link {
-            Link::Ethernet => Self::Ethernet,
-            Link::Udp => Self::Udp,
-            Link::Udp6 => Self::Udp6,
-            Link::Loopback => Self::Loopback,
-        }
-    }
-}
-
 pub fn run(args: Args) -> Result<ExitCode> {
     let mbcfctl = env::current_exe().context("cannot find this program; is /proc mounted?")?;
     let mut config = Config::new(mbcfctl)
         .nodes(args.nodes)
         .mtu(args.mtu)
         .loss(args.loss)
-        .link(args.link.into())
+        .link(args.link)
         .secret(args.secret)
         .standby(args.standby)
         .streams(!args.no_streams)

@@ -21,6 +21,7 @@ pub(crate) const IPV6_MIN_MTU: u32 = 1280;
 
 /// How the daemons reach one another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Link {
     /// Raw Ethernet frames.
@@ -29,7 +30,7 @@ pub enum Link {
     Udp,
     /// UDP over IPv6.
     Udp6,
-    /// UDP on the machine's own loopback interface. It needs no namespaces and allows no faults.
+    /// UDP on 127.0.0.1, for machines that forbid namespaces. It allows no faults.
     Loopback,
 }
 

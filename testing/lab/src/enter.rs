@@ -31,7 +31,7 @@ pub fn enter(
     check_node(node, layout.nodes())?;
     let index = usize::from(node - 1);
 
-    if let Some(namespaces) = &layout.manifest.namespaces {
+    if let Some(namespaces) = &layout.namespaces {
         join(namespaces, index)?;
         // Nothing needs to share these two between commands, so the supervisor need not hold them.
         unshare(CloneFlags::CLONE_NEWUTS | CloneFlags::CLONE_NEWNS)
@@ -40,7 +40,7 @@ pub fn enter(
         // A convenience for other tools, which containers often deny and MBCF does not need.
         let _ = mount_node_views(&layout);
     }
-    if let Some(&cpu) = layout.manifest.cpus.iter().cycle().nth(index) {
+    if let Some(&cpu) = layout.cpus.iter().cycle().nth(index) {
         mbcf_os::process::pin_to_cpu(cpu).trying_to("pin the node")?;
     }
 

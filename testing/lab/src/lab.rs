@@ -15,7 +15,7 @@ use crate::config::{Config, Link, check_node};
 use crate::control::{Control, Request};
 use crate::daemon::Daemon;
 use crate::error::{Context, Error, Result};
-use crate::layout::{Layout, Manifest};
+use crate::layout::Layout;
 use crate::{INTERFACE, STANDBY_INTERFACE, address, hooks, identity};
 
 /// A private cluster. Threads may share it, and any number of labs can run at once.
@@ -55,26 +55,28 @@ impl Lab {
         let mbcfctl = path::absolute(&config.mbcfctl).trying_to("find mbcfctl")?;
 
         let mut control = Control::spawn(&mbcfctl)?;
-        let directory = control.ask(&Request::MakeDirectory)?;
-        let mut manifest = Manifest {
+        let mut layout = Layout {
+            directory: control.ask(&Request::MakeDirectory)?,
             nodes: plan.nodes,
             cpus: Vec::new(),
             namespaces: None,
         };
         if config.pin {
-            manifest.cpus = mbcf_os::process::allowed_cpus();
+            layout.cpus = mbcf_os::process::allowed_cpus();
         }
         if plan.link != Link::Loopback {
             control.ask::<()>(&Request::Isolate)?;
             identity::map_ids(control.pid())?;
-            manifest.namespaces = Some(control.ask(&Request::Build(plan))?);
+            layout.namespaces = Some(control.ask(&Request::Build(plan))?);
         }
         if let Some(file) = &config.capture {
             control.ask::<()>(&Request::Capture(file.into()))?;
         }
 
+        let action = format!("write in {}", layout.directory.display());
+        layout.write(&mbcfctl).trying_to(action)?;
         let lab = Self {
-            layout: Layout::create(directory, manifest, &mbcfctl)?,
+            layout,
             endpoints: endpoints(plan.link, plan.nodes).trying_to("find free UDP ports")?,
             control: Mutex::new(control),
             daemons: Mutex::default(),

@@ -5,7 +5,7 @@ use std::os::fd::RawFd;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
+use std::{env, fs, io};
 
 use serde::{Deserialize, Serialize};
 
@@ -26,20 +26,16 @@ pub(crate) struct Namespaces {
     pub networks: Vec<RawFd>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Manifest {
-    pub nodes: u16,
-    /// The CPUs that the nodes take in turn. Empty if they are not pinned.
-    pub cpus: Vec<usize>,
-    /// `None` in a loopback lab.
-    pub namespaces: Option<Namespaces>,
-}
-
 /// A running lab as seen by a process that does not own it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Layout {
+    #[serde(skip)]
     pub(crate) directory: PathBuf,
-    pub(crate) manifest: Manifest,
+    pub(crate) nodes: u16,
+    /// The CPUs that the nodes take in turn. Empty if they are not pinned.
+    pub(crate) cpus: Vec<usize>,
+    /// `None` in a loopback lab.
+    pub(crate) namespaces: Option<Namespaces>,
 }
 
 impl Layout {
@@ -52,40 +48,31 @@ impl Layout {
         let path = directory.join(MANIFEST);
         let action = format!("read {}", path.display());
         let text = match fs::read(&path) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Err(Error::NoLab),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(Error::NoLab),
             other => other.trying_to(&action)?,
         };
         Ok(Self {
             directory: directory.to_owned(),
-            manifest: serde_json::from_slice(&text).trying_to(&action)?,
+            ..serde_json::from_slice(&text).trying_to(&action)?
         })
     }
 
-    /// Fills the empty `directory`.
-    pub(crate) fn create(directory: PathBuf, manifest: Manifest, mbcfctl: &Path) -> Result<Self> {
-        let layout = Self {
-            directory,
-            manifest,
-        };
-        let fill = || {
-            fs::create_dir(layout.bin())?;
-            symlink(mbcfctl, layout.mbcfctl())?;
-            fs::write(layout.hosts(), hosts_file(layout.nodes()))?;
-            let manifest = serde_json::to_vec(&layout.manifest)?;
-            fs::write(layout.directory.join(MANIFEST), manifest)
-        };
-        fill().trying_to(format_args!("write in {}", layout.directory.display()))?;
-        Ok(layout)
+    /// Fills the empty directory.
+    pub(crate) fn write(&self, mbcfctl: &Path) -> io::Result<()> {
+        fs::create_dir(self.bin())?;
+        symlink(mbcfctl, self.mbcfctl())?;
+        fs::write(self.hosts(), hosts_file(self.nodes))?;
+        fs::write(self.directory.join(MANIFEST), serde_json::to_vec(self)?)
     }
 
     /// The number of nodes.
     pub fn nodes(&self) -> u16 {
-        self.manifest.nodes
+        self.nodes
     }
 
     /// Whether its nodes have host names and networks of their own, as in all but a loopback lab.
     pub fn has_namespaces(&self) -> bool {
-        self.manifest.namespaces.is_some()
+        self.namespaces.is_some()
     }
 
     /// Prepares to run `program` on `node`, as [`Lab::command`](crate::Lab::command) does.
