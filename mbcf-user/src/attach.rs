@@ -21,17 +21,6 @@ const PREFER_VARIABLE: &str = "MBCF_PREFER_DIRECT";
 /// The stack in which starting a lane leaves copies of the cluster's secrets, with room to spare.
 const ATTACHING: usize = 48 << 10;
 
-/// Whether a task asks for a direct lane, and what it does if it gets none.
-#[derive(Clone, Copy)]
-enum Lane {
-    Unwanted,
-    Required,
-    /// It uses the daemon then, and says so unless it is quiet.
-    Preferred {
-        quiet: bool,
-    },
-}
-
 /// Choices for attaching. What is not set here comes from the environment.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -86,23 +75,27 @@ impl Options {
     /// Attaches a new task.
     pub fn attach(&self) -> Result<Task> {
         mbcf_os::process::watch_forks();
-        let lane = self.direct.map(Lane::from);
-        let lane = lane.map_or_else(Lane::from_environment, Ok)?;
         let socket = self.socket_path();
-        match lane {
-            Lane::Unwanted => self.attach_at(&socket, false),
-            Lane::Required => self.attach_at(&socket, true),
-            // If the lane was not the trouble, the second attempt fails too and has the last word.
-            Lane::Preferred { quiet } => self.attach_at(&socket, true).or_else(|refusal| {
-                if matches!(refusal, Error::NoDaemon { .. } | Error::DaemonGone) {
-                    return Err(refusal);
-                }
+        let choice = self
+            .direct
+            .map(Ok)
+            .or_else(|| switch(DIRECT_VARIABLE).transpose());
+        if let Some(direct) = choice {
+            return self.attach_at(&socket, direct?);
+        }
+        let is_quiet = env::var_os(PREFER_VARIABLE).is_some_and(|value| value == "quiet");
+        let prefers_lane = is_quiet || switch(PREFER_VARIABLE)? == Some(true);
+        match self.attach_at(&socket, prefers_lane) {
+            Err(error @ (Error::NoDaemon { .. } | Error::DaemonGone)) => Err(error),
+            Err(refusal) if prefers_lane => {
+                // If the lane was not the trouble, the second attempt fails too and has the last word.
                 let task = self.attach_at(&socket, false)?;
-                if !quiet {
+                if !is_quiet {
                     notify(&refusal);
                 }
                 Ok(task)
-            }),
+            }
+            outcome => outcome,
         }
     }
 
@@ -116,7 +109,8 @@ impl Options {
         }?;
         // The directory connects again later, perhaps from another working directory.
         let socket = path::absolute(socket).unwrap_or_else(|_| socket.into());
-        Ok(Task::new(Session::new(socket, control, attached)))
+        let session = Session::new(socket, control, attached).into();
+        Ok(Task { session })
     }
 }
 
@@ -130,29 +124,6 @@ fn notify(refusal: &Error) {
         );
         _ = io::stderr().write_all(line.as_bytes());
     });
-}
-
-impl From<bool> for Lane {
-    fn from(direct: bool) -> Self {
-        if direct {
-            Self::Required
-        } else {
-            Self::Unwanted
-        }
-    }
-}
-
-impl Lane {
-    fn from_environment() -> Result<Self> {
-        if let Some(direct) = switch(DIRECT_VARIABLE)? {
-            return Ok(direct.into());
-        }
-        let quiet = env::var_os(PREFER_VARIABLE).is_some_and(|value| value == "quiet");
-        match quiet || switch(PREFER_VARIABLE)? == Some(true) {
-            true => Ok(Self::Preferred { quiet }),
-            false => Ok(Self::Unwanted),
-        }
-    }
 }
 
 fn switch(variable: &str) -> Result<Option<bool>> {

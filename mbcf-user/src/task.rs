@@ -35,12 +35,6 @@ impl Task {
         Options::new().attach()
     }
 
-    pub(crate) fn new(session: Session) -> Self {
-        Self {
-            session: Arc::new(session),
-        }
-    }
-
     /// The node that it is on.
     pub fn node(&self) -> NodeId {
         self.session.node
