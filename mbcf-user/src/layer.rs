@@ -132,7 +132,7 @@ impl Task {
     pub fn redeem(&self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {
         let ending = lock(&self.session.op_table).redeem(ticket.as_ref()?.0)?;
         *ticket = None;
-        Some(Reply::from_ending(ending))
+        Some(ending.map_err(Error::Failed))
     }
 
     /// Says that nobody will ask how an operation ended. A failure goes to the next fence.

@@ -58,6 +58,7 @@ mod queue;
 #[doc(hidden)]
 pub mod raw;
 mod region;
+mod reply;
 mod session;
 mod signal;
 mod task;
@@ -74,9 +75,10 @@ pub use job::Job;
 pub use mbcf_proto::layout::{RecordHeader, Rights};
 pub use mbcf_proto::{Class, Effect, Fault, Key, Logic, MAX_RECORD, NodeId, Op, TaskId};
 pub use pbox::{Data, PBox, Word};
-pub use pending::{Pending, Reply};
+pub use pending::Pending;
 pub use queue::{Fifo, Notice, Record, Stream};
 pub use region::{Region, Slice};
+pub use reply::Reply;
 pub use signal::{Call, Condition, Signal, SignalSpec};
 pub use task::Task;
 

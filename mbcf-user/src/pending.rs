@@ -1,92 +1,12 @@
-//! An operation under way, and what it brings back.
+//! An operation under way.
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::session::{Ending, Fetched, Session, Ticket, WakeCondition};
+use crate::session::{Session, Ticket, WakeCondition};
 use crate::thread::lock;
-use crate::{Error, Result};
-
-/// What a successful operation brought back.
-#[derive(Clone, Debug)]
-pub struct Reply {
-    status: u32,
-    word: [u8; 8],
-    len: usize,
-    /// Used only for more than a word, so that atomics allocate nothing.
-    long: Vec<u8>,
-}
-
-impl Reply {
-    /// Runs `fill` on room for `len` bytes. It returns the status and how many it wrote.
-    #[inline]
-    pub(crate) fn filled(
-        len: usize,
-        fill: impl FnOnce(&mut [u8]) -> Result<(u32, usize)>,
-    ) -> Result<Self> {
-        let mut reply = Self {
-            status: 0,
-            word: [0; 8],
-            len,
-            long: Vec::new(),
-        };
-        if len > reply.word.len() {
-            let refused = |_| {
-                Error::Limit(format!(
-                    "there is no memory for a reply of {len} bytes; read less at a time"
-                ))
-            };
-            reply.long.try_reserve_exact(len).map_err(refused)?;
-            reply.long.resize(len, 0);
-        }
-        let room = if reply.long.is_empty() {
-            &mut reply.word[..len]
-        } else {
-            &mut reply.long
-        };
-        (reply.status, reply.len) = fill(room)?;
-        Ok(reply)
-    }
-
-    pub(crate) fn from_ending(ending: Ending) -> Result<Self> {
-        let (status, fetched) = ending.map_err(Error::Failed)?;
-        let (word, len, long) = match fetched {
-            Fetched::Word(word, len) => (word, len, Vec::new()),
-            Fetched::Bytes(bytes) => ([0; 8], bytes.len(), bytes),
-            Fetched::Nothing | Fetched::Staged(..) => ([0; 8], 0, Vec::new()),
-        };
-        Ok(Self {
-            status,
-            word,
-            len,
-            long,
-        })
-    }
-
-    /// The guide's STAT value, which is never 0: the bytes written, queued or taken from a stream,
-    /// and otherwise 1. The 2 of a ZBUF with hidden pixels or a blocked signal is known only for
-    /// an operation that was called, or sent in its STAT form.
-    pub fn status(&self) -> u32 {
-        self.status
-    }
-
-    /// The bytes that came back, unless they went into a region.
-    pub fn data(&self) -> &[u8] {
-        if self.long.is_empty() {
-            &self.word[..self.len]
-        } else {
-            &self.long[..self.len]
-        }
-    }
-
-    /// The first eight of those bytes or fewer, as a little-endian number: an atomic's old value.
-    pub fn value(&self) -> u64 {
-        let mut word = [0; 8];
-        mbcf_shm::Source::from(self.data()).read(&mut word);
-        u64::from_le_bytes(word)
-    }
-}
+use crate::{Error, Reply, Result};
 
 enum State {
     /// With whether the engine has been told that somebody waits.
@@ -150,7 +70,8 @@ impl Pending {
     /// waited for again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
         if let Some(ticket) = self.begin_wait()? {
-            self.state = State::Ended(Reply::from_ending(self.session.redeem(ticket, timeout)?));
+            let ending = self.session.redeem(ticket, timeout)?;
+            self.state = State::Ended(ending.map_err(Error::Failed));
         }
         match std::mem::replace(&mut self.state, State::Taken) {
             State::Ended(outcome) => outcome,
@@ -167,7 +88,7 @@ impl Pending {
             let ending = session.wait_async(WakeCondition::Ending(ticket), || {
                 lock(&session.op_table).redeem(ticket)
             });
-            self.state = State::Ended(Reply::from_ending(ending.await?));
+            self.state = State::Ended(ending.await?.map_err(Error::Failed));
         }
         self.wait_timeout(Duration::ZERO)
     }
@@ -181,7 +102,7 @@ impl Pending {
         };
         let ending = lock(&self.session.op_table).redeem(ticket)?;
         self.state = State::Taken;
-        Some(Reply::from_ending(ending))
+        Some(ending.map_err(Error::Failed))
     }
 
     /// Gives up all interest in it: no fence will wait for it or report it.

@@ -9,7 +9,7 @@ use super::op_table::{Audience, OpTable};
 use super::piece::Piece;
 use crate::layer::Ticket;
 use crate::region::Owner;
-use crate::{PBox, Reply, Result, Slice};
+use crate::{Error, PBox, Reply, Result, Slice};
 
 /// Keeps a task's operations as an attached task does, but never waits and tells no engine.
 #[derive(Debug)]
@@ -39,7 +39,7 @@ impl BarePort {
     pub fn redeem(&mut self, ticket: &mut Option<Ticket>) -> Option<Result<Reply>> {
         let ending = self.0.redeem(ticket.as_ref()?.0)?;
         *ticket = None;
-        Some(Reply::from_ending(ending))
+        Some(ending.map_err(Error::Failed))
     }
 
     /// Says that nobody will ask how an operation ended.

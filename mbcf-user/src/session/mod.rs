@@ -32,7 +32,7 @@ use crate::signal::Handlers;
 use crate::thread::lock;
 use crate::{Error, Fence, Handle, Result, dir, logical};
 use op_table::OpTable;
-pub(crate) use op_table::{Audience, Ending, Fetched, Ticket};
+pub(crate) use op_table::{Audience, Ticket};
 pub(crate) use piece::Piece;
 pub(crate) use wait::DAEMON_CHECK;
 pub(crate) use waker::WakeCondition;

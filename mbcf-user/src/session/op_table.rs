@@ -10,7 +10,8 @@ use super::pool::{Lease, Pool};
 use super::staging::{Buffer, Staging};
 use crate::failures::Failures;
 use crate::region::Owner;
-use crate::{Counts, Failure, Fence, PBox};
+use crate::reply::Fetched;
+use crate::{Counts, Failure, Fence, PBox, Reply};
 
 /// The slots that are kept for peers that have few: enough for 128 silent ones at once.
 const RESERVED_SLOTS: usize = 256;
@@ -31,27 +32,7 @@ pub(crate) enum Audience {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ticket(usize);
 
-/// What came back through the port.
-#[derive(Debug, Default)]
-pub(crate) enum Fetched {
-    #[default]
-    Nothing,
-    Word([u8; 8], usize),
-    Bytes(Vec<u8>),
-    Staged(Held, usize),
-}
-
-/// A staging buffer that a caller must give back.
-#[derive(Debug)]
-pub(crate) struct Held(Buffer);
-
-impl Held {
-    pub fn addr(&self) -> u64 {
-        self.0.addr()
-    }
-}
-
-pub(crate) type Ending = Result<(u32, Fetched), Box<Failure>>;
+pub(crate) type Ending = Result<Reply, Box<Failure>>;
 
 #[derive(Debug)]
 enum Waiter {
@@ -183,7 +164,7 @@ impl OpTable {
             (Err(fault), Audience::Fence) => self.failures.remember(self.failure(slot, fault)),
             (Ok(status), _) => {
                 let fetched = self.fetched(slot, status, &mut entry);
-                self.waiters[entry.ticket as usize] = Waiter::Ended(Ok((status, fetched)));
+                self.waiters[entry.ticket as usize] = Waiter::Ended(Ok(Reply { status, fetched }));
             }
             (Err(fault), _) => {
                 self.waiters[entry.ticket as usize] =
@@ -218,7 +199,7 @@ impl OpTable {
             return Fetched::Word(word, len);
         }
         match entry.buffer.take_if(|_| entry.audience == Audience::Caller) {
-            Some(buffer) => Fetched::Staged(Held(buffer), len),
+            Some(buffer) => Fetched::Staged(buffer, len),
             None => Fetched::Bytes(result.to_vec()),
         }
     }
@@ -264,8 +245,11 @@ impl OpTable {
             Waiter::Waiting(slot) => self.entries[slot.index()]
                 .iter_mut()
                 .for_each(|entry| entry.audience = Audience::Fence),
-            Waiter::Ended(Ok((_, Fetched::Staged(held, _)))) => self.release(held),
-            Waiter::Ended(Ok(_)) => {}
+            Waiter::Ended(Ok(reply)) => {
+                if let Fetched::Staged(buffer, _) = reply.fetched {
+                    self.release(buffer);
+                }
+            }
             Waiter::Ended(Err(failure)) => self.failures.remember(*failure),
         }
     }
@@ -280,8 +264,8 @@ impl OpTable {
         }
     }
 
-    pub fn release(&mut self, held: Held) {
-        self.staging.give(held.0);
+    pub fn release(&mut self, buffer: Buffer) {
+        self.staging.give(buffer);
     }
 
     /// Fails every operation, after `each` has seen its descriptor.

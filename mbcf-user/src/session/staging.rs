@@ -25,7 +25,7 @@ pub(crate) fn share(len: usize) -> usize {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Buffer {
+pub(crate) struct Buffer {
     offset: u32,
     class: u8,
     is_loan: bool,

@@ -11,10 +11,11 @@ use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use super::Session;
-use super::op_table::{Audience, Ending, Fetched, Ticket};
+use super::op_table::{Audience, Ending, Ticket};
 use super::piece::Piece;
+use crate::reply::Fetched;
 use crate::thread::lock;
-use crate::{Error, Failure, PBox, Result};
+use crate::{Error, Failure, PBox, Reply, Result};
 
 /// How many pieces of one long operation are under way at a time: 512 KiB, which is what a link of
 /// 25 Gbit/s carries in a round trip of 160 µs.
@@ -136,14 +137,14 @@ impl Session {
     fn collect(&self, ticket: Ticket, out: &mut [u8]) -> Result<u32> {
         let redeem = || lock(&self.op_table).redeem(ticket);
         let ending = self.wait_in_call(Events::COMPLETION, Duration::MAX, redeem)?;
-        let (status, fetched) = ending.map_err(Error::Failed)?;
+        let Reply { status, fetched } = ending.map_err(Error::Failed)?;
         match fetched {
             Fetched::Word(word, len) => mbcf_shm::Source::from(&word[..len]).read(out),
-            Fetched::Staged(held, len) => {
+            Fetched::Staged(buffer, len) => {
                 self.port
-                    .data(held.addr(), len as u64)
+                    .data(buffer.addr(), len as u64)
                     .inspect(|data| data.source().read(out));
-                lock(&self.op_table).release(held);
+                lock(&self.op_table).release(buffer);
                 wake::threads(&self.port, Events::COMPLETION);
             }
             Fetched::Nothing | Fetched::Bytes(_) => {}
