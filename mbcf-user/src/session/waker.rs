@@ -3,10 +3,10 @@
 //! That needs nothing of the executor. The thread exists only while futures wait, and to the
 //! engine it is one more sleeper, so a program without futures pays nothing.
 
-use std::pin::Pin;
+use std::future::poll_fn;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Weak};
-use std::task::{Context, Poll, Waker};
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use mbcf_lane::now;
@@ -49,33 +49,44 @@ pub(crate) struct Wakers {
     has_thread: bool,
 }
 
-/// The future of [`Session::wait_async`].
-pub(crate) struct Wait<'a, F> {
+/// A future's place among the wakers, which it takes when it first has to wait.
+struct Waiter<'a> {
     session: &'a Arc<Session>,
     wake_condition: WakeCondition,
-    check: F,
-    /// Its place among the session's wakers.
     place: Option<usize>,
 }
 
 impl Session {
     /// Ends when `check` gives something. That is called only from `poll`, and what it gives is
     /// returned by the same `poll`, so dropping the future loses nothing.
-    pub fn wait_async<T, F>(
+    pub async fn wait_async<T>(
         self: &Arc<Self>,
         wake_condition: WakeCondition,
-        check: F,
-    ) -> Wait<'_, F>
-    where
-        F: FnMut() -> Option<T>,
-    {
+        mut check: impl FnMut() -> Option<T>,
+    ) -> Result<T> {
         self.uses_futures.store(true, Relaxed);
-        Wait {
+        let mut waiter = Waiter {
             session: self,
             wake_condition,
-            check,
             place: None,
-        }
+        };
+        poll_fn(move |cx| {
+            self.check_process()?;
+            if let Some(found) = check() {
+                return Poll::Ready(Ok(found));
+            }
+            waiter.leave_waker(cx.waker().clone())?;
+            // The waker is in place before the engine can answer the interest, and whatever
+            // happened before it could see the interest is found by looking once more.
+            self.port.sleepers().register(wake_condition.events());
+            self.backend.hand_over();
+            let attached = self.check_attached();
+            match check() {
+                Some(found) => Poll::Ready(Ok(found)),
+                None => attached.map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
+            }
+        })
+        .await
     }
 
     pub async fn pause_async(self: &Arc<Self>, pause: Duration) -> Result<()> {
@@ -85,34 +96,7 @@ impl Session {
     }
 }
 
-/// Nothing in it is ever pinned.
-impl<F> Unpin for Wait<'_, F> {}
-
-impl<T, F: FnMut() -> Option<T>> Future for Wait<'_, F> {
-    type Output = Result<T>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<T>> {
-        self.session.check_process()?;
-        if let Some(found) = (self.check)() {
-            return Poll::Ready(Ok(found));
-        }
-        self.leave_waker(cx.waker().clone())?;
-        // The waker is in place before the engine can answer the interest, and whatever
-        // happened before it could see the interest is found by looking once more.
-        self.session
-            .port
-            .sleepers()
-            .register(self.wake_condition.events());
-        self.session.backend.hand_over();
-        let attached = self.session.check_attached();
-        match (self.check)() {
-            Some(found) => Poll::Ready(Ok(found)),
-            None => attached.map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending),
-        }
-    }
-}
-
-impl<F> Wait<'_, F> {
+impl Waiter<'_> {
     /// Dropping a waker can drop other futures, so none is dropped while the lock is held.
     fn leave_waker(&mut self, waker: Waker) -> Result<()> {
         let (session, wake_condition) = (self.session, self.wake_condition);
@@ -143,7 +127,7 @@ impl<F> Wait<'_, F> {
     }
 }
 
-impl<F> Drop for Wait<'_, F> {
+impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         if let (Some(place), Ok(())) = (self.place, self.session.check_process()) {
             let removed = lock(&self.session.wakers).waiting.remove(place);
