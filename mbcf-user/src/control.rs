@@ -26,6 +26,14 @@ pub(crate) struct Control {
     asking: Mutex<()>,
 }
 
+/// What the daemon sends.
+struct Message {
+    answer: Answer,
+    /// The bytes after the answer. Those of a refusal are its reason.
+    rest: Vec<u8>,
+    fds: Vec<OwnedFd>,
+}
+
 impl Control {
     pub fn connect(socket: &Path) -> Result<Self> {
         let connection = Connection::connect(socket, TIMEOUT);
@@ -48,9 +56,8 @@ impl Control {
         ask: &Ask,
         fds: &[BorrowedFd<'_>],
     ) -> Result<(Answer, [OwnedFd; N])> {
-        let mut received = Vec::new();
-        let (answer, _) = self.exchange(ask.as_bytes(), fds, TIMEOUT, &mut received)?;
-        Ok((answer, received.try_into().map_err(|_| garbled())?))
+        let Message { answer, fds, .. } = self.exchange(ask.as_bytes(), fds, TIMEOUT)?;
+        Ok((answer, fds.try_into().map_err(|_| garbled())?))
     }
 
     /// Asks for something that takes one number and gives nothing back.
@@ -64,66 +71,45 @@ impl Control {
     /// need `delay` longer than usual.
     pub fn ask_with(&self, ask: &Ask, rest: &[u8], delay: Duration) -> Result<Vec<u8>> {
         let question = [ask.as_bytes(), rest].concat();
-        Ok(self
-            .exchange(&question, &[], TIMEOUT + delay, &mut Vec::new())?
-            .1)
+        Ok(self.exchange(&question, &[], TIMEOUT + delay)?.rest)
     }
 
-    fn exchange(
-        &self,
-        question: &[u8],
-        fds: &[BorrowedFd<'_>],
-        max_wait: Duration,
-        received: &mut Vec<OwnedFd>,
-    ) -> Result<(Answer, Vec<u8>)> {
-        let mut message = [0; Answer::MAX_LEN];
-        let len = {
-            let _asking = lock(&self.asking);
-            let sent = self.connection.send(question, fds);
-            let sent = sent.map_err(|_| self.close_reason());
-            // A late answer would be taken for the next question's, so there must be none.
-            sent.and_then(|()| self.receive(&mut message, received, max_wait))
-                .inspect_err(|_| self.hang_up())?
+    fn exchange(&self, question: &[u8], fds: &[BorrowedFd<'_>], wait: Duration) -> Result<Message> {
+        let _asking = lock(&self.asking);
+        let message = match self.connection.send(question, fds) {
+            Ok(()) => self.receive(wait),
+            // A daemon that turns one away says so before it is asked.
+            Err(_) => match self.receive(Duration::ZERO) {
+                Ok(message) if message.answer.refusal == Answer::EXHAUSTED => Ok(message),
+                _ => Err(Error::DaemonGone),
+            },
         };
-        let (answer, rest) = Answer::read_from_prefix(&message[..len]).map_err(|_| garbled())?;
-        let reason = || String::from_utf8_lossy(rest).into_owned();
-        match answer.refusal {
-            0 => Ok((answer, rest.to_vec())),
+        // A late answer would be taken for the next question's, so there must be none.
+        let message = message.inspect_err(|_| self.hang_up())?;
+        let reason = || String::from_utf8_lossy(&message.rest).into_owned();
+        match message.answer.refusal {
+            0 => Ok(message),
             Answer::FORBIDDEN => Err(Error::Forbidden(reason())),
             Answer::EXHAUSTED => Err(Error::Limit(reason())),
             _ => Err(Error::Invalid(reason())),
         }
     }
 
-    /// Why the connection has closed. A daemon that turns one away says so before it is asked.
-    fn close_reason(&self) -> Error {
-        let mut message = [0; Answer::MAX_LEN];
-        let len = self.connection.receive(&mut message, &mut Vec::new());
-        match Answer::read_from_prefix(&message[..len.unwrap_or(0)]) {
-            Ok((answer, reason)) if answer.refusal == Answer::EXHAUSTED => {
-                Error::Limit(String::from_utf8_lossy(reason).into_owned())
-            }
-            _ => Error::DaemonGone,
-        }
-    }
-
-    fn receive(
-        &self,
-        message: &mut [u8],
-        fds: &mut Vec<OwnedFd>,
-        max_wait: Duration,
-    ) -> Result<usize> {
-        let start = Instant::now();
-        while let Some(left) = max_wait.checked_sub(start.elapsed()) {
+    fn receive(&self, wait: Duration) -> Result<Message> {
+        let (mut bytes, mut fds, start) = ([0; Answer::MAX_LEN], Vec::new(), Instant::now());
+        let len = loop {
+            let left = wait.saturating_sub(start.elapsed());
             poll::wait(&[self.connection.as_fd()], Some(left));
-            match self.connection.receive(message, fds) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            match self.connection.receive(&mut bytes, &mut fds) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock && !left.is_zero() => {}
                 Err(error) if error.kind() == ErrorKind::InvalidData => return Err(error.into()),
-                Ok(0) | Err(_) => break,
-                Ok(len) => return Ok(len),
+                Ok(0) | Err(_) => return Err(Error::DaemonGone),
+                Ok(len) => break len,
             }
-        }
-        Err(Error::DaemonGone)
+        };
+        let (answer, rest) = Answer::read_from_prefix(&bytes[..len]).map_err(|_| garbled())?;
+        let rest = rest.to_vec();
+        Ok(Message { answer, rest, fds })
     }
 
     /// The daemon speaks only when asked, so with no question open, readable means closed.
