@@ -12,7 +12,7 @@ use mbcf_os::bell::Bell;
 use mbcf_os::link::{Kind, Link};
 use mbcf_os::socket::Connection;
 use mbcf_os::thread::Thread;
-use mbcf_proto::attach::Answer;
+use mbcf_proto::attach::{Answer, Ask};
 use mbcf_proto::link::Address;
 use mbcf_proto::{ClusterId, Endpoint, Key, Nanos, NodeId, TaskId};
 use mbcf_shm::Span;
@@ -22,6 +22,7 @@ use super::background::Background;
 use super::burst::{Burst, Hold};
 use super::flush_timer::FlushTimer;
 use super::shared::{Handling, Inputs, Running, SILENCE, Shared};
+use crate::control::Control;
 use crate::thread::lock;
 use crate::{Error, Result};
 
@@ -36,15 +37,16 @@ pub(crate) struct Direct {
 }
 
 impl Direct {
-    /// Starts the engine on what the daemon granted. `daemon` is readable once that has gone.
+    /// Starts the engine on what the daemon granted.
     pub fn start(
+        control: &Control,
         answer: &Answer,
         [socket, doorbell, node_shm, lane_status]: [OwnedFd; 4],
-        broker: Option<Connection>,
         port: Port,
         notifier: Connection,
-        daemon: OwnedFd,
     ) -> Result<Self> {
+        // A daemon refuses this if it has streams turned off, or is too old to know of them.
+        let broker = control.ask(&Ask::new(Ask::STREAMS), &[]).ok();
         let node_shm = NodeShm::map(node_shm.as_fd()).map_err(Error::invalid)?;
         let lane_status = LaneStatus::map(lane_status.as_fd()).map_err(Error::invalid)?;
         // The daemon may be writing these at this very moment.
@@ -68,19 +70,17 @@ impl Direct {
         let mut driver = Driver::new(identity, Link::adopt(socket, settings)?, Box::new(NoLanes));
         let secrets = mbcf_os::memory::undumped("mbcf-secrets", size_of_val(&keyring));
         driver.engine.keep_secrets_in(secrets?);
-        broker.map(|it| driver.use_streams(it)).transpose()?;
+        if let Some((_, [broker])) = broker {
+            driver.use_streams(broker.into())?;
+        }
         let [link, _, streams] = driver.descriptors();
         let inputs = Inputs {
             link: link.try_clone_to_owned()?,
             streams: streams.try_clone_to_owned()?,
             doorbell: doorbell.try_clone()?,
         };
-        let background = Background {
-            daemon,
-            port: port.clone(),
-        };
         driver.join(Neighbours::new(task.lane(), node_shm, doorbell));
-        driver.engine.attach(port, Key(answer.key));
+        driver.engine.attach(port.clone(), Key(answer.key));
         if answer.privileged != 0 {
             driver.engine.grant_privilege(task);
         }
@@ -102,7 +102,9 @@ impl Direct {
             inputs,
             flush_timer: FlushTimer::new()?,
         });
-        let background = Mutex::new(Some(background.spawn(shared.clone())?));
+        let daemon = control.as_fd().try_clone_to_owned()?;
+        let background = Background { daemon, port }.spawn(shared.clone())?;
+        let background = Mutex::new(Some(background));
         Ok(Self {
             task,
             shared,

@@ -63,16 +63,7 @@ impl Backend {
         ask.rights = rights;
         let (answer, fds) = control.ask(&ask, &[])?;
         let (port, (events, notifier)) = (Port::private(), Connection::pair()?);
-        // A daemon refuses this if it has streams turned off, or is too old to know of them.
-        let broker = control.ask(&Ask::new(Ask::STREAMS), &[]).ok();
-        let direct = Direct::start(
-            &answer,
-            fds,
-            broker.map(|(_, [socket])| socket.into()),
-            port.clone(),
-            notifier,
-            control.as_fd().try_clone_to_owned()?,
-        )?;
+        let direct = Direct::start(control, &answer, fds, port.clone(), notifier)?;
         Ok(Attached {
             answer,
             port,
