@@ -1,6 +1,5 @@
 //! A descriptor for event loops.
 
-use std::fmt;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use mbcf_shm::wake::Events;
@@ -13,6 +12,7 @@ use crate::{Result, Task};
 /// Use it in this order, so that nothing is missed: [`arm`](Self::arm), then poll every
 /// [`Pending`](crate::Pending) and queue, then wait for the descriptor. A task has one such
 /// descriptor, however often [`Task::events`] is called.
+#[derive(Debug)]
 pub struct EventSource(Task);
 
 impl Task {
@@ -50,11 +50,5 @@ impl AsFd for EventSource {
 impl AsRawFd for EventSource {
     fn as_raw_fd(&self) -> RawFd {
         self.as_fd().as_raw_fd()
-    }
-}
-
-impl fmt::Debug for EventSource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("EventSource").field(&self.0).finish()
     }
 }

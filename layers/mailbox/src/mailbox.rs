@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
-use std::fmt;
 use std::time::Duration;
 
 use mbcf_lane::now;
@@ -294,17 +293,6 @@ impl Drop for Mailbox {
         // It fails only if the task has ended, and then peers find that out for themselves.
         _ = self.close();
         self.links.values_mut().for_each(Connection::abandon);
-    }
-}
-
-impl fmt::Debug for Mailbox {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "Mailbox({} links of {:?})",
-            self.links.len(),
-            self.task()
-        )
     }
 }
 

@@ -38,7 +38,7 @@ impl Task {
         Flow(Arc::new(Shared {
             task: self.clone(),
             peer: peer.into(),
-            window: Mutex::default(),
+            window: Mutex::new(Window::new()),
         }))
     }
 }
@@ -159,8 +159,7 @@ impl Shared {
         session.wait(Events::COMPLETION, timeout, || {
             let mut window = lock(&self.window);
             let found = window.pump(&self.task).and_then(|()| check(&mut window));
-            if matches!(found, Ok(None)) && !std::mem::replace(&mut window.has_requested_ack, true)
-            {
+            if matches!(found, Ok(None)) && std::mem::take(&mut window.must_request_ack) {
                 session.request_ack();
             }
             found.transpose()

@@ -47,13 +47,14 @@ struct Sent {
     share: usize,
 }
 
+#[derive(Default)]
 pub(super) struct Window {
     pub window: Load,
     pub is_suspended: bool,
     /// A thread is sending what is held.
     pub has_drainer: bool,
-    /// The peer has been asked to acknowledge all that has been sent.
-    pub has_requested_ack: bool,
+    /// Something has been sent that the peer has not been asked to acknowledge.
+    pub must_request_ack: bool,
     sent: VecDeque<Sent>,
     sent_bytes: u64,
     share: usize,
@@ -66,26 +67,14 @@ pub(super) struct Window {
     has_lost: bool,
 }
 
-impl Default for Window {
-    fn default() -> Self {
+impl Window {
+    pub fn new() -> Self {
         Self {
             window: FIRST_WINDOW,
-            is_suspended: false,
-            has_drainer: false,
-            has_requested_ack: true,
-            sent: VecDeque::new(),
-            sent_bytes: 0,
-            share: 0,
-            held: VecDeque::new(),
-            held_bytes: 0,
-            copied: 0,
-            failures: Failures::default(),
-            has_lost: false,
+            ..Self::default()
         }
     }
-}
 
-impl Window {
     pub fn backlog(&self) -> Backlog {
         let load = |operations, bytes| Load { operations, bytes };
         Backlog {
@@ -216,7 +205,7 @@ impl Window {
     fn note(&mut self, sent: Sent) {
         self.sent_bytes += sent.len;
         self.share += sent.share;
-        self.has_requested_ack = false;
+        self.must_request_ack = true;
         self.sent.push_back(sent);
     }
 

@@ -241,21 +241,13 @@ impl<'a> PBox<'a> {
             Payload::Word(bytes, len) => Payload::Word(*bytes, *len),
             Payload::Exported(slice) => Payload::Exported(*slice),
         };
-        let Self {
-            command,
-            descriptor,
-            fetches,
-            owner,
-            flaw,
-            ..
-        } = *self;
         PBox {
-            command,
-            descriptor,
+            command: self.command,
+            descriptor: self.descriptor,
             payload,
-            fetches,
-            owner,
-            flaw,
+            fetches: self.fetches,
+            owner: self.owner,
+            flaw: self.flaw,
         }
     }
 
