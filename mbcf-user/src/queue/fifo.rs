@@ -107,13 +107,13 @@ impl Fifo {
 pub struct Record<'a> {
     task: &'a Task,
     queue: Queue<'a>,
-    header: RecordHeader,
+    pub(super) header: RecordHeader,
     data: Run<'a>,
 }
 
 impl<'a> Record<'a> {
     #[inline]
-    fn first_of(task: &'a Task, queue: Queue<'a>) -> Result<Self> {
+    pub(super) fn first_of(task: &'a Task, queue: Queue<'a>) -> Result<Self> {
         let (header, data) = queue.peek_record().map_err(Error::Queue)?;
         if header.ltask == RecordHeader::ENROLL {
             task.resolve(&header);

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use mbcf_proto::Fault;
 use mbcf_proto::layout::RecordHeader;
-use mbcf_shm::queue::record_size;
 use mbcf_shm::wake::Events;
 
-use crate::{Error, LogicalTask, Op, Result, Sender, Task};
+use crate::{Error, LogicalTask, Op, Record, Result, Sender, Task};
 
 /// A record from the task queue.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -30,9 +29,9 @@ impl Task {
     /// TASK_END removes it.
     pub fn recv_notice(&self, timeout: Duration) -> Result<Notice> {
         let taken = self.session.wait(Events::QUEUE, timeout, || {
-            Some(self.take_notice()).filter(|taken| !matches!(taken, Err(Fault::Empty)))
+            Some(self.take_notice()).filter(|it| !matches!(it, Err(Error::Queue(Fault::Empty))))
         });
-        let (header, data) = taken?.map_err(Error::Queue)?;
+        let (header, data) = taken??;
         let op = match header.ltask {
             RecordHeader::CLOSED => Op::Close,
             RecordHeader::ENDED => Op::TaskEnd,
@@ -51,13 +50,9 @@ impl Task {
         })
     }
 
-    fn take_notice(&self) -> Result<(RecordHeader, Vec<u8>), Fault> {
+    fn take_notice(&self) -> Result<(RecordHeader, Vec<u8>)> {
         let _reading = crate::thread::lock(&self.session.notices);
-        let queue = self.session.port.task_queue()?;
-        let (header, run) = queue.peek_record()?;
-        let mut data = vec![0; run.len()];
-        run.read(0, &mut data);
-        queue.consume(record_size(data.len()));
-        Ok((header, data))
+        let queue = self.session.port.task_queue().map_err(Error::Queue)?;
+        Record::first_of(self, queue).map(|record| (record.header, record.to_vec()))
     }
 }

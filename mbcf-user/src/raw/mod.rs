@@ -17,9 +17,7 @@ pub use crate::pbox::raw::Fields;
 pub use crate::region::survey::{Layout, RegionLayout, freeze, lay_out, survey, thaw};
 use crate::session::DAEMON_CHECK;
 pub use crate::session::bare::BarePort;
-pub use crate::signal::raw::{
-    change_signal_mask, has_signals, init_signal, invocation, name_handler,
-};
+pub use crate::signal::raw::{has_signals, init_signal, invocation, name_handler};
 pub use crate::thread::{lock, spawn};
 use crate::{Failure, Fault, Fence, PBox, Result, Task};
 pub use memory::{slice, wait_until_unused, with_memory};

@@ -28,7 +28,7 @@ const IDLE_SLEEP: Duration = Duration::from_secs(3600);
 /// can run any code but these.
 #[derive(Default)]
 pub(crate) struct Handlers {
-    programs: HashMap<u64, Handler>,
+    pub(super) programs: HashMap<u64, Handler>,
     last: u64,
     /// Those that senders may choose.
     pub(super) registered: Vec<Handler>,
@@ -44,14 +44,6 @@ impl Handlers {
         self.last += 1;
         self.programs.insert(self.last, handler);
         self.last
-    }
-
-    pub(super) fn name(&mut self, name: u64, handler: Handler) {
-        self.programs.entry(name).or_insert(handler);
-    }
-
-    pub(super) fn remove(&mut self, number: u64) -> Option<Handler> {
-        self.programs.remove(&number)
     }
 
     pub(super) fn program(&self, number: u64) -> Option<Handler> {

@@ -97,7 +97,8 @@ impl Task {
     }
 
     /// Signals are blocked while any bit is set. Returns the mask as it was.
-    pub(crate) fn change_signal_mask(&self, change: impl Fn(u32) -> u32) -> Result<u32> {
+    #[doc(hidden)]
+    pub fn change_signal_mask(&self, change: impl Fn(u32) -> u32) -> Result<u32> {
         self.session.check_process()?;
         let port = &self.session.port;
         let before = port
@@ -140,7 +141,8 @@ impl Drop for Signal {
         if session.check_process().is_ok() {
             // A handler may own another signal, so it is dropped only once the lock is free.
             let mut handlers = lock(&session.handlers);
-            let removed = [self.header.dsp, self.header.uls].map(|number| handlers.remove(number));
+            let removed =
+                [self.header.dsp, self.header.uls].map(|it| handlers.programs.remove(&it));
             // Closing the task has already forgotten them all.
             handlers.signals = handlers.signals.saturating_sub(1);
             drop((handlers, removed));

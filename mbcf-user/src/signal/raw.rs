@@ -19,7 +19,8 @@ pub fn name_handler(
     handler: impl Fn(&Call<'_>) + Send + Sync + 'static,
 ) -> Result<()> {
     task.session.check_process()?;
-    lock(&task.session.handlers).name(name, Arc::new(handler));
+    let programs = &mut lock(&task.session.handlers).programs;
+    programs.entry(name).or_insert(Arc::new(handler));
     Ok(())
 }
 
@@ -58,9 +59,4 @@ pub fn has_signals(task: &Task) -> Result<bool> {
 /// What the engine said of the signal that a handler runs for.
 pub fn invocation(call: &Call<'_>) -> Invocation {
     call.invocation
-}
-
-/// Signals are blocked while any bit of the mask is set. Returns the mask as it was.
-pub fn change_signal_mask(task: &Task, change: impl Fn(u32) -> u32) -> Result<u32> {
-    task.change_signal_mask(change)
 }

@@ -63,11 +63,11 @@ impl Unblocking {
         };
         let (word, is_blocked) = (count.atomic_u64(0), |count: u64| count % 2 == 1);
         // The word is odd for all of the time in which a signal can be answered with 2.
-        let before = raw::change_signal_mask(&self.task, |mask| mask)?;
+        let before = self.task.change_signal_mask(|mask| mask)?;
         if change(before) != 0 && !is_blocked(word.load(Acquire)) {
             word.fetch_add(1, Release);
         }
-        raw::change_signal_mask(&self.task, &change)?;
+        self.task.change_signal_mask(&change)?;
         if change(before) == 0 && is_blocked(word.load(Acquire)) {
             word.fetch_add(1, Release);
         }
