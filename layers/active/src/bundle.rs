@@ -14,11 +14,10 @@ use crate::{Error, Result};
 
 #[derive(Default)]
 pub(crate) struct Bundle {
+    /// It is borrowed for as long as a handler runs.
     states: RefCell<Vec<Weak<RefCell<EndpointState>>>>,
     /// Whether it has had endpoints of more than one task.
     is_mixed: Cell<bool>,
-    /// Whether a handler may be running.
-    is_working: Cell<bool>,
     /// For the waits of several tasks. One task's wait has its own.
     pacer: RefCell<Pacer>,
 }
@@ -38,10 +37,7 @@ impl Bundle {
 
     #[inline]
     pub fn check_outside(&self) -> Result<()> {
-        match self.is_working.get() {
-            true => Err(Error::InHandler),
-            false => Ok(()),
-        }
+        (self.states.try_borrow_mut().map(drop)).map_err(|_| Error::InHandler)
     }
 
     /// Serves every endpoint until `attempt` gives something, or gives `None` after `timeout`.
@@ -63,14 +59,18 @@ impl Bundle {
                 max_wait = max_wait.min(state.mailbox.run_timers()?);
                 Ok(())
             })?;
-            self.wait(task, max_wait, || {
+            let is_ready = || {
                 self.any(EndpointState::has_news) || {
                     found = found.take().or_else(&mut attempt);
                     found.is_some()
                 }
-            })?;
+            };
+            match self.is_mixed.get() {
+                true => self.wait_for_several(task, max_wait, is_ready)?,
+                false => task.wait_at_most(max_wait, is_ready)?,
+            }
             if found.is_none() {
-                self.work()?;
+                self.each(EndpointState::work)?;
                 found = attempt();
             }
             if left.is_zero() {
@@ -80,36 +80,9 @@ impl Bundle {
         Ok(found)
     }
 
-    #[inline]
-    fn work(&self) -> mbcf_user::Result<()> {
-        /// Clears the flag even if the program's own `Drop` panics.
-        struct Working<'a>(&'a Cell<bool>);
-        impl Drop for Working<'_> {
-            fn drop(&mut self) {
-                self.0.set(false);
-            }
-        }
-        self.is_working.set(true);
-        let _working = Working(&self.is_working);
-        self.each(EndpointState::work)
-    }
-
     /// Sends what a direct lane has held back, as the program may now compute.
     pub fn flush(&self) -> Result<()> {
         Ok(self.each(|state| state.mailbox.task().flush())?)
-    }
-
-    #[inline]
-    fn wait(
-        &self,
-        task: &Task,
-        timeout: Duration,
-        is_ready: impl FnMut() -> bool,
-    ) -> mbcf_user::Result<()> {
-        if self.is_mixed.get() {
-            return self.wait_for_several(task, timeout, is_ready);
-        }
-        task.wait_at_most(timeout, is_ready)
     }
 
     /// A thread can sleep on only one task's futex, but on any number of descriptors.
