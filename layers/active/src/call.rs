@@ -26,7 +26,7 @@ impl Endpoint {
 
     /// Begins a request that is written, and whose reply is read, piece by piece.
     pub fn stream(&self, target: Target) -> Result<RequestStream<'_>> {
-        Call::begin(self, target, Mode::Stream, &[], false).map(RequestStream)
+        Call::begin(self, target, Mode::Stream, &[]).map(RequestStream)
     }
 }
 
@@ -65,9 +65,8 @@ impl<'a> RequestStream<'a> {
 
 impl Write for RequestStream<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let piece = &bytes[..bytes.len().min(PIECE)];
-        self.0.add(piece, false)?;
-        Ok(piece.len())
+        self.0.add(bytes, false)?;
+        Ok(bytes.len().min(PIECE))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -97,25 +96,17 @@ struct Call<'a> {
 impl<'a> Call<'a> {
     #[inline]
     fn whole(endpoint: &'a Endpoint, target: Target, request: &[u8]) -> Result<Self> {
-        let (first, rest) = request.split_at(request.len().min(PIECE));
-        let call = Self::begin(endpoint, target, Mode::Whole, first, rest.is_empty())?;
-        let mut pieces = rest.chunks(PIECE).peekable();
-        while let Some(piece) = pieces.next() {
-            call.add(piece, pieces.peek().is_none())?;
+        let call = Self::begin(endpoint, target, Mode::Whole, request)?;
+        for piece in 1..request.len().div_ceil(PIECE) {
+            call.add(&request[piece * PIECE..], true)?;
         }
         Ok(call)
     }
 
     #[inline]
-    fn begin(
-        endpoint: &'a Endpoint,
-        target: Target,
-        mode: Mode,
-        piece: &[u8],
-        last: bool,
-    ) -> Result<Self> {
+    fn begin(endpoint: &'a Endpoint, target: Target, mode: Mode, request: &[u8]) -> Result<Self> {
         let begun = endpoint.step(|state| {
-            let id = (state.client).begin(&mut state.mailbox, target, mode, piece, last);
+            let id = (state.client).begin(&mut state.mailbox, target, mode, request);
             let is_stuck = || state.client.is_held_by_streams(target);
             (id.map(Ok)).or_else(|| is_stuck().then_some(Err(Error::TooManyStreams)))
         });
@@ -123,8 +114,8 @@ impl<'a> Call<'a> {
         Ok(Self { endpoint, id })
     }
 
-    fn add(&self, piece: &[u8], last: bool) -> Result<()> {
-        self.step(|state| (state.client).add(&mut state.mailbox, self.id, piece, last))
+    fn add(&self, rest: &[u8], is_all: bool) -> Result<()> {
+        self.step(|state| (state.client).add(&mut state.mailbox, self.id, rest, is_all))
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 use zerocopy::IntoBytes;
 
-use crate::wire::{Head, Kind, REPLY_WINDOW, Slot, Violation};
+use crate::wire::{Head, Kind, PIECE, REPLY_WINDOW, Slot, Violation};
 use crate::{Error, MAX_CALLS, Reason, Result, Target};
 
 /// A call, until its owner lets go of it.
@@ -59,15 +59,15 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    /// Sends the first piece of a request. `None` if it must wait for a slot or for credit.
+    /// Sends the first piece of a request: up to [`PIECE`] of its bytes. `None` if it must wait for a
+    /// slot or for credit.
     #[inline]
     pub fn begin(
         &mut self,
         mailbox: &mut Mailbox,
         target: Target,
         mode: Mode,
-        piece: &[u8],
-        last: bool,
+        request: &[u8],
     ) -> Option<CallId> {
         let address = target.address;
         let connect = || mailbox.connect(address);
@@ -81,6 +81,7 @@ impl Client {
         if slot.index() == MAX_CALLS || !mailbox.has_room(link) {
             return None;
         }
+        let (piece, last) = first_piece(request, mode == Mode::Whole);
         let head = Head::new(Kind::Request, slot, last, target.handler.0);
         let id = CallId(self.calls.insert(Call {
             link,
@@ -111,19 +112,20 @@ impl Client {
         })
     }
 
-    /// Sends a later piece of a request. `None` if it must wait for credit.
+    /// Sends a later piece of a request, from the start of `rest`. `None` if it must wait for credit.
     pub fn add(
         &self,
         mailbox: &mut Mailbox,
         id: CallId,
-        piece: &[u8],
-        last: bool,
+        rest: &[u8],
+        is_all: bool,
     ) -> Option<Result<()>> {
         let call = &self.calls[id.0];
         if let Some(outcome) = call.outcome() {
             return Some(outcome);
         }
         mailbox.has_room(call.link).then(|| {
+            let (piece, last) = first_piece(rest, is_all);
             let head = Head::new(Kind::Piece, call.slot, last, 0);
             mailbox.send(call.link, head.as_bytes(), piece);
             Ok(())
@@ -265,4 +267,11 @@ impl Call {
             mailbox.send(self.link, head.as_bytes(), &[]);
         }
     }
+}
+
+/// What one record takes of `rest`, and whether that ends the request, if `rest` is all of it.
+#[inline]
+fn first_piece(rest: &[u8], is_all: bool) -> (&[u8], bool) {
+    let piece = &rest[..rest.len().min(PIECE)];
+    (piece, is_all && piece.len() == rest.len())
 }

@@ -12,53 +12,42 @@ use crate::wire::PIECE;
 use crate::{Result, Target};
 
 pub(super) struct Outgoing {
-    target: Target,
-    request: Vec<u8>,
-    /// The bytes of the request that have left.
+    pub target: Target,
+    pub request: Vec<u8>,
+    pub reply: oneshot::Sender<Result<Vec<u8>>>,
+}
+
+/// A call that has begun.
+struct Open {
+    id: CallId,
+    call: Outgoing,
+    /// Where the next piece of its request starts.
     sent: usize,
-    reply: oneshot::Sender<Result<Vec<u8>>>,
 }
 
 #[derive(Default)]
 pub(super) struct Calls {
     /// Those that wait for a slot or for credit, by endpoint. No queue is empty.
     waiting: FxHashMap<Handle, VecDeque<Outgoing>>,
-    /// Those that have begun, oldest first.
-    open: Vec<(CallId, Outgoing)>,
+    /// Oldest first.
+    open: Vec<Open>,
 }
 
 impl Outgoing {
-    pub fn new(target: Target, request: Vec<u8>, reply: oneshot::Sender<Result<Vec<u8>>>) -> Self {
-        Self {
-            target,
-            request,
-            sent: 0,
-            reply,
-        }
-    }
-
     /// Sends the first piece, if there is room.
-    fn begin(&mut self, state: &mut EndpointState) -> Option<CallId> {
-        let (piece, last) = self.next_piece();
-        let id = (state.client).begin(&mut state.mailbox, self.target, Mode::Whole, piece, last)?;
-        self.sent = piece.len();
-        Some(id)
+    fn begin(&self, state: &mut EndpointState) -> Option<CallId> {
+        (state.client).begin(&mut state.mailbox, self.target, Mode::Whole, &self.request)
     }
+}
 
+impl Open {
     /// Sends later pieces as far as there is room.
-    fn feed(&mut self, state: &mut EndpointState, id: CallId) {
-        while self.sent < self.request.len() {
-            let (piece, last) = self.next_piece();
-            match state.client.add(&mut state.mailbox, id, piece, last) {
-                Some(Ok(())) => self.sent += piece.len(),
-                Some(Err(_)) | None => break,
-            }
+    fn feed(&mut self, state: &mut EndpointState) {
+        while let Some(rest @ [_, ..]) = self.call.request.get(self.sent..)
+            && let Some(Ok(())) = state.client.add(&mut state.mailbox, self.id, rest, true)
+        {
+            self.sent += PIECE;
         }
-    }
-
-    fn next_piece(&self) -> (&[u8], bool) {
-        let rest = &self.request[self.sent..];
-        (&rest[..rest.len().min(PIECE)], rest.len() <= PIECE)
     }
 }
 
@@ -73,34 +62,35 @@ impl Calls {
         for queue in self.waiting.values_mut() {
             queue.retain(|call| !call.reply.is_canceled());
         }
-        for (id, _) in self
-            .open
-            .extract_if(.., |(_, call)| call.reply.is_canceled())
-        {
-            state.client.release(&mut state.mailbox, id);
+        for open in self.open.extract_if(.., |it| it.call.reply.is_canceled()) {
+            state.client.release(&mut state.mailbox, open.id);
         }
     }
 
     /// Hands out the replies that have come, and sends what there is room for. An older call's
     /// pieces go first, so a later one to the same endpoint finds no credit until they have left.
     pub fn advance(&mut self, state: &mut EndpointState) {
-        let has_ended = |(id, _): &mut (CallId, _)| state.client.has_ended(*id);
+        let has_ended = |open: &mut Open| state.client.has_ended(open.id);
         let ended: Vec<_> = self.open.extract_if(.., has_ended).collect();
-        for (id, Outgoing { request, reply, .. }) in ended {
+        for Open { id, call, .. } in ended {
             if let Some(outcome) = state.client.take(id) {
-                _ = reply.send(outcome.map_err(|error| error.carrying(request)));
+                let outcome = outcome.map_err(|error| error.carrying(call.request));
+                _ = call.reply.send(outcome);
             }
             state.client.release(&mut state.mailbox, id);
         }
-        for (id, call) in &mut self.open {
-            call.feed(state, *id);
-        }
+        self.open.iter_mut().for_each(|open| open.feed(state));
         self.waiting.retain(|_, queue| {
-            while let Some(id) = queue.front_mut().and_then(|call| call.begin(state))
-                && let Some(mut call) = queue.pop_front()
+            while let Some(id) = queue.front().and_then(|call| call.begin(state))
+                && let Some(call) = queue.pop_front()
             {
-                call.feed(state, id);
-                self.open.push((id, call));
+                let mut open = Open {
+                    id,
+                    call,
+                    sent: PIECE,
+                };
+                open.feed(state);
+                self.open.push(open);
             }
             !queue.is_empty()
         });

@@ -82,11 +82,15 @@ impl AsyncEndpoint {
             }
         }
 
-        let (sender, reply) = oneshot::channel();
-        let call = Outgoing::new(target, request.into(), sender);
+        let (request, (reply, receiver)) = (request.into(), oneshot::channel());
+        let call = Outgoing {
+            target,
+            request,
+            reply,
+        };
         self.0.send(Command::Call(call))?;
         let mut waiting = Waiting(&self.0, None);
-        let outcome = waiting.1.insert(reply).await;
+        let outcome = waiting.1.insert(receiver).await;
         waiting.1 = None;
         outcome.unwrap_or_else(|_| Err(self.0.why_ended()))
     }
