@@ -10,7 +10,7 @@ use slab::Slab;
 use zerocopy::IntoBytes;
 
 use crate::wire::{Head, Kind, PIECE, REPLY_WINDOW, Slot, Violation};
-use crate::{Error, MAX_CALLS, Reason, Result, Target};
+use crate::{MAX_CALLS, Reason, Result, Target};
 
 /// A call, until its owner lets go of it.
 #[derive(Clone, Copy, Debug)]
@@ -26,17 +26,15 @@ pub(crate) enum Mode {
     Unwanted,
 }
 
-enum State {
-    Open,
-    Answered,
-    Failed { reason: Reason, may_have_run: bool },
-}
+/// How a call ended: with its reply, or with a reason and whether the handler may have run.
+type Ending = Result<(), (Reason, bool)>;
 
 struct Call {
     link: LinkId,
     slot: Slot,
     mode: Mode,
-    state: State,
+    /// `None` while it is open.
+    ending: Option<Ending>,
     first: Serial,
     reply: VecDeque<u8>,
     /// The bytes of the reply that have been taken and not yet given back as credit.
@@ -87,7 +85,7 @@ impl Client {
             link,
             slot,
             mode,
-            state: State::Open,
+            ending: None,
             first: mailbox.send(link, head.as_bytes(), piece),
             reply: VecDeque::new(),
             taken: 0,
@@ -134,7 +132,7 @@ impl Client {
 
     #[inline]
     pub fn has_ended(&self, id: CallId) -> bool {
-        !matches!(self.calls[id.0].state, State::Open)
+        self.calls[id.0].ending.is_some()
     }
 
     /// The whole reply. `None` if it has not ended.
@@ -165,7 +163,7 @@ impl Client {
     #[inline]
     pub fn release(&mut self, mailbox: &mut Mailbox, id: CallId) {
         let call = &mut self.calls[id.0];
-        if let State::Open = call.state {
+        if call.ending.is_none() {
             (call.mode, call.reply) = (Mode::Unwanted, VecDeque::new());
             let head = Head::new(Kind::Cancel, call.slot, true, 0);
             mailbox.send(call.link, head.as_bytes(), &[]);
@@ -189,7 +187,7 @@ impl Client {
         );
         let id = connection.calls[slot.index()].ok_or(Violation)?;
         let call = &mut self.calls[id.0];
-        let state = if head.kind == Kind::Piece {
+        let ending = if head.kind == Kind::Piece {
             call.add_to_reply(bytes)?;
             if !head.last {
                 if call.mode == Mode::Whole {
@@ -197,18 +195,15 @@ impl Client {
                 }
                 return Ok(());
             }
-            State::Answered
+            Ok(())
         } else {
             let reason = head.kind.reason(bytes).ok_or(Violation)?;
             let may_have_run = head.kind == Kind::Refused;
-            State::Failed {
-                reason,
-                may_have_run,
-            }
+            Err((reason, may_have_run))
         };
         connection.used &= !(1 << slot.0);
         connection.calls[slot.index()] = None;
-        self.end(id, state);
+        self.end(id, ending);
         Ok(())
     }
 
@@ -219,33 +214,27 @@ impl Client {
         };
         self.links.remove(&connection.address);
         for id in connection.calls.into_iter().flatten() {
-            let state = State::Failed {
-                reason: end.map_or(Reason::Reset, |end| Reason::of(end.cause)),
-                may_have_run: end.is_none_or(|end| self.calls[id.0].first < end.unseen),
-            };
-            self.end(id, state);
+            let reason = end.map_or(Reason::Reset, |end| Reason::of(end.cause));
+            let may_have_run = end.is_none_or(|end| self.calls[id.0].first < end.unseen);
+            self.end(id, Err((reason, may_have_run)));
         }
     }
 
     #[inline]
-    fn end(&mut self, id: CallId, state: State) {
+    fn end(&mut self, id: CallId, ending: Ending) {
         match &mut self.calls[id.0] {
             call if call.mode == Mode::Unwanted => _ = self.calls.remove(id.0),
-            call => call.state = state,
+            call => call.ending = Some(ending),
         }
     }
 }
 
 impl Call {
     #[inline]
-    fn outcome(&self) -> Option<Result<(), Error>> {
-        match &self.state {
-            State::Open => None,
-            State::Answered => Some(Ok(())),
-            State::Failed {
-                reason,
-                may_have_run,
-            } => Some(Err(reason.clone().returned(*may_have_run))),
+    fn outcome(&self) -> Option<Result<()>> {
+        match self.ending.as_ref()? {
+            Ok(()) => Some(Ok(())),
+            Err((reason, may_have_run)) => Some(Err(reason.clone().returned(*may_have_run))),
         }
     }
 
@@ -261,7 +250,7 @@ impl Call {
 
     fn give_credit(&mut self, mailbox: &mut Mailbox, taken: usize) {
         self.taken += taken;
-        if self.taken >= REPLY_WINDOW / 4 && matches!(self.state, State::Open) {
+        if self.taken >= REPLY_WINDOW / 4 && self.ending.is_none() {
             let credit = std::mem::take(&mut self.taken) as u32;
             let head = Head::new(Kind::Credit, self.slot, false, credit);
             mailbox.send(self.link, head.as_bytes(), &[]);
