@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use mbcf_user::Task;
 use mbcf_user::raw::lock;
 
 /// What a join does if it finds no member of the group.
@@ -23,18 +22,14 @@ pub enum Founding {
     Always,
 }
 
-/// A group, as the tasks of one daemon see it.
+/// A group, as the tasks of one daemon see it: that daemon's socket, and the group's name.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct GroupId(PathBuf, String);
+pub(crate) struct GroupId(pub PathBuf, pub String);
 
 /// The groups that this process has been cut off from.
 static CUT_OFF: Mutex<BTreeSet<GroupId>> = Mutex::new(BTreeSet::new());
 
 impl GroupId {
-    pub fn new(task: &Task, name: &str) -> Self {
-        Self(task.socket().into(), name.into())
-    }
-
     pub fn may_found(&self, founding: Founding) -> bool {
         match founding {
             Founding::UnlessCutOff => !lock(&CUT_OFF).contains(self),

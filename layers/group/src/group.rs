@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use crate::codec::{Bytes, decode_value, encode_value};
 use crate::inbox::{Inbox, Purpose};
 use crate::protocol::{Machine, Protocol};
-use crate::roster::Kind;
-use crate::runner::{Joining, Runner, Wait, blocking};
+use crate::roster::{Kind, Roster};
+use crate::runner::{Runner, Wait, blocking};
 use crate::{Error, Event, Founding, Member, Result};
 
 /// A membership of a group. Dropping it leaves the group, or, during a panic, dies.
@@ -40,8 +40,11 @@ impl Group {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining::new(task, name, founding, timeout);
-        Runner::join(&joining, Kind::Events, &|| false, |me| Ok(Inbox::new(me))).map(Self::new)
+        let roster = Roster::new(task, name, Kind::Events)?;
+        Runner::join(roster, founding, timeout, &|| false, |me| {
+            Ok(Inbox::new(me))
+        })
+        .map(Self::new)
     }
 
     /// [`Group::join_with`] as a future. If that is dropped, the member may still join, and then leaves.
@@ -51,8 +54,8 @@ impl Group {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining::new(task, name, founding, timeout);
-        Runner::join_async(joining, Kind::Events, |me| Ok(Inbox::new(me)))
+        let roster = Roster::new(task, name, Kind::Events)?;
+        Runner::join_async(roster, founding, timeout, |me| Ok(Inbox::new(me)))
             .await
             .map(Self::new)
     }
@@ -186,7 +189,7 @@ impl Group {
     /// Asks every member to answer, and returns those that have not after `max_wait`: the ones that are
     /// stopped or out of reach, and so hold the group up. Allow a second or more.
     pub fn silent_members(&self, max_wait: Duration) -> Result<Vec<Member>> {
-        self.runner.silent_members(max_wait)
+        self.runner.shared.silent_members(max_wait)
     }
 
     /// [`Group::silent_members`] as a future.

@@ -23,7 +23,6 @@ pub struct Outsider {
 }
 
 struct Sender {
-    task: Task,
     transport: Transport,
     roster: Roster,
     contact: Option<Member>,
@@ -34,7 +33,6 @@ impl Outsider {
     /// For the group of this name, which need not exist yet.
     pub fn new(task: &Task, name: &str) -> Result<Self> {
         let sender = Sender {
-            task: task.clone(),
             roster: Roster::new(task, name, Kind::Events)?,
             transport: Transport::open(task)?,
             contact: None,
@@ -109,7 +107,7 @@ impl Sender {
                 }
             }
             let left = self.transport.run_timers()?.min(backoff.left()?);
-            self.task.wait_at_most(left, || self.transport.has_news())?;
+            (self.roster.task).wait_at_most(left, || self.transport.has_news())?;
         }
         Err(Error::TimedOut)
     }

@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 use crate::codec::{Bytes, decode_value, encode_value, unencodable};
 use crate::error::check_len;
 use crate::protocol::{Delivery, Failure, Machine, Protocol};
-use crate::roster::Kind;
-use crate::runner::{Joining, Runner, Wait, blocking};
+use crate::roster::{Kind, Roster};
+use crate::runner::{Runner, Wait, blocking};
 use crate::{Departure, Founding, Member, Result};
 
 /// The state of a [`Replicated`] object, and what its operations do.
@@ -60,8 +60,9 @@ impl<T: Object> Replicated<T> {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining::new(task, name, founding, timeout);
-        let runner = Runner::join(&joining, Kind::Object, &|| false, Replica::maker(initial)?)?;
+        let maker = Replica::maker(initial)?;
+        let roster = Roster::new(task, name, Kind::Object)?;
+        let runner = Runner::join(roster, founding, timeout, &|| false, maker)?;
         Ok(Self { runner })
     }
 
@@ -74,9 +75,9 @@ impl<T: Object> Replicated<T> {
         founding: Founding,
         timeout: Duration,
     ) -> Result<Self> {
-        let joining = Joining::new(task, name, founding, timeout);
         let maker = Replica::maker(initial)?;
-        let runner = Runner::join_async(joining, Kind::Object, maker).await?;
+        let roster = Roster::new(task, name, Kind::Object)?;
+        let runner = Runner::join_async(roster, founding, timeout, maker).await?;
         Ok(Self { runner })
     }
 
@@ -118,8 +119,7 @@ impl<T: Object> Replicated<T> {
         struct Awaited<'a, T: Object>(&'a Runner<Replica<T>>, u64);
         impl<T: Object> Drop for Awaited<'_, T> {
             fn drop(&mut self) {
-                self.0
-                    .look(|protocol| protocol.machine.awaited.remove(&self.1));
+                self.0.shared.look(|it| it.machine.awaited.remove(&self.1));
             }
         }
 
@@ -167,7 +167,7 @@ impl<T: Object> Replicated<T> {
 
     /// As [`Group::silent_members`](crate::Group::silent_members).
     pub fn silent_members(&self, max_wait: Duration) -> Result<Vec<Member>> {
-        self.runner.silent_members(max_wait)
+        self.runner.shared.silent_members(max_wait)
     }
 
     /// [`Replicated::silent_members`] as a future.

@@ -9,6 +9,7 @@ use mbcf_user::Task;
 use mbcf_user::dir::{Directory, Name, Refusal};
 use mbcf_user::raw::Backoff;
 
+use crate::founding::GroupId;
 use crate::{Error, MAX_MEMBERS, Member, Result};
 
 /// Joiners of every release must agree on it.
@@ -42,7 +43,7 @@ impl Drop for Registration {
 }
 
 pub(crate) struct Roster {
-    directory: Directory,
+    pub task: Task,
     name: String,
     kind: Kind,
     /// Where the next search starts, so that a member that has failed us comes last.
@@ -57,11 +58,15 @@ impl Roster {
             return Err(mbcf_user::Error::Invalid(cure).into());
         }
         Ok(Self {
-            directory: task.directory(),
+            task: task.clone(),
             name: name.into(),
             kind,
             next: 0,
         })
+    }
+
+    pub fn id(&self) -> GroupId {
+        GroupId(self.task.socket().into(), self.name.clone())
     }
 
     fn registration(&self, number: usize) -> String {
@@ -70,8 +75,8 @@ impl Roster {
 
     /// `None` if it is taken.
     fn hold(&self, name: String, contents: &str) -> Result<Option<Registration>> {
-        match self.directory.insert(name, contents) {
-            Ok(name) => Ok(Some(Registration(self.directory.clone(), name))),
+        match self.task.directory().insert(name, contents) {
+            Ok(name) => Ok(Some(Registration(self.task.directory(), name))),
             Err(Refused(Refusal::Exists)) => Ok(None),
             Err(error) => Err(error.into()),
         }
@@ -90,7 +95,7 @@ impl Roster {
         let contents = format!("{}{}", self.kind.tag(), me.address());
         for name in (0..MAX_MEMBERS).map(|number| self.registration(number)) {
             // A query sends no frame, and a claim asks every node.
-            if self.directory.query(&name).is_err()
+            if self.task.directory().query(&name).is_err()
                 && let Some(registration) = self.hold(name, &contents)?
             {
                 return Ok(registration);
@@ -106,7 +111,7 @@ impl Roster {
             for _ in 0..MAX_MEMBERS {
                 let name = self.registration(self.next);
                 self.next = (self.next + 1) % MAX_MEMBERS;
-                match self.directory.get(name) {
+                match self.task.directory().get(name) {
                     Ok(contents) => return self.parse(&contents).map(Some),
                     Err(Refused(Refusal::NotFound)) => {}
                     Err(Refused(Refusal::OwnerGone | Refusal::BadContents | Refusal::Stopped)) => {

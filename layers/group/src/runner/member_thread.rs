@@ -19,7 +19,7 @@ use crate::{Error, Member, Result};
 /// How many messages are taken before the program has a turn: some hundred microseconds' worth.
 const TURN: usize = 256;
 
-pub(super) struct Shared<M> {
+pub(crate) struct Shared<M> {
     id: GroupId,
     core: Mutex<Core<M>>,
     /// Notified after every delivery, when the member stops, and when its thread ends.
@@ -68,6 +68,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
         lock(&self.core)
     }
 
+    /// Looks at the protocol, even if it has stopped.
     pub fn look<T>(&self, look: impl FnOnce(&mut Protocol<M>) -> T) -> T {
         look(&mut self.lock().protocol)
     }
@@ -213,12 +214,11 @@ impl<M: Machine + Send + 'static> Shared<M> {
 impl<M: Machine> Core<M> {
     /// Acts on what has arrived. Returns how soon to do so again, or `None` if the member has stopped.
     fn turn(&mut self) -> mbcf_user::Result<Option<Duration>> {
+        let Some(transport) = &mut self.transport else {
+            return Ok(None);
+        };
         for _ in 0..TURN {
-            match self
-                .transport
-                .as_mut()
-                .map_or(Ok(None), Transport::receive)?
-            {
+            match transport.receive()? {
                 Some(Input::Message(from, message)) => self.protocol.receive(from, message),
                 Some(Input::Lost(peer, verdict)) => self.protocol.lose(peer, verdict),
                 None => break,

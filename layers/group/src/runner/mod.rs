@@ -17,9 +17,8 @@ use mbcf_mailbox::unblock;
 use mbcf_user::Task;
 use mbcf_user::raw::Backoff;
 
-use crate::founding::GroupId;
 use crate::protocol::{Machine, Protocol, Stop};
-use crate::roster::{Kind, Roster};
+use crate::roster::Roster;
 use crate::transport::Transport;
 use crate::{Error, Founding, Member, Result};
 use member_thread::Shared;
@@ -29,32 +28,13 @@ pub(crate) use wait::{Wait, blocking};
 /// peer timeout, so that it outlasts the death of another member's node.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What to join, and how.
-pub(crate) struct Joining {
-    task: Task,
-    name: String,
-    founding: Founding,
-    timeout: Duration,
-}
-
-impl Joining {
-    pub fn new(task: &Task, name: &str, founding: Founding, timeout: Duration) -> Self {
-        Self {
-            task: task.clone(),
-            name: name.into(),
-            founding,
-            timeout,
-        }
-    }
-}
-
 pub(crate) struct Runner<M: Machine + Send + 'static> {
     pub me: Member,
     pub has_founded: bool,
     /// The limit of each blocking wait.
     pub timeout: Duration,
     task: Task,
-    shared: Arc<Shared<M>>,
+    pub shared: Arc<Shared<M>>,
     /// It may be dropped on an executor's thread, where it must not wait.
     is_async: AtomicBool,
 }
@@ -62,22 +42,21 @@ pub(crate) struct Runner<M: Machine + Send + 'static> {
 impl<M: Machine + Send + 'static> Runner<M> {
     /// Joins a group, or founds it. Each attempt is a new member, with a machine of its own.
     pub fn join(
-        joining: &Joining,
-        kind: Kind,
+        mut roster: Roster,
+        founding: Founding,
+        timeout: Duration,
         is_cancelled: &dyn Fn() -> bool,
         mut machine: impl FnMut(Member) -> Result<M>,
     ) -> Result<Self> {
-        let Joining { task, name, .. } = joining;
-        let (mut roster, id) = (Roster::new(task, name, kind)?, GroupId::new(task, name));
-        let mut backoff = Backoff::slow(joining.timeout);
+        let (id, mut backoff) = (roster.id(), Backoff::slow(timeout));
         while !is_cancelled() {
             // One that waits for a member must not keep the founder out meanwhile.
-            let may_found = id.may_found(joining.founding);
+            let may_found = id.may_found(founding);
             if may_found || roster.find_member(&mut backoff)?.is_some() {
                 let _lock = roster.lock(&mut backoff)?;
                 let contact = roster.find_member(&mut backoff)?;
                 if may_found || contact.is_some() {
-                    let runner = Self::start(task, &id, &roster, contact, &mut machine)?;
+                    let runner = Self::start(&roster, contact, &mut machine)?;
                     if let Some(runner) = runner.await_admission(&backoff)? {
                         id.note_joined();
                         return Ok(runner);
@@ -91,12 +70,13 @@ impl<M: Machine + Send + 'static> Runner<M> {
 
     /// [`Runner::join`] on a thread of its own, since the directory has no futures.
     pub async fn join_async(
-        joining: Joining,
-        kind: Kind,
+        roster: Roster,
+        founding: Founding,
+        timeout: Duration,
         machine: impl FnMut(Member) -> Result<M> + Send + 'static,
     ) -> Result<Self> {
         unblock(move |is_cancelled| {
-            let runner = Self::join(&joining, kind, is_cancelled, machine)?;
+            let runner = Self::join(roster, founding, timeout, is_cancelled, machine)?;
             runner.is_async.store(true, Relaxed);
             Ok(runner)
         })
@@ -104,13 +84,11 @@ impl<M: Machine + Send + 'static> Runner<M> {
     }
 
     fn start(
-        task: &Task,
-        id: &GroupId,
         roster: &Roster,
         contact: Option<Member>,
         machine: impl FnOnce(Member) -> Result<M>,
     ) -> Result<Self> {
-        let transport = Transport::open(task)?;
+        let (task, transport) = (&roster.task, Transport::open(&roster.task)?);
         let (me, registration) = (transport.me(), roster.take(transport.me())?);
         let protocol = Protocol::new(me, contact, machine(me)?);
         Ok(Self {
@@ -118,7 +96,7 @@ impl<M: Machine + Send + 'static> Runner<M> {
             has_founded: contact.is_none(),
             timeout: Duration::MAX,
             task: task.clone(),
-            shared: Shared::start(task, id.clone(), transport, registration, protocol)?,
+            shared: Shared::start(task, roster.id(), transport, registration, protocol)?,
             is_async: AtomicBool::new(false),
         })
     }
@@ -142,12 +120,7 @@ impl<M: Machine + Send + 'static> Runner<M> {
     }
 
     pub fn members(&self) -> Vec<Member> {
-        self.look(|protocol| protocol.members().to_vec())
-    }
-
-    /// Looks at the protocol, even if it has stopped.
-    pub fn look<T>(&self, look: impl FnOnce(&mut Protocol<M>) -> T) -> T {
-        self.shared.look(look)
+        self.shared.look(|protocol| protocol.members().to_vec())
     }
 
     /// Waits until `attempt` gives something, and then acts on what it did.
@@ -167,10 +140,6 @@ impl<M: Machine + Send + 'static> Runner<M> {
             let is_running = protocol.stopped().is_none();
             is_running.then(|| protocol.expel(member).or(Err(Error::CannotExpel(member))))
         }))
-    }
-
-    pub fn silent_members(&self, max_wait: Duration) -> Result<Vec<Member>> {
-        self.shared.silent_members(max_wait)
     }
 
     pub async fn silent_members_async(&self, max_wait: Duration) -> Result<Vec<Member>> {
