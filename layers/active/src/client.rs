@@ -43,7 +43,7 @@ struct Call {
 
 /// The open calls to one endpoint.
 struct Connection {
-    address: Handle,
+    link: LinkId,
     calls: [Option<CallId>; MAX_CALLS],
     /// A bit for each slot that is in use.
     used: u64,
@@ -51,8 +51,8 @@ struct Connection {
 
 #[derive(Default)]
 pub(crate) struct Client {
-    links: FxHashMap<Handle, LinkId>,
-    connections: FxHashMap<LinkId, Connection>,
+    /// By address. Each link that the endpoint has made is here until it ends.
+    connections: FxHashMap<Handle, Connection>,
     calls: Slab<Call>,
 }
 
@@ -67,15 +67,13 @@ impl Client {
         mode: Mode,
         request: &[u8],
     ) -> Option<CallId> {
-        let address = target.address;
-        let connect = || mailbox.connect(address);
-        let link = *self.links.entry(address).or_insert_with(connect);
-        let connection = self.connections.entry(link).or_insert_with(|| Connection {
-            address,
+        let entry = self.connections.entry(target.address);
+        let connection = entry.or_insert_with(|| Connection {
+            link: mailbox.connect(target.address),
             calls: [None; MAX_CALLS],
             used: 0,
         });
-        let slot = Slot(connection.used.trailing_ones() as u8);
+        let (link, slot) = (connection.link, Slot(connection.used.trailing_ones() as u8));
         if slot.index() == MAX_CALLS || !mailbox.has_room(link) {
             return None;
         }
@@ -98,16 +96,8 @@ impl Client {
     /// Whether streams hold every slot, so that only the program can free one.
     pub fn is_held_by_streams(&self, target: Target) -> bool {
         let is_stream = |id: CallId| self.calls[id.0].mode == Mode::Stream;
-        let connection = self
-            .links
-            .get(&target.address)
-            .map(|link| &self.connections[link]);
-        connection.is_some_and(|connection| {
-            connection
-                .calls
-                .iter()
-                .all(|call| call.is_some_and(is_stream))
-        })
+        let connection = self.connections.get(&target.address);
+        connection.is_some_and(|it| it.calls.iter().all(|call| call.is_some_and(is_stream)))
     }
 
     /// Sends a later piece of a request, from the start of `rest`. `None` if it must wait for credit.
@@ -177,14 +167,12 @@ impl Client {
     pub fn receive(
         &mut self,
         mailbox: &mut Mailbox,
-        link: LinkId,
+        server: Handle,
         head: Head,
         bytes: &[u8],
     ) -> Result<(), Violation> {
-        let (connection, slot) = (
-            self.connections.get_mut(&link).ok_or(Violation)?,
-            head.slot(),
-        );
+        let connection = self.connections.get_mut(&server).ok_or(Violation)?;
+        let slot = head.slot();
         let id = connection.calls[slot.index()].ok_or(Violation)?;
         let call = &mut self.calls[id.0];
         let ending = if head.kind == Kind::Piece {
@@ -208,11 +196,10 @@ impl Client {
     }
 
     /// Returns the open calls of a link that has ended. The next call makes a new one.
-    pub fn forget(&mut self, link: LinkId, end: Option<End>) {
-        let Some(connection) = self.connections.remove(&link) else {
+    pub fn forget(&mut self, server: Handle, end: Option<End>) {
+        let Some(connection) = self.connections.remove(&server) else {
             return;
         };
-        self.links.remove(&connection.address);
         for id in connection.calls.into_iter().flatten() {
             let reason = end.map_or(Reason::Reset, |end| Reason::of(end.cause));
             let may_have_run = end.is_none_or(|end| self.calls[id.0].first < end.unseen);

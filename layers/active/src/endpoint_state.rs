@@ -39,24 +39,26 @@ impl EndpointState {
     pub fn work(&mut self) -> Result<()> {
         let (mailbox, client, server) = (&mut self.mailbox, &mut self.client, &mut self.server);
         for _ in 0..TURN {
-            let (link, end) = match mailbox.receive(&mut self.buffer)? {
+            let (link, peer, end) = match mailbox.receive(&mut self.buffer)? {
                 None => break,
-                Some(Event::Ended(link, end)) => (link, Some(end)),
-                Some(Event::Record(link, record)) => {
+                Some(Event::Ended(link, peer, end)) => (link, peer, Some(end)),
+                Some(Event::Record(link, peer, record)) => {
                     let parsed = Head::parse(record).ok_or(Violation);
                     let outcome = parsed.and_then(|(head, bytes)| match link.is_ours() {
-                        true => client.receive(mailbox, link, head, bytes),
-                        false => server.receive(mailbox, link, head, bytes),
+                        true => client.receive(mailbox, peer, head, bytes),
+                        false => server.receive(mailbox, link, peer, head, bytes),
                     });
                     if outcome.is_ok() {
                         continue;
                     }
                     mailbox.reset(link);
-                    (link, None)
+                    (link, peer, None)
                 }
             };
-            client.forget(link, end);
-            server.forget(link);
+            match link.is_ours() {
+                true => client.forget(peer, end),
+                false => server.forget(link),
+            }
         }
         server.feed(mailbox);
         Ok(())

@@ -8,7 +8,7 @@ use std::mem::take;
 use std::sync::Arc;
 
 use mbcf_mailbox::{LinkId, Mailbox};
-use mbcf_user::Task;
+use mbcf_user::{Handle, Task};
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
@@ -62,10 +62,10 @@ impl Server {
         &mut self,
         mailbox: &mut Mailbox,
         link: LinkId,
+        peer: Handle,
         head: Head,
         bytes: &[u8],
     ) -> Result<(), Violation> {
-        let peer = mailbox.peer(link).ok_or(Violation)?;
         if mailbox.backlog(link) > MAX_BACKLOG {
             return Err(Violation);
         }

@@ -86,13 +86,10 @@ impl Transport {
         loop {
             let (link, verdict) = match self.mailbox.receive(&mut self.buffer)? {
                 None => return Ok(None),
-                Some(Event::Ended(link, end)) if end.cause.is_final() => (link, Verdict::Ended),
-                Some(Event::Ended(link, _)) => (link, Verdict::Unknown),
-                Some(Event::Record(link, record)) => {
-                    let (Some(address), [mark, piece @ ..]) = (self.mailbox.peer(link), record)
-                    else {
-                        continue;
-                    };
+                Some(Event::Ended(link, _, end)) if end.cause.is_final() => (link, Verdict::Ended),
+                Some(Event::Ended(link, ..)) => (link, Verdict::Unknown),
+                Some(Event::Record(_, _, [])) => continue,
+                Some(Event::Record(link, address, [mark, piece @ ..])) => {
                     let (peer, partial) = (Member::at(address), Vec::new());
                     self.routes.entry(peer).or_insert(link);
                     let connection = self

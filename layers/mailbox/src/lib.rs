@@ -14,7 +14,7 @@ mod header;
 mod mailbox;
 mod unblock;
 
-use mbcf_user::Fault;
+use mbcf_user::{Fault, Handle};
 
 pub use header::{Buffer, MAX_BODY};
 pub use mailbox::Mailbox;
@@ -39,13 +39,13 @@ impl LinkId {
     }
 }
 
-/// What a mailbox has received.
+/// What a mailbox has received. Each names a link, and the address of that link's other side.
 #[derive(Debug)]
 pub enum Event<'a> {
     /// The next record of a link, which may be a new one.
-    Record(LinkId, &'a [u8]),
+    Record(LinkId, Handle, &'a [u8]),
     /// A link has ended, after every record that arrived on it.
-    Ended(LinkId, End),
+    Ended(LinkId, Handle, End),
 }
 
 /// How a link ended.

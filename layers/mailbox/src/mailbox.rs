@@ -98,12 +98,6 @@ impl Mailbox {
         id
     }
 
-    /// The address of a link's other side, until the link's end has been received.
-    #[inline]
-    pub fn peer(&self, id: LinkId) -> Option<Handle> {
-        Some(self.links.get(&id)?.peer)
-    }
-
     /// Sends a record of `head` and then `rest`, now or when there is credit. There is no limit to
     /// what may wait, so the caller must have one. On a link that has gone it does nothing.
     ///
@@ -223,17 +217,15 @@ impl Mailbox {
             let read = record.map(|record| (record.sender(), record.read(0, &mut *buffer.0)));
             if let Some((sender, len)) = read {
                 self.taken += len as u64;
-                if let Some(id) = self.accept(sender, &buffer.0[..len]) {
+                if let Some((id, peer)) = self.accept(sender, &buffer.0[..len]) {
                     let body = &buffer.0[size_of::<Header>()..len];
-                    return Ok(Some(Event::Record(id, body)));
+                    return Ok(Some(Event::Record(id, peer, body)));
                 }
             } else if let Some((id, _)) = self.over.pop_front() {
-                if let Some(end) = self
-                    .links
-                    .remove(&id)
-                    .and_then(|connection| connection.end())
+                if let Some(connection) = self.links.remove(&id)
+                    && let Some(end) = connection.end()
                 {
-                    return Ok(Some(Event::Ended(id, end)));
+                    return Ok(Some(Event::Ended(id, connection.peer, end)));
                 }
             } else {
                 return Ok(None);
@@ -243,7 +235,7 @@ impl Mailbox {
 
     /// Gives a record to its link, and names that if the record's body is to be received.
     #[inline]
-    fn accept(&mut self, sender: Sender, record: &[u8]) -> Option<LinkId> {
+    fn accept(&mut self, sender: Sender, record: &[u8]) -> Option<(LinkId, Handle)> {
         let (header, _) = Header::try_ref_from_prefix(record).ok()?;
         let id = LinkId(header.link.get());
         let connection = match self.links.entry(id) {
@@ -260,7 +252,7 @@ impl Mailbox {
         }
         connection.transmit(&self.cx);
         list(&mut self.busy, id, connection);
-        is_next.then_some(id)
+        is_next.then_some((id, connection.peer))
     }
 
     /// Runs until no link is left, or it has lingered long enough. What arrives meanwhile is dropped.
