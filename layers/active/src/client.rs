@@ -172,8 +172,7 @@ impl Client {
         bytes: &[u8],
     ) -> Result<(), Violation> {
         let connection = self.connections.get_mut(&server).ok_or(Violation)?;
-        let slot = head.slot();
-        let id = connection.calls[slot.index()].ok_or(Violation)?;
+        let id = connection.calls[head.slot.index()].ok_or(Violation)?;
         let call = &mut self.calls[id.0];
         let ending = if head.kind == Kind::Piece {
             call.add_to_reply(bytes)?;
@@ -189,8 +188,8 @@ impl Client {
             let may_have_run = head.kind == Kind::Refused;
             Err((reason, may_have_run))
         };
-        connection.used &= !(1 << slot.0);
-        connection.calls[slot.index()] = None;
+        connection.used &= !(1 << head.slot.0);
+        connection.calls[head.slot.index()] = None;
         self.end(id, ending);
         Ok(())
     }

@@ -20,21 +20,24 @@ const CANCELLED: u8 = 2;
 ///
 /// A call that is both seen and cancelled is ended at once, so that it frees the caller's slot. One
 /// that is not seen yet keeps its slot, which bounds the requests that can wait for the program.
-#[derive(Debug, Default)]
-pub(crate) struct Progress(AtomicU8);
+#[derive(Debug)]
+pub(crate) struct Deferred {
+    pub call: Call,
+    caller: (NodeId, TaskId),
+    flags: AtomicU8,
+}
 
-impl Progress {
+impl Deferred {
     /// Returns whether the call must now be ended.
     pub fn cancel(&self) -> bool {
-        self.0.fetch_or(CANCELLED, Relaxed) & SEEN != 0
+        self.flags.fetch_or(CANCELLED, Relaxed) & SEEN != 0
     }
 }
 
 /// A responder's word to its server.
 pub(crate) struct Answer {
-    pub call: Call,
-    /// Tells this call from a later one in the same slot.
-    pub progress: Arc<Progress>,
+    /// Its address tells this call from a later one in the same slot.
+    pub deferred: Arc<Deferred>,
     pub outcome: Result<Vec<u8>, Reason>,
 }
 
@@ -44,36 +47,32 @@ pub(crate) struct Answer {
 /// [`Reason::Refused`].
 #[must_use = "dropping a responder refuses its request"]
 pub struct Responder {
-    call: Call,
-    caller: (NodeId, TaskId),
-    progress: Arc<Progress>,
+    pub(crate) deferred: Arc<Deferred>,
     /// `None` once it has answered.
     answers: Option<Arc<Queue<Answer>>>,
 }
 
 impl Responder {
-    pub(crate) fn new(
-        call: Call,
-        caller: (NodeId, TaskId),
-        progress: Arc<Progress>,
-        answers: Arc<Queue<Answer>>,
-    ) -> Self {
+    pub(crate) fn new(call: Call, caller: (NodeId, TaskId), answers: Arc<Queue<Answer>>) -> Self {
+        let flags = AtomicU8::new(0);
         Self {
-            call,
-            caller,
-            progress,
+            deferred: Arc::new(Deferred {
+                call,
+                caller,
+                flags,
+            }),
             answers: Some(answers),
         }
     }
 
     /// The node and task that sent the request.
     pub fn caller(&self) -> (NodeId, TaskId) {
-        self.caller
+        self.deferred.caller
     }
 
     /// Whether the caller has given the call up or has gone, so that an answer would be dropped.
     pub fn is_cancelled(&self) -> bool {
-        self.progress.0.load(Relaxed) & CANCELLED != 0
+        self.deferred.flags.load(Relaxed) & CANCELLED != 0
     }
 
     /// Sends the reply. It never waits.
@@ -88,7 +87,7 @@ impl Responder {
 
     /// Notes that the program is being given the request.
     pub(crate) fn seen(mut self) -> Self {
-        if self.progress.0.fetch_or(SEEN, Relaxed) & CANCELLED != 0 {
+        if self.deferred.flags.fetch_or(SEEN, Relaxed) & CANCELLED != 0 {
             self.answer(Err(Reason::refused("")));
         }
         self
@@ -101,12 +100,9 @@ impl Responder {
 
     fn answer(&mut self, outcome: Result<Vec<u8>, Reason>) {
         if let Some(answers) = self.answers.take() {
+            let deferred = self.deferred.clone();
             // It fails only if the endpoint has gone, which the caller hears of.
-            _ = answers.push(Answer {
-                call: self.call,
-                progress: self.progress.clone(),
-                outcome,
-            });
+            _ = answers.push(Answer { deferred, outcome });
         }
     }
 }
@@ -123,6 +119,6 @@ impl Drop for Responder {
 
 impl fmt::Debug for Responder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Responder").field(&self.caller).finish()
+        f.debug_tuple("Responder").field(&self.caller()).finish()
     }
 }

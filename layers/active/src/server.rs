@@ -14,7 +14,7 @@ use zerocopy::IntoBytes;
 
 use crate::handler::{AnyReceiver, Handler, guarded};
 use crate::queue::Queue;
-use crate::responder::{Answer, Progress};
+use crate::responder::{Answer, Deferred};
 use crate::wire::{Call, HandlerId, Head, Kind, PIECE, REPLY_WINDOW, Violation};
 use crate::{MAX_WHOLE, Reason, Request, Responder};
 
@@ -39,7 +39,7 @@ pub(crate) struct Server {
     /// A call of one piece each way is in none of these tables, unless it is answered later.
     arriving: FxHashMap<Call, Arriving>,
     leaving: FxHashMap<Call, Leaving>,
-    deferred: FxHashMap<Call, Arc<Progress>>,
+    deferred: FxHashMap<Call, Arc<Deferred>>,
     pub answers: Arc<Queue<Answer>>,
     scratch: Vec<u8>,
 }
@@ -69,7 +69,7 @@ impl Server {
         if mailbox.backlog(link) > MAX_BACKLOG {
             return Err(Violation);
         }
-        let (call, caller) = ((link, head.slot()), (peer.node(), peer.task()));
+        let (call, caller) = ((link, head.slot), (peer.node(), peer.task()));
         let outcome = match head.kind {
             Kind::Request if self.deferred.contains_key(&call) => return Err(Violation),
             Kind::Request => self.begin(mailbox, call, head, Request { bytes, caller }),
@@ -79,7 +79,7 @@ impl Server {
             },
             Kind::Credit => {
                 if let Some(reply) = self.leaving.get_mut(&call) {
-                    reply.credit = REPLY_WINDOW.min(reply.credit + head.value() as usize);
+                    reply.credit = REPLY_WINDOW.min(reply.credit + head.value.get() as usize);
                 }
                 Ok(())
             }
@@ -100,7 +100,7 @@ impl Server {
         head: Head,
         piece: Request<'_>,
     ) -> Result<(), Reason> {
-        let id = HandlerId(head.value());
+        let id = HandlerId(head.value.get());
         let so_far = match self.handlers.get_mut(&id).ok_or(Reason::NoHandler)? {
             Handler::Streaming(make) => Arriving::Streamed(guarded(|| Ok(make()))?),
             _ if head.last => return self.run(mailbox, call, id, piece),
@@ -151,9 +151,8 @@ impl Server {
                 self.reply_from_scratch(mailbox, call);
             }
             Some(Handler::Deferred(handler)) => {
-                let (progress, answers) = (Arc::<Progress>::default(), self.answers.clone());
-                self.deferred.insert(call, progress.clone());
-                let responder = Responder::new(call, request.caller, progress, answers);
+                let responder = Responder::new(call, request.caller, self.answers.clone());
+                self.deferred.insert(call, responder.deferred.clone());
                 // A panic drops the responder, which refuses the call, unless that has been kept.
                 _ = guarded(|| {
                     handler(request, responder);
@@ -178,17 +177,18 @@ impl Server {
 
     /// Sends a responder's answer, unless its call has ended meanwhile.
     fn answer(&mut self, mailbox: &mut Mailbox, answer: Answer) {
-        let open = self.deferred.get(&answer.call);
-        if !open.is_some_and(|progress| Arc::ptr_eq(progress, &answer.progress)) {
+        let call = answer.deferred.call;
+        let open = self.deferred.get(&call);
+        if !open.is_some_and(|open| Arc::ptr_eq(open, &answer.deferred)) {
             return;
         }
-        self.deferred.remove(&answer.call);
+        self.deferred.remove(&call);
         match answer.outcome {
             Ok(reply) => {
                 self.scratch = reply;
-                self.reply_from_scratch(mailbox, answer.call);
+                self.reply_from_scratch(mailbox, call);
             }
-            Err(reason) => refuse(mailbox, answer.call, &reason),
+            Err(reason) => refuse(mailbox, call, &reason),
         }
     }
 
@@ -233,16 +233,16 @@ impl Server {
     pub fn forget(&mut self, link: LinkId) {
         self.arriving.retain(|call, _| call.0 != link);
         self.leaving.retain(|call, _| call.0 != link);
-        for (_, progress) in self.deferred.extract_if(|call, _| call.0 == link) {
-            progress.cancel();
+        for (_, deferred) in self.deferred.extract_if(|call, _| call.0 == link) {
+            deferred.cancel();
         }
     }
 
     /// Tells the responders that are left that their answers would go nowhere.
     pub fn close(&mut self) {
         self.answers.close();
-        for progress in self.deferred.values() {
-            progress.cancel();
+        for deferred in self.deferred.values() {
+            deferred.cancel();
         }
     }
 }

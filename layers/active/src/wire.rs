@@ -14,7 +14,10 @@ pub(crate) const REPLY_WINDOW: usize = 256 * 1024;
 
 /// A call's number among those that are open on its link. It is free again after the server's last
 /// word on the call, and whatever the client still says of the call is ignored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, TryFromBytes, IntoBytes, Immutable, Unaligned,
+)]
+#[repr(transparent)]
 pub(crate) struct Slot(pub u8);
 
 impl Slot {
@@ -80,8 +83,8 @@ pub(crate) struct Head {
     pub kind: Kind,
     /// Whether this piece ends the request or the reply.
     pub last: bool,
-    slot: u8,
-    value: U32,
+    pub slot: Slot,
+    pub value: U32,
 }
 
 impl Head {
@@ -90,7 +93,7 @@ impl Head {
         Self {
             kind,
             last,
-            slot: slot.0,
+            slot,
             value: value.into(),
         }
     }
@@ -99,17 +102,7 @@ impl Head {
     #[inline]
     pub fn parse(record: &[u8]) -> Option<(Self, &[u8])> {
         let parsed = Self::try_read_from_prefix(record).ok();
-        parsed.filter(|(head, _)| head.slot().index() < MAX_CALLS)
-    }
-
-    #[inline]
-    pub fn slot(self) -> Slot {
-        Slot(self.slot)
-    }
-
-    #[inline]
-    pub fn value(self) -> u32 {
-        self.value.get()
+        parsed.filter(|(head, _)| head.slot.index() < MAX_CALLS)
     }
 }
 
