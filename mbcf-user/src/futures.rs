@@ -6,7 +6,6 @@ use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use crate::session::{Audience, Piece, Ticket, WakeCondition};
-use crate::thread::lock;
 use crate::{Fence, PBox, Pending, Region, Reply, Result, Task};
 
 impl Task {
@@ -51,8 +50,7 @@ impl Task {
     /// dropped, the failures are kept for the next fence.
     pub async fn fence_async(&self) -> Result<()> {
         let session = &self.session;
-        session.check_process()?;
-        let before = lock(&session.op_table).issued();
+        let before = session.lock(&session.op_table)?.issued();
         session.request_ack();
         let pass = || session.reaped().pass_fence(Fence::ALL, before);
         (session.wait_async(WakeCondition::Events(Events::COMPLETION), pass)).await?

@@ -1,11 +1,11 @@
 //! The logical task table: small numbers for the tasks that this one deals with.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::MutexGuard;
 
 use mbcf_proto::layout::RecordHeader;
 use mbcf_proto::{Key, NodeId, TaskId};
 
-use crate::thread::lock;
 use crate::{Error, Handle, LogicalTask, Result, Sender, Task};
 
 /// Sixteen times the ranks of the largest job. It bounds what senders that enrol can make a task hold.
@@ -44,8 +44,7 @@ impl Table {
 impl Task {
     /// The guide's `set_newtask`: gives a task the lowest free number, unless it has one.
     pub fn add_task(&self, node: NodeId, task: TaskId) -> Result<LogicalTask> {
-        self.session.check_process()?;
-        let number = lock(&self.session.logical).insert(Sender { node, task });
+        let number = self.table()?.insert(Sender { node, task });
         number.ok_or_else(|| {
             Error::Limit(format!(
                 "the logical task table holds {CAPACITY} tasks; remove some"
@@ -55,29 +54,20 @@ impl Task {
 
     /// The guide's `del_task`: frees a number, and returns the task that had it.
     pub fn remove_task(&self, number: LogicalTask) -> Result<Sender> {
-        self.session.check_process()?;
-        lock(&self.session.logical)
-            .remove(number)
-            .ok_or(Error::NoLogicalTask(number))
+        let task = self.table()?.remove(number);
+        task.ok_or(Error::NoLogicalTask(number))
     }
 
     /// The task that has a number.
     pub fn physical_task(&self, number: LogicalTask) -> Result<Sender> {
-        self.session.check_process()?;
-        let place = lock(&self.session.logical)
-            .places
-            .get(number.0 as usize)
-            .copied();
+        let place = self.table()?.places.get(number.0 as usize).copied();
         place.flatten().ok_or(Error::NoLogicalTask(number))
     }
 
     /// The number that a task has.
     pub fn logical_task(&self, node: NodeId, task: TaskId) -> Option<LogicalTask> {
-        self.session.check_process().ok()?;
-        lock(&self.session.logical)
-            .numbers
-            .get(&Sender { node, task })
-            .copied()
+        let table = self.table().ok()?;
+        table.numbers.get(&Sender { node, task }).copied()
     }
 
     /// The memory at `addr` in the task that has a number and a key.
@@ -96,5 +86,9 @@ impl Task {
             RecordHeader::ENROLL => self.add_task(node, task).ok(),
             _ => self.logical_task(node, task),
         }
+    }
+
+    fn table(&self) -> Result<MutexGuard<'_, Table>> {
+        self.session.lock(&self.session.logical)
     }
 }

@@ -53,9 +53,8 @@ impl Task {
     /// Changes its key. From the moment this returns, every handle with the old one is refused.
     pub fn set_key(&self, key: Key) -> Result<()> {
         let session = &self.session;
-        session.check_process()?;
         // The lock keeps two threads from leaving the engine and the session with different keys.
-        let _changing = lock(&session.rekeying);
+        let _changing = session.lock(&session.rekeying)?;
         session.check_attached()?;
         session.backend.set_key(&session.control, key)?;
         session.key.store(key.0, Relaxed);

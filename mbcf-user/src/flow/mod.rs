@@ -140,8 +140,7 @@ impl Flow {
 
 impl Shared {
     fn window(&self) -> Result<MutexGuard<'_, Window>> {
-        self.task.session.check_process()?;
-        Ok(lock(&self.window))
+        self.task.session.lock(&self.window)
     }
 
     /// Has the threads that wait on the flow look again.

@@ -130,16 +130,14 @@ impl Job {
     /// it. If an operation that this rank posted has failed, the barrier is passed all the same,
     /// and the error is that of [`Task::fence`].
     pub fn barrier(&self) -> Result<()> {
-        self.task.session.check_process()?;
-        lock(&self.barrier).pass(&self.ranks)
+        self.task.session.lock(&self.barrier)?.pass(&self.ranks)
     }
 
     /// The first half of [`Job::barrier`]: waits for this rank's own operations, and leaves the rest
     /// to the engines, which carry it forward while the ranks compute. Other ranks may pass the same
     /// barrier with either form.
     pub fn post_barrier(&self) -> Result<()> {
-        self.task.session.check_process()?;
-        lock(&self.barrier).post(&self.ranks)
+        self.task.session.lock(&self.barrier)?.post(&self.ranks)
     }
 
     /// Whether the posted barrier is complete, or known to have failed. It only looks at memory, so
@@ -150,7 +148,6 @@ impl Job {
 
     /// The second half of [`Job::barrier`], which must follow each [`Job::post_barrier`].
     pub fn wait_barrier(&self) -> Result<()> {
-        self.task.session.check_process()?;
-        lock(&self.barrier).wait(&self.ranks)
+        self.task.session.lock(&self.barrier)?.wait(&self.ranks)
     }
 }

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use mbcf_shm::Span;
 
-use crate::thread::lock;
 use crate::{Result, Slice, Task};
 
 /// Runs `act` on the task's `len` bytes at `addr`, if one region holds them.
@@ -15,8 +14,7 @@ pub fn with_memory<T>(
     len: usize,
     act: impl FnOnce(Span<'_>) -> T,
 ) -> Option<T> {
-    task.session.check_process().ok()?;
-    let regions = lock(&task.session.regions);
+    let regions = task.regions().ok()?;
     regions.space.own(addr, len as u64).map(act)
 }
 

@@ -4,7 +4,6 @@ use mbcf_proto::layout::{QueueHeader, RecordHeader};
 use mbcf_shm::queue::{self, Queue, record_size};
 
 use super::memory::with_memory;
-use crate::thread::lock;
 use crate::{Error, Fault, Result, Task};
 
 const HEADER: usize = size_of::<QueueHeader>();
@@ -73,8 +72,7 @@ fn with_queue<T>(
     shift: i64,
     act: impl FnOnce(&Queue<'_>) -> Result<T, Fault>,
 ) -> Result<T> {
-    task.session.check_process()?;
-    let space = &lock(&task.session.regions).space;
+    let space = &task.regions()?.space;
     let header = space.own(addr, HEADER as u64).ok_or(Fault::BadLocalAddress);
     let buffer = |top: u64, size| space.own(top.checked_add_signed(shift)?, size);
     header

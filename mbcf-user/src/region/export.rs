@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard};
 
 use mbcf_engine::AddressSpace;
 use mbcf_os::memory;
@@ -87,6 +87,11 @@ impl Task {
         let (block, fd) = allocate(bytes.len())?;
         block.span().write(bytes.as_slice());
         self.add_region(None, block, Some(fd), rights)
+    }
+
+    #[inline]
+    pub(crate) fn regions(&self) -> Result<MutexGuard<'_, Regions>> {
+        self.session.lock(&self.session.regions)
     }
 
     pub(crate) fn add_region(

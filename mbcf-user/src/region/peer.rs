@@ -49,9 +49,8 @@ impl Region {
         handler: impl Fn(&Call<'_>, Range<usize>) + Send + Sync + 'static,
     ) -> Result<()> {
         let session = &self.task().session;
-        session.check_process()?;
         let handler = Arc::new(move |call: &Call<'_>| handler(call, call.written()));
-        let mut handlers = lock(&session.handlers);
+        let mut handlers = session.lock(&session.handlers)?;
         handlers.start(session)?;
         let earlier = handlers.of_regions.insert(self.addr(), handler);
         // It may own a region, whose drop takes the lock.

@@ -4,7 +4,6 @@ use mbcf_proto::layout::Rights;
 use mbcf_shm::Block;
 
 use super::Region;
-use crate::thread::lock;
 use crate::{Error, Result, Task};
 
 #[doc(hidden)]
@@ -13,9 +12,8 @@ impl Task {
     /// power of two.
     pub fn expose_block(&self, block: Block, rights: Rights) -> Result<Region> {
         self.check_direct()?;
-        self.session.check_process()?;
         let reach = block.span().len().next_power_of_two();
-        let addr = lock(&self.session.regions).reserve(reach as u64);
+        let addr = self.regions()?.reserve(reach as u64);
         self.add_region(Some(addr), block, None, rights)
     }
 

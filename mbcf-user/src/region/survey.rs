@@ -2,7 +2,6 @@
 
 use mbcf_proto::layout::Rights;
 
-use crate::thread::lock;
 use crate::{Region, Result, Sender, Task};
 
 /// All that there is to know of a task's regions, but their bytes.
@@ -29,8 +28,7 @@ pub struct RegionLayout {
 
 /// The task's regions as they are now.
 pub fn survey(task: &Task) -> Result<Layout> {
-    task.session.check_process()?;
-    let regions = lock(&task.session.regions);
+    let regions = task.regions()?;
     let all = regions.terms.iter().map(|(&addr, &(len, rights))| {
         let peer = regions.space.peer(addr);
         RegionLayout {
@@ -55,23 +53,19 @@ pub fn lay_out(task: &Task, layout: &Layout) -> Result<Vec<Region>> {
         }
         Ok(region)
     };
-    task.session.check_process()?;
     let exported = layout.regions.iter().map(export).collect();
-    let mut regions = lock(&task.session.regions);
+    let mut regions = task.regions()?;
     regions.next = regions.next.max(layout.next);
     exported
 }
 
 /// Marks the task as being copied. Returns false if it already is.
 pub fn freeze(task: &Task) -> Result<bool> {
-    task.session.check_process()?;
-    let is_frozen = &mut lock(&task.session.regions).is_frozen;
-    Ok(!std::mem::replace(is_frozen, true))
+    Ok(!std::mem::replace(&mut task.regions()?.is_frozen, true))
 }
 
 /// Undoes [`freeze`].
 pub fn thaw(task: &Task) -> Result<()> {
-    task.session.check_process()?;
-    lock(&task.session.regions).is_frozen = false;
+    task.regions()?.is_frozen = false;
     Ok(())
 }

@@ -150,6 +150,12 @@ impl Session {
         }
     }
 
+    /// Takes a lock of the task's or of something made from it, unless this is a forked child.
+    #[inline]
+    pub fn lock<'a, T>(&self, mutex: &'a Mutex<T>) -> Result<MutexGuard<'a, T>> {
+        self.check_process().map(|()| lock(mutex))
+    }
+
     #[inline]
     pub fn check_attached(&self) -> Result<()> {
         match self.state.load(Acquire) {
@@ -193,8 +199,7 @@ impl Session {
     /// Waits for the operations so far that `fence` covers, and reports those that were posted
     /// and failed.
     pub fn fence(&self, fence: Fence, timeout: Duration) -> Result<()> {
-        self.check_process()?;
-        let (before, mut has_asked) = (lock(&self.op_table).issued(), false);
+        let (before, mut has_asked) = (self.lock(&self.op_table)?.issued(), false);
         self.wait(Events::COMPLETION, timeout, || {
             let outcome = self.reaped().pass_fence(fence, before);
             if outcome.is_none() && !std::mem::replace(&mut has_asked, true) {

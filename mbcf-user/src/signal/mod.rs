@@ -76,8 +76,7 @@ impl Task {
         &self,
         handler: impl Fn(&Call<'_>) + Send + Sync + 'static,
     ) -> Result<u32> {
-        self.session.check_process()?;
-        let registered = &mut lock(&self.session.handlers).registered;
+        let registered = &mut self.session.lock(&self.session.handlers)?.registered;
         registered.push(Arc::new(handler));
         self.session
             .port
@@ -138,9 +137,8 @@ impl Signal {
 impl Drop for Signal {
     fn drop(&mut self) {
         let session = &self.region.task().session;
-        if session.check_process().is_ok() {
+        if let Ok(mut handlers) = session.lock(&session.handlers) {
             // A handler may own another signal, so it is dropped only once the lock is free.
-            let mut handlers = lock(&session.handlers);
             let removed =
                 [self.header.dsp, self.header.uls].map(|it| handlers.programs.remove(&it));
             // Closing the task has already forgotten them all.

@@ -8,7 +8,6 @@ use mbcf_proto::layout::{Invocation, SignalHeader, signal};
 
 use super::Call;
 use crate::raw::memory::with_memory;
-use crate::thread::lock;
 use crate::{Error, Result, Task};
 
 /// Makes `handler` the one that runs for a signal whose `dsp` or `uls` is `name`.
@@ -18,8 +17,7 @@ pub fn name_handler(
     name: u64,
     handler: impl Fn(&Call<'_>) + Send + Sync + 'static,
 ) -> Result<()> {
-    task.session.check_process()?;
-    let programs = &mut lock(&task.session.handlers).programs;
+    let programs = &mut task.session.lock(&task.session.handlers)?.programs;
     programs.entry(name).or_insert(Arc::new(handler));
     Ok(())
 }
@@ -31,8 +29,7 @@ pub fn init_signal(task: &Task, addr: u64, header: &SignalHeader) -> Result<()> 
             "the signal's type or condition is not valid; a polled signal must store its data, and a scheduler's takes no offset",
         ));
     }
-    task.session.check_process()?;
-    lock(&task.session.handlers).start(&task.session)?;
+    (task.session.lock(&task.session.handlers)?).start(&task.session)?;
     // The type goes last, so that the signal is refused until it is whole.
     let suspended = SignalHeader {
         kind: signal::NONE,
@@ -52,8 +49,7 @@ pub fn init_signal(task: &Task, addr: u64, header: &SignalHeader) -> Result<()> 
 
 /// Whether the task has a [`Signal`](super::Signal).
 pub fn has_signals(task: &Task) -> Result<bool> {
-    task.session.check_process()?;
-    Ok(lock(&task.session.handlers).signals > 0)
+    Ok(task.session.lock(&task.session.handlers)?.signals > 0)
 }
 
 /// What the engine said of the signal that a handler runs for.
