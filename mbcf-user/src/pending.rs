@@ -4,6 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mbcf_shm::wake::Events;
+
 use crate::session::{Session, Ticket, WakeCondition};
 use crate::thread::lock;
 use crate::{Error, Reply, Result};
@@ -70,7 +72,8 @@ impl Pending {
     /// waited for again.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Reply> {
         if let Some(ticket) = self.begin_wait()? {
-            let ending = self.session.redeem(ticket, timeout)?;
+            let redeem = || lock(&self.session.op_table).redeem(ticket);
+            let ending = self.session.wait(Events::COMPLETION, timeout, redeem)?;
             self.state = State::Ended(ending.map_err(Error::Failed));
         }
         match std::mem::replace(&mut self.state, State::Taken) {
@@ -84,10 +87,8 @@ impl Pending {
     /// Waits for it to end, as a future. If that is dropped, it can be waited for again.
     pub async fn wait_async(&mut self) -> Result<Reply> {
         if let Some(ticket) = self.begin_wait()? {
-            let session = &self.session;
-            let ending = session.wait_async(WakeCondition::Ending(ticket), || {
-                lock(&session.op_table).redeem(ticket)
-            });
+            let redeem = || lock(&self.session.op_table).redeem(ticket);
+            let ending = (self.session).wait_async(WakeCondition::Ending(ticket), redeem);
             self.state = State::Ended(ending.await?.map_err(Error::Failed));
         }
         self.wait_timeout(Duration::ZERO)

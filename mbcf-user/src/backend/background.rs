@@ -145,7 +145,7 @@ impl Background {
         let all = [
             self.daemon.as_fd(),
             shared.bell.as_fd(),
-            shared.flush_timer.as_fd(),
+            shared.flush_timer.timer.as_fd(),
             doorbell,
             link,
             streams,
@@ -158,7 +158,7 @@ impl Background {
             shared.bell.clear();
         }
         if ready & 0b100 != 0 {
-            shared.flush_timer.clear();
+            shared.flush_timer.timer.clear();
             flush(shared);
         }
         if ready & 0b1000 != 0 {

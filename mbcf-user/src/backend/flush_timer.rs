@@ -1,7 +1,6 @@
 //! Wakes a lane's background thread soon after an operation has been left unsent.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,7 +14,7 @@ pub(super) const DELAY: Nanos = Nanos::micros(45);
 const MARGIN: Nanos = Nanos::micros(15);
 
 pub(super) struct FlushTimer {
-    timer: Timer,
+    pub timer: Timer,
     /// Or 0 once it has been cancelled.
     expires_at: AtomicU64,
 }
@@ -48,15 +47,5 @@ impl FlushTimer {
             self.expires_at.store(0, Relaxed);
             self.timer.cancel();
         }
-    }
-
-    pub fn clear(&self) {
-        self.timer.clear();
-    }
-}
-
-impl AsFd for FlushTimer {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.timer.as_fd()
     }
 }

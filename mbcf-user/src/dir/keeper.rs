@@ -10,12 +10,12 @@ use std::sync::{Arc, Mutex};
 
 use mdir::Name;
 
-use super::memory::{Arena, Contents, Lease, Memory, Source};
+use super::memory::{Arena, Contents, Lease, Source};
 use crate::{Options, Result, Task};
 
 pub(super) struct Keeper {
     pub task: Task,
-    arena: Arc<Mutex<Arena>>,
+    pub arena: Arc<Mutex<Arena>>,
     /// The contents of its entries. They are let go only once the daemon has broken their seal.
     pub leases: HashMap<Name, Lease>,
     pub gname: Option<Name>,
@@ -37,16 +37,12 @@ impl Keeper {
         })
     }
 
-    pub fn allocate(&self, len: usize) -> Result<Memory> {
-        Arena::allocate(&self.arena, len)
-    }
-
     pub fn lease(&self, contents: Contents<'_>) -> Result<Option<Lease>> {
         let memory = match contents.0 {
             Source::Bytes([]) => return Ok(None),
-            Source::Bytes(bytes) => self
-                .allocate(bytes.len())
-                .inspect(|memory| memory.write(0, bytes))?,
+            Source::Bytes(bytes) => {
+                Arena::allocate(&self.arena, bytes.len()).inspect(|it| it.write(0, bytes))?
+            }
             Source::Memory(memory) => memory,
         };
         memory.lease(&self.arena).map(Some)
@@ -58,10 +54,5 @@ impl Keeper {
             Some(lease) => self.leases.insert(name, lease),
             None => self.leases.remove(&name),
         };
-    }
-
-    pub fn close(self) {
-        // It sends nothing, so there is no failure to hear of.
-        _ = self.task.close();
     }
 }

@@ -61,10 +61,10 @@ pub(crate) struct State {
 impl State {
     /// Deletes the task's entries.
     pub fn close(&self) {
-        lock(&self.keeper)
-            .take()
-            .into_iter()
-            .for_each(Keeper::close);
+        if let Some(keeper) = lock(&self.keeper).take() {
+            // It sends nothing, so there is no failure to hear of.
+            _ = keeper.task.close();
+        }
         lock(&self.idle).clear();
     }
 }

@@ -3,10 +3,10 @@
 use mdir::{Change, Flags, Name, Request, Response};
 
 use super::keeper::Keeper;
-use super::memory::Source;
+use super::memory::{Arena, Source};
 use super::{Contents, Directory, Memory, checked, entry_of};
-use crate::Result;
 use crate::thread::lock;
+use crate::{Result, Task};
 
 impl Directory {
     /// Registers an entry that is open, and that every node caches.
@@ -68,25 +68,24 @@ impl Directory {
     ) -> Result<()> {
         let (name, contents) = (checked(name)?, contents.into());
         self.with_keeper(|keeper| {
-            let update = |keeper: &Keeper, memory: Option<&Memory>| {
+            let update = |memory: Option<&Memory>| {
                 let contents = memory.map(Memory::place);
-                self.ask_change(keeper, Some(&name), Change::Update { contents, flags })
+                self.ask_change(
+                    &keeper.task,
+                    Some(&name),
+                    Change::Update { contents, flags },
+                )
             };
             if let Source::Memory(memory) = &contents.0
-                && keeper
-                    .leases
-                    .get(&name)
-                    .is_some_and(|held| held.0.shares_with(memory))
+                && let Some(held) = keeper.leases.get_mut(&name)
+                && held.0.shares_with(memory)
             {
-                update(keeper, Some(memory))?;
-                keeper
-                    .leases
-                    .entry(name)
-                    .and_modify(|held| held.0 = memory.clone());
+                update(Some(memory))?;
+                held.0 = memory.clone();
                 return Ok(());
             }
             let lease = keeper.lease(contents)?;
-            update(keeper, lease.as_ref().map(|lease| &lease.0))?;
+            update(lease.as_ref().map(|lease| &lease.0))?;
             keeper.keep(name, lease);
             Ok(())
         })
@@ -144,7 +143,7 @@ impl Directory {
 
     /// MDIR_ALLOC_MEM: zeroed memory for contents. Dropping it is MDIR_FREE_MEM.
     pub fn alloc(&self, len: usize) -> Result<Memory> {
-        self.with_keeper(|keeper| keeper.allocate(len))
+        self.with_keeper(|keeper| Arena::allocate(&keeper.arena, len))
     }
 
     /// The memory of one of the task's own entries, if that has contents.
@@ -172,7 +171,7 @@ impl Directory {
 
     pub(super) fn change(&self, name: Option<Name>, change: Change) -> Result<()> {
         self.with_keeper(|keeper| {
-            self.ask_change(keeper, name.as_ref(), change)?;
+            self.ask_change(&keeper.task, name.as_ref(), change)?;
             match (change, name) {
                 (Change::Delete, Some(name)) => keeper.keep(name, None),
                 (Change::Delete, None) => keeper
@@ -184,9 +183,9 @@ impl Directory {
         })
     }
 
-    fn ask_change(&self, keeper: &Keeper, name: Option<&Name>, change: Change) -> Result<Response> {
+    fn ask_change(&self, keeper: &Task, name: Option<&Name>, change: Change) -> Result<Response> {
         let name = name.cloned();
-        self.ask_as(keeper, &Request::Change { name, change })
+        self.ask_on(&keeper.session.control, &Request::Change { name, change })
     }
 
     pub(super) fn ask_as(&self, keeper: &Keeper, request: &Request) -> Result<Response> {

@@ -11,7 +11,7 @@ use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
 use super::Session;
-use super::op_table::{Audience, Ending, Ticket};
+use super::op_table::{Audience, Ticket};
 use super::piece::Piece;
 use crate::reply::Fetched;
 use crate::thread::lock;
@@ -103,13 +103,6 @@ impl Session {
         } else {
             self.request_ack();
         }
-    }
-
-    #[inline]
-    pub fn redeem(&self, ticket: Ticket, timeout: Duration) -> Result<Ending> {
-        self.wait(Events::COMPLETION, timeout, || {
-            lock(&self.op_table).redeem(ticket)
-        })
     }
 
     /// Whether any operation has yet to end.
