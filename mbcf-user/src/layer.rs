@@ -14,7 +14,7 @@ use mbcf_proto::layout::Descriptor;
 use mbcf_shm::Span;
 use mbcf_shm::wake::Events;
 
-use crate::backend::{Backend, Handling};
+use crate::backend::{Backend, Change, Handling};
 use crate::session::{self, Audience, Piece};
 use crate::thread::lock;
 use crate::{Error, PBox, Reply, Result, Task};
@@ -164,8 +164,7 @@ impl Task {
     /// Has its operations wait this long for a silent peer, if that is longer than the daemon's
     /// `peer-timeout`. A daemon of the first release refuses.
     pub fn set_peer_timeout(&self, timeout: Duration) -> Result<()> {
-        self.session.check_process()?;
-        (self.session.backend).set_peer_timeout(&self.session.control, timeout)
+        self.session.change(Change::PeerTimeout(timeout))
     }
 
     /// Asks peers to acknowledge now what is under way.

@@ -9,6 +9,7 @@ use mbcf_proto::{Class, Key, NodeId, Op, TaskId};
 use mbcf_shm::turn::Sequel;
 use mbcf_shm::wake::Events;
 
+use crate::backend::Change;
 use crate::session::{Audience, Piece, Session, Ticket};
 use crate::thread::lock;
 use crate::{Counts, Error, Fence, Options, PBox, Pending, Reply, Result};
@@ -55,8 +56,7 @@ impl Task {
         let session = &self.session;
         // The lock keeps two threads from leaving the engine and the session with different keys.
         let _changing = session.lock(&session.rekeying)?;
-        session.check_attached()?;
-        session.backend.set_key(&session.control, key)?;
+        session.change(Change::Key(key))?;
         session.key.store(key.0, Relaxed);
         Ok(())
     }

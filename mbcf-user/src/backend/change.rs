@@ -1,59 +1,72 @@
-//! A change to the task's regions, in the form that each backend takes.
+//! A change to what the engine knows of the task, in the form that each backend takes.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
 
-use mbcf_engine::AddressSpace;
+use mbcf_engine::Engine;
 use mbcf_proto::attach::Ask;
 use mbcf_proto::layout::Rights;
 use mbcf_shm::Block;
 
 use crate::control::Control;
-use crate::{Error, Result, Sender};
+use crate::{Error, Key, Result, Sender, TaskId};
 
+/// A change to a region begins with its address.
 pub(crate) enum Change {
     /// The descriptor is needed only by the daemon.
-    Export(Block, Option<OwnedFd>, Rights),
-    Protect(Rights),
-    Restrict(Sender),
-    Notify,
-    Withdraw,
+    Export(u64, Block, Option<OwnedFd>, Rights),
+    Protect(u64, Rights),
+    Restrict(u64, Sender),
+    Notify(u64),
+    Withdraw(u64),
+    Key(Key),
+    PeerTimeout(Duration),
 }
 
 impl Change {
     /// Makes it in a direct lane's own engine.
-    pub(super) fn apply(self, space: &mut AddressSpace, addr: u64) -> Result<()> {
-        let changed = match self {
-            Self::Export(block, _, rights) => space.insert(addr, block, rights),
-            Self::Protect(rights) => space.protect(addr, rights),
-            Self::Restrict(peer) => space.restrict(addr, (peer.node, peer.task)),
-            Self::Notify => space.notify(addr),
-            Self::Withdraw => space.remove(addr).map(drop),
-        };
+    pub(super) fn apply(self, engine: &mut Engine, task: TaskId) -> Result<()> {
+        let (space, mut changed) = (engine.space(task).ok_or(Error::DaemonGone), Ok(()));
+        match self {
+            Self::Export(addr, block, _, rights) => changed = space?.insert(addr, block, rights),
+            Self::Protect(addr, rights) => changed = space?.protect(addr, rights),
+            Self::Restrict(addr, peer) => changed = space?.restrict(addr, (peer.node, peer.task)),
+            Self::Notify(addr) => changed = space?.notify(addr),
+            Self::Withdraw(addr) => changed = space?.remove(addr).map(drop),
+            Self::Key(key) => engine.set_key(task, key),
+            Self::PeerTimeout(timeout) => engine.set_peer_timeout(task, timeout.into()),
+        }
         changed.map_err(Error::invalid)
     }
 
     /// Has the daemon make it.
-    pub(super) fn ask(self, control: &Control, addr: u64) -> Result<()> {
-        let (what, len, rights, fd) = match &self {
-            Self::Export(block, fd, rights) => {
-                (Ask::EXPORT, block.span().len() as u64, *rights, fd.as_ref())
+    pub(super) fn ask(self, control: &Control) -> Result<()> {
+        let ask = |what, addr, len, rights: Rights, fd: Option<OwnedFd>| {
+            let ask = Ask {
+                addr,
+                len,
+                rights: rights.bits().into(),
+                ..Ask::new(what)
+            };
+            let fd = fd.as_ref().map(AsFd::as_fd);
+            control.ask::<0>(&ask, fd.as_slice()).map(drop)
+        };
+        match self {
+            Self::Export(addr, block, fd, rights) => {
+                ask(Ask::EXPORT, addr, block.span().len() as u64, rights, fd)
             }
-            Self::Protect(rights) => (Ask::PROTECT, 0, *rights, None),
-            Self::Restrict(Sender { node, task }) => {
+            Self::Protect(addr, rights) => ask(Ask::PROTECT, addr, 0, rights, None),
+            Self::Restrict(addr, Sender { node, task }) => {
                 let peer = u64::from(node.0) << 32 | u64::from(task.0);
-                (Ask::RESTRICT, peer, Rights::empty(), None)
+                ask(Ask::RESTRICT, addr, peer, Rights::empty(), None)
             }
-            Self::Notify => (Ask::NOTIFY, 0, Rights::empty(), None),
-            Self::Withdraw => (Ask::WITHDRAW, 0, Rights::empty(), None),
-        };
-        let ask = Ask {
-            addr,
-            len,
-            rights: rights.bits().into(),
-            ..Ask::new(what)
-        };
-        control
-            .ask::<0>(&ask, fd.map(AsFd::as_fd).as_slice())
-            .map(drop)
+            Self::Notify(addr) => control.tell(Ask::NOTIFY, addr),
+            Self::Withdraw(addr) => control.tell(Ask::WITHDRAW, addr),
+            Self::Key(key) => control.tell(Ask::SET_KEY, key.0.into()),
+            Self::PeerTimeout(timeout) => {
+                let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
+                control.tell(Ask::SET_PEER_TIMEOUT, millis)
+            }
+        }
     }
 }

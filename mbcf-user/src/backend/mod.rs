@@ -10,7 +10,6 @@ mod shared;
 mod watchdog;
 
 use std::os::fd::AsFd;
-use std::time::Duration;
 
 use mbcf_engine::Engine;
 use mbcf_lane::Role;
@@ -22,7 +21,7 @@ use mbcf_shm::port::{self, Port};
 use mbcf_shm::turn::Sequel;
 
 use crate::control::Control;
-use crate::{Error, Key, Result};
+use crate::{Error, Result};
 pub(crate) use change::Change;
 use direct::Direct;
 use relay::Relay;
@@ -147,29 +146,12 @@ impl Backend {
         }
     }
 
-    pub fn change_region(&self, control: &Control, addr: u64, change: Change) -> Result<()> {
+    pub fn change(&self, control: &Control, change: Change) -> Result<()> {
         match self {
-            Self::Daemon(_) => change.ask(control, addr),
-            Self::Direct(direct) => direct.with_engine(|engine, task| {
-                change.apply(engine.space(task).ok_or(Error::DaemonGone)?, addr)
-            })?,
-        }
-    }
-
-    pub fn set_key(&self, control: &Control, key: Key) -> Result<()> {
-        match self {
-            Self::Direct(direct) => direct.with_engine(|engine, task| engine.set_key(task, key)),
-            Self::Daemon(_) => control.tell(Ask::SET_KEY, key.0.into()),
-        }
-    }
-
-    pub fn set_peer_timeout(&self, control: &Control, timeout: Duration) -> Result<()> {
-        let millis = timeout.as_millis().try_into().unwrap_or(u64::MAX);
-        match self {
+            Self::Daemon(_) => change.ask(control),
             Self::Direct(direct) => {
-                direct.with_engine(|engine, task| engine.set_peer_timeout(task, timeout.into()))
+                direct.with_engine(|engine, task| change.apply(engine, task))?
             }
-            Self::Daemon(_) => control.tell(Ask::SET_PEER_TIMEOUT, millis),
         }
     }
 

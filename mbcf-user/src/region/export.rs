@@ -105,8 +105,8 @@ impl Task {
         session.check_process()?;
         session.check_attached()?;
         let addr = lock(&session.regions).insert(addr, &block)?;
-        let change = Change::Export(block.clone(), fd, rights);
-        if let Err(error) = session.change_region(addr, change) {
+        let change = Change::Export(addr, block.clone(), fd, rights);
+        if let Err(error) = session.change(change) {
             _ = lock(&session.regions).space.remove(addr);
             return Err(error);
         }

@@ -136,8 +136,9 @@ impl Region {
 
     /// Changes what peers may do, from the moment this returns.
     pub fn set_rights(&self, rights: Rights) -> Result<()> {
-        self.exported.change(Change::Protect(rights))?;
-        let terms = &mut lock(&self.task().session.regions).terms;
+        let session = &self.task().session;
+        session.change(Change::Protect(self.addr(), rights))?;
+        let terms = &mut lock(&session.regions).terms;
         terms.insert(self.addr(), (self.len(), rights));
         Ok(())
     }
@@ -195,10 +196,6 @@ impl Region {
 impl Exported {
     fn range(&self) -> Range<u64> {
         self.addr..self.addr + self.len as u64
-    }
-
-    fn change(&self, change: Change) -> Result<()> {
-        self.task.session.change_region(self.addr, change)
     }
 }
 

@@ -33,8 +33,9 @@ impl Task {
 
 impl Region {
     pub(super) fn restrict(&self, peer: Sender) -> Result<()> {
-        self.exported.change(Change::Restrict(peer))?;
-        let space = &mut lock(&self.task().session.regions).space;
+        let session = &self.task().session;
+        session.change(Change::Restrict(self.addr(), peer))?;
+        let space = &mut lock(&session.regions).space;
         let restricted = space.restrict(self.addr(), (peer.node, peer.task));
         restricted.map_err(Error::invalid)
     }
@@ -55,6 +56,6 @@ impl Region {
         let earlier = handlers.of_regions.insert(self.addr(), handler);
         // It may own a region, whose drop takes the lock.
         drop((handlers, earlier));
-        self.exported.change(Change::Notify)
+        session.change(Change::Notify(self.addr()))
     }
 }

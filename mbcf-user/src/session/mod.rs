@@ -25,7 +25,7 @@ use mbcf_proto::{Command, Fault, Key, NodeId, TaskId};
 use mbcf_shm::port::Port;
 use mbcf_shm::wake::Events;
 
-use crate::backend::{Attached, Backend};
+use crate::backend::{Attached, Backend, Change};
 use crate::control::Control;
 use crate::region::{Owner, Regions};
 use crate::signal::Handlers;
@@ -187,6 +187,13 @@ impl Session {
                 .compare_exchange(ATTACHED, DAEMON_GONE, AcqRel, Acquire);
             wake::threads(&self.port, Events::all());
         }
+    }
+
+    /// Tells whoever runs the engine.
+    pub fn change(&self, change: Change) -> Result<()> {
+        self.check_process()?;
+        self.check_attached()?;
+        self.backend.change(&self.control, change)
     }
 
     pub fn store_status(&self, addr: u64, status: i32) {

@@ -24,7 +24,7 @@ impl Session {
         if !self.uses_futures.load(Relaxed) {
             _ = self.wait_until_unused(&range);
         } else if self.reaped().uses(&range) {
-            _ = self.change_region(range.start, Change::Protect(Rights::empty()));
+            _ = self.change(Change::Protect(range.start, Rights::empty()));
             return lock(&self.retired).push(range);
         }
         self.unmap(range.start);
@@ -45,14 +45,7 @@ impl Session {
     }
 
     fn unmap(&self, addr: u64) {
-        _ = self.change_region(addr, Change::Withdraw);
+        _ = self.change(Change::Withdraw(addr));
         _ = lock(&self.regions).space.remove(addr);
-    }
-
-    /// Tells whoever runs the engine.
-    pub fn change_region(&self, addr: u64, change: Change) -> Result<()> {
-        self.check_process()?;
-        self.check_attached()?;
-        self.backend.change_region(&self.control, addr, change)
     }
 }
