@@ -74,7 +74,7 @@ impl Group {
 
     /// This member.
     pub fn me(&self) -> Member {
-        self.runner.me
+        self.runner.shared.me
     }
 
     /// The members now, which may be ahead of the events received. The first is the oldest, and

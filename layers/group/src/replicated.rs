@@ -88,7 +88,7 @@ impl<T: Object> Replicated<T> {
 
     /// This member.
     pub fn me(&self) -> Member {
-        self.runner.me
+        self.runner.shared.me
     }
 
     /// Those that hold a copy, from the oldest.

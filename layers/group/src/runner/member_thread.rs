@@ -12,7 +12,7 @@ use mbcf_user::raw::{Backoff, lock};
 use super::wait::Wait;
 use crate::founding::GroupId;
 use crate::protocol::{Machine, Output, Protocol, Stop};
-use crate::roster::Registration;
+use crate::roster::{Registration, Roster};
 use crate::transport::{Input, Transport};
 use crate::{Error, Member, Result};
 
@@ -20,6 +20,7 @@ use crate::{Error, Member, Result};
 const TURN: usize = 256;
 
 pub(crate) struct Shared<M> {
+    pub me: Member,
     id: GroupId,
     core: Mutex<Core<M>>,
     /// Notified after every delivery, when the member stops, and when its thread ends.
@@ -37,29 +38,30 @@ struct Core<M> {
 }
 
 impl<M: Machine + Send + 'static> Shared<M> {
+    /// Makes a new member, which joins through `contact` or founds the group.
     pub fn start(
-        task: &Task,
-        id: GroupId,
-        transport: Transport,
-        registration: Registration,
-        protocol: Protocol<M>,
-    ) -> mbcf_user::Result<Arc<Self>> {
+        roster: &Roster,
+        contact: Option<Member>,
+        machine: impl FnOnce(Member) -> Result<M>,
+    ) -> Result<Arc<Self>> {
+        let transport = Transport::open(&roster.task)?;
+        let (me, registration) = (transport.me(), roster.take(transport.me())?);
         let mut core = Core {
-            protocol,
+            protocol: Protocol::new(me, contact, machine(me)?),
             transport: Some(transport),
             detached: None,
             has_ended: false,
         };
         core.act();
         let shared = Arc::new(Self {
-            id,
+            me,
+            id: roster.id(),
             core: Mutex::new(core),
             changed: Event::new(),
         });
-        let (theirs, task, thread) = (shared.clone(), task.clone(), thread::Builder::new());
-        thread
-            .name("mbcf-group".into())
-            .spawn(move || theirs.run(task, registration))?;
+        let (theirs, task) = (shared.clone(), roster.task.clone());
+        let thread = thread::Builder::new().name("mbcf-group".into());
+        (thread.spawn(move || theirs.run(task, registration))).map_err(mbcf_user::Error::from)?;
         Ok(shared)
     }
 
@@ -156,7 +158,7 @@ impl<M: Machine + Send + 'static> Shared<M> {
                 ..
             } = &mut *core;
             let transport = transport.as_mut().ok_or(Error::CutOff)?;
-            silent.retain(|one| *one != transport.me() && protocol.members().contains(one));
+            silent.retain(|one| *one != self.me && protocol.members().contains(one));
             // What came before the greeting does not count.
             silent.retain(|one| !transport.has_spoken(*one) || is_first);
             if std::mem::take(&mut is_first) {

@@ -19,7 +19,6 @@ use mbcf_user::raw::Backoff;
 
 use crate::protocol::{Machine, Protocol, Stop};
 use crate::roster::Roster;
-use crate::transport::Transport;
 use crate::{Error, Founding, Member, Result};
 use member_thread::Shared;
 pub(crate) use wait::{Wait, blocking};
@@ -29,7 +28,6 @@ pub(crate) use wait::{Wait, blocking};
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Runner<M: Machine + Send + 'static> {
-    pub me: Member,
     pub has_founded: bool,
     /// The limit of each blocking wait.
     pub timeout: Duration,
@@ -56,7 +54,13 @@ impl<M: Machine + Send + 'static> Runner<M> {
                 let _lock = roster.lock(&mut backoff)?;
                 let contact = roster.find_member(&mut backoff)?;
                 if may_found || contact.is_some() {
-                    let runner = Self::start(&roster, contact, &mut machine)?;
+                    let runner = Self {
+                        has_founded: contact.is_none(),
+                        timeout: Duration::MAX,
+                        task: roster.task.clone(),
+                        shared: Shared::start(&roster, contact, &mut machine)?,
+                        is_async: AtomicBool::new(false),
+                    };
                     if let Some(runner) = runner.await_admission(&backoff)? {
                         id.note_joined();
                         return Ok(runner);
@@ -81,24 +85,6 @@ impl<M: Machine + Send + 'static> Runner<M> {
             Ok(runner)
         })
         .await
-    }
-
-    fn start(
-        roster: &Roster,
-        contact: Option<Member>,
-        machine: impl FnOnce(Member) -> Result<M>,
-    ) -> Result<Self> {
-        let (task, transport) = (&roster.task, Transport::open(&roster.task)?);
-        let (me, registration) = (transport.me(), roster.take(transport.me())?);
-        let protocol = Protocol::new(me, contact, machine(me)?);
-        Ok(Self {
-            me,
-            has_founded: contact.is_none(),
-            timeout: Duration::MAX,
-            task: task.clone(),
-            shared: Shared::start(task, roster.id(), transport, registration, protocol)?,
-            is_async: AtomicBool::new(false),
-        })
     }
 
     /// `None` if it was turned away.
