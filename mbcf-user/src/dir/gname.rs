@@ -1,7 +1,7 @@
 //! A task's global name: a cluster ID that leads to it for as long as it lives.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use mbcf_os::process::forks;
 use mdir::{Flags, Name};
@@ -13,30 +13,24 @@ use crate::{Error, Result};
 struct SavedName {
     /// One more than the process's count of forks, or 0 while this is not in use.
     generation: AtomicU32,
-    /// The ID: the first if it has 4 bytes, the second if it has 8.
-    ids: [AtomicU64; 2],
+    id: AtomicU64,
+    is_u4: AtomicBool,
 }
 
 /// This process's and its parent's, by the parity of their count of forks.
 static SAVED_NAMES: [SavedName; 2] = [const {
     SavedName {
         generation: AtomicU32::new(0),
-        ids: [const { AtomicU64::new(0) }; 2],
+        id: AtomicU64::new(0),
+        is_u4: AtomicBool::new(false),
     }
 }; 2];
 
 pub(super) fn save_name(name: &Name) {
     let saved_name = &SAVED_NAMES[forks() as usize % 2];
     if saved_name.generation.load(Acquire) != forks() + 1 {
-        let ids = match *name {
-            Name::U4(id) => [id.into(), 0],
-            _ => [0, name.id().unwrap_or(0)],
-        };
-        saved_name
-            .ids
-            .iter()
-            .zip(ids)
-            .for_each(|(word, id)| word.store(id, Relaxed));
+        saved_name.id.store(name.id().unwrap_or(0), Relaxed);
+        saved_name.is_u4.store(matches!(name, Name::U4(_)), Relaxed);
         saved_name.generation.store(forks() + 1, Release);
     }
 }
@@ -46,9 +40,10 @@ pub(super) fn save_name(name: &Name) {
 pub fn parent_gname() -> Option<Name> {
     let saved_name = &SAVED_NAMES[forks().checked_sub(1)? as usize % 2];
     (saved_name.generation.load(Acquire) == forks()).then(|| {
-        match saved_name.ids.each_ref().map(|id| id.load(Relaxed)) {
-            [0, id] => Name::U8(id),
-            [id, _] => Name::U4(id as u32),
+        let id = saved_name.id.load(Relaxed);
+        match saved_name.is_u4.load(Relaxed) {
+            true => Name::U4(id as u32),
+            false => Name::U8(id),
         }
     })
 }
