@@ -7,13 +7,13 @@ use std::error::Error as _;
 use std::path::Path;
 
 use clap::error::{ContextKind, ContextValue};
-use clap::{Command, CommandFactory, FromArgMatches};
+use clap::{ArgMatches, Command, CommandFactory};
 use toml::de::{DeTable, DeValue};
 
-use crate::options::Choices;
+use crate::settings::Settings;
 use crate::text::{self, FileError};
 
-pub(crate) fn read(path: &Path) -> Result<Choices, FileError> {
+pub(crate) fn read(path: &Path) -> Result<ArgMatches, FileError> {
     let text = text::read(path)?;
     let at = |offset: usize, problem| {
         let before = text.as_bytes().iter().take(offset);
@@ -36,18 +36,20 @@ pub(crate) fn read(path: &Path) -> Result<Choices, FileError> {
 
 /// The parser of the settings alone, deaf to the environment.
 fn parser() -> Command {
-    let command = Choices::command().no_binary_name(true);
+    let command = Settings::command().no_binary_name(true);
     command.mut_args(|arg| arg.env(None))
 }
 
-fn parse(flags: &[String]) -> Result<Choices, clap::Error> {
-    Choices::from_arg_matches(&parser().try_get_matches_from(flags)?)
+fn parse(flags: &[String]) -> Result<ArgMatches, clap::Error> {
+    parser().try_get_matches_from(flags)
 }
 
 /// The flags that say what one entry does, once they have been checked.
 fn as_flags(key: &str, value: &DeValue<'_>) -> Result<Vec<String>, String> {
     let parser = parser();
-    let keys = || parser.get_arguments().filter_map(|arg| arg.get_long());
+    let mut settings = Vec::from_iter(parser.get_arguments());
+    settings.sort_by_key(|arg| arg.get_display_order());
+    let keys = || settings.iter().filter_map(|arg| arg.get_long());
     if value.is_table() {
         let cure = "remove its heading, and write each setting as key = value";
         return Err(format!("the file takes no section like {key:?}; {cure}"));

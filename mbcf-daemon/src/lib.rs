@@ -4,7 +4,7 @@
 //! few jobs that the kernel can take milliseconds over. Whatever could block for good, a log line
 //! or the closing of a task's descriptor, goes to a thread of its own.
 //!
-//! [`run`] starts it from [`Options`], which with the config file make its [`Settings`].
+//! [`run`] starts it from its flags, which with the config file make its [`Options`].
 
 #![forbid(unsafe_code)]
 
@@ -31,32 +31,37 @@ mod systemd;
 pub mod text;
 mod worker;
 
-use std::io::Write;
+use std::ffi::OsString;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
-pub use options::{LinkKind, Options};
+use clap::CommandFactory;
+
+pub use options::{Host, Options};
 pub use secret::new_secret;
-pub use settings::Settings;
+pub use settings::{LinkKind, Settings};
 
 /// Runs a daemon until SIGTERM or SIGINT. Call it before the process has other threads.
-pub fn run(options: &Options) -> ExitCode {
+pub fn run(flags: &[OsString], host: Host) -> ExitCode {
     logger::install();
-    let outcome = check_or_serve(options).inspect_err(|error| log::error!("{error}"));
+    let outcome = check_or_serve(flags, host).inspect_err(|error| log::error!("{error}"));
     stderr::flush();
     outcome.map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
-fn check_or_serve(options: &Options) -> Result<(), error::Error> {
-    let settings = Settings::gather(options)?;
+fn check_or_serve(flags: &[OsString], host: Host) -> Result<(), error::Error> {
+    let options = Options::gather(Options::command(), flags, host)?;
+    let settings = &options.settings;
     if options.check {
         settings.keyring()?;
         settings.check()?;
+        let text = toml::to_string(settings).map_err(io::Error::other)?;
         // The verdict is in the exit status, whether or not anyone reads this.
-        _ = write!(std::io::stdout(), "{settings}");
+        _ = write!(io::stdout(), "{text}");
         return Ok(());
     }
     logger::set_level(settings.log_level);
-    let daemon = daemon::Daemon::start(&settings)?;
+    let daemon = daemon::Daemon::start(settings, host)?;
     systemd::notify_ready();
     daemon.serve()
 }

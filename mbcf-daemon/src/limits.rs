@@ -2,14 +2,15 @@
 
 use clap::{Args, value_parser};
 use mbcf_proto::TaskId;
-use toml::Value;
+use serde::Serialize;
 
 use crate::text;
 
 const MOST_ENTRIES: i64 = mdir::MAX_ENTRIES as i64;
 
-#[derive(Clone, Copy, Debug, Default, Args)]
+#[derive(Clone, Copy, Debug, Args, Serialize)]
 #[command(next_help_heading = "Limits")]
+#[serde(rename_all = "kebab-case")]
 pub(crate) struct Limits {
     /// The tasks that one user may have attached [default: 2048]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..TaskId::SEATS as i64))]
@@ -45,36 +46,6 @@ pub(crate) struct Limits {
 }
 
 impl Limits {
-    /// Fills in what is not chosen here from `under`.
-    pub fn over(self, under: Self) -> Self {
-        Self {
-            max_user_tasks: self.max_user_tasks.or(under.max_user_tasks),
-            max_user_connections: self.max_user_connections.or(under.max_user_connections),
-            max_user_regions: self.max_user_regions.or(under.max_user_regions),
-            max_user_bytes: self.max_user_bytes.or(under.max_user_bytes),
-            max_user_entries: self.max_user_entries.or(under.max_user_entries),
-            max_directory_cache: self.max_directory_cache.or(under.max_directory_cache),
-            max_peers: self.max_peers.or(under.max_peers),
-            max_reassembly: self.max_reassembly.or(under.max_reassembly),
-        }
-    }
-
-    /// The keys of the config file, with the values of those that were chosen.
-    pub fn lines(&self) -> [(&'static str, Option<Value>); 8] {
-        let count = |count: Option<u32>| count.map(Value::from);
-        let size = |size: Option<u64>| size.map(|size| size.cast_signed().into());
-        [
-            ("max-user-tasks", count(self.max_user_tasks)),
-            ("max-user-connections", count(self.max_user_connections)),
-            ("max-user-regions", count(self.max_user_regions)),
-            ("max-user-bytes", size(self.max_user_bytes)),
-            ("max-user-entries", count(self.max_user_entries)),
-            ("max-directory-cache", size(self.max_directory_cache)),
-            ("max-peers", count(self.max_peers)),
-            ("max-reassembly", size(self.max_reassembly)),
-        ]
-    }
-
     /// In the order of [`crate::quota::Resource`].
     pub fn of_user(&self) -> [u64; 4] {
         [

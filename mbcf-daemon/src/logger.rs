@@ -8,7 +8,7 @@ use log::{Level, LevelFilter, Log, Metadata, Record};
 use mbcf_engine::{Nanos, TokenBucket};
 use rustc_hash::FxHashMap;
 
-use crate::options::LogLevel;
+use crate::settings::LogLevel;
 use crate::{stderr, systemd};
 
 /// Enough to name every node of a large cluster as it starts.

@@ -8,7 +8,7 @@ use mbcf_os::link::{Hub, Link, LinkError, interface};
 use mbcf_proto::link::Address;
 
 use crate::error::Error;
-use crate::options::{FIRST_OPEN_PORT, StreamPort};
+use crate::settings::{FIRST_OPEN_PORT, StreamPort};
 use crate::{LinkKind, Settings};
 
 /// For UDP and for streams. It needs no privilege, and lies below the ephemeral ports.

@@ -5,8 +5,8 @@ use std::fs;
 use mbcf_os::process::privilege::{self, Account, Capability};
 
 use crate::error::Error;
-use crate::options::FIRST_OPEN_PORT;
-use crate::{LinkKind, Settings};
+use crate::settings::FIRST_OPEN_PORT;
+use crate::{Host, LinkKind, Settings};
 
 /// The lowest that leaves the daemon a choice at all, should it be the one that leaks.
 const OOM_SCORE_ADJ: &str = "-999";
@@ -28,7 +28,7 @@ pub(crate) fn account(settings: &Settings) -> Result<Option<Account>, Error> {
 }
 
 /// Call it while the process has one thread.
-pub(crate) fn reduce(settings: &Settings) -> Result<(), Error> {
+pub(crate) fn reduce(settings: &Settings, host: Host) -> Result<(), Error> {
     avoid_oom_killer();
     if let Some(account) = account(settings)? {
         account.assume().map_err(|error| {
@@ -44,5 +44,5 @@ pub(crate) fn reduce(settings: &Settings) -> Result<(), Error> {
         (LinkKind::Udp, _) => &[],
     })?;
     // Its memory holds every task's regions and key.
-    Ok(privilege::set_dumpable(settings.is_in_lab)?)
+    Ok(privilege::set_dumpable(host == Host::Lab)?)
 }

@@ -19,6 +19,7 @@ mod run;
 mod supervise;
 mod table;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -74,8 +75,11 @@ enum Command {
     Man(manual::ManArgs),
 
     /// The same as mbcfd, so that a lab needs only this program
-    #[command(hide = true)]
-    Daemon(mbcf_daemon::Options),
+    #[command(hide = true, disable_help_flag = true)]
+    Daemon {
+        #[arg(allow_hyphen_values = true)]
+        flags: Vec<OsString>,
+    },
     #[command(name = run::AGENT, hide = true)]
     RunAgent,
     #[command(name = mbcf_lab::hooks::KEEP, hide = true)]
@@ -118,7 +122,7 @@ fn dispatch(command: Command, node: operator::Node) -> anyhow::Result<ExitCode> 
         Command::Run(args) => run::run(&args),
         Command::RunAgent => run::agent::run(),
         Command::Dir(args) => dir::run(&args),
-        Command::Daemon(options) => Ok(mbcf_daemon::run(&options.in_lab())),
+        Command::Daemon { flags } => Ok(mbcf_daemon::run(&flags, mbcf_daemon::Host::Lab)),
         Command::Mpirun(args) => mpirun::run(args),
         Command::Srun(args) => mpirun::srun::run(args),
         Command::Env(args) => mpirun::environment::run(&args),

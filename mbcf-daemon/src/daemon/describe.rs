@@ -106,7 +106,7 @@ impl Daemon {
             address: mac(rail).to_string(),
         };
         report::Node {
-            node: settings.node.0,
+            node: settings.node,
             cluster: settings.cluster.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             protocol_version: VERSION,
@@ -143,7 +143,7 @@ impl Daemon {
                 node: node.0,
                 address: address.as_ref().map(Address::to_string),
                 interface: interface.cloned(),
-                state: match node != self.origin.settings.node && engine.is_silent(node, time) {
+                state: match node.0 != self.origin.settings.node && engine.is_silent(node, time) {
                     true => PeerState::Silent,
                     false if rail > Some(0) => PeerState::Failover,
                     false => PeerState::Up,

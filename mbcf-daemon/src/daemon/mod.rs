@@ -27,7 +27,7 @@ use crate::quota::Accounts;
 use crate::request_queue::RequestQueue;
 use crate::settings::Settings;
 use crate::worker::{News, Worker};
-use crate::{privilege, stderr};
+use crate::{Host, privilege, stderr};
 use describe::Origin;
 use directory::Directory;
 use pause::Naps;
@@ -64,7 +64,7 @@ pub(crate) struct Daemon {
 }
 
 impl Daemon {
-    pub fn start(settings: &Settings) -> Result<Self, Error> {
+    pub fn start(settings: &Settings, host: Host) -> Result<Self, Error> {
         let settings = &with_masters(settings);
         let signals = Termination::or_hangup()?;
         let accounts = Accounts::new(&settings.limits, process::raise_file_limit());
@@ -74,18 +74,18 @@ impl Daemon {
         let network = Network::open(settings)?;
         let listener = Listener::bind(&settings.socket)?;
         take_descriptors(&listener, false);
-        privilege::reduce(settings)?;
+        privilege::reduce(settings, host)?;
         stderr::detach()?;
 
         let identity = Identity {
             cluster: ClusterId::named(&settings.cluster),
-            endpoint: Endpoint::daemon(settings.node),
+            endpoint: Endpoint::daemon(NodeId(settings.node)),
             keyring,
             beacons: network.beacons,
             peer_timeout: settings.peer_timeout.into(),
         };
         let welcome = Answer {
-            node: settings.node.0,
+            node: settings.node,
             cluster: identity.cluster.0,
             peer_timeout_ms: settings.peer_timeout.as_millis() as u32,
             ..Answer::default()

@@ -2,8 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use clap::Parser;
-
 fn main() -> std::process::ExitCode {
-    mbcf_daemon::run(&mbcf_daemon::Options::parse())
+    let flags = Vec::from_iter(std::env::args_os().skip(1));
+    mbcf_daemon::run(&flags, mbcf_daemon::Host::Machine)
 }

@@ -1,11 +1,12 @@
 //! Messages on the socket of a real daemon, which runs in a thread and listens on loopback.
 
+use std::ffi::OsString;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use clap::Parser;
+use mbcf_daemon::Host;
 use mbcf_os::bell::Bell;
 use mbcf_os::socket::Connection;
 use mbcf_os::{memory, poll};
@@ -38,13 +39,13 @@ impl Daemon {
             memory: memory::create("fuzz", 2 * BYTES as usize).unwrap().1,
         };
         let flags = format!(
-            "mbcfd --no-config --node 1 --link udp --listen 127.0.0.1:0 --log-level error \
+            "--no-config --node 1 --link udp --listen 127.0.0.1:0 --log-level error \
              --max-user-tasks {TASKS} --max-user-regions {REGIONS} --max-user-bytes {BYTES} \
              --max-user-entries 4 --max-user-connections 8 --socket"
         );
-        let flags = flags.split(' ').map(PathBuf::from).chain([daemon.socket()]);
-        let options = mbcf_daemon::Options::parse_from(flags);
-        thread::spawn(move || mbcf_daemon::run(&options));
+        let mut flags = Vec::from_iter(flags.split(' ').map(OsString::from));
+        flags.push(daemon.socket().into());
+        thread::spawn(move || mbcf_daemon::run(&flags, Host::Machine));
         eventually(|| Connection::connect(daemon.socket(), HANG).ok());
         daemon
     }

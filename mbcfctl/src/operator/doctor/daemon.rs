@@ -4,9 +4,8 @@ use std::env;
 use std::path::Path;
 
 use anyhow::Result;
-use mbcf_daemon::LinkKind;
-use mbcf_daemon::Settings;
 use mbcf_daemon::report::{self, Report};
+use mbcf_daemon::{LinkKind, Options};
 use mbcf_os::link::buffers::{RECEIVE, SEND};
 use mbcf_user::Error;
 
@@ -49,11 +48,11 @@ pub fn running(report: &Result<Report>) -> Finding {
     }
 }
 
-pub fn config(settings: &Result<Settings, String>, node: &Node) -> Finding {
+pub fn config(options: &Result<Options, String>, node: &Node) -> Finding {
     let check = Check("config");
-    match settings {
+    match options {
         Err(error) => check.error(error),
-        Ok(settings) if settings.socket != node.socket() => check.warn(
+        Ok(Options { settings, .. }) if settings.socket != node.socket() => check.warn(
             format!(
                 "it has tasks attach at {:?}, not at {:?}",
                 settings.socket,
@@ -64,9 +63,9 @@ pub fn config(settings: &Result<Settings, String>, node: &Node) -> Finding {
                 quoted(&settings.socket.to_string_lossy())
             ),
         ),
-        Ok(settings) => check.ok(format!(
+        Ok(options) => check.ok(format!(
             "{:?} is valid",
-            settings.file.clone().unwrap_or_default()
+            options.config.clone().unwrap_or_default()
         )),
     }
 }

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use mbcf_daemon::{LinkKind, Settings};
+use mbcf_daemon::{LinkKind, Options};
 
 use super::node::Node;
 use finding::{Finding, Verdict};
@@ -48,13 +48,9 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
     findings.push(daemon::running(&report));
     // A daemon that runs may have been given flags, so the file matters only if it was named.
     let is_wanted = args.config.is_some() || report.is_err();
-    let settings = is_wanted.then(|| Settings::checked(args.config));
-    findings.extend(
-        settings
-            .as_ref()
-            .map(|settings| daemon::config(settings, node)),
-    );
-    match (&report, settings) {
+    let options = is_wanted.then(|| Options::checked(args.config));
+    findings.extend(options.as_ref().map(|it| daemon::config(it, node)));
+    match (&report, options) {
         (Ok(report), _) => {
             findings.push(daemon::privilege(&report.node));
             findings.push(sharing::memory(&report.node));
@@ -66,7 +62,7 @@ pub fn run(args: Args, node: &Node) -> Result<ExitCode> {
             findings.extend(cluster::examine(report, node));
             findings.push(secret::examine(report));
         }
-        (Err(_), Some(Ok(settings))) if settings.link == LinkKind::Ethernet => {
+        (Err(_), Some(Ok(Options { settings, .. }))) if settings.link == LinkKind::Ethernet => {
             findings.push(daemon::privilege_to_start());
             findings.extend(
                 settings
