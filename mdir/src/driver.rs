@@ -21,6 +21,10 @@ pub struct Config {
     pub peer_timeout: Duration,
     /// Whether its announcements reach nodes that it does not know.
     pub has_broadcast: bool,
+    /// The most entries that one user may have on it.
+    pub user_limit: usize,
+    /// The most bytes that it keeps of other nodes' entries.
+    pub cache_limit: usize,
 }
 
 /// Whoever makes requests and owns entries. A driver never uses a number twice.

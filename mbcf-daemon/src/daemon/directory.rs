@@ -13,6 +13,7 @@ use rustc_hash::FxHashMap;
 
 use crate::client::ClientId;
 use crate::daemon::Daemon;
+use crate::limits::Limits;
 
 pub(crate) struct Directory {
     pub service: Service,
@@ -21,7 +22,7 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
-    pub fn new(engine: &mut Engine, identity: &Identity) -> Self {
+    pub fn new(engine: &mut Engine, identity: &Identity, limits: &Limits) -> Self {
         let config = mdir::Config {
             node: identity.endpoint.node,
             boot: mbcf_os::process::random_u64(),
@@ -29,6 +30,8 @@ impl Directory {
             started_on: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
             peer_timeout: identity.peer_timeout.into(),
             has_broadcast: identity.beacons.contains(&Address::BROADCAST),
+            user_limit: limits.entries_of_user(),
+            cache_limit: limits.directory_cache(),
         };
         Self {
             service: Service::attach(engine, Port::private(), config),

@@ -107,14 +107,8 @@ impl Daemon {
         if let Some(broker) = &broker {
             driver.use_streams(broker.admit(Lane::DAEMON)?)?;
         }
-        let mut directory = Directory::new(&mut driver.engine, &identity);
-        let entries = settings.limits.entries_of_user();
-        directory.service.limit_users(entries);
-        directory
-            .service
-            .limit_cache(settings.limits.directory_cache());
         Ok(Self {
-            directory,
+            directory: Directory::new(&mut driver.engine, &identity, &settings.limits),
             driver,
             clients: Clients::default(),
             accounts,

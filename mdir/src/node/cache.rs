@@ -10,7 +10,7 @@ use super::attempt::Parked;
 use crate::message::{Item, Ticket};
 use crate::{Entry, Name, Request, Response};
 
-/// The limit at first: about 100,000 short keys.
+/// The usual limit: about 100,000 short keys.
 pub const CACHE_BYTES: usize = 32 << 20;
 
 /// What an entry takes besides its key's bytes: its share of a half-full B-tree node, and the
@@ -25,11 +25,6 @@ fn cost(name: &Name) -> usize {
 }
 
 impl Node {
-    /// Keeps no more than so many bytes of other nodes' entries.
-    pub fn limit_cache(&mut self, bytes: usize) {
-        self.cache_limit = bytes;
-    }
-
     /// The nodes of which some entries are not cached.
     pub fn partly_cached(&self) -> impl Iterator<Item = NodeId> {
         let partial = self.peers.iter().filter(|(_, peer)| peer.is_partly_cached);
@@ -43,8 +38,10 @@ impl Node {
             // We must not generate it, and there are only 65,536.
             _ if matches!(name, Name::U4(_)) && name.home() == Some(self.config.node) => usize::MAX,
             // It keeps our tasks from claiming the key, so a full cache still takes some.
-            Some(entry) if entry.is_moving() => self.cache_limit + self.cache_limit / 4,
-            _ => self.cache_limit,
+            Some(entry) if entry.is_moving() => {
+                self.config.cache_limit + self.config.cache_limit / 4
+            }
+            _ => self.config.cache_limit,
         };
         let Some(peer) = self.peers.get_mut(&from) else {
             return;

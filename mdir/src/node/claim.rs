@@ -61,12 +61,12 @@ impl Node {
         if !entries.admits(more as u64) {
             Some(Refusal::TableFull)
         } else {
-            (entries.held as usize + more > self.user_limit).then_some(Refusal::OverLimit)
+            (entries.held as usize + more > self.config.user_limit).then_some(Refusal::OverLimit)
         }
     }
 
     fn is_over_limit(&self, client: Client) -> bool {
-        self.table.all.of(self.table.user_of(client)) >= self.user_limit
+        self.table.all.of(self.table.user_of(client)) >= self.config.user_limit
     }
 
     /// What the node's users share, by name, each with the user who has most of it.

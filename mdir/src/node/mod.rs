@@ -63,11 +63,8 @@ pub struct Node {
     in_reach: Option<Vec<Run>>,
     peers: Peers,
     table: Table,
-    /// The most entries that one user may have.
-    user_limit: usize,
-    /// What the peers' caches take together, and the most that they may.
+    /// What the peers' caches take together.
     cache_bytes: usize,
-    cache_limit: usize,
     claims: BTreeMap<Name, Ticket>,
     handovers: Handovers,
     waits: BTreeMap<Ticket, Wait>,
@@ -96,9 +93,7 @@ impl Node {
             in_reach: None,
             peers: Peers::default(),
             table: Table::new(config.node),
-            user_limit: MAX_ENTRIES,
             cache_bytes: 0,
-            cache_limit: CACHE_BYTES,
             claims: BTreeMap::new(),
             handovers: Handovers::default(),
             waits: BTreeMap::new(),
@@ -109,11 +104,6 @@ impl Node {
             outputs: VecDeque::new(),
             config,
         }
-    }
-
-    /// Lets no user have more than this many entries on this node.
-    pub fn limit_users(&mut self, entries: usize) {
-        self.user_limit = entries;
     }
 
     /// Takes in a request. Returns false, and ignores it, if the client's last is unanswered.

@@ -41,16 +41,6 @@ impl Service {
         }
     }
 
-    /// See [`Node::limit_users`].
-    pub fn limit_users(&mut self, entries: usize) {
-        self.node.limit_users(entries);
-    }
-
-    /// See [`Node::limit_cache`].
-    pub fn limit_cache(&mut self, bytes: usize) {
-        self.node.limit_cache(bytes);
-    }
-
     /// The directory itself, to look at.
     pub fn node(&self) -> &Node {
         &self.node

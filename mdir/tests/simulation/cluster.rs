@@ -49,6 +49,8 @@ pub struct Cluster {
     pub traffic: Vec<(usize, Vec<u8>)>,
     /// The most outputs that one call gave.
     pub most_outputs: usize,
+    /// For the hosts that start from now on.
+    pub user_limit: usize,
     hosts: Vec<Option<Host>>,
     events: BTreeMap<(Duration, u64), Event>,
     replies: HashMap<Client, Response>,
@@ -74,6 +76,7 @@ impl Cluster {
             deaf: None,
             traffic: Vec::new(),
             most_outputs: 0,
+            user_limit: mdir::MAX_ENTRIES,
             hosts: (0..size).map(|_| None).collect(),
             events: BTreeMap::new(),
             replies: HashMap::new(),
@@ -93,6 +96,8 @@ impl Cluster {
             started_on: self.now + Duration::from_secs(self.random.u64(..3600)),
             peer_timeout: PEER_TIMEOUT,
             has_broadcast: true,
+            user_limit: self.user_limit,
+            cache_limit: mdir::CACHE_BYTES,
         });
         let life = self.client().0;
         self.hosts[host] = Some(Host {

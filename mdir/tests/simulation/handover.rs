@@ -134,16 +134,18 @@ fn only_the_successor_inherits_and_only_while_it_is_named() {
 #[test]
 fn an_successor_learns_beforehand_that_it_has_no_room() {
     const COUNT: u32 = 1000;
-    let mut cluster = Cluster::new(1, 2, 2);
+    let mut cluster = Cluster::new(1, 2, 1);
+    cluster.user_limit = COUNT as usize;
+    cluster.start(1);
     let [giver, successor] = [0, 1].map(|host| (host, cluster.client()));
     for id in 1..=COUNT {
         cluster.call(0, giver.1, set(id, Flags::PUBLIC));
     }
     done(&mut cluster, giver, name_successor(Some(1)));
-    cluster.drive(1, |node, _| node.limit_users(COUNT as usize - 1));
+    cluster.call(1, successor.1, set("one too many", Flags::OPEN));
     let refusal = cluster.call(1, successor.1, expect(TASK, 0, COUNT));
     assert_eq!(refusal, Response::Refused(Refusal::OverLimit));
-    cluster.drive(1, |node, _| node.limit_users(COUNT as usize));
+    done(&mut cluster, successor, change_all(Change::Delete));
     done(&mut cluster, successor, expect(TASK, 0, COUNT));
     done(&mut cluster, successor, inherit(0));
     let owners = cluster.list(1).into_iter().map(|entry| entry.node);

@@ -109,6 +109,8 @@ impl Pair {
                 started_on: Duration::from_secs(1),
                 peer_timeout: Duration::from_secs(10),
                 has_broadcast: node == 0,
+                user_limit: mdir::MAX_ENTRIES,
+                cache_limit: mdir::CACHE_BYTES,
             });
             let (client, uid) = (Client(u64::MAX), 0);
             node.request(Duration::ZERO, Caller { client, uid }, Request::Nop);

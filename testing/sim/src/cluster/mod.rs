@@ -136,6 +136,8 @@ impl Cluster {
                 started_on: Duration::from(self.now) + Duration::from_secs(self.random.u64(..3600)),
                 peer_timeout: Config::PEER_TIMEOUT.into(),
                 has_broadcast: self.network.link == Link::Ethernet,
+                user_limit: mdir::MAX_ENTRIES,
+                cache_limit: mdir::CACHE_BYTES,
             };
             Service::attach(&mut engine, port(), config)
         });
