@@ -21,6 +21,7 @@ pub mod link;
 mod malformed;
 mod op;
 mod order;
+mod reasons;
 mod reply;
 mod request;
 mod status;

@@ -1,6 +1,7 @@
 //! How an operation ends.
 
 use crate::Op;
+use crate::reasons::reasons;
 
 /// A positive STAT value, or the reason for a failure.
 pub type Status = Result<u32, Fault>;
@@ -17,61 +18,43 @@ pub enum Effect {
     Unknown,
 }
 
-macro_rules! faults {
-    ($($fault:ident = $code:literal, $effect:ident, $text:literal;)*) => {
-        /// Why an operation failed. The discriminant is its code on the wire.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-        #[non_exhaustive]
-        pub enum Fault {
-            $(#[doc = $text] #[error($text)] $fault = $code,)*
-        }
+reasons! {
+    /// Why an operation failed. The discriminant is its code on the wire.
+    pub enum Fault;
+    /// What the operation did before it failed.
+    pub fn effect(self) -> Effect;
 
-        impl Fault {
-            /// Every fault.
-            pub const ALL: &[Self] = &[$(Self::$fault),*];
-
-            /// What the operation did before it failed.
-            pub fn effect(self) -> Effect {
-                match self {
-                    $(Self::$fault => Effect::$effect,)*
-                }
-            }
-        }
-    };
-}
-
-faults! {
-    Throttled = -31, None, "too many wrong keys have been tried on the target task, so this one was not looked at; get a fresh handle, and try again in a few seconds";
-    NoSuchTask = -32, None, "the target task does not exist; get a fresh handle from a live task";
-    WrongKey = -33, None, "the key is not the target task's; get a fresh handle from that task";
-    OutOfRange = -34, None, "the address range is not inside one exported region; check the offset and length, and that the region is not revoked";
-    NoRights = -35, None, "the region's rights forbid this operation; export it with the right that is needed";
-    Misaligned = -36, None, "the address is misaligned; align words to their size, queues to 16 bytes and signals to 32";
-    BadLength = -37, None, "the length does not suit this operation; atomics take 1, 2, 4 or 8 bytes, vectors and pixels whole words, and records at most 64 KiB";
-    BadOpcode = -38, None, "the logical opcode is unknown; use one from 0 to 7";
-    Full = -39, None, "the queue is full; try again when its reader has made room";
-    Cancelled = -40, None, "the queue is cancelled after an overflow; reopen it with the RETRY command";
-    Empty = -41, None, "the stream is empty; try again when it has been written to";
-    NotInitialised = -42, None, "no queue is initialised at that address; create it before sending to it";
-    CorruptQueue = -43, None, "the queue's header is corrupt, or names a buffer that peers may not use; its owner must initialise it again";
-    TooLarge = -44, None, "the data could never fit in the target's buffer; send less or enlarge the buffer";
-    BadSignal = -45, None, "the signal is suspended, its type is invalid or the handler is not registered; check how the target set it up";
-    SignalBusy = -46, None, "the signal's handler is still running; try again when it has returned";
-    SignalQueueFull = -47, None, "the target has too many signals waiting; try again when it has handled some";
-    Stopped = -48, None, "delivery to the target task is stopped; resume it first";
-    Unsupported = -49, None, "the command is not supported; use one that the protocol page lists as served";
-    Privileged = -50, None, "only daemons and privileged tasks may send kernel commands; use the user form";
-    Overloaded = -51, None, "the target has no room for more replies to this sender, for more copies, or for reassembly; try again later, or raise its daemon's max-reassembly";
-    Interrupted = -52, Partial, "the memory was withdrawn while the operation was under way, so only its first part landed; repeat it on a live region";
-    BadLocalAddress = -53, None, "the data, result or status address is not in this task's exported memory; check the offset and length";
-    Unreachable = -54, None, "the node does not answer, and nothing was sent; check that its daemon runs on the same network and cluster";
-    PeerLost = -55, Unknown, "the peer stopped answering, so the outcome is unknown; check its daemon and the link";
-    PeerReset = -56, Unknown, "the peer ended, restarted or dropped the connection, so the outcome is unknown; get a fresh handle and check its state";
-    DaemonGone = -57, Unknown, "this node's daemon has gone, so the outcome is unknown; start mbcfd and attach again";
-    BadReply = -58, Unknown, "the peer's reply did not match the request, so the outcome is unknown; check that both ends run the same version";
-    ResultLost = -59, Unknown, "the memory for the result was withdrawn before the reply came; keep it exported until the operation completes";
-    AfterLoss = -70, None, "an earlier operation to this task was lost, so this one was not sent; fence to learn which, then send both again";
-    TooManyPeers = -71, None, "this node has too many peers, or this user has called too many that have not answered; check the addresses, or raise the daemon's max-peers";
+    Throttled = -31, Effect::None, "too many wrong keys have been tried on the target task, so this one was not looked at; get a fresh handle, and try again in a few seconds";
+    NoSuchTask = -32, Effect::None, "the target task does not exist; get a fresh handle from a live task";
+    WrongKey = -33, Effect::None, "the key is not the target task's; get a fresh handle from that task";
+    OutOfRange = -34, Effect::None, "the address range is not inside one exported region; check the offset and length, and that the region is not revoked";
+    NoRights = -35, Effect::None, "the region's rights forbid this operation; export it with the right that is needed";
+    Misaligned = -36, Effect::None, "the address is misaligned; align words to their size, queues to 16 bytes and signals to 32";
+    BadLength = -37, Effect::None, "the length does not suit this operation; atomics take 1, 2, 4 or 8 bytes, vectors and pixels whole words, and records at most 64 KiB";
+    BadOpcode = -38, Effect::None, "the logical opcode is unknown; use one from 0 to 7";
+    Full = -39, Effect::None, "the queue is full; try again when its reader has made room";
+    Cancelled = -40, Effect::None, "the queue is cancelled after an overflow; reopen it with the RETRY command";
+    Empty = -41, Effect::None, "the stream is empty; try again when it has been written to";
+    NotInitialised = -42, Effect::None, "no queue is initialised at that address; create it before sending to it";
+    CorruptQueue = -43, Effect::None, "the queue's header is corrupt, or names a buffer that peers may not use; its owner must initialise it again";
+    TooLarge = -44, Effect::None, "the data could never fit in the target's buffer; send less or enlarge the buffer";
+    BadSignal = -45, Effect::None, "the signal is suspended, its type is invalid or the handler is not registered; check how the target set it up";
+    SignalBusy = -46, Effect::None, "the signal's handler is still running; try again when it has returned";
+    SignalQueueFull = -47, Effect::None, "the target has too many signals waiting; try again when it has handled some";
+    Stopped = -48, Effect::None, "delivery to the target task is stopped; resume it first";
+    Unsupported = -49, Effect::None, "the command is not supported; use one that the protocol page lists as served";
+    Privileged = -50, Effect::None, "only daemons and privileged tasks may send kernel commands; use the user form";
+    Overloaded = -51, Effect::None, "the target has no room for more replies to this sender, for more copies, or for reassembly; try again later, or raise its daemon's max-reassembly";
+    Interrupted = -52, Effect::Partial, "the memory was withdrawn while the operation was under way, so only its first part landed; repeat it on a live region";
+    BadLocalAddress = -53, Effect::None, "the data, result or status address is not in this task's exported memory; check the offset and length";
+    Unreachable = -54, Effect::None, "the node does not answer, and nothing was sent; check that its daemon runs on the same network and cluster";
+    PeerLost = -55, Effect::Unknown, "the peer stopped answering, so the outcome is unknown; check its daemon and the link";
+    PeerReset = -56, Effect::Unknown, "the peer ended, restarted or dropped the connection, so the outcome is unknown; get a fresh handle and check its state";
+    DaemonGone = -57, Effect::Unknown, "this node's daemon has gone, so the outcome is unknown; start mbcfd and attach again";
+    BadReply = -58, Effect::Unknown, "the peer's reply did not match the request, so the outcome is unknown; check that both ends run the same version";
+    ResultLost = -59, Effect::Unknown, "the memory for the result was withdrawn before the reply came; keep it exported until the operation completes";
+    AfterLoss = -70, Effect::None, "an earlier operation to this task was lost, so this one was not sent; fence to learn which, then send both again";
+    TooManyPeers = -71, Effect::None, "this node has too many peers, or this user has called too many that have not answered; check the addresses, or raise the daemon's max-peers";
 }
 
 impl Fault {

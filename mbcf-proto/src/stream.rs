@@ -9,6 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use crate::body::Tasks;
 use crate::envelope::Envelope;
 use crate::link::MAX_FRAME;
+use crate::reasons::reasons;
 use crate::{Key, MAX_RECORD, Op, Request, Serial, TaskId};
 
 /// The first bytes on a stream. The cookie follows, and then the frames.
@@ -86,31 +87,13 @@ impl Offer {
     }
 }
 
-macro_rules! obstacles {
-    ($($name:ident = $code:literal, $word:literal, $text:literal;)*) => {
-        /// Why there is no stream to a peer.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-        #[non_exhaustive]
-        pub enum Obstacle {
-            $(#[doc = $text] #[error($text)] $name = $code,)*
-        }
+reasons! {
+    /// Why there is no stream to a peer.
+    pub enum Obstacle;
+    /// Its name in reports.
+    pub fn name(self) -> &'static str;
 
-        impl Obstacle {
-            /// Every one.
-            pub const ALL: &[Self] = &[$(Self::$name),*];
-
-            /// Its name in reports.
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$name => $word,)*
-                }
-            }
-        }
-    };
-}
-
-// 0 and 1 are the states of a stream that has no obstacle.
-obstacles! {
+    // 0 and 1 are the states of a stream that has no obstacle.
     Off = 2, "off", "streams are turned off on this node";
     NoAddress = 3, "no_address", "this node's interface has no IP address";
     PortTaken = 4, "port_taken", "another program has this node's stream port";
