@@ -13,20 +13,6 @@ local function malformed(why)
     error({ mark = "malformed", why = why })
 end
 
----Runs `step` and returns the `Stop` that it threw, if any. Other errors are bugs, and pass on.
----@param step function
----@param ... any
----@return Stop?
-local function attempt(step, ...)
-    local finished, thrown = pcall(step, ...)
-    if finished then
-        return nil
-    elseif type(thrown) ~= "table" then
-        error(thrown, 0)
-    end
-    return thrown
-end
-
 ---Every byte is read through one of these, which is why no frame can cause a Lua error.
 ---@class Reader
 ---@field tvb Tvb
@@ -143,7 +129,4 @@ local function crc32c(bytes)
     return bit.bnot(crc) % WRAP
 end
 
-return {
-    malformed = malformed, attempt = attempt, reader = reader, derived = derived, is_set = is_set, hex = hex,
-    crc32c = crc32c,
-}
+return { malformed = malformed, reader = reader, derived = derived, is_set = is_set, hex = hex, crc32c = crc32c }

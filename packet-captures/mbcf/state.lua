@@ -1,7 +1,6 @@
 -- The state of one frame.
 
 local experts = require("mbcf.fields").experts
-local attempt = require("mbcf.reader").attempt
 
 ---@class Envelope
 ---@field src_epoch integer
@@ -63,18 +62,21 @@ local function mark(frame, tree, name, tag, ...)
     table.insert(frame.marks, "[" .. tag .. "] ")
 end
 
----Runs `step`, and marks the frame if it stops short.
+---Runs `step`, and marks the frame if it throws a `Stop`. Other errors are bugs, and pass on.
 ---@param frame Frame
 ---@param step function
 ---@param ... any
 ---@return boolean finished
 local function guarded(frame, step, ...)
-    local stop = attempt(step, ...)
-    if stop then
-        local tag = stop.mark == "truncated" and "Truncated" or "Malformed"
-        mark(frame, frame.tree, stop.mark, tag, tag .. ": " .. stop.why)
+    local finished, stop = pcall(step, ...)
+    if finished then
+        return true
+    elseif type(stop) ~= "table" then
+        error(stop, 0)
     end
-    return not stop
+    local tag = stop.mark == "truncated" and "Truncated" or "Malformed"
+    mark(frame, frame.tree, stop.mark, tag, tag .. ": " .. stop.why)
+    return false
 end
 
 return { new_frame = new_frame, mark = mark, guarded = guarded }
