@@ -10,12 +10,11 @@ package.path = package.path .. ";" .. folder .. "?.lua"
 local protocols = require("mbcf.protocols")
 local mbcf, mbcf_udp, mbcf_tcp = protocols.mbcf, protocols.mbcf_udp, protocols.mbcf_tcp
 local numbers = require("mbcf.numbers")
-local ETHER_TYPE, USUAL_PORT = numbers.ETHER_TYPE, numbers.USUAL_PORT
 local dissect_if_ours = require("mbcf.link").dissect_if_ours
 local dissect_if_stream = require("mbcf.stream").dissect_if_stream
 
 mbcf_tcp:register_heuristic("tcp", dissect_if_stream)
-DissectorTable.get("tcp.port"):add(USUAL_PORT, mbcf_tcp)
-DissectorTable.get("ethertype"):add(ETHER_TYPE, mbcf)
-DissectorTable.get("udp.port"):add(USUAL_PORT, mbcf_udp)
+DissectorTable.get("tcp.port"):add(numbers.USUAL_PORT, mbcf_tcp)
+DissectorTable.get("ethertype"):add(numbers.ETHER_TYPE, mbcf)
+DissectorTable.get("udp.port"):add(numbers.USUAL_PORT, mbcf_udp)
 mbcf_udp:register_heuristic("udp", dissect_if_ours)

@@ -2,11 +2,6 @@
 
 local mbcf = require("mbcf.protocols").mbcf
 local numbers = require("mbcf.numbers")
-local GUIDE_VERSION, VERSION, SEALED_VERSION = numbers.GUIDE_VERSION, numbers.VERSION, numbers.SEALED_VERSION
-local BLOCK_ALIGN, MAX_PART, TRACKS, CODE = numbers.BLOCK_ALIGN, numbers.MAX_PART, numbers.TRACKS, numbers.CODE
-local MAX_DATA, DEFER, READ = numbers.MAX_DATA, numbers.DEFER, numbers.READ
-local STAT, PART, WIDE, REPLY, SWITCH = numbers.STAT, numbers.PART, numbers.WIDE, numbers.REPLY, numbers.SWITCH
-local LOGICAL, WTASKQ, OPS, FAULTS, LOGIC = numbers.LOGICAL, numbers.WTASKQ, numbers.OPS, numbers.FAULTS, numbers.LOGIC
 local fields_module = require("mbcf.fields")
 local fields, FLAGS, experts = fields_module.fields, fields_module.FLAGS, fields_module.experts
 local reader_module = require("mbcf.reader")
@@ -21,13 +16,13 @@ local mdir_message = require("mbcf.mdir").mdir_message
 local function tasks(input, tree, frame)
     for _, side in ipairs({ "src", "dst" }) do
         local range, task = input:show(tree, side .. "_task", 4)
-        if frame.version ~= GUIDE_VERSION then
+        if frame.version ~= numbers.GUIDE_VERSION then
             task:add_le(fields[side .. "_lane"], range)
             task:add_le(fields[side .. "_generation"], range)
             task:add_le(fields[side .. "_seat"], range)
         end
         frame[side .. "_task"] = range:le_uint()
-        input:show(tree, frame.version == SEALED_VERSION and "encrypted" or side .. "_key", 4)
+        input:show(tree, frame.version == numbers.SEALED_VERSION and "encrypted" or side .. "_key", 4)
     end
 end
 
@@ -61,7 +56,7 @@ end
 ---@param align integer
 local function skip_padding(input, frame, align)
     local len = (frame.origin - input.at) % align
-    if frame.version == GUIDE_VERSION then
+    if frame.version == numbers.GUIDE_VERSION then
         -- The guide does not say whether its length counts the last padding.
         len = math.min(len, input.limit - input.at)
     end
@@ -73,7 +68,7 @@ end
 ---@param frame Frame
 ---@return integer
 local function data_alignment(frame)
-    return frame.version == GUIDE_VERSION and mbcf.prefs.write8 and 8 or 4
+    return frame.version == numbers.GUIDE_VERSION and mbcf.prefs.write8 and 8 or 4
 end
 
 ---Shows a command's data, and an atomic's also as an integer.
@@ -98,8 +93,8 @@ end
 ---@param width integer
 ---@return UInt64
 local function request_fields(input, shown, word, width)
-    local tree, summary, code = shown.tree, shown.summary, bit.band(word, CODE)
-    local has, len = OPS[code].has, UInt64.new(0)
+    local tree, summary, code = shown.tree, shown.summary, bit.band(word, numbers.CODE)
+    local has, len = numbers.OPS[code].has, UInt64.new(0)
     if has.addr then
         summary.detail = " addr=" .. hex(input:show(tree, "addr", width):le_uint64())
     end
@@ -109,7 +104,7 @@ local function request_fields(input, shown, word, width)
     end
     if has.xaddr then
         local range, branch = input:show(tree, "xaddr", width)
-        local logic = code == LOGICAL and LOGIC[range:le_uint64():tonumber()]
+        local logic = code == numbers.LOGICAL and numbers.LOGIC[range:le_uint64():tonumber()]
         if logic then
             branch:add_le(fields.logic, range:range(0, 4))
             summary.detail = " " .. logic .. summary.detail
@@ -118,7 +113,7 @@ local function request_fields(input, shown, word, width)
     if has.xdata then
         input:show(tree, "xdata", width)
     end
-    if is_set(word, STAT) then
+    if is_set(word, numbers.STAT) then
         input:show(tree, "stat_addr", width)
     end
     if has.dst_ctx then
@@ -132,19 +127,19 @@ end
 ---@param shown Shown
 ---@param word integer
 local function request(input, frame, shown, word)
-    local tree, summary, code = shown.tree, shown.summary, bit.band(word, CODE)
-    local known, ours = OPS[code], frame.version == VERSION
-    local width = ours and is_set(word, WIDE) and 8 or 4
+    local tree, summary, code = shown.tree, shown.summary, bit.band(word, numbers.CODE)
+    local known, ours = numbers.OPS[code], frame.version == numbers.VERSION
+    local width = ours and is_set(word, numbers.WIDE) and 8 or 4
     local len = request_fields(input, shown, word, width)
     local offset, size, track = UInt64.new(0), len, 0
-    if ours and is_set(word, PART) then
+    if ours and is_set(word, numbers.PART) then
         offset = input:show(tree, "offset", width):le_uint64()
         size, track = UInt64.new(input:uint(tree, "size", 3)), input:uint(tree, "track", 1)
         summary.detail = summary.detail .. (" part=%s+%s"):format(tostring(offset), tostring(size))
     end
-    local is_long = known.has.long or (code == READ and is_set(word, DEFER))
-    local most = is_long and MAX_DATA or MAX_PART
-    if ours and (offset > len or size > len - offset or size:tonumber() > most or track >= TRACKS) then
+    local is_long = known.has.long or (code == numbers.READ and is_set(word, numbers.DEFER))
+    local most = is_long and numbers.MAX_DATA or numbers.MAX_PART
+    if ours and (offset > len or size > len - offset or size:tonumber() > most or track >= numbers.TRACKS) then
         malformed("a part lies outside its operation")
     end
     shown.request = { code = code }
@@ -152,11 +147,11 @@ local function request(input, frame, shown, word)
         return
     end
 
-    skip_padding(input, frame, known.has.align and BLOCK_ALIGN or data_alignment(frame))
+    skip_padding(input, frame, known.has.align and numbers.BLOCK_ALIGN or data_alignment(frame))
     local start = input.at
     local range, value = data(input, tree, size:tonumber(), known.atomic and size == len)
     summary.detail = summary.detail .. (value and " value=" .. tostring(value) or "")
-    if range and ours and code == WTASKQ and frame.src_task == 0 and frame.dst_task == 0 then
+    if range and ours and code == numbers.WTASKQ and frame.src_task == 0 and frame.dst_task == 0 then
         if size == len then
             guarded(frame, mdir_message, reader(input.tvb, start, input.at), tree, summary)
         else
@@ -172,8 +167,8 @@ end
 ---@param shown Shown
 ---@param word integer
 local function reply(input, frame, shown, word)
-    local tree, summary, code = shown.tree, shown.summary, bit.band(word, CODE)
-    if frame.version == GUIDE_VERSION then
+    local tree, summary, code = shown.tree, shown.summary, bit.band(word, numbers.CODE)
+    if frame.version == numbers.GUIDE_VERSION then
         -- The guide gives no layout for replies.
         input:bytes(tree, "data", input.limit - input.at)
         return
@@ -182,7 +177,7 @@ local function reply(input, frame, shown, word)
     local range, branch = input:show(tree, "status", 4)
     local status = range:le_int()
     if status < 0 then
-        local fault = FAULTS[status] or ("fault %d"):format(status)
+        local fault = numbers.FAULTS[status] or ("fault %d"):format(status)
         summary.detail, summary.failed = " failed: " .. fault, true
         branch:add(fields.fault, range, fault)
         branch:add_proto_expert_info(experts.failed, "The request" .. summary.detail)
@@ -192,7 +187,7 @@ local function reply(input, frame, shown, word)
         summary.detail = (" status=%d"):format(status)
     end
     local size = input:uint(tree, "size")
-    local _, value = data(input, tree, size, OPS[code].atomic)
+    local _, value = data(input, tree, size, numbers.OPS[code].atomic)
     if value then
         summary.detail = summary.detail .. " value=" .. tostring(value)
     elseif size > 0 then
@@ -237,20 +232,21 @@ end
 ---@param input Reader
 ---@param frame Frame
 local function command(input, frame)
-    if frame.version == VERSION and input:peek(4):le_uint() == SWITCH then
+    if frame.version == numbers.VERSION and input:peek(4):le_uint() == numbers.SWITCH then
         switch(input, frame)
     end
     local start, word = input.at, input:peek(4):le_uint()
-    local known = OPS[bit.band(word, CODE)]
+    local known = numbers.OPS[bit.band(word, numbers.CODE)]
     if not known then
         input:show(frame.tree, "word", 4)
         malformed("a command code is unknown")
     end
-    local name = known.name .. (is_set(word, STAT) and "_STAT" or "") .. (is_set(word, REPLY) and " reply" or "")
+    local name = known.name .. (is_set(word, numbers.STAT) and "_STAT" or "")
+        .. (is_set(word, numbers.REPLY) and " reply" or "")
     local tree, summary = open_command(input, frame, name)
     local shown = { tree = tree, summary = summary }
     command_word(input, tree, frame.version)
-    if is_set(word, REPLY) then
+    if is_set(word, numbers.REPLY) then
         reply(input, frame, shown, word)
     else
         request(input, frame, shown, word)

@@ -1,9 +1,6 @@
 -- Control messages.
 
 local numbers = require("mbcf.numbers")
-local TRAILER, MAX_NODE, MAX_PORT, RAILS = numbers.TRAILER, numbers.MAX_NODE, numbers.MAX_PORT, numbers.RAILS
-local COOKIE, COMMANDS, PRESENCES = numbers.COOKIE, numbers.COMMANDS, numbers.PRESENCES
-local STREAM_STATES = numbers.STREAM_STATES
 local fields = require("mbcf.fields").fields
 local reader = require("mbcf.reader")
 local malformed, derived = reader.malformed, reader.derived
@@ -22,7 +19,7 @@ end
 ---@param tree TreeItem
 ---@return string
 local function about_node(input, tree)
-    return (" node=%d"):format(input:uint(tree, "about_node", 4, MAX_NODE))
+    return (" node=%d"):format(input:uint(tree, "about_node", 4, numbers.MAX_NODE))
 end
 
 ---@return string
@@ -58,7 +55,8 @@ local CONTROLS = {
         return ""
     end,
     OPEN = function(input, tree, frame)
-        local detail, size = about_node(input, tree) .. capacity(input, tree), input.limit - frame.origin + TRAILER
+        local detail = about_node(input, tree) .. capacity(input, tree)
+        local size = input.limit - frame.origin + numbers.TRAILER
         features(input, tree)
         derived(tree, "probe_size", size)
         return detail .. (" size=%d"):format(size)
@@ -71,11 +69,11 @@ local CONTROLS = {
     STREAM_ASK = stream_number,
     STREAM_ANSWER = function(input, tree, frame)
         local detail, state = stream_number(input, tree), input:uint(tree, "stream.state")
-        detail = detail .. " " .. (STREAM_STATES[state] or "refused")
+        detail = detail .. " " .. (numbers.STREAM_STATES[state] or "refused")
         if state ~= 0 then
             return detail
         end
-        frame.cookie = input:show(tree, "stream.cookie", COOKIE):raw()
+        frame.cookie = input:show(tree, "stream.cookie", numbers.COOKIE):raw()
         tree:add(fields.ipv6, input:take(16))
         tree:add(fields.ipv4, input:take(4))
         tree:add(fields.secret, input:take(4))
@@ -109,7 +107,7 @@ local CONTROLS = {
     end,
     REFER_MAC = function(input, tree)
         local detail = about_node(input, tree)
-        input:uint(tree, "rail", 4, RAILS - 1)
+        input:uint(tree, "rail", 4, numbers.RAILS - 1)
         tree:add(fields.mac, input:take(6))
         return detail
     end,
@@ -119,8 +117,8 @@ local CONTROLS = {
     end,
     HERE = function(input, tree)
         local holder = input:uint(tree, "holder")
-        local presence = PRESENCES[input:uint(tree, "presence", 4, #PRESENCES)]
-        return (" holder=%x %s port=%d"):format(holder, presence, input:uint(tree, "port", 4, MAX_PORT))
+        local presence = numbers.PRESENCES[input:uint(tree, "presence", 4, #numbers.PRESENCES)]
+        return (" holder=%x %s port=%d"):format(holder, presence, input:uint(tree, "port", 4, numbers.MAX_PORT))
     end,
     REFER = function(input, tree)
         local detail, range = about_node(input, tree), input:take(16)
@@ -132,7 +130,7 @@ local CONTROLS = {
             tree:add(fields.ipv6, range)
             address = "[" .. tostring(range:ipv6()) .. "]"
         end
-        return detail .. (" at %s:%d"):format(address, input:uint(tree, "port", 4, MAX_PORT))
+        return detail .. (" at %s:%d"):format(address, input:uint(tree, "port", 4, numbers.MAX_PORT))
     end,
 }
 
@@ -140,7 +138,7 @@ local CONTROLS = {
 ---@param frame Frame
 ---@param word integer
 local function control(input, frame, word)
-    local start, name = input.at, COMMANDS[word]
+    local start, name = input.at, numbers.COMMANDS[word]
     if not name then
         input:show(frame.tree, "word", 4)
         malformed("a command code is unknown")

@@ -2,10 +2,6 @@
 
 local mbcf = require("mbcf.protocols").mbcf
 local numbers = require("mbcf.numbers")
-local GUIDE_VERSION, VERSION, CODE, STAT = numbers.GUIDE_VERSION, numbers.VERSION, numbers.CODE, numbers.STAT
-local PART, WIDE, NO_FLOW_CONTROL, REPLY = numbers.PART, numbers.WIDE, numbers.NO_FLOW_CONTROL, numbers.REPLY
-local COMMANDS, LOGIC, REPLIES, PRESENCES = numbers.COMMANDS, numbers.LOGIC, numbers.REPLIES, numbers.PRESENCES
-local STREAM_STATES, MDIR_KINDS, MDIR_ITEMS = numbers.STREAM_STATES, numbers.MDIR_KINDS, numbers.MDIR_ITEMS
 
 ---Each field under its filter name, less "mbcf.".
 ---@type table<string, ProtoField>
@@ -55,9 +51,9 @@ field("bytes", "tag", "Authentication tag")
 field("bytes", "padding", "Padding")
 
 field("uint32", "word", "Command word", HEX)
-field("uint32", "command", "Command", HEX, COMMANDS, CODE)
+field("uint32", "command", "Command", HEX, numbers.COMMANDS, numbers.CODE)
 field("uint32", "level", "EMB level", DEC, nil, 0x70000)
-field("uint32", "reply", "Kind", DEC, REPLIES, REPLY)
+field("uint32", "reply", "Kind", DEC, numbers.REPLIES, numbers.REPLY)
 
 ---@class Flag
 ---@field mask integer
@@ -67,17 +63,17 @@ field("uint32", "reply", "Kind", DEC, REPLIES, REPLY)
 
 ---@type Flag[]
 local FLAGS = {
-    { mask = STAT, name = "STAT" },
+    { mask = numbers.STAT, name = "STAT" },
     { mask = 0x20, name = "REPLY_ON_FAILURE" },
     { mask = 0x80, name = "KERNEL" },
-    { mask = PART, name = "PART" },
-    { mask = WIDE, name = "WIDE" },
+    { mask = numbers.PART, name = "PART" },
+    { mask = numbers.WIDE, name = "WIDE" },
     { mask = 0x1000, name = "DEBUG_DISP" },
     { mask = 0x2000, name = "ENROLL_ON_DEMAND" },
     { mask = 0x4000, name = "TASK_WAKEUP" },
-    { mask = NO_FLOW_CONTROL, name = "NO_FLOW_CONTROL" },
-    { mask = 0x80000, name = "DEFER", version = VERSION },
-    { mask = 0x80000, name = "PROT_ACK", rare = true, version = GUIDE_VERSION },
+    { mask = numbers.NO_FLOW_CONTROL, name = "NO_FLOW_CONTROL" },
+    { mask = 0x80000, name = "DEFER", version = numbers.VERSION },
+    { mask = 0x80000, name = "PROT_ACK", rare = true, version = numbers.GUIDE_VERSION },
     { mask = 0x400000, name = "STADDR_IN_PBOX", rare = true },
     { mask = 0x800000, name = "PBOX_LINK", rare = true },
     { mask = 0x1000000, name = "MULTI_PACKET", rare = true },
@@ -96,7 +92,7 @@ end
 field("uint64", "addr", "Address", HEX)
 field("uint64", "len", "Length of the operation", DEC)
 field("uint64", "xaddr", "Second address", HEX)
-field("uint32", "logic", "Logical operation", DEC, LOGIC)
+field("uint32", "logic", "Logical operation", DEC, numbers.LOGIC)
 field("uint64", "xdata", "Second value", HEX)
 field("uint64", "stat_addr", "Status address", HEX)
 field("uint32", "dst_ctx", "Destination context", HEX)
@@ -123,13 +119,13 @@ field("uint32", "known", "Other nodes known", DEC)
 field("uint32", "joined", "Time since it has known any, in ms", DEC)
 field("uint32", "rail", "Interface", DEC)
 field("ether", "mac", "MAC address")
-field("uint32", "presence", "Presence", DEC, PRESENCES)
+field("uint32", "presence", "Presence", DEC, numbers.PRESENCES)
 field("uint32", "port", "Port", DEC)
 field("ipv4", "ipv4", "IPv4 address")
 field("ipv6", "ipv6", "IPv6 address")
 field("uint32", "features", "Features", HEX)
 field("uint32", "stream.number", "Stream", DEC)
-field("uint32", "stream.state", "State of the stream", DEC, STREAM_STATES)
+field("uint32", "stream.state", "State of the stream", DEC, numbers.STREAM_STATES)
 field("bytes", "stream.cookie", "Cookie")
 field("bytes", "stream.check", "Checksum of the data, or tag")
 field("uint32", "stream.commands_len", "Length of the commands", DEC)
@@ -149,9 +145,9 @@ field("none", "mdir", "MDIR message")
 field("uint8", "mdir.version", "Version", DEC)
 field("uint64", "mdir.src_epoch", "Sender's epoch", HEX)
 field("uint64", "mdir.dst_epoch", "Receiver's epoch", HEX)
-field("uint8", "mdir.item", "Item", DEC, MDIR_ITEMS)
+field("uint8", "mdir.item", "Item", DEC, numbers.MDIR_ITEMS)
 field("uint64", "mdir.ticket", "Ticket", DEC)
-field("uint8", "mdir.kind", "Kind of key", DEC, MDIR_KINDS)
+field("uint8", "mdir.kind", "Kind of key", DEC, numbers.MDIR_KINDS)
 field("uint64", "mdir.id", "Cluster ID", HEX)
 field("string", "mdir.name", "Name")
 field("uint16", "mdir.node", "Node", DEC)

@@ -1,14 +1,7 @@
 -- Frames.
 
 local mbcf = require("mbcf.protocols").mbcf
-local numbers_module = require("mbcf.numbers")
-local GUIDE_VERSION, VERSION = numbers_module.GUIDE_VERSION, numbers_module.VERSION
-local SEALED_VERSION, LENGTH_AT = numbers_module.SEALED_VERSION, numbers_module.LENGTH_AT
-local COUNTED_FROM, BODY, TRAILER = numbers_module.COUNTED_FROM, numbers_module.BODY, numbers_module.TRAILER
-local SEAL, TAG, MAX_FRAME = numbers_module.SEAL, numbers_module.TAG, numbers_module.MAX_FRAME
-local MAX_NODE, WRAP, NO_FLOW_CONTROL = numbers_module.MAX_NODE, numbers_module.WRAP, numbers_module.NO_FLOW_CONTROL
-local FIRST_CONTROL, LAST_CONTROL = numbers_module.FIRST_CONTROL, numbers_module.LAST_CONTROL
-local EMPTY, ACK = numbers_module.EMPTY, numbers_module.ACK
+local numbers = require("mbcf.numbers")
 local fields_module = require("mbcf.fields")
 local fields, experts = fields_module.fields, fields_module.experts
 local reader_module = require("mbcf.reader")
@@ -30,23 +23,23 @@ local control = require("mbcf.control").control
 local function header(input, frame)
     local tree = frame.tree
     if frame.origin >= 0 then
-        input:bytes(tree, "link_header", LENGTH_AT)
+        input:bytes(tree, "link_header", numbers.LENGTH_AT)
     end
-    local size = COUNTED_FROM + input:uint(tree, "length", 2)
+    local size = numbers.COUNTED_FROM + input:uint(tree, "length", 2)
     frame.node = input:uint(tree, "node")
     frame.version = input:uint(tree, "version", 1)
-    local ours = frame.version == VERSION or frame.version == SEALED_VERSION
-    local after = (ours and TRAILER or 0) + (frame.version == SEALED_VERSION and SEAL or 0)
-    if not ours and frame.version ~= GUIDE_VERSION then
+    local ours = frame.version == numbers.VERSION or frame.version == numbers.SEALED_VERSION
+    local after = (ours and numbers.TRAILER or 0) + (frame.version == numbers.SEALED_VERSION and numbers.SEAL or 0)
+    if not ours and frame.version ~= numbers.GUIDE_VERSION then
         malformed("the version is unknown")
     end
     frame.seq_low = input:uint(tree, ours and "seq_low" or "seq", 1)
     input:uint(tree, "ack_now", 1)
     frame.ack_low = input:uint(tree, ours and "ack_low" or "ack", 1)
     tasks(input, tree, frame)
-    if size <= BODY or (ours and (size + after > MAX_FRAME or size % 4 ~= 0)) then
+    if size <= numbers.BODY or (ours and (size + after > numbers.MAX_FRAME or size % 4 ~= 0)) then
         malformed("the length field is impossible")
-    elseif ours and frame.node > MAX_NODE then
+    elseif ours and frame.node > numbers.MAX_NODE then
         malformed("a field is out of range")
     end
     input.limit = frame.origin + size
@@ -56,19 +49,19 @@ end
 ---@param input Reader
 ---@param frame Frame
 local function body(input, frame)
-    if frame.version == SEALED_VERSION then
+    if frame.version == numbers.SEALED_VERSION then
         frame.kind = "sealed"
         table.insert(frame.summaries, { name = "Sealed", detail = (" len=%d"):format(input.limit - input.at) })
         input:bytes(frame.tree, "encrypted", input.limit - input.at)
         return
     end
-    local word, ours = input:peek(4):le_uint(), frame.version == VERSION
-    if ours and word >= FIRST_CONTROL and word <= LAST_CONTROL then
-        frame.kind = word == ACK and "ack" or "control"
+    local word, ours = input:peek(4):le_uint(), frame.version == numbers.VERSION
+    if ours and word >= numbers.FIRST_CONTROL and word <= numbers.LAST_CONTROL then
+        frame.kind = word == numbers.ACK and "ack" or "control"
         return control(input, frame, word)
     end
-    frame.kind = is_set(word, NO_FLOW_CONTROL) and "unsequenced" or "sequenced"
-    if ours and word == EMPTY and input.at + 4 == input.limit then
+    frame.kind = is_set(word, numbers.NO_FLOW_CONTROL) and "unsequenced" or "sequenced"
+    if ours and word == numbers.EMPTY and input.at + 4 == input.limit then
         return bare_word(input, (open_command(input, frame, "EMPTY")))
     end
     while input.at < input.limit do
@@ -100,7 +93,7 @@ local function seal(input, tree, frame)
     for _, name in ipairs({ "src_life", "dst_life", "count" }) do
         input:show(tree, name, 8)
     end
-    input:show(tree, "tag", TAG)
+    input:show(tree, "tag", numbers.TAG)
 end
 
 ---@param input Reader
@@ -119,11 +112,11 @@ local function trailer(input, frame)
         seal(input, tree, frame)
         return nil
     end
-    local first = frame.origin + LENGTH_AT
+    local first = frame.origin + numbers.LENGTH_AT
     local covered = input.tvb(first, input.at - first)
     local crc, branch = input:show(tree, "crc", 4)
     if frame.kind ~= "control" then
-        local rel_seq, rel_ack = (seq - src_epoch) % WRAP, (ack - dst_epoch) % WRAP
+        local rel_seq, rel_ack = (seq - src_epoch) % numbers.WRAP, (ack - dst_epoch) % numbers.WRAP
         derived(tree, "rel_seq", rel_seq)
         derived(tree, "rel_ack", rel_ack)
         frame.numbers = (frame.kind == "unsequenced" and "unsequenced" or ("seq=%d"):format(rel_seq))
@@ -240,7 +233,7 @@ end
 ---@return Frame
 local function dissect_frame(tvb, pinfo, root, origin)
     local start = math.max(origin, 0)
-    local input = reader(tvb, start, origin + BODY)
+    local input = reader(tvb, start, origin + numbers.BODY)
     local frame = new_frame(origin, root:add(mbcf, tvb(start, tvb:len() - start)))
     guarded(frame, header, input, frame)
     local stop = frame.stop
@@ -249,7 +242,7 @@ local function dissect_frame(tvb, pinfo, root, origin)
     end
     frame.tree:set_len(math.min(stop, tvb:len()) - start)
     local readable = guarded(frame, body, input, frame)
-    if frame.version == GUIDE_VERSION then
+    if frame.version == numbers.GUIDE_VERSION then
         frame.numbers = ("version 0, seq=%d ack=%d"):format(frame.seq_low, frame.ack_low)
     elseif readable or stop <= tvb:len() then
         guarded(frame, function()

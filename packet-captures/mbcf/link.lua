@@ -3,9 +3,6 @@
 local protocols = require("mbcf.protocols")
 local mbcf, mbcf_udp = protocols.mbcf, protocols.mbcf_udp
 local numbers = require("mbcf.numbers")
-local ETHER_TYPE, SEALED_VERSION, TYPE_AT = numbers.ETHER_TYPE, numbers.SEALED_VERSION, numbers.TYPE_AT
-local LENGTH_AT, COUNTED_FROM, VERSION_AT = numbers.LENGTH_AT, numbers.COUNTED_FROM, numbers.VERSION_AT
-local BODY = numbers.BODY
 local fields = require("mbcf.fields").fields
 local dissect_frame = require("mbcf.frame").dissect_frame
 local info = require("mbcf.info").info
@@ -14,10 +11,10 @@ local info = require("mbcf.info").info
 ---@param at integer
 ---@return boolean? found Nothing if the capture ends too soon to tell
 local function has_ether_type(tvb, at)
-    if at + LENGTH_AT > tvb:len() then
+    if at + numbers.LENGTH_AT > tvb:len() then
         return nil
     end
-    return tvb(at + TYPE_AT, 2):uint() == ETHER_TYPE
+    return tvb(at + numbers.TYPE_AT, 2):uint() == numbers.ETHER_TYPE
 end
 
 ---@param tvb Tvb
@@ -26,7 +23,7 @@ end
 ---@param on_udp boolean
 ---@return integer consumed
 local function dissect(tvb, pinfo, root, on_udp)
-    local frames = { dissect_frame(tvb, pinfo, root, on_udp and 0 or -LENGTH_AT) }
+    local frames = { dissect_frame(tvb, pinfo, root, on_udp and 0 or -numbers.LENGTH_AT) }
     local last = frames[1]
     -- With segmentation offload, one captured datagram holds many frames end to end.
     while on_udp and last.stop and last.stop < tvb:len() do
@@ -59,11 +56,12 @@ end
 ---@param root TreeItem
 ---@return boolean
 local function dissect_if_ours(tvb, pinfo, root)
-    if tvb:len() <= VERSION_AT or not has_ether_type(tvb, 0) or tvb(VERSION_AT, 1):uint() > SEALED_VERSION then
+    if tvb:len() <= numbers.VERSION_AT or not has_ether_type(tvb, 0)
+        or tvb(numbers.VERSION_AT, 1):uint() > numbers.SEALED_VERSION then
         return false
     end
-    local size = COUNTED_FROM + tvb(LENGTH_AT, 2):le_uint()
-    return size > BODY and size <= tvb:reported_len() and dissect(tvb, pinfo, root, true) > 0
+    local size = numbers.COUNTED_FROM + tvb(numbers.LENGTH_AT, 2):le_uint()
+    return size > numbers.BODY and size <= tvb:reported_len() and dissect(tvb, pinfo, root, true) > 0
 end
 
 return { dissect_if_ours = dissect_if_ours }

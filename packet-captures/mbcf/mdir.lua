@@ -1,8 +1,6 @@
 -- MDIR messages.
 
 local numbers = require("mbcf.numbers")
-local MDIR_VERSION, MDIR_MAX_CONTENTS, U4, U8 = numbers.MDIR_VERSION, numbers.MDIR_MAX_CONTENTS, numbers.U4, numbers.U8
-local STR, MDIR_ITEMS = numbers.STR, numbers.MDIR_ITEMS
 local fields_module = require("mbcf.fields")
 local fields, MDIR_FLAGS = fields_module.fields, fields_module.MDIR_FLAGS
 local reader = require("mbcf.reader")
@@ -13,10 +11,10 @@ local malformed, hex = reader.malformed, reader.hex
 ---@return string printable
 local function mdir_name(input, tree)
     local kind = input:uint(tree, "mdir.kind", 1)
-    if kind == U4 or kind == U8 then
-        return hex(input:show(tree, "mdir.id", kind == U4 and 4 or 8):le_uint64())
+    if kind == numbers.U4 or kind == numbers.U8 then
+        return hex(input:show(tree, "mdir.id", kind == numbers.U4 and 4 or 8):le_uint64())
     end
-    local len = kind == STR and input:take(1):uint() or 0
+    local len = kind == numbers.STR and input:take(1):uint() or 0
     if len == 0 then
         malformed("an MDIR key is not valid")
     end
@@ -60,7 +58,7 @@ local function mdir_entry(input, tree)
         input:uint(tree, "mdir.keeper")
         input:uint(tree, "mdir.key")
         input:show(tree, "mdir.addr", 8)
-        input:uint(tree, "mdir.len", 4, MDIR_MAX_CONTENTS)
+        input:uint(tree, "mdir.len", 4, numbers.MDIR_MAX_CONTENTS)
         input:show(tree, "mdir.seal", 8)
     end
     return name
@@ -109,7 +107,7 @@ local MOST_ITEMS_SUMMARISED = 3
 local function mdir_message(input, parent, summary)
     local tree = parent:add(fields.mdir, input.tvb(input.at, input.limit - input.at))
     summary.name, summary.detail = "MDIR", ""
-    if input:uint(tree, "mdir.version", 1) ~= MDIR_VERSION then
+    if input:uint(tree, "mdir.version", 1) ~= numbers.MDIR_VERSION then
         malformed("the MDIR version is unknown")
     end
     input:show(tree, "mdir.src_epoch", 8)
@@ -118,7 +116,7 @@ local function mdir_message(input, parent, summary)
     while input.at < input.limit do
         local start = input.at
         local code, branch = input:show(tree, "mdir.item", 1)
-        local item = MDIR_ITEMS[code:uint()] or malformed("an MDIR item is unknown")
+        local item = numbers.MDIR_ITEMS[code:uint()] or malformed("an MDIR item is unknown")
         local about = mdir_item(input, branch, item)
         table.insert(said, about and item .. " " .. about or item)
         branch:set_text(said[#said]):set_len(input.at - start)

@@ -1,22 +1,27 @@
 -- The protocol's numbers.
 
-local ETHER_TYPE, USUAL_PORT = 0x6666, 6666
-local GUIDE_VERSION, VERSION, SEALED_VERSION = 0, 1, 2
+local numbers = {
+    ETHER_TYPE = 0x6666, USUAL_PORT = 6666,
+    GUIDE_VERSION = 0, VERSION = 1, SEALED_VERSION = 2,
 
--- Offsets and sizes in a frame, which starts with an Ethernet header on UDP too.
-local TYPE_AT, LENGTH_AT, COUNTED_FROM, VERSION_AT, BODY = 12, 14, 16, 20, 40
-local TRAILER, SEAL, TAG, BLOCK_ALIGN = 32, 40, 16, 16
+    -- Offsets and sizes in a frame, which starts with an Ethernet header on UDP too.
+    TYPE_AT = 12, LENGTH_AT = 14, COUNTED_FROM = 16, VERSION_AT = 20, BODY = 40,
+    TRAILER = 32, SEAL = 40, TAG = 16, BLOCK_ALIGN = 16,
 
-local MAX_FRAME, MAX_PART, TRACKS, MAX_NODE, MAX_PORT = 16384, 65536, 16, 0xffff, 0xffff
-local RAILS, WRAP = 4, 0x100000000
+    MAX_FRAME = 16384, MAX_PART = 65536, TRACKS = 16, MAX_NODE = 0xffff, MAX_PORT = 0xffff,
+    RAILS = 4, WRAP = 0x100000000,
 
--- A TCP stream starts with the magic and a cookie. Each frame on it has a header of its own.
-local MAGIC, COOKIE, STREAM_HEADER, STREAM_CHECK, MAX_DATA = "MBCFTCP1", 16, 64, 16, 524288
+    -- A TCP stream starts with the magic and a cookie. Each frame on it has a header of its own.
+    MAGIC = "MBCFTCP1", COOKIE = 16, STREAM_HEADER = 64, STREAM_CHECK = 16, MAX_DATA = 524288,
 
--- The command word.
-local CODE, STAT, PART, WIDE, NO_FLOW_CONTROL, REPLY = 0x3cf, 0x10, 0x400, 0x800, 0x8000, 0x300000
-local SWITCH, FIRST_CONTROL, LAST_CONTROL, EMPTY = 0x100, 0x101, 0x1ff, 0x200
-local ACK, READ, LOGICAL, WTASKQ, DEFER = 0x101, 0x06, 0x4f, 0x81, 0x80000
+    -- The command word.
+    CODE = 0x3cf, STAT = 0x10, PART = 0x400, WIDE = 0x800, NO_FLOW_CONTROL = 0x8000, REPLY = 0x300000,
+    SWITCH = 0x100, FIRST_CONTROL = 0x101, LAST_CONTROL = 0x1ff, EMPTY = 0x200,
+    ACK = 0x101, READ = 0x06, LOGICAL = 0x4f, WTASKQ = 0x81, DEFER = 0x80000,
+
+    MDIR_VERSION = 1, MDIR_MAX_CONTENTS = 0x1ffff,
+    U4 = 1, U8 = 2, STR = 4,
+}
 
 ---@class Op
 ---@field name string
@@ -36,7 +41,7 @@ local function op(name, payload, atomic)
 end
 
 ---@type table<integer, Op>
-local OPS = {
+numbers.OPS = {
     [0x01] = op("NOP", ""),
     [0x02] = op("CLOSE", ""),
     [0x03] = op("WRITE_N", "addr len data long"),
@@ -77,19 +82,19 @@ local OPS = {
 }
 
 ---@type table<integer, string>
-local COMMANDS = {
-    [SWITCH] = "SWITCH", [EMPTY] = "EMPTY",
+numbers.COMMANDS = {
+    [numbers.SWITCH] = "SWITCH", [numbers.EMPTY] = "EMPTY",
     [0x101] = "ACK", [0x102] = "OPEN", [0x103] = "ACCEPT", [0x104] = "RESET",
     [0x105] = "ANNOUNCE", [0x106] = "SEEK", [0x107] = "HERE", [0x108] = "REFER",
     [0x109] = "PROVE", [0x10a] = "PROOF", [0x10b] = "STREAM_ASK", [0x10c] = "STREAM_ANSWER",
     [0x10d] = "FRAGMENT", [0x10e] = "FRAGMENT_ACK", [0x10f] = "REFER_MAC",
 }
-for code, known in pairs(OPS) do
-    COMMANDS[code] = known.name
+for code, known in pairs(numbers.OPS) do
+    numbers.COMMANDS[code] = known.name
 end
 
 ---@type table<integer, string>
-local FAULTS = {
+numbers.FAULTS = {
     [-32] = "NoSuchTask", [-33] = "WrongKey", [-34] = "OutOfRange", [-35] = "NoRights",
     [-36] = "Misaligned", [-37] = "BadLength", [-38] = "BadOpcode", [-39] = "Full",
     [-40] = "Cancelled", [-41] = "Empty", [-42] = "NotInitialised", [-43] = "CorruptQueue",
@@ -101,34 +106,20 @@ local FAULTS = {
 }
 
 ---@type table<integer, string>
-local LOGIC = { [0] = "NOP", "AND", "OR", "XOR", "NOT", "NAND", "NOR", "XNOR" }
+numbers.LOGIC = { [0] = "NOP", "AND", "OR", "XOR", "NOT", "NAND", "NOR", "XNOR" }
 ---@type table<integer, string>
-local REPLIES = { [0] = "Request", "W_REPLY", "R_REPLY", "A_REPLY" }
+numbers.REPLIES = { [0] = "Request", "W_REPLY", "R_REPLY", "A_REPLY" }
 ---@type table<integer, string>
-local PRESENCES = { [0] = "absent", "running", "stalled" }
+numbers.PRESENCES = { [0] = "absent", "running", "stalled" }
 ---@type table<integer, string>
-local STREAM_STATES = { [0] = "listening", "open", "off", "no address", "port taken", "limit" }
+numbers.STREAM_STATES = { [0] = "listening", "open", "off", "no address", "port taken", "limit" }
 
-local MDIR_VERSION, MDIR_MAX_CONTENTS = 1, 0x1ffff
-local U4, U8, STR = 1, 2, 4
 ---@type table<integer, string>
-local MDIR_KINDS = { [U4] = "U4", [U8] = "U8", [STR] = "Str" }
+numbers.MDIR_KINDS = { [numbers.U4] = "U4", [numbers.U8] = "U8", [numbers.STR] = "Str" }
 ---@type table<integer, string>
-local MDIR_ITEMS = {
+numbers.MDIR_ITEMS = {
     [0] = "Entry", "Holds", "Gone", "Claim", "Vote", "Find", "Found", "Members", "Synced", "Leave",
     "Bequest",
 }
 
-return {
-    ETHER_TYPE = ETHER_TYPE, USUAL_PORT = USUAL_PORT, GUIDE_VERSION = GUIDE_VERSION, VERSION = VERSION,
-    SEALED_VERSION = SEALED_VERSION, TYPE_AT = TYPE_AT, LENGTH_AT = LENGTH_AT, COUNTED_FROM = COUNTED_FROM,
-    VERSION_AT = VERSION_AT, BODY = BODY, TRAILER = TRAILER, SEAL = SEAL, TAG = TAG, BLOCK_ALIGN = BLOCK_ALIGN,
-    MAX_FRAME = MAX_FRAME, MAX_PART = MAX_PART, TRACKS = TRACKS, MAX_NODE = MAX_NODE, MAX_PORT = MAX_PORT,
-    RAILS = RAILS, WRAP = WRAP, MAGIC = MAGIC, COOKIE = COOKIE, STREAM_HEADER = STREAM_HEADER,
-    STREAM_CHECK = STREAM_CHECK, CODE = CODE, STAT = STAT, PART = PART, WIDE = WIDE, NO_FLOW_CONTROL = NO_FLOW_CONTROL,
-    REPLY = REPLY, SWITCH = SWITCH, FIRST_CONTROL = FIRST_CONTROL, LAST_CONTROL = LAST_CONTROL, EMPTY = EMPTY,
-    ACK = ACK, LOGICAL = LOGICAL, WTASKQ = WTASKQ, OPS = OPS, COMMANDS = COMMANDS, FAULTS = FAULTS, LOGIC = LOGIC,
-    REPLIES = REPLIES, PRESENCES = PRESENCES, STREAM_STATES = STREAM_STATES, MDIR_VERSION = MDIR_VERSION,
-    MDIR_MAX_CONTENTS = MDIR_MAX_CONTENTS, U4 = U4, U8 = U8, STR = STR, MDIR_KINDS = MDIR_KINDS,
-    MDIR_ITEMS = MDIR_ITEMS, MAX_DATA = MAX_DATA, DEFER = DEFER, READ = READ,
-}
+return numbers

@@ -2,11 +2,7 @@
 
 local protocols = require("mbcf.protocols")
 local mbcf, mbcf_tcp = protocols.mbcf, protocols.mbcf_tcp
-local numbers_module = require("mbcf.numbers")
-local VERSION, SEALED_VERSION, BODY = numbers_module.VERSION, numbers_module.SEALED_VERSION, numbers_module.BODY
-local MAX_FRAME, MAX_DATA, WRAP = numbers_module.MAX_FRAME, numbers_module.MAX_DATA, numbers_module.WRAP
-local MAGIC, COOKIE, STREAM_HEADER = numbers_module.MAGIC, numbers_module.COOKIE, numbers_module.STREAM_HEADER
-local STREAM_CHECK = numbers_module.STREAM_CHECK
+local numbers = require("mbcf.numbers")
 local fields = require("mbcf.fields").fields
 local reader = require("mbcf.reader").reader
 local offers = require("mbcf.flow").offers
@@ -30,9 +26,9 @@ end
 ---@return Envelope?
 local function stream_header(input, frame, offer)
     local tree = frame.tree
-    input:show(tree, "stream.check", STREAM_CHECK)
+    input:show(tree, "stream.check", numbers.STREAM_CHECK)
     -- A seal leaves zeros in place of the CRC.
-    frame.version = input:uint(tree, "crc") == 0 and SEALED_VERSION or VERSION
+    frame.version = input:uint(tree, "crc") == 0 and numbers.SEALED_VERSION or numbers.VERSION
     input:uint(tree, "stream.commands_len")
     input:uint(tree, "stream.data_len")
     local seq, ack = input:uint(tree, "seq"), input:uint(tree, "ack")
@@ -41,14 +37,15 @@ local function stream_header(input, frame, offer)
     input:uint(tree, "ack_now", 1)
     input:take(1)
     input:uint(tree, "stream.lent_at", 2)
-    if frame.version == SEALED_VERSION then
+    if frame.version == numbers.SEALED_VERSION then
         return nil
     end
     tasks(input, tree, frame)
     if not offer then
         return nil
     end
-    frame.numbers = ("seq=%d ack=%d"):format((seq - offer.dst_epoch) % WRAP, (ack - offer.src_epoch) % WRAP)
+    local rel_seq, rel_ack = (seq - offer.dst_epoch) % numbers.WRAP, (ack - offer.src_epoch) % numbers.WRAP
+    frame.numbers = ("seq=%d ack=%d"):format(rel_seq, rel_ack)
     return {
         src_epoch = offer.dst_epoch, dst_epoch = offer.src_epoch, cluster = offer.cluster,
         seq = seq, ack = ack, done = done,
@@ -61,7 +58,8 @@ end
 ---@return Frame
 local function dissect_streamed(input, pinfo, root)
     -- Commands are aligned as they would be in a frame on the link.
-    local frame = new_frame(input.at + STREAM_HEADER - BODY, root:add(mbcf, input:peek(input.limit - input.at)))
+    local origin = input.at + numbers.STREAM_HEADER - numbers.BODY
+    local frame = new_frame(origin, root:add(mbcf, input:peek(input.limit - input.at)))
     local envelope = stream_header(input, frame, offers[connection(pinfo)])
     local readable = guarded(frame, body, input, frame)
     if envelope and frame.kind == "sequenced" then
@@ -75,14 +73,16 @@ end
 ---@param at integer
 ---@return integer?, boolean is_hello
 local function streamed_len(tvb, at)
-    if tvb:len() - at >= #MAGIC and tvb:raw(at, #MAGIC) == MAGIC then
-        return #MAGIC + COOKIE, true
-    elseif tvb:len() - at < STREAM_HEADER then
-        return STREAM_HEADER, false
+    if tvb:len() - at >= #numbers.MAGIC and tvb:raw(at, #numbers.MAGIC) == numbers.MAGIC then
+        return #numbers.MAGIC + numbers.COOKIE, true
+    elseif tvb:len() - at < numbers.STREAM_HEADER then
+        return numbers.STREAM_HEADER, false
     end
-    local commands, payload = tvb(at + STREAM_CHECK + 4, 4):le_uint(), tvb(at + STREAM_CHECK + 8, 4):le_uint()
-    local is_plausible = commands > 0 and commands % 4 == 0 and commands <= MAX_FRAME and payload <= MAX_DATA
-    return is_plausible and STREAM_HEADER + commands + payload + -payload % 4 or nil, false
+    local commands = tvb(at + numbers.STREAM_CHECK + 4, 4):le_uint()
+    local payload = tvb(at + numbers.STREAM_CHECK + 8, 4):le_uint()
+    local is_plausible = commands > 0 and commands % 4 == 0
+        and commands <= numbers.MAX_FRAME and payload <= numbers.MAX_DATA
+    return is_plausible and numbers.STREAM_HEADER + commands + payload + -payload % 4 or nil, false
 end
 
 function mbcf_tcp.dissector(tvb, pinfo, root)
@@ -95,7 +95,7 @@ function mbcf_tcp.dissector(tvb, pinfo, root)
             pinfo.desegment_offset, pinfo.desegment_len = at, DESEGMENT_ONE_MORE_SEGMENT
             at = tvb:len()
         elseif is_hello then
-            local frame, cookie = new_frame(at, root:add(mbcf, tvb(at, len))), tvb(at + #MAGIC, COOKIE)
+            local frame, cookie = new_frame(at, root:add(mbcf, tvb(at, len))), tvb(at + #numbers.MAGIC, numbers.COOKIE)
             frame.tree:add(fields["stream.cookie"], cookie)
             offers[connection(pinfo)] = offers[cookie:raw()]
             table.insert(frame.summaries, { name = "Start of a stream", detail = "" })
@@ -118,7 +118,7 @@ end
 ---@param root TreeItem
 ---@return boolean
 local function dissect_if_stream(tvb, pinfo, root)
-    if tvb:len() < #MAGIC or tvb:raw(0, #MAGIC) ~= MAGIC then
+    if tvb:len() < #numbers.MAGIC or tvb:raw(0, #numbers.MAGIC) ~= numbers.MAGIC then
         return false
     end
     pinfo.conversation = mbcf_tcp
