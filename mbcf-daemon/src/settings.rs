@@ -1,6 +1,5 @@
 //! What the daemon runs with. Each setting is a flag, and a key of the config file.
 
-use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,15 +24,6 @@ pub enum LinkKind {
     Ethernet,
     /// The same frames in UDP datagrams; needs no privilege
     Udp,
-}
-
-impl fmt::Display for LinkKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Ethernet => "ethernet",
-            Self::Udp => "udp",
-        })
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]

@@ -11,7 +11,7 @@ use serde::Serialize;
 use super::counters::{DROPS, sum};
 use super::node::Node;
 use super::units;
-use crate::output::harmless;
+use crate::output::{harmless, word};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
@@ -123,7 +123,7 @@ fn describe(status: &Status<'_>) -> String {
         headline = headline(node),
         version = harmless(&node.version),
         pid = node.pid,
-        link = node.link,
+        link = word(node.link),
         interface = interface.map_or_else(String::new, |name| format!(" on {name}")),
         address = harmless(&node.address),
         standby = standby.collect::<String>(),

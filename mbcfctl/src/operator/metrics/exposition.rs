@@ -7,6 +7,8 @@ use std::fmt::Display;
 
 use mbcf_daemon::report::{Peer, PeerState, Report, counter_catalogue};
 
+use crate::output::word;
+
 /// The counters that are kept by reason: how their names start, their metric, and its help.
 const FAMILIES: [(&str, &str, &str); 4] = [
     (
@@ -77,7 +79,7 @@ impl Exposition {
         let info = labels(&[
             ("node", &node.node),
             ("cluster", &node.cluster),
-            ("link", &node.link),
+            ("link", &word(node.link)),
             ("version", &node.version),
         ]);
         self.family("info", "The node and its daemon.", [(info, 1)]);
