@@ -43,7 +43,7 @@ pub(crate) enum StreamPort {
     Number(u16),
 }
 
-/// A daemon's settings. They serialise as a config file.
+/// A daemon's settings. They serialise as a config file, in this order.
 #[derive(Clone, Debug, Parser, Serialize)]
 #[command(next_help_heading = "Settings")]
 #[serde(rename_all = "kebab-case")]
@@ -66,17 +66,14 @@ pub struct Settings {
 
     /// Listen on UDP beyond loopback even with no secret
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true)]
-    #[arg(
-        default_missing_value = "true",
-        hide_possible_values = true,
-        display_order = 102
-    )]
-    #[arg(action = ArgAction::Set, default_value = "false", hide_default_value = true)]
+    #[arg(action = ArgAction::Set, default_value = "false", default_missing_value = "true")]
+    #[arg(hide_default_value = true, hide_possible_values = true)]
+    #[arg(display_order = 102)]
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub(crate) insecure: bool,
 
     /// What carries the frames
-    #[arg(long, value_enum, ignore_case = true, default_value = "ethernet")]
+    #[arg(long, ignore_case = true, default_value = "ethernet")]
     pub link: LinkKind,
 
     /// The Ethernet interface; may be repeated, with those to fail over to
@@ -122,13 +119,7 @@ pub struct Settings {
     pub(crate) peer_timeout: Duration,
 
     /// The least severe lines that are logged
-    #[arg(
-        long,
-        value_name = "LEVEL",
-        value_enum,
-        ignore_case = true,
-        default_value = "info"
-    )]
+    #[arg(long, value_name = "LEVEL", ignore_case = true, default_value = "info")]
     pub(crate) log_level: LogLevel,
 
     #[command(flatten)]

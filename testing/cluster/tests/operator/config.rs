@@ -64,6 +64,18 @@ fn flags_override_the_file() {
 }
 
 #[test]
+fn a_variable_overrides_the_file_and_a_link_sets_its_interface_aside() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = "node = 1\ninterface = 'e0'\nsocket = '/file'\nmax-user-bytes = '1G'\n";
+    let mut command = check(directory.path(), file);
+    command.env("MBCF_SOCKET", "/variable");
+    let shown = succeeds(command.args(["--link", "udp"]));
+    assert!(!shown.contains("interface"), "{shown}");
+    assert!(shown.contains("socket = \"/variable\"\n"), "{shown}");
+    assert!(shown.ends_with("max-user-bytes = 1073741824\n"), "{shown}");
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line_and_a_cure() {
     let directory = tempfile::tempdir().unwrap();
     let mistakes: [(&[u8], &str); 15] = [
