@@ -1,15 +1,14 @@
 //! One run of one node's daemon.
 
 use std::fs::{self, File};
-use std::os::fd::AsRawFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use mbcf_os::socket::Connection;
 use nix::sys::signal::{Signal, kill};
-use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
 use nix::unistd::Pid;
 
 use crate::error::{Context, Error, Result};
@@ -58,7 +57,8 @@ impl Daemon {
 
     pub fn wait_until_ready(&mut self, socket: &Path) -> Result<()> {
         let deadline = Instant::now() + TIMEOUT;
-        while try_connect(socket).is_err() {
+        // The file alone proves nothing: a killed daemon leaves its own behind.
+        while Connection::connect(socket, Duration::ZERO).is_err() {
             if let Some(status) = self.exit_status()? {
                 return Err(self.failure(format!("ended before it was ready ({status})")));
             }
@@ -108,11 +108,4 @@ impl Drop for Daemon {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
-}
-
-/// Connects and hangs up. The file alone proves nothing: a killed daemon leaves its own behind.
-fn try_connect(path: &Path) -> nix::Result<()> {
-    let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-    let client = socket(AddressFamily::Unix, SockType::SeqPacket, flags, None)?;
-    connect(client.as_raw_fd(), &UnixAddr::new(path)?)
 }
