@@ -58,8 +58,16 @@ pub struct Options {
 impl Options {
     /// Reads `flags` with `parser`, and takes what they leave out from the config file, which then is
     /// `config`. A flag that is wrong or asks for help ends the process.
-    pub(crate) fn gather(parser: Command, flags: &[OsString], host: Host) -> Result<Self, Error> {
-        let given = parser.clone().get_matches_from(flags);
+    pub(crate) fn gather(
+        mut parser: Command,
+        flags: &[OsString],
+        host: Host,
+    ) -> Result<Self, Error> {
+        let mut parse = |flags: &[OsString]| {
+            let matches = parser.try_get_matches_from_mut(flags);
+            matches.unwrap_or_else(|error| error.exit())
+        };
+        let given = parse(flags);
         let is_wanted = host == Host::Machine && !given.get_flag("no_config");
         // A default file that is there but cannot be read is an error, not an absence.
         let default = Some(PathBuf::from(DEFAULT_CONFIG))
@@ -70,7 +78,7 @@ impl Options {
             all.splice(..0, in_force(&config::read(path)?, &given));
         }
         // Every other setting is optional or has a default.
-        let options = Self::from_arg_matches(&parser.get_matches_from(all)).map_err(|_| {
+        let options = Self::from_arg_matches(&parse(&all)).map_err(|_| {
             Error::Usage(format!(
                 "this node has no number; give --node N, or write node = N in {:?}",
                 config.as_deref().unwrap_or(DEFAULT_CONFIG.as_ref())
