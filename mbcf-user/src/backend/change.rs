@@ -26,16 +26,22 @@ pub(crate) enum Change {
 impl Change {
     /// Makes it in a direct lane's own engine.
     pub(super) fn apply(self, engine: &mut Engine, task: TaskId) -> Result<()> {
-        let (space, mut changed) = (engine.space(task).ok_or(Error::DaemonGone), Ok(()));
-        match self {
-            Self::Export(addr, block, _, rights) => changed = space?.insert(addr, block, rights),
-            Self::Protect(addr, rights) => changed = space?.protect(addr, rights),
-            Self::Restrict(addr, peer) => changed = space?.restrict(addr, (peer.node, peer.task)),
-            Self::Notify(addr) => changed = space?.notify(addr),
-            Self::Withdraw(addr) => changed = space?.remove(addr).map(drop),
-            Self::Key(key) => engine.set_key(task, key),
-            Self::PeerTimeout(timeout) => engine.set_peer_timeout(task, timeout.into()),
-        }
+        let space = engine.space(task).ok_or(Error::DaemonGone);
+        let changed = match self {
+            Self::Export(addr, block, _, rights) => space?.insert(addr, block, rights),
+            Self::Protect(addr, rights) => space?.protect(addr, rights),
+            Self::Restrict(addr, peer) => space?.restrict(addr, (peer.node, peer.task)),
+            Self::Notify(addr) => space?.notify(addr),
+            Self::Withdraw(addr) => space?.remove(addr).map(drop),
+            Self::Key(key) => {
+                engine.set_key(task, key);
+                Ok(())
+            }
+            Self::PeerTimeout(timeout) => {
+                engine.set_peer_timeout(task, timeout.into());
+                Ok(())
+            }
+        };
         changed.map_err(Error::invalid)
     }
 
