@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use mbcf_proto::Nanos;
 
 use crate::exports::Exports;
+use crate::selector::PeerIndex;
 use crate::transmitter::Transmitter;
 use crate::{Buffer, Completion, Counters, Error};
 
@@ -49,6 +50,8 @@ pub(crate) struct Context<T> {
     pub exports: Exports,
     /// Records from the endpoint to itself, which have not needed its FIFO.
     pub loopback: VecDeque<Vec<u8>>,
+    /// The peers that have failed, and whose last records are still to be read.
+    pub failing: Vec<(PeerIndex, Error)>,
 }
 
 impl<T> Context<T> {
@@ -56,6 +59,14 @@ impl<T> Context<T> {
     pub fn complete(&mut self, token: T, buffer: Buffer, outcome: Result<(), Error>) {
         self.completions
             .push_back(Completion::new(token, buffer, outcome));
+    }
+
+    /// Any error in dealing with a peer is the end of it, at the next progress.
+    #[inline(always)]
+    pub fn check<V>(&mut self, peer: PeerIndex, outcome: Result<V, Error>) -> Option<V> {
+        outcome
+            .map_err(|error| self.failing.push((peer, error)))
+            .ok()
     }
 
     /// Counts bytes that are kept for a message with no receive.

@@ -47,7 +47,7 @@ impl<T: Clone> Core<T> {
         (peer.liveness.spoke, peer.liveness.is_known) = (true, true);
         peer.route.hear(&header, Kind::Eager, len);
         let outcome = self.take_eager(index, &header, message, Some(receive), body);
-        self.check(index, outcome);
+        self.cx.check(index, outcome);
         if self.peers[index].has_work(&self.cx) {
             self.list(index);
             self.attend_at = Nanos(0);
@@ -84,7 +84,7 @@ impl<T: Clone> Core<T> {
             Ok(()) if self.peers[index].route.has_early() => self.act_on_early(index),
             outcome => outcome,
         };
-        self.check(index, outcome);
+        self.cx.check(index, outcome);
         self.transmit(index);
     }
 
@@ -145,7 +145,7 @@ impl<T: Clone> Core<T> {
             Kind::Access => self.serve(index, body.take_access()?, body)?,
             Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,
             Kind::Ring => self.accept_ring(index, body.take()?),
-            Kind::Ping => route.send(cx, Record::bare(Kind::Credit))?,
+            Kind::Ping => route.send(cx, Record::bare(Kind::Credit)),
             // Our writes to it may yet succeed, so it is given up only when it is found gone.
             Kind::Close => peer.liveness.has_closed = true,
             Kind::Credit | Kind::Abort | Kind::Eager | Kind::Offer | Kind::Direct => {}

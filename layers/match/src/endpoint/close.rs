@@ -38,8 +38,7 @@ impl<T: Clone> Core<T> {
                 route, liveness, ..
             } = &mut self.peers[index];
             if route.has_untracked && !liveness.has_closed {
-                let outcome = route.send(&mut self.cx, Record::bare(Kind::Credit));
-                self.check(index, outcome);
+                route.send(&mut self.cx, Record::bare(Kind::Credit));
                 self.list(index);
             }
         }

@@ -66,28 +66,28 @@ impl<T: Clone> Core<T> {
             let peer = &mut self.peers[index];
             peer.abort.send_if_owed(&mut self.cx.tx, peer.route.address);
             if peer.failure.is_none() {
-                let outcome = self.probe_peer(index);
-                self.check(index, outcome);
+                if peer.reap(&mut self.cx) {
+                    self.probe_peer(index);
+                }
                 self.transmit(index);
             }
         }
     }
 
-    fn probe_peer(&mut self, index: PeerIndex) -> Result<(), Error> {
-        self.peers[index].reap(&mut self.cx)?;
+    fn probe_peer(&mut self, index: PeerIndex) {
         self.count_delays(index);
         let peer = &mut self.peers[index];
         let is_awaited = std::mem::take(&mut peer.liveness.was_tried) || peer.is_awaited(&self.cx);
         let liveness = &mut peer.liveness;
         if std::mem::take(&mut liveness.spoke) || !is_awaited {
-            return Ok(());
+            return;
         }
         // A peer that has answered will say when it closes, so its death can be told from that.
         if self.outlives_peers && !liveness.is_known && !liveness.was_pinged {
             liveness.was_pinged = true;
-            peer.route.send(&mut self.cx, Record::bare(Kind::Ping))?;
+            peer.route.send(&mut self.cx, Record::bare(Kind::Ping));
         }
-        peer.probe(&mut self.cx)
+        peer.probe(&mut self.cx);
     }
 
     fn count_delays(&mut self, index: PeerIndex) {

@@ -60,11 +60,11 @@ impl<T: Clone> Core<T> {
             self.cx.hold(Held::MESSAGE_COST + message.len);
             (self.unexpected).push(Claim::new(index, message, Body::Here(data.to_vec())));
         }
-        if !message.envelope.confirmed {
-            return Ok(());
+        if message.envelope.confirmed {
+            let confirmation = Record::new(Kind::Confirm, &header.serial);
+            self.peers[index].route.send(&mut self.cx, confirmation);
         }
-        let confirmation = Record::new(Kind::Confirm, &header.serial);
-        self.peers[index].route.send(&mut self.cx, confirmation)
+        Ok(())
     }
 
     /// For a message whose transfer has just started, with its first bytes if it is eager.

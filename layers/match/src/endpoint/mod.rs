@@ -53,8 +53,6 @@ struct Core<T> {
     cx: Context<T>,
     /// The peers that have something to send or under way.
     busy: Vec<PeerIndex>,
-    /// Those that have failed, and whose last records are still to be read.
-    failing: Vec<(PeerIndex, Error)>,
     /// Those that are to be offered a ring.
     due_rings: Vec<PeerIndex>,
     posted: Posted<T>,
@@ -132,6 +130,7 @@ impl<T: Clone> Endpoint<T> {
             held: Held::new(UNEXPECTED_LIMIT),
             exports: Exports::default(),
             loopback: VecDeque::new(),
+            failing: Vec::new(),
         };
         let core = Core {
             peers: Peers {
@@ -141,7 +140,6 @@ impl<T: Clone> Endpoint<T> {
             },
             cx,
             busy: Vec::new(),
-            failing: Vec::new(),
             due_rings: Vec::new(),
             posted: Posted::default(),
             unexpected: Unexpected::default(),
@@ -201,7 +199,8 @@ impl<T: Clone> Core<T> {
 
     #[cold]
     fn add_peer(&mut self, address: Address) -> PeerIndex {
-        let (index, mut peer) = (PeerIndex(self.peers.all.len() as u32), Peer::new(address));
+        let index = PeerIndex(self.peers.all.len() as u32);
+        let mut peer = Peer::new(index, address);
         peer.failure = self.failure.clone().map(Into::into);
         if !address.is_compatible() {
             peer.fail(&mut self.cx, Error::Version.into());
@@ -226,8 +225,7 @@ impl<T: Clone> Core<T> {
     fn transmit(&mut self, index: PeerIndex) {
         let peer = &mut self.peers[index];
         if peer.has_work(&self.cx) && peer.failure.is_none() {
-            let outcome = peer.transmit(&mut self.cx);
-            self.check(index, outcome);
+            peer.transmit(&mut self.cx);
         } else if !peer.route.has_operations() {
             return;
         }
@@ -241,14 +239,6 @@ impl<T: Clone> Core<T> {
             self.cx.held.is_announced = false;
             self.peers.indices().for_each(|index| self.transmit(index));
             self.cx.tx.flush();
-        }
-    }
-
-    /// Any error in dealing with a peer is the end of it.
-    #[inline]
-    fn check(&mut self, index: PeerIndex, outcome: Result<(), Error>) {
-        if let Err(error) = outcome {
-            self.failing.push((index, error));
         }
     }
 }

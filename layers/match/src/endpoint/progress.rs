@@ -49,7 +49,7 @@ impl<T: Clone> Endpoint<T> {
     pub fn advance(&mut self, polled: &Result<Nanos, Error>) -> bool {
         let completions = self.core.cx.completions.len();
         let mut worked = match polled {
-            Ok(now) if self.core.failing.is_empty() => {
+            Ok(now) if self.core.cx.failing.is_empty() => {
                 self.core.cx.now = *now;
                 self.has_records() && self.take_records(BATCH, self.core.posted.has_singles())
             }
@@ -115,8 +115,7 @@ impl<T: Clone> Endpoint<T> {
                 && peer.failure.is_none()
                 && let Some(locator) = self.inbox.add_ring(index, address)
             {
-                let outcome = (peer.route).send(&mut core.cx, Record::new(Kind::Ring, &locator));
-                core.check(index, outcome);
+                (peer.route).send(&mut core.cx, Record::new(Kind::Ring, &locator));
                 core.list(index);
             }
         }
@@ -132,7 +131,7 @@ impl<T: Clone> Endpoint<T> {
     /// What a peer sent before it failed must be read before it is given up, whoever else sends.
     #[cold]
     fn take_last_records(&mut self, polled: &Result<Nanos, Error>) -> bool {
-        let failing = std::mem::take(&mut self.core.failing);
+        let failing = std::mem::take(&mut self.core.cx.failing);
         self.core.cx.now = *polled.as_ref().unwrap_or(&self.core.cx.now);
         let worked = self.take_records(FIFO_RECORDS * (1 + self.inbox.rings()), false);
         for (index, error) in failing {
@@ -223,7 +222,7 @@ impl<T: Clone> Endpoint<T> {
     #[doc(hidden)]
     pub fn deadline(&self) -> Nanos {
         let core = &self.core;
-        if !(core.failing.is_empty() && core.cx.loopback.is_empty()) {
+        if !(core.cx.failing.is_empty() && core.cx.loopback.is_empty()) {
             return core.cx.now;
         }
         let timers = (core.busy.iter()).filter_map(|index| core.peers[*index].route.deadline());
@@ -283,16 +282,14 @@ impl<T: Clone> Core<T> {
         if !has_ended && !is_due {
             return false;
         }
-        let (peers, cx, failing) = (&mut self.peers, &mut self.cx, &mut self.failing);
+        let (peers, cx) = (&mut self.peers, &mut self.cx);
         cx.tx.awaits_ending = false;
         self.busy.retain(|index| {
             let peer = &mut peers[*index];
             if peer.failure.is_none() {
-                let mut outcome = if has_ended { peer.reap(cx) } else { Ok(()) };
-                if outcome.is_ok() && peer.has_work(cx) {
-                    outcome = peer.transmit(cx);
+                if (!has_ended || peer.reap(cx)) && peer.has_work(cx) {
+                    peer.transmit(cx);
                 }
-                failing.extend(outcome.err().map(|error| (*index, error)));
                 cx.tx.awaits_ending |= peer.route.awaits_ending();
             }
             peer.is_listed = peer.failure.is_none() && peer.is_busy(cx);
@@ -311,8 +308,7 @@ impl<T: Clone> Core<T> {
             let fifo = Handle::new(to.node, to.task, to.key, to.fifo, 0);
             let index = self.peer(Address::new(fifo, VERSION));
             if self.peers[index].failure.is_none() {
-                let outcome = self.peers[index].injection_failed(&mut self.cx, failed);
-                self.check(index, outcome);
+                self.peers[index].injection_failed(&mut self.cx, failed);
                 self.list(index);
             }
         }

@@ -143,8 +143,7 @@ impl<T: Clone> Core<T> {
             return;
         }
         let wanted = (selector.tags, &self.posted.get_mut(key).buffer);
-        let outcome = peer.requests.send(&mut peer.route, cx, key, wanted);
-        self.check(index, outcome);
+        peer.requests.send(&mut peer.route, cx, key, wanted);
         self.list(index);
         self.cx.tx.post();
     }
@@ -153,8 +152,7 @@ impl<T: Clone> Core<T> {
     fn recall(&mut self, index: PeerIndex, key: Key) {
         self.posted.get_mut(key).is_cancelled = true;
         let peer = &mut self.peers[index];
-        let outcome = peer.requests.recall(&mut peer.route, &mut self.cx);
-        self.check(index, outcome);
+        peer.requests.recall(&mut peer.route, &mut self.cx);
         self.list(index);
         self.cx.tx.post();
         self.finish_recall(index);

@@ -42,7 +42,7 @@ impl<T: Clone> Endpoint<T> {
             return failure.outcome(bytes.len(), false);
         }
         let sent = peer.is_clear()
-            && (peer.outbound).send_eager(&mut peer.route, &mut core.cx, envelope, bytes.into())?;
+            && (peer.outbound).send_eager(&mut peer.route, &mut core.cx, envelope, bytes.into());
         // A sender that only tries again must still learn that its peer has died.
         peer.liveness.was_tried |= !sent;
         let is_busy = !sent || peer.route.has_operations() || peer.route.is_blocked();
@@ -50,7 +50,13 @@ impl<T: Clone> Endpoint<T> {
         if is_busy {
             core.list(index);
         }
-        if sent { Ok(()) } else { Err(Error::WouldBlock) }
+        if sent {
+            return Ok(());
+        }
+        match core.cx.failing.last() {
+            Some((failed, error @ Error::Task(_))) if *failed == index => Err(error.clone()),
+            _ => Err(Error::WouldBlock),
+        }
     }
 
     /// Holds later sends and accesses to a peer back until the earlier ones have completed.

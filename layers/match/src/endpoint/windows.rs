@@ -147,7 +147,8 @@ impl<T: Clone> Core<T> {
                     }
                 };
                 let record = Record::new(Kind::Answer, body).with_data(Payload::Bytes(fetched));
-                return route.send(&mut self.cx, record);
+                route.send(&mut self.cx, record);
+                return Ok(());
             }
             answers.extend_from_slice(answer.as_bytes());
             fetched.append_to(&mut answers);

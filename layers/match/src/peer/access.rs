@@ -166,39 +166,39 @@ impl<T> Accesses<T> {
 
     /// Sends as much of an access as can go. Returns whether all of it has.
     #[inline]
-    pub fn issue(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: AccessId,
-    ) -> Result<bool, Error> {
+    pub fn issue(&mut self, route: &mut Route, cx: &mut Context<T>, id: AccessId) -> bool {
         if let Some(batch) = self.batches.front().filter(|batch| batch.first == id) {
-            let has_left = self.owed < FIFO_SHARE && route.try_send(cx, batch.record())?;
+            let has_left = self.owed < FIFO_SHARE && route.try_send(cx, batch.record());
             if has_left {
                 cx.counters.served_accesses += batch.count as u64;
                 self.owed += batch.covered + batch.count * ANSWER_COST;
                 self.queued -= batch.count;
                 self.batches.pop_front();
             }
-            return Ok(has_left);
+            return has_left;
         }
-        let access = self.all.get_mut(id.index()).ok_or(Error::Protocol)?;
+        let access = self.all.get_mut(id.index()).ok_or(Error::Protocol);
+        let Some(access) = cx.check(route.index, access) else {
+            return false;
+        };
         let total = access.job.len();
         // A command would overtake pieces that still lie in the peer's FIFO.
         if self.owed == 0
             && access.issued == 0
             && let Some(addr) = access.job.place.addr(total)
-            && let Some(ticket) = access.start_command(cx, route.address.memory(addr))?
+            && let Some(ticket) = access
+                .start_command(cx, route.address.memory(addr))
+                .transpose()
         {
             let started = route.track(cx, ticket, Purpose::Access(id));
             cx.counters.direct_accesses += u64::from(started);
             self.queued -= usize::from(started);
-            return Ok(started);
+            return started;
         }
         while self.owed < FIFO_SHARE {
             let len = (total - access.issued).min(PIECE);
             let (piece, data) = access.job.piece(id, access.issued, len);
-            if !route.try_send(cx, Record::new(Kind::Access, &piece).with_data(data))? {
+            if !route.try_send(cx, Record::new(Kind::Access, &piece).with_data(data)) {
                 break;
             }
             access.issued += len;
@@ -206,10 +206,10 @@ impl<T> Accesses<T> {
             if access.issued == total {
                 cx.counters.served_accesses += 1;
                 self.queued -= 1;
-                return Ok(true);
+                return true;
             }
         }
-        Ok(false)
+        false
     }
 
     /// Takes in a record of answers: the first, and what follows it.

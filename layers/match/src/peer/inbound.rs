@@ -117,7 +117,7 @@ impl<T> Inbound<T> {
             message: id,
             target,
         };
-        reply(route, cx, Record::new(Kind::Grant, &grant));
+        route.send(cx, Record::new(Kind::Grant, &grant));
         if transfer.streamed < matched.wanted() {
             return None;
         }
@@ -197,7 +197,7 @@ impl<T> Inbound<T> {
 impl<T> Transfer<T> {
     fn confirm(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
         if std::mem::take(&mut self.owes_confirmation) {
-            reply(route, cx, Record::new(Kind::Confirm, &id));
+            route.send(cx, Record::new(Kind::Confirm, &id));
         }
     }
 
@@ -208,9 +208,4 @@ impl<T> Transfer<T> {
         cx.held.release(self.held.len());
         self.matched
     }
-}
-
-/// Queueing fails only if the task has ended, which the next progress finds out.
-fn reply<T>(route: &mut Route, cx: &mut Context<T>, record: Record<'_>) {
-    _ = route.send(cx, record);
 }

@@ -15,6 +15,7 @@ use mbcf_user::{Fault, PBox};
 
 use crate::context::Context;
 use crate::record::{AccessId, Kind, Record};
+use crate::selector::PeerIndex;
 use crate::{Address, EAGER_LIMIT, Error};
 use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
@@ -102,9 +103,9 @@ pub(crate) struct Peer<T> {
 }
 
 impl<T> Peer<T> {
-    pub fn new(address: Address) -> Self {
+    pub fn new(index: PeerIndex, address: Address) -> Self {
         Self {
-            route: Route::new(address),
+            route: Route::new(index, address),
             queue: VecDeque::new(),
             outbound: Outbound::default(),
             requests: Requests::default(),
@@ -184,16 +185,16 @@ impl<T> Peer<T> {
     }
 
     /// Queues on the task whatever can be sent.
-    pub fn transmit(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn transmit(&mut self, cx: &mut Context<T>) {
         let route = &mut self.route;
-        route.catch_up(cx)?;
+        route.catch_up(cx);
         while let Some(work) = self.queue.front() {
             let labelled = match work {
-                Work::Send(send) => match self.outbound.send_label(route, cx, send)? {
+                Work::Send(send) => match self.outbound.send_label(route, cx, send) {
                     None => break,
                     labelled => labelled,
                 },
-                Work::Access(id) if self.accesses.issue(route, cx, *id)? => None,
+                Work::Access(id) if self.accesses.issue(route, cx, *id) => None,
                 Work::Fence if self.outbound.is_idle() && self.accesses.are_all_queued() => None,
                 Work::Access(_) | Work::Fence => break,
             };
@@ -201,16 +202,16 @@ impl<T> Peer<T> {
                 self.outbound.keep(cx, labelled, send);
             }
         }
-        self.outbound.send_data(route, cx)?;
+        self.outbound.send_data(route, cx);
         if self.owes_close && self.queue.is_empty() && self.outbound.is_idle() {
             self.owes_close = false;
-            route.send(cx, Record::bare(Kind::Close))?;
+            route.send(cx, Record::bare(Kind::Close));
         }
-        route.report_credit(cx)
+        route.report_credit(cx);
     }
 
-    /// Acts on the MBCF operations that have ended.
-    pub fn reap(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
+    /// Acts on the MBCF operations that have ended. Returns false if one is the peer's end.
+    pub fn reap(&mut self, cx: &mut Context<T>) -> bool {
         while let Some((purpose, outcome)) = self.route.take_ended(&cx.tx.task) {
             self.liveness.acknowledged = true;
             let acted = match (purpose, outcome) {
@@ -222,24 +223,24 @@ impl<T> Peer<T> {
                 }
                 (purpose, Err(error)) => self.operation_failed(cx, purpose, error),
             };
-            acted.inspect_err(|_| self.route.break_off(&cx.tx.task))?;
+            if cx.check(self.route.index, acted).is_none() {
+                self.route.break_off(&cx.tx.task);
+                return false;
+            }
         }
-        Ok(())
+        true
     }
 
     /// Acts on the failure of a record that was injected.
     #[cold]
-    pub fn injection_failed(
-        &mut self,
-        cx: &mut Context<T>,
-        FailedInjection { data, fault, .. }: FailedInjection,
-    ) -> Result<(), Error> {
-        if !is_transient(fault) {
+    pub fn injection_failed(&mut self, cx: &mut Context<T>, failed: FailedInjection) {
+        let FailedInjection { data, fault, .. } = failed;
+        if is_transient(fault) {
+            self.repeat(cx, PBox::fifo(self.route.address.fifo(), data), fault);
+        } else {
             self.route.break_off(&cx.tx.task);
-            return Err(Error::PeerGone(fault));
+            cx.failing.push((self.route.index, Error::PeerGone(fault)));
         }
-        self.repeat(cx, PBox::fifo(self.route.address.fifo(), data), fault);
-        Ok(())
     }
 
     fn repeat(&mut self, cx: &mut Context<T>, record: PBox<'static>, fault: Fault) {
@@ -272,14 +273,13 @@ impl<T> Peer<T> {
     }
 
     /// Makes sure that something is under way which would fail if the peer's FIFO had gone.
-    pub fn probe(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn probe(&mut self, cx: &mut Context<T>) {
         if !self.route.is_testing_fifo() {
             // No bytes at the FIFO's own address would also fit at the end of the region before it.
             let address = self.route.address;
             let inside = address.memory(address.fifo().addr().wrapping_add(1));
-            (self.route).start(cx, &PBox::write(inside, &[]), Purpose::Probe)?;
+            (self.route).start(cx, &PBox::write(inside, &[]), Purpose::Probe);
         }
-        Ok(())
     }
 
     /// Ends every send and access. Its receives are left for [`Inbound::abandon`].

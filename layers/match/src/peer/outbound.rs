@@ -111,20 +111,20 @@ impl<T> Outbound<T> {
         cx: &mut Context<T>,
         envelope: Envelope,
         data: Payload<'_>,
-    ) -> Result<bool, Error> {
+    ) -> bool {
         let (id, (label, flags)) = (route.link.next(), Label::new(envelope, data.len()));
         let (head, tail) = data.split(capacity::<Label>());
         let record = Record::new(Kind::Eager, &label).with_flags(flags);
         let has_room = !route.peer_is_at_limit && route.link.has_credit(data.len());
-        if !has_room || !route.try_send_inline(cx, record.with_data(head))? {
-            return Ok(false);
+        if !has_room || !route.try_send_inline(cx, record.with_data(head)) {
+            return false;
         }
         if tail.len() > 0 {
-            send_tail(route, cx, (id, flags), tail)?;
+            send_tail(route, cx, (id, flags), tail);
         }
         cx.counters.fifo_bytes += data.len() as u64;
         self.count_message(cx, id, envelope);
-        Ok(true)
+        true
     }
 
     /// Sends a label, with its message if that is short and the
@@ -134,13 +134,13 @@ impl<T> Outbound<T> {
         route: &mut Route,
         cx: &mut Context<T>,
         send: &Send<T>,
-    ) -> Result<Option<Labelled>, Error> {
+    ) -> Option<Labelled> {
         let (id, len) = (route.link.next(), send.buffer.len());
         let is_eager =
             len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !route.writes_in_place(cx));
         if is_eager && !route.peer_is_at_limit {
-            let sent = self.send_eager(route, cx, send.envelope, (&send.buffer).into())?;
-            return Ok(sent.then_some(Labelled(id, Stage::Sent)));
+            let sent = self.send_eager(route, cx, send.envelope, (&send.buffer).into());
+            return sent.then_some(Labelled(id, Stage::Sent));
         }
         let request = self.first_request(send.envelope);
         let (kind, stage) = match request.filter(|_| send.can_be_written(route, cx)) {
@@ -148,11 +148,11 @@ impl<T> Outbound<T> {
             None => (Kind::Offer, Stage::Offered),
         };
         let (label, flags) = Label::new(send.envelope, len);
-        if !route.try_send(cx, Record::new(kind, &label).with_flags(flags))? {
-            return Ok(None);
+        if !route.try_send(cx, Record::new(kind, &label).with_flags(flags)) {
+            return None;
         }
         self.count_message(cx, id, send.envelope);
-        Ok(Some(Labelled(id, stage)))
+        Some(Labelled(id, stage))
     }
 
     /// Keeps a send whose label has left, until it completes.
@@ -271,12 +271,12 @@ impl<T> Outbound<T> {
     }
 
     /// Sends the bytes of messages until there are none or there is no room.
-    pub fn send_data(&mut self, route: &mut Route, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn send_data(&mut self, route: &mut Route, cx: &mut Context<T>) {
         while let Some(&id) = self.granted.front() {
             if let Some(transfer) = self.transfers.get_mut(&id)
-                && !transfer.advance(route, cx, id)?
+                && !transfer.advance(route, cx, id)
             {
-                return Ok(());
+                return;
             }
             self.granted.pop_front();
             self.complete_if_done(cx, id);
@@ -284,14 +284,13 @@ impl<T> Outbound<T> {
         while let Some(&id) = self.pushed.front().filter(|_| !route.peer_is_at_limit) {
             if let Some(transfer) = self.transfers.get_mut(&id)
                 && let Stage::Offered = transfer.stage
-                && !transfer.push(route, cx, id)?
+                && !transfer.push(route, cx, id)
             {
-                return Ok(());
+                return;
             }
             self.pushed.pop_front();
             self.complete_if_done(cx, id);
         }
-        Ok(())
     }
 
     fn complete_if_done(&mut self, cx: &mut Context<T>, id: Serial) {
@@ -327,7 +326,7 @@ fn send_tail<T>(
     cx: &mut Context<T>,
     (id, flags): (Serial, Flags),
     mut tail: Payload<'_>,
-) -> Result<(), Error> {
+) {
     while tail.len() > 0 {
         let data;
         (data, tail) = tail.split(piece_of(tail.len()));
@@ -336,9 +335,8 @@ fn send_tail<T>(
             Record::new(Kind::Data, &id)
                 .with_flags(flags)
                 .with_data(data),
-        )?;
+        );
     }
-    Ok(())
 }
 
 /// A message whose label has just left, and what comes next for it.
@@ -350,47 +348,34 @@ impl<T> Transfer<T> {
     }
 
     /// Sends what the peer has asked for. Returns false if there was no room for all of it.
-    fn advance(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-    ) -> Result<bool, Error> {
+    fn advance(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> bool {
         loop {
             let stage = self.stage;
             self.stage = match stage {
-                Stage::Requested(target) if self.begin(route, cx, target)? => {
-                    Stage::Granted(target)
-                }
-                Stage::Granted(target) if self.write(route, cx, id, target)? => Stage::Writing,
+                Stage::Requested(target) if self.begin(route, cx, target) => Stage::Granted(target),
+                Stage::Granted(target) if self.write(route, cx, id, target) => Stage::Writing,
                 Stage::Streaming(end) if self.streamed >= end => Stage::Sent,
-                Stage::Streaming(end) if self.stream(route, cx, id, end)? => continue,
-                Stage::Requested(_) | Stage::Granted(_) | Stage::Streaming(_) => return Ok(false),
-                Stage::Offered | Stage::Writing | Stage::Sent => return Ok(true),
+                Stage::Streaming(end) if self.stream(route, cx, id, end) => continue,
+                Stage::Requested(_) | Stage::Granted(_) | Stage::Streaming(_) => return false,
+                Stage::Offered | Stage::Writing | Stage::Sent => return true,
             };
         }
     }
 
     /// As [`Transfer::advance`], for a message that has no grant. Even an empty one takes a record.
-    fn push(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> Result<bool, Error> {
+    fn push(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> bool {
         let len = self.send.buffer.len();
-        while self.stream(route, cx, id, len)? {
+        while self.stream(route, cx, id, len) {
             if self.streamed == len {
                 self.stage = Stage::Sent;
-                return Ok(true);
+                return true;
             }
         }
-        Ok(false)
+        false
     }
 
     /// Sends one record of the bytes before `end`.
-    fn stream(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-        end: usize,
-    ) -> Result<bool, Error> {
+    fn stream(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial, end: usize) -> bool {
         let left = Payload::from(&self.send.buffer).split(end).0;
         let data = left
             .split(self.streamed)
@@ -399,20 +384,20 @@ impl<T> Transfer<T> {
             .0;
         let (_, flags) = Label::new(self.send.envelope, end);
         let record = Record::new(Kind::Data, &id).with_flags(flags);
-        let sent = route.try_send(cx, record.with_data(data))?;
+        let sent = route.try_send(cx, record.with_data(data));
         if sent {
             self.streamed += data.len();
             cx.counters.fifo_bytes += data.len() as u64;
         }
-        Ok(sent)
+        sent
     }
 
     /// Writes the first byte, so that the flag is set only if the buffer has not been revoked.
-    fn begin(&self, route: &mut Route, cx: &mut Context<T>, target: Target) -> Result<bool, Error> {
+    fn begin(&self, route: &mut Route, cx: &mut Context<T>, target: Target) -> bool {
         let [to, flag] = [target.addr, target.flag].map(|addr| route.address.memory(addr));
         let pbox = PBox::write_flag(to, &[], flag, Target::BEGUN);
-        let ticket = (cx.tx).gather(&pbox, 1, |room| self.send.buffer.read(0, room))?;
-        Ok(route.track(cx, ticket, Purpose::Begin))
+        let ticket = (cx.tx).gather(&pbox, 1, |room| self.send.buffer.read(0, room));
+        route.track(cx, ticket, Purpose::Begin)
     }
 
     /// Writes the message in place, and sends the record that says so.
@@ -422,22 +407,24 @@ impl<T> Transfer<T> {
         cx: &mut Context<T>,
         id: Serial,
         target: Target,
-    ) -> Result<bool, Error> {
-        let block = self.send.buffer.whole().ok_or(Error::Protocol)?;
-        let region = match &self.exported {
-            Some(region) => region,
-            None => {
-                (self.exported).insert(cx.tx.task.expose_block(block.clone(), Rights::empty())?)
-            }
+    ) -> bool {
+        if self.exported.is_none() {
+            let block = self.send.buffer.whole().cloned().ok_or(Error::Protocol);
+            let exposed = block.and_then(|it| Ok(cx.tx.task.expose_block(it, Rights::empty())?));
+            self.exported = cx.check(route.index, exposed);
+        }
+        let Some(region) = &self.exported else {
+            return false;
         };
         let len = region.len().min(target.len as usize);
         let [to, flag] = [target.addr, target.flag].map(|addr| route.address.memory(addr));
         // The send cannot complete before the answer, so it asks for one at once.
         let pbox = PBox::write_flag(to, region.slice(0..len), flag, Target::WRITTEN).stat();
-        if !route.start(cx, &pbox, Purpose::Write(id))? {
-            return Ok(false);
+        if !route.start(cx, &pbox, Purpose::Write(id)) {
+            return false;
         }
         cx.counters.write_bytes += len as u64;
-        route.send(cx, Record::new(Kind::Wrote, &id)).map(|()| true)
+        route.send(cx, Record::new(Kind::Wrote, &id));
+        true
     }
 }

@@ -1,12 +1,12 @@
 //! Our requests to one peer: posted receives whose buffers it may write without asking.
 
 use super::route::Route;
+use crate::Buffer;
 use crate::context::Context;
 use crate::exports::{Export, Exports};
 use crate::queues::Key;
 use crate::record::{Kind, Record, Request, Serial};
 use crate::selector::Tags;
-use crate::{Buffer, Error};
 
 /// How many one peer has at a time. It looks through them for every message that it sends, so
 /// this is only twice what matching scans before it uses an index.
@@ -62,12 +62,12 @@ impl Requests {
         cx: &mut Context<T>,
         receive: Key,
         (tags, buffer): (Tags, &Buffer),
-    ) -> Result<(), Error> {
+    ) {
         let Some((export, target)) = cx.exports.open(&cx.tx.task, buffer) else {
-            return Ok(());
+            return;
         };
         let (serial, request) = (route.link.next(), Request { tags, target });
-        if route.try_send(cx, Record::new(Kind::Request, &request))? {
+        if route.try_send(cx, Record::new(Kind::Request, &request)) {
             cx.counters.requests_sent += 1;
             self.sent.push(Sent {
                 serial,
@@ -77,7 +77,6 @@ impl Requests {
         } else {
             cx.exports.close(export);
         }
-        Ok(())
     }
 
     /// The peer ignores the requests that it had not `heard` of when it sent a message.
@@ -113,12 +112,12 @@ impl Requests {
     ///
     /// One alone would not do. The peer picks the request for each message, and without that
     /// receive its messages match others than it has picked.
-    pub fn recall<T>(&mut self, route: &mut Route, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn recall<T>(&mut self, route: &mut Route, cx: &mut Context<T>) {
         if std::mem::replace(&mut self.is_recalled, true) {
-            return Ok(());
+            return;
         }
         self.sent.iter_mut().for_each(|sent| sent.export.revoke());
-        route.send(cx, Record::bare(Kind::Recall))
+        route.send(cx, Record::bare(Kind::Recall));
     }
 
     /// Forgets those that were recalled, unless one has been written to and must first get its

@@ -20,6 +20,7 @@ use crate::context::Context;
 use crate::fifo::FIFO_SHARE;
 use crate::inbox::RING_BYTES;
 use crate::record::{AccessId, Flags, Header, Kind, Reader, Record, Serial};
+use crate::selector::PeerIndex;
 use crate::task::Task;
 use crate::task::published::{self, Locator};
 use crate::{Address, Error};
@@ -53,6 +54,7 @@ impl Purpose {
 }
 
 pub(crate) struct Route {
+    pub index: PeerIndex,
     pub address: Address,
     pub link: Link<(Option<Ticket>, Purpose), FIFO_SHARE>,
     /// What the last record in each direction said about [`Flags::AT_LIMIT`].
@@ -72,8 +74,9 @@ pub(crate) struct Route {
 }
 
 impl Route {
-    pub fn new(address: Address) -> Self {
+    pub fn new(index: PeerIndex, address: Address) -> Self {
         Self {
+            index,
             address,
             link: Link::default(),
             peer_is_at_limit: false,
@@ -128,26 +131,23 @@ impl Route {
         purposes.any(|purpose| matches!(purpose, Purpose::Record | Purpose::Probe))
     }
 
-    /// Starts an operation, or returns false if the task has no room.
+    /// Starts an operation, or returns false if the task does not take it.
     #[inline]
-    pub fn start<T>(
-        &mut self,
-        cx: &mut Context<T>,
-        pbox: &PBox<'_>,
-        purpose: Purpose,
-    ) -> Result<bool, Error> {
-        let ticket = cx.tx.queue(pbox)?;
-        Ok(self.track(cx, ticket, purpose))
+    pub fn start<T>(&mut self, cx: &mut Context<T>, pbox: &PBox<'_>, purpose: Purpose) -> bool {
+        let ticket = cx.tx.queue(pbox);
+        self.track(cx, ticket, purpose)
     }
 
-    /// Keeps an operation until it ends, if the task had room for it, and returns whether it had.
-    #[inline]
+    /// Keeps an operation until it ends, if the task has taken it, and returns whether it has.
+    /// A task that refuses it for anything but want of room ends the peer.
+    #[inline(always)]
     pub fn track<T>(
         &mut self,
         cx: &mut Context<T>,
-        ticket: Option<Ticket>,
+        ticket: Result<Option<Ticket>, Error>,
         purpose: Purpose,
     ) -> bool {
+        let ticket = cx.check(self.index, ticket).flatten();
         if ticket.is_none() {
             return false;
         }
@@ -169,38 +169,33 @@ impl Route {
     }
 
     /// Sends a record now, or returns false.
-    pub fn try_send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
-        Ok(!self.is_blocked() && self.emit_any(cx, record)?)
+    pub fn try_send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> bool {
+        !self.is_blocked() && self.emit_any(cx, record)
     }
 
     /// The same, compiled into its caller, whose record's layout is then known.
     #[inline(always)]
-    pub fn try_send_inline<T>(
-        &mut self,
-        cx: &mut Context<T>,
-        record: Record<'_>,
-    ) -> Result<bool, Error> {
-        Ok(!self.is_blocked() && self.emit(cx, record)?)
+    pub fn try_send_inline<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> bool {
+        !self.is_blocked() && self.emit(cx, record)
     }
 
     /// Sends a record now, or a copy as soon as there is room.
-    pub fn send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<(), Error> {
-        if !self.try_send(cx, record)? {
+    pub fn send<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) {
+        if !self.try_send(cx, record) {
             self.backlog.push_back((record.kind, record.to_vec()));
         }
-        Ok(())
     }
 
     #[inline(never)]
-    fn emit_any<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
+    fn emit_any<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> bool {
         self.emit(cx, record)
     }
 
     #[inline(always)]
-    fn emit<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> Result<bool, Error> {
+    fn emit<T>(&mut self, cx: &mut Context<T>, record: Record<'_>) -> bool {
         let cost = fifo_cost(record.kind, record.len());
         if !self.link.has_credit(cost) {
-            return Ok(false);
+            return false;
         }
         let is_at_limit = cx.held.is_at_limit();
         let mut header = Header::new(record.kind, cx.tx.address);
@@ -224,7 +219,7 @@ impl Route {
             {
                 cx.counters.ring_records += 1;
                 if wakes || ring.must_ring() {
-                    self.signal(cx, wakes)?;
+                    self.signal(cx, wakes);
                 }
             } else if record.kind == Kind::Eager
                 && (cx.tx).inject((self.address, wakes), len, |room| {
@@ -236,16 +231,16 @@ impl Route {
                 let pbox = self.to_fifo(&[], wakes);
                 let ticket = cx
                     .tx
-                    .gather(&pbox, len, |room| fill(room, &header, &record))?;
+                    .gather(&pbox, len, |room| fill(room, &header, &record));
                 if !self.track(cx, ticket, Purpose::Record) {
-                    return Ok(false);
+                    return false;
                 }
             }
         }
         self.link.sent(cost);
         self.announced_limit = is_at_limit;
         cx.held.is_announced |= is_at_limit;
-        Ok(true)
+        true
     }
 
     #[inline(always)]
@@ -256,12 +251,11 @@ impl Route {
 
     /// Tells the peer's task of a record in the ring, with one in the FIFO that is too short to count.
     #[cold]
-    fn signal<T>(&mut self, cx: &mut Context<T>, wakes: bool) -> Result<(), Error> {
+    fn signal<T>(&mut self, cx: &mut Context<T>, wakes: bool) {
         let pbox = self.to_fifo(&[0], wakes);
-        if !self.start(cx, &pbox, Purpose::Record)? {
+        if !self.start(cx, &pbox, Purpose::Record) {
             self.refused.push_back(pbox);
         }
-        Ok(())
     }
 
     pub fn has_ring(&self) -> bool {
@@ -278,11 +272,11 @@ impl Route {
     }
 
     /// Sends what was refused or has waited for room.
-    pub fn catch_up<T>(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn catch_up<T>(&mut self, cx: &mut Context<T>) {
         while self.link.resume(cx.now)
             && let Some(pbox) = self.refused.pop_front()
         {
-            if !self.start(cx, &pbox, Purpose::Record)? {
+            if !self.start(cx, &pbox, Purpose::Record) {
                 self.refused.push_front(pbox);
                 self.link.pause_until(Some(cx.now + NO_ROOM_PAUSE));
             }
@@ -290,21 +284,19 @@ impl Route {
         while self.refused.is_empty()
             && let Some((kind, bytes)) = self.backlog.pop_front()
         {
-            if !self.emit_any(cx, Record::new(kind, &bytes[..]))? {
+            if !self.emit_any(cx, Record::new(kind, &bytes[..])) {
                 self.backlog.push_front((kind, bytes));
                 break;
             }
         }
-        Ok(())
     }
 
     /// Gives credit back in a record of its own, if it is due and has found no other to ride on.
     #[inline]
-    pub fn report_credit<T>(&mut self, cx: &mut Context<T>) -> Result<(), Error> {
+    pub fn report_credit<T>(&mut self, cx: &mut Context<T>) {
         if self.owes_credit(cx) {
-            self.emit_any(cx, Record::bare(Kind::Credit))?;
+            self.emit_any(cx, Record::bare(Kind::Credit));
         }
-        Ok(())
     }
 
     pub fn was_refused(&mut self, record: PBox<'static>, now: Nanos) {
@@ -353,7 +345,7 @@ impl Route {
     /// Forgets everything that was to be sent.
     pub fn abandon(&mut self, task: &Task) {
         self.break_off(task);
-        *self = Self::new(self.address);
+        *self = Self::new(self.index, self.address);
     }
 }
 
