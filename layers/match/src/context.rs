@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use mbcf_proto::Nanos;
+use slab::Slab;
 
 use crate::exports::Exports;
 use crate::selector::PeerIndex;
@@ -40,6 +41,14 @@ impl Held {
     }
 }
 
+/// How far a receive of many has got.
+pub(crate) struct Multi {
+    pub used: usize,
+    pub least: usize,
+    /// Its completions that are still to come, counting one for as long as it is posted.
+    pub references: usize,
+}
+
 pub(crate) struct Context<T> {
     pub tx: Transmitter,
     /// The time of the last progress.
@@ -47,6 +56,7 @@ pub(crate) struct Context<T> {
     pub counters: Counters,
     pub completions: VecDeque<Completion<T>>,
     pub held: Held,
+    pub multis: Slab<Multi>,
     pub exports: Exports,
     /// Records from the endpoint to itself, which have not needed its FIFO.
     pub loopback: VecDeque<Vec<u8>>,
@@ -59,6 +69,17 @@ impl<T> Context<T> {
     pub fn complete(&mut self, token: T, buffer: Buffer, outcome: Result<(), Error>) {
         self.completions
             .push_back(Completion::new(token, buffer, outcome));
+    }
+
+    /// Counts one completion of a receive of many, and returns whether that was the last.
+    pub fn release_multi(&mut self, multi: u32) -> bool {
+        let references = &mut self.multis[multi as usize].references;
+        *references -= 1;
+        let is_last = *references == 0;
+        if is_last {
+            self.multis.remove(multi as usize);
+        }
+        is_last
     }
 
     /// Any error in dealing with a peer is the end of it, at the next progress.

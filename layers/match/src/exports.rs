@@ -72,8 +72,8 @@ impl Exports {
         Some((export, target))
     }
 
-    pub fn close(&mut self, export: Export) {
-        self.free.push(export.flag);
+    pub fn close(&mut self, exports: impl IntoIterator<Item = Export>) {
+        self.free.extend(exports.into_iter().map(|it| it.flag));
     }
 
     /// Whether any byte may have landed.

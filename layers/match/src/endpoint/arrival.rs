@@ -130,14 +130,8 @@ impl<T: Clone> Core<T> {
         let (peer, cx) = (&mut self.peers[index], &mut self.cx);
         let route = &mut peer.route;
         match kind {
-            Kind::Data => {
-                let done = peer.inbound.take_data(route, cx, body.take()?, body)?;
-                self.finish_if_done(done);
-            }
-            Kind::Wrote => {
-                let done = peer.inbound.take_wrote(route, cx, body.take()?);
-                self.finish_if_done(done);
-            }
+            Kind::Data => peer.inbound.take_data(route, cx, body.take()?, body)?,
+            Kind::Wrote => peer.inbound.take_wrote(route, cx, body.take()?),
             Kind::Request => peer.outbound.take_request(header.heard, body.take()?),
             Kind::Recall => peer.outbound.forget_requests(),
             Kind::Grant => peer.outbound.take_grant(route, cx, body.take()?),

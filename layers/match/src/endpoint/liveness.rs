@@ -128,9 +128,6 @@ impl<T: Clone> Core<T> {
         };
         let spares_receives = failure.spares_receives;
         peer.fail(&mut self.cx, failure);
-        for matched in peer.inbound.abandon(&mut self.cx) {
-            self.finish(matched, Err(error.clone()));
-        }
         let is_from_it = |receive: &Receive<T>| receive.selector.source == Some(index);
         self.withdraw_all(|it| is_from_it(it) && it.is_cancelled, &Error::Cancelled);
         if !spares_receives {

@@ -1,11 +1,11 @@
-//! Bringing a message and a receive together, and ending the receive.
+//! Bringing a message and a receive together, and ending receives that get none.
 
 use super::Core;
 use crate::context::Held;
 use crate::queues::{Body, Key, Matched, Receive};
 use crate::record::{Header, Kind, Label, Reader, Record};
 use crate::selector::PeerIndex;
-use crate::{Claim, Completion, Error, Message};
+use crate::{Claim, Error, Message};
 
 impl<T: Clone> Core<T> {
     /// Matches the message whose label is in a record of this `kind`.
@@ -53,9 +53,9 @@ impl<T: Clone> Core<T> {
             return self.take_label(index, header, message, receive, data);
         }
         if let Some(key) = receive {
-            let (matched, _) = self.posted.assign(key, message);
+            let (matched, _) = self.posted.assign(&mut self.cx, key, message);
             data.copy_to(&matched.buffer, 0);
-            self.finish(matched, Ok(()));
+            matched.finish(&mut self.cx, Ok(()));
         } else {
             self.cx.hold(Held::MESSAGE_COST + message.len);
             (self.unexpected).push(Claim::new(index, message, Body::Here(data.to_vec())));
@@ -78,18 +78,16 @@ impl<T: Clone> Core<T> {
         data: Reader<'_>,
     ) -> Result<(), Error> {
         let (id, peer, cx) = (header.serial, &mut self.peers[index], &mut self.cx);
-        let mut done = None;
         if let Some(key) = receive {
-            let (matched, _) = self.posted.assign(key, message);
-            done = peer.inbound.assign(&mut peer.route, cx, id, matched);
+            let (matched, _) = self.posted.assign(cx, key, message);
+            peer.inbound.assign(&mut peer.route, cx, id, matched);
         } else {
             cx.hold(Held::MESSAGE_COST);
             (self.unexpected).push(Claim::new(index, message, Body::Transfer(id)));
         }
-        if data.len() > 0 && done.is_none() {
-            done = peer.inbound.take_data(&mut peer.route, cx, id, data)?;
+        if data.len() > 0 {
+            peer.inbound.take_data(&mut peer.route, cx, id, data)?;
         }
-        self.finish_if_done(done);
         Ok(())
     }
 
@@ -99,70 +97,30 @@ impl<T: Clone> Core<T> {
             Body::Here(bytes) => {
                 matched.buffer.write(0, bytes[..].into());
                 self.cx.held.release(bytes.len());
-                self.finish(matched, Ok(()));
+                matched.finish(&mut self.cx, Ok(()));
             }
             Body::Transfer(id) => {
                 let index = self.peer(claim.message.source);
                 let peer = &mut self.peers[index];
                 if peer.inbound.has(id) {
-                    let done = (peer.inbound).assign(&mut peer.route, &mut self.cx, id, matched);
-                    self.finish_if_done(done);
+                    (peer.inbound).assign(&mut peer.route, &mut self.cx, id, matched);
                     self.transmit(index);
                     self.cx.tx.flush();
                 } else {
                     let error = peer.failure.clone().map(|failure| failure.error);
                     let foreign = Error::Invalid("the claim is another endpoint's");
-                    self.finish(matched, Err(error.unwrap_or(foreign)));
+                    matched.finish(&mut self.cx, Err(error.unwrap_or(foreign)));
                 }
             }
         }
         self.announce_room();
     }
 
-    pub(super) fn finish_if_done(&mut self, done: Option<Matched<T>>) {
-        if let Some(matched) = done {
-            self.finish(matched, Ok(()));
-        }
-    }
-
-    /// Completes a receive that a message has matched.
-    #[inline(always)]
-    pub(super) fn finish(&mut self, matched: Matched<T>, outcome: Result<(), Error>) {
-        let (len, message) = (matched.wanted(), matched.message);
-        let Some(token) = matched.token else { return };
-        let (len, outcome) = match outcome {
-            Ok(()) if len < message.len => (len, Err(Error::Truncated)),
-            Ok(()) => (len, Ok(())),
-            Err(error) => (0, Err(error)),
-        };
-        let (offset, last) = match matched.share {
-            Some((multi, offset)) => (offset, self.posted.release_multi(multi)),
-            None => (0, true),
-        };
-        self.cx.completions.push_back(Completion {
-            token,
-            buffer: matched.buffer,
-            outcome,
-            len,
-            message: Some(message),
-            offset,
-            last,
-        });
-    }
-
-    /// Ends a posted receive that has neither a message nor a request.
-    pub(super) fn withdraw(&mut self, key: Key, error: Error) {
-        let receive = self.posted.remove(key);
-        let mut completion = Completion::new(receive.token, receive.buffer, Err(error));
-        completion.last = (receive.multi).is_none_or(|multi| self.posted.release_multi(multi));
-        self.cx.completions.push_back(completion);
-    }
-
-    /// The same for all that are `chosen`.
+    /// Ends the posted receives that are `chosen`, which must have no requests.
     pub(super) fn withdraw_all(&mut self, chosen: impl Fn(&Receive<T>) -> bool, error: &Error) {
         let all = self.posted.iter().filter(|(_, receive)| chosen(receive));
         for key in all.map(|(key, _)| key).collect::<Vec<_>>() {
-            self.withdraw(key, error.clone());
+            self.posted.remove(key).fail(&mut self.cx, error.clone());
         }
     }
 

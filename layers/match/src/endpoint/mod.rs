@@ -15,6 +15,7 @@ use std::ops::{Index, IndexMut};
 
 use mbcf_proto::Nanos;
 use rustc_hash::FxHashMap;
+use slab::Slab;
 
 use crate::address::VERSION;
 use crate::context::{Context, Held};
@@ -128,6 +129,7 @@ impl<T: Clone> Endpoint<T> {
             counters: Counters::default(),
             completions: VecDeque::new(),
             held: Held::new(UNEXPECTED_LIMIT),
+            multis: Slab::new(),
             exports: Exports::default(),
             loopback: VecDeque::new(),
             failing: Vec::new(),

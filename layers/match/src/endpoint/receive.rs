@@ -31,16 +31,17 @@ impl<T: Clone> Endpoint<T> {
     ) {
         let core = &mut self.core;
         let selector = core.selector(&pattern);
-        let key = (core.posted).push_multi(Receive::new(selector, buffer.into(), token), least);
+        let receive = Receive::new(selector, buffer.into(), token);
+        let key = core.posted.push_multi(&mut core.cx, receive, least);
         while let Some(claim) = core.unexpected.take(&selector) {
-            let (matched, stays) = core.posted.assign(key, claim.message);
+            let (matched, stays) = core.posted.assign(&mut core.cx, key, claim.message);
             core.deliver_claimed(claim, matched);
             if !stays {
                 return;
             }
         }
         if let Some(error) = core.failure_of(selector.source) {
-            core.withdraw(key, error);
+            core.posted.remove(key).fail(&mut core.cx, error);
         }
     }
 
@@ -95,7 +96,7 @@ impl<T: Clone> Endpoint<T> {
         let source = receive.selector.source;
         match source.filter(|index| core.peers[*index].requests.has(key)) {
             Some(index) => core.recall(index, key),
-            None => core.withdraw(key, Error::Cancelled),
+            None => core.posted.remove(key).fail(&mut core.cx, Error::Cancelled),
         }
         true
     }
@@ -119,7 +120,7 @@ impl<T: Clone> Core<T> {
     fn post(&mut self, receive: Receive<T>) {
         let (selector, is_long) = (receive.selector, receive.buffer.len() > EAGER_LIMIT);
         if let Some(error) = self.failure_of(selector.source) {
-            return self.cx.complete(receive.token, receive.buffer, Err(error));
+            return receive.fail(&mut self.cx, error);
         }
         let key = self.posted.push(receive);
         if let Some(index) = selector.source.filter(|_| is_long) {

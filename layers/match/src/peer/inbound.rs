@@ -33,7 +33,6 @@ struct Transfer<T> {
     owes_confirmation: bool,
 }
 
-/// Each call that can end a transfer returns its receive, if it did.
 pub(crate) struct Inbound<T> {
     transfers: FxHashMap<Serial, Transfer<T>>,
 }
@@ -74,54 +73,21 @@ impl<T> Inbound<T> {
     }
 
     /// Gives a message that this [`has`](Inbound::has) its receive.
-    pub fn assign(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-        matched: Matched<T>,
-    ) -> Option<Matched<T>> {
-        let transfer = self.transfers.get_mut(&id)?;
+    pub fn assign(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial, to: Matched<T>) {
+        let transfer = self.transfers.get_mut(&id).expect("the caller has asked");
         let held = std::mem::take(&mut transfer.held);
-        matched.buffer.write(0, held[..].into());
+        to.buffer.write(0, held[..].into());
         cx.held.release(held.len());
-        let is_worth_exporting = matched.wanted() > EAGER_LIMIT && transfer.streamed == 0;
-        transfer.matched = Some(matched);
-        match transfer.stage {
-            Stage::Offered => self.grant(route, cx, id, is_worth_exporting),
-            Stage::Coming => None,
-            Stage::Arrived => self.finish(route, cx, id),
-        }
-    }
-
-    /// Asks for a message that has a receive: to be written, if that may and can be `in_place`.
-    fn grant(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-        in_place: bool,
-    ) -> Option<Matched<T>> {
-        let transfer = self.transfers.get_mut(&id)?;
-        let matched = transfer.matched.as_ref()?;
-        let opened = in_place.then(|| cx.exports.open(&cx.tx.task, &matched.buffer));
-        let (export, target) = opened.flatten().unzip();
-        let target = target.unwrap_or(Target {
-            len: matched.wanted() as u64,
-            addr: 0,
-            flag: 0,
-        });
-        (transfer.export, transfer.stage) = (export, Stage::Coming);
-        // Even a sender of whom nothing more is wanted must be told so.
-        let grant = Grant {
-            message: id,
-            target,
+        let is_worth_exporting = to.wanted() > EAGER_LIMIT && transfer.streamed == 0;
+        transfer.matched = Some(to);
+        let is_done = match transfer.stage {
+            Stage::Offered => transfer.grant(route, cx, id, is_worth_exporting),
+            Stage::Coming => false,
+            Stage::Arrived => true,
         };
-        route.send(cx, Record::new(Kind::Grant, &grant));
-        if transfer.streamed < matched.wanted() {
-            return None;
+        if is_done {
+            self.finish(route, cx, id);
         }
-        self.finish(route, cx, id)
     }
 
     /// Takes in a message's next bytes. More can come than its receive has wanted.
@@ -131,9 +97,9 @@ impl<T> Inbound<T> {
         cx: &mut Context<T>,
         id: Serial,
         data: Reader<'_>,
-    ) -> Result<Option<Matched<T>>, Error> {
+    ) -> Result<(), Error> {
         let Some(transfer) = self.transfers.get_mut(&id) else {
-            return Ok(None);
+            return Ok(());
         };
         let offset = transfer.streamed;
         if data.len() > transfer.len - offset {
@@ -142,8 +108,10 @@ impl<T> Inbound<T> {
         transfer.streamed += data.len();
         if let Some(matched) = &transfer.matched {
             data.copy_to(&matched.buffer, offset);
-            let is_done = transfer.streamed >= matched.wanted();
-            return Ok(is_done.then(|| self.finish(route, cx, id)).flatten());
+            if transfer.streamed >= matched.wanted() {
+                self.finish(route, cx, id);
+            }
+            return Ok(());
         }
         // The length is the peer's word, so memory is set aside only for a short message.
         (transfer.held).reserve(transfer.len.min(EAGER_LIMIT).saturating_sub(offset));
@@ -153,59 +121,83 @@ impl<T> Inbound<T> {
             transfer.stage = Stage::Arrived;
             transfer.confirm(route, cx, id);
         }
-        Ok(None)
+        Ok(())
     }
 
     /// Takes in the record behind a message's write. If that was refused, the message is granted
     /// again, to come through the FIFO.
-    pub fn take_wrote(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-    ) -> Option<Matched<T>> {
-        let transfer = self.transfers.get_mut(&id)?;
-        if let Some(export) = transfer.export.take() {
-            let is_written = cx.exports.is_written(&export);
-            cx.exports.close(export);
-            if is_written {
-                return self.finish(route, cx, id);
-            }
-        }
+    pub fn take_wrote(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
+        let Some(transfer) = self.transfers.get_mut(&id) else {
+            return;
+        };
+        let export = transfer.export.take();
+        let is_written = export.as_ref().is_some_and(|it| cx.exports.is_written(it));
+        cx.exports.close(export);
         transfer.stage = Stage::Offered;
-        self.grant(route, cx, id, false)
+        if is_written || transfer.grant(route, cx, id, false) {
+            self.finish(route, cx, id);
+        }
     }
 
-    fn finish(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> Option<Matched<T>> {
-        let mut transfer = self.transfers.remove(&id)?;
-        transfer.confirm(route, cx, id);
-        transfer.end(cx)
+    fn finish(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
+        if let Some(mut transfer) = self.transfers.remove(&id) {
+            transfer.confirm(route, cx, id);
+            transfer.end(cx, Ok(()));
+        }
     }
 
-    /// Ends every transfer that still needs the peer, and returns their receives, oldest first.
-    pub fn abandon(&mut self, cx: &mut Context<T>) -> Vec<Matched<T>> {
-        let unfinished = self
-            .transfers
-            .extract_if(|_, it| it.stage != Stage::Arrived);
+    /// Fails every transfer that still needs the peer, oldest first.
+    pub fn abandon(&mut self, cx: &mut Context<T>, error: &Error) {
+        let unfinished = (self.transfers).extract_if(|_, it| it.stage != Stage::Arrived);
         let mut unfinished: Vec<_> = unfinished.collect();
         unfinished.sort_unstable_by_key(|(id, _)| *id);
-        let transfers = unfinished.into_iter().map(|(_, transfer)| transfer);
-        transfers.filter_map(|transfer| transfer.end(cx)).collect()
+        for (_, transfer) in unfinished {
+            transfer.end(cx, Err(error.clone()));
+        }
     }
 }
 
 impl<T> Transfer<T> {
+    /// Asks for the message, if it has a receive: to be written, if that may and can be `in_place`.
+    /// Returns whether the receive has all that it wants.
+    fn grant(
+        &mut self,
+        route: &mut Route,
+        cx: &mut Context<T>,
+        id: Serial,
+        in_place: bool,
+    ) -> bool {
+        let Some(matched) = &self.matched else {
+            return false;
+        };
+        let opened = in_place.then(|| cx.exports.open(&cx.tx.task, &matched.buffer));
+        let (export, target) = opened.flatten().unzip();
+        let target = target.unwrap_or(Target {
+            len: matched.wanted() as u64,
+            addr: 0,
+            flag: 0,
+        });
+        (self.export, self.stage) = (export, Stage::Coming);
+        // Even a sender of whom nothing more is wanted must be told so.
+        let grant = Grant {
+            message: id,
+            target,
+        };
+        route.send(cx, Record::new(Kind::Grant, &grant));
+        self.streamed >= matched.wanted()
+    }
+
     fn confirm(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
         if std::mem::take(&mut self.owes_confirmation) {
             route.send(cx, Record::new(Kind::Confirm, &id));
         }
     }
 
-    fn end(self, cx: &mut Context<T>) -> Option<Matched<T>> {
-        self.export
-            .into_iter()
-            .for_each(|export| cx.exports.close(export));
+    fn end(self, cx: &mut Context<T>, outcome: Result<(), Error>) {
+        cx.exports.close(self.export);
         cx.held.release(self.held.len());
-        self.matched
+        if let Some(matched) = self.matched {
+            matched.finish(cx, outcome);
+        }
     }
 }

@@ -282,7 +282,7 @@ impl<T> Peer<T> {
         }
     }
 
-    /// Ends every send and access. Its receives are left for [`Inbound::abandon`].
+    /// Ends every send and access, and the receives that its messages have matched.
     pub fn fail(&mut self, cx: &mut Context<T>, failure: Failure) {
         self.route.abandon(&cx.tx.task);
         self.requests.abandon(&mut cx.exports);
@@ -296,6 +296,7 @@ impl<T> Peer<T> {
                 failure.complete(cx, send);
             }
         }
+        self.inbound.abandon(cx, &failure.error);
         self.failure = Some(failure);
     }
 }

@@ -75,7 +75,7 @@ impl Requests {
                 export,
             });
         } else {
-            cx.exports.close(export);
+            cx.exports.close([export]);
         }
     }
 
@@ -101,7 +101,7 @@ impl Requests {
     }
 
     fn waste(&mut self, exports: &mut Exports, export: Export) {
-        exports.close(export);
+        exports.close([export]);
         if self.skips == 0 {
             self.skips = self.backoff;
             self.backoff = (self.backoff * 2).clamp(1, LONGEST_BACKOFF);
@@ -131,9 +131,7 @@ impl Requests {
     }
 
     pub fn abandon(&mut self, exports: &mut Exports) {
-        self.sent
-            .drain(..)
-            .for_each(|sent| exports.close(sent.export));
+        exports.close(self.sent.drain(..).map(|sent| sent.export));
         self.is_recalled = false;
     }
 }

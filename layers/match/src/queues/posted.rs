@@ -2,18 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use slab::Slab;
-
 use super::list::{Key, List, Position, SCAN};
+use crate::context::{Context, Multi};
 use crate::selector::{Class, PeerIndex, Selector};
-use crate::{Buffer, Message};
+use crate::{Buffer, Completion, Error, Message};
 
 pub(crate) struct Receive<T> {
     pub selector: Selector,
     pub buffer: Buffer,
     pub token: T,
-    /// Its entry in `multis`, if it is a receive of many.
-    pub multi: Option<u32>,
+    /// Its entry in [`Context::multis`], if it is a receive of many.
+    multi: Option<u32>,
     /// It is to be withdrawn as soon as no write to it can be under way.
     pub is_cancelled: bool,
 }
@@ -29,16 +28,23 @@ impl<T> Receive<T> {
             is_cancelled: false,
         }
     }
+
+    /// Ends it with no message.
+    pub fn fail(self, cx: &mut Context<T>, error: Error) {
+        let mut completion = Completion::new(self.token, self.buffer, Err(error));
+        completion.last = self.multi.is_none_or(|multi| cx.release_multi(multi));
+        cx.completions.push_back(completion);
+    }
 }
 
 /// A receive and the message that has matched it.
 pub(crate) struct Matched<T> {
     /// `None` if the message is being discarded.
-    pub token: Option<T>,
+    token: Option<T>,
     pub buffer: Buffer,
-    pub message: Message,
+    message: Message,
     /// The receive of many that it is part of, and where in that one's buffer.
-    pub share: Option<(u32, usize)>,
+    share: Option<(u32, usize)>,
 }
 
 impl<T> Matched<T> {
@@ -56,14 +62,28 @@ impl<T> Matched<T> {
     pub fn wanted(&self) -> usize {
         self.message.len.min(self.buffer.len())
     }
-}
 
-/// How far a receive of many has got.
-struct Multi {
-    used: usize,
-    least: usize,
-    /// Its completions that are still to come, counting one for as long as it is posted.
-    references: usize,
+    /// Completes the receive.
+    #[inline(always)]
+    pub fn finish(self, cx: &mut Context<T>, outcome: Result<(), Error>) {
+        let (len, message) = (self.wanted(), self.message);
+        let Some(token) = self.token else { return };
+        let (len, outcome) = match outcome {
+            Ok(()) if len < message.len => (len, Err(Error::Truncated)),
+            Ok(()) => (len, Ok(())),
+            Err(error) => (0, Err(error)),
+        };
+        let (offset, last) = (self.share).map_or((0, true), |(it, at)| (at, cx.release_multi(it)));
+        cx.completions.push_back(Completion {
+            token,
+            buffer: self.buffer,
+            outcome,
+            len,
+            message: Some(message),
+            offset,
+            last,
+        });
+    }
 }
 
 pub(crate) struct Posted<T> {
@@ -72,7 +92,6 @@ pub(crate) struct Posted<T> {
     index: BTreeMap<(Selector, Position), Key>,
     classes: Vec<(Class, usize)>,
     indexed: Position,
-    multis: Slab<Multi>,
     /// How many are not receives of many.
     singles: usize,
 }
@@ -84,7 +103,6 @@ impl<T> Default for Posted<T> {
             index: BTreeMap::new(),
             classes: Vec::new(),
             indexed: 0,
-            multis: Slab::new(),
             singles: 0,
         }
     }
@@ -117,25 +135,14 @@ impl<T> Posted<T> {
     }
 
     /// Posts a receive of many, which ends when fewer than `least` bytes are left.
-    pub fn push_multi(&mut self, receive: Receive<T>, least: usize) -> Key {
-        let multi = self.multis.insert(Multi {
+    pub fn push_multi(&mut self, cx: &mut Context<T>, receive: Receive<T>, least: usize) -> Key {
+        let multi = cx.multis.insert(Multi {
             used: 0,
             least,
             references: 1,
         });
         let multi = Some(multi as u32);
         self.list.push(Receive { multi, ..receive })
-    }
-
-    /// Counts one completion of a receive of many, and returns whether that was the last.
-    pub fn release_multi(&mut self, multi: u32) -> bool {
-        let references = &mut self.multis[multi as usize].references;
-        *references -= 1;
-        let is_last = *references == 0;
-        if is_last {
-            self.multis.remove(multi as usize);
-        }
-        is_last
     }
 
     /// The first receive that accepts a message.
@@ -194,16 +201,27 @@ impl<T> Posted<T> {
 impl<T: Clone> Posted<T> {
     /// Gives a message a receive, or its part of one. Also says whether the receive stays posted.
     #[inline(always)]
-    pub fn assign(&mut self, key: Key, message: Message) -> (Matched<T>, bool) {
+    pub fn assign(
+        &mut self,
+        cx: &mut Context<T>,
+        key: Key,
+        message: Message,
+    ) -> (Matched<T>, bool) {
         if let Some(multi) = self.list[key].multi {
-            return self.assign_part(key, multi, message);
+            return self.assign_part(cx, key, multi, message);
         }
         let Receive { token, buffer, .. } = self.remove(key);
         (Matched::new(Some(token), buffer, message), false)
     }
 
-    fn assign_part(&mut self, key: Key, index: u32, message: Message) -> (Matched<T>, bool) {
-        let (receive, multi) = (&self.list[key], &mut self.multis[index as usize]);
+    fn assign_part(
+        &mut self,
+        cx: &mut Context<T>,
+        key: Key,
+        index: u32,
+        message: Message,
+    ) -> (Matched<T>, bool) {
+        let (receive, multi) = (&self.list[key], &mut cx.multis[index as usize]);
         let (start, size) = (multi.used, receive.buffer.len());
         multi.used += message.len.min(size - start);
         let part = receive.buffer.part(start..multi.used);
