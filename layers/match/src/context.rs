@@ -62,6 +62,7 @@ pub(crate) struct Context<T> {
     pub loopback: VecDeque<Vec<u8>>,
     /// The peers that have failed, and whose last records are still to be read.
     pub failing: Vec<(PeerIndex, Error)>,
+    pub outlives_peers: bool,
 }
 
 impl<T> Context<T> {

@@ -1,10 +1,8 @@
 //! Noticing that a peer is slow or has gone, and ending what waits for it.
 
 use mbcf_proto::Nanos;
-use mbcf_user::Fault;
 
 use super::{Core, Endpoint};
-use crate::peer::Failure;
 use crate::queues::Receive;
 use crate::record::{Kind, Record};
 use crate::selector::PeerIndex;
@@ -24,7 +22,7 @@ impl<T: Clone> Endpoint<T> {
     /// without ever having answered may have closed too, so receives from it also wait on.
     #[doc(hidden)]
     pub fn outlive_peers(&mut self) {
-        self.core.outlives_peers = true;
+        self.core.cx.outlives_peers = true;
     }
 
     /// Has it keep the delays that it notices, for [`take_delay`](Self::take_delay).
@@ -83,7 +81,7 @@ impl<T: Clone> Core<T> {
             return;
         }
         // A peer that has answered will say when it closes, so its death can be told from that.
-        if self.outlives_peers && !liveness.is_known && !liveness.was_pinged {
+        if self.cx.outlives_peers && !liveness.is_known && !liveness.was_pinged {
             liveness.was_pinged = true;
             peer.route.send(&mut self.cx, Record::bare(Kind::Ping));
         }
@@ -110,27 +108,14 @@ impl<T: Clone> Core<T> {
     /// Ends everything that waits for a peer.
     #[cold]
     pub(super) fn give_up(&mut self, index: PeerIndex, error: Error) {
-        use Fault::{NoSuchTask, OutOfRange, PeerReset, WrongKey};
         let peer = &mut self.peers[index];
         if peer.failure.is_some() {
             return;
         }
-        let is_absent = matches!(
-            error,
-            Error::PeerGone(NoSuchTask | OutOfRange | PeerReset | WrongKey)
-        );
-        let has_closed = self.outlives_peers && peer.liveness.has_closed;
-        let may_have_closed = self.outlives_peers && is_absent && !peer.liveness.is_known;
-        let failure = Failure {
-            error: error.clone(),
-            spares_receives: has_closed || may_have_closed,
-            spares_sends: has_closed,
-        };
-        let spares_receives = failure.spares_receives;
-        peer.fail(&mut self.cx, failure);
+        peer.fail(&mut self.cx, &error);
         let is_from_it = |receive: &Receive<T>| receive.selector.source == Some(index);
         self.withdraw_all(|it| is_from_it(it) && it.is_cancelled, &Error::Cancelled);
-        if !spares_receives {
+        if self.peers[index].receive_failure(&self.cx).is_some() {
             self.withdraw_all(is_from_it, &error);
         }
         self.announce_room();

@@ -107,9 +107,8 @@ impl<T: Clone> Core<T> {
                     self.transmit(index);
                     self.cx.tx.flush();
                 } else {
-                    let error = peer.failure.clone().map(|failure| failure.error);
                     let foreign = Error::Invalid("the claim is another endpoint's");
-                    matched.finish(&mut self.cx, Err(error.unwrap_or(foreign)));
+                    matched.finish(&mut self.cx, Err(peer.failure.clone().unwrap_or(foreign)));
                 }
             }
         }

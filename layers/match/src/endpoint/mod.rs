@@ -65,7 +65,6 @@ struct Core<T> {
     delays: Option<VecDeque<Delay>>,
     /// Why nothing more can be done at all.
     failure: Option<Error>,
-    outlives_peers: bool,
     /// A message has come straight from its frame since the last progress.
     has_consumed: bool,
     /// The task's count of ended operations when we last looked at ours.
@@ -133,6 +132,7 @@ impl<T: Clone> Endpoint<T> {
             exports: Exports::default(),
             loopback: VecDeque::new(),
             failing: Vec::new(),
+            outlives_peers: false,
         };
         let core = Core {
             peers: Peers {
@@ -150,7 +150,6 @@ impl<T: Clone> Endpoint<T> {
             served: None,
             delays: None,
             failure: None,
-            outlives_peers: false,
             has_consumed: false,
             reaped: 0,
             attend_at: Nanos(0),
@@ -203,9 +202,9 @@ impl<T: Clone> Core<T> {
     fn add_peer(&mut self, address: Address) -> PeerIndex {
         let index = PeerIndex(self.peers.all.len() as u32);
         let mut peer = Peer::new(index, address);
-        peer.failure = self.failure.clone().map(Into::into);
+        peer.failure = self.failure.clone();
         if !address.is_compatible() {
-            peer.fail(&mut self.cx, Error::Version.into());
+            peer.fail(&mut self.cx, &Error::Version);
             peer.abort.send_if_owed(&mut self.cx.tx, address);
             self.report(Delay::Incompatible(address));
         }

@@ -110,10 +110,8 @@ impl<T: Clone> Core<T> {
 
     #[inline]
     fn failure_of(&self, source: Option<PeerIndex>) -> Option<Error> {
-        match source.and_then(|index| self.peers[index].failure.as_ref()) {
-            Some(failure) if !failure.spares_receives => Some(failure.error.clone()),
-            _ => self.failure.clone(),
-        }
+        let of_source = source.and_then(|index| self.peers[index].receive_failure(&self.cx));
+        of_source.or(self.failure.as_ref()).cloned()
     }
 
     #[inline(always)]

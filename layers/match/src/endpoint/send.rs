@@ -18,8 +18,8 @@ impl<T: Clone> Endpoint<T> {
             buffer,
             token,
         };
-        if let Some(failure) = &peer.failure {
-            return failure.complete(&mut core.cx, send);
+        if peer.failure.is_some() {
+            return peer.end_send(&mut core.cx, send);
         }
         peer.send(send);
         core.transmit(index);
@@ -38,8 +38,8 @@ impl<T: Clone> Endpoint<T> {
         let core = &mut self.core;
         let index = core.peer(to);
         let peer = &mut core.peers[index];
-        if let Some(failure) = &peer.failure {
-            return failure.outcome(bytes.len(), false);
+        if peer.failure.is_some() {
+            return peer.send_outcome(&core.cx, envelope, bytes.len());
         }
         let sent = peer.is_clear()
             && (peer.outbound).send_eager(&mut peer.route, &mut core.cx, envelope, bytes.into());

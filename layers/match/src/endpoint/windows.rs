@@ -88,9 +88,8 @@ impl<T: Clone> Endpoint<T> {
         let core = &mut self.core;
         let index = core.peer(address);
         let peer = &mut core.peers[index];
-        if let Some(failure) = &peer.failure {
-            let error = failure.error.clone();
-            core.cx.complete(job.token, job.buffer, Err(error));
+        if let Some(error) = &peer.failure {
+            core.cx.complete(job.token, job.buffer, Err(error.clone()));
         } else if peer.queue_access(job) {
             core.transmit(index);
             core.cx.tx.post();

@@ -16,7 +16,7 @@ use mbcf_user::{Fault, PBox};
 use crate::context::Context;
 use crate::record::{AccessId, Kind, Record};
 use crate::selector::PeerIndex;
-use crate::{Address, EAGER_LIMIT, Error};
+use crate::{Address, EAGER_LIMIT, Envelope, Error};
 use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
 use inbound::Inbound;
@@ -31,41 +31,6 @@ enum Work<T> {
     Access(AccessId),
     /// What follows waits until all that came before has completed.
     Fence,
-}
-
-/// Why nothing more can be done with a peer.
-#[derive(Clone)]
-pub(crate) struct Failure {
-    pub error: Error,
-    /// Receives from it wait on, as from a peer that merely sends nothing.
-    pub spares_receives: bool,
-    /// Short sends to it succeed, as to a peer that merely receives nothing.
-    pub spares_sends: bool,
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self {
-            error,
-            spares_receives: false,
-            spares_sends: false,
-        }
-    }
-}
-
-impl Failure {
-    /// How a send of `len` bytes ends.
-    pub fn outcome(&self, len: usize, confirmed: bool) -> Result<(), Error> {
-        match self.spares_sends && len <= EAGER_LIMIT && !confirmed {
-            true => Ok(()),
-            false => Err(self.error.clone()),
-        }
-    }
-
-    pub fn complete<T>(&self, cx: &mut Context<T>, send: Send<T>) {
-        let outcome = self.outcome(send.buffer.len(), send.envelope.confirmed);
-        cx.complete(send.token, send.buffer, outcome);
-    }
 }
 
 /// What has been seen of a peer, for the rounds of probes.
@@ -93,7 +58,8 @@ pub(crate) struct Peer<T> {
     pub requests: Requests,
     pub inbound: Inbound<T>,
     pub accesses: Accesses<T>,
-    pub failure: Option<Failure>,
+    /// Why nothing more can be done with it.
+    pub failure: Option<Error>,
     pub abort: Abort,
     pub liveness: Liveness,
     /// It is to be told that we are closing, once everything else has been sent.
@@ -283,20 +249,55 @@ impl<T> Peer<T> {
     }
 
     /// Ends every send and access, and the receives that its messages have matched.
-    pub fn fail(&mut self, cx: &mut Context<T>, failure: Failure) {
+    pub fn fail(&mut self, cx: &mut Context<T>, error: &Error) {
+        self.failure = Some(error.clone());
         self.route.abandon(&cx.tx.task);
         self.requests.abandon(&mut cx.exports);
         (self.abort.is_owed, self.owes_close) = (!self.liveness.has_closed, false);
         for send in self.outbound.abandon() {
-            failure.complete(cx, send);
+            self.end_send(cx, send);
         }
-        std::mem::take(&mut self.accesses).fail(cx, &failure.error);
-        for work in self.queue.drain(..) {
+        std::mem::take(&mut self.accesses).fail(cx, error);
+        for work in std::mem::take(&mut self.queue) {
             if let Work::Send(send) = work {
-                failure.complete(cx, send);
+                self.end_send(cx, send);
             }
         }
-        self.inbound.abandon(cx, &failure.error);
-        self.failure = Some(failure);
+        self.inbound.abandon(cx, error);
+    }
+
+    /// Completes a send to a peer that has failed.
+    pub fn end_send(&self, cx: &mut Context<T>, send: Send<T>) {
+        let outcome = self.send_outcome(cx, send.envelope, send.buffer.len());
+        cx.complete(send.token, send.buffer, outcome);
+    }
+
+    /// How such a send of `len` bytes ends. A peer that is outlived merely receives nothing.
+    pub fn send_outcome(
+        &self,
+        cx: &Context<T>,
+        envelope: Envelope,
+        len: usize,
+    ) -> Result<(), Error> {
+        let is_outlived = cx.outlives_peers && self.liveness.has_closed;
+        match &self.failure {
+            Some(error) if !is_outlived || len > EAGER_LIMIT || envelope.confirmed => {
+                Err(error.clone())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Why receives from it fail, if they do. A peer that is outlived merely sends nothing.
+    #[inline]
+    pub fn receive_failure(&self, cx: &Context<T>) -> Option<&Error> {
+        use Fault::{NoSuchTask, OutOfRange, PeerReset, WrongKey};
+        let error = self.failure.as_ref()?;
+        let is_absent = matches!(
+            error,
+            Error::PeerGone(NoSuchTask | OutOfRange | PeerReset | WrongKey)
+        );
+        let may_have_closed = self.liveness.has_closed || (is_absent && !self.liveness.is_known);
+        (!(cx.outlives_peers && may_have_closed)).then_some(error)
     }
 }
