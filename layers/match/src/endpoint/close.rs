@@ -55,7 +55,6 @@ impl<T: Clone> Drop for Endpoint<T> {
         }
         for peer in &mut self.core.peers.all {
             peer.route.abandon(&self.core.cx.tx.task);
-            peer.abort.abandon(&self.core.cx.tx.task);
         }
     }
 }

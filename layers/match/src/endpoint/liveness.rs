@@ -62,13 +62,14 @@ impl<T: Clone> Core<T> {
         }
         for index in self.peers.indices() {
             let peer = &mut self.peers[index];
-            peer.abort.send_if_owed(&mut self.cx.tx, peer.route.address);
-            if peer.failure.is_none() {
-                if peer.reap(&mut self.cx) {
-                    self.probe_peer(index);
-                }
-                self.transmit(index);
+            if peer.failure.is_some() {
+                peer.send_abort(&mut self.cx);
+                continue;
             }
+            if peer.reap(&mut self.cx) {
+                self.probe_peer(index);
+            }
+            self.transmit(index);
         }
     }
 

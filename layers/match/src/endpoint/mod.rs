@@ -205,7 +205,7 @@ impl<T: Clone> Core<T> {
         peer.failure = self.failure.clone();
         if !address.is_compatible() {
             peer.fail(&mut self.cx, &Error::Version);
-            peer.abort.send_if_owed(&mut self.cx.tx, address);
+            peer.send_abort(&mut self.cx);
             self.report(Delay::Incompatible(address));
         }
         self.peers.all.push(peer);

@@ -1,6 +1,5 @@
 //! Everything that is under way with one other endpoint.
 
-mod abort;
 mod access;
 mod batch;
 mod inbound;
@@ -12,18 +11,17 @@ use std::collections::VecDeque;
 
 use mbcf_user::raw::FailedInjection;
 use mbcf_user::{Fault, PBox};
+use zerocopy::IntoBytes;
 
 use crate::context::Context;
-use crate::record::{AccessId, Kind, Record};
+use crate::record::{AccessId, Header, Kind, Record};
 use crate::selector::PeerIndex;
 use crate::{Address, EAGER_LIMIT, Envelope, Error};
-use abort::Abort;
 pub(crate) use access::{Accesses, Job, PIECE};
 use inbound::Inbound;
 pub(crate) use outbound::{Outbound, Send};
 use requests::Requests;
-use route::Route;
-use route::{Purpose, is_transient};
+use route::{Purpose, Route, is_transient};
 
 /// What has been asked of a peer and has not left yet.
 enum Work<T> {
@@ -60,10 +58,11 @@ pub(crate) struct Peer<T> {
     pub accesses: Accesses<T>,
     /// Why nothing more can be done with it.
     pub failure: Option<Error>,
-    pub abort: Abort,
     pub liveness: Liveness,
     /// It is to be told that we are closing, once everything else has been sent.
     owes_close: bool,
+    /// It is to be told that it has been given up.
+    owes_abort: bool,
     /// Whether it is in its endpoint's list of busy peers.
     pub is_listed: bool,
 }
@@ -78,9 +77,9 @@ impl<T> Peer<T> {
             inbound: Inbound::default(),
             accesses: Accesses::default(),
             failure: None,
-            abort: Abort::default(),
             liveness: Liveness::default(),
             owes_close: false,
+            owes_abort: false,
             is_listed: false,
         }
     }
@@ -253,7 +252,7 @@ impl<T> Peer<T> {
         self.failure = Some(error.clone());
         self.route.abandon(&cx.tx.task);
         self.requests.abandon(&mut cx.exports);
-        (self.abort.is_owed, self.owes_close) = (!self.liveness.has_closed, false);
+        (self.owes_abort, self.owes_close) = (!self.liveness.has_closed, false);
         for send in self.outbound.abandon() {
             self.end_send(cx, send);
         }
@@ -264,6 +263,27 @@ impl<T> Peer<T> {
             }
         }
         self.inbound.abandon(cx, error);
+    }
+
+    /// Tells a peer that has failed that it has been given up, until that lands or the peer turns
+    /// out to be dead.
+    ///
+    /// A partition can make one end give up while the other notices nothing. Once it has healed,
+    /// that other end's probes succeed, and it would wait for ever for messages that will not be sent.
+    pub fn send_abort(&mut self, cx: &mut Context<T>) {
+        let route = &mut self.route;
+        if let Some((_, outcome)) = route.take_ended(&cx.tx.task) {
+            let fault = outcome.err().and_then(|error| error.fault());
+            self.owes_abort = fault.is_some_and(|fault| fault.is_loss() || is_transient(fault));
+        }
+        if self.owes_abort && !route.has_operations() {
+            let header = Header::abort(cx.tx.address, route.address);
+            let ticket =
+                (cx.tx).queue(&PBox::fifo(route.address.fifo(), header.as_bytes()).wakeup());
+            self.owes_abort = ticket.is_ok();
+            route.track(cx, ticket, Purpose::Record);
+            cx.tx.flush();
+        }
     }
 
     /// Completes a send to a peer that has failed.
