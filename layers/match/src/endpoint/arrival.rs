@@ -136,8 +136,8 @@ impl<T: Clone> Core<T> {
             Kind::Recall => peer.outbound.forget_requests(),
             Kind::Grant => peer.outbound.take_grant(route, cx, body.take()?),
             Kind::Confirm => peer.outbound.take_confirmation(cx, body.take()?),
-            Kind::Access => self.serve(index, body.take_access()?, body)?,
-            Kind::Answer => peer.accesses.answered(cx, body.take()?, body)?,
+            Kind::Access => self.serve(index, body)?,
+            Kind::Answer => peer.accesses.answered(cx, body)?,
             Kind::Ring => self.accept_ring(index, body.take()?),
             Kind::Ping => route.send(cx, Record::bare(Kind::Credit)),
             // Our writes to it may yet succeed, so it is given up only when it is found gone.

@@ -101,17 +101,12 @@ impl<T: Clone> Endpoint<T> {
 }
 
 impl<T: Clone> Core<T> {
-    /// Carries out a record of a peer's accesses to windows, which is the `first` piece and what
-    /// follows it, and answers all in one record.
-    pub(super) fn serve(
-        &mut self,
-        index: PeerIndex,
-        first: Access,
-        mut rest: Reader<'_>,
-    ) -> Result<(), Error> {
+    /// Carries out a record of a peer's accesses to windows, and answers all in one record.
+    pub(super) fn serve(&mut self, index: PeerIndex, mut rest: Reader<'_>) -> Result<(), Error> {
         let route = &mut self.peers[index].route;
-        let (mut access, mut answers, mut old) = (first, Vec::new(), Vec::new());
+        let (mut answers, mut old) = (Vec::new(), Vec::new());
         loop {
+            let access = rest.take_access()?;
             // The answers must fit in a record too.
             if access.len.saturating_add(answers.len() as u64) > PIECE as u64 {
                 return Err(Error::Protocol);
@@ -151,7 +146,6 @@ impl<T: Clone> Core<T> {
             }
             answers.extend_from_slice(answer.as_bytes());
             fetched.append_to(&mut answers);
-            access = rest.take_access()?;
         }
     }
 }

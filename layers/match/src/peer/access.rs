@@ -3,8 +3,6 @@
 //! Where the peer's engine serves the window, an access is one MBCF command. Otherwise it goes in
 //! pieces through the FIFO, and the peer's endpoint answers each.
 
-use std::collections::VecDeque;
-
 use mbcf_user::raw::Ticket;
 use mbcf_user::{Data, Fault, Handle, MAX_RECORD, PBox, Reply, Rights};
 use slab::Slab;
@@ -98,8 +96,6 @@ pub(crate) struct Accesses<T> {
     owed: usize,
     /// How many have not wholly left.
     queued: usize,
-    /// Those of the peer's queue, in its order.
-    batches: VecDeque<Batch>,
 }
 
 impl<T> Default for Accesses<T> {
@@ -108,7 +104,6 @@ impl<T> Default for Accesses<T> {
             all: Slab::new(),
             owed: 0,
             queued: 0,
-            batches: VecDeque::new(),
         }
     }
 }
@@ -136,47 +131,35 @@ impl<T> Accesses<T> {
         AccessId(index as u32)
     }
 
-    /// Whether the last batch is that of `first`, and can take more.
-    #[inline]
-    pub fn has_open_batch(&self, first: AccessId) -> bool {
-        (self.batches.back()).is_some_and(|batch| batch.first == first && !batch.is_full())
-    }
-
     #[inline]
     pub fn is_in_burst(&self) -> bool {
         self.owed > 0 && self.all.len() - self.queued >= BURST
     }
 
+    /// Adds a short access, and puts it in a batch that is not full.
     #[inline]
-    pub fn open_batch(&mut self, first: AccessId) {
-        self.batches.push_back(Batch::new(first));
-    }
-
-    /// Puts a short access in the open batch, and returns whether that is now full.
-    #[inline]
-    pub fn batch(&mut self, id: AccessId) -> bool {
+    pub fn add_to(&mut self, batch: &mut Batch, job: Job<T>) {
+        let id = self.add(job);
         let access = &mut self.all[id.index()];
         access.issued = access.job.len();
         let (piece, data) = access.job.piece(id, 0, access.issued);
-        self.batches.back_mut().is_some_and(|batch| {
-            batch.push(&piece, data);
-            batch.is_full()
-        })
+        batch.push(&piece, data);
+    }
+
+    /// Sends a batch, or returns false.
+    pub fn issue_batch(&mut self, route: &mut Route, cx: &mut Context<T>, batch: &Batch) -> bool {
+        let has_left = self.owed < FIFO_SHARE && route.try_send(cx, batch.record());
+        if has_left {
+            cx.counters.served_accesses += batch.count as u64;
+            self.owed += batch.covered + batch.count * ANSWER_COST;
+            self.queued -= batch.count;
+        }
+        has_left
     }
 
     /// Sends as much of an access as can go. Returns whether all of it has.
     #[inline]
     pub fn issue(&mut self, route: &mut Route, cx: &mut Context<T>, id: AccessId) -> bool {
-        if let Some(batch) = self.batches.front().filter(|batch| batch.first == id) {
-            let has_left = self.owed < FIFO_SHARE && route.try_send(cx, batch.record());
-            if has_left {
-                cx.counters.served_accesses += batch.count as u64;
-                self.owed += batch.covered + batch.count * ANSWER_COST;
-                self.queued -= batch.count;
-                self.batches.pop_front();
-            }
-            return has_left;
-        }
         let access = self.all.get_mut(id.index()).ok_or(Error::Protocol);
         let Some(access) = cx.check(route.index, access) else {
             return false;
@@ -212,28 +195,19 @@ impl<T> Accesses<T> {
         false
     }
 
-    /// Takes in a record of answers: the first, and what follows it.
-    pub fn answered(
-        &mut self,
-        cx: &mut Context<T>,
-        first: Answer,
-        mut rest: Reader<'_>,
-    ) -> Result<(), Error> {
-        self.take_answer(cx, first, &mut rest)?;
+    /// Takes in a record of one answer or more.
+    pub fn answered(&mut self, cx: &mut Context<T>, mut rest: Reader<'_>) -> Result<(), Error> {
+        self.take_answer(cx, &mut rest)?;
         while rest.len() > 0 {
-            self.take_answer(cx, rest.take()?, &mut rest)?;
+            self.take_answer(cx, &mut rest)?;
         }
         Ok(())
     }
 
-    /// Takes in the answer to one piece, and what that fetched from the front of `rest`.
+    /// Takes the answer to one piece, and what that fetched, from the front of `rest`.
     #[inline]
-    fn take_answer(
-        &mut self,
-        cx: &mut Context<T>,
-        answer: Answer,
-        rest: &mut Reader<'_>,
-    ) -> Result<(), Error> {
+    fn take_answer(&mut self, cx: &mut Context<T>, rest: &mut Reader<'_>) -> Result<(), Error> {
+        let answer: Answer = rest.take()?;
         let access = self.all.get_mut(answer.id.index()).ok_or(Error::Protocol)?;
         let len = answer.len as usize;
         if len > access.issued - access.answered {

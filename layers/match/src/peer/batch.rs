@@ -5,7 +5,7 @@
 
 use mbcf_shm::Block;
 
-use crate::record::{Access, AccessId, Kind, Payload, Record};
+use crate::record::{Access, Kind, Payload, Record};
 
 /// The longest access that shares a record. Beyond it, the bytes cost as much as a record does.
 pub(super) const SHORT: usize = 256;
@@ -19,9 +19,7 @@ const FULL: usize = 4096;
 /// The last piece may have operands and comparands.
 const ROOM: usize = FULL + size_of::<Access>() + 2 * SHORT;
 
-pub(super) struct Batch {
-    /// It stands for all of them in the peer's queue.
-    pub first: AccessId,
+pub(crate) struct Batch {
     pub count: usize,
     /// The bytes of windows that they cover.
     pub covered: usize,
@@ -30,9 +28,8 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    pub fn new(first: AccessId) -> Self {
+    pub fn new() -> Self {
         Self {
-            first,
             count: 0,
             covered: 0,
             pieces: Block::zeroed(ROOM),

@@ -18,6 +18,7 @@ use crate::record::{AccessId, Header, Kind, Record};
 use crate::selector::PeerIndex;
 use crate::{Address, EAGER_LIMIT, Envelope, Error};
 pub(crate) use access::{Accesses, Job, PIECE};
+use batch::Batch;
 use inbound::Inbound;
 pub(crate) use outbound::{Outbound, Send};
 use requests::Requests;
@@ -27,6 +28,7 @@ use route::{Purpose, Route, is_transient};
 enum Work<T> {
     Send(Send<T>),
     Access(AccessId),
+    Batch(Batch),
     /// What follows waits until all that came before has completed.
     Fence,
 }
@@ -99,18 +101,23 @@ impl<T> Peer<T> {
     /// Something else then has the queue looked at soon: an answer, or what holds the queue up.
     #[inline]
     pub fn queue_access(&mut self, job: Job<T>) -> bool {
-        let (accesses, last) = (&mut self.accesses, self.queue.back());
-        let has_batch = matches!(last, Some(Work::Access(id)) if accesses.has_open_batch(*id));
-        if job.len() > batch::SHORT || !(has_batch || accesses.is_in_burst()) {
-            self.queue.push_back(Work::Access(accesses.add(job)));
-            return true;
+        let (accesses, is_short) = (&mut self.accesses, job.len() <= batch::SHORT);
+        match self.queue.back_mut() {
+            Some(Work::Batch(batch)) if is_short && !batch.is_full() => {
+                accesses.add_to(batch, job);
+                batch.is_full()
+            }
+            _ if is_short && accesses.is_in_burst() => {
+                let mut batch = Batch::new();
+                accesses.add_to(&mut batch, job);
+                self.queue.push_back(Work::Batch(batch));
+                false
+            }
+            _ => {
+                self.queue.push_back(Work::Access(accesses.add(job)));
+                true
+            }
         }
-        let id = accesses.add(job);
-        if !has_batch {
-            self.queue.push_back(Work::Access(id));
-            accesses.open_batch(id);
-        }
-        accesses.batch(id)
     }
 
     pub fn fence(&mut self) {
@@ -160,8 +167,9 @@ impl<T> Peer<T> {
                     labelled => labelled,
                 },
                 Work::Access(id) if self.accesses.issue(route, cx, *id) => None,
+                Work::Batch(batch) if self.accesses.issue_batch(route, cx, batch) => None,
                 Work::Fence if self.outbound.is_idle() && self.accesses.are_all_queued() => None,
-                Work::Access(_) | Work::Fence => break,
+                Work::Access(_) | Work::Batch(_) | Work::Fence => break,
             };
             if let (Some(Work::Send(send)), Some(labelled)) = (self.queue.pop_front(), labelled) {
                 self.outbound.keep(cx, labelled, send);
