@@ -49,7 +49,7 @@ impl Buffer {
             Layout::Whole(block) => block.into_vec(),
             _ => {
                 let mut bytes = Vec::with_capacity(self.len());
-                self.visit(0..self.len(), |span| append(&mut bytes, span.source()));
+                self.visit(0..self.len(), |span| span.source().append_to(&mut bytes));
                 bytes
             }
         }
@@ -154,13 +154,6 @@ impl Segments {
             each(span);
         }
     }
-}
-
-#[inline]
-pub(crate) fn append(bytes: &mut Vec<u8>, from: Source<'_>) {
-    let start = bytes.len();
-    bytes.resize(start + from.len(), 0);
-    from.read(&mut bytes[start..]);
 }
 
 impl From<Vec<u8>> for Buffer {

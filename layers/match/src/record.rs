@@ -7,7 +7,6 @@ use mbcf_user::{Handle, Key, MAX_RECORD, NodeId, TaskId};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
 
 use crate::address::VERSION;
-use crate::buffer::append;
 use crate::selector::Tags;
 use crate::{Address, Buffer, Envelope, Error, Message};
 
@@ -466,7 +465,7 @@ impl Reader<'_> {
     }
 
     pub fn append_to(self, bytes: &mut Vec<u8>) {
-        self.0.into_iter().for_each(|part| append(bytes, part));
+        self.0.into_iter().for_each(|part| part.append_to(bytes));
     }
 
     pub fn to_vec(self) -> Vec<u8> {
