@@ -83,16 +83,12 @@ impl Fifo {
             false => [buffer.split(head).1, buffer.split(tail).0],
         });
         // A peer with the key could have written anything here.
-        let (room, header) = (
-            used.len(),
-            used.take::<RecordHeader>().map_err(|_| corrupt())?,
-        );
+        let room = used.len();
+        let header: RecordHeader = used.take().map_err(|_| corrupt())?;
         let size = record_size(header.len as usize);
-        if size > room {
-            return Err(corrupt());
-        }
-        let sender = (NodeId(header.node), TaskId(header.task));
-        act(sender, used.first(header.len as usize));
+        let record = used.take_data(header.len as usize).ok();
+        let record = record.filter(|_| size <= room).ok_or_else(corrupt)?;
+        act((NodeId(header.node), TaskId(header.task)), record);
         let next = (head + size).checked_sub(buffer.len());
         self.head = self.start + next.unwrap_or(head + size) as u64;
         (self.word(offset_of!(QueueHeader, head))).store(self.head, Release);

@@ -2,7 +2,7 @@
 //! A message is known by the serial number of its first record.
 
 pub(crate) use mbcf_link::Serial;
-use mbcf_shm::{Block, Source, Span};
+use mbcf_shm::{Source, Span};
 use mbcf_user::{Handle, Key, MAX_RECORD, NodeId, TaskId};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, TryFromBytes};
 
@@ -162,17 +162,12 @@ pub(crate) struct Label {
 
 impl Label {
     #[inline]
-    pub fn new(envelope: Envelope, len: usize) -> (Self, Flags) {
-        let mut flags = Flags::empty();
-        flags.set(Flags::TAGGED, envelope.tag.is_some());
-        flags.set(Flags::HAS_DATA, envelope.data.is_some());
-        flags.set(Flags::CONFIRMED, envelope.confirmed);
-        let label = Self {
+    pub fn new(envelope: Envelope, len: usize) -> Self {
+        Self {
             tag: envelope.tag.unwrap_or(0),
             data: envelope.data.unwrap_or(0),
             len: len as u64,
-        };
-        (label, flags)
+        }
     }
 
     #[inline]
@@ -269,43 +264,36 @@ pub(crate) struct Answer {
 #[derive(Clone, Copy)]
 pub(crate) enum Payload<'a> {
     Bytes(Source<'a>),
-    Part {
-        buffer: &'a Buffer,
-        offset: usize,
-        len: usize,
-    },
+    /// A buffer, and the offset and length of a range of it.
+    Part(&'a Buffer, usize, usize),
 }
 
 impl<'a> Payload<'a> {
     #[inline]
+    pub fn bytes(bytes: impl Into<Source<'a>>) -> Self {
+        Self::Bytes(bytes.into())
+    }
+
+    #[inline]
+    pub fn buffer(buffer: &'a Buffer) -> Self {
+        Self::Part(buffer, 0, buffer.len())
+    }
+
+    #[inline]
     pub fn len(self) -> usize {
         match self {
             Self::Bytes(bytes) => bytes.len(),
-            Self::Part { len, .. } => len,
+            Self::Part(_, _, len) => len,
         }
     }
 
-    /// The first `mid` bytes, or all if there are fewer, and the rest.
+    /// The `most` bytes from `start` on, or as many as it has.
     #[inline]
-    pub fn split(self, mid: usize) -> (Self, Self) {
+    pub fn part(self, start: usize, most: usize) -> Self {
+        let len = most.min(self.len().saturating_sub(start));
         match self {
-            Self::Bytes(bytes) => {
-                let (first, rest) = bytes.split(mid);
-                (Self::Bytes(first), Self::Bytes(rest))
-            }
-            Self::Part {
-                buffer,
-                offset,
-                len,
-            } => {
-                let part = |offset, len| Self::Part {
-                    buffer,
-                    offset,
-                    len,
-                };
-                let mid = mid.min(len);
-                (part(offset, mid), part(offset + mid, len - mid))
-            }
+            Self::Bytes(bytes) => Self::Bytes(bytes.split(start).1.split(len).0),
+            Self::Part(buffer, offset, _) => Self::Part(buffer, offset + start, len),
         }
     }
 
@@ -314,32 +302,7 @@ impl<'a> Payload<'a> {
     pub fn copy_to(self, room: Span<'_>) {
         match self {
             Self::Bytes(bytes) => room.write(bytes),
-            Self::Part { buffer, offset, .. } => buffer.read(offset, room),
-        }
-    }
-}
-
-impl Default for Payload<'_> {
-    #[inline]
-    fn default() -> Self {
-        Self::Bytes(Source::default())
-    }
-}
-
-impl<'a> From<&'a [u8]> for Payload<'a> {
-    #[inline]
-    fn from(bytes: &'a [u8]) -> Self {
-        Self::Bytes(bytes.into())
-    }
-}
-
-impl<'a> From<&'a Buffer> for Payload<'a> {
-    #[inline]
-    fn from(buffer: &'a Buffer) -> Self {
-        Self::Part {
-            buffer,
-            offset: 0,
-            len: buffer.len(),
+            Self::Part(buffer, offset, _) => buffer.read(offset, room),
         }
     }
 }
@@ -360,7 +323,7 @@ impl<'a> Record<'a> {
             kind,
             flags: Flags::empty(),
             body: body.as_bytes(),
-            data: Payload::default(),
+            data: Payload::bytes(Source::default()),
         }
     }
 
@@ -369,9 +332,13 @@ impl<'a> Record<'a> {
         Self::new(kind, &())
     }
 
+    /// Marks it as one of the records of a message.
     #[inline]
-    pub fn with_flags(self, flags: Flags) -> Self {
-        Self { flags, ..self }
+    pub fn with_envelope(mut self, envelope: Envelope) -> Self {
+        self.flags.set(Flags::TAGGED, envelope.tag.is_some());
+        self.flags.set(Flags::HAS_DATA, envelope.data.is_some());
+        self.flags.set(Flags::CONFIRMED, envelope.confirmed);
+        self
     }
 
     #[inline]
@@ -395,9 +362,9 @@ impl<'a> Record<'a> {
 
     /// A copy of its body and data.
     pub fn to_vec(self) -> Vec<u8> {
-        let block = Block::from_vec(vec![0; self.len()]);
-        self.copy_to(block.span());
-        block.into_vec()
+        let mut bytes = vec![0; self.len()];
+        self.copy_to(bytes.as_mut_slice().into());
+        bytes
     }
 }
 
@@ -432,14 +399,7 @@ impl Reader<'_> {
         Some((value, rest))
     }
 
-    /// Only its first `len` bytes.
-    #[inline]
-    pub fn first(self, len: usize) -> Self {
-        let first = self.0[0].split(len).0;
-        Self([first, self.0[1].split(len - first.len()).0])
-    }
-
-    /// Takes the `len` bytes of data that follow a piece or an answer.
+    /// Takes the `len` bytes of data that follow a header, a piece or an answer.
     #[inline]
     pub fn take_data(&mut self, len: usize) -> Result<Self, Error> {
         if len > self.len() {

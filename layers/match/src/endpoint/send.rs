@@ -2,6 +2,7 @@
 
 use super::Endpoint;
 use crate::peer::Send;
+use crate::record::Payload;
 use crate::{Address, Buffer, EAGER_LIMIT, Envelope, Error};
 
 impl<T: Clone> Endpoint<T> {
@@ -41,8 +42,9 @@ impl<T: Clone> Endpoint<T> {
         if peer.failure.is_some() {
             return peer.send_outcome(&core.cx, envelope, bytes.len());
         }
+        let data = Payload::bytes(bytes);
         let sent = peer.is_clear()
-            && (peer.outbound).send_eager(&mut peer.route, &mut core.cx, envelope, bytes.into());
+            && (peer.outbound).send_eager(&mut peer.route, &mut core.cx, envelope, data);
         // A sender that only tries again must still learn that its peer has died.
         peer.liveness.was_tried |= !sent;
         let is_busy = !sent || peer.route.has_operations() || peer.route.is_blocked();

@@ -140,7 +140,7 @@ impl<T: Clone> Core<T> {
                         &answers
                     }
                 };
-                let record = Record::new(Kind::Answer, body).with_data(Payload::Bytes(fetched));
+                let record = Record::new(Kind::Answer, body).with_data(Payload::bytes(fetched));
                 route.send(&mut self.cx, record);
                 return Ok(());
             }

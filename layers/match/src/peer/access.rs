@@ -72,9 +72,9 @@ impl<T> Job<T> {
             has_notice: offset + len == total && self.notice.is_some(),
         };
         let data = match (atomic, self.action) {
-            (Some(atomic), _) => atomic.bytes[..].into(),
-            (None, Action::Write) => Payload::from(&self.buffer).split(offset).1.split(len).0,
-            (None, _) => Payload::default(),
+            (Some(atomic), _) => Payload::bytes(&atomic.bytes[..]),
+            (None, Action::Write) => Payload::buffer(&self.buffer).part(offset, len),
+            (None, _) => Payload::bytes(&[][..]),
         };
         (piece, data)
     }

@@ -55,6 +55,6 @@ impl Batch {
 
     pub fn record(&self) -> Record<'_> {
         let pieces = self.pieces.span().split(self.len).0;
-        Record::bare(Kind::Access).with_data(Payload::Bytes(pieces.source()))
+        Record::bare(Kind::Access).with_data(Payload::bytes(pieces))
     }
 }

@@ -7,9 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::route::{Purpose, Route};
 use crate::context::Context;
-use crate::record::{
-    Flags, Grant, Kind, Label, Payload, Record, Request, Serial, Target, capacity,
-};
+use crate::record::{Grant, Kind, Label, Payload, Record, Request, Serial, Target, capacity};
 use crate::task::Region;
 use crate::{Buffer, EAGER_LIMIT, Envelope, Error};
 
@@ -112,15 +110,15 @@ impl<T> Outbound<T> {
         envelope: Envelope,
         data: Payload<'_>,
     ) -> bool {
-        let (id, (label, flags)) = (route.link.next(), Label::new(envelope, data.len()));
-        let (head, tail) = data.split(capacity::<Label>());
-        let record = Record::new(Kind::Eager, &label).with_flags(flags);
+        let (id, label) = (route.link.next(), Label::new(envelope, data.len()));
+        let head = data.part(0, capacity::<Label>());
+        let record = Record::new(Kind::Eager, &label).with_envelope(envelope);
         let has_room = !route.peer_is_at_limit && route.link.has_credit(data.len());
         if !has_room || !route.try_send_inline(cx, record.with_data(head)) {
             return false;
         }
-        if tail.len() > 0 {
-            send_tail(route, cx, (id, flags), tail);
+        if head.len() < data.len() {
+            send_tail(route, cx, (id, envelope), data);
         }
         cx.counters.fifo_bytes += data.len() as u64;
         self.count_message(cx, id, envelope);
@@ -139,7 +137,7 @@ impl<T> Outbound<T> {
         let is_eager =
             len <= EAGER_LIMIT || (len <= STREAMED_EAGERLY && !route.writes_in_place(cx));
         if is_eager && !route.peer_is_at_limit {
-            let sent = self.send_eager(route, cx, send.envelope, (&send.buffer).into());
+            let sent = self.send_eager(route, cx, send.envelope, Payload::buffer(&send.buffer));
             return sent.then_some(Labelled(id, Stage::Sent));
         }
         let request = self.first_request(send.envelope);
@@ -147,8 +145,8 @@ impl<T> Outbound<T> {
             Some(at) => (Kind::Direct, Stage::Requested(self.requests[at].target)),
             None => (Kind::Offer, Stage::Offered),
         };
-        let (label, flags) = Label::new(send.envelope, len);
-        if !route.try_send(cx, Record::new(kind, &label).with_flags(flags)) {
+        let label = Label::new(send.envelope, len);
+        if !route.try_send(cx, Record::new(kind, &label).with_envelope(send.envelope)) {
             return None;
         }
         self.count_message(cx, id, send.envelope);
@@ -309,14 +307,22 @@ impl<T> Outbound<T> {
     }
 }
 
-/// The bytes that the next record takes of those that are `left`. One of 56 KiB makes a single TCP
-/// packet, where a full one would spill into a second.
-fn piece_of(left: usize) -> usize {
-    if left <= capacity::<Serial>() {
+/// The record with the bytes of a message from `sent` on. If they do not all fit, it takes 56 KiB,
+/// which make a single TCP packet, where a full record would spill into a second.
+fn data_record<'a>(
+    id: &'a Serial,
+    envelope: Envelope,
+    all: Payload<'a>,
+    sent: usize,
+) -> Record<'a> {
+    let left = all.len() - sent;
+    let len = if left <= capacity::<Serial>() {
         left
     } else {
         56 * 1024
-    }
+    };
+    let record = Record::new(Kind::Data, id).with_envelope(envelope);
+    record.with_data(all.part(sent, len))
 }
 
 /// Sends what did not fit in an eager message's first record.
@@ -324,18 +330,14 @@ fn piece_of(left: usize) -> usize {
 fn send_tail<T>(
     route: &mut Route,
     cx: &mut Context<T>,
-    (id, flags): (Serial, Flags),
-    mut tail: Payload<'_>,
+    (id, envelope): (Serial, Envelope),
+    all: Payload<'_>,
 ) {
-    while tail.len() > 0 {
-        let data;
-        (data, tail) = tail.split(piece_of(tail.len()));
-        route.send(
-            cx,
-            Record::new(Kind::Data, &id)
-                .with_flags(flags)
-                .with_data(data),
-        );
+    let mut sent = capacity::<Label>();
+    while sent < all.len() {
+        let record = data_record(&id, envelope, all, sent);
+        route.send(cx, record);
+        sent += record.data.len();
     }
 }
 
@@ -376,18 +378,12 @@ impl<T> Transfer<T> {
 
     /// Sends one record of the bytes before `end`.
     fn stream(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial, end: usize) -> bool {
-        let left = Payload::from(&self.send.buffer).split(end).0;
-        let data = left
-            .split(self.streamed)
-            .1
-            .split(piece_of(end - self.streamed))
-            .0;
-        let (_, flags) = Label::new(self.send.envelope, end);
-        let record = Record::new(Kind::Data, &id).with_flags(flags);
-        let sent = route.try_send(cx, record.with_data(data));
+        let wanted = Payload::buffer(&self.send.buffer).part(0, end);
+        let record = data_record(&id, self.send.envelope, wanted, self.streamed);
+        let sent = route.try_send(cx, record);
         if sent {
-            self.streamed += data.len();
-            cx.counters.fifo_bytes += data.len() as u64;
+            self.streamed += record.data.len();
+            cx.counters.fifo_bytes += record.data.len() as u64;
         }
         sent
     }
