@@ -10,36 +10,9 @@ use crate::selector::PeerIndex;
 use crate::transmitter::Transmitter;
 use crate::{Buffer, Completion, Counters, Error};
 
-/// The memory that messages with no receive take.
-pub(crate) struct Held {
-    bytes: usize,
-    pub limit: usize,
-    /// Whether some peer has last been told that the limit is reached.
-    pub is_announced: bool,
-}
-
-impl Held {
-    /// What a message counts for besides its data: about its entries in the queue and an index.
-    pub const MESSAGE_COST: usize = 128;
-
-    pub fn new(limit: usize) -> Self {
-        Self {
-            bytes: 0,
-            limit,
-            is_announced: false,
-        }
-    }
-
-    #[inline]
-    pub fn is_at_limit(&self) -> bool {
-        self.bytes >= self.limit
-    }
-
-    #[inline]
-    pub fn release(&mut self, bytes: usize) {
-        self.bytes = self.bytes.saturating_sub(bytes);
-    }
-}
+/// What a message with no receive counts for besides its data: about its entries in the queue and
+/// an index.
+pub(crate) const MESSAGE_COST: usize = 128;
 
 /// How far a receive of many has got.
 pub(crate) struct Multi {
@@ -55,7 +28,11 @@ pub(crate) struct Context<T> {
     pub now: Nanos,
     pub counters: Counters,
     pub completions: VecDeque<Completion<T>>,
-    pub held: Held,
+    /// The bytes that messages with no receive take, and the most that they may.
+    pub held: usize,
+    pub limit: usize,
+    /// Whether some peer has last been told that the limit is reached.
+    pub announced_limit: bool,
     pub multis: Slab<Multi>,
     pub exports: Exports,
     /// Records from the endpoint to itself, which have not needed its FIFO.
@@ -94,8 +71,18 @@ impl<T> Context<T> {
     /// Counts bytes that are kept for a message with no receive.
     #[inline]
     pub fn hold(&mut self, bytes: usize) {
-        self.held.bytes += bytes;
+        self.held += bytes;
         let peak = &mut self.counters.unexpected_peak;
-        *peak = (*peak).max(self.held.bytes as u64);
+        *peak = (*peak).max(self.held as u64);
+    }
+
+    #[inline]
+    pub fn release(&mut self, bytes: usize) {
+        self.held = self.held.saturating_sub(bytes);
+    }
+
+    #[inline]
+    pub fn is_at_limit(&self) -> bool {
+        self.held >= self.limit
     }
 }

@@ -1,7 +1,7 @@
 //! Bringing a message and a receive together, and ending receives that get none.
 
 use super::Core;
-use crate::context::Held;
+use crate::context::MESSAGE_COST;
 use crate::queues::{Body, Key, Matched, Receive};
 use crate::record::{Header, Kind, Label, Reader, Record};
 use crate::selector::PeerIndex;
@@ -57,7 +57,7 @@ impl<T: Clone> Core<T> {
             data.copy_to(&matched.buffer, 0);
             matched.finish(&mut self.cx, Ok(()));
         } else {
-            self.cx.hold(Held::MESSAGE_COST + message.len);
+            self.cx.hold(MESSAGE_COST + message.len);
             (self.unexpected).push(Claim::new(index, message, Body::Here(data.to_vec())));
         }
         if message.envelope.confirmed {
@@ -82,7 +82,7 @@ impl<T: Clone> Core<T> {
             let (matched, _) = self.posted.assign(cx, key, message);
             peer.inbound.assign(&mut peer.route, cx, id, matched);
         } else {
-            cx.hold(Held::MESSAGE_COST);
+            cx.hold(MESSAGE_COST);
             (self.unexpected).push(Claim::new(index, message, Body::Transfer(id)));
         }
         if data.len() > 0 {
@@ -92,11 +92,11 @@ impl<T: Clone> Core<T> {
     }
 
     pub(super) fn deliver_claimed(&mut self, claim: Claim, matched: Matched<T>) {
-        self.cx.held.release(Held::MESSAGE_COST);
+        self.cx.release(MESSAGE_COST);
         match claim.body {
             Body::Here(bytes) => {
                 matched.buffer.write(0, bytes[..].into());
-                self.cx.held.release(bytes.len());
+                self.cx.release(bytes.len());
                 matched.finish(&mut self.cx, Ok(()));
             }
             Body::Transfer(id) => {

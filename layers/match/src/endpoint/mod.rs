@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 
 use crate::address::VERSION;
-use crate::context::{Context, Held};
+use crate::context::Context;
 use crate::exports::Exports;
 use crate::fifo::{FIFO_SHARE, Fifo};
 use crate::inbox::Inbox;
@@ -127,7 +127,9 @@ impl<T: Clone> Endpoint<T> {
             now: Nanos(0),
             counters: Counters::default(),
             completions: VecDeque::new(),
-            held: Held::new(UNEXPECTED_LIMIT),
+            held: 0,
+            limit: UNEXPECTED_LIMIT,
+            announced_limit: false,
             multis: Slab::new(),
             exports: Exports::default(),
             loopback: VecDeque::new(),
@@ -186,7 +188,7 @@ impl<T: Clone> Endpoint<T> {
     /// Sets how many bytes it holds for messages with no receive, in place of
     /// [`UNEXPECTED_LIMIT`]. Beyond that, peers' sends wait for their receives or for room.
     pub fn set_unexpected_limit(&mut self, bytes: usize) {
-        self.core.cx.held.limit = bytes;
+        self.core.cx.limit = bytes;
         self.core.announce_room();
     }
 }
@@ -236,8 +238,8 @@ impl<T: Clone> Core<T> {
     /// Tells the peers that were told of the limit, if there is room again.
     #[inline]
     fn announce_room(&mut self) {
-        if self.cx.held.is_announced && !self.cx.held.is_at_limit() {
-            self.cx.held.is_announced = false;
+        if self.cx.announced_limit && !self.cx.is_at_limit() {
+            self.cx.announced_limit = false;
             self.peers.indices().for_each(|index| self.transmit(index));
             self.cx.tx.flush();
         }

@@ -77,7 +77,7 @@ impl<T> Inbound<T> {
         let transfer = self.transfers.get_mut(&id).expect("the caller has asked");
         let held = std::mem::take(&mut transfer.held);
         to.buffer.write(0, held[..].into());
-        cx.held.release(held.len());
+        cx.release(held.len());
         let is_worth_exporting = to.wanted() > EAGER_LIMIT && transfer.streamed == 0;
         transfer.matched = Some(to);
         let is_done = match transfer.stage {
@@ -195,7 +195,7 @@ impl<T> Transfer<T> {
 
     fn end(self, cx: &mut Context<T>, outcome: Result<(), Error>) {
         cx.exports.close(self.export);
-        cx.held.release(self.held.len());
+        cx.release(self.held.len());
         if let Some(matched) = self.matched {
             matched.finish(cx, outcome);
         }

@@ -99,7 +99,7 @@ impl Route {
     /// Whether the peer should be told that it may send more.
     #[inline]
     pub fn owes_credit<T>(&self, cx: &Context<T>) -> bool {
-        self.link.owes_credit() || (self.announced_limit && !cx.held.is_at_limit())
+        self.link.owes_credit() || (self.announced_limit && !cx.is_at_limit())
     }
 
     /// Whether long messages go by remote write. That takes two lanes. Two copies through a ring
@@ -197,7 +197,7 @@ impl Route {
         if !self.link.has_credit(cost) {
             return false;
         }
-        let is_at_limit = cx.held.is_at_limit();
+        let is_at_limit = cx.is_at_limit();
         let mut header = Header::new(record.kind, cx.tx.address);
         (header.serial, header.heard) = (self.link.next(), self.link.heard());
         (header.credit, header.flags) = (self.link.released(), record.flags);
@@ -239,7 +239,7 @@ impl Route {
         }
         self.link.sent(cost);
         self.announced_limit = is_at_limit;
-        cx.held.is_announced |= is_at_limit;
+        cx.announced_limit |= is_at_limit;
         true
     }
 

@@ -5,9 +5,10 @@
 //! lies in the process. A wrong address then finds nothing there, and the engine refuses it.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{LazyLock, Mutex};
 
 use mbcf_proto::layout::REGION_ALIGN;
+use mbcf_user::raw::lock;
 
 /// Linux gives a process higher addresses only if it asks for them.
 const SIZE: u64 = 1 << 48;
@@ -31,42 +32,27 @@ impl Mapping {
 
 /// The spaces that have never been used come first, and then the one that has been free longest,
 /// so that the key of a closed window names nothing for as long as can be.
-struct Spare {
-    unused_from: u64,
-    freed: VecDeque<u64>,
-}
-
-fn spare() -> MutexGuard<'static, Spare> {
-    static SPARE: Mutex<Spare> = Mutex::new(Spare {
-        unused_from: 0,
-        freed: VecDeque::new(),
-    });
-    SPARE.lock().unwrap_or_else(PoisonError::into_inner)
-}
+static SPARE: LazyLock<Mutex<VecDeque<u16>>> =
+    LazyLock::new(|| Mutex::new((0..COUNT as u16).collect()));
 
 /// One of the process's spaces, until it is dropped.
 #[derive(Debug)]
-pub(super) struct Space(u64);
+pub(super) struct Space(u16);
 
 impl Space {
     /// Gives `None` if all are in use.
     pub fn take() -> Option<Self> {
-        let mut spare = spare();
-        if spare.unused_from == COUNT {
-            return spare.freed.pop_front().map(Self);
-        }
-        spare.unused_from += 1;
-        Some(Self(spare.unused_from - 1))
+        lock(&SPARE).pop_front().map(Self)
     }
 
     /// The mapping for a window that begins at `base`.
     pub fn mapping(&self, base: u64) -> Mapping {
-        Mapping(self.0 * REGION_ALIGN + base.wrapping_neg() % REGION_ALIGN)
+        Mapping(u64::from(self.0) * REGION_ALIGN + base.wrapping_neg() % REGION_ALIGN)
     }
 }
 
 impl Drop for Space {
     fn drop(&mut self) {
-        spare().freed.push_back(self.0);
+        lock(&SPARE).push_back(self.0);
     }
 }
