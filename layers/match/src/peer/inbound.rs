@@ -21,6 +21,7 @@ enum Stage {
 }
 
 struct Transfer<T> {
+    id: Serial,
     /// It goes before the buffer that it exports.
     export: Option<Export>,
     matched: Option<Matched<T>>,
@@ -53,6 +54,7 @@ impl<T> Inbound<T> {
     /// Takes in the label of a message, which came in a record of this `kind`.
     pub fn start(&mut self, id: Serial, kind: Kind, message: &Message, export: Option<Export>) {
         let transfer = Transfer {
+            id,
             export,
             matched: None,
             held: Vec::new(),
@@ -74,14 +76,14 @@ impl<T> Inbound<T> {
 
     /// Gives a message that this [`has`](Inbound::has) its receive.
     pub fn assign(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial, to: Matched<T>) {
-        let transfer = self.transfers.get_mut(&id).expect("the caller has asked");
+        let transfer = self.transfers.get_mut(&id).expect("it has the message");
         let held = std::mem::take(&mut transfer.held);
         to.buffer.write(0, held[..].into());
         cx.release(held.len());
         let is_worth_exporting = to.wanted() > EAGER_LIMIT && transfer.streamed == 0;
         transfer.matched = Some(to);
         let is_done = match transfer.stage {
-            Stage::Offered => transfer.grant(route, cx, id, is_worth_exporting),
+            Stage::Offered => transfer.grant(route, cx, is_worth_exporting),
             Stage::Coming => false,
             Stage::Arrived => true,
         };
@@ -119,7 +121,7 @@ impl<T> Inbound<T> {
         cx.hold(data.len());
         if transfer.streamed == transfer.len {
             transfer.stage = Stage::Arrived;
-            transfer.confirm(route, cx, id);
+            transfer.confirm(route, cx);
         }
         Ok(())
     }
@@ -134,14 +136,14 @@ impl<T> Inbound<T> {
         let is_written = export.as_ref().is_some_and(|it| cx.exports.is_written(it));
         cx.exports.close(export);
         transfer.stage = Stage::Offered;
-        if is_written || transfer.grant(route, cx, id, false) {
+        if is_written || transfer.grant(route, cx, false) {
             self.finish(route, cx, id);
         }
     }
 
     fn finish(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
         if let Some(mut transfer) = self.transfers.remove(&id) {
-            transfer.confirm(route, cx, id);
+            transfer.confirm(route, cx);
             transfer.end(cx, Ok(()));
         }
     }
@@ -160,13 +162,7 @@ impl<T> Inbound<T> {
 impl<T> Transfer<T> {
     /// Asks for the message, if it has a receive: to be written, if that may and can be `in_place`.
     /// Returns whether the receive has all that it wants.
-    fn grant(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-        in_place: bool,
-    ) -> bool {
+    fn grant(&mut self, route: &mut Route, cx: &mut Context<T>, in_place: bool) -> bool {
         let Some(matched) = &self.matched else {
             return false;
         };
@@ -180,16 +176,16 @@ impl<T> Transfer<T> {
         (self.export, self.stage) = (export, Stage::Coming);
         // Even a sender of whom nothing more is wanted must be told so.
         let grant = Grant {
-            message: id,
+            message: self.id,
             target,
         };
         route.send(cx, Record::new(Kind::Grant, &grant));
         self.streamed >= matched.wanted()
     }
 
-    fn confirm(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) {
+    fn confirm(&mut self, route: &mut Route, cx: &mut Context<T>) {
         if std::mem::take(&mut self.owes_confirmation) {
-            route.send(cx, Record::new(Kind::Confirm, &id));
+            route.send(cx, Record::new(Kind::Confirm, &self.id));
         }
     }
 

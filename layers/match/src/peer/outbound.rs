@@ -44,6 +44,7 @@ enum Stage {
 
 /// A send whose label has left.
 struct Transfer<T> {
+    id: Serial,
     /// The buffer, for as long as a write from it is to come or under way.
     exported: Option<Region>,
     send: Send<T>,
@@ -164,6 +165,7 @@ impl<T> Outbound<T> {
             _ => self.granted.push_back(id),
         }
         let transfer = Transfer {
+            id,
             exported: None,
             awaits_confirmation: send.envelope.confirmed,
             send,
@@ -272,7 +274,7 @@ impl<T> Outbound<T> {
     pub fn send_data(&mut self, route: &mut Route, cx: &mut Context<T>) {
         while let Some(&id) = self.granted.front() {
             if let Some(transfer) = self.transfers.get_mut(&id)
-                && !transfer.advance(route, cx, id)
+                && !transfer.advance(route, cx)
             {
                 return;
             }
@@ -282,7 +284,7 @@ impl<T> Outbound<T> {
         while let Some(&id) = self.pushed.front().filter(|_| !route.peer_is_at_limit) {
             if let Some(transfer) = self.transfers.get_mut(&id)
                 && let Stage::Offered = transfer.stage
-                && !transfer.push(route, cx, id)
+                && !transfer.push(route, cx)
             {
                 return;
             }
@@ -301,9 +303,9 @@ impl<T> Outbound<T> {
 
     /// The sends that were under way, oldest first.
     pub fn abandon(&mut self) -> impl Iterator<Item = Send<T>> + use<T> {
-        let mut transfers: Vec<_> = std::mem::take(self).transfers.into_iter().collect();
-        transfers.sort_unstable_by_key(|(id, _)| *id);
-        transfers.into_iter().map(|(_, transfer)| transfer.send)
+        let mut transfers: Vec<_> = std::mem::take(self).transfers.into_values().collect();
+        transfers.sort_unstable_by_key(|transfer| transfer.id);
+        transfers.into_iter().map(|transfer| transfer.send)
     }
 }
 
@@ -350,14 +352,14 @@ impl<T> Transfer<T> {
     }
 
     /// Sends what the peer has asked for. Returns false if there was no room for all of it.
-    fn advance(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> bool {
+    fn advance(&mut self, route: &mut Route, cx: &mut Context<T>) -> bool {
         loop {
             let stage = self.stage;
             self.stage = match stage {
                 Stage::Requested(target) if self.begin(route, cx, target) => Stage::Granted(target),
-                Stage::Granted(target) if self.write(route, cx, id, target) => Stage::Writing,
+                Stage::Granted(target) if self.write(route, cx, target) => Stage::Writing,
                 Stage::Streaming(end) if self.streamed >= end => Stage::Sent,
-                Stage::Streaming(end) if self.stream(route, cx, id, end) => continue,
+                Stage::Streaming(end) if self.stream(route, cx, end) => continue,
                 Stage::Requested(_) | Stage::Granted(_) | Stage::Streaming(_) => return false,
                 Stage::Offered | Stage::Writing | Stage::Sent => return true,
             };
@@ -365,9 +367,9 @@ impl<T> Transfer<T> {
     }
 
     /// As [`Transfer::advance`], for a message that has no grant. Even an empty one takes a record.
-    fn push(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial) -> bool {
+    fn push(&mut self, route: &mut Route, cx: &mut Context<T>) -> bool {
         let len = self.send.buffer.len();
-        while self.stream(route, cx, id, len) {
+        while self.stream(route, cx, len) {
             if self.streamed == len {
                 self.stage = Stage::Sent;
                 return true;
@@ -377,9 +379,9 @@ impl<T> Transfer<T> {
     }
 
     /// Sends one record of the bytes before `end`.
-    fn stream(&mut self, route: &mut Route, cx: &mut Context<T>, id: Serial, end: usize) -> bool {
+    fn stream(&mut self, route: &mut Route, cx: &mut Context<T>, end: usize) -> bool {
         let wanted = Payload::buffer(&self.send.buffer).part(0, end);
-        let record = data_record(&id, self.send.envelope, wanted, self.streamed);
+        let record = data_record(&self.id, self.send.envelope, wanted, self.streamed);
         let sent = route.try_send(cx, record);
         if sent {
             self.streamed += record.data.len();
@@ -397,13 +399,7 @@ impl<T> Transfer<T> {
     }
 
     /// Writes the message in place, and sends the record that says so.
-    fn write(
-        &mut self,
-        route: &mut Route,
-        cx: &mut Context<T>,
-        id: Serial,
-        target: Target,
-    ) -> bool {
+    fn write(&mut self, route: &mut Route, cx: &mut Context<T>, target: Target) -> bool {
         if self.exported.is_none() {
             let block = self.send.buffer.whole().cloned().ok_or(Error::Protocol);
             let exposed = block.and_then(|it| Ok(cx.tx.task.expose_block(it, Rights::empty())?));
@@ -416,11 +412,11 @@ impl<T> Transfer<T> {
         let [to, flag] = [target.addr, target.flag].map(|addr| route.address.memory(addr));
         // The send cannot complete before the answer, so it asks for one at once.
         let pbox = PBox::write_flag(to, region.slice(0..len), flag, Target::WRITTEN).stat();
-        if !route.start(cx, &pbox, Purpose::Write(id)) {
+        if !route.start(cx, &pbox, Purpose::Write(self.id)) {
             return false;
         }
         cx.counters.write_bytes += len as u64;
-        route.send(cx, Record::new(Kind::Wrote, &id));
+        route.send(cx, Record::new(Kind::Wrote, &self.id));
         true
     }
 }
