@@ -65,21 +65,12 @@ impl<'a> Segments<'a> {
     }
 
     /// The memory itself, or with FI_INJECT among the `flags` a copy.
-    #[inline]
+    #[inline(always)]
     pub fn buffer(self, flags: u64) -> Buffer {
         if flags & FI_INJECT != 0 {
             return self.to_vec().into();
         }
-        if let [_] = self.0 {
-            return self
-                .blocks()
-                .next()
-                .map(Buffer::from_block)
-                .unwrap_or_default();
-        }
-        let mut buffer = Buffer::default();
-        self.blocks().for_each(|block| buffer.push(block));
-        buffer
+        Buffer::from_blocks(self.blocks())
     }
 }
 

@@ -58,40 +58,30 @@ impl Buffer {
     /// The vectors that it was made from. For one message of a receive of many they are those of
     /// the whole receive.
     pub fn into_segments(self) -> Vec<Vec<u8>> {
-        let blocks = self.into_blocks().into_iter();
-        blocks.map(Block::into_vec).collect()
-    }
-
-    /// Adds a segment at the end.
-    #[doc(hidden)]
-    pub fn push(&mut self, segment: Block) {
-        if let Layout::Empty = self.0 {
-            *self = Self::from_block(segment);
-            return;
+        match self.0 {
+            Layout::Empty => Vec::new(),
+            Layout::Whole(block) => vec![block.into_vec()],
+            Layout::Segments(all) => all.blocks.into_iter().map(Block::into_vec).collect(),
         }
-        let len = self.len() + segment.span().len();
-        let mut blocks = std::mem::take(self).into_blocks();
-        blocks.push(segment);
-        *self = Self::of(blocks, 0..len);
     }
 
-    /// A buffer of one segment.
+    /// A buffer of these segments.
     #[doc(hidden)]
-    #[inline]
-    pub fn from_block(block: Block) -> Self {
-        Self(Layout::Whole(block))
+    #[inline(always)]
+    pub fn from_blocks(mut blocks: impl Iterator<Item = Block>) -> Self {
+        let Some(first) = blocks.next() else {
+            return Self::default();
+        };
+        let Some(second) = blocks.next() else {
+            return Self(Layout::Whole(first));
+        };
+        let blocks: Vec<_> = [first, second].into_iter().chain(blocks).collect();
+        let len = blocks.iter().map(|block| block.span().len()).sum();
+        Self::of(blocks, 0..len)
     }
 
     fn of(blocks: Vec<Block>, range: Range<usize>) -> Self {
         Self(Layout::Segments(Box::new(Segments { blocks, range })))
-    }
-
-    fn into_blocks(self) -> Vec<Block> {
-        match self.0 {
-            Layout::Empty => Vec::new(),
-            Layout::Whole(block) => vec![block],
-            Layout::Segments(segments) => segments.blocks,
-        }
     }
 
     /// Its memory, if that is exactly one segment.
@@ -158,17 +148,13 @@ impl Segments {
 
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Self {
-        Self::from_block(Block::from_vec(bytes))
+        Self(Layout::Whole(Block::from_vec(bytes)))
     }
 }
 
 impl FromIterator<Vec<u8>> for Buffer {
     fn from_iter<I: IntoIterator<Item = Vec<u8>>>(segments: I) -> Self {
-        let mut buffer = Self::default();
-        for segment in segments {
-            buffer.push(Block::from_vec(segment));
-        }
-        buffer
+        Self::from_blocks(segments.into_iter().map(Block::from_vec))
     }
 }
 

@@ -317,13 +317,9 @@ fn a_message_may_exceed_4_gib() {
     let mut ends = Ends { sender, target };
     let (mut bytes, tail) = (vec![0; FILLER + LONG], noise(4, LONG));
     bytes[FILLER..].copy_from_slice(&tail);
-    let (mut room, bin, end) = (
-        Buffer::default(),
-        Block::zeroed(16 << 20),
-        Block::zeroed(LONG),
-    );
-    (0..FILLER / bin.span().len()).for_each(|_| room.push(bin.clone()));
-    room.push(end.clone());
+    let (bin, end) = (Block::zeroed(16 << 20), Block::zeroed(LONG));
+    let bins = (0..FILLER / bin.span().len()).map(|_| bin.clone());
+    let room = Buffer::from_blocks(bins.chain([end.clone()]));
     ends.send(0, bytes);
     ends.target.receive(Pattern::tag(0), room, 0);
     assert_eq!(ends.at_target().len, FILLER + LONG);
