@@ -53,6 +53,15 @@ pub fn draw(charts: &[Chart<'_>], names: &[&str], caption: &str) -> Result<Strin
 }
 
 impl Chart<'_> {
+    /// A decade has room for the labels of 1, 2 and 5.
+    fn label(&self, value: f64) -> String {
+        let has_room = format!("{value:.0e}").starts_with(['1', '2', '5']);
+        match has_room || !self.is_logarithmic {
+            true => (value as f32).to_string(),
+            false => String::new(),
+        }
+    }
+
     fn draw<Y>(&self, area: &Area<'_>, names: &[&str], values: Y) -> Result<()>
     where
         Y: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>,
@@ -65,11 +74,12 @@ impl Chart<'_> {
             .build_cartesian_2d(0..self.sizes.len() - 1, values)?;
         chart
             .configure_mesh()
-            .max_light_lines(3)
+            .y_labels(if self.is_logarithmic { 20 } else { 10 })
+            .max_light_lines(1)
             .label_style(FONT)
             .x_desc("Message size, bytes")
             .x_label_formatter(&|index| size_label(self.sizes[*index]))
-            .y_label_formatter(&|value| (*value as f32).to_string())
+            .y_label_formatter(&|value| self.label(*value))
             .draw()?;
         for ((line, name), (colour, dash)) in self.lines.iter().zip(names).zip(PENS) {
             let (points, pen) = (line.iter().copied().enumerate(), colour.stroke_width(2));
