@@ -124,6 +124,12 @@ impl<O, const WINDOW: usize> Link<O, WINDOW> {
         self.returned = total.min(self.spent);
     }
 
+    /// The bytes of ours that the peer has taken so far.
+    #[inline]
+    pub fn returned(&self) -> u64 {
+        self.returned
+    }
+
     /// The number of the peer's next record.
     #[inline]
     pub fn heard(&self) -> Serial {

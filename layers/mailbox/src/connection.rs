@@ -73,9 +73,8 @@ pub(crate) struct Connection {
     /// Our records that have left and are not confirmed, and those that are still to leave.
     unconfirmed: VecDeque<Vec<u8>>,
     waiting: VecDeque<Vec<u8>>,
-    /// The cost of all that have ever been queued, and of all that have been confirmed.
+    /// The cost of all that have ever been queued.
     queued: u64,
-    confirmed: u64,
     notice: Option<Kind>,
     inquiries: u8,
 
@@ -97,7 +96,6 @@ impl Connection {
             unconfirmed: VecDeque::new(),
             waiting: VecDeque::new(),
             queued: 0,
-            confirmed: 0,
             notice: None,
             inquiries: 0,
             quiet: 0,
@@ -107,7 +105,7 @@ impl Connection {
 
     #[inline]
     pub fn backlog(&self) -> usize {
-        (self.queued - self.confirmed) as usize
+        (self.queued - self.link.returned()) as usize
     }
 
     /// Whether it needs tending: an operation is under way, or one waits for anything but credit.
@@ -341,8 +339,8 @@ impl Connection {
         while self.unconfirmed.len() as u64 > self.link.next().0 - heard.0
             && let Some(record) = self.unconfirmed.pop_front()
         {
-            self.confirmed += cost(&record) as u64;
-            self.link.credit_returned(self.confirmed);
+            let total = self.link.returned() + cost(&record) as u64;
+            self.link.credit_returned(total);
             if cx.spare.len() < SPARE {
                 cx.spare.push(record);
             }
