@@ -75,6 +75,7 @@ impl Chart<'_> {
         chart
             .configure_mesh()
             .y_labels(if self.is_logarithmic { 20 } else { 10 })
+            // With 0, plotters never finishes an axis of integers.
             .max_light_lines(1)
             .label_style(FONT)
             .x_desc("Message size, bytes")
